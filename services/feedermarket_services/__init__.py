@@ -1,0 +1,1 @@
+"""One module per role, on one bus adapter. Private; import `feedermarket`."""

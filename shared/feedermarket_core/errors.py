@@ -1,0 +1,33 @@
+"""The errors that reach users. Each names the place and the cause, and is shown without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+_MOST_PROBLEMS_SHOWN = 40
+
+
+class FeedermarketError(Exception):
+    """The root of every error that feedermarket raises on purpose."""
+
+
+class InputError(FeedermarketError):
+    """Bad input, found before any work starts. `problems` lists all that were found."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        hidden = len(self.problems) - _MOST_PROBLEMS_SHOWN
+        return "\n".join([*self.problems[:_MOST_PROBLEMS_SHOWN], *[f"... and {hidden:,} more"] * (hidden > 0)])
+
+
+class RunError(FeedermarketError):
+    """The input was sound, but the run or the clearing could not finish."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A sentence to append to a message, or nothing when no choice is close."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    close = get_close_matches(word.casefold()[:200], by_folded, n=1)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""

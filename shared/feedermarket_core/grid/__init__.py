@@ -1,0 +1,1 @@
+"""The feeder, its limits as rows, and its AC power flow."""

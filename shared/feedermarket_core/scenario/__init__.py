@@ -1,0 +1,1 @@
+"""From settings to the inputs of a run."""

@@ -1,0 +1,1 @@
+"""Simulate a local electricity market on a radial feeder."""
