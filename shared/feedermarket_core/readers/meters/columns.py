@@ -1,0 +1,217 @@
+"""What the two kinds of table share: the columns that label a row, and the unit and sign of its readings."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import cast, get_args
+
+import numpy as np
+import pyarrow.compute as pc
+
+from feedermarket_core.arrays import Floats, Ints
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.readers.meters import names
+from feedermarket_core.readers.meters.names import Meaning
+from feedermarket_core.readers.meters.readings import Notes, groups, some_of
+from feedermarket_core.readers.meters.settings import MeterSettings, Role, Unit, Use
+from feedermarket_core.readers.table import Table, name_key
+
+ONLY_METER = "meter"
+_KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
+
+
+def to_kwh(unit: Unit, step: int) -> float:
+    """The factor on a reading of `step` seconds."""
+    return _KILO[unit[0]] * (1.0 if unit.endswith("h") else step / 3600)
+
+
+def use_of(name: str, settings: MeterSettings) -> Use | None:
+    return next((use for key, use in settings.columns.items() if name_key(key) == name_key(name)), None)
+
+
+def meaning_of(name: str, settings: MeterSettings, is_channel: bool = False) -> Meaning:
+    """What a name says, unless the user says otherwise."""
+    said, use = names.meaning(name), use_of(name, settings)
+    if use in get_args(Role):
+        return Meaning(role=cast(Role, use), unit=said.unit, rest=said.rest)
+    if is_channel and re.fullmatch(r"(?i)[ebqk]\d", name):  # the suffixes of NEM12
+        said = Meaning(role="import" if name[0] in "Ee" else "export", other=name[0] in "QqKk")
+    return replace(said, other=True) if use == "ignore" else said
+
+
+def check_named(settings: MeterSettings, known: list[str], source: str) -> None:
+    keys = {name_key(name) for name in known}
+    if unknown := [name for name in settings.columns if name_key(name) not in keys]:
+        raise InputError(
+            *(f"meters.columns: {source} has no column or channel {n!r}.{did_you_mean(n, known)}" for n in unknown)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The rows of one meter that share a channel and a unit."""
+
+    meter: str
+    channel: str
+    unit: str
+    rows: Ints
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The columns that say whose readings a row holds, and of what."""
+
+    meter: int | None
+    channel: int | None
+    unit: int | None
+    quality: int | None
+
+    @classmethod
+    def of(cls, table: Table, settings: MeterSettings) -> "Labels":
+        uses = [use_of(name, settings) for name in table.names]
+        keys = {name_key(name) for name, use in zip(table.names, uses, strict=True) if not use}
+
+        def find(use: str, known: tuple[str, ...]) -> int | None:
+            if use in uses:
+                return uses.index(cast(Use, use))
+            columns = (table.require(name) for name in known if name in keys)
+            # A column "house" full of fractions is that house's readings.
+            return next((column for column in columns if not _has_fractions(table, column)), None)
+
+        found = cls(
+            find("meter", names.METER_NAMES),
+            find("channel", names.CHANNEL_NAMES),
+            find("unit", names.UNIT_NAMES),
+            find("quality", names.QUALITY_NAMES),
+        )
+        channels = [] if found.channel is None else table.labels(found.channel)[0]
+        check_named(settings, [*table.names, *channels], table.source)
+        return found
+
+    @property
+    def columns(self) -> set[int]:
+        return {column for column in (self.meter, self.channel, self.unit, self.quality) if column is not None}
+
+    def by_meter(self, table: Table) -> Iterator[list[Group]]:
+        labels, code = [], np.zeros(len(table), np.int64)
+        for column, default in ((self.meter, ONLY_METER), (self.channel, ""), (self.unit, "")):
+            texts, index = ([default], np.zeros_like(code)) if column is None else table.labels(column)
+            if column is not None and column == self.meter and "" in texts:
+                raise InputError(f"{table.place(int(np.argmax(index == texts.index(''))), column)}: names no meter.")
+            if column != self.meter:  # "gc" and "GC" are one channel, and must not be added up as two
+                folded = {text.casefold(): at for at, text in enumerate(texts)}
+                index = np.array([folded[text.casefold()] for text in texts])[index]
+            labels.append((texts, index))
+            code = code * len(texts) + index
+        meters: dict[str, list[Group]] = {}
+        for rows in groups(code):
+            meter, channel, unit = (texts[index[rows[0]]] for texts, index in labels)
+            meters.setdefault(meter, []).append(Group(meter, channel, unit, rows))
+        yield from meters.values()
+
+    def tell_quality(self, table: Table, notes: Notes) -> None:
+        if self.quality is not None:
+            flags, index = table.labels(self.quality)
+            counts = sorted(zip(flags, np.bincount(index), strict=True))
+            if told := some_of(f"{flag!r} on {count:,}" for flag, count in counts if flag):
+                notes.say(f"Rows with a flag in {table.names[self.quality]!r} are used as they are: {told}.")
+
+
+def _has_fractions(table: Table, column: int) -> bool:
+    return pc.match_substring_regex(table.columns[column][:1000], r"^-?\d*[.,]\d*[1-9]").true_count > 0
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A channel with nothing left open."""
+
+    name: str
+    role: Role
+    unit: Unit
+    flipped: bool  # the file has export positive
+
+    @classmethod
+    def of(cls, name: str, said: Meaning, place: str, settings: MeterSettings, notes: Notes) -> "Quantity":
+        if said.cumulative:
+            raise _cumulative(place, name)
+        problems = []
+        for setting, stated, chosen in (("unit", said.unit, settings.unit), ("sign", said.sign, settings.sign)):
+            if stated and chosen and stated != chosen:
+                problems.append(
+                    f"{place}: the file gives the {setting} of {name!r} as {stated}, but meters.{setting} is "
+                    f"{chosen!r}. Remove the setting, or correct the file."
+                )
+        role, unit, sign = said.role or "net", said.unit or settings.unit, said.sign or settings.sign
+        if not unit:
+            problems.append(f"{place}: nothing gives the unit of {name!r}. Set meters.unit, such as to kWh or kW.")
+        if role == "net" and not sign:
+            problems.append(
+                f'{place}: nothing says which way {name!r} flows. Set meters.sign to "import" if power drawn from the '
+                'grid is positive or to "export" if it is negative, or say what it holds in meters.columns.'
+            )
+        if problems or not unit:
+            raise InputError(*problems)
+        what = f"net flow with {sign} positive" if role == "net" else role
+        notes.gather(f"Read as {what}, in {unit}", repr(name))
+        return cls(name, role, unit, role == "net" and sign == "export")
+
+    def kwh(self, values: Floats, step: int, place: str, settings: MeterSettings, notes: Notes) -> Floats:
+        """`values` in kWh with the sign that the role implies. Refuses values that cannot be what the name says."""
+        rises = np.diff(values[~np.isnan(values)])
+        if len(rises) >= 24 and rises.min() >= 0 and np.mean(rises > 0) > 0.25 and self.unit.endswith("h"):
+            if np.nanmin(values) > 100 * rises.mean():
+                raise _cumulative(place, self.name)
+            notes.gather("Never falling, as a running total would, but read as energy per interval", repr(self.name))
+        flipped = self.flipped
+        if self.role != "net" and (values < 0).any():
+            positive, negative = values[values > 0].sum(), -values[values < 0].sum()
+            outward = self.role in ("solar", "export")
+            expected = "import" if outward else "export"
+            if settings.sign == expected and positive < 0.05 * negative:
+                flipped = True
+                notes.gather(f'Turned positive, as meters.sign is "{expected}"', repr(self.name))
+            elif negative > (0.05 if outward else 20) * positive:  # a small night draw by an inverter is usual
+                raise InputError(
+                    f"{place}: {self.name!r} is read as {self.role}, but goes down to {np.nanmin(values):g}. If "
+                    f'{self.role} is negative in this file, set meters.sign = "{expected}". If it is a net flow, say '
+                    "so in meters.columns."
+                )
+        return values * (to_kwh(self.unit, step) * (-1 if flipped else 1))
+
+
+def _cumulative(place: str, name: str) -> InputError:
+    return InputError(
+        f"{place}: {name!r} is a running total, like a meter's dial. Give the energy of each interval instead, "
+        'or set it to "ignore" in meters.columns.'
+    )
+
+
+def group_meaning(group: Group, column: Meaning, table: Table, settings: MeterSettings) -> Meaning:
+    """What a group's channel and unit cells, its column's name and the table's title say together."""
+    channel = meaning_of(group.channel, settings, is_channel=True)
+    cell = names.meaning(group.unit)
+    if group.unit and not cell.unit and not cell.other and not channel.other:
+        raise InputError(f"{table.place(group.rows[0])}: {group.unit!r} is not one of {', '.join(get_args(Unit))}.")
+    units = {unit for unit in (cell.unit, channel.unit, column.unit) if unit}
+    if len(units) > 1:
+        raise InputError(f"{table.place(group.rows[0])}: the unit is given as {' and '.join(sorted(units))}. Keep one.")
+    # In a title, "5 kW" is the size of a solar system.
+    titled = names.meaning(re.sub(r"(?i)\d\s*-?[km]?wh?", "", table.title)).unit if not settings.unit else None
+    return replace(
+        channel if channel.role else column,
+        unit=units.pop() if units else titled,
+        other=cell.other or channel.other,
+        cumulative=channel.cumulative or column.cumulative,
+    )
+
+
+def check_widths(table: Table, last: int, first: int, what: str) -> None:
+    """A row that is cut short would otherwise pass for a gap, with its later readings moved along."""
+    short = table.widths <= last
+    if last < len(table.names) - 1:
+        blank = pc.equal(table.columns[last], "").to_numpy(zero_copy_only=False)
+        short |= blank & (table.widths < len(table.names))
+    if short.any():
+        row, expected = int(np.argmax(short)), last + 1 - first
+        found = max(0, min(int(table.widths[row]) - first, expected - 1))
+        raise InputError(f"{table.place(row)}: {found} {what}, expected {expected}. Is a column missing?")

@@ -1,0 +1,150 @@
+"""Combine a meter's channels into net import and gross load on one even time line."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedermarket_core.arrays import Flags, Floats, Ints
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.meters.clock import DAY, Clock
+from feedermarket_core.readers.meters.readings import Notes, Readings
+from feedermarket_core.readers.meters.settings import GapRule, MeterSettings
+
+MOST_INTERVALS = 100_000_000
+_DIRECTION = {"net": 1, "import": 1, "load": 1, "export": -1, "solar": -1}
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One meter, from its first reading to its last."""
+
+    meter: str
+    first: int  # seconds since 1970
+    step: int  # seconds
+    net_kwh: Floats  # [intervals] import is positive; NaN in a gap
+    load_kwh: Floats | None  # [intervals] gross, where the file has it
+    filled: Flags  # [intervals] where `meters.gaps` supplied a value
+    metered_kwh: float  # net import of the file's own readings
+
+    @property
+    def end(self) -> int:
+        return self.first + self.step * len(self.net_kwh)
+
+
+def combine(parts: Sequence[Readings], settings: MeterSettings, clock: Clock, notes: Notes, room: int) -> Trace:
+    """`parts` are all of one meter, in absolute time. `room` is how many more intervals may be laid out."""
+    meter = parts[0].meter
+    first = min(int(part.starts.min()) for part in parts)
+    step = math.gcd(*(math.gcd(part.step, int(np.gcd.reduce(part.starts - first))) for part in parts))
+    size = (max(int(part.starts.max()) + part.step for part in parts) - first) // step
+    if size > room:
+        raise InputError(
+            f"{parts[0].place(0)}: meter {meter} runs from {clock.text(first)} to {clock.text(first + size * step)}, "
+            f"which takes the file past the limit of {MOST_INTERVALS:,} intervals, gaps included. Is a year mistyped?"
+        )
+    by_role: dict[str, Floats] = {}
+    metered: dict[str, float] = {}
+    missing = np.zeros(size, bool)
+    net_roles = _net_roles(parts)
+    for name in sorted({part.channel for part in parts}):
+        channel = [part for part in parts if part.channel == name]
+        role, kwh = channel[0].role, _lay_out(channel, first, step, size, settings, clock, notes)
+        metered[role] = metered.get(role, 0.0) + float(np.nansum(kwh))
+        if channel[0].extra:
+            notes.count(f"Intervals before {name} begins or after it ends, taken as zero", meter, _zero_ends(kwh))
+        if (gaps := np.isnan(kwh)).any():
+            missing |= gaps & (role in net_roles)
+            _fill(kwh, gaps, settings.gaps, step)
+        by_role[role] = by_role.get(role, 0.0) + kwh
+
+    net = np.sum([_DIRECTION[role] * by_role[role] for role in net_roles], axis=0)
+    filled = missing & ~np.isnan(net)
+    notes.count(f'Missing intervals, filled by meters.gaps = "{settings.gaps}"', meter, int(filled.sum()))
+    notes.count("Missing intervals, not filled (see meters.gaps)", meter, int(np.isnan(net).sum()))
+    load = by_role.get("load") if net_roles != ["export", "load"] else None
+    if load is None and "solar" in by_role and "solar" not in net_roles:
+        load = net + by_role["solar"]
+    return Trace(meter, first, step, net, load, filled, sum(_DIRECTION[role] * metered[role] for role in net_roles))
+
+
+def _net_roles(parts: Sequence[Readings]) -> list[str]:
+    """The roles that add up to net import. Files with both gross and grid flows must not count energy twice."""
+    roles = {part.role for part in parts}
+    if "net" in roles:
+        return ["net"]
+    if roles >= {"import", "export"}:
+        return ["export", "import"]
+    if roles >= {"load", "solar"}:
+        return ["load", "solar"]
+    if len(roles) == 1 or roles == {"load", "export"}:  # beside export, what a bill calls consumption is import
+        return sorted(roles)
+    channels = " and ".join(sorted({f"{part.channel!r} ({part.role})" for part in parts}))
+    raise InputError(
+        f"{parts[0].place(0)}: {channels} do not give the net flow of meter {parts[0].meter}. That takes load and "
+        "solar, or import and export. Say what each holds in meters.columns."
+    )
+
+
+def _lay_out(
+    channel: Sequence[Readings], first: int, step: int, size: int, settings: MeterSettings, clock: Clock, notes: Notes
+) -> Floats:
+    """One channel's kWh [size]. A longer reading is spread evenly over the intervals that it covers."""
+    pieces = [_spread(part, first, step) for part in channel]
+    slots, kwh, origin = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
+    laid = np.full(size, np.nan)
+    laid[slots] = kwh
+    repeats = len(slots) - int(np.count_nonzero(~np.isnan(laid)))
+    if not repeats:
+        return laid
+
+    meter, rule = channel[0].meter, settings.duplicates
+    if rule == "sum":
+        laid[slots] = np.bincount(slots, kwh, size)[slots]
+        notes.count('Repeated readings, added up by meters.duplicates = "sum"', meter, repeats)
+        return laid
+    order = np.arange(len(slots))[:: -1 if rule == "last" else 1]
+    kept = order[np.unique(slots[order], return_index=True)[1]]
+    laid[slots[kept]] = kwh[kept]
+    differing = np.flatnonzero(~np.isclose(kwh, laid[slots], rtol=1e-12, atol=0))
+    if len(differing) and rule == "refuse":
+        owner = np.repeat(np.arange(len(channel)), [len(piece[0]) for piece in pieces])
+        late = differing[0]
+        early = int(np.argmax(slots == slots[late]))
+        raise InputError(
+            f"{channel[owner[late]].place(origin[late])}: meter {meter} has {kwh[late]:g} kWh in "
+            f"{channel[0].channel!r} from {clock.text(first + slots[late] * step)}, but "
+            f"{channel[owner[early]].place(origin[early])} has {kwh[early]:g}. Correct the file, or set "
+            'meters.duplicates to "first", "last" or "sum".'
+        )
+    notes.count("Repeated equal readings, counted once", meter, repeats - len(differing))
+    notes.count(f'Repeated differing readings, dropped by meters.duplicates = "{rule}"', meter, len(differing))
+    return laid
+
+
+def _spread(part: Readings, first: int, step: int) -> tuple[Ints, Floats, Ints]:
+    """Slots, their kWh, and the reading that each came from."""
+    present, shares = np.flatnonzero(~np.isnan(part.kwh)), part.step // step
+    slots = ((part.starts[present] - first) // step)[:, None] + np.arange(shares)
+    return slots.ravel(), np.repeat(part.kwh[present] / shares, shares), np.repeat(present, shares)
+
+
+def _zero_ends(kwh: Floats) -> int:
+    present = np.flatnonzero(~np.isnan(kwh))
+    begin, end = (present[0], present[-1] + 1) if len(present) else (0, 0)
+    kwh[:begin] = kwh[end:] = 0.0
+    return int(len(kwh) - (end - begin))
+
+
+def _fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:
+    """In place. What the rule cannot reach stays NaN."""
+    if rule == "zero":
+        kwh[gaps] = 0.0
+    elif rule == "interpolate" and not gaps.all():
+        kwh[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), kwh[~gaps], left=np.nan, right=np.nan)
+    elif rule == "previous_day":
+        day = DAY // step
+        for start in range(day, len(kwh), day):
+            today = kwh[start : start + day]
+            np.copyto(today, kwh[start - day : start][: len(today)], where=np.isnan(today))

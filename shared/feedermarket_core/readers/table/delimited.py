@@ -1,0 +1,71 @@
+"""Split delimited text into rows."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from feedermarket_core.arrays import Ints
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.table.rows import Rows, check_size
+
+_BLOCK_CHARACTERS = 2_000_000
+_SAMPLE_LINES = 200
+
+
+def split_text(text: str, source: str, name: str) -> Rows:
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)  # Excel's own hint
+    delimiter = declared[1] if declared else _find_delimiter(text)
+    check_size(text.count(delimiter) + text.count("\n"), source)
+    position, line = (declared.end(), 2) if declared else (0, 1)
+    return Rows.of(source, name, delimiter, _blocks(text, position, line, delimiter, source))
+
+
+def _find_delimiter(text: str) -> str:
+    sample = re.sub(r'"[^"]*"', "x", text[:_BLOCK_CHARACTERS]).split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
+    # Commas also mark decimals and stand in titles, so they lose a tie, and any mark that is on most lines beats them.
+    lines_with = {mark: sum(mark in line for line in sample) for mark in ";\t|,"}
+    rival = max(";\t|", key=lines_with.__getitem__)
+    return rival if lines_with[rival] > 0.6 * lines_with[","] else ","
+
+
+def _blocks(text: str, position: int, line: int, delimiter: str, source: str) -> Iterator[tuple[pa.ListArray, Ints]]:
+    while position < len(text):
+        end = _block_end(text, position)
+        block = text[position:end]
+        if '"' in block:
+            yield _split_quoted(block, line, delimiter, source)
+        else:
+            lines = pc.split_pattern(pa.array([block]), "\n").flatten()
+            yield pc.split_pattern(lines, delimiter), line + np.arange(len(lines))
+        line += block.count("\n")
+        position = end
+
+
+def _block_end(text: str, start: int) -> int:
+    """The end of a line some way on that is not inside quotes."""
+    first = end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
+    quotes = text.count('"', start, end)
+    while quotes % 2 and end < min(len(text), first + csv.field_size_limit()):
+        previous, end = end, text.find("\n", end) + 1 or len(text)
+        quotes += text.count('"', previous, end)
+    return end
+
+
+def _split_quoted(block: str, line: int, delimiter: str, source: str) -> tuple[pa.ListArray, Ints]:
+    # A quote left open would swallow the lines after it. It also swallows this last one, which gives it away.
+    reader = csv.reader(io.StringIO(block + "\nend"), delimiter=delimiter, skipinitialspace=True)
+    rows, lines = [], [line]
+    try:
+        for row in reader:
+            rows.append(row)
+            lines.append(line + reader.line_num)
+    except csv.Error:
+        raise InputError(f"{source} line {lines[-1]}: a cell does not end. Is a closing quote missing?") from None
+    if rows.pop() != ["end"]:
+        raise InputError(f"{source} line {lines[-2]}: a quote is opened and never closed.")
+    return pa.array(rows, pa.list_(pa.string())), np.array(lines[:-2], np.int64)

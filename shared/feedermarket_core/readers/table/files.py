@@ -1,0 +1,102 @@
+"""Open a file by what it holds, whatever its name says."""
+
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.table.binary import read_parquet, read_workbook
+from feedermarket_core.readers.table.delimited import split_text
+from feedermarket_core.readers.table.rows import MOST_BYTES, Rows, check_size
+from feedermarket_core.readers.table.table import Table, TableOptions, find_header, table_below
+from feedermarket_core.readers.text import decode, read_bytes
+
+Known = Collection[str] | Callable[[str], bool]
+
+_DEFAULTS = TableOptions()
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_NOT_DATA = {".pdf", ".doc", ".docx", ".md", ".html", ".png", ".jpg"}
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError, UnicodeDecodeError)
+_MOST_NESTING = 2
+
+
+def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS) -> Table:
+    """The file's one table. `known` names, or a test for them, tell the header from titles and the sheet from notes."""
+    return choose_table(read_sheets(path, options), known, options)
+
+
+def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | Table]:
+    """Every sheet or zip member that is not empty, or the one in `options`. Parquet comes as a finished Table."""
+    sheets = [sheet for sheet in _open(read_bytes(path, MOST_BYTES), str(path), "", [], 0) if len(sheet[1])]
+    if not sheets:
+        raise InputError(f"{path}: holds no data.")
+    if options.sheet is None:
+        return [sheet for _, sheet in sheets]
+    if chosen := [sheet for name, sheet in sheets if name.casefold() == options.sheet.casefold()]:
+        return chosen
+    names = ", ".join(repr(name) for name, _ in sheets if name) or "none"
+    raise InputError(f"{path}: no sheet {options.sheet!r} with data. It has {names}.")
+
+
+def choose_table(sheets: Sequence[Rows | Table], known: Known = (), options: TableOptions = _DEFAULTS) -> Table:
+    headed = [(sheet, *(find_header(sheet, known) if isinstance(sheet, Rows) else (0, True))) for sheet in sheets]
+    likely = [entry for entry in headed if entry[2]] or headed
+    if len(likely) > 1:
+        cure = options.cure("sheet to the name of one", "Keep one of them in the file.")
+        raise InputError(f"There are several tables: {'; '.join(entry[0].source for entry in likely[:10])}. {cure}")
+    sheet, header, _ = likely[0]
+    return table_below(sheet, header, options) if isinstance(sheet, Rows) else replace(sheet, options=options)
+
+
+def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | Table]]:
+    """Sheets by name. `unpacked` gathers the sizes of all that is unpacked, so that nesting cannot evade the limit."""
+    if data.startswith(b"PAR1"):
+        return [(name, read_parquet(data, source))]
+    if data.startswith(_OLD_EXCEL):
+        return [(rows.name, rows) for rows in read_workbook(data, source)]
+    if not data.startswith((b"PK\x03\x04", b"PK\x05\x06", b"\x1f\x8b")):
+        text = decode(data, source)
+        del data  # a large file is not held twice
+        return [(name, split_text(text, source, name))]
+    if depth > _MOST_NESTING:
+        raise InputError(f"{source}: archives are nested too deeply. Unpack it first.")
+    try:
+        if data.startswith(b"PK"):
+            return _open_zip(data, source, unpacked, depth)
+        with gzip.open(io.BytesIO(data)) as file:
+            while block := file.read(1 << 24):  # measured before it is kept, as gzip's own size field wraps around
+                _count_unpacked(unpacked, len(block), source)
+        return _open(gzip.decompress(data), source, name, unpacked, depth + 1)
+    except _DAMAGE as error:
+        raise InputError(f"{source}: cannot be unpacked: {error}. Is it damaged, or locked with a password?") from None
+
+
+def _open_zip(data: bytes, source: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | Table]]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        _count_unpacked(unpacked, sum(member.file_size for member in archive.infolist()), source)
+        if _WORKBOOK_PARTS.intersection(archive.namelist()):
+            return [(rows.name, rows) for rows in read_workbook(data, source)]
+        sheets, cells = [], 0
+        for member in sorted(archive.infolist(), key=lambda member: member.filename):
+            path = PurePosixPath(member.filename)
+            hidden = any(part.startswith((".", "__MACOSX")) for part in path.parts)
+            if member.is_dir() or hidden or path.suffix.lower() in _NOT_DATA:
+                continue
+            with archive.open(member) as file:
+                found = _open(file.read(member.file_size), f"{source} ({path})", str(path), unpacked, depth + 1)
+            cells += sum(int(sheet.widths.sum()) for _, sheet in found)
+            check_size(cells, source)
+            sheets += found
+        return sheets
+
+
+def _count_unpacked(unpacked: list[int], size: int, source: str) -> None:
+    unpacked.append(size)
+    if sum(unpacked) > MOST_BYTES:
+        raise InputError(f"{source}: unpacks to more than the limit of {MOST_BYTES / 1e6:g} MB.")

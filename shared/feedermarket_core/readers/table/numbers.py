@@ -1,0 +1,75 @@
+"""Turn cells into numbers, with either decimal mark."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import InputError
+
+_MISSING = pa.array(["", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"])
+_MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}  # the decimal mark and the other one, as patterns
+_SPACES = "[ '’\u00a0\u202f]"
+
+
+def _pattern(decimal: str) -> str:
+    mark, other = _MARKS[decimal]
+    grouped = rf"[1-9]\d{{0,2}}((?:{other}|{_SPACES})\d{{3}})+({mark}\d*)?"
+    return rf"^[+\-−]?({grouped}|(\d+({mark}\d*)?|{mark}\d+)([eE][+-]?\d+)?)$"
+
+
+def _fits(cells: pa.Array, decimal: str) -> pa.Array:
+    return pc.match_substring_regex(cells, _pattern(decimal))
+
+
+def find_decimal(columns: Iterable[pa.Array]) -> str | None:
+    """The mark of the first column with numbers that can be read in only one way, such as 0,5 or 1.25."""
+    for column in columns:
+        cells = pc.unique(column)
+        point, comma = _fits(cells, "point"), _fits(cells, "comma")
+        points, commas = pc.and_not(point, comma).true_count, pc.and_not(comma, point).true_count
+        if points or commas:
+            return "comma" if commas > points else "point"
+    return None
+
+
+def plain_numbers(cells: pa.Array) -> Floats | None:
+    """The fast way, for cells that are blank or written as a program would. None if any is not."""
+    blank = pc.equal(cells, "")
+    try:
+        numbers = pc.cast(pc.if_else(blank, None, cells) if blank.true_count else cells, pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    values = numbers.to_numpy(zero_copy_only=False, writable=True)
+    return None if np.isinf(values).any() else values
+
+
+def parse_numbers(cells: pa.Array, decimal: str, sure: bool, place: Callable[[int], str], cure: str = "") -> Floats:
+    """NaN where a cell is blank or says so. Unless `sure` of the mark, 1,234 is not taken for a thousand."""
+    coded = pc.dictionary_encode(cells)
+    words, index = coded.dictionary, coded.indices.to_numpy()
+    missing = pc.is_in(pc.utf8_lower(words), _MISSING)
+    other = _MARKS[decimal][1]
+
+    def refuse(flags: pa.Array, fault: str) -> None:
+        if flags.true_count:
+            at = int(np.argmax(flags.to_numpy(zero_copy_only=False)[index]))
+            raise InputError(f"{place(at)}: {cells[at].as_py()[:60]!r} {fault}")
+
+    wrong = pc.invert(pc.or_(missing, _fits(words, decimal)))
+    refuse(pc.and_(wrong, _fits(words, "comma" if decimal == "point" else "point")), _mixed(decimal))
+    refuse(wrong, "is not a number. Correct it, or leave the cell empty.")
+    if not sure:
+        doubtful = pc.match_substring_regex(words, rf"^[+\-−]?\d+{other}\d{{3}}$")
+        refuse(doubtful, f"may have decimals or a thousands separator. {cure}")
+    digits = pc.replace_substring_regex(words, f"{other}|{_SPACES}", "")
+    digits = pc.replace_substring(pc.replace_substring(digits, ",", "."), "−", "-")
+    numbers = pc.cast(pc.if_else(missing, "nan", digits), pa.float64())
+    refuse(pc.is_inf(numbers), "is too large.")
+    return numbers.to_numpy()[index]
+
+
+def _mixed(decimal: str) -> str:
+    return f"does not fit the decimal {decimal} that this file is read with. Use one decimal mark throughout."

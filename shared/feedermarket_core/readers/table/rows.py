@@ -1,0 +1,76 @@
+"""Rows of text cells of any length, each with its line in the source."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from feedermarket_core.arrays import Ints
+from feedermarket_core.errors import InputError
+
+MOST_BYTES = 1_000_000_000
+MOST_CELLS = 100_000_000
+
+_PADDING = " \t\n\u00a0\u202f\u200b\ufeff"
+
+
+def check_size(cells: int, source: str) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"{source}: more than the limit of {MOST_CELLS:,} cells. Keep only the part that you need.")
+
+
+def trim(cells: pa.Array) -> pa.Array:
+    return pc.utf8_trim(cells, _PADDING)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A text file or a sheet without its empty rows, before any row is taken for a header."""
+
+    source: str  # the file, and the sheet or zip member if any, as messages name it
+    name: str  # the sheet or zip member alone
+    delimiter: str  # empty for a sheet
+    cells: pa.Array  # every row's cells, end to end
+    widths: Ints  # [rows] cells in each
+    reach: Ints  # [rows] cells up to the last that is not blank
+    lines: Ints  # [rows] counted from 1
+
+    @classmethod
+    def of(cls, source: str, name: str, delimiter: str, blocks: Iterable[tuple[pa.ListArray, Ints]]) -> "Rows":
+        """Join blocks of (rows, their lines). Blocks keep the working memory small."""
+        cells, shapes, total = [pa.array([], pa.string())], [np.zeros((3, 0), np.int64)], 0
+        for block, lines in blocks:
+            flat = trim(block.flatten())
+            total += len(flat)
+            check_size(total, source)
+            widths = pc.list_value_length(block).to_numpy().astype(np.int64)
+            ends = np.cumsum(widths)
+            filled = np.concatenate([[-1], np.flatnonzero(pc.binary_length(flat).to_numpy())])
+            reach = filled[np.searchsorted(filled, ends) - 1] + 1 - (ends - widths)
+            kept = reach > 0
+            cells.append(flat if kept.all() else flat.filter(np.repeat(kept, widths)))
+            shapes.append(np.stack([widths, reach, lines])[:, kept])
+        return cls(source, name, delimiter, pa.concat_arrays(cells), *np.concatenate(shapes, axis=1))
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @cached_property
+    def _starts(self) -> Ints:
+        return np.cumsum(self.widths) - self.widths
+
+    def place(self, row: int) -> str:
+        return f"{self.source} line {self.lines[row]}"
+
+    def row(self, row: int) -> list[str]:
+        """One row, without the blanks at its end."""
+        return self.cells.slice(self._starts[row], self.reach[row]).to_pylist()
+
+    def take(self, rows: Ints, columns: Ints | int) -> pa.Array:
+        """The cells at `rows` and `columns`, which broadcast, flattened. Blank beyond the end of a row."""
+        beyond = (columns >= self.widths[rows]).ravel()
+        index = pa.array((self._starts[rows] + columns).ravel(), mask=beyond if beyond.any() else None)
+        return self.cells.take(index).fill_null("")

@@ -1,0 +1,150 @@
+"""A header and the columns below it."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from feedermarket_core.arrays import Floats, Ints
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.readers.table.numbers import find_decimal, parse_numbers, plain_numbers
+from feedermarket_core.readers.table.rows import Rows, check_size
+from feedermarket_core.readers.table.times import Times, parse_times
+
+_ROWS_SEARCHED = 100
+MOST_COLUMNS = 50_000
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """What a user may have to say about a file. With a `section`, messages name them as `section.sheet` and so on."""
+
+    sheet: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    day_first: bool | None = None
+    section: str = ""
+
+    def cure(self, setting: str, otherwise: str) -> str:
+        return f"Set {self.section}.{setting}." if self.section else otherwise
+
+
+def name_key(name: str) -> str:
+    """A column's name without case, spaces or punctuation: `R (Ohm)` and `r_ohm` are the same."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    source: str  # the file, and the sheet or zip member if any
+    title: str  # whatever stands above the header
+    names: tuple[str, ...]  # the header as written; a name may be blank
+    columns: tuple[pa.Array, ...]  # trimmed text, blank where empty
+    lines: Ints  # [rows] each row's line in the source
+    widths: Ints  # [rows] cells that each row had; shorter rows are padded with blanks
+    options: TableOptions
+    delimiter: str = ""  # empty for Excel and Parquet
+    line_word: str = "line"
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """The start of a message: `lines.csv line 14`, or `lines.csv line 14, column 'r_ohm'`."""
+        where = f"{self.source} {self.line_word} {self.lines[row]}"
+        return where if column is None else f"{where}, column {self.names[column] or column + 1!r}"
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names that the header has, compared by `name_key`."""
+        keys = [name_key(name) for name in self.names]
+        for key in map(name_key, names):
+            if keys.count(key) > 1:
+                raise InputError(f"{self.source}: two columns are named {self.names[keys.index(key)]!r}. Keep one.")
+            if key in keys:
+                return keys.index(key)
+        return None
+
+    def require(self, *names: str) -> int:
+        """As `find`, but a missing column is an error."""
+        column = self.find(*names)
+        if column is None:
+            hint = did_you_mean(names[0], self.names) or f" Its columns are {', '.join(self.names[:20])}."
+            raise InputError(f"{self.source}: no column {names[0]!r}.{hint}")
+        return column
+
+    def texts(self, column: int) -> list[str]:
+        return self.columns[column].to_pylist()
+
+    def labels(self, column: int) -> tuple[list[str], Ints]:
+        """A column's distinct texts, and each row's index into them. Faster than `texts` on a long table."""
+        coded = pc.dictionary_encode(self.columns[column])
+        return coded.dictionary.to_pylist(), coded.indices.to_numpy().astype(np.int64)
+
+    def numbers(self, column: int) -> Floats:
+        """[rows]; NaN where a cell is blank, `NA` or the like. Any other text, and infinity, is an error."""
+        cells, chosen = self.columns[column], self.options.decimal
+        # Semicolons come from places where 1.234 is a thousand, so there the mark has to be established first.
+        points = chosen == "point" or (not chosen and (self.delimiter != ";" or self._decimal == "point"))
+        if points and (values := plain_numbers(cells)) is not None:
+            return values
+        cure = self.options.cure('decimal to "point" or "comma"', "Save the file without thousands separators.")
+        return parse_numbers(cells, chosen or self._decimal, bool(chosen), lambda row: self.place(row, column), cure)
+
+    def times(self, column: int, usually_day_first: bool = False) -> Times:
+        """Dates, with times of day and UTC offsets where the cells have them. A blank is an error."""
+        cure = self.options.cure("day_first to true or false", "Write dates like 2012-07-01.")
+        return parse_times(self.columns[column], self.options.day_first, self.place, cure, usually_day_first)
+
+    @cached_property
+    def _decimal(self) -> str:
+        return find_decimal(self.columns) or ("comma" if self.delimiter == ";" else "point")
+
+
+def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> tuple[int, bool]:
+    """The header's row, and whether it has a known name. Titles are told from it by their width and their words."""
+    keys = set() if callable(known) else {name_key(name) for name in known}
+    is_known = known if callable(known) else lambda name: name_key(name) in keys
+    reach = rows.reach[:_ROWS_SEARCHED]
+    usual = max(Counter(reach[len(reach) // 2 :].tolist()).items(), key=lambda item: item[::-1])[0]
+    wide, best, most = None, 0, 0
+    for row in range(len(reach)):
+        cells = [cell for cell in rows.row(row)[:_ROWS_SEARCHED] if cell]
+        if 2 * len(cells) <= min(usual, _ROWS_SEARCHED) and not (usual == 2 == reach[row]):
+            continue
+        if wide is None and reach[row] >= usual:
+            wide = row
+        if (hits := sum(map(is_known, cells))) > most:
+            best, most = row, hits
+        # Numbers across the full width are data, and no header comes after data.
+        if wide is not None and row > wide and any(re.fullmatch(r"-?\d+([.,]\d+)?", cell) for cell in cells):
+            break
+    return (best, True) if most else (wide or 0, False)
+
+
+def table_below(rows: Rows, header: int, options: TableOptions) -> Table:
+    names = rows.row(header)
+    body = np.arange(header + 1, len(rows))
+    if len(names) > MOST_COLUMNS:
+        raise InputError(f"{rows.place(header)}: more than the limit of {MOST_COLUMNS:,} columns.")
+    if len(long := body[rows.reach[body] > len(names)]):
+        raise InputError(
+            f"{rows.place(long[0])}: {rows.reach[long[0]]} cells, but the header on line {rows.lines[header]} has "
+            f"{len(names)}. Is a column's name missing, or does a value hold the delimiter?"
+        )
+    check_size(len(names) * len(body), rows.source)
+    # Files that were joined end to end repeat their header.
+    alike = body[pc.equal(rows.take(body, len(names) - 1), names[-1]).to_numpy(zero_copy_only=False)]
+    body = np.setdiff1d(body, [row for row in alike if rows.row(row) == names], assume_unique=True)
+    if not len(body):
+        raise InputError(f"{rows.source}: no rows below the header on line {rows.lines[header]}.")
+    title = " ".join(cell for row in range(header) for cell in rows.row(row) if cell)
+    columns = tuple(rows.take(body, column) for column in range(len(names)))
+    return Table(
+        rows.source, title, tuple(names), columns, rows.lines[body], rows.widths[body], options, rows.delimiter
+    )

@@ -1,0 +1,155 @@
+"""Turn cells into dates and times, in the usual spellings. The order of day and month is never guessed."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from feedermarket_core.arrays import Floats, Ints
+from feedermarket_core.errors import InputError
+
+DAY = 86_400
+_EPOCH = date(1970, 1, 1).toordinal()
+_EXCEL_EPOCH_DAYS = 25_569
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:size]: month for month, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
+_OFFSET_HOURS = {"z": 0, "utc": 0, "gmt": 0, "aest": 10, "aedt": 11, "acst": 9.5, "acdt": 10.5, "awst": 8}
+_OFFSET_HOURS |= {"nzst": 12, "nzdt": 13, "cet": 1, "cest": 2}
+
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*")
+_SPLIT = r"^(?P<date>.*?)(?:(?:,?\s+|t|_)(?P<time>\d{1,2}(?::\d\d|\s*[ap]\.?m).*))?$"
+_CLOCK = re.compile(r"(\d{1,2})(?:[:.]([0-5]\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\.?)?\s*(.*)")
+_OFFSET = re.compile(r"(?:utc|gmt)?\s*([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
+_COMPACT = r"^((?:19|20)\d{6})[t ]?([0-2]\d)([0-5]\d)([0-5]\d)?(z|[+-][\d:]+)?$"
+_DOTTED_TIME = r"^(\S+\d[./-]\d+ +\d{1,2})\.(\d\d)"
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """A column of dates, with or without times of day."""
+
+    wall: Ints  # [rows] seconds since 1970 on the clock as written
+    offset: Floats  # [rows] seconds ahead of UTC; NaN where the cell does not say
+    note: str  # how day and month were told apart, if they had to be
+
+
+def time_of_day(text: str) -> tuple[int, float] | None:
+    """Seconds after midnight (24:00 is allowed) and the UTC offset or NaN. None if `text` is no time of day."""
+    match = _CLOCK.fullmatch(text.lower())
+    if not match or not (match[2] or match[4]):
+        return None
+    hour, half, zone = int(match[1]), match[4], match[5]
+    if half:
+        if hour > 12:
+            return None
+        hour = hour % 12 + 12 * (half == "p")
+    seconds = hour * 3600 + int(match[2] or 0) * 60 + round(float((match[3] or "0").replace(",", ".")))
+    if seconds > DAY:
+        return None
+    if not zone:
+        return seconds, np.nan
+    if offset := _OFFSET.fullmatch(zone):
+        return seconds, int(offset[1] + "1") * (int(offset[2]) * 3600 + int(offset[3] or 0) * 60)
+    return (seconds, _OFFSET_HOURS[zone] * 3600) if zone in _OFFSET_HOURS else None
+
+
+def _seconds(year: str, month: str, day: str) -> int | None:
+    if len(year) not in (2, 4):
+        return None
+    with suppress(ValueError, OverflowError):
+        full_year = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 70 else 1900)
+        return (date(full_year, _MONTHS.get(month) or int(month), int(day)).toordinal() - _EPOCH) * DAY
+    return None
+
+
+def _readings(text: str) -> tuple[int | None, int | None, int | None]:
+    """A date's seconds since 1970 if the day, the month or the year comes first. Equal where there is no doubt."""
+    text = _WEEKDAY.sub("", text)
+    value = None
+    parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    if re.fullmatch(r"\d{8}", text):
+        value = _seconds(text[:4], text[4:6], text[6:])
+    elif re.fullmatch(r"[2-6]\d{4}([.,]\d+)?", text):  # a spreadsheet's day number
+        value = round((float(text.replace(",", ".")) - _EXCEL_EPOCH_DAYS) * 1440) * 60
+    elif len(parts) == 3 and ":" not in text:
+        first, second, third = parts
+        if len(first) == 4 and first.isdigit():
+            value = _seconds(first, second, third)
+        elif first.isalpha():
+            value = _seconds(third, first, second)
+        elif second.isalpha():
+            value = _seconds(third, second, first)
+        else:
+            return _seconds(third, second, first), _seconds(third, first, second), _seconds(first, second, third)
+    return value, value, value
+
+
+def _standard_spelling(cells: pa.Array) -> pa.Array:
+    cells = pc.replace_substring_regex(pc.utf8_lower(cells), "[\u00a0\u202f]", " ")
+    cells = pc.replace_substring_regex(cells, _DOTTED_TIME, r"\1:\2")
+    return pc.replace_substring(pc.replace_substring_regex(cells, _COMPACT, r"\1 \2:\3:\4 \5"), ": ", " ")
+
+
+def is_date(text: str) -> bool:
+    """Whether a cell looks like a date. Bare day numbers do not count: they could be anything."""
+    parts = re.match(_SPLIT, _standard_spelling(pa.array([text[:100]]))[0].as_py(), re.DOTALL)
+    if not parts or re.fullmatch(r"\d{5}([.,]\d+)?", text):
+        return False
+    return any(value is not None for value in _readings(parts["date"]))
+
+
+def parse_times(
+    cells: pa.Array, day_first: bool | None, place: Callable[[int], str], cure: str, usually_day_first: bool = False
+) -> Times:
+    """`usually_day_first` is for formats that prescribe it. It holds unless the other order packs the dates closer."""
+    coded = pc.dictionary_encode(cells)
+    index = coded.indices.to_numpy()
+    if pc.all(pc.match_substring_regex(coded.dictionary, r"^1\d{9}(000)?$")).as_py():
+        wall = pc.cast(pc.utf8_slice_codeunits(coded.dictionary, 0, 10), pa.int64()).to_numpy()
+        return Times(wall[index], np.zeros(len(index)), "Times are read as Unix time, in UTC.")
+
+    # Few distinct dates and times of day make up even the longest column, and only those are parsed one by one.
+    halves = pc.extract_regex(_standard_spelling(coded.dictionary), "(?s)" + _SPLIT)
+    dates, clocks = (pc.dictionary_encode(halves.field(half)) for half in ("date", "time"))
+    date_of, clock_of = dates.indices.to_numpy()[index], clocks.indices.to_numpy()[index]
+
+    def fault(flags: np.ndarray, text: str) -> InputError:
+        row = int(np.argmax(flags))
+        return InputError(f"{place(row)}: {cells[row].as_py()[:60]!r} {text}")
+
+    readings = np.array([_readings(text[:100]) for text in dates.dictionary.to_pylist()], float).reshape(-1, 3).T
+    times = [time_of_day(text.strip()) if text else (0, np.nan) for text in clocks.dictionary.to_pylist()]
+    unreadable = np.isnan(readings[:2]).all(axis=0)[date_of] | np.array([t is None for t in times], bool)[clock_of]
+    if unreadable.any():
+        raise fault(unreadable, "is not a date or time. Write it like 2012-07-01 13:30, or delete the row.")
+    dotted = all("." in text for text in dates.dictionary.to_pylist())  # nobody writes 07.01.2012 for 1 July
+    days, note = _choose_order(
+        readings, day_first, usually_day_first or dotted, lambda flags, text: fault(flags[date_of], text), cure
+    )
+    seconds, offset = np.array(times, float).reshape(-1, 2).T
+    return Times((days[date_of] + seconds[clock_of]).astype(np.int64), offset[clock_of], note)
+
+
+def _choose_order(
+    readings: Floats, day_first: bool | None, usual: bool, fault: Callable[[np.ndarray, str], InputError], cure: str
+) -> tuple[Floats, str]:
+    by_day, by_month, by_year = readings
+    if np.array_equal(by_day, by_month):
+        return by_day, ""
+    if day_first is None:
+        not_day, not_month = np.isnan(by_day), np.isnan(by_month)
+        if not not_day.any() and not not_month.any() and not (usual and np.ptp(by_day) <= np.ptp(by_month)):
+            raise fault(by_day != by_month, f"may have the day or the month first. {cure}")
+        day_first = bool(not_day.sum() <= not_month.sum())
+        # With two-digit years, 23-07-01 to 23-07-05 would otherwise pass for five years.
+        if np.ptp(by_year) < np.ptp(by_day if day_first else by_month):
+            raise fault(by_day != by_year, f"may have the year first or last. Write years with four digits. {cure}")
+    days, order = (by_day, "day") if day_first else (by_month, "month")
+    if np.isnan(days).any():
+        raise fault(np.isnan(days), f"is not a date with the {order} first, as this file is read. Use one order.")
+    return days, f"Dates are read with the {order} first."
