@@ -1,6 +1,7 @@
 """Turn a user's file into text, however it was saved."""
 
 import codecs
+import io
 from pathlib import Path
 
 from feedermarket_core.errors import InputError, did_you_mean
@@ -40,7 +41,7 @@ def decode(data: bytes, source: str) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
+            return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
     raise InputError(f"{source}: not a text file. Save it as UTF-8.")
 
 

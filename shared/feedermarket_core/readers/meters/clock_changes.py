@@ -1,92 +1,115 @@
 """Move readings from the wall clock to absolute time, keeping their energy across clock changes."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Ints
+from feedermarket_core.arrays import Floats, Ints
 from feedermarket_core.errors import InputError
 from feedermarket_core.readers.meters.clock import Clock, wall_text
 from feedermarket_core.readers.meters.readings import Notes, Readings
 
 
-def from_day_rows(readings: Readings, clock: Clock, notes: Notes, clock_is_known: bool) -> Readings:
-    """For rows with the same columns every day: a column in a repeated hour holds both passes."""
-    before, after = clock.instants(readings.starts)
-    skipped = before > after
-    if clock_is_known and (stray := skipped & (np.nan_to_num(readings.kwh) != 0)).any():
-        readings = _carry_forward(readings, before, np.flatnonzero(stray))
-        what = f"Readings in an hour that {clock.name} skips (is that the file's clock?), added to the next hour"
-        notes.count(what, readings.meter, int(stray.sum()))
-    return _place(readings, before, after, np.flatnonzero(before < after), clock, notes, 0)
+@dataclass(frozen=True, eq=False)
+class _Placing:
+    """Where readings go in absolute time. Indices count the readings as the file has them."""
+
+    order: Ints  # [placed] which reading each is; rising in time, and in the file's order within one time
+    starts: Ints  # [placed]
+    skipped: Ints  # in an hour that the clock skips, and not placed
+    halved: Ints  # standing for both passes of a repeated hour, and placed twice
+
+    @classmethod
+    def of(cls, before: Ints, after: Ints, halved: Ints) -> "_Placing":
+        kept = np.flatnonzero(before <= after)
+        order, starts = np.concatenate([kept, halved]), np.concatenate([before[kept], after[halved]])
+        by_time = np.argsort(starts, kind="stable")
+        return cls(order[by_time], starts[by_time], np.flatnonzero(before > after), halved)
 
 
-def _carry_forward(readings: Readings, before: Ints, stray: Ints) -> Readings:
-    kwh = readings.kwh.copy()
-    for index in stray:
-        later = np.flatnonzero((before == before[index]) & (readings.lines == readings.lines[index]))[-1]
-        if later != index and not np.isnan(kwh[later]):
-            kwh[later], kwh[index] = kwh[later] + kwh[index], 0.0
-    return replace(readings, kwh=kwh)
+class WallClock:
+    def __init__(self, clock: Clock, notes: Notes) -> None:
+        self._clock, self._notes = clock, notes
+        self._last: tuple[Ints, _Placing] | None = None  # most channels of a file have the same days
 
+    def from_day_rows(self, readings: Readings, clock_is_known: bool) -> Readings:
+        """For rows with the same columns every day: a column in a repeated hour holds both passes."""
+        if not self._last or not np.array_equal(self._last[0], readings.starts):
+            before, after = self._clock.instants(readings.starts)
+            self._last = readings.starts, _Placing.of(before, after, np.flatnonzero(before < after))
+        placing = self._last[1]
+        if clock_is_known and len(stray := _with_energy(readings, placing.skipped)):
+            readings = replace(readings, kwh=self._carried_forward(readings, stray))
+            what = (
+                f"Readings in an hour that {self._clock.name} skips (is that the file's clock?), added to the next hour"
+            )
+            self._notes.count(what, readings.meter, len(stray))
+        return self._place(readings, placing, None)
 
-def from_stamps(readings: Readings, clock: Clock, notes: Notes, stamped_at_end: bool) -> Readings:
-    """For a row per interval. A time that comes twice in a repeated hour is its first pass and then its second."""
-    # The interval that ends as the clock jumps is stamped by the old clock in some files and by the new in others.
-    stamp_shift = readings.step * stamped_at_end
-    shift = min(sorted({0, stamp_shift}), key=lambda shift: _misfits(readings.starts + shift, readings, clock))
-    before, after = (instants - shift for instants in clock.instants(readings.starts + shift))
-    repeated = np.flatnonzero(before < after)
-    if not len(repeated):
-        return _place(readings, before, after, repeated, clock, notes, stamp_shift)
+    def from_stamps(self, readings: Readings, stamped_at_end: bool) -> Readings:
+        """For a row per interval. A time that comes twice in a repeated hour is its first pass and then its second."""
+        # The interval that ends as the clock jumps is stamped by the old clock in some files and by the new in others.
+        shift = min((0, readings.step), key=lambda shift: self._misfits(readings, shift)) if stamped_at_end else 0
+        before, after = (instants - shift for instants in self._clock.instants(readings.starts + shift))
+        repeated = np.flatnonzero(before < after)
+        moves = np.diff(np.delete(readings.starts, repeated))
+        rises, falls = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
+        kwh, single = readings.kwh.copy(), []
+        for start in np.unique(readings.starts[repeated]):
+            passes = repeated[readings.starts[repeated] == start][:: -1 if falls > rises else 1]
+            if len(passes) == 1:
+                single.append(passes[0])
+            elif min(rises, falls) > len(moves) / 10:
+                kwh[passes] = kwh[passes].mean()
+                self._notes.count("Readings of a repeated hour in unsorted rows, averaged", readings.meter, len(passes))
+            before[passes[1::2]] = after[passes[1::2]]
+        placing = _Placing.of(before, after, np.array(single, np.int64))
+        return self._place(replace(readings, kwh=kwh), placing, stamped_at_end)
 
-    moves = np.diff(np.delete(readings.starts, repeated))
-    backwards, in_order = bool((moves < 0).sum() > (moves > 0).sum()), min((moves < 0).sum(), (moves > 0).sum())
-    kwh, single = readings.kwh.copy(), []
-    for start in np.unique(readings.starts[repeated]):
-        passes = repeated[readings.starts[repeated] == start][:: -1 if backwards else 1]
-        if len(passes) == 1:
-            single.append(passes[0])
-            continue
-        if in_order > len(moves) / 10:
-            kwh[passes] = kwh[passes].mean()
-            notes.count("Readings of a repeated hour in unsorted rows, averaged", readings.meter, len(passes))
-        before[passes[1::2]] = after[passes[1::2]]
-    return _place(replace(readings, kwh=kwh), before, after, np.array(single, np.int64), clock, notes, stamp_shift)
+    def _carried_forward(self, readings: Readings, stray: Ints) -> Floats:
+        kwh, instants = readings.kwh.copy(), self._clock.instants(readings.starts)[0]
+        for index in stray:
+            later = np.flatnonzero((instants == instants[index]) & (readings.lines == readings.lines[index]))[-1]
+            if later != index and not np.isnan(kwh[later]):
+                kwh[later], kwh[index] = kwh[later] + kwh[index], 0.0
+        return kwh
 
+    def _misfits(self, readings: Readings, shift: int) -> tuple[int, int]:
+        """With times moved by `shift`: readings with energy in a skipped hour, then all that no wall clock writes."""
+        before, after = self._clock.instants(readings.starts + shift)
+        skipped = np.flatnonzero(before > after)
+        passes = np.unique(readings.starts[before < after], return_counts=True)[1]
+        return len(_with_energy(readings, skipped)), len(skipped) + int((passes == 1).sum())
 
-def _misfits(wall: Ints, readings: Readings, clock: Clock) -> tuple[int, int]:
-    """Readings with energy in a skipped hour; then all others that a true wall clock would not write."""
-    before, after = clock.instants(wall)
-    skipped = before > after
-    passes = np.unique(wall[before < after], return_counts=True)[1]
-    return int(np.count_nonzero(np.nan_to_num(readings.kwh[skipped]))), int(skipped.sum() + (passes == 1).sum())
+    def _place(self, readings: Readings, placing: _Placing, stamped_at_end: bool | None) -> Readings:
+        if len(stray := _with_energy(readings, placing.skipped)):
+            raise self._in_skipped_hour(readings, int(stray[0]), stamped_at_end)
+        zone, meter = self._clock.name, readings.meter
+        self._notes.count(f"Empty readings in an hour that {zone} skips, dropped", meter, len(placing.skipped))
+        what = f"Readings that stand once for an hour that {zone} repeats, halved between its two passes"
+        self._notes.count(what, meter, len(placing.halved))
+        kwh = readings.kwh.copy()
+        kwh[placing.halved] /= 2
+        return replace(readings, starts=placing.starts, kwh=kwh[placing.order], lines=readings.lines[placing.order])
 
-
-def _place(
-    readings: Readings, before: Ints, after: Ints, doubled: Ints, clock: Clock, notes: Notes, stamp_shift: int
-) -> Readings:
-    """Drop the empty readings of a skipped hour, and halve the `doubled` ones between the passes of a repeated hour."""
-    skipped = before > after
-    if not skipped.any() and not len(doubled):
-        return replace(readings, starts=before)
-    if len(stray := np.flatnonzero(skipped & (np.nan_to_num(readings.kwh) != 0))):
-        standard = clock.moment(after[stray[0]]).strftime("%z")
-        other_end = '"start"' if stamp_shift else '"end" (and meters.midnight_ends_date = true if 0:00 closes its date)'
-        raise InputError(
-            f"{readings.place(stray[0])}: the reading at {wall_text(readings.starts[stray[0]] + stamp_shift)} is not "
-            f"zero, but its interval falls in the hour that clocks in {clock.name} skip. If the file keeps standard "
-            f'time all year, set meters.timezone = "UTC{standard[:3]}:{standard[3:]}". If its times mark the other end '
-            f"of the interval, set meters.stamp = {other_end}."
+    def _in_skipped_hour(self, readings: Readings, index: int, stamped_at_end: bool | None) -> InputError:
+        """`stamped_at_end` is None where the layout leaves no doubt."""
+        stamp = wall_text(readings.starts[index] + (readings.step if stamped_at_end else 0))
+        fault = (
+            f"{readings.place(index)}: the reading at {stamp} is not zero, but its interval falls in the hour that "
+            f"clocks in {self._clock.name} skip."
         )
-    notes.count(f"Empty readings in an hour that {clock.name} skips, dropped", readings.meter, int(skipped.sum()))
-    notes.count(
-        f"Readings that stand once for an hour that {clock.name} repeats, halved between its two passes",
-        readings.meter,
-        len(doubled),
-    )
-    kwh = readings.kwh.copy()
-    kwh[doubled] /= 2
-    order = np.concatenate([np.flatnonzero(~skipped), doubled])
-    starts = np.concatenate([before[~skipped], after[doubled]])
-    return replace(readings, starts=starts, kwh=kwh[order], lines=readings.lines[order])
+        if stamped_at_end is False and not self._misfits(readings, -readings.step)[0]:
+            return InputError(
+                f"{fault} That hour is empty if the times mark the end of each interval. If they do, set "
+                'meters.stamp = "end", and meters.midnight_ends_date = true if 0:00 closes the date beside it.'
+            )
+        standard = self._clock.moment(self._clock.instants(readings.starts)[1][index]).strftime("%z")
+        return InputError(
+            f"{fault} Set meters.timezone to the file's clock, such as "
+            f'"UTC{standard[:3]}:{standard[3:]}" if it keeps standard time all year.'
+        )
+
+
+def _with_energy(readings: Readings, among: Ints) -> Ints:
+    return among[np.abs(readings.kwh[among]) > 0]

@@ -16,7 +16,7 @@ from feedermarket_core.readers.meters.readings import Notes, groups, some_of
 from feedermarket_core.readers.meters.settings import MeterSettings, Role, Unit, Use
 from feedermarket_core.readers.table import Table, name_key
 
-ONLY_METER = "meter"
+ONLY_METER = "1"
 _KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
 
 
@@ -157,9 +157,8 @@ class Quantity:
 
     def kwh(self, values: Floats, step: int, place: str, settings: MeterSettings, notes: Notes) -> Floats:
         """`values` in kWh with the sign that the role implies. Refuses values that cannot be what the name says."""
-        rises = np.diff(values[~np.isnan(values)])
-        if len(rises) >= 24 and rises.min() >= 0 and np.mean(rises > 0) > 0.25 and self.unit.endswith("h"):
-            if np.nanmin(values) > 100 * rises.mean():
+        if self.unit.endswith("h") and _only_rises(present := values[~np.isnan(values)]):
+            if present[0] > 100 * np.diff(present).mean():
                 raise _cumulative(place, self.name)
             notes.gather("Never falling, as a running total would, but read as energy per interval", repr(self.name))
         flipped = self.flipped
@@ -177,6 +176,11 @@ class Quantity:
                     "so in meters.columns."
                 )
         return values * (to_kwh(self.unit, step) * (-1 if flipped else 1))
+
+
+def _only_rises(values: Floats) -> bool:
+    earlier, later = values[:-1], values[1:]
+    return len(values) > 24 and not (later < earlier).any() and bool(np.mean(later > earlier) > 0.25)
 
 
 def _cumulative(place: str, name: str) -> InputError:

@@ -10,7 +10,7 @@ from feedermarket_core.arrays import Ints
 from feedermarket_core.errors import InputError
 from feedermarket_core.readers.meters import names
 from feedermarket_core.readers.meters.clock import DAY, Clock
-from feedermarket_core.readers.meters.clock_changes import from_day_rows
+from feedermarket_core.readers.meters.clock_changes import WallClock
 from feedermarket_core.readers.meters.columns import Labels, Quantity, check_widths, group_meaning, use_of
 from feedermarket_core.readers.meters.names import Meaning
 from feedermarket_core.readers.meters.readings import Notes, Readings, check_span, check_step
@@ -58,11 +58,9 @@ def read_day_rows(table: Table, settings: MeterSettings, timezone: str, notes: N
     check_widths(table, max(slots.columns), min(slots.columns), "readings")
     dates = _dates(table, settings, labels.columns | set(slots.columns), published, notes)
     labels.tell_quality(table, notes)
-    values = np.empty((len(slots.columns), len(table)))
-    for at, column in enumerate(slots.columns):
-        values[at] = table.numbers(column)
+    values = table.matrix(slots.columns)
 
-    source = f"{table.source} {table.line_word}"
+    source, wall_clock = f"{table.source} {table.line_word}", WallClock(clock, notes)
     for meter in labels.by_meter(table):
         parts = []
         for group in meter:
@@ -76,12 +74,12 @@ def read_day_rows(table: Table, settings: MeterSettings, timezone: str, notes: N
             if ausgrid and not group.channel and not settings.sign:
                 said = replace(said, sign="import")
             quantity = Quantity.of(name, said, place, settings, notes)
-            kwh = quantity.kwh(values[:, group.rows].T.ravel(), slots.step, place, settings, notes)
+            kwh = quantity.kwh(values[group.rows].ravel(), slots.step, place, settings, notes)
             starts = (dates[group.rows, None] + slots.starts).ravel()
             lines = np.repeat(table.lines[group.rows], len(slots.columns))
             extra = name.upper() == "CL"
             readings = Readings(group.meter, name, quantity.role, slots.step, starts, kwh, lines, source, extra)
-            parts.append(from_day_rows(readings, clock, notes, clock_is_known=ausgrid))
+            parts.append(wall_clock.from_day_rows(readings, clock_is_known=ausgrid))
         yield parts
 
 

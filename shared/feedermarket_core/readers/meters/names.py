@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, get_args
 
 from feedermarket_core.readers.meters.settings import Role, Unit
@@ -74,6 +75,7 @@ def _words_of(name: str) -> list[str]:
     return [word for _, words in _split(name) for word in words]
 
 
+@lru_cache(maxsize=1024)
 def meaning(name: str) -> Meaning:
     words = _words_of(name)
     # A leading W is more likely "west" than watts.

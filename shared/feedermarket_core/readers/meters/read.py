@@ -6,13 +6,15 @@ import numpy as np
 
 from feedermarket_core.errors import InputError
 from feedermarket_core.readers.meters.clock import Clock
-from feedermarket_core.readers.meters.day_rows import read_day_rows
+from feedermarket_core.readers.meters.day_rows import has_day_rows, read_day_rows
+from feedermarket_core.readers.meters.interval_rows import read_interval_rows
 from feedermarket_core.readers.meters.meters import Meters, MeterSeries
 from feedermarket_core.readers.meters.names import is_header_word
+from feedermarket_core.readers.meters.nem12 import first_record, read_nem12
 from feedermarket_core.readers.meters.readings import Notes, Readings, natural_order
 from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.meters.traces import MOST_INTERVALS, combine
-from feedermarket_core.readers.table import TableOptions, choose_table, read_sheets
+from feedermarket_core.readers.table import Rows, TableOptions, choose_table, read_sheets
 
 __all__ = ["MeterSeries", "Meters", "read_meters"]
 
@@ -41,5 +43,12 @@ def _read_layout(settings: MeterSettings, timezone: str, notes: Notes) -> Iterat
         raise InputError("meters.file: is missing.")
     options = TableOptions(settings.sheet, settings.decimal, settings.day_first, "meters")
     sheets = read_sheets(settings.file, options)
+    if nem12 := [sheet for sheet in sheets if isinstance(sheet, Rows) and first_record(sheet) is not None]:
+        for sheet in sheets:
+            if sheet not in nem12:
+                notes.gather("Left out, as not NEM12", sheet.source)
+        return read_nem12(nem12, settings, notes)
     table = choose_table(sheets, is_header_word, options)
-    return read_day_rows(table, settings, timezone, notes)
+    if len(sheets) > 1:
+        notes.say(f"Of {len(sheets)} sheets or files, {table.source} is read (see meters.sheet).")
+    return (read_day_rows if has_day_rows(table) else read_interval_rows)(table, settings, timezone, notes)

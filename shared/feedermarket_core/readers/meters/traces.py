@@ -36,12 +36,12 @@ class Trace:
 def combine(parts: Sequence[Readings], settings: MeterSettings, clock: Clock, notes: Notes, room: int) -> Trace:
     """`parts` are all of one meter, in absolute time. `room` is how many more intervals may be laid out."""
     meter = parts[0].meter
-    first = min(int(part.starts.min()) for part in parts)
-    step = math.gcd(*(math.gcd(part.step, int(np.gcd.reduce(part.starts - first))) for part in parts))
-    size = (max(int(part.starts.max()) + part.step for part in parts) - first) // step
+    first, last = _extent(parts)
+    step = math.gcd(*(_grid(part, first) for part in parts))
+    size = (last - first) // step
     if size > room:
         raise InputError(
-            f"{parts[0].place(0)}: meter {meter} runs from {clock.text(first)} to {clock.text(first + size * step)}, "
+            f"{parts[0].place(0)}: meter {meter} runs from {clock.text(first)} to {clock.text(last)}, "
             f"which takes the file past the limit of {MOST_INTERVALS:,} intervals, gaps included. Is a year mistyped?"
         )
     by_role: dict[str, Floats] = {}
@@ -51,14 +51,18 @@ def combine(parts: Sequence[Readings], settings: MeterSettings, clock: Clock, no
     for name in sorted({part.channel for part in parts}):
         channel = [part for part in parts if part.channel == name]
         role, kwh = channel[0].role, _lay_out(channel, first, step, size, settings, clock, notes)
-        metered[role] = metered.get(role, 0.0) + float(np.nansum(kwh))
+        metered[role] = metered.get(role, 0.0) + float(kwh[~np.isnan(kwh)].sum())
         if channel[0].extra:
-            notes.count(f"Intervals before {name} begins or after it ends, taken as zero", meter, _zero_ends(kwh))
+            begin, end = ((instant - first) // step for instant in _extent(channel))
+            kwh[:begin] = kwh[end:] = 0.0
+            notes.count(f"Intervals before {name} begins or after it ends, taken as zero", meter, size - end + begin)
         if (gaps := np.isnan(kwh)).any():
             missing |= gaps & (role in net_roles)
             _fill(kwh, gaps, settings.gaps, step)
         by_role[role] = by_role.get(role, 0.0) + kwh
 
+    if net_roles in (["solar"], ["export"]):
+        notes.gather(f"Meters with {net_roles[0]} alone, taken to draw nothing", meter)
     net = np.sum([_DIRECTION[role] * by_role[role] for role in net_roles], axis=0)
     filled = missing & ~np.isnan(net)
     notes.count(f'Missing intervals, filled by meters.gaps = "{settings.gaps}"', meter, int(filled.sum()))
@@ -91,6 +95,9 @@ def _lay_out(
     channel: Sequence[Readings], first: int, step: int, size: int, settings: MeterSettings, clock: Clock, notes: Notes
 ) -> Floats:
     """One channel's kWh [size]. A longer reading is spread evenly over the intervals that it covers."""
+    whole = channel[0]
+    if len(channel) == 1 and whole.step == step and len(whole.kwh) == size and (np.diff(whole.starts) == step).all():
+        return whole.kwh.copy()
     pieces = [_spread(part, first, step) for part in channel]
     slots, kwh, origin = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     laid = np.full(size, np.nan)
@@ -126,15 +133,20 @@ def _lay_out(
 def _spread(part: Readings, first: int, step: int) -> tuple[Ints, Floats, Ints]:
     """Slots, their kWh, and the reading that each came from."""
     present, shares = np.flatnonzero(~np.isnan(part.kwh)), part.step // step
-    slots = ((part.starts[present] - first) // step)[:, None] + np.arange(shares)
-    return slots.ravel(), np.repeat(part.kwh[present] / shares, shares), np.repeat(present, shares)
+    slots, kwh = (part.starts[present] - first) // step, part.kwh[present]
+    if shares == 1:
+        return slots, kwh, present
+    return (slots[:, None] + np.arange(shares)).ravel(), np.repeat(kwh / shares, shares), np.repeat(present, shares)
 
 
-def _zero_ends(kwh: Floats) -> int:
-    present = np.flatnonzero(~np.isnan(kwh))
-    begin, end = (present[0], present[-1] + 1) if len(present) else (0, 0)
-    kwh[:begin] = kwh[end:] = 0.0
-    return int(len(kwh) - (end - begin))
+def _grid(part: Readings, first: int) -> int:
+    """The longest step from `first` on which all these readings begin and end."""
+    distances = np.diff(part.starts)
+    return math.gcd(part.step, int(part.starts[0]) - first, int(np.gcd.reduce(distances[distances != part.step])))
+
+
+def _extent(parts: Sequence[Readings]) -> tuple[int, int]:
+    return min(int(part.starts.min()) for part in parts), max(int(part.starts.max()) + part.step for part in parts)
 
 
 def _fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:

@@ -7,26 +7,25 @@ from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from feedermarket_core.arrays import Ints
 from feedermarket_core.errors import InputError
-from feedermarket_core.readers.table.rows import Rows, check_size
+from feedermarket_core.readers.table.rows import MOST_CELLS, Rows, check_size
 
-_BLOCK_CHARACTERS = 2_000_000
+_BLOCK_CHARACTERS = 250_000
+_SAMPLE_CHARACTERS = 2_000_000
 _SAMPLE_LINES = 200
 
 
 def split_text(text: str, source: str, name: str) -> Rows:
-    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)  # Excel's own hint
+    declared = re.match(r'"?sep=([,;:|\t ])"?[,;\t]*\n', text, re.IGNORECASE)  # Excel's own hint
     delimiter = declared[1] if declared else _find_delimiter(text)
-    check_size(text.count(delimiter) + text.count("\n"), source)
     position, line = (declared.end(), 2) if declared else (0, 1)
     return Rows.of(source, name, delimiter, _blocks(text, position, line, delimiter, source))
 
 
 def _find_delimiter(text: str) -> str:
-    sample = re.sub(r'"[^"]*"', "x", text[:_BLOCK_CHARACTERS]).split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
+    sample = re.sub(r'"[^"]*"', "x", text[:_SAMPLE_CHARACTERS]).split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
     # Commas also mark decimals and stand in titles, so they lose a tie, and any mark that is on most lines beats them.
     lines_with = {mark: sum(mark in line for line in sample) for mark in ";\t|,"}
     rival = max(";\t|", key=lines_with.__getitem__)
@@ -37,19 +36,35 @@ def _blocks(text: str, position: int, line: int, delimiter: str, source: str) ->
     while position < len(text):
         end = _block_end(text, position)
         block = text[position:end]
+        if len(block) > MOST_CELLS:
+            check_size(block.count(delimiter), source)
         if '"' in block:
             yield _split_quoted(block, line, delimiter, source)
+            line += block.count("\n")
         else:
-            lines = pc.split_pattern(pa.array([block]), "\n").flatten()
-            yield pc.split_pattern(lines, delimiter), line + np.arange(len(lines))
-        line += block.count("\n")
+            rows = _split_plain(block, delimiter)
+            yield rows, line + np.arange(len(rows))
+            line += len(rows)
         position = end
+
+
+def _split_plain(block: str, delimiter: str) -> pa.ListArray:
+    """Arrow's CSV reader is as fast, but takes only rows of one length and does not number them."""
+    data = (block if block.endswith("\n") else block + "\n").encode()
+    codes = np.frombuffer(data, np.uint8)
+    marks = np.flatnonzero((codes == ord(delimiter)) | (codes == ord("\n")))
+    offsets = np.zeros(len(marks) + 1, np.int32)
+    offsets[1:] = marks - np.arange(len(marks))
+    content = data.translate(None, (delimiter + "\n").encode())
+    cells = pa.StringArray.from_buffers(len(marks), pa.py_buffer(offsets), pa.py_buffer(content))
+    row_ends = np.flatnonzero(codes[marks] == ord("\n")) + 1
+    return pa.ListArray.from_arrays(np.append(0, row_ends).astype(np.int32), cells)
 
 
 def _block_end(text: str, start: int) -> int:
     """The end of a line some way on that is not inside quotes."""
     first = end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
-    quotes = text.count('"', start, end)
+    quotes = text.count('"', start, end) if text.find('"', start, end) >= 0 else 0
     while quotes % 2 and end < min(len(text), first + csv.field_size_limit()):
         previous, end = end, text.find("\n", end) + 1 or len(text)
         quotes += text.count('"', previous, end)

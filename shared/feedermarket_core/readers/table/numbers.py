@@ -37,7 +37,7 @@ def find_decimal(columns: Iterable[pa.Array]) -> str | None:
 
 def plain_numbers(cells: pa.Array) -> Floats | None:
     """The fast way, for cells that are blank or written as a program would. None if any is not."""
-    blank = pc.equal(cells, "")
+    blank = pc.equal(pc.binary_length(cells), 0)
     try:
         numbers = pc.cast(pc.if_else(blank, None, cells) if blank.true_count else cells, pa.float64())
     except pa.ArrowInvalid:

@@ -23,7 +23,9 @@ def check_size(cells: int, source: str) -> None:
 
 
 def trim(cells: pa.Array) -> pa.Array:
-    return pc.utf8_trim(cells, _PADDING)
+    # Most large files have no padding at all, and a look at their bytes is far quicker than trimming each cell.
+    data = np.frombuffer(cells.buffers()[2] or b"", np.int8)
+    return cells if (data > ord(" ")).all() else pc.utf8_trim(cells, _PADDING)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,9 @@ class Rows:
             check_size(total, source)
             widths = pc.list_value_length(block).to_numpy().astype(np.int64)
             ends = np.cumsum(widths)
-            filled = np.concatenate([[-1], np.flatnonzero(pc.binary_length(flat).to_numpy())])
-            reach = filled[np.searchsorted(filled, ends) - 1] + 1 - (ends - widths)
+            # Blanks take no bytes, so those at the end of a row share its last offset.
+            offsets = np.frombuffer(flat.buffers()[1], np.int32)[flat.offset :][: len(flat) + 1]
+            reach = np.searchsorted(offsets, offsets[ends]) - (ends - widths)
             kept = reach > 0
             cells.append(flat if kept.all() else flat.filter(np.repeat(kept, widths)))
             shapes.append(np.stack([widths, reach, lines])[:, kept])
@@ -74,3 +77,12 @@ class Rows:
         beyond = (columns >= self.widths[rows]).ravel()
         index = pa.array((self._starts[rows] + columns).ravel(), mask=beyond if beyond.any() else None)
         return self.cells.take(index).fill_null("")
+
+    def block(self, rows: Ints, first: int, count: int) -> pa.Array:
+        """As `take` for `count` neighbouring columns of rising `rows`, but several times as fast."""
+        if (self.widths[rows] < first + count).any():
+            return self.take(rows[:, None], first + np.arange(count))
+        begins = self._starts[rows] + first
+        runs = np.diff(np.column_stack([begins, begins + count]).ravel())
+        wanted = np.repeat(np.arange(len(runs)) % 2 == 0, runs)
+        return self.cells.slice(begins[0], len(wanted)).filter(wanted)

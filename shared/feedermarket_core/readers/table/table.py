@@ -3,9 +3,9 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from feedermarket_core.readers.table.rows import Rows, check_size
 from feedermarket_core.readers.table.times import Times, parse_times
 
 _ROWS_SEARCHED = 100
+_CELLS_AT_ONCE = 500_000
 MOST_COLUMNS = 50_000
 
 
@@ -41,11 +42,25 @@ def name_key(name: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
+class _Body:
+    """Columns that are cut from their rows only when they are asked for."""
+
+    rows: Rows
+    index: Ints
+    _cut: dict[int, pa.Array] = field(default_factory=dict)
+
+    def __getitem__(self, column: int) -> pa.Array:
+        if column not in self._cut:
+            self._cut[column] = self.rows.take(self.index, column)
+        return self._cut[column]
+
+
+@dataclass(frozen=True, eq=False)
 class Table:
     source: str  # the file, and the sheet or zip member if any
     title: str  # whatever stands above the header
     names: tuple[str, ...]  # the header as written; a name may be blank
-    columns: tuple[pa.Array, ...]  # trimmed text, blank where empty
+    columns: tuple[pa.Array, ...] | _Body  # by position; trimmed text, blank where empty
     lines: Ints  # [rows] each row's line in the source
     widths: Ints  # [rows] cells that each row had; shorter rows are padded with blanks
     options: TableOptions
@@ -88,22 +103,41 @@ class Table:
 
     def numbers(self, column: int) -> Floats:
         """[rows]; NaN where a cell is blank, `NA` or the like. Any other text, and infinity, is an error."""
-        cells, chosen = self.columns[column], self.options.decimal
-        # Semicolons come from places where 1.234 is a thousand, so there the mark has to be established first.
-        points = chosen == "point" or (not chosen and (self.delimiter != ";" or self._decimal == "point"))
-        if points and (values := plain_numbers(cells)) is not None:
-            return values
-        cure = self.options.cure('decimal to "point" or "comma"', "Save the file without thousands separators.")
-        return parse_numbers(cells, chosen or self._decimal, bool(chosen), lambda row: self.place(row, column), cure)
+        return self._numbers(self.columns[column], lambda row: self.place(row, column))
+
+    def matrix(self, columns: Sequence[int]) -> Floats:
+        """[rows, columns], as `numbers`. Much faster than one column at a time where they are neighbours."""
+        first, count = columns[0], len(columns)
+        if not isinstance(self.columns, _Body) or list(columns) != list(range(first, first + count)):
+            return np.column_stack([self.numbers(column) for column in columns])
+        values, size = np.empty((len(self), count)), 1 + _CELLS_AT_ONCE // count
+
+        def place(top: int, cell: int) -> str:
+            return self.place(top + cell // count, first + cell % count)
+
+        for top in range(0, len(self), size):
+            cells = self.columns.rows.block(self.columns.index[top : top + size], first, count)
+            values[top : top + size] = self._numbers(cells, partial(place, top)).reshape(-1, count)
+        return values
 
     def times(self, column: int, usually_day_first: bool = False) -> Times:
         """Dates, with times of day and UTC offsets where the cells have them. A blank is an error."""
         cure = self.options.cure("day_first to true or false", "Write dates like 2012-07-01.")
         return parse_times(self.columns[column], self.options.day_first, self.place, cure, usually_day_first)
 
+    def _numbers(self, cells: pa.Array, place: Callable[[int], str]) -> Floats:
+        chosen = self.options.decimal
+        # Semicolons come from places where 1.234 is a thousand, so there the mark has to be established first.
+        points = chosen == "point" or (not chosen and (self.delimiter != ";" or self._decimal == "point"))
+        if points and (values := plain_numbers(cells)) is not None:
+            return values
+        cure = self.options.cure('decimal to "point" or "comma"', "Save the file without thousands separators.")
+        return parse_numbers(cells, chosen or self._decimal, bool(chosen), place, cure)
+
     @cached_property
     def _decimal(self) -> str:
-        return find_decimal(self.columns) or ("comma" if self.delimiter == ";" else "point")
+        columns = (self.columns[column] for column in range(len(self.names)))
+        return find_decimal(columns) or ("comma" if self.delimiter == ";" else "point")
 
 
 def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> tuple[int, bool]:
@@ -144,7 +178,7 @@ def table_below(rows: Rows, header: int, options: TableOptions) -> Table:
     if not len(body):
         raise InputError(f"{rows.source}: no rows below the header on line {rows.lines[header]}.")
     title = " ".join(cell for row in range(header) for cell in rows.row(row) if cell)
-    columns = tuple(rows.take(body, column) for column in range(len(names)))
+    columns = _Body(rows, body)
     return Table(
         rows.source, title, tuple(names), columns, rows.lines[body], rows.widths[body], options, rows.delimiter
     )

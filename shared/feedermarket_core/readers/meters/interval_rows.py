@@ -1,0 +1,108 @@
+"""Tables with a row per interval: wide (a column per meter) or long (a column that names the meter)."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from feedermarket_core.arrays import Ints
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.meters import names
+from feedermarket_core.readers.meters.clock import DAY, Clock
+from feedermarket_core.readers.meters.clock_changes import WallClock
+from feedermarket_core.readers.meters.columns import Group, Labels, Quantity, check_widths, group_meaning
+from feedermarket_core.readers.meters.readings import Notes, Readings
+from feedermarket_core.readers.meters.settings import MeterSettings
+from feedermarket_core.readers.meters.stamps import (
+    Stamps,
+    check_spacing,
+    closing_midnights,
+    find_stamp,
+    find_step,
+    read_stamps,
+    usual_distance,
+)
+from feedermarket_core.readers.meters.value_columns import ValueColumn, value_columns
+from feedermarket_core.readers.table import Table
+
+
+def read_interval_rows(table: Table, settings: MeterSettings, timezone: str, notes: Notes) -> Iterator[list[Readings]]:
+    labels = Labels.of(table, settings)
+    stamps = read_stamps(table, labels.columns, settings, notes)
+    columns = value_columns(table, labels, labels.columns | stamps.columns, settings, notes)
+    check_widths(table, max(column.index for column in columns), 0, "cells")
+    meters = list(labels.by_meter(table))
+    groups = [group for meter in meters for group in meter]
+
+    usual = Counter(filter(None, (usual_distance(stamps.line[group.rows]) for group in groups)))
+    file_step = max(usual, key=lambda step: (usual[step], -step), default=None)
+    steps = {group: find_step(table, stamps, group.rows, file_step) for group in groups}
+    closing = np.concatenate([g.rows[closing_midnights(stamps.wall[g.rows], steps[g])] for g in groups])
+    at_end = find_stamp(table, stamps, min(steps.values()), bool(len(closing)), settings, notes) == "end"
+    if at_end:
+        stamps = _with_closing_midnights(table, stamps, closing, groups, settings, notes)
+    clock = _clock(stamps, settings, timezone, notes)
+    labels.tell_quality(table, notes)
+
+    line, source = stamps.line, f"{table.source} {table.line_word}"
+    indices = [column.index for column in columns]
+    numbers = dict(zip(indices, table.matrix(indices).T, strict=True))
+    owners: dict[str, list[ValueColumn]] = {}
+    for column in columns:
+        owners.setdefault(column.meter, []).append(column)
+
+    def read(meter: str, group: Group, column: ValueColumn) -> Iterator[Readings]:
+        rows, step, place = group.rows, steps[group], table.place(group.rows[0])
+        name = " ".join(filter(None, [group.channel, column.name]))
+        said = group_meaning(group, column.said, table, settings)
+        if said.other:
+            notes.gather("Left out, as not active power or energy", repr(f"{group.channel} {group.unit}".strip()))
+            return
+        quantity = Quantity.of(name, said, place, settings, notes)
+        values = numbers[column.index][rows]
+        check_spacing(table, stamps, rows[~np.isnan(values)], step, name)
+        kwh = quantity.kwh(values, step, place, settings, notes)
+        starts, extra = line[rows] - step * at_end, group.channel.upper() == "CL"
+        readings = Readings(meter, name, quantity.role, step, starts, kwh, table.lines[rows], source, extra)
+        yield clock.from_stamps(readings, at_end) if clock else readings
+
+    for meter in meters:
+        for owner, owned in owners.items():
+            name = owner if labels.meter is None else meter[0].meter
+            yield [part for group in meter for column in owned for part in read(name, group, column)]
+
+
+def _with_closing_midnights(
+    table: Table, stamps: Stamps, closing: Ints, groups: list[Group], settings: MeterSettings, notes: Notes
+) -> Stamps:
+    """Move each 0:00 that ends its own date on to the next."""
+    wall, chosen = stamps.wall, settings.midnight_ends_date
+    opens_at_midnight = wall.min() % DAY == 0
+    if chosen is None and (len(closing) or (opens_at_midnight and stamps.date_apart)):
+        moves = np.sign(np.concatenate([np.diff(wall[group.rows]) for group in groups]))
+        if abs(moves.sum()) < 0.8 * np.count_nonzero(moves):
+            raise InputError(
+                f"{table.place(int(np.argmax(wall % DAY == 0)))}: in unsorted rows, an interval that ends at 0:00 "
+                "may be the last of its date or of the date before. Set meters.midnight_ends_date to true or false."
+            )
+    if chosen or (chosen is None and len(closing)):
+        notes.say("An interval that ends at 0:00 is read as the last of the date beside it.")
+        return replace(stamps, wall=np.where(wall % DAY == 0, wall + DAY, wall))
+    if opens_at_midnight and chosen is None:
+        notes.say(
+            "An interval that ends at 0:00 is read as the last of the day before (see meters.midnight_ends_date)."
+        )
+    return stamps
+
+
+def _clock(stamps: Stamps, settings: MeterSettings, timezone: str, notes: Notes) -> WallClock | None:
+    """None where every time has its own offset."""
+    if stamps.offset is not None:
+        notes.say(
+            "Times carry their own UTC offsets" + (", so meters.timezone is not used." if settings.timezone else ".")
+        )
+        return None
+    clock = Clock(settings.timezone or names.zone_in(stamps.name) or timezone)
+    notes.say(f"Times are on the clock of {clock.name}.")
+    return WallClock(clock, notes)

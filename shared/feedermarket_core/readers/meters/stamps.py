@@ -1,0 +1,183 @@
+"""The times of a table with a row per interval: their columns, their spacing, and which end of it they mark."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from feedermarket_core.arrays import Floats, Ints
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.meters import names
+from feedermarket_core.readers.meters.clock import DAY, wall_text
+from feedermarket_core.readers.meters.columns import use_of
+from feedermarket_core.readers.meters.readings import Notes, check_span, check_step, some_of
+from feedermarket_core.readers.meters.settings import MeterSettings
+from feedermarket_core.readers.table import Table
+from feedermarket_core.readers.table.times import is_date, time_of_day
+
+_PROOF_OF_SPACING = 12  # this many equal distances in a row are an interval length, and not chance gaps
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    wall: Ints  # [rows] seconds since 1970, as written
+    offset: Ints | None  # [rows] seconds ahead of UTC, where the cells say
+    columns: set[int]  # all that hold dates or times, used or not
+    name: str  # of the column that has the time of day
+    date_apart: bool  # the date has a column of its own
+
+    @cached_property
+    def line(self) -> Ints:
+        """Times on the most even scale that is known without a time zone."""
+        return self.wall if self.offset is None else self.wall - self.offset
+
+
+def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: Notes) -> Stamps:
+    uses = [use_of(name, settings) for name in table.names]
+    dates, clocks = [], []
+    for column, (name, use) in enumerate(zip(table.names, uses, strict=True)):
+        if column in taken or use not in (None, "date", "time"):
+            continue
+        cells = [cell for cell in table.columns[column][:3].to_pylist() if cell]
+        meant = bool(use) or names.names_time(name)
+        if any(":" in cell or meant for cell in cells if _clock(cell) and not _is_number(cell)):
+            clocks.append(column)
+        elif use or any(_is_stamp(cell, meant) for cell in cells):
+            dates.append(column)
+    if not dates:
+        raise InputError(
+            f"{table.source}: no column holds dates, so this is not a table of meter readings. Its columns are "
+            f"{some_of(map(repr, table.names))}. If one does, write its dates like 2012-07-01 13:30."
+        )
+
+    column = _choose(table, dates, settings)
+    times = table.times(column)
+    notes.say(times.note)
+    wall, offset, name = times.wall, times.offset, table.names[column]
+    date_apart = bool(clocks) and not (wall % DAY).any()
+    if date_apart:
+        column = _choose(table, clocks, settings)
+        seconds, offset, ranges = _times_of_day(table, column)
+        wall, name = wall + seconds, "start" if ranges else table.names[column]
+    check_span(wall, table.lines, f"{table.source} {table.line_word}")
+    unzoned = np.isnan(offset)
+    if unzoned.any() and not unzoned.all():
+        raise InputError(
+            f"{table.place(int(unzoned.argmax()), column)}: has no UTC offset, but {table.line_word} "
+            f"{table.lines[unzoned.argmin()]} has one. Give every time an offset, or none."
+        )
+    return Stamps(wall, None if unzoned.any() else offset.astype(np.int64), {*dates, *clocks}, name, date_apart)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[\d]+([.,]\d+)?", cell))
+
+
+def _is_stamp(cell: str, meant: bool) -> bool:
+    """Bare numbers (20120701, a spreadsheet's day number, Unix time) count only under a name that speaks of time."""
+    return meant and bool(re.match(r"\d{5}", cell)) if _is_number(cell) else is_date(cell)
+
+
+def _clock(cell: str) -> tuple[int, float, bool] | None:
+    """Seconds, UTC offset, and whether the cell is a range like 0:00-0:30, whose start is then given."""
+    ends = re.split(r"\s*(?:-|–|to)\s*", cell)
+    first, last = time_of_day(ends[0]), time_of_day(ends[-1])
+    # 13:00-05:00 is a time with its offset.
+    if len(ends) == 2 and first and last and 0 < (last[0] - first[0]) % DAY <= 3600:
+        return *first, True
+    return (*single, False) if (single := time_of_day(cell)) else None
+
+
+def _choose(table: Table, columns: list[int], settings: MeterSettings) -> int:
+    """One of several columns of times: the user's, else the start beside an end, else the one that is in UTC."""
+    tests = (
+        lambda column: use_of(table.names[column], settings) is not None,
+        lambda column: ":" in table.columns[column][0].as_py(),
+        lambda column: names.stamp_in(table.names[column]) == "start",
+        lambda column: names.zone_in(table.names[column]) is not None,
+    )
+    for test in tests:
+        columns = [column for column in columns if test(column)] or columns
+    if len(columns) > 1:
+        found = some_of(repr(table.names[column]) for column in columns)
+        raise InputError(f'{table.source}: {found} all hold times. Set the readings\' own to "time" in meters.columns.')
+    return columns[0]
+
+
+def _times_of_day(table: Table, column: int) -> tuple[Ints, Floats, bool]:
+    texts, index = table.labels(column)
+    clocks = [_clock(text) for text in texts]
+    if None in clocks:
+        odd = clocks.index(None)
+        row = int(np.argmax(index == odd))
+        raise InputError(f"{table.place(row, column)}: {texts[odd][:60]!r} is not a time of day. Write it like 13:30.")
+    seconds, offset, ranges = np.array(clocks).T
+    return seconds.astype(np.int64)[index], offset[index], bool(ranges.all())
+
+
+def usual_distance(times: Ints) -> int | None:
+    distances, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
+    return int(distances[counts.argmax()]) if len(distances) else None
+
+
+def find_step(table: Table, stamps: Stamps, rows: Ints, file_step: int | None) -> int:
+    """The length of the intervals in `rows`. A meter with few readings has the length that is usual in the file."""
+    times = stamps.line[rows]
+    step = usual_distance(times)
+    if file_step and (step is None or (len(rows) < _PROOF_OF_SPACING and step % file_step == 0)):
+        step = file_step
+    if step is None:
+        raise InputError(f"{table.place(rows[0])}: one time alone does not show how long an interval is.")
+    check_step(step, table.place(rows[0]))
+    phases, counts = np.unique(times % step, return_counts=True)
+    if len(odd := rows[(times % step != phases[counts.argmax()]) | (times % 60 != 0)]):
+        raise InputError(
+            f"{table.place(odd[0])}: {wall_text(stamps.wall[odd[0]])} is off the {step // 60}-minute steps of the "
+            "other readings. Give each meter one interval length, on whole minutes."
+        )
+    return step
+
+
+def check_spacing(table: Table, stamps: Stamps, rows: Ints, step: int, name: str) -> None:
+    """Readings that grow longer part-way would pass for short ones with gaps, and filling those would add energy."""
+    times, first = np.unique(stamps.line[rows], return_index=True)
+    distances = np.diff(times)
+    runs = np.flatnonzero(np.diff(distances, prepend=0, append=0))
+    longer = (np.diff(runs) >= _PROOF_OF_SPACING) & (distances[runs[:-1]] > step) & (distances[runs[:-1]] <= 3600)
+    if longer.any():
+        at = runs[longer.argmax()]
+        raise InputError(
+            f"{table.place(rows[first[at]])}: from here {name!r} has a reading every {distances[at] // 60} minutes, "
+            f"where the table has one every {step // 60}. Give each meter one interval length."
+        )
+
+
+def closing_midnights(wall: Ints, step: int) -> Ints:
+    """The rows where 0:00 stands next to the last time of its own date, so that it must mean 24:00."""
+    moves = np.diff(wall)
+    after_evening = np.concatenate([[False], moves == step - DAY])
+    before_evening = np.concatenate([moves == DAY - step, [False]])
+    return np.flatnonzero((wall % DAY == 0) & (before_evening if np.sum(np.sign(moves)) < 0 else after_evening))
+
+
+def find_stamp(table: Table, stamps: Stamps, step: int, closes: bool, settings: MeterSettings, notes: Notes) -> str:
+    stated = names.stamp_in(stamps.name)
+    if stated and settings.stamp not in (None, stated):
+        raise InputError(f"{table.source}: {stamps.name!r} marks each interval's {stated}. Remove meters.stamp.")
+    stamp: str | None = stated or settings.stamp
+    reason = ""
+    if not stamp:
+        edges = (stamps.wall.min() % DAY, (stamps.wall.max() + step) % DAY)
+        if closes:
+            stamp, reason = "end", ", since 0:00 follows the last time of its date"
+        elif edges in ((0, 0), (step, step)):
+            stamp = "start" if edges[0] == 0 else "end"
+            reason = ", since only then does the file hold whole days (meters.stamp overrides this)"
+        else:
+            raise InputError(
+                f"{table.place(0)}: nothing says whether {wall_text(stamps.wall[0])} is the start or the end of its "
+                'interval. Set meters.stamp to "start" or "end".'
+            )
+    notes.say(f"A table with a row per interval; times mark its {stamp}{reason}.")
+    return stamp

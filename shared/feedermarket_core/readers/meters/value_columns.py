@@ -1,0 +1,92 @@
+"""Which columns of a table with a row per interval hold readings, and whose they are."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import pyarrow.compute as pc
+
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.meters.columns import ONLY_METER, Labels, meaning_of, use_of
+from feedermarket_core.readers.meters.names import Meaning
+from feedermarket_core.readers.meters.readings import Notes, some_of
+from feedermarket_core.readers.meters.settings import MeterSettings
+from feedermarket_core.readers.table import Table
+
+
+@dataclass(frozen=True)
+class ValueColumn:
+    index: int
+    name: str
+    said: Meaning
+    meter: str  # used where no column names the meter
+
+
+def value_columns(
+    table: Table, labels: Labels, taken: set[int], settings: MeterSettings, notes: Notes
+) -> list[ValueColumn]:
+    said: dict[int, Meaning] = {}
+    for column, name in enumerate(table.names):
+        if column in taken:
+            continue
+        meaning = meaning_of(name, settings)
+        if meaning.other or not pc.any(pc.match_substring_regex(table.columns[column], r"^\W*\d")).as_py():
+            notes.gather("Columns left out, as holding no active power or energy", repr(name))
+        elif name:
+            said[column] = meaning
+        elif column == 0:
+            notes.say("The first column has no name, and is taken for row numbers.")
+        else:
+            raise InputError(f"{table.source}: column {column + 1} holds numbers, but has no name. Give it one.")
+
+    # Beside columns that say what they hold, one that says nothing could be anything.
+    clear = {column for column, meaning in said.items() if meaning.role or meaning.unit}
+    if clear and (unclear := [table.names[column] for column in said if column not in clear]):
+        raise _ask(table, unclear, "nothing says what is in")
+    if not said:
+        raise InputError(f"{table.source}: no column holds readings of active power or energy.")
+
+    one_meter = labels.meter is not None or _describe_one_meter(list(said.values()))
+    columns = [
+        ValueColumn(column, table.names[column], meaning, ONLY_METER if one_meter else _owner(table, column, meaning))
+        for column, meaning in said.items()
+    ]
+    _check_no_double_count(table, columns, labels, settings)
+    return columns
+
+
+def _describe_one_meter(meanings: list[Meaning]) -> bool:
+    """`house_load` and `rooftop_pv` are one home; `home1_load` and `home2_pv` are two."""
+    roles = [meaning.role for meaning in meanings]
+    named = any(re.search(r"\d", meaning.rest) for meaning in meanings)
+    return len(roles) > 1 and None not in roles and len(set(roles)) == len(roles) and not named
+
+
+def _owner(table: Table, column: int, meaning: Meaning) -> str:
+    return (meaning.rest or ONLY_METER) if meaning.role or meaning.unit else table.names[column]
+
+
+def _check_no_double_count(table: Table, columns: list[ValueColumn], labels: Labels, settings: MeterSettings) -> None:
+    if twice := [name for name, count in Counter(column.name for column in columns).items() if count > 1]:
+        raise InputError(f"{table.source}: two columns are named {twice[0]!r}. Keep one, or name them apart.")
+    if labels.channel is not None and len(columns) > 1 and not all(column.said.role for column in columns):
+        raise _ask(table, [column.name for column in columns], "cannot tell the readings among")
+    unsettled = [column for column in columns if not use_of(column.name, settings)]
+    roles = Counter(column.said.role for column in columns)
+    totals = [column.name for column in unsettled if column.said.total and roles[column.said.role] > 1]
+    if totals and len(totals) < len(columns):
+        raise _ask(table, totals, "other columns may be counted again in")
+    shared: dict[tuple[str, str], list[str]] = {}
+    for column in unsettled:
+        if not re.search(r"(?i)controlled|(?<![a-z])cl(?![a-z])", column.name):  # a circuit of its own
+            shared.setdefault((column.meter, column.said.role or "net"), []).append(column.name)
+    for found in shared.values():
+        if len(found) > 1:
+            raise _ask(table, found, "one meter's flow may be given twice in")
+
+
+def _ask(table: Table, found: list[str], doubt: str) -> InputError:
+    return InputError(
+        f"{table.source}: {doubt} {some_of(map(repr, found))}. In meters.columns, set each to load, solar, import, "
+        f'export, net, meter or ignore, like {{ "{found[-1]}" = "ignore" }}.'
+    )
