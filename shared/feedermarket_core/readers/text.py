@@ -32,17 +32,33 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 def decode(data: bytes, source: str) -> str:
     """Text with plain newlines: by byte-order mark, else UTF-16 by its zeros, else UTF-8, else Windows-1252."""
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and 0 in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
-    raise InputError(f"{source}: not a text file. Save it as UTF-8.")
+    return decode_and_note(data, source)[0]
+
+
+def decode_and_note(data: bytes, source: str) -> tuple[str, str]:
+    """As `decode`, with a sentence for the user if the encoding had to be assumed."""
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    note = ""
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = _decode_legacy(data) if encoding.startswith("utf-8") and 0 not in data else "\0"
+        note = f"{source} is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8."
+    if "\0" in text:
+        raise InputError(f"{source}: not a text file. Save it as UTF-8.")
+    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True), note
+
+
+def _decode_legacy(data: bytes) -> str:
+    """A UTF-8 file with a few stray bytes stays UTF-8, so that one name does not turn into two."""
+    sound = data.decode("utf-8-sig", "ignore")
+    stray = len(data.removeprefix(codecs.BOM_UTF8)) - len(sound.encode())
+    if stray > len(sound.encode()) - len(sound) and not data.startswith(codecs.BOM_UTF8):
+        return data.decode("cp1252", "replace")
+    escaped = data.decode("utf-8-sig", "surrogateescape")
+    return escaped.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})
 
 
 def read_text(path: Path, most_bytes: int) -> str:

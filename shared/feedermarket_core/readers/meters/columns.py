@@ -98,7 +98,9 @@ class Labels:
             texts, index = ([default], np.zeros_like(code)) if column is None else table.labels(column)
             if column is not None and column == self.meter and "" in texts:
                 raise InputError(f"{table.place(int(np.argmax(index == texts.index(''))), column)}: names no meter.")
-            if column != self.meter:  # "gc" and "GC" are one channel, and must not be added up as two
+            if column == self.meter:  # whole numbers that have passed through a column of floats
+                texts = [re.sub(r"^(\d+)\.0$", r"\1", text) for text in texts]
+            else:  # "gc" and "GC" are one channel, and must not be added up as two
                 folded = {text.casefold(): at for at, text in enumerate(texts)}
                 index = np.array([folded[text.casefold()] for text in texts])[index]
             labels.append((texts, index))
@@ -194,6 +196,15 @@ def group_meaning(group: Group, column: Meaning, table: Table, settings: MeterSe
     """What a group's channel and unit cells, its column's name and the table's title say together."""
     channel = meaning_of(group.channel, settings, is_channel=True)
     cell = names.meaning(group.unit)
+    if (
+        channel.role
+        and re.search(r"(?i)(?<![a-z])(tariff|rate)", group.channel)
+        and not use_of(group.channel, settings)
+    ):
+        raise InputError(
+            f"{table.place(group.rows[0])}: {group.channel!r} may be energy or a price. "
+            f'Set it to "{channel.role}" or "ignore" in meters.columns.'
+        )
     if group.unit and not cell.unit and not cell.other and not channel.other:
         raise InputError(f"{table.place(group.rows[0])}: {group.unit!r} is not one of {', '.join(get_args(Unit))}.")
     units = {unit for unit in (cell.unit, channel.unit, column.unit) if unit}
@@ -202,7 +213,7 @@ def group_meaning(group: Group, column: Meaning, table: Table, settings: MeterSe
     # In a title, "5 kW" is the size of a solar system.
     titled = names.meaning(re.sub(r"(?i)\d\s*-?[km]?wh?", "", table.title)).unit if not settings.unit else None
     return replace(
-        channel if channel.role else column,
+        channel if channel.role and column.role != "net" else column,
         unit=units.pop() if units else titled,
         other=cell.other or channel.other,
         cumulative=channel.cumulative or column.cumulative,

@@ -56,7 +56,7 @@ def read_day_rows(table: Table, settings: MeterSettings, timezone: str, notes: N
     notes.say(f"Times are on the clock of {clock.name}.")
 
     check_widths(table, max(slots.columns), min(slots.columns), "readings")
-    dates = _dates(table, settings, labels.columns | set(slots.columns), published, notes)
+    dates = _dates(table, settings, labels.columns | set(slots.columns), ausgrid, notes)
     labels.tell_quality(table, notes)
     values = table.matrix(slots.columns)
 
@@ -116,7 +116,7 @@ def _slots(table: Table, settings: MeterSettings, published: bool) -> _Slots:
     return _Slots([columns[at] for at in order], times[order], step, stamp)
 
 
-def _dates(table: Table, settings: MeterSettings, taken: set[int], published: bool, notes: Notes) -> Ints:
+def _dates(table: Table, settings: MeterSettings, taken: set[int], ausgrid: bool, notes: Notes) -> Ints:
     free = [column for column in range(len(table.names)) if column not in taken]
     uses = {column: use_of(table.names[column], settings) for column in free}
     chosen = [column for column in free if uses[column] in ("date", "time")]
@@ -127,7 +127,7 @@ def _dates(table: Table, settings: MeterSettings, taken: set[int], published: bo
     if len(candidates) != 1:
         raise InputError(f'{table.source}: cannot tell which column has the date. Set it to "date" in meters.columns.')
     column = candidates[0]
-    times = table.times(column, usually_day_first=published)
+    times = table.times(column, usually_day_first=ausgrid)
     if len(timed := np.flatnonzero(times.wall % DAY)):
         cell = table.columns[column][timed[0]].as_py()
         raise InputError(f"{table.place(timed[0], column)}: {cell!r} should be a date alone, as the row holds a day.")

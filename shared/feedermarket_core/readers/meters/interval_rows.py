@@ -28,6 +28,7 @@ from feedermarket_core.readers.table import Table
 
 
 def read_interval_rows(table: Table, settings: MeterSettings, timezone: str, notes: Notes) -> Iterator[list[Readings]]:
+    table = _with_units_row(table)
     labels = Labels.of(table, settings)
     stamps = read_stamps(table, labels.columns, settings, notes)
     columns = value_columns(table, labels, labels.columns | stamps.columns, settings, notes)
@@ -39,7 +40,9 @@ def read_interval_rows(table: Table, settings: MeterSettings, timezone: str, not
     file_step = max(usual, key=lambda step: (usual[step], -step), default=None)
     steps = {group: find_step(table, stamps, group.rows, file_step) for group in groups}
     closing = np.concatenate([g.rows[closing_midnights(stamps.wall[g.rows], steps[g])] for g in groups])
-    at_end = find_stamp(table, stamps, min(steps.values()), bool(len(closing)), settings, notes) == "end"
+    at_end = (
+        find_stamp(table, stamps, min(steps.values()), bool(len(closing)), Clock(timezone), settings, notes) == "end"
+    )
     if at_end:
         stamps = _with_closing_midnights(table, stamps, closing, groups, settings, notes)
     clock = _clock(stamps, settings, timezone, notes)
@@ -59,9 +62,13 @@ def read_interval_rows(table: Table, settings: MeterSettings, timezone: str, not
         if said.other:
             notes.gather("Left out, as not active power or energy", repr(f"{group.channel} {group.unit}".strip()))
             return
-        quantity = Quantity.of(name, said, place, settings, notes)
         values = numbers[column.index][rows]
-        check_spacing(table, stamps, rows[~np.isnan(values)], step, name)
+        present = ~np.isnan(values)
+        if said.role in ("solar", "export") and not present.any():
+            notes.gather(f"Meters whose {said.role} is blank throughout, taken to have none", meter)
+            return
+        quantity = Quantity.of(name, said, place, settings, notes)
+        check_spacing(table, stamps, rows[present], step, name)
         kwh = quantity.kwh(values, step, place, settings, notes)
         starts, extra = line[rows] - step * at_end, group.channel.upper() == "CL"
         readings = Readings(meter, name, quantity.role, step, starts, kwh, table.lines[rows], source, extra)
@@ -71,6 +78,19 @@ def read_interval_rows(table: Table, settings: MeterSettings, timezone: str, not
         for owner, owned in owners.items():
             name = owner if labels.meter is None else meter[0].meter
             yield [part for group in meter for column in owned for part in read(name, group, column)]
+
+
+def _with_units_row(table: Table) -> Table:
+    """Loggers put units on a line of their own, below the names."""
+    first = table.row(0)
+    if len(table) < 2 or any(map(str.isdigit, "".join(first))) or not any(names.meaning(cell).unit for cell in first):
+        return table
+    units = [names.meaning(cell).unit or cell for cell in first]
+    joined = tuple(
+        f"{name} {unit}" if names.meaning(unit).unit or names.meaning(unit).other else name
+        for name, unit in zip(table.names, units, strict=True)
+    )
+    return replace(table.select(np.arange(1, len(table))), names=joined)
 
 
 def _with_closing_midnights(

@@ -36,12 +36,15 @@ _TIME = _words("date day time timestamp datetime stamp ts utc gmt aest epoch uni
 _START = _words("start starting begin beginning from")
 _END = _words("end ending to until")
 _OTHER_QUANTITIES = _words(
-    "price cost tariff rate temp temperature voltage volts current amps frequency hz irradiance humidity soc reactive "
-    "kvar kvarh varh kva kvah pf factor postcode capacity kwp latitude longitude year month weekday hour minute "
-    "index unnamed serial duration length forecast"
+    "price cost tariff rate temp temperature voltage volts amps frequency hz irradiance humidity soc reactive "
+    "kvar kvarh varh kva kvah pf factor postcode capacity kwp latitude longitude "
+    "index unnamed serial forecast"
 )
+_OTHER_UNLESS_UNIT = _words("year month weekday hour minute duration length current")
 _CUMULATIVE = _words("cumulative accumulated register counter")
-_FILLERS = _words("net supply energy power active real gross grid value reading plus interval period local mean avg")
+_FILLERS = _words(
+    "net supply general energy power active real gross grid value reading plus interval period local mean avg"
+)
 _ALL = {*UNITS, *sum(_ROLES.values(), ()), *_TIME, *_START, *_END, *_FILLERS, *_CUMULATIVE, "total", "controlled"}
 # Short words would be found by chance inside the names of meters.
 _JOINABLE = "|".join(sorted({word for word in _ALL if len(word) > 2} | {"kw", "pv"}, key=lambda w: (-len(w), w)))
@@ -60,7 +63,9 @@ class Meaning:
 
 def _split(name: str) -> list[tuple[str, list[str]]]:
     """Each piece of a name as written, with its words: `netLoad` has two."""
-    name = re.sub(r"(?i)(?<![a-z])([km]?w)[ .·*-]h(?:r|ours?)?(?![a-z])", r"\1h", name[:200])
+    name = re.sub(r"(?i)(?<![a-z])(kilo|mega)?[ _-]?watts?", lambda m: f" {(m[1] or '')[:1]}w", name[:200])
+    name = re.sub(r"(?i)(?<![a-z])([km])[ _]([wv])[ _]?(h|ar?h?)?(?![a-z])", r"\1\2\3", name)
+    name = re.sub(r"(?i)(?<![a-z])([km]?w)[ _.·*-]?h(?:r|ours?)?(?![a-z])", r"\1h", name)
     name = re.sub(r"(?i)feed[ _-]in", "feedin", name)
     pieces = []
     for piece in re.findall(r"[^\W_]+", name):
@@ -80,6 +85,7 @@ def meaning(name: str) -> Meaning:
     words = _words_of(name)
     # A leading W is more likely "west" than watts.
     units = {UNITS[word] for at, word in enumerate(words) if word in UNITS and (at or word != "w" or len(words) == 1)}
+    has_unit = bool(units)
     role = next((role for role, names in _ROLES.items() if set(names) & set(words)), None)
     sign: Literal["import", "export"] | None = None
     if "net" in words:
@@ -90,7 +96,8 @@ def meaning(name: str) -> Meaning:
         sign=sign,
         unit=units.pop() if len(units) == 1 else None,
         rest="_".join(piece for piece, parts in _split(name) if not _ALL.issuperset(parts)),
-        other=bool(set(words) & set(_OTHER_QUANTITIES)) or bool(re.search(r"(?i)(/|per[ _])\s*[km]?wh", name)),
+        other=bool(set(words) & {*_OTHER_QUANTITIES, *(() if has_unit else _OTHER_UNLESS_UNIT)})
+        or bool(re.search(r"(?i)(/|per[ _])\s*[km]?wh", name)),
         total=bool({"total", "sum", "aggregate"} & set(words)),
         cumulative=bool(set(words) & set(_CUMULATIVE)),
     )
@@ -115,4 +122,4 @@ def zone_in(name: str) -> str | None:
 
 def is_header_word(name: str) -> bool:
     """Whether a cell could only be in the header of a table of readings."""
-    return name_key(name) in METER_NAMES or (len(name) < 40 and names_time(name))
+    return name_key(name) in METER_NAMES or (len(name) < 40 and (names_time(name) or bool(meaning(name).unit)))

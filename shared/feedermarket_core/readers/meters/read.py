@@ -28,7 +28,7 @@ def read_meters(settings: MeterSettings, timezone: str) -> Meters:
             for part in parts:
                 notes.gather("Meters without a reading, left out", part.meter)
             continue
-        traces.append(combine([part for part in parts if len(part.kwh)], settings, clock, notes, room))
+        traces.append(combine(parts, settings, clock, notes, room))
         room -= len(traces[-1].net_kwh)
     if not traces:
         raise InputError(f"{settings.file}: holds no readings of active power or energy.")
@@ -43,6 +43,8 @@ def _read_layout(settings: MeterSettings, timezone: str, notes: Notes) -> Iterat
         raise InputError("meters.file: is missing.")
     options = TableOptions(settings.sheet, settings.decimal, settings.day_first, "meters")
     sheets = read_sheets(settings.file, options)
+    for sheet in sheets:
+        notes.say(sheet.note)
     if nem12 := [sheet for sheet in sheets if isinstance(sheet, Rows) and first_record(sheet) is not None]:
         for sheet in sheets:
             if sheet not in nem12:

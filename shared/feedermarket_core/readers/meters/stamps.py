@@ -9,7 +9,7 @@ import numpy as np
 from feedermarket_core.arrays import Floats, Ints
 from feedermarket_core.errors import InputError
 from feedermarket_core.readers.meters import names
-from feedermarket_core.readers.meters.clock import DAY, wall_text
+from feedermarket_core.readers.meters.clock import DAY, Clock, wall_text
 from feedermarket_core.readers.meters.columns import use_of
 from feedermarket_core.readers.meters.readings import Notes, check_span, check_step, some_of
 from feedermarket_core.readers.meters.settings import MeterSettings
@@ -24,7 +24,7 @@ class Stamps:
     wall: Ints  # [rows] seconds since 1970, as written
     offset: Ints | None  # [rows] seconds ahead of UTC, where the cells say
     columns: set[int]  # all that hold dates or times, used or not
-    name: str  # of the column that has the time of day
+    name: str  # of the column, or of both where the date stands apart
     date_apart: bool  # the date has a column of its own
 
     @cached_property
@@ -35,11 +35,12 @@ class Stamps:
 
 def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: Notes) -> Stamps:
     uses = [use_of(name, settings) for name in table.names]
+    top = [table.row(row) for row in range(min(3, len(table)))]
     dates, clocks = [], []
     for column, (name, use) in enumerate(zip(table.names, uses, strict=True)):
         if column in taken or use not in (None, "date", "time"):
             continue
-        cells = [cell for cell in table.columns[column][:3].to_pylist() if cell]
+        cells = [row[column] for row in top if row[column]]
         meant = bool(use) or names.names_time(name)
         if any(":" in cell or meant for cell in cells if _clock(cell) and not _is_number(cell)):
             clocks.append(column)
@@ -52,6 +53,8 @@ def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: N
         )
 
     column = _choose(table, dates, settings)
+    if is_date(table.names[column]):
+        raise InputError(f"{table.source}: begins with {table.names[column]!r}, not a header. Add a row of names.")
     times = table.times(column)
     notes.say(times.note)
     wall, offset, name = times.wall, times.offset, table.names[column]
@@ -59,7 +62,7 @@ def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: N
     if date_apart:
         column = _choose(table, clocks, settings)
         seconds, offset, ranges = _times_of_day(table, column)
-        wall, name = wall + seconds, "start" if ranges else table.names[column]
+        wall, name = wall + seconds, f"{name} {'start' if ranges else table.names[column]}"
     check_span(wall, table.lines, f"{table.source} {table.line_word}")
     unzoned = np.isnan(offset)
     if unzoned.any() and not unzoned.all():
@@ -71,7 +74,7 @@ def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: N
 
 
 def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[\d]+([.,]\d+)?", cell))
+    return bool(re.fullmatch(r"-?\d+([.,]\d+)?", cell))
 
 
 def _is_stamp(cell: str, meant: bool) -> bool:
@@ -161,18 +164,22 @@ def closing_midnights(wall: Ints, step: int) -> Ints:
     return np.flatnonzero((wall % DAY == 0) & (before_evening if np.sum(np.sign(moves)) < 0 else after_evening))
 
 
-def find_stamp(table: Table, stamps: Stamps, step: int, closes: bool, settings: MeterSettings, notes: Notes) -> str:
+def find_stamp(
+    table: Table, stamps: Stamps, step: int, closes: bool, local: Clock, settings: MeterSettings, notes: Notes
+) -> str:
     stated = names.stamp_in(stamps.name)
     if stated and settings.stamp not in (None, stated):
         raise InputError(f"{table.source}: {stamps.name!r} marks each interval's {stated}. Remove meters.stamp.")
     stamp: str | None = stated or settings.stamp
     reason = ""
     if not stamp:
-        edges = (stamps.wall.min() % DAY, (stamps.wall.max() + step) % DAY)
+        # Times with offsets may have been cut into days on the run's clock, and only then converted.
+        clocks = [stamps.wall] if stamps.offset is None else [stamps.wall, local.wall(stamps.line)]
+        edges = {(wall.min() % DAY, (wall.max() + step) % DAY) for wall in clocks} & {(0, 0), (step, step)}
         if closes:
             stamp, reason = "end", ", since 0:00 follows the last time of its date"
-        elif edges in ((0, 0), (step, step)):
-            stamp = "start" if edges[0] == 0 else "end"
+        elif len(edges) == 1:
+            stamp = "start" if (0, 0) in edges else "end"
             reason = ", since only then does the file hold whole days (meters.stamp overrides this)"
         else:
             raise InputError(

@@ -123,7 +123,8 @@ def _lay_out(
             f"{channel[owner[late]].place(origin[late])}: meter {meter} has {kwh[late]:g} kWh in "
             f"{channel[0].channel!r} from {clock.text(first + slots[late] * step)}, but "
             f"{channel[owner[early]].place(origin[early])} has {kwh[early]:g}. Correct the file, or set "
-            'meters.duplicates to "first", "last" or "sum".'
+            'meters.duplicates to "first", "last" or "sum". If a column tells the two apart, set it to "meter" or '
+            '"channel" in meters.columns.'
         )
     notes.count("Repeated equal readings, counted once", meter, repeats - len(differing))
     notes.count(f'Repeated differing readings, dropped by meters.duplicates = "{rule}"', meter, len(differing))

@@ -30,7 +30,7 @@ def value_columns(
         if column in taken:
             continue
         meaning = meaning_of(name, settings)
-        if meaning.other or not pc.any(pc.match_substring_regex(table.columns[column], r"^\W*\d")).as_py():
+        if meaning.other or not (meaning.role or meaning.unit or _has_numbers(table, column)):
             notes.gather("Columns left out, as holding no active power or energy", repr(name))
         elif name:
             said[column] = meaning
@@ -40,13 +40,16 @@ def value_columns(
             raise InputError(f"{table.source}: column {column + 1} holds numbers, but has no name. Give it one.")
 
     # Beside columns that say what they hold, one that says nothing could be anything.
-    clear = {column for column, meaning in said.items() if meaning.role or meaning.unit}
+    clear = [column for column in said if said[column].role] or [column for column in said if said[column].unit]
     if clear and (unclear := [table.names[column] for column in said if column not in clear]):
         raise _ask(table, unclear, "nothing says what is in")
     if not said:
         raise InputError(f"{table.source}: no column holds readings of active power or energy.")
 
-    one_meter = labels.meter is not None or _describe_one_meter(list(said.values()))
+    unsettled = [column for column in said if not use_of(table.names[column], settings)]
+    one_meter = labels.meter is not None or _describe_one_meter(list(said.values()), explained=not unsettled)
+    if not one_meter and len({bool(said[column].rest) for column in unsettled}) > 1:
+        raise _ask(table, [table.names[column] for column in unsettled], "cannot tell which meters are meant by")
     columns = [
         ValueColumn(column, table.names[column], meaning, ONLY_METER if one_meter else _owner(table, column, meaning))
         for column, meaning in said.items()
@@ -55,11 +58,17 @@ def value_columns(
     return columns
 
 
-def _describe_one_meter(meanings: list[Meaning]) -> bool:
-    """`house_load` and `rooftop_pv` are one home; `home1_load` and `home2_pv` are two."""
+def _describe_one_meter(meanings: list[Meaning], explained: bool) -> bool:
+    """`house_load` and `rooftop_pv` are one home; `home1_load` and `home2_pv` are two, unless the user names them."""
     roles = [meaning.role for meaning in meanings]
-    named = any(re.search(r"\d", meaning.rest) for meaning in meanings)
-    return len(roles) > 1 and None not in roles and len(set(roles)) == len(roles) and not named
+    names = {meaning.rest for meaning in meanings}
+    numbered = len({re.sub(r"\d+", "", name) for name in names}) < len(names)
+    return None not in roles and len(set(roles)) == len(roles) and len(names) > 1 and (explained or not numbered)
+
+
+def _has_numbers(table: Table, column: int) -> bool:
+    cells = table.columns[column]
+    return any(pc.match_substring_regex(part, r"^\W*\d").true_count for part in (cells[:10], cells))
 
 
 def _owner(table: Table, column: int, meaning: Meaning) -> str:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from feedermarket_core.arrays import Ints
 from feedermarket_core.errors import InputError
-from feedermarket_core.readers.table.rows import Rows, check_size, trim
+from feedermarket_core.readers.table.rows import MOST_BYTES, Rows, check_size, trim
 from feedermarket_core.readers.table.table import Table, TableOptions
 
 _BLOCK_ROWS = 2_000
@@ -86,6 +86,8 @@ def read_parquet(data: bytes, source: str) -> Table:
     try:
         file = parquet.ParquetFile(pa.BufferReader(data))
         check_size(file.metadata.num_rows * file.metadata.num_columns, source)
+        if sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups)) > MOST_BYTES:
+            raise InputError(f"{source}: unpacks to more than the limit of {MOST_BYTES / 1e6:g} MB.")
         content = file.read(use_threads=False)
         columns = tuple(_texts(column) for column in content.columns)
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:

@@ -14,7 +14,7 @@ from feedermarket_core.readers.table.binary import read_parquet, read_workbook
 from feedermarket_core.readers.table.delimited import split_text
 from feedermarket_core.readers.table.rows import MOST_BYTES, Rows, check_size
 from feedermarket_core.readers.table.table import Table, TableOptions, find_header, table_below
-from feedermarket_core.readers.text import decode, read_bytes
+from feedermarket_core.readers.text import decode_and_note, read_bytes
 
 Known = Collection[str] | Callable[[str], bool]
 
@@ -45,8 +45,10 @@ def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | Ta
 
 
 def choose_table(sheets: Sequence[Rows | Table], known: Known = (), options: TableOptions = _DEFAULTS) -> Table:
-    headed = [(sheet, *(find_header(sheet, known) if isinstance(sheet, Rows) else (0, True))) for sheet in sheets]
-    likely = [entry for entry in headed if entry[2]] or headed
+    """The one sheet that looks most like the table wanted."""
+    headed = [(sheet, *(find_header(sheet, known) if isinstance(sheet, Rows) else (0, 2))) for sheet in sheets]
+    best = max(likeness for _, _, likeness in headed)
+    likely = [entry for entry in headed if entry[2] == best]
     if len(likely) > 1:
         cure = options.cure("sheet to the name of one", "Keep one of them in the file.")
         raise InputError(f"There are several tables: {'; '.join(entry[0].source for entry in likely[:10])}. {cure}")
@@ -61,9 +63,8 @@ def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) 
     if data.startswith(_OLD_EXCEL):
         return [(rows.name, rows) for rows in read_workbook(data, source)]
     if not data.startswith((b"PK\x03\x04", b"PK\x05\x06", b"\x1f\x8b")):
-        text = decode(data, source)
-        del data  # a large file is not held twice
-        return [(name, split_text(text, source, name))]
+        text, note = decode_and_note(data, source)
+        return [(name, replace(split_text(text, source, name), note=note))]
     if depth > _MOST_NESTING:
         raise InputError(f"{source}: archives are nested too deeply. Unpack it first.")
     try:

@@ -39,6 +39,7 @@ class Rows:
     widths: Ints  # [rows] cells in each
     reach: Ints  # [rows] cells up to the last that is not blank
     lines: Ints  # [rows] counted from 1
+    note: str = ""  # for the user, if the encoding had to be assumed
 
     @classmethod
     def of(cls, source: str, name: str, delimiter: str, blocks: Iterable[tuple[pa.ListArray, Ints]]) -> "Rows":

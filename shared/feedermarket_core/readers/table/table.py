@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Literal
 
@@ -19,6 +19,7 @@ from feedermarket_core.readers.table.rows import Rows, check_size
 from feedermarket_core.readers.table.times import Times, parse_times
 
 _ROWS_SEARCHED = 100
+_MOST_TITLES_WITH_NUMBERS = 10
 _CELLS_AT_ONCE = 500_000
 MOST_COLUMNS = 50_000
 
@@ -66,6 +67,7 @@ class Table:
     options: TableOptions
     delimiter: str = ""  # empty for Excel and Parquet
     line_word: str = "line"
+    note: str = ""  # for the user, if the encoding had to be assumed
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -92,6 +94,17 @@ class Table:
             hint = did_you_mean(names[0], self.names) or f" Its columns are {', '.join(self.names[:20])}."
             raise InputError(f"{self.source}: no column {names[0]!r}.{hint}")
         return column
+
+    def select(self, rows: Ints) -> "Table":
+        """The table with only these rows, which must be rising."""
+        body = self.columns
+        columns = _Body(body.rows, body.index[rows]) if isinstance(body, _Body) else tuple(c.take(rows) for c in body)
+        return replace(self, columns=columns, lines=self.lines[rows], widths=self.widths[rows])
+
+    def row(self, row: int) -> list[str]:
+        body = self.columns
+        cells = body.rows.row(body.index[row]) if isinstance(body, _Body) else [c[row].as_py() for c in body]
+        return cells + [""] * (len(self.names) - len(cells))
 
     def texts(self, column: int) -> list[str]:
         return self.columns[column].to_pylist()
@@ -140,25 +153,29 @@ class Table:
         return find_decimal(columns) or ("comma" if self.delimiter == ";" else "point")
 
 
-def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> tuple[int, bool]:
-    """The header's row, and whether it has a known name. Titles are told from it by their width and their words."""
+def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> tuple[int, int]:
+    """The header's row, told from titles by its width and its words.
+
+    Also how much the sheet looks like a table: a point for a known name, and one for numbers below the header.
+    """
     keys = set() if callable(known) else {name_key(name) for name in known}
     is_known = known if callable(known) else lambda name: name_key(name) in keys
     reach = rows.reach[:_ROWS_SEARCHED]
     usual = max(Counter(reach[len(reach) // 2 :].tolist()).items(), key=lambda item: item[::-1])[0]
-    wide, best, most = None, 0, 0
+    ranks: dict[int, tuple[int, bool]] = {}
+    numeric: list[int] = []
     for row in range(len(reach)):
         cells = [cell for cell in rows.row(row)[:_ROWS_SEARCHED] if cell]
         if 2 * len(cells) <= min(usual, _ROWS_SEARCHED) and not (usual == 2 == reach[row]):
             continue
-        if wide is None and reach[row] >= usual:
-            wide = row
-        if (hits := sum(map(is_known, cells))) > most:
-            best, most = row, hits
-        # Numbers across the full width are data, and no header comes after data.
-        if wide is not None and row > wide and any(re.fullmatch(r"-?\d+([.,]\d+)?", cell) for cell in cells):
+        has_number = any(re.fullmatch(r"[+-]?\d*[.,]?\d+([eE][+-]?\d+)?", cell) for cell in cells)
+        hits = sum(map(is_known, cells))
+        ranks[row] = (hits, not has_number if hits else bool(reach[row] >= usual))
+        numeric += [row] * has_number
+        if len(numeric) > _MOST_TITLES_WITH_NUMBERS:
             break
-    return (best, True) if most else (wide or 0, False)
+    header = max(ranks, key=ranks.__getitem__, default=0)
+    return header, bool(ranks and ranks[header][0]) + any(row > header for row in numeric)
 
 
 def table_below(rows: Rows, header: int, options: TableOptions) -> Table:
@@ -173,12 +190,23 @@ def table_below(rows: Rows, header: int, options: TableOptions) -> Table:
         )
     check_size(len(names) * len(body), rows.source)
     # Files that were joined end to end repeat their header.
-    alike = body[pc.equal(rows.take(body, len(names) - 1), names[-1]).to_numpy(zero_copy_only=False)]
-    body = np.setdiff1d(body, [row for row in alike if rows.row(row) == names], assume_unique=True)
+    alike = body[rows.reach[body] == len(names)]
+    for column in reversed(range(len(names))):
+        if len(alike):
+            alike = alike[pc.equal(rows.take(alike, column), names[column]).to_numpy(zero_copy_only=False)]
+    body = np.delete(body, alike - body[:1])
     if not len(body):
         raise InputError(f"{rows.source}: no rows below the header on line {rows.lines[header]}.")
     title = " ".join(cell for row in range(header) for cell in rows.row(row) if cell)
     columns = _Body(rows, body)
     return Table(
-        rows.source, title, tuple(names), columns, rows.lines[body], rows.widths[body], options, rows.delimiter
+        rows.source,
+        title,
+        tuple(names),
+        columns,
+        rows.lines[body],
+        rows.widths[body],
+        options,
+        rows.delimiter,
+        note=rows.note,
     )

@@ -1,0 +1,114 @@
+import zipfile
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from feedermarket_core.errors import InputError
+
+SYDNEY, BRISBANE = "Australia/Sydney", "Australia/Brisbane"
+
+
+def nem12(*records):
+    return ["100,NEM12,202301010000,FROM,TO", *records, "900"]
+
+
+def channel(suffix="E1", unit="kWh", minutes=30, nmi="N1"):
+    return f"200,{nmi},E1B1,1,{suffix},N1,SERIAL,{unit},{minutes},"
+
+
+def day(values, date="20230701", count=48, quality="A"):
+    return f"300,{date},{','.join(map(str, np.broadcast_to(values, count)))},{quality},,,20230801000000,"
+
+
+def net_supply(meters, steps=48, minutes=30):
+    return meters.series(meters.first_midnight(BRISBANE), steps, minutes, BRISBANE).net_supply_kw.tolist()
+
+
+def test_channels_of_mixed_units_and_intervals_give_one_net_flow(read):
+    meters = read(
+        nem12(
+            *(channel("E1"), day(1)),
+            *(channel("E2", "WH", 15), day(100, count=96)),
+            *(channel("B1", "MWh", 5), day(0.00025, count=288), "500,O,1,20230701000000,"),
+            *(channel("Q1", "kVArh"), day(9)),
+            *(channel("V1", "", 10), day(230, count=144)),
+        )
+    )
+    assert (meters.ids, meters.step_minutes) == (("N1",), 5)
+    assert meters.net_import_kwh == pytest.approx(48 + 9.6 - 72)
+    assert net_supply(meters)[0] == pytest.approx([3 - 2 - 0.4] * 48)
+    assert "Channels left out (reactive, voltage, check or ignored): Q1, V1." in meters.notes
+
+
+def test_a_meter_may_change_its_interval_length(read):
+    meters = read(nem12(channel(), day(1), channel(minutes=5), day(0.5, "20230702", 288)))
+    assert net_supply(meters, 96) == [[-2] * 48 + [-6] * 48]
+
+
+def test_the_clock_is_utc_10_in_summer_and_across_a_clock_change(read):
+    ramp = np.arange(48) % 9 + 1
+    meters = read(nem12(channel(), day(ramp, "20231001"), day(ramp, "20231002")))
+    assert meters.span(SYDNEY)[1].isoformat() == "2023-10-03T01:00:00+11:00"
+    assert meters.series(datetime(2023, 10, 2), 4, 30, SYDNEY).load_kw.tolist() == [[4, 6, 2, 4]]
+
+
+def test_null_readings_are_gaps_and_substitutes_are_reported(read):
+    rows = nem12(
+        channel(), day([1] * 10 + [0, 0] + [4] * 36, quality="V"), "400,1,10,A,,", "400,11,12,N,,", "400,13,48,S14,1,"
+    )
+    assert "Substitutes (quality S), used as they are: 36, of meter N1." in read(rows).notes
+    with pytest.raises(InputError, match=r"lacks the one at 2023-07-01 05:00.*meters\.gaps"):
+        net_supply(read(rows))
+    assert net_supply(read(rows, gaps="interpolate"))[0][9:13] == [-2, -4, -6, -8]
+
+
+def test_every_file_in_a_zip_is_read(read, tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        archive.writestr("b.csv", "\n".join(nem12(channel(), day(2, "20230702"), channel(nmi="N0"), day(5))))
+        archive.writestr("a.csv", "\n".join(nem12(channel(), day(1))))
+    meters = read(tmp_path / "a.zip")
+    assert (meters.ids, meters.net_import_kwh) == (("N0", "N1"), 48 * 8)
+    assert net_supply(meters, 96) == [[-2] * 48 + [-4] * 48]
+
+
+def test_a_file_saved_by_a_spreadsheet_reads_the_same(read):
+    rows = [row.replace(",", ";").replace(".", ",") + ";;;" for row in nem12(channel(), day(1.125))]
+    assert read(rows).net_import_kwh == 54
+
+
+def test_a_file_without_its_first_and_last_record_is_read_with_a_warning(read):
+    meters = read([channel(), day(1)])
+    assert meters.net_import_kwh == 48
+    assert "may have been cut short" in " ".join(meters.notes)
+
+
+def test_an_unusual_channel_is_asked_about(read):
+    rows = nem12(channel("D1"), day(1))
+    with pytest.raises(InputError, match=r"line 2: channel D1 is in kWh, but is neither.*meters\.columns"):
+        read(rows)
+    assert read(rows, columns={"D1": "export"}).net_import_kwh == -48
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (nem12(channel(), day(1, count=47)), "line 3: 47 readings, expected 48"),
+        (nem12(channel(), day(1, count=96)), "line 3: 96 readings, expected 48 for the 30-minute intervals of line 2"),
+        (nem12(channel(), day(1)[:50]), "line 3: no quality flag.*cut short"),
+        (nem12(channel(), day(1), day([1] * 47 + ["x"], "20230702")), "line 4: 'x' is not a number"),
+        (nem12(day(1)), "line 2: a 300 record with no 200 record"),
+        (nem12(channel(), day(1, "20231301")), "line 3: '20231301' is not a date"),
+        (nem12(channel(), day(1), "400,1,49,A"), "line 4: a 400 record needs"),
+        (nem12(channel(minutes=0), day(1)), "line 2: readings are 0 minutes apart"),
+        (nem12(channel(unit=""), day(1)), r"line 2: nothing gives the unit of 'E1'. Set meters\.unit"),
+        (nem12(channel(nmi="4.10E+09"), day(1)), "a spreadsheet has rounded the NMI"),
+        (nem12(channel(), day(1), channel(), day(2)), r"line 5: .* 2 kWh .*line 3 has 1.*meters\.duplicates"),
+        (nem12(channel(), day(1), day(1, "22230701")), "30 years apart"),
+        (nem12(channel("Q1", "kVArh"), day(1)), "holds no readings of active power"),
+        (["100,NEM13,202301010000,FROM,TO", "900"], "NEM13 holds meter reads"),
+    ],
+)
+def test_faults_are_named_with_their_line(read, rows, message):
+    with pytest.raises(InputError, match=message):
+        read(rows)
