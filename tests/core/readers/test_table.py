@@ -125,11 +125,12 @@ def test_blank_cells_and_their_spellings_are_nan(write):
         ("a,b\n1,1e999\n", "'1e999' is too large"),
         ("a;b\n1;0,5\n1;0,7\n1;0.5\n", "line 4, column 'b': '0.5' does not fit the decimal comma"),
         (zipped({"a.csv": CLEAN})[:-30], "cannot be unpacked"),
+        (zipped({"a.csv": CLEAN}).replace(b"a.csv", b"", 1), "cannot be unpacked"),
         (gzip.compress(CLEAN.encode())[:-9], "cannot be unpacked"),
         (zipped({"xl/workbook.xml": "<"}), "cannot be read as a workbook"),
         (b"PAR1 and no more", "cannot be read as a Parquet table"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_faults_name_the_place_and_the_value(write, content, message):
     with pytest.raises(InputError, match=message):

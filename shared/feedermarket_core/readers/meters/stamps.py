@@ -120,7 +120,8 @@ def _times_of_day(table: Table, column: int) -> tuple[Ints, Floats, bool]:
 
 
 def usual_distance(times: Ints) -> int | None:
-    distances, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
+    moves = np.diff(np.sort(times))
+    distances, counts = np.unique(moves[moves > 0], return_counts=True)
     return int(distances[counts.argmax()]) if len(distances) else None
 
 

@@ -89,6 +89,7 @@ def read_parquet(data: bytes, source: str) -> Table:
         if sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups)) > MOST_BYTES:
             raise InputError(f"{source}: unpacks to more than the limit of {MOST_BYTES / 1e6:g} MB.")
         content = file.read(use_threads=False)
+        content.validate(full=True)
         columns = tuple(_texts(column) for column in content.columns)
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         raise InputError(f"{source}: cannot be read as a Parquet table of plain columns: {error}") from None

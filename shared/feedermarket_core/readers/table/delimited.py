@@ -38,14 +38,24 @@ def _blocks(text: str, position: int, line: int, delimiter: str, source: str) ->
         block = text[position:end]
         if len(block) > MOST_CELLS:
             check_size(block.count(delimiter), source)
-        if '"' in block:
+        if '"' in block and not _has_idle_quotes(block, delimiter):
             yield _split_quoted(block, line, delimiter, source)
             line += block.count("\n")
         else:
-            rows = _split_plain(block, delimiter)
+            rows = _split_plain(block.replace('"', ""), delimiter)
             yield rows, line + np.arange(len(rows))
             line += len(rows)
         position = end
+
+
+def _has_idle_quotes(block: str, delimiter: str) -> bool:
+    """Whether all quotes wrap whole cells that would do without them, as R's do."""
+    codes = np.frombuffer(f"\n{block}\n".encode(), np.uint8)
+    is_mark, quotes = (codes == ord(delimiter)) | (codes == ord("\n")), np.flatnonzero(codes == ord('"'))
+    opening, closing = quotes[::2], quotes[1::2]
+    if len(quotes) % 2 or not (is_mark[opening - 1] & is_mark[closing + 1]).all():
+        return False
+    return not np.logical_or.reduceat(is_mark, quotes)[::2].any()
 
 
 def _split_plain(block: str, delimiter: str) -> pa.ListArray:
