@@ -1,13 +1,18 @@
 """The base of every model that users write, and validation errors in plain words."""
 
 from collections.abc import Iterator
-from typing import Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from feedermarket_core import limits
 from feedermarket_core.errors import InputError, did_you_mean
 
 Model = TypeVar("Model", bound=BaseModel)
+
+Number = Annotated[float, Field(strict=True, ge=-limits.MAGNITUDE, le=limits.MAGNITUDE)]
+Size = Annotated[float, Field(strict=True, ge=0, le=limits.MAGNITUDE)]
+Positive = Annotated[float, Field(strict=True, gt=0, le=limits.MAGNITUDE)]
 
 
 class Checked(BaseModel):

@@ -1,0 +1,132 @@
+"""LinDistFlow, and the feeder's limits as the rows g(p, q) ≤ ν of equation (2)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from feedermarket_core.arrays import Floats, Ints
+from feedermarket_core.grid.feeder import Feeder
+
+_SIDES = 8  # of the polygon that stands inside a line's circle of apparent power
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A feeder with L lines and M rows, seen from the K connection points at which somebody trades.
+
+    Line l ends at node l + 1. A row is linear in the feeder's state: the rise of v² (kV²) at each line's far end, and
+    the active (kW) and reactive (kvar) flow towards the root in each line.
+    """
+
+    feeder: Feeder
+    nodes: tuple[str, ...]  # [L + 1], the root first
+    points: Ints  # [K], each connection point's node
+    parent: Ints  # [L], each line's near node
+    r_ohm: Floats  # [L]
+    x_ohm: Floats  # [L]
+    rows: tuple[str, ...]  # [M], names
+    row_of_state: sp.csr_array  # [M, 3L], over (rise, active flow, reactive flow)
+    bound: Floats  # [M], ν in kV² or kVA
+
+    @classmethod
+    def of(cls, feeder: Feeder, trading_nodes: Sequence[str]) -> "Grid":
+        lines, nodes = feeder.outward_lines(), feeder.nodes()
+        index = {node: at for at, node in enumerate(nodes)}
+        base_kv2, root_pu2, count = feeder.base_kv**2, feeder.v_root_pu**2, len(lines)
+        rows: list[tuple[str, float, dict[int, float]]] = []
+        for at, line in enumerate(lines):
+            rows.append((f"v_max:{line.far}", base_kv2 * (feeder.v_max_pu**2 - root_pu2), {at: 1.0}))
+            rows.append((f"v_min:{line.far}", base_kv2 * (root_pu2 - feeder.v_min_pu**2), {at: -1.0}))
+            if line.limit_kva is not None:
+                for side in range(_SIDES):
+                    angle = (2 * side + 1) * np.pi / _SIDES
+                    terms = {count + at: np.cos(angle), 2 * count + at: np.sin(angle)}
+                    rows.append((f"thermal:{line.far}:{side}", line.limit_kva * np.cos(np.pi / _SIDES), terms))
+        row, column, value = zip(*((m, *term) for m, row in enumerate(rows) for term in row[2].items()), strict=True)
+        return cls(
+            feeder=feeder,
+            nodes=tuple(nodes),
+            points=np.unique([index[node] for node in trading_nodes]),
+            parent=np.array([index[line.near] for line in lines]),
+            r_ohm=np.array([line.r_ohm for line in lines]),
+            x_ohm=np.array([line.x_ohm for line in lines]),
+            rows=tuple(name for name, _, _ in rows),
+            row_of_state=sp.csr_array((value, (row, column)), shape=(len(rows), 3 * count)),
+            bound=np.array([bound for _, bound, _ in rows]),
+        )
+
+    @cached_property
+    def point_names(self) -> list[str]:
+        return [self.nodes[node] for node in self.points]
+
+    @cached_property
+    def row_index(self) -> dict[str, int]:
+        return {name: at for at, name in enumerate(self.rows)}
+
+    def point_of(self, nodes: Sequence[str]) -> Ints:
+        index = {name: at for at, name in enumerate(self.point_names)}
+        return np.array([index[node] for node in nodes], dtype=np.int64)
+
+    @cached_property
+    def per_kw(self) -> Floats:
+        """∂g/∂p, [M, K]."""
+        flow = self._flow_per_injection
+        return self.row_of_state @ np.vstack([self._rise(flow, 0 * flow), flow, 0 * flow])
+
+    @cached_property
+    def per_kvar(self) -> Floats:
+        """∂g/∂q, [M, K]."""
+        flow = self._flow_per_injection
+        return self.row_of_state @ np.vstack([self._rise(0 * flow, flow), 0 * flow, flow])
+
+    def usage(self, point_kw: Floats, point_kvar: Floats) -> Floats:
+        """Σg, [M] or [M, T], of injections [K] or [K, T]."""
+        return self.per_kw @ point_kw + self.per_kvar @ point_kvar
+
+    def usage_of_each(self, point: Ints, p_kw: Floats, q_kvar: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """g, [n, rows], of n injections at the given connection points."""
+        return self.per_kw[rows].T[point] * p_kw[:, None] + self.per_kvar[rows].T[point] * q_kvar[:, None]
+
+    @cached_property
+    def row_size(self) -> Floats:
+        """[M]: the most that one kW or kvar anywhere uses of each row."""
+        return np.maximum(np.abs(self.per_kw).max(axis=1), np.abs(self.per_kvar).max(axis=1))
+
+    def voltages_pu(self, point_kw: Floats, point_kvar: Floats) -> Floats:
+        """Linear voltages [L + 1, T] of injections [K, T]."""
+        flow = self._flow_per_injection
+        rise = np.vstack([np.zeros(point_kw.shape[1]), self._rise(flow @ point_kw, flow @ point_kvar)])
+        return np.sqrt(self.feeder.v_root_pu**2 + rise / self.feeder.base_kv**2)
+
+    def rise_per_flow(self) -> tuple[Floats, Floats]:
+        """What one kW, and one kvar, in each line adds to v² along it: two of [L], in kV²."""
+        return 2e-3 * self.r_ohm, 2e-3 * self.x_ohm
+
+    def _rise(self, flow_kw: Floats, flow_kvar: Floats) -> Floats:
+        per_kw, per_kvar = self.rise_per_flow()
+        rise = np.vstack([np.zeros(flow_kw.shape[1]), per_kw[:, None] * flow_kw + per_kvar[:, None] * flow_kvar])
+        for line in self._lines_from_the_root:
+            rise[line + 1] += rise[self.parent[line]]
+        return rise[1:]
+
+    @cached_property
+    def _flow_per_injection(self) -> Floats:
+        """[L, K], 1 where the connection point lies below the line."""
+        below = np.zeros((len(self.nodes), len(self.points)))
+        below[self.points, np.arange(len(self.points))] = 1
+        for line in reversed(self._lines_from_the_root):
+            below[self.parent[line]] += below[line + 1]
+        return below[1:]
+
+    @cached_property
+    def _lines_from_the_root(self) -> list[int]:
+        leaving: list[list[int]] = [[] for _ in self.nodes]
+        for line, node in enumerate(self.parent):
+            leaving[node].append(line)
+        order = list(leaving[0])
+        for line in order:
+            order.extend(leaving[line + 1])
+        return order
