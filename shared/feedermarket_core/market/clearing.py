@@ -1,0 +1,85 @@
+"""Step 2 of Algorithm 1: prices that are certified to clear the window."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import RunError
+from feedermarket_core.market import ties
+from feedermarket_core.market.certificate import Certificate, certify
+from feedermarket_core.market.fast import clearing as fast
+from feedermarket_core.market.response import respond
+from feedermarket_core.market.window import Dispatch, Optimum, Prices, SolverError, Terms, Window
+
+logger = logging.getLogger(__name__)
+
+_AUTO = ("fast", "piqp", "clarabel", "scs")
+
+
+@dataclass(frozen=True)
+class Clearing:
+    prices: Prices
+    tie_c_per_kwh: float
+    p_level: Floats  # [K, T'], the tie-break of the steps that were asked for
+    q_level: Floats  # [K, T']
+    dispatch: Dispatch  # the responses to these prices, over all T steps
+    upstream_kw: Floats  # [T]
+    upstream_kvar: Floats  # [T]
+    certificate: Certificate
+    solver: str
+    iterations: int
+    failed: tuple[str, ...]  # each solver that was tried before, with its cause
+
+
+def clear(
+    window: Window, solver: str = "auto", steps: int | None = None, guess_c_per_kwh: Floats | None = None
+) -> Clearing:
+    """Ties are broken in the first `steps`, by default in all. A guess at the energy price [T] is a warm start."""
+    failed: list[str] = []
+    for name in _AUTO if solver == "auto" else (solver,):
+        if failed:
+            logger.warning("%s; trying %s", failed[-1], name)
+        try:
+            return _certified(window, _solve(window, name, guess_c_per_kwh), steps or window.steps, name, tuple(failed))
+        except SolverError as error:
+            failed.append(f"{name} failed: {error}")
+    raise RunError("no prices could be certified. " + ". ".join(failed) + ".")
+
+
+def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Optimum:
+    if solver == "fast":
+        return fast.solve(window, guess_c_per_kwh)
+    from feedermarket_core.market import reference  # slow to import, and seldom needed
+
+    return reference.solve(window, solver)
+
+
+def _certified(window: Window, optimum: Optimum, steps: int, solver: str, failed: tuple[str, ...]) -> Clearing:
+    prices, tie = ties.prices_to_post(window, optimum.prices)
+    energy, reactive = prices.at_points(window.grid, window.step_hours)
+    if not np.isfinite([energy, reactive]).all():
+        raise SolverError("its prices are not finite")
+    terms = Terms(energy[window.point], reactive[window.point], tie, window.step_hours, window.lost_load_c_per_kwh)
+    response = respond(window.fleet, terms)
+    active_power, reactive_power = ties.break_ties(window, prices, tie, optimum, response, steps)
+    p_level, q_level = active_power.levels(steps), reactive_power.levels(steps)
+    p_kw, q_kvar = active_power.shares(p_level), reactive_power.shares(q_level)
+    dispatch = response.at(p_kw[:-1], q_kvar[:-1])
+    certificate = certify(window, prices, dispatch, p_kw[-1], q_kvar[-1], response.best_payoff_c.sum())
+    if causes := list(certificate.failures()):
+        raise SolverError(", and ".join(causes))
+    return Clearing(
+        prices,
+        tie,
+        p_level[:-1],
+        q_level[:-1],
+        dispatch,
+        p_kw[-1],
+        q_kvar[-1],
+        certificate,
+        solver,
+        optimum.iterations,
+        failed,
+    )

@@ -1,0 +1,40 @@
+"""The small quadratic programmes of one step, passed straight to a solver because CVXPY's set-up would dominate."""
+
+import clarabel
+import numpy as np
+import piqp
+import scipy.sparse as sp
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.market.window import SolverError
+
+Range = tuple[Floats, Floats]
+
+
+def minimise(square: Floats, linear: Floats, bounds: Range, rows: sp.sparray, row_bounds: Range) -> Floats:
+    """The x within `bounds`, with `rows` @ x within `row_bounds`, that minimises Σ ½ square x² + linear x."""
+    hessian, rows = sp.csc_matrix(sp.diags_array(square)), sp.csr_matrix(rows)
+    low, high = row_bounds
+    equal = low == high
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-10
+    solver.setup(
+        hessian, linear, rows[equal].tocsc(), low[equal], rows[~equal].tocsc(), low[~equal], high[~equal], *bounds
+    )
+    if solver.solve() == piqp.PIQP_SOLVED:
+        return np.clip(solver.result.x, *bounds)
+
+    ranged = sp.vstack([rows[~equal], sp.eye(len(linear))])
+    tops = np.concatenate([high[~equal], bounds[1], -low[~equal], -bounds[0]])
+    finite = np.isfinite(tops)
+    matrix = sp.vstack([rows[equal], sp.vstack([ranged, -ranged], "csr")[finite]], "csc")
+    cones = [clarabel.ZeroConeT(int(equal.sum())), clarabel.NonnegativeConeT(int(finite.sum()))]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    top = np.concatenate([low[equal], tops[finite]])
+    answer = clarabel.DefaultSolver(hessian, linear, matrix, top, cones, settings).solve()
+    if answer.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+        raise SolverError(f"neither PIQP nor Clarabel solved one step's problem ({answer.status})")
+    return np.clip(answer.x, *bounds)
