@@ -1,0 +1,188 @@
+"""A case: one window as a JSON file."""
+
+import gzip
+import io
+import json
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from feedermarket_core import limits
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.formats.versions import check_format
+from feedermarket_core.grid.feeder import Feeder, Name
+from feedermarket_core.grid.linear import Grid
+from feedermarket_core.market.envelopes import EXPORT_KEPT
+from feedermarket_core.market.fleet import PER_AGGREGATOR, PER_STEP, Fleet
+from feedermarket_core.market.window import Upstream, Window
+from feedermarket_core.readers.text import decode, read_bytes
+from feedermarket_core.validation import Checked, Number, Positive, Size, validate
+
+FORMAT = "feedermarket-case/1"
+
+
+class CaseStorage(Checked):
+    x0_kwh: Number
+    x_min_kwh: Number
+    x_max_kwh: Number
+    target_kwh: Number
+    efficiency: float = Field(ge=0.01, le=1)
+    u_min_kw: list[Number]
+    u_max_kw: list[Number]
+    wear_weight: Positive
+    state_weight: list[Size]
+    terminal_weight: Size
+
+
+class CaseAggregator(Checked):
+    id: Name
+    node: Name
+    net_supply_kw: list[Number] = Field(min_length=1, max_length=limits.HORIZON)
+    sheddable_kw: list[Size]
+    p_min_kw: Number
+    p_max_kw: Size
+    q_min_kvar: Number
+    q_max_kvar: Number
+    storages: list[CaseStorage] = Field(max_length=limits.STORAGES_PER_AGGREGATOR)
+
+
+class CaseUpstream(Checked):
+    import_c_per_kwh: list[Number]
+    export_c_per_kwh: list[Number]
+    import_max_kw: Size
+    export_max_kw: Size
+    q_max_kvar: Size
+
+    def during(self, start: int, stop: int) -> Upstream:
+        tariff = np.array([self.import_c_per_kwh[start:stop], self.export_c_per_kwh[start:stop]])
+        return Upstream(tariff[0], tariff[1], self.import_max_kw, self.export_max_kw, self.q_max_kvar)
+
+
+class WarmStart(Checked):
+    """The prices from which a round's solver started. Where prices are not unique, they decide which are found."""
+
+    energy_c_per_kwh: list[Number]
+
+
+class Case(Checked):
+    format: str
+    step_hours: float = Field(ge=1 / 3600, le=24)
+    lost_load_c_per_kwh: Positive
+    feeder: Feeder
+    upstream: CaseUpstream | None = None
+    aggregators: list[CaseAggregator] = Field(min_length=1, max_length=limits.AGGREGATORS)
+    export_kept: float = Field(default=EXPORT_KEPT, ge=0, le=1)
+    warm_start: WarmStart | None = None
+
+    @model_validator(mode="after")
+    def _parts_agree(self) -> Self:
+        if problems := list(self._problems()):
+            raise ValueError("\n".join(problems))
+        return self
+
+    def _problems(self) -> Iterator[str]:
+        steps, nodes = len(self.aggregators[0].net_supply_kw), dict.fromkeys(self.feeder.nodes())
+        for name, count in Counter(aggregator.id for aggregator in self.aggregators).items():
+            if count > 1:
+                yield f"aggregators: the id {name!r} is used {count} times."
+        if self.upstream:
+            yield from _series_problems("upstream", self.upstream, steps, [("export_c_per_kwh", "import_c_per_kwh")])
+        if self.warm_start:
+            yield from _series_problems("warm_start", self.warm_start, steps, [])
+        hints = 0
+        for at, aggregator in enumerate(self.aggregators):
+            place = f"aggregators[{at}]"
+            if aggregator.node not in nodes:
+                hint = did_you_mean(aggregator.node, nodes) if (hints := hints + 1) <= 40 else ""
+                yield f"{place}.node: {aggregator.node!r} is not a node of the feeder.{hint}"
+            yield from _series_problems(
+                place, aggregator, steps, [("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar")]
+            )
+            for index, storage in enumerate(aggregator.storages):
+                ranges = [("x_min_kwh", "x_max_kwh"), ("u_min_kw", "u_max_kw")]
+                yield from _series_problems(f"{place}.storages[{index}]", storage, steps, ranges)
+
+    def window(self) -> Window:
+        steps = len(self.aggregators[0].net_supply_kw)
+        storages = [storage for aggregator in self.aggregators for storage in aggregator.storages]
+        arrays: dict[str, Any] = {"storage_count": np.array([len(own.storages) for own in self.aggregators])}
+        for name in Fleet.__dataclass_fields__.keys() - arrays.keys():
+            values = np.array(
+                [getattr(item, name) for item in (self.aggregators if name in PER_AGGREGATOR else storages)]
+            )
+            arrays[name] = values.reshape(-1, steps) if name in PER_STEP else values
+        nodes = [aggregator.node for aggregator in self.aggregators]
+        grid = Grid.of(self.feeder, nodes)
+        upstream = self.upstream.during(0, steps) if self.upstream else Upstream.island(steps)
+        return Window(grid, Fleet(**arrays), grid.point_of(nodes), upstream, self.step_hours, self.lost_load_c_per_kwh)
+
+
+def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[str, str]]) -> Iterator[str]:
+    uneven = {
+        name: len(own) for name, own in part if isinstance(own, list) and name != "storages" and len(own) != steps
+    }
+    for name, length in uneven.items():
+        yield f"{place}.{name}: has {length} steps, where the first aggregator's net_supply_kw has {steps}."
+    for low, high in ranges:
+        if not {low, high} & uneven.keys():
+            crossed = np.greater(getattr(part, low), getattr(part, high))
+            if crossed.any():
+                yield f"{place}.{low}: is above {high}" + (f" in step {crossed.argmax()}." if crossed.ndim else ".")
+
+
+def describe(window: Window, ids: Sequence[str]) -> dict[str, Any]:
+    """The window as the content of a case file."""
+    columns = {name: values.tolist() for name, values in window.fleet.arrays().items()}
+    first, grid, upstream = window.fleet.first_storage, window.grid, window.upstream
+    feeder = grid.feeder.model_copy(update={"lines": grid.feeder.outward_lines()})
+    case: dict[str, Any] = {
+        "format": FORMAT,
+        "step_hours": window.step_hours,
+        "lost_load_c_per_kwh": window.lost_load_c_per_kwh,
+        "feeder": feeder.model_dump(by_alias=True, exclude_defaults=True),
+    }
+    if upstream.import_max_kw or upstream.export_max_kw or upstream.q_max_kvar:
+        case["upstream"] = {name: np.asarray(getattr(upstream, name)).tolist() for name in CaseUpstream.model_fields}
+    case["aggregators"] = [
+        {
+            "id": name,
+            "node": grid.point_names[window.point[i]],
+            **{key: columns[key][i] for key in CaseAggregator.model_fields if key in columns},
+            "storages": [
+                {key: columns[key][s] for key in CaseStorage.model_fields} for s in range(first[i], first[i + 1])
+            ],
+        }
+        for i, name in enumerate(ids)
+    ]
+    return case
+
+
+def read_case(path: Path) -> Case:
+    data = read_bytes(path, limits.CASE_BYTES)
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.CASE_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path}: the gzip file is damaged: {error}.") from None
+        if len(data) > limits.CASE_BYTES:
+            raise InputError(f"{path}: unzips to more than the limit of {limits.CASE_BYTES / 1e6:g} MB.")
+
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(table := dict(pairs)) < len(pairs):
+            [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+            raise InputError(f"{path}: the key {key!r} stands twice in one object.")
+        return table
+
+    try:
+        content = json.loads(decode(data, str(path)), object_pairs_hook=without_repeats)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path} line {error.lineno}, column {error.colno}: not JSON: {error.msg}.") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: not a case: it is nested too deeply, or holds an endless number.") from None
+    check_format(content.get("format") if isinstance(content, dict) else None, FORMAT, str(path))
+    return validate(Case, content, str(path))

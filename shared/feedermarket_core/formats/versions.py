@@ -1,0 +1,16 @@
+"""Every stored format names itself as `NAME/VERSION`."""
+
+from typing import Any
+
+from feedermarket_core.errors import InputError
+
+
+def check_format(found: Any, expected: str, source: str) -> None:
+    if found == expected:
+        return
+    name, _, version = str(found).partition("/")
+    known_name, _, known_version = expected.partition("/")
+    if name == known_name and version.isdecimal() and len(version) < 9 and int(version) > int(known_version):
+        raise InputError(f"{source}: has the format {found}, which is newer than {expected}. Upgrade feedermarket.")
+    has = "names no format" if found is None else f"has the format {str(found)[:60]!r}"
+    raise InputError(f"{source}: {has}; expected format = {expected!r}.")

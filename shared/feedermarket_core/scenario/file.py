@@ -1,0 +1,128 @@
+"""Scenario files: TOML in, with overrides, and commented TOML out."""
+
+import json
+import re
+import textwrap
+import tomllib
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel
+
+from feedermarket_core import limits
+from feedermarket_core.errors import InputError
+from feedermarket_core.formats.versions import check_format
+from feedermarket_core.readers.text import read_text
+from feedermarket_core.scenario.settings import FORMAT, Scenario
+from feedermarket_core.validation import validate
+
+_SECTIONS = {
+    name: field.annotation
+    for name, field in Scenario.model_fields.items()
+    if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel)
+}
+_TYPES = {
+    (section, name): (field.annotation, *get_args(field.annotation))
+    for section, model in _SECTIONS.items()
+    for name, field in model.model_fields.items()
+}
+PATH_KEYS = [key for key, types in _TYPES.items() if Path in types]
+
+
+def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
+    """Paths in the file are relative to it, and paths in `overrides` to the working folder."""
+    content: dict[str, Any] = {}
+    if path is not None:
+        try:
+            content = tomllib.loads(read_text(path, limits.SCENARIO_BYTES))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path}: not TOML: {error}.{_toml_hint(str(error))}") from None
+        except (RecursionError, ValueError):
+            raise InputError(f"{path}: not a scenario: it is nested too deeply, or holds an endless number.") from None
+        check_format(content.get("format", FORMAT), FORMAT, str(path))
+        _anchor_paths(content, path.parent)
+    for key, value in overrides.items():
+        *sections, name = key.split(".")
+        table = content
+        for section in sections:
+            table = table.setdefault(section, {})
+            if not isinstance(table, dict):
+                raise InputError(f"{key}: {section} is a value, not a table of keys.")
+        table[name] = value
+    _anchor_paths(content, Path())
+    return validate(Scenario, content, str(path) if path and not overrides else "")
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """`KEY=VALUE` texts. A value is TOML, or else plain text, so that words and paths need no quotes."""
+    overrides, problems = {}, []
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (key and equals):
+            problems.append(f"--set {assignment}: write KEY=VALUE, as --set fleet.aggregators=30.")
+        overrides[key] = parse_value(key, text)
+    if problems:
+        raise InputError(*problems)
+    return overrides
+
+
+def parse_value(key: str, text: str) -> Any:
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError):
+        return text
+    section, _, name = key.partition(".")
+    return text if {Path, str} & set(_TYPES.get((section, name), ())) and not isinstance(value, str) else value
+
+
+def _toml_hint(error: str) -> str:
+    if "Unescaped" in error or "hex value" in error:
+        return " Write a Windows path in single quotes."
+    return " Text needs quotes, true and false are lower-case, and decimals take a point." if "value" in error else ""
+
+
+def _anchor_paths(content: dict[str, Any], folder: Path) -> None:
+    for section, name in PATH_KEYS:
+        table = content.get(section)
+        if isinstance(table, dict) and isinstance(value := table.get(name), str | Path):
+            try:
+                table[name] = (folder / Path(value).expanduser()).resolve()
+            except (OSError, RuntimeError, ValueError):
+                raise InputError(f"{section}.{name}: {str(value)[:200]!r} is not a path.") from None
+
+
+def write_scenario(scenario: Scenario) -> str:
+    """Every setting under its description. One that is unset stands as a comment."""
+    lines = ["# A feedermarket scenario. Run it with: feedermarket run THIS_FILE", ""]
+    for section, model in (("", scenario), *((name, getattr(scenario, name)) for name in _SECTIONS)):
+        if section:
+            lines += ["", *_comment(type(model).__doc__), f"[{section}]", ""]
+        for name, value in model.model_dump(by_alias=True).items():
+            if section or name not in _SECTIONS:
+                assignment = f"# {name} =" if value is None else f"{name} = {as_toml(value)}"
+                lines += [*_comment(type(model).model_fields[name].description), assignment, ""]
+    return "\n".join(lines)
+
+
+def _comment(text: str | None) -> list[str]:
+    return textwrap.wrap(" ".join((text or "").split()), 110, initial_indent="# ", subsequent_indent="# ")
+
+
+def as_toml(value: Any) -> str:
+    match value:
+        case dict():
+            keys = {key: key if re.fullmatch(r"[A-Za-z_]+", key) else as_toml(key) for key in value}
+            pairs = [f"{keys[key]} = {as_toml(item)}" for key, item in value.items() if item is not None]
+            return "{ " + ", ".join(pairs) + " }" if pairs else "{}"
+        case [dict(), *_]:
+            return "[\n" + "".join(f"    {as_toml(item)},\n" for item in value) + "]"
+        case list() | tuple():
+            return "[" + ", ".join(map(as_toml, value)) + "]"
+        case datetime():
+            return value.isoformat()
+        case Path() | str():
+            return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
+        case _:
+            return json.dumps(value)
