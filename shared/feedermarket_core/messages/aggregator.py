@@ -1,0 +1,160 @@
+"""What a worker sends, for its n aggregators and their s storages."""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from feedermarket_core import limits
+from feedermarket_core.arrays import Floats
+from feedermarket_core.market.fleet import PER_AGGREGATOR, PER_STEP, Fleet
+from feedermarket_core.market.window import Dispatch
+from feedermarket_core.messages.base import Matrix, Message
+from feedermarket_core.messages.setup import Setup
+from feedermarket_core.validation import Number, Positive, Size
+
+# Of p_max. If all strayed this far the same way, half of the balance's tolerance would be left.
+STRAY_SHARE = 5e-6
+
+
+class FleetMessage(Message):
+    """A `Fleet` on the bus. A series that never changes may have one column."""
+
+    net_supply_kw: Matrix
+    """[n, T]: solar less uncontrolled load. The first step is measured."""
+    sheddable_kw: Matrix
+    """[n, T]"""
+    p_min_kw: list[Number]
+    p_max_kw: list[Size]
+    q_min_kvar: list[Number]
+    q_max_kvar: list[Number]
+    storage_count: list[Annotated[int, Field(ge=0, le=limits.STORAGES_PER_AGGREGATOR)]]
+    x0_kwh: list[Number] = Field(default_factory=list)
+    x_min_kwh: list[Number] = Field(default_factory=list)
+    x_max_kwh: list[Number] = Field(default_factory=list)
+    target_kwh: list[Number] = Field(default_factory=list)
+    efficiency: list[Annotated[float, Field(ge=0.01, le=1)]] = Field(default_factory=list)
+    u_min_kw: Matrix = Field(default_factory=lambda: np.zeros((0, 1)))
+    """[s, T]: storage power, where charging is positive."""
+    u_max_kw: Matrix = Field(default_factory=lambda: np.zeros((0, 1)))
+    """[s, T]"""
+    wear_weight: list[Positive] = Field(default_factory=list)
+    state_weight: Matrix = Field(default_factory=lambda: np.zeros((0, 1)))
+    """[s, T]"""
+    terminal_weight: list[Size] = Field(default_factory=list)
+
+    @classmethod
+    def of(cls, fleet: Fleet, **header: Any) -> Self:
+        arrays = {name: values if name in PER_STEP else values.tolist() for name, values in fleet.arrays().items()}
+        if (fleet.state_weight == fleet.state_weight[:, :1]).all():
+            arrays["state_weight"] = fleet.state_weight[:, :1]
+        return cls(**header, **arrays)
+
+    def check(self, setup: Setup) -> None:
+        count, stores, steps = setup.size_of(self.sender), sum(self.storage_count), setup.window_steps(self.step)
+        for name in Fleet.__dataclass_fields__:
+            rows = count if name in PER_AGGREGATOR else stores
+            if name not in PER_STEP:
+                self._expect((rows,), name)
+            elif getattr(self, name).shape != (rows, 1):
+                self._expect((rows, steps), name)
+        for low, high in (("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"), ("x_min_kwh", "x_max_kwh")):
+            if any(map(float.__gt__, getattr(self, low), getattr(self, high))):
+                raise ValueError(f"{low} is above {high}")
+        if (self.u_min_kw > self.u_max_kw).any():
+            raise ValueError("u_min_kw is above u_max_kw")
+        if self.sheddable_kw.min() < 0 or self.state_weight.min(initial=0) < 0:
+            raise ValueError("sheddable_kw or state_weight is negative")
+
+
+class Offer(FleetMessage):
+    """State, forecast, limits and preferences over the window. A series that never changes may have one column."""
+
+    kind: Literal["offer"] = "offer"
+
+
+class StandIn(FleetMessage):
+    """The coordinator's offer in the name of a silent worker: its last one, with storage idle and q = 0.
+
+    The coordinator then sends that worker's trade and state too, for the rest of the round.
+    """
+
+    kind: Literal["standin"] = "standin"
+    reason: str
+
+
+class Trade(Message):
+    """The first step of the sender's own solution of (4). Selling is positive."""
+
+    kind: Literal["trade"] = "trade"
+    p_kw: list[Number]
+    q_kvar: list[Number]
+
+    @classmethod
+    def of(cls, dispatch: Dispatch, **header: Any) -> Self:
+        return cls(**header, p_kw=dispatch.p_kw[:, 0].tolist(), q_kvar=dispatch.q_kvar[:, 0].tolist())
+
+    def fault(self, fleet: Fleet, cleared: Dispatch, first: int) -> str | None:
+        """Why this trade is rejected, if it is. Its aggregators are those of `fleet` from `first` on."""
+        for name, low, high in (
+            ("p_kw", fleet.p_min_kw, fleet.p_max_kw),
+            ("q_kvar", fleet.q_min_kvar, fleet.q_max_kvar),
+        ):
+            due = getattr(cleared, name)
+            for i, value in enumerate(getattr(self, name), first):
+                if value != due[i, 0]:
+                    allowed = STRAY_SHARE * fleet.p_max_kw[i] + 1e-6
+                    if not low[i] - 1e-6 <= value <= high[i] + 1e-6:
+                        return f"{name} is {value:g}, outside its offer of {low[i]:g} to {high[i]:g}"
+                    if abs(value - due[i, 0]) > allowed:
+                        return f"{name} is {value:g}, more than {allowed:.2g} from the {due[i, 0]:.9g} that cleared"
+        return None
+
+    def check(self, setup: Setup) -> None:
+        self._expect((setup.size_of(self.sender),), "p_kw", "q_kvar")
+
+
+class State(Message):
+    """What happens behind the meter if this attempt's trade is settled. Only the sender and the recorder read it."""
+
+    kind: Literal["state"] = "state"
+    shed_kw: list[float]
+    spill_kw: list[float]
+    storage_kw: list[float]
+    """[s]"""
+    stored_kwh: list[float]
+    """[s], at the step's end."""
+
+    @classmethod
+    def of(cls, fleet: Fleet, dispatch: Dispatch, step_hours: float, **header: Any) -> Self:
+        return cls(
+            **header,
+            shed_kw=dispatch.shed_kw[:, 0].tolist(),
+            spill_kw=dispatch.spill_kw[:, 0].tolist(),
+            storage_kw=dispatch.u_kw[:, 0].tolist(),
+            stored_kwh=fleet.stored_kwh(dispatch.u_kw[:, :1], step_hours)[:, 0].tolist(),
+        )
+
+    def check(self, setup: Setup) -> None:
+        self._expect((setup.size_of(self.sender),), "shed_kw", "spill_kw")
+        self._expect((len(self.storage_kw),), "stored_kwh")
+
+
+def joined(messages: Sequence[Message], name: str) -> Floats:
+    """One list field of all `messages`, end to end."""
+    return np.array(list(chain.from_iterable(getattr(message, name) for message in messages)), np.float64)
+
+
+def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
+    def series(name: str) -> Floats:
+        parts = [getattr(offer, name) for offer in offers]
+        if all(part.shape[1] == 1 for part in parts):
+            return np.repeat(np.concatenate(parts), steps, axis=1)
+        return np.concatenate([part if part.shape[1] == steps else np.repeat(part, steps, axis=1) for part in parts])
+
+    arrays: dict[str, Any] = {
+        name: series(name) if name in PER_STEP else joined(offers, name) for name in Fleet.__dataclass_fields__
+    }
+    return Fleet(**arrays | {"storage_count": arrays["storage_count"].astype(np.int64)})

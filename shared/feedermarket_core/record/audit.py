@@ -1,0 +1,197 @@
+"""Check a run from its message log, and then its tables and summary against that log."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import RunError
+from feedermarket_core.market.certificate import (
+    BALANCE_SHARE,
+    OWN_LIMIT_KW,
+    ROW_SHARE,
+    Certificate,
+    capacity_kw,
+    certify_feasible,
+)
+from feedermarket_core.market.settlement import settle
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.round import Round
+from feedermarket_core.record.tables import TABLES, tables_of
+
+_ROUNDING = 1e-9
+
+
+def audit(folder: RunFolder) -> Iterator[str]:
+    """Every problem found, in words."""
+    try:
+        setup = folder.setup
+    except RunError as error:
+        yield str(error)
+        return
+    rounds, previous, sound = folder.log.rounds(), None, True
+    stored = {name: _RowsByStep(folder.pieces(name)) for name in TABLES}
+    for step in range(min(rounds, setup.steps)):
+        try:
+            played = folder.round(step)
+            problems = [*check_round(played, previous)]
+            problems = problems or [*_check_tables(played, stored)]
+            yield from (f"step {step}: {problem}." for problem in problems)
+            previous, sound = played, sound and not problems
+        except RunError as error:
+            yield str(error)
+            previous, sound = None, False
+    if rounds < setup.steps:
+        yield f"step {rounds} of {setup.steps} is missing from the log. Is the run unfinished?"
+    elif sound:
+        yield from (
+            f"the table {name} has rows that the log does not." for name, rows in stored.items() if rows.any_left()
+        )
+        try:
+            stated, figures = folder.summary(), json.loads(json.dumps(folder.figures()))
+            yield from (
+                f"summary.json: {key} is not what the log gives."
+                for key in figures
+                if not _alike(stated.get(key), figures[key])
+            )
+        except RunError as error:
+            yield str(error)
+
+
+def check_round(played: Round, previous: Round | None) -> Iterator[str]:
+    if played.tick.time.timestamp() != played.setup.timeline.time_of(played.step).timestamp():
+        yield "the tick has the wrong time"
+    yield from (
+        f"the prices were not certified: {cause}" for cause in Certificate(**played.notice.certificate).failures()
+    )
+    yield from _check_power(played)
+    yield from _check_homes(played, previous)
+    classes, asked = played.classes[0], played.request.classes(played.setup)
+    if any(_differ(getattr(asked, name), values) for name, values in vars(classes).items()) or (
+        played.envelopes.node != played.request.node
+    ):
+        yield "the envelopes are not for the capability that was offered"
+    else:
+        yield from _check_limits_and_money(played)
+
+
+def _differ(stated: Any, expected: Any, allowed: float | None = None) -> bool:
+    stated, expected = np.asarray(stated, float), np.asarray(expected, float)
+    allowed = _ROUNDING * np.abs(expected).max(initial=1e-3) if allowed is None else allowed
+    return stated.shape != expected.shape or not (np.abs(stated - expected) <= allowed).all()
+
+
+def _check_power(played: Round) -> Iterator[str]:
+    window, dispatch, settlement = played.window, played.dispatch, played.settlement
+    upstream, point_kw, point_kvar = window.upstream, window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
+    traded = np.array([settlement.upstream_kw]), np.array([settlement.upstream_kvar])
+    yield from certify_feasible(window, dispatch, *traded).failures()
+    if (
+        max(
+            traded[0] - upstream.import_max_kw,
+            -traded[0] - upstream.export_max_kw,
+            abs(traded[1]) - upstream.q_max_kvar,
+        )
+        > OWN_LIMIT_KW
+    ):
+        yield "the upstream grid's limits are broken"
+    if _differ(settlement.node_kw, point_kw[:, 0]) or _differ(settlement.node_kvar, point_kvar[:, 0]):
+        yield "the settlement's nodal totals are not the sums of the trades"
+    if _differ(played.grid_state.v_pu, window.grid.voltages_pu(point_kw, point_kvar)[:, 0]):
+        yield "the linear voltages do not follow from the trades"
+
+
+def _check_homes(played: Round, previous: Round | None) -> Iterator[str]:
+    fleet, dispatch, ids = played.window.fleet, played.dispatch, played.setup.aggregators
+    p_kw, q_kvar, shed_kw, spill_kw, u_kw = (values[:, 0] for values in vars(dispatch).values())
+
+    def outside(values: Floats, low: Any, high: Any) -> Floats:
+        return np.maximum(np.maximum(low - values, values - high), 0)
+
+    errors = {
+        "trades outside its own limits": outside(p_kw, fleet.p_min_kw, fleet.p_max_kw)
+        + outside(q_kvar, fleet.q_min_kvar, fleet.q_max_kvar),
+        "charges outside its own limits": fleet.by_owner(outside(u_kw, fleet.u_min_kw[:, 0], fleet.u_max_kw[:, 0])),
+        "sheds or spills what it cannot": outside(shed_kw, 0, fleet.sheddable_kw[:, 0]) + outside(spill_kw, 0, np.inf),
+        "does not conserve power": abs(fleet.net_supply_kw[:, 0] + shed_kw - fleet.by_owner(u_kw) - spill_kw - p_kw),
+        "has stored energy that does not follow from its trade": fleet.by_owner(
+            abs(fleet.stored_kwh(dispatch.u_kw, played.setup.step_hours)[:, 0] - played.stored_kwh)
+        ),
+    }
+    for what, error in errors.items():
+        if error.max() > OWN_LIMIT_KW:
+            yield f"{ids[error.argmax()]} {what}, by {error.max():.4g}"
+    for offer, state in zip(played.offers, previous.states, strict=True) if previous else ():
+        never_offered = not state.stored_kwh and previous and state.sender in previous.notice.held
+        if (
+            offer.x0_kwh != state.stored_kwh
+            and not never_offered
+            and _differ(offer.x0_kwh, state.stored_kwh, OWN_LIMIT_KW)
+        ):
+            yield f"{offer.sender} does not start with the stored energy that it ended the last step with"
+
+
+def _check_limits_and_money(played: Round) -> Iterator[str]:
+    window, prices, dispatch, ledger = played.window, played.prices, played.dispatch, played.ledger
+    (classes, member_of), hours = played.classes, window.step_hours
+    shares = played.envelopes.first_step(played.setup).shares(window.grid, 0)
+    if _differ(classes.size @ shares / window.grid.bound, window.bound[:, 0] / window.grid.bound, ROW_SHARE):
+        yield "limit trades do not balance: the envelopes do not add up to the grid's limits"
+    at_points = prices.at_points(window.grid, hours)
+    if prices.limit_c.min() < 0 or _differ([played.notice.node_c_per_kwh, played.notice.node_c_per_kvarh], at_points):
+        yield "the nodal prices do not follow from the prices of energy, reactive power and limits"
+
+    due = list(vars(settle(window, prices, 0, shares, member_of, dispatch.p_kw[:, 0], dispatch.q_kvar[:, 0])).values())
+    booked = np.array([ledger.energy_income_c, ledger.reactive_income_c, ledger.limit_income_c])
+    if _differ(booked, due):
+        worst = played.setup.aggregators[np.abs(booked - due).max(axis=0).argmax()]
+        yield f"the income booked to {worst} is not what its trade earns"
+    energy, reactive = prices.energy_c_per_kwh[0], prices.reactive_c_per_kvarh[0]
+    upstream_c = hours * (energy * played.settlement.upstream_kw + reactive * played.settlement.upstream_kvar)
+    allowed_c = hours * (abs(energy) + abs(reactive)) * BALANCE_SHARE * capacity_kw(window)
+    if abs(left_c := booked.sum() + upstream_c) > allowed_c + ROW_SHARE * prices.limit_c[:, 0] @ window.bound[:, 0]:
+        yield f"the money does not add up: {left_c:.4g} c are left over"
+
+
+class _RowsByStep:
+    """Hands out a stored table's rows step by step, without holding the whole."""
+
+    def __init__(self, pieces: Iterator[pa.Table]) -> None:
+        self._pieces, self._rest = pieces, None
+
+    def take(self, rows: int) -> pa.Table | None:
+        while (self._rest is None or len(self._rest) < rows) and (piece := next(self._pieces, None)) is not None:
+            self._rest = piece if self._rest is None else pa.concat_tables([self._rest, piece])
+        if self._rest is None:
+            return None
+        taken, self._rest = self._rest[:rows], self._rest[rows:]
+        return taken
+
+    def any_left(self) -> bool:
+        return bool(self.take(1))
+
+
+def _check_tables(played: Round, stored: dict[str, _RowsByStep]) -> Iterator[str]:
+    for name, expected in tables_of(played).items():
+        found = stored[name].take(len(expected))
+        for key in expected.column_names if len(expected) else []:
+            if found is None or key not in found.column_names or not _same_column(found[key], expected[key]):
+                yield f"{key} in the table {name} is not what the log gives"
+                break
+
+
+def _same_column(found: pa.ChunkedArray, expected: pa.ChunkedArray) -> bool:
+    if not pa.types.is_floating(expected.type) or found.type != expected.type or len(found) != len(expected):
+        return bool(found.equals(expected))
+    return bool(np.allclose(found.to_numpy(), expected.to_numpy(), rtol=_ROUNDING, atol=1e-5, equal_nan=True))
+
+
+def _alike(stated: Any, expected: Any) -> bool:
+    if isinstance(expected, dict) and isinstance(stated, dict):
+        return stated.keys() == expected.keys() and all(_alike(stated[key], expected[key]) for key in expected)
+    if isinstance(expected, float) and isinstance(stated, float | int):
+        return not _differ(stated, expected)
+    return bool(stated == expected)

@@ -1,0 +1,206 @@
+"""A run's folder. It stands alone, and is whole after a kill at any moment.
+
+A round counts once its log file is there. Its rows wait in `parts/` until the run is complete.
+"""
+
+import json
+import platform
+import secrets
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from filelock import FileLock, Timeout
+
+from feedermarket_core.errors import InputError, RunError
+from feedermarket_core.formats.files import whole_file, write_text
+from feedermarket_core.formats.versions import check_format
+from feedermarket_core.messages.setup import Setup
+from feedermarket_core.record.log import SETUP, Entry, Log
+from feedermarket_core.record.round import Round
+from feedermarket_core.record.summary import summarise
+from feedermarket_core.scenario.file import write_scenario
+from feedermarket_core.scenario.world import World
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+FORMAT = "feedermarket-run/1"
+
+_PACKAGES = (
+    "feedermarket",
+    "numpy",
+    "scipy",
+    "numba",
+    "cvxpy",
+    "piqp",
+    "clarabel",
+    "scs",
+    "power-grid-model",
+    "nats-py",
+)
+_ROWS_PER_GROUP = 100_000
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        """Opens a run that exists."""
+        self.path, self.log = path, Log(path / "log")
+        if not (path / "run.json").is_file():
+            raise InputError(f"{path}: " + ("not a run: it has no run.json." if path.exists() else "no such run."))
+        self.manifest = _read_json(path / "run.json")
+        check_format(self.manifest.get("format"), FORMAT, str(path))
+
+    @classmethod
+    def create(cls, path: Path, world: World) -> "RunFolder":
+        """`path` must be new or empty."""
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            if any(path.iterdir()):
+                raise FileExistsError
+            (path / "log").mkdir()  # of two runs that start at once, one fails here
+        except FileExistsError:
+            raise InputError(
+                f"{path}: already exists and is not an empty folder. Choose another, or remove it."
+            ) from None
+        except OSError as error:
+            raise InputError(f"{path}: cannot be created: {error.strerror}.") from None
+        write_text(path / "scenario.toml", write_scenario(world.scenario))
+        Log(path / "log").write(SETUP, [Entry(time.time(), world.setup.encode(), world.setup)])
+        _write_json(path / "summary.json", {"status": "running", "steps": 0})
+        versions = {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
+        manifest = {
+            "format": FORMAT,
+            "id": secrets.token_hex(6),
+            "input_sha256": world.input_hashes,
+            "versions": versions,
+        }
+        _write_json(path / "run.json", manifest)
+        return cls(path)
+
+    @cached_property
+    def setup(self) -> Setup:
+        return self.log.setup()
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Only one launcher writes to a run. The system releases the claim when its holder dies."""
+        lock = FileLock(self.path / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"{self.path}: this run is still going.") from None
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot be written to: {error.strerror}.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def changes_in(self, world: World) -> list[str]:
+        """How the inputs of `world` differ from those that this run started with."""
+        before, now = self.manifest["input_sha256"], world.input_hashes
+        changes = [f"the file in {key} has changed" for key in sorted(before | now) if before.get(key) != now.get(key)]
+        before, now = (json.loads(setup.encode()) for setup in (self.setup, world.setup))
+        for key in before if not changes else []:
+            if before[key] != now[key] and key != "notes":
+                changes.append(f"the scenario now gives another {key.removesuffix('_sha256')}")
+        return changes
+
+    def summary(self) -> dict[str, Any]:
+        return _read_json(self.path / "summary.json")
+
+    def round(self, step: int) -> Round:
+        return Round(self.setup, step, self.log.read(step, self.setup))
+
+    def add_round(self, played: Round) -> None:
+        import pyarrow.parquet as pq
+
+        from feedermarket_core.record.tables import tables_of
+
+        for name, table in tables_of(played).items():
+            with whole_file(self._part(name, played.step)) as file:
+                pq.write_table(table, file, use_dictionary=False, write_statistics=False)
+        self.log.write(played.step, played.entries)
+
+    def table(self, name: str, columns: list[str] | None = None) -> "pa.Table":
+        """All rounds so far. Raises RunError before the first."""
+        import pyarrow as pa
+
+        if not (pieces := list(self.pieces(name, columns))):
+            raise RunError(f"{self.path}: no round has been recorded.")
+        return pa.concat_tables(pieces)
+
+    def pieces(self, name: str, columns: list[str] | None = None) -> Iterator["pa.Table"]:
+        """A table in pieces of bounded size."""
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        whole = self._whole(name)
+        for path in [whole] if whole.exists() else [self._part(name, step) for step in range(self.log.rounds())]:
+            try:
+                with pq.ParquetFile(path) as file:
+                    for group in range(file.num_row_groups):
+                        yield file.read_row_group(group, columns, use_threads=False)
+            except (OSError, pa.ArrowException) as error:
+                raise RunError(f"{path} cannot be read: {error}") from None
+
+    def figures(self) -> dict[str, Any]:
+        return summarise(self.setup, self.log.rounds(), lambda name, key: self.table(name, [key])[key].to_numpy())
+
+    def complete(self) -> None:
+        from feedermarket_core.record.tables import TABLES
+
+        for name in TABLES:
+            if not self._whole(name).exists():
+                self._join_parts(name)
+        self.mark("complete")
+        shutil.rmtree(self.path / "parts", ignore_errors=True)
+
+    def mark(self, status: str, error: str | None = None) -> None:
+        figures = {"steps": self.log.rounds()} if status == "running" else self.figures()
+        _write_json(self.path / "summary.json", {"status": status, **({"error": error} if error else {}), **figures})
+
+    def _join_parts(self, name: str) -> None:
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        pieces = self.pieces(name)
+        waiting = [next(pieces)]
+        with (
+            whole_file(self._whole(name)) as file,
+            pq.ParquetWriter(file, waiting[0].schema, compression="zstd") as writer,
+        ):
+            rows = len(waiting[0])
+            for piece in pieces:
+                if rows >= _ROWS_PER_GROUP:
+                    writer.write_table(pa.concat_tables(waiting))
+                    waiting, rows = [], 0
+                waiting.append(piece)
+                rows += len(piece)
+            writer.write_table(pa.concat_tables(waiting))
+
+    def _part(self, name: str, step: int) -> Path:
+        return self.path / "parts" / name / f"{step:06}.parquet"
+
+    def _whole(self, name: str) -> Path:
+        return self.path / "tables" / f"{name}.parquet"
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise RunError(f"{path} cannot be read: {error}.") from None
+    if not isinstance(content, dict):
+        raise RunError(f"{path} is damaged.")
+    return content

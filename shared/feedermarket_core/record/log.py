@@ -1,0 +1,100 @@
+"""The message log: one gzipped file of JSON lines for the setup, and one for each round.
+
+A line is {"at": SECONDS, "message": {...}}. The last is a seal: the SHA-256 of the seal before it and of the lines.
+"""
+
+import gzip
+import hashlib
+import re
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from feedermarket_core.errors import RunError
+from feedermarket_core.formats.files import whole_file
+from feedermarket_core.messages.base import Message
+from feedermarket_core.messages.codec import KINDS, UnreadableError, decode
+from feedermarket_core.messages.setup import Setup
+
+SETUP = -1  # stands for a step, before the first round
+
+_LINE_START = re.compile(rb'\{"at":(\d+\.\d+),"message":')
+_KIND_ORDER = {kind: at for at, kind in enumerate(KINDS)}
+
+
+@dataclass(frozen=True)
+class Entry:
+    at: float  # when the broker stored it, in seconds since 1970
+    payload: bytes
+    message: Message
+
+    def line(self) -> bytes:
+        return b'{"at":%.6f,"message":%s}\n' % (self.at, self.payload.replace(b"\n", b" "))
+
+
+class Log:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._last_seal = (SETUP - 1, b"")
+
+    def path(self, step: int) -> Path:
+        return self.folder / ("setup.jsonl.gz" if step == SETUP else f"{step:06}.jsonl.gz")
+
+    def rounds(self, known: int = 0) -> int:
+        """How many rounds are on disk without a gap, where `known` were already seen."""
+        while self.path(known).exists():
+            known += 1
+        return known
+
+    def write(self, step: int, entries: Iterable[Entry]) -> None:
+        """The order of arrival is kept only in `at`, so the lines of two runs stand in the same order."""
+        digest = hashlib.sha256(self._seal(step - 1))
+        ordered = sorted(
+            entries, key=lambda own: (own.message.attempt, _KIND_ORDER[own.message.kind], own.message.sender)
+        )
+        lines = [entry.line() for entry in ordered]
+        for line in lines:
+            digest.update(line)
+        seal = b'{"seal":"%s"}\n' % digest.hexdigest().encode()
+        with whole_file(self.path(step)) as file:
+            file.write(gzip.compress(b"".join([*lines, seal]), compresslevel=1, mtime=0))
+        self._last_seal = (step, seal)
+
+    def read(self, step: int, setup: Setup | None, sealed: bool = True) -> Iterator[Entry]:
+        """Raises RunError where the file is missing or damaged, or, if `sealed`, is not as it was written."""
+        previous = self._seal(step - 1) if sealed else b""
+        *lines, seal = self._lines(step)
+        self._last_seal = (step, seal)
+        if sealed and hashlib.sha256(b"".join([previous, *lines])).hexdigest().encode() not in seal:
+            raise RunError(f"{self.path(step)}: a message was changed, added or removed: the seal does not match.")
+        for number, line in enumerate(lines, 1):
+            try:
+                if not (start := _LINE_START.match(line)):
+                    raise UnreadableError("malformed", "it is not an entry of the log")
+                payload = line[start.end() : -2]
+                yield Entry(float(start[1]), payload, decode(payload, setup))
+            except UnreadableError as error:
+                raise RunError(f"{self.path(step)} line {number}: {error}.") from None
+
+    def setup(self) -> Setup:
+        messages = [entry.message for entry in self.read(SETUP, None)]
+        if len(messages) != 1 or not isinstance(messages[0], Setup):
+            raise RunError(f"{self.path(SETUP)}: does not hold the run's setup.")
+        return messages[0]
+
+    def _seal(self, step: int) -> bytes:
+        if step < SETUP:
+            return b""
+        return self._last_seal[1] if self._last_seal[0] == step else self._lines(step)[-1]
+
+    def _lines(self, step: int) -> list[bytes]:
+        try:
+            *lines, rest = gzip.decompress(self.path(step).read_bytes()).split(b"\n")
+        except FileNotFoundError:
+            raise RunError(f"{self.path(step)} is missing.") from None
+        except (OSError, EOFError, zlib.error) as error:
+            raise RunError(f"{self.path(step)} is damaged: {error}.") from None
+        if rest or not lines:
+            raise RunError(f"{self.path(step)} is damaged: it does not end with a seal.")
+        return [line + b"\n" for line in lines]

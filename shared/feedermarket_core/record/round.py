@@ -1,0 +1,88 @@
+"""A settled round, put together from its messages."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TypeVar, cast
+
+import numpy as np
+
+from feedermarket_core.arrays import Flags, Floats, Ints
+from feedermarket_core.errors import RunError
+from feedermarket_core.market.envelopes import Classes
+from feedermarket_core.market.window import Dispatch, Prices, Window
+from feedermarket_core.messages.aggregator import FleetMessage, Offer, StandIn, State, Trade, fleet_of, joined
+from feedermarket_core.messages.base import Message
+from feedermarket_core.messages.operator import Envelopes, GridState, Ledger, PriceNotice, Request, Settlement, Tick
+from feedermarket_core.messages.setup import Setup
+from feedermarket_core.record.log import Entry
+
+Kind = TypeVar("Kind", bound=Message)
+
+
+class Round:
+    """Where a round was cleared more than once, these are the messages of the attempt that was settled."""
+
+    def __init__(self, setup: Setup, step: int, entries: Iterable[Entry]) -> None:
+        self.setup, self.step, self.entries = setup, step, list(entries)
+        self._by_kind: dict[str, list[Message]] = defaultdict(list)
+        for entry in self.entries:
+            self._by_kind[entry.message.kind].append(entry.message)
+        self.tick, self.settlement = self._one(Tick), self._one(Settlement)
+        attempt = self.settlement.attempt
+        self.request, self.envelopes = self._one(Request, attempt), self._one(Envelopes, attempt)
+        self.notice, self.ledger = self._one(PriceNotice, attempt), self._one(Ledger, attempt)
+        self.grid_state = self._one(GridState, attempt)
+        offers: dict[str, FleetMessage] = {offer.sender: offer for offer in (*self.all(Offer), *self.all(StandIn))}
+        self.offers = self._from_each_worker("offer", offers)
+        self.trades = self._from_each_worker("trade", {own.sender: own for own in self.all(Trade, attempt)})
+        self.states = self._from_each_worker("state", {own.sender: own for own in self.all(State, attempt)})
+        for offer, state in zip(self.offers, self.states, strict=True):
+            if len(offer.x0_kwh) != len(state.stored_kwh):
+                raise RunError(f"step {step}: the state of {state.sender} has other storages than its offer.")
+
+    def all(self, kind: type[Kind], attempt: int | None = None) -> list[Kind]:
+        found = self._by_kind[kind.kind_name()]
+        return [cast(Kind, own) for own in found if own.step == self.step and attempt in (None, own.attempt)]
+
+    def _one(self, kind: type[Kind], attempt: int | None = None) -> Kind:
+        if len(found := self.all(kind, attempt)) != 1:
+            raise RunError(f"step {self.step}: has {len(found)} {kind.kind_name()} messages, not one.")
+        return found[0]
+
+    def _from_each_worker(self, kind: str, found: dict[str, Kind]) -> list[Kind]:
+        if missing := [worker for worker in self.setup.workers if worker not in found]:
+            raise RunError(f"step {self.step}: has no {kind} from {', '.join(missing[:5])}.")
+        return [found[worker] for worker in self.setup.workers]
+
+    @cached_property
+    def window(self) -> Window:
+        return self.setup.window(self.step, fleet_of(self.offers, self.setup.window_steps(self.step)))
+
+    @cached_property
+    def prices(self) -> Prices:
+        return self.notice.prices(self.setup)
+
+    @cached_property
+    def dispatch(self) -> Dispatch:
+        """What was executed: one step."""
+        traded = [joined(self.trades, name) for name in ("p_kw", "q_kvar")]
+        behind = [joined(self.states, name) for name in ("shed_kw", "spill_kw", "storage_kw")]
+        return Dispatch(*(values[:, None] for values in (*traded, *behind)))
+
+    @cached_property
+    def stored_kwh(self) -> Floats:
+        """[S], at the step's end."""
+        return joined(self.states, "stored_kwh")
+
+    @cached_property
+    def classes(self) -> tuple[Classes, Ints]:
+        return Classes.of(self.window)
+
+    @cached_property
+    def held(self) -> Flags:
+        """[N]"""
+        held = np.zeros(len(self.setup.aggregators), bool)
+        for stand_in in self.all(StandIn):
+            held[self.setup.workers[stand_in.sender]] = True
+        return held

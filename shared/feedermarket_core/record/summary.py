@@ -1,0 +1,82 @@
+"""A run's headline figures, from its tables."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.messages.setup import Setup
+
+_NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding
+_NOTICEABLE_PU = 1e-4
+
+
+def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> dict[str, Any]:
+    """Of the first `steps`. `column(table, name)` gives a whole column as an array."""
+    summary: dict[str, Any] = {"steps": steps, "planned_steps": setup.steps, "aggregators": len(setup.aggregators)}
+    summary |= {"start": setup.timeline.time_of(0).isoformat(), "notes": setup.notes}
+    if not steps:
+        return summary
+    for name in ("welfare_c", "traded_kwh", "shed_kwh", "spill_kwh", "dumped_kwh", "upstream_cost_c", "losses_kwh"):
+        summary[name] = _known(column("totals", name).sum())
+    for name in ("energy_c_per_kwh", "reactive_c_per_kvarh"):
+        prices = column("prices", name)
+        summary[name] = {"min": prices.min(), "mean": prices.mean(), "max": prices.max()}
+    upstream_kwh = setup.step_hours * column("prices", "upstream_kw")
+    summary["imported_kwh"], summary["exported_kwh"] = (
+        np.maximum(upstream_kwh, 0).sum(),
+        np.maximum(-upstream_kwh, 0).sum(),
+    )
+    summary["fallbacks"] = int(column("rounds", "fallback").sum())
+    summary["discarded_messages"] = int(column("rounds", "discarded").sum())
+    summary["held_steps"] = np.flatnonzero(column("totals", "held_aggregators")).tolist()
+    summary["priced_steps"] = np.unique(column("limits", "step")).tolist()
+    summary["priced_limits"] = dict(Counter(column("limits", "limit")).most_common())
+
+    shed_kwh = setup.step_hours * column("nodes", "shed_kw").reshape(steps, -1)
+    noticeable = shed_kwh > _NOTICEABLE_KWH * np.bincount(setup.point)
+    summary["shed_steps"] = np.flatnonzero(noticeable.any(axis=1)).tolist()
+    by_node = zip(setup.grid.point_names, shed_kwh.sum(axis=0), noticeable.any(axis=0), strict=True)
+    summary["shed_kwh_by_node"] = {node: kwh for node, kwh, shown in by_node if shown}
+
+    linear_pu, ac_pu = (column("voltages", name).reshape(steps, -1) for name in ("v_pu", "v_ac_pu"))
+    summary["v_pu"] = {"min": linear_pu.min(), "max": linear_pu.max()}
+    summary["v_ac_pu"] = _voltage_extremes(setup, ac_pu)
+    loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
+    dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
+    summary["warnings"] = _warnings(setup, summary, ac_pu, loading, dumping_steps)
+    return summary
+
+
+def _known(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)
+
+
+def _voltage_extremes(setup: Setup, ac_pu: Floats) -> dict[str, Any] | None:
+    if np.isnan(ac_pu).all():
+        return None
+    extremes: dict[str, Any] = {}
+    for name, find in (("min", np.nanargmin), ("max", np.nanargmax)):
+        step, node = divmod(int(find(ac_pu)), ac_pu.shape[1])
+        extremes |= {name: ac_pu[step, node], f"{name}_node": setup.grid.nodes[node], f"{name}_step": step}
+    return extremes
+
+
+def _warnings(setup: Setup, summary: dict[str, Any], ac_pu: Floats, loading: Floats, dumping_steps: int) -> list[str]:
+    low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
+    outside = (ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)
+    found = {
+        f"AC voltages left the band of {low:g} to {high:g} pu in {{}}. The market sees only the linear model.": (
+            outside.any(axis=1).sum()
+        ),
+        "A line's AC flow was more than 1% above its rating in {}.": (loading > 1.01).any(axis=1).sum(),
+        "The AC power flow has no solution in {}: the real feeder could not carry that dispatch.": (
+            np.isnan(ac_pu).any(axis=1).sum()
+        ),
+        f"{summary['dumped_kwh']:,.0f} kWh were bought or discharged only to be wasted, in {{}}. The model lets "
+        "homes dispose of any power, which pays at a negative price.": dumping_steps,
+        "Silent participants were held at a default in {}.": len(summary["held_steps"]),
+    }
+    return [text.format(f"{count} step{'s' * int(count > 1)}") for text, count in found.items() if count]

@@ -1,0 +1,183 @@
+"""One round's rows of each table. `docs/runs.md` describes the columns."""
+
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+
+from feedermarket_core.messages.operator import Discarded
+from feedermarket_core.record.round import Round
+
+Columns = dict[str, Any]
+
+TIMING_COLUMNS = ("round_s", "solve_s", "messages", "bytes", "discarded")  # may differ between two runs of a scenario
+
+
+def tables_of(played: Round) -> dict[str, pa.Table]:
+    time = played.setup.timeline.time_of(played.step)
+    zone = time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else time.isoformat()[-6:]
+    tables = {}
+    for name, build in _BUILDERS.items():
+        columns = {key: _as_arrow(values) for key, values in build(played).items()}
+        rows = len(next(iter(columns.values())))
+        stamp = _as_arrow(np.full(rows, int(time.timestamp()) * 1000)).view(pa.timestamp("ms", zone))
+        tables[name] = pa.table({"step": _as_arrow(np.full(rows, played.step)), "time": stamp, **columns})
+    return tables
+
+
+def _as_arrow(values: Any) -> pa.Array:
+    """Lists are text, and so keep their type when empty. Numbers come as arrays or one by one."""
+    return pa.array(values, pa.string()) if isinstance(values, list) else pa.array(np.atleast_1d(values))
+
+
+def _prices(played: Round) -> Columns:
+    return {
+        "energy_c_per_kwh": played.notice.energy_c_per_kwh[0],
+        "reactive_c_per_kvarh": played.notice.reactive_c_per_kvarh[0],
+        "upstream_kw": played.settlement.upstream_kw,
+        "upstream_kvar": played.settlement.upstream_kvar,
+    }
+
+
+def _utility_c(played: Round) -> Any:
+    setup, dispatch = played.setup, played.dispatch
+    fleet = played.window.fleet
+    return fleet.step_utility_c(dispatch.u_kw, dispatch.shed_kw, setup.step_hours, setup.lost_load_c_per_kwh)[:, 0]
+
+
+def _terminal_utility_c(played: Round) -> Any:
+    """Counted once, after the run's last step."""
+    utility_c = played.window.fleet.terminal_utility_c(played.stored_kwh)
+    return utility_c if played.step == played.setup.steps - 1 else np.zeros_like(utility_c)
+
+
+def _dumped_kw(played: Round) -> Any:
+    """Spill beyond the aggregator's own solar: power that was bought or discharged to be wasted."""
+    fleet = played.window.fleet
+    beyond_kw = played.dispatch.spill_kw[:, 0] - np.maximum(fleet.net_supply_kw[:, 0] + fleet.sheddable_kw[:, 0], 0)
+    return np.maximum(beyond_kw, 0)
+
+
+def _dispatch(played: Round) -> Columns:
+    fleet, dispatch, member_of = played.window.fleet, played.dispatch, played.classes[1]
+    lowest_kw, highest_kw = (
+        end[member_of] for end in played.envelopes.first_step(played.setup).range_kw(played.setup.grid, 0)
+    )
+    must_buy = lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw
+    return {
+        "aggregator": played.setup.aggregators,
+        "node": played.setup.nodes,
+        "net_supply_kw": fleet.net_supply_kw[:, 0],
+        "p_kw": dispatch.p_kw[:, 0],
+        "q_kvar": dispatch.q_kvar[:, 0],
+        "storage_kw": fleet.by_owner(dispatch.u_kw[:, 0]),
+        "shed_kw": dispatch.shed_kw[:, 0],
+        "spill_kw": dispatch.spill_kw[:, 0],
+        "stored_kwh": fleet.by_owner(played.stored_kwh),
+        "energy_income_c": np.array(played.ledger.energy_income_c),
+        "reactive_income_c": np.array(played.ledger.reactive_income_c),
+        "limit_income_c": np.array(played.ledger.limit_income_c),
+        "utility_c": _utility_c(played) + _terminal_utility_c(played),
+        "dumped_kw": _dumped_kw(played),
+        "envelope_min_kw": np.where(must_buy, np.nan, np.clip(lowest_kw, fleet.p_min_kw, fleet.p_max_kw)),
+        "envelope_max_kw": np.where(must_buy, np.nan, np.clip(highest_kw, fleet.p_min_kw, fleet.p_max_kw)),
+        "must_buy_limit": must_buy,
+        "held": played.held,
+    }
+
+
+def _voltages(played: Round) -> Columns:
+    state = played.grid_state
+    v_ac_pu = np.array(state.v_ac_pu or [np.nan] * len(state.v_pu))
+    return {"node": list(played.setup.grid.nodes), "v_pu": np.array(state.v_pu), "v_ac_pu": v_ac_pu}
+
+
+def _nodes(played: Round) -> Columns:
+    return {
+        "node": played.setup.grid.point_names,
+        "energy_c_per_kwh": played.notice.node_c_per_kwh[:, 0],
+        "reactive_c_per_kvarh": played.notice.node_c_per_kvarh[:, 0],
+        "p_kw": np.array(played.settlement.node_kw),
+        "q_kvar": np.array(played.settlement.node_kvar),
+        "shed_kw": played.window.by_point(played.dispatch.shed_kw[:, 0]),
+    }
+
+
+def _lines(played: Round) -> Columns:
+    grid = played.setup.grid
+    return {
+        "from_node": [grid.nodes[node] for node in grid.parent],
+        "to_node": list(grid.nodes[1:]),
+        "flow_ac_kva": np.array(played.grid_state.flow_ac_kva or [np.nan] * len(grid.parent)),
+        "limit_kva": np.array([line.limit_kva or np.nan for line in grid.feeder.lines]),
+    }
+
+
+def _limits(played: Round) -> Columns:
+    grid, price_c = played.setup.grid, played.prices.limit_c[:, 0]
+    priced = np.flatnonzero(price_c)
+    names = [grid.rows[row] for row in priced]
+    return {
+        "limit": names,
+        "unit": ["kVA" if name.startswith("thermal") else "kV^2" for name in names],
+        "price_c_per_unit": price_c[priced],
+        "usage": grid.usage(np.array(played.settlement.node_kw), np.array(played.settlement.node_kvar))[priced],
+        "bound": played.window.bound[priced, 0],
+    }
+
+
+def _totals(played: Round) -> Columns:
+    hours, dispatch, upstream_kw = played.setup.step_hours, played.dispatch, played.settlement.upstream_kw
+    upstream_cost_c = played.window.upstream.cost_c(np.array([upstream_kw]), hours)[0]
+    losses_kw = played.grid_state.losses_kw
+    return {
+        "welfare_c": _utility_c(played).sum() + _terminal_utility_c(played).sum() - upstream_cost_c,
+        "upstream_cost_c": upstream_cost_c + 0.0,
+        "traded_kwh": hours * (np.maximum(dispatch.p_kw, 0).sum() + max(upstream_kw, 0)),
+        "shed_kwh": hours * dispatch.shed_kw.sum(),
+        "spill_kwh": hours * dispatch.spill_kw.sum(),
+        "dumped_kwh": hours * _dumped_kw(played).sum(),
+        "stored_kwh": played.stored_kwh.sum(),
+        "losses_kwh": np.nan if losses_kw is None else hours * losses_kw,
+        "held_aggregators": played.held.sum(),
+    }
+
+
+def _plans(played: Round) -> Columns:
+    return {
+        "planned_step": played.step + np.arange(played.window.steps),
+        "energy_c_per_kwh": played.prices.energy_c_per_kwh,
+        "reactive_c_per_kvarh": played.prices.reactive_c_per_kvarh,
+    }
+
+
+def _rounds(played: Round) -> Columns:
+    notice, discarded = played.notice, played.all(Discarded)
+    stored = [entry for entry in played.entries if not isinstance(entry.message, Discarded)]
+    return {
+        "solver": [notice.solver],
+        "fallback": bool(notice.failed_solvers),
+        "attempts": notice.attempt + 1,
+        "iterations": notice.iterations,
+        **notice.certificate,
+        "round_s": max(entry.at for entry in stored) - min(entry.at for entry in stored),
+        "solve_s": notice.solve_s,
+        "messages": len(played.entries),
+        "bytes": sum(len(entry.payload) for entry in played.entries),
+        "discarded": len(discarded),
+    }
+
+
+_BUILDERS = {
+    "prices": _prices,
+    "dispatch": _dispatch,
+    "voltages": _voltages,
+    "nodes": _nodes,
+    "lines": _lines,
+    "limits": _limits,
+    "totals": _totals,
+    "plans": _plans,
+    "rounds": _rounds,
+}
+TABLES = tuple(_BUILDERS)
