@@ -1,0 +1,1 @@
+"""The aggregators: workers, and the processes that host them."""

@@ -1,0 +1,41 @@
+"""Workers of one process share a call to the solver. Each answer still depends on that worker's data alone."""
+
+import asyncio
+
+import numpy as np
+
+from feedermarket_core.market.fleet import Fleet
+from feedermarket_core.market.response import respond
+from feedermarket_core.market.window import Dispatch
+from feedermarket_core.messages.base import Key
+from feedermarket_core.messages.operator import PriceNotice
+from feedermarket_core.messages.setup import Setup
+
+
+class Batcher:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._open: dict[Key, tuple[dict[str, Fleet], asyncio.Task[dict[str, Dispatch]]]] = {}
+
+    async def respond(self, worker: str, fleet: Fleet, notice: PriceNotice) -> Dispatch:
+        """The first step of this worker's solution of (4)."""
+        if notice.key not in self._open:
+            self._open[notice.key] = {}, asyncio.create_task(self._solve_soon(notice))
+        fleets, solving = self._open[notice.key]
+        fleets[worker] = fleet
+        return (await solving)[worker]
+
+    async def _solve_soon(self, notice: PriceNotice) -> dict[str, Dispatch]:
+        await asyncio.sleep(0)  # every worker that these prices woke has joined by now
+        return await asyncio.to_thread(self._solve, self._open.pop(notice.key)[0], notice)
+
+    def _solve(self, fleets: dict[str, Fleet], notice: PriceNotice) -> dict[str, Dispatch]:
+        setup, together = self._setup, Fleet.join(list(fleets.values()))
+        point = np.concatenate([setup.point[setup.workers[worker]] for worker in fleets])
+        response = respond(together, notice.terms(setup, point))
+        dispatch = response.at_levels(np.array(notice.p_level)[point, None], np.array(notice.q_level)[point, None])
+        stops = np.cumsum([len(fleet) for fleet in fleets.values()])
+        return {
+            worker: dispatch.part(together, stop - len(fleet), stop)
+            for (worker, fleet), stop in zip(fleets.items(), stops, strict=True)
+        }

@@ -1,0 +1,74 @@
+"""A process that hosts some of the workers, each an asyncio task with its own state, subjects and messages."""
+
+import asyncio
+import logging
+
+from feedermarket_core.errors import RunError
+from feedermarket_core.market.response import compile_response
+from feedermarket_core.messages.aggregator import State
+from feedermarket_core.messages.operator import PriceNotice, Settlement, Tick
+from feedermarket_services.aggregator.batch import Batcher
+from feedermarket_services.aggregator.share import Share
+from feedermarket_services.aggregator.worker import Worker
+from feedermarket_services.bus.connection import Bus
+from feedermarket_services.bus.inbox import Inbox
+from feedermarket_services.service import Service, first_of
+
+logger = logging.getLogger(__name__)
+
+_RESTORE_PATIENCE_S = 5.0
+
+
+class Host(Service):
+    def __init__(self, bus: Bus, share: Share) -> None:
+        super().__init__(bus, Inbox(bus, [Tick, PriceNotice, Settlement]))
+        self._share = share
+
+    async def serve(self) -> None:
+        await asyncio.to_thread(compile_response)
+        setup = await self.inbox.catch_up(Settlement)
+        if setup.fleet_sha256 != self._share.fleet_sha256 or not setup.workers.keys() >= self._share.data.keys():
+            raise RunError("a host of aggregators was started with another scenario, or other data, than the run.")
+        batcher = Batcher(setup)
+        while self._share.data:
+            workers = [
+                Worker(name, data, self.bus, self.inbox, setup, batcher) for name, data in self._share.data.items()
+            ]
+            if await self._restore(workers) and await first_of(self._all_live(workers), self._keep_up(workers)):
+                return
+            logger.warning("the run has gone on without these workers; they rejoin at its latest round")
+
+    async def _restore(self, workers: list[Worker]) -> bool:
+        """Give each worker its state after the last settled round. False if that round was trimmed meanwhile."""
+        if not (settled := self.inbox.newest(Settlement)):
+            return True
+        own = Inbox(self.bus, [State], [worker.name for worker in workers])
+
+        def states() -> dict[str, State] | None:
+            found = own.by_sender(State, settled.step, settled.attempt)
+            return found if len(found) == len(workers) else None
+
+        found = await first_of(own.until(states), own.fill(), self.bus.wait_connected(_RESTORE_PATIENCE_S))
+        for worker in workers if found else []:
+            worker.restore(found[worker.name])
+        return bool(found)
+
+    async def _all_live(self, workers: list[Worker]) -> bool:
+        tasks = [asyncio.create_task(worker.live(), name=worker.name) for worker in workers]
+        try:
+            await asyncio.gather(*tasks)
+        finally:
+            for task in tasks:
+                task.cancel()
+        return True
+
+    async def _keep_up(self, workers: list[Worker]) -> bool:
+        """Forget finished rounds. Returns when one was trimmed before it was read, as happens to held workers."""
+        step = workers[0].step
+        while True:
+            await self.inbox.until(lambda: self.step_after(Tick) > step + 1)  # noqa: B023
+            if not (self.inbox.newest(Tick, step) and self.inbox.newest(Settlement, step)):
+                await self.inbox.catch_up(Settlement)
+                return False
+            step += 1
+            self.inbox.forget_before(min(step, *(worker.step for worker in workers)) - 1)

@@ -1,0 +1,103 @@
+"""What a service has received. Each message counts once, so handlers need not care about duplicates."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Iterable
+from typing import Literal, TypeVar, cast
+from urllib.parse import unquote
+
+from feedermarket_core.messages.base import Message
+from feedermarket_core.messages.codec import UnreadableError, check_size, decode
+from feedermarket_core.messages.operator import End
+from feedermarket_core.messages.setup import Setup
+from feedermarket_services.bus.connection import Bus, Delivery
+
+logger = logging.getLogger(__name__)
+
+Kind = TypeVar("Kind", bound=Message)
+Found = TypeVar("Found")
+Cause = Literal["duplicate", "late", "malformed", "oversized", "newer"]
+
+
+class Inbox:
+    def __init__(self, bus: Bus, kinds: Iterable[type[Message]], senders: Iterable[str | None] = (None,)) -> None:
+        """Reads `kinds` from `senders`, by default from all, and always the run's setup and its end."""
+        self._bus = bus
+        self._subjects = [bus.channel.of_kind(kind.kind_name(), sender) for sender in senders for kind in kinds]
+        self._subjects += [bus.channel.of_kind(kind) for kind in ("setup", "end")]
+        self._rounds: dict[int, dict[tuple[type[Message], int], dict[str, Message]]] = {}
+        self._oldest_step = self._position = 0
+        self._changed = asyncio.Event()
+        self.setup: Setup | None = None
+        self.end: End | None = None
+
+    async def fill(self) -> None:
+        """Runs for ever."""
+        await self._bus.follow(self._subjects, self._receive)
+
+    async def catch_up(self, *kinds: type[Message]) -> Setup:
+        """Wait for the setup, and for every message of these kinds that is already stored."""
+        subjects = [self._bus.channel.of_kind(kind.kind_name()) for kind in (*kinds, End)]
+        newest = max([await self._bus.last_sequence(subject) for subject in subjects])
+        return await self.until(lambda: self.setup if self._position >= newest else None)
+
+    async def until(self, look: Callable[[], Found | None]) -> Found:
+        """Wait until `look` finds something. It is called again whenever messages have arrived."""
+        while not (found := look()):
+            self._changed.clear()
+            await self._changed.wait()
+        return found
+
+    async def one(self, kind: type[Kind], step: int, attempt: int = 0) -> Kind:
+        return next(iter((await self.until(lambda: self.by_sender(kind, step, attempt))).values()))
+
+    def by_sender(self, kind: type[Kind], step: int, attempt: int = 0) -> dict[str, Kind]:
+        return cast(dict[str, Kind], self._rounds.get(step, {}).get((kind, attempt), {}))
+
+    def attempts(self, kind: type[Message], step: int) -> list[int]:
+        return sorted(attempt for own, attempt in self._rounds.get(step, {}) if own is kind)
+
+    def newest(self, kind: type[Kind], step: int | None = None) -> Kind | None:
+        """Of the last attempt in `step`, by default in the last step that has one."""
+        for own in sorted(self._rounds, reverse=True) if step is None else [step]:
+            if attempts := self.attempts(kind, own):
+                return next(iter(self.by_sender(kind, own, attempts[-1]).values()))
+        return None
+
+    def forget_before(self, step: int) -> None:
+        """Whatever still arrives for earlier steps is late."""
+        if step > self._oldest_step:
+            self._oldest_step = step
+            self._rounds = {own: messages for own, messages in self._rounds.items() if own >= step}
+
+    def accepted(self, delivery: Delivery, message: Message) -> None:
+        """For a service that wants more than the message."""
+
+    def discarded(self, delivery: Delivery, cause: Cause, detail: str) -> None:
+        logger.info("discarded a %s message on %s: %s", cause, delivery.subject, detail)
+
+    def _receive(self, delivery: Delivery) -> None:
+        self._position = delivery.sequence
+        self._changed.set()
+        try:
+            if self.setup:
+                *_, kind, sender = delivery.subject.split(".")
+                check_size(len(delivery.payload), kind, unquote(sender), self.setup)
+            message = decode(delivery.payload, self.setup)
+        except UnreadableError as error:
+            return self.discarded(delivery, error.cause, str(error))
+        if delivery.subject != self._bus.channel.of_kind(message.kind, message.sender):
+            return self.discarded(delivery, "malformed", "its kind or sender is not that of its subject")
+        if isinstance(message, End):
+            self.end = self.end or message
+        elif isinstance(message, Setup):
+            if self.setup:
+                return self.discarded(delivery, "duplicate", "the run has a setup")
+            self.setup = message
+        elif message.step < self._oldest_step:
+            return self.discarded(delivery, "late", f"step {message.step} is closed")
+        else:
+            senders = self._rounds.setdefault(message.step, {}).setdefault((type(message), message.attempt), {})
+            if senders.setdefault(message.sender, message) is not message:
+                return self.discarded(delivery, "duplicate", f"step {message.step} already has it")
+        return self.accepted(delivery, message)

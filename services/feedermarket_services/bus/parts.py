@@ -1,0 +1,43 @@
+"""Messages that are larger than the broker's payload travel in parts."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+
+PART_HEADER = "Feedermarket-Part"
+
+_HEADER_ROOM = 2048  # the broker's limit includes headers, and closes the connection of a client that passes it
+_MOST_WAITING = 4096
+
+
+def split(identity: str, payload: bytes, max_payload: int) -> Iterator[tuple[dict[str, str], bytes]]:
+    """Headers and body of each part. The broker drops a part whose id it has already stored."""
+    size = min(max_payload, 1 << 20) - _HEADER_ROOM
+    if len(payload) <= size:
+        yield {"Nats-Msg-Id": identity}, payload
+        return
+    # With the digest, the parts of a restarted sender cannot mix with those of its first try.
+    digest, count = hashlib.sha256(payload).hexdigest()[:16], -(-len(payload) // size)
+    for index in range(count):
+        headers = {"Nats-Msg-Id": f"{identity}/{digest}/{index}", PART_HEADER: f"{digest} {index} {count}"}
+        yield headers, payload[index * size : (index + 1) * size]
+
+
+class Joiner:
+    def __init__(self) -> None:
+        self._waiting: dict[tuple[str, str, int], dict[int, bytes]] = {}
+
+    def add(self, subject: str, header: str | None, body: bytes) -> bytes | None:
+        """The whole message, once its last part has come."""
+        found = re.fullmatch(r"(\w{16}) (\d{1,4}) (\d{1,4})", header) if header else None
+        if not found or int(found[2]) >= int(found[3]):
+            return body
+        key = (subject, found[1], int(found[3]))
+        parts = self._waiting.setdefault(key, {})
+        parts[int(found[2])] = body
+        if len(parts) == key[2]:
+            del self._waiting[key]
+            return b"".join(parts[index] for index in range(key[2]))
+        if len(self._waiting) > _MOST_WAITING:  # the oldest was abandoned by a sender that died
+            del self._waiting[next(iter(self._waiting))]
+        return None

@@ -1,0 +1,1 @@
+"""The coordinator: it gathers offers, posts prices and settles trades."""
