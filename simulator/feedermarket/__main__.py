@@ -1,0 +1,3 @@
+from feedermarket.cli import main
+
+main()

@@ -1,0 +1,58 @@
+"""The command line. Exit status: 0 done, 1 the run or the check failed, 2 bad input."""
+
+import logging
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from feedermarket.commands import reading, running, windows
+from feedermarket_core.errors import FeedermarketError, InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (
+    running.run,
+    running.resume,
+    running.init,
+    reading.verify,
+    reading.export,
+    reading.log,
+    windows.case,
+    windows.clear,
+):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"feedermarket {version('feedermarket')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Simulate a local market for energy, reactive power and network limits on a radial feeder."""
+
+
+def main() -> None:
+    from feedermarket.launch.process import ONE_BLAS_THREAD
+
+    os.environ.update(ONE_BLAS_THREAD)
+    logging.basicConfig(level=logging.WARNING, format="warning: %(message)s")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="feedermarket")
+    except FeedermarketError as error:
+        lines = [f"error: {line}" for line in str(error).splitlines()]
+        print(*lines, *getattr(error, "__notes__", []), sep="\n", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,59 @@
+"""The program of a supervised process. Its job comes on standard input, and it lives only while that stays open.
+
+So it ends with its parent however the parent dies, on any system. Its last words go to standard output.
+"""
+
+import asyncio
+import gc
+import logging
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from typing import NoReturn
+
+FAILED, CRASHED = 1, 70  # a restart can mend only the second
+
+
+def _when_orphaned(act: Callable[[], object]) -> None:
+    def wait() -> None:
+        os.read(0, 1)
+        act()
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def _leave(status: int, last_words: str = "") -> NoReturn:
+    """At once: a solver may still be busy in a thread, and nothing is left to save."""
+    os.write(1, last_words.encode(errors="replace")[:3000])
+    os._exit(status)
+
+
+def main() -> NoReturn:
+    job = pickle.load(sys.stdin.buffer)
+    if isinstance(job, list):  # the broker's command line
+        server = subprocess.Popen(job, stdin=subprocess.DEVNULL, stdout=sys.stderr)
+        _when_orphaned(server.kill)
+        _leave(CRASHED, f"nats-server ended with status {server.wait()}")
+    _when_orphaned(lambda: os._exit(FAILED))
+
+    from feedermarket_core.errors import FeedermarketError
+    from feedermarket_services.logs import start_logging
+
+    start_logging(job.channel.name, job.name)
+    gc.set_threshold(50_000)  # a round makes thousands of messages and no cycles
+    try:
+        asyncio.new_event_loop().run_until_complete(job.run())
+    except FeedermarketError as error:
+        logging.error("%s", error)
+        _leave(FAILED, str(error))
+    except Exception as error:
+        logging.exception("crashed")
+        _leave(CRASHED, f"{type(error).__name__}: {error}")
+    _leave(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,109 @@
+"""A run on disk, as users read it."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.formats.case import describe
+from feedermarket_core.formats.files import whole_file
+from feedermarket_core.messages.codec import KINDS
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.log import SETUP, Entry
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Run:
+    """Tables have a row for each executed step, with `step` and a zone-aware `time`."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._folder = RunFolder(Path(path))
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    @property
+    def path(self) -> Path:
+        return self._folder.path
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`."""
+        return self._folder.summary()
+
+    @property
+    def prices(self) -> "pd.DataFrame":
+        return self.table("prices")
+
+    @property
+    def dispatch(self) -> "pd.DataFrame":
+        return self.table("dispatch")
+
+    @property
+    def voltages(self) -> "pd.DataFrame":
+        return self.table("voltages")
+
+    def table(self, name: str) -> "pd.DataFrame":
+        """One of prices, dispatch, voltages, nodes, lines, limits, totals, plans and rounds."""
+        from feedermarket_core.record.tables import TABLES
+
+        if name not in TABLES:
+            raise InputError(f"{name!r} is not one of the tables {', '.join(TABLES)}.{did_you_mean(name, TABLES)}")
+        return self._folder.table(name).to_pandas()
+
+    def export(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write every table as CSV into `folder`, and return the files."""
+        from feedermarket_core.formats.csv import write_csv
+        from feedermarket_core.record.tables import TABLES
+
+        self._check_step(0)
+        paths = [Path(folder) / f"{name}.csv" for name in TABLES]
+        for name, path in zip(TABLES, paths, strict=True):
+            with whole_file(path) as file:
+                write_csv(self._folder.pieces(name), file)
+        return paths
+
+    def case(self, step: int) -> dict[str, Any]:
+        """The window that round `step` cleared, as the content of a case file."""
+        self._check_step(step)
+        played, setup = self._folder.round(step), self._folder.setup
+        case = describe(played.window, setup.aggregators) | {"export_kept": setup.export_kept}
+        if step:
+            guess = self._folder.round(step - 1).notice.guess_for_next(played.window.steps)
+            case["warm_start"] = {"energy_c_per_kwh": guess.tolist()}
+        return case
+
+    def messages(
+        self, *, step: int | None = None, aggregator: str | None = None, kind: str | None = None
+    ) -> Iterator[dict[str, Any]]:
+        """The log's messages, each with `at`: when the broker stored it, in seconds since 1970."""
+        return ({"at": entry.at, **json.loads(entry.payload)} for entry in self._entries(step, aggregator, kind))
+
+    def verify(self) -> list[str]:
+        """Audit the run from its log. Returns every problem, so an empty list means that it passed."""
+        from feedermarket_core.record.audit import audit
+
+        return list(audit(self._folder))
+
+    def _entries(self, step: int | None, aggregator: str | None, kind: str | None) -> Iterator[Entry]:
+        setup, log = self._folder.setup, self._folder.log
+        if kind is not None and kind not in KINDS:
+            raise InputError(f"{kind!r} is not one of the kinds {', '.join(KINDS)}.{did_you_mean(kind, KINDS)}")
+        if step is not None:
+            self._check_step(step)
+        sender = None if aggregator is None else setup.worker_of(aggregator)
+        return (
+            entry
+            for own in (range(SETUP, log.rounds()) if step is None else [step])
+            for entry in log.read(own, setup, sealed=False)
+            if kind in (None, entry.message.kind) and sender in (None, entry.message.sender)
+        )
+
+    def _check_step(self, step: int) -> None:
+        if not 0 <= step < (rounds := self._folder.log.rounds()):
+            has = f"has the steps 0 to {rounds - 1}, and no step {step}" if rounds else "has no recorded round"
+            raise InputError(f"{self.path}: {has}.")

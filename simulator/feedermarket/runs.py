@@ -1,0 +1,103 @@
+"""Start, resume and open runs."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from feedermarket.launch.broker import find_server
+from feedermarket.launch.supervisor import supervise
+from feedermarket.results import Run
+from feedermarket_core.errors import InputError
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.world import World, build_world
+
+PathLike = str | os.PathLike[str]
+
+
+def run(
+    scenario: PathLike | None = None,
+    *,
+    out: PathLike | None = None,
+    settings: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> Run:
+    """Replay a scenario file, by default the default day, and return the finished run.
+
+    `settings` override the file's by their dotted names, as in {"fleet.aggregators": 30}. `out` must be new or empty,
+    and defaults to a new folder under `runs`. Raises InputError before anything starts, or RunError later.
+    """
+    world = build_world(load_scenario(None if scenario is None else Path(scenario), settings or {}))
+    find_server(world.scenario.bus.server)
+    folder = new_folder(Path("runs"), world) if out is None else RunFolder.create(Path(out), world)
+    return _finish(world, folder, progress)
+
+
+def resume(path: PathLike, *, progress: bool = False) -> Run:
+    """Finish an interrupted run. Raises InputError if its inputs have changed, or if it is still going."""
+    folder = RunFolder(Path(path))
+    if folder.summary().get("status") == "complete":
+        return Run(folder.path)
+    world = build_world(load_scenario(folder.path / "scenario.toml", {}))
+    if changes := folder.changes_in(world):
+        raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
+    return _finish(world, folder, progress)
+
+
+def open_run(path: PathLike) -> Run:
+    """A run on disk, finished or not."""
+    return Run(path)
+
+
+def new_folder(parent: Path, world: World) -> RunFolder:
+    stamp = f"{datetime.now():%Y%m%d-%H%M%S}"
+    for number in count(1):
+        path = parent / (stamp if number == 1 else f"{stamp}-{number}")
+        try:
+            parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{parent}: cannot be created: {error.strerror}. Choose a folder with --out.") from None
+        try:
+            path.mkdir()
+        except FileExistsError:
+            continue
+        except OSError:
+            pass  # `create` says why
+        break
+    return RunFolder.create(path, world)
+
+
+def _finish(world: World, folder: RunFolder, progress: bool) -> Run:
+    with _progress_bar(world.setup.steps, progress) as on_progress:
+        try:
+            supervise(world, folder, on_progress)
+        except BaseException as error:
+            if not isinstance(error, InputError):
+                error.add_note(
+                    f"What was recorded is in {folder.path}. To go on from there: feedermarket resume {folder.path}"
+                )
+            raise
+    return Run(folder.path)
+
+
+@contextmanager
+def _progress_bar(steps: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    if not shown:
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
+
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter):  # a file or a pipe gets a few plain lines
+        every = max(1, steps // 8)
+        yield lambda done: console.print(f"round {done} of {steps}") if done % every == 0 else None
+        return
+    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=console, refresh_per_second=4) as bar:
+        task = bar.add_task("Starting (the first run compiles the solver)", total=steps)
+        yield lambda done: bar.update(task, completed=done, description="Rounds")
