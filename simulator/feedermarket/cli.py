@@ -42,6 +42,19 @@ def _options(
     """Simulate a local market for energy, reactive power and network limits on a radial feeder."""
 
 
+def execute(words: list[str]) -> int:
+    """Run one command, and return its exit status."""
+    try:
+        app(words, prog_name="feedermarket")
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
+    except FeedermarketError as error:
+        lines = [f"error: {line}" for line in str(error).splitlines()]
+        print(*lines, *getattr(error, "__notes__", []), sep="\n", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
 def main() -> None:
     from feedermarket.launch.process import ONE_BLAS_THREAD
 
@@ -50,9 +63,4 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    try:
-        app(prog_name="feedermarket")
-    except FeedermarketError as error:
-        lines = [f"error: {line}" for line in str(error).splitlines()]
-        print(*lines, *getattr(error, "__notes__", []), sep="\n", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+    sys.exit(execute(sys.argv[1:]))

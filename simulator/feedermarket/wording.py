@@ -65,6 +65,8 @@ def _clock(step: int, setup: Setup) -> str:
 
 def _spans(steps: Sequence[int], setup: Setup) -> str:
     runs = [[step for _, step in group] for _, group in groupby(enumerate(steps), lambda pair: pair[1] - pair[0])]
+    if len(steps) == setup.steps:
+        return "in every step"
     return _listed([f"{_clock(own[0], setup)} to {_clock(own[-1] + 1, setup)}" for own in runs])
 
 

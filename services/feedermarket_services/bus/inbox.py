@@ -24,7 +24,7 @@ class Inbox:
         """Reads `kinds` from `senders`, by default from all, and always the run's setup and its end."""
         self._bus = bus
         self._subjects = [bus.channel.of_kind(kind.kind_name(), sender) for sender in senders for kind in kinds]
-        self._subjects += [bus.channel.of_kind(kind) for kind in ("setup", "end")]
+        self._subjects += [bus.channel.of_kind("setup"), bus.channel.of_kind("end")]
         self._rounds: dict[int, dict[tuple[type[Message], int], dict[str, Message]]] = {}
         self._oldest_step = self._position = 0
         self._changed = asyncio.Event()
@@ -37,7 +37,8 @@ class Inbox:
 
     async def catch_up(self, *kinds: type[Message]) -> Setup:
         """Wait for the setup, and for every message of these kinds that is already stored."""
-        subjects = [self._bus.channel.of_kind(kind.kind_name()) for kind in (*kinds, End)]
+        subjects = [self._bus.channel.of_kind(kind.kind_name()) for kind in kinds]
+        subjects.append(self._bus.channel.of_kind("end"))
         newest = max([await self._bus.last_sequence(subject) for subject in subjects])
         return await self.until(lambda: self.setup if self._position >= newest else None)
 

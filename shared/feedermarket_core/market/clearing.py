@@ -1,17 +1,22 @@
 """Step 2 of Algorithm 1: prices that are certified to clear the window."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from feedermarket_core.arrays import Floats
 from feedermarket_core.errors import RunError
+from feedermarket_core.grid import ieee13
+from feedermarket_core.grid.feeder import Feeder
+from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market import ties
 from feedermarket_core.market.certificate import Certificate, certify
 from feedermarket_core.market.fast import clearing as fast
+from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.market.response import respond
-from feedermarket_core.market.window import Dispatch, Optimum, Prices, SolverError, Terms, Window
+from feedermarket_core.market.window import Dispatch, Optimum, Prices, SolverError, Terms, Upstream, Window
 
 logger = logging.getLogger(__name__)
 
@@ -41,22 +46,34 @@ def clear(
     for name in _AUTO if solver == "auto" else (solver,):
         if failed:
             logger.warning("%s; trying %s", failed[-1], name)
+        cause = "it gave no answer"
         try:
-            return _certified(window, _solve(window, name, guess_c_per_kwh), steps or window.steps, name, tuple(failed))
+            for optimum in _solve(window, name, guess_c_per_kwh):
+                cleared = _at_posted_prices(window, optimum, steps or window.steps, name, tuple(failed))
+                if not (cause := ", and ".join(cleared.certificate.failures())):
+                    return cleared
         except SolverError as error:
-            failed.append(f"{name} failed: {error}")
+            cause = str(error)
+        failed.append(f"{name} failed: {cause}")
     raise RunError("no prices could be certified. " + ". ".join(failed) + ".")
 
 
-def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Optimum:
+def compile_solvers() -> None:
+    """Load or compile the fast solvers now, by clearing a trivial window."""
+    feeder = Feeder(root=ieee13.ROOT, base_kv=1, v_root_pu=1, v_min_pu=0.9, v_max_pu=1.1, lines=ieee13.LINES[:1])
+    grid = Grid.of(feeder, [ieee13.LINES[0].far])
+    clear(Window(grid, Fleet.empty(1, 2), np.zeros(1, np.int64), Upstream.island(2), 1.0, 1.0), "fast")
+
+
+def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Iterable[Optimum]:
     if solver == "fast":
         return fast.solve(window, guess_c_per_kwh)
     from feedermarket_core.market import reference  # slow to import, and seldom needed
 
-    return reference.solve(window, solver)
+    return [reference.solve(window, solver)]
 
 
-def _certified(window: Window, optimum: Optimum, steps: int, solver: str, failed: tuple[str, ...]) -> Clearing:
+def _at_posted_prices(window: Window, optimum: Optimum, steps: int, solver: str, failed: tuple[str, ...]) -> Clearing:
     prices, tie = ties.prices_to_post(window, optimum.prices)
     energy, reactive = prices.at_points(window.grid, window.step_hours)
     if not np.isfinite([energy, reactive]).all():
@@ -68,8 +85,6 @@ def _certified(window: Window, optimum: Optimum, steps: int, solver: str, failed
     p_kw, q_kvar = active_power.shares(p_level), reactive_power.shares(q_level)
     dispatch = response.at(p_kw[:-1], q_kvar[:-1])
     certificate = certify(window, prices, dispatch, p_kw[-1], q_kvar[-1], response.best_payoff_c.sum())
-    if causes := list(certificate.failures()):
-        raise SolverError(", and ".join(causes))
     return Clearing(
         prices,
         tie,

@@ -11,8 +11,6 @@ from feedermarket_core.record.round import Round
 
 Columns = dict[str, Any]
 
-TIMING_COLUMNS = ("round_s", "solve_s", "messages", "bytes", "discarded")  # may differ between two runs of a scenario
-
 
 def tables_of(played: Round) -> dict[str, pa.Table]:
     time = played.setup.timeline.time_of(played.step)

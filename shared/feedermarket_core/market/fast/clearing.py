@@ -4,6 +4,8 @@ Beside the aggregators' cells there are the market's own: each point's reactive 
 point, which uses no row), and each row's usage. Inside, a price is in cents per kW and step.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from feedermarket_core.arrays import Floats, sum_by
@@ -12,32 +14,49 @@ from feedermarket_core.market.fast.barrier import COMPLIANCE, FIELDS, FORCE, HIG
 from feedermarket_core.market.fast.coupling import Coupling
 from feedermarket_core.market.window import Optimum, Prices, SolverError, Window
 
+_STRICTNESS = (10.0, 1e3, 1e5)  # on the products of slacks and duals
 
-def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Optimum:
-    """A guess at the energy price [T] gives the prices their size and their first value."""
+
+def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Optimum]:
+    """Ever closer answers, for as long as the caller is not content and the method still gains.
+
+    The mean of all products can hide a few cells that are not yet on their bounds, which only a certificate shows.
+    A guess at the energy price [T] gives the prices their size and their first value.
+    """
     with np.errstate(all="ignore"):  # an infeasible window overflows, and is then refused by its certificate
         problem = _Problem(window, guess_c_per_kwh)
-        step, best, best_distance = 0.0, problem.optimum(0), np.inf
-        for iteration in range(barrier.MOST_ITERATIONS):
-            distance = problem.predict(step)
-            if distance < best_distance:
-                best, best_distance = problem.optimum(iteration), distance
-            stalled = best_distance < 1e4 and iteration > best.iterations + 4
-            if not 1 < distance < np.inf or stalled:
-                break
-            try:
-                problem.factorise()
-            except SolverError:
-                break
-            share, trust = barrier.centring(problem.products, *problem.reach())
-            problem.correct(share, trust)
-            step = barrier.step_length(problem.reach()[0], share)
-        return best
+        problem.predict(0.0)
+    for strictness in _STRICTNESS:
+        with np.errstate(all="ignore"):
+            best, reached = _approach(problem, strictness)
+        yield best
+        if not reached:
+            return
+
+
+def _approach(problem: "_Problem", strictness: float) -> tuple[Optimum, bool]:
+    """The best point on the way to the tolerance, and whether that was reached."""
+    best, best_distance = problem.optimum(), np.inf
+    while True:
+        distance = problem.distance(strictness)
+        if distance < best_distance:
+            best, best_distance = problem.optimum(), distance
+        stalled = best_distance < 1e4 and problem.iterations > best.iterations + 4
+        if not 1 < distance < np.inf or stalled or problem.iterations >= barrier.MOST_ITERATIONS:
+            return best, distance <= 1
+        try:
+            problem.factorise()
+        except SolverError:
+            return best, False
+        share, trust = barrier.centring(problem.products, *problem.reach())
+        problem.correct(share, trust)
+        problem.predict(barrier.step_length(problem.reach()[0], share))
+        problem.iterations += 1
 
 
 class _Problem:
     def __init__(self, window: Window, guess_c_per_kwh: Floats | None) -> None:
-        self.window = window
+        self.window, self.iterations = window, 0
         fleet, grid, upstream = window.fleet, window.grid, window.upstream
         hours, steps = window.step_hours, window.steps
         self.fleet = aggregators.FleetCells(fleet, window.point, hours, window.lost_load_c_per_kwh)
@@ -96,8 +115,8 @@ class _Problem:
         flat = sum_by(self.fleet.teams[:, aggregators.POINT], per_team.reshape(len(per_team), -1), self.points + 1)
         return flat.reshape(-1, *per_team.shape[1:])
 
-    def predict(self, step: float) -> float:
-        """Take the last step and linearise there. Returns the largest error, as a multiple of its tolerance."""
+    def predict(self, step: float) -> None:
+        """Take the last step and linearise there."""
         barrier.advance(self.cells, step, self.give)
         self.balance_price += step * self.balance_move
         multipliers = self._multipliers()
@@ -123,11 +142,13 @@ class _Problem:
         error[2:] -= self.usage[VALUE]
         self.response = response
 
-        count, worth = len(self.window.fleet), np.abs(price_p).max()
-        slack_errors = slack_errors / count + (np.abs(error).max() / count) ** 2
-        return barrier.distance(
-            self.products / self.pairs, slack_errors, residuals / count, self.power, worth, self.fine
-        )
+        count, self.worth = len(self.window.fleet), np.abs(price_p).max()
+        self.errors = slack_errors / count + (np.abs(error).max() / count) ** 2, residuals / count
+
+    def distance(self, strictness: float) -> float:
+        """The largest error, as a multiple of its tolerance."""
+        product = strictness * self.products / self.pairs
+        return barrier.distance(product, *self.errors, self.power, self.worth, self.fine)
 
     def factorise(self) -> None:
         soft = np.vstack([np.full((2, self.window.steps), self.give), self.usage[COMPLIANCE]])
@@ -156,10 +177,10 @@ class _Problem:
         reached = np.vstack([self._run(aggregators.REACH, 0, 0, price_p)[0], barrier.reach(self.cells, self.give)])
         return reached[:, 0].max(), reached[:, 1].sum(), reached[:, 2].sum()
 
-    def optimum(self, iterations: int) -> Optimum:
+    def optimum(self) -> Optimum:
         energy, reactive = self.balance_price / self.window.step_hours
         limit_c = np.zeros(self.window.bound.shape)
         limit_c[self.rows] = self._multipliers()[2:] / self.row_size
         kvar = self.reactive[VALUE].copy()
         prices = Prices(energy, reactive, limit_c)
-        return Optimum(prices, self.sold[:-1], kvar[:-1], self.sold[-1], kvar[-1], iterations)
+        return Optimum(prices, self.sold[:-1], kvar[:-1], self.sold[-1], kvar[-1], self.iterations)

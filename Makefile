@@ -1,0 +1,38 @@
+# Needs only Python 3.11 or later. Everything is installed into .venv, at the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: run test check pins
+
+run: .venv/installed  ## replay the default day; pass options as ARGS="--set fleet.aggregators=30"
+	$(BIN)/feedermarket run $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers; compile_solvers()"
+	$(BIN)/pytest --quiet --numprocesses=2 $(ARGS)
+
+check: .venv/installed-dev  ## style, types and import rules
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check --quiet .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+pins: .venv/installed  ## write constraints.txt anew; ARGS=--upgrade takes the newest versions
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv pip compile --quiet --universal --all-extras --python-version 3.11 --no-header --no-annotate \
+		$(ARGS) --output-file constraints.txt pyproject.toml
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
+	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv, which takes a minute or two"
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv, which takes a few minutes"
+	$(INSTALL) --editable ".[dev]"
+	@touch $@ .venv/installed

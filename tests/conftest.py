@@ -1,0 +1,44 @@
+import shutil
+
+import pytest
+from filelock import FileLock
+
+import feedermarket
+from tests.stack import SMALL
+
+
+@pytest.fixture(scope="session")
+def run_once(tmp_path_factory, worker_id):
+    """Runs a scenario once for all test processes, and gives its folder. Tests must not change it."""
+    base = tmp_path_factory.getbasetemp()
+    base = base if worker_id == "master" else base.parent
+
+    def run_once(name, settings):
+        with FileLock(base / f"{name}.lock"):
+            if not (base / name).exists():
+                feedermarket.run(out=base / name, settings=settings)
+        return base / name
+
+    return run_once
+
+
+@pytest.fixture(scope="session")
+def small_run(run_once):
+    return run_once("small", SMALL)
+
+
+@pytest.fixture
+def copied_run(small_run, tmp_path):
+    return shutil.copytree(small_run, tmp_path / "copy")
+
+
+@pytest.fixture
+def cli(capsys):
+    """The command line in this process, which saves its start-up. Gives the exit status, the output and the errors."""
+    from feedermarket.cli import execute
+
+    def cli(*words):
+        status = execute([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return cli

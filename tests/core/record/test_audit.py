@@ -1,0 +1,76 @@
+import gzip
+import json
+
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import pytest
+
+from feedermarket_core.record.audit import audit
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.log import Entry
+
+
+def forge(path, step, changes):
+    """Change messages and seal the log again, so that only their content can give them away."""
+    folder = RunFolder(path)
+    rounds = [list(folder.log.read(own, folder.setup)) for own in range(folder.setup.steps)]
+    for (kind, sender), change in changes.items():
+        [at] = [at for at, own in enumerate(rounds[step]) if (own.message.kind, own.message.sender) == (kind, sender)]
+        entry = rounds[step].pop(at)
+        if change:
+            message = entry.message.model_copy(update={key: edit(getattr(entry.message, key)) for key, edit in change})
+            rounds[step].append(Entry(entry.at, message.encode(), message))
+    for own, entries in enumerate(rounds):
+        folder.log.write(own, entries)
+    return "\n".join(audit(RunFolder(path)))
+
+
+def raised(values):
+    return [values[0] + 1, *values[1:]]
+
+
+def test_a_log_that_is_written_again_unchanged_verifies(copied_run):
+    assert forge(copied_run, 1, {}) == ""
+
+
+@pytest.mark.parametrize(
+    ("message", "change", "said"),
+    [
+        (("trade", "a004"), [("p_kw", raised)], "the balance is off"),
+        (("trade", "a004"), [("q_kvar", raised)], "the balance is off"),
+        (("trade", "a004"), None, "has no trade from a004"),
+        (("grid", "dnsp"), None, "has 0 grid messages"),
+        (("grid", "dnsp"), [("v_pu", raised)], "linear voltages do not follow"),
+        (("state", "a002"), [("stored_kwh", raised)], "a002 has stored energy that does not follow"),
+        (("state", "a002"), [("spill_kw", raised)], "a002 does not conserve power"),
+        (("offer", "a002"), [("x0_kwh", raised)], "a002 does not start with the stored energy"),
+        (("ledger", "coordinator"), [("limit_income_c", raised)], "the income booked to a001"),
+        (("prices", "coordinator"), [("energy_c_per_kwh", raised)], "nodal prices do not follow"),
+        (("envelopes", "dnsp"), [("level", lambda level: 1.1 * level)], "limit trades do not balance"),
+    ],
+)
+def test_a_changed_or_missing_message_is_found_even_under_a_new_seal(copied_run, message, change, said):
+    assert said in forge(copied_run, 1, {message: change})
+
+
+def test_any_changed_byte_breaks_the_seal(copied_run, cli):
+    path = copied_run / "log" / "000002.jsonl.gz"
+    path.write_bytes(gzip.compress(gzip.decompress(path.read_bytes()).replace(b'"fast"', b'"piqp"')))
+    status, _, errors = cli("verify", copied_run)
+    assert (status, "000002.jsonl.gz: a message was changed" in errors) == (1, True)
+
+
+@pytest.mark.parametrize("name", ["setup", "000001", "000003"])
+def test_a_missing_file_of_the_log_fails(copied_run, cli, name):
+    (copied_run / "log" / f"{name}.jsonl.gz").unlink()
+    status, _, errors = cli("verify", copied_run)
+    assert (status, "missing" in errors) == (1, True)
+
+
+def test_tables_and_summary_must_agree_with_the_log(copied_run):
+    summary = json.loads((copied_run / "summary.json").read_text())
+    (copied_run / "summary.json").write_text(json.dumps(summary | {"welfare_c": summary["welfare_c"] + 1}))
+    assert list(audit(RunFolder(copied_run))) == ["summary.json: welfare_c is not what the log gives."]
+    table = pq.read_table(path := copied_run / "tables" / "prices.parquet")
+    pq.write_table(table.set_column(2, "energy_c_per_kwh", pc.add(table["energy_c_per_kwh"], 0.01)), path)
+    assert "energy_c_per_kwh in the table prices" in next(audit(RunFolder(copied_run)))

@@ -1,0 +1,114 @@
+"""Real runs for tests: the command line in its own process, and the processes that it starts."""
+
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import psutil
+
+import feedermarket
+from feedermarket_core.record.tables import TABLES
+
+# Ten aggregators around noon, on a feeder weak enough that its upper voltage limit is priced.
+SMALL = {
+    "fleet.aggregators": 10,
+    "feeder.base_kv": 0.4,
+    "time.start": "2012-12-06T11:00:00",
+    "time.steps": 4,
+    "time.horizon": 12,
+}
+_TIMINGS = ("round_s", "solve_s", "messages", "bytes", "discarded")
+
+
+def as_options(settings):
+    return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+
+
+def command_line(*words):
+    return [sys.executable, "-m", "feedermarket", *map(str, words)]
+
+
+def command(*words, **options):
+    return subprocess.run(command_line(*words), capture_output=True, text=True, timeout=200, check=False, **options)
+
+
+def wait_for(look, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := look()):
+        if time.monotonic() > deadline:
+            raise TimeoutError("what was waited for did not happen")
+        time.sleep(0.01)
+    return found
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+class Launched:
+    """A `feedermarket` command in the background, which writes the run in `path`."""
+
+    def __init__(self, path, *words):
+        self.path = path
+        self.popen = subprocess.Popen(command_line(*words), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        self.parent = psutil.Process(self.popen.pid)
+
+    def rounds(self):
+        return len(list((self.path / "log").glob("0*.jsonl.gz")))
+
+    def wait_for_round(self, count):
+        wait_for(lambda: self.rounds() >= count or self.popen.poll() is not None)
+
+    def processes(self):
+        """Its living descendants by name. The broker is the server itself, and "keeper" the process that holds it."""
+        found = {}
+        with suppress(psutil.NoSuchProcess):
+            for child in self.parent.children(recursive=True):
+                with suppress(psutil.Error, IndexError):
+                    words = child.cmdline()
+                    if "--jetstream" in words:
+                        found["broker"] = child
+                    elif words[-2] == "feedermarket.launch.child":
+                        found["keeper" if words[-1] == "broker" else words[-1]] = child
+        return found
+
+    def process(self, name):
+        return wait_for(lambda: self.processes().get(name))
+
+    def finish(self):
+        self.stdout, self.stderr = self.popen.communicate(timeout=200)
+        return self.popen.returncode
+
+
+@contextmanager
+def launched(path, settings=None):
+    """Runs `settings` into `path`, or without them resumes it."""
+    words = ["resume", path] if settings is None else ["run", "--out", path, *as_options(settings)]
+    run = Launched(path, *words)
+    try:
+        yield run
+    finally:
+        run.popen.kill()
+        run.popen.communicate()
+
+
+def differences(first, second):
+    """The columns in which two runs differ by more than 1e-6 of the column's largest value, timings aside."""
+    found = []
+    for name in TABLES:
+        one, other = (feedermarket.open_run(path).table(name) for path in (first, second))
+        if one.shape != other.shape:
+            found.append(f"{name} has {one.shape} and {other.shape}")
+            continue
+        for key in one.columns.difference(_TIMINGS):
+            if one[key].dtype.kind == "f":
+                allowed = 1e-6 * one[key].abs().fillna(0).to_numpy().max(initial=0)
+                same = np.allclose(one[key], other[key], rtol=0, atol=allowed, equal_nan=True)
+            else:
+                same = one[key].equals(other[key])
+            found += [] if same else [f"{name}.{key}"]
+    return found
