@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from nats.aio.msg import Msg
 
 from feedermarket_core.errors import RunError
+from feedermarket_core.market.window import SolverError
 from feedermarket_core.messages.base import Message
 from feedermarket_core.messages.operator import End, Settlement
 from feedermarket_services.bus.connection import Bus
@@ -112,7 +113,7 @@ def at_step(step: int) -> Iterator[None]:
     before = current_step.set(step)
     try:
         yield
-    except RunError as error:
+    except (RunError, SolverError) as error:
         raise RunError(f"step {step}: {error}") from None
     finally:
         current_step.reset(before)

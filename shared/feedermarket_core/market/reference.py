@@ -12,10 +12,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.arrays import Floats, Ints
+from feedermarket_core.arrays import Ints
 from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.window import Optimum, Plan, Prices, SolverError, Window
+from feedermarket_core.market.window import Optimum, Plan, Prices, SolverError, Terms, Window
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {
@@ -70,12 +70,12 @@ def solve(window: Window, solver: str) -> Optimum:
     )
 
 
-def respond(fleet: Fleet, price_c_per_kwh: Floats, step_hours: float, lost_load_c_per_kwh: float) -> Plan:
-    """Problem (4) at each aggregator's nodal price [N, T]. Reactive power is linear and stands apart."""
+def respond(fleet: Fleet, terms: Terms) -> Plan:
+    """Problem (4) at each aggregator's nodal price. Reactive power is linear and stands apart."""
     kw = float(np.abs(np.vstack([fleet.net_supply_kw, fleet.u_max_kw / 4])).mean()) or 1.0
-    price_unit = max(float(np.abs(price_c_per_kwh).mean()), fleet.wear_weight.max(initial=0) * kw) or 1.0
-    own = _Aggregators.of(fleet, step_hours, lost_load_c_per_kwh, kw, price_unit)
-    income = cp.sum(cp.multiply(price_c_per_kwh / price_unit, own.p))
+    price_unit = max(terms.price_unit_c_per_kwh / 10, fleet.wear_weight.max(initial=0) * kw)
+    own = _Aggregators.of(fleet, terms.step_hours, terms.lost_load_c_per_kwh, kw, price_unit)
+    income = cp.sum(cp.multiply(terms.energy_c_per_kwh / price_unit, own.p))
     _solve(cp.Problem(cp.Maximize(own.utility + income), own.constraints), "clarabel")
     supply_value = price_unit * own.supply.dual_value
     if own.dynamics is None:

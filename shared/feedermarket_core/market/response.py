@@ -47,7 +47,7 @@ class Response:
 
 
 def respond(fleet: Fleet, terms: Terms) -> Response:
-    plan = fast.respond(fleet, terms.energy_c_per_kwh, terms.step_hours, terms.lost_load_c_per_kwh)
+    plan = fast.respond(fleet, terms)
     best_c = _best_payoff_c(fleet, terms, plan)
     doubtful = np.flatnonzero(~_is_proven(fleet, terms, plan, best_c))
     for i in doubtful.tolist():
@@ -55,8 +55,7 @@ def respond(fleet: Fleet, terms: Terms) -> Response:
 
         logger.info("an aggregator's response was not proven optimal; solving it again with Clarabel")
         own, stores = slice(i, i + 1), slice(*fleet.first_storage[i : i + 2])
-        price = terms.energy_c_per_kwh[own]
-        again = reference.respond(fleet.part(i, i + 1), price, terms.step_hours, terms.lost_load_c_per_kwh)
+        again = reference.respond(fleet.part(i, i + 1), terms.part(i, i + 1))
         plan.u_kw[stores], plan.stored_value_c_per_kwh[stores] = again.u_kw, again.stored_value_c_per_kwh
         plan.supply_value_c_per_kwh[own] = again.supply_value_c_per_kwh
     if len(doubtful):
@@ -75,7 +74,7 @@ def respond(fleet: Fleet, terms: Terms) -> Response:
 
 def compile_response() -> None:
     """Load or compile the solver now, so that it does not happen between a price and the trade that answers it."""
-    fast.respond(Fleet.empty(1, 2), np.ones((1, 2)), 1.0, 1.0)
+    fast.respond(Fleet.empty(1, 2), Terms(np.ones((1, 2)), np.ones((1, 2)), 1e-6, 1.0, 1.0))
 
 
 def _sold_kw(fleet: Fleet, terms: Terms, u_kw: Floats, nudge_c_per_kwh: float) -> Floats:
@@ -90,7 +89,7 @@ def _is_proven(fleet: Fleet, terms: Terms, plan: Plan, best_c: Floats) -> Flags:
     shed_kw = np.maximum(p_kw + fleet.by_owner(plan.u_kw) - fleet.net_supply_kw - OWN_LIMIT_KW * 1e-3, 0)
     utility_c = fleet.utility_c(plan.u_kw, shed_kw, terms.step_hours, terms.lost_load_c_per_kwh)
     income_c = terms.step_hours * terms.energy_c_per_kwh * p_kw
-    scale_c = np.abs(utility_c) + np.abs(income_c).sum(axis=1) + terms.tie_c_per_kwh * 1e6 * fleet.steps
+    scale_c = np.abs(utility_c) + np.abs(income_c).sum(axis=1) + terms.price_unit_c_per_kwh * fleet.steps
     feasible = own_limit_excess(fleet, plan.u_kw, p_kw, terms.step_hours) <= OWN_LIMIT_KW / 10
     return feasible & (best_c - utility_c - income_c.sum(axis=1) <= _OWN_GAP * scale_c)
 

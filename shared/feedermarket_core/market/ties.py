@@ -8,16 +8,15 @@ import scipy.sparse as sp
 from feedermarket_core.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.market import qp
 from feedermarket_core.market.response import Response
-from feedermarket_core.market.window import Optimum, Prices, Window
+from feedermarket_core.market.window import TIE_SHARE, Optimum, Prices, Window
 
-_TIE_SHARE = 1e-6  # of the window's largest price
 _NOISE_SHARE = 1e-3  # of a tie
 
 
 def prices_to_post(window: Window, solved: Prices) -> tuple[Prices, float]:
     """The prices without the solver's noise and arbitrary choices, and the gap within which two count as equal."""
     at_points, _ = solved.at_points(window.grid, window.step_hours)
-    tie = _TIE_SHARE * max(float(np.abs(at_points).max()), window.price_unit_c_per_kwh)
+    tie = TIE_SHARE * max(float(np.abs(at_points).max()), window.price_unit_c_per_kwh)
     twin = window.first_identical_row
     limit_c = sum_by(twin, solved.limit_c, len(twin))[twin] / np.bincount(twin)[twin, None]
     limit_c[_price_effect(window, limit_c) < _NOISE_SHARE * tie] = 0.0

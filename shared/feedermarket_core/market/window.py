@@ -1,6 +1,6 @@
 """The inputs of one clearing, and the shapes of its answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from feedermarket_core.arrays import Floats, Ints, sum_by
 from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market.fleet import Fleet
+
+TIE_SHARE = 1e-6  # of the window's largest price
 
 
 class SolverError(Exception):
@@ -124,6 +126,17 @@ class Terms:
     tie_c_per_kwh: float  # two prices that are this close count as equal
     step_hours: float
     lost_load_c_per_kwh: float
+
+    @property
+    def price_unit_c_per_kwh(self) -> float:
+        """The size of the window's prices, also where those at one node are all but zero."""
+        return self.tie_c_per_kwh / TIE_SHARE
+
+    def part(self, start: int, stop: int) -> "Terms":
+        own = slice(start, stop)
+        return replace(
+            self, energy_c_per_kwh=self.energy_c_per_kwh[own], reactive_c_per_kvarh=self.reactive_c_per_kvarh[own]
+        )
 
 
 @dataclass(frozen=True)

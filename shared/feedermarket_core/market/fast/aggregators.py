@@ -17,7 +17,7 @@ from feedermarket_core.market.fast.barrier import FIELDS, LIN, MOVE, RESIDUAL, V
 from feedermarket_core.market.fast.chain import SHED, SPILL, P, U
 from feedermarket_core.market.fast.jit import inner, kernel
 from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.window import Plan
+from feedermarket_core.market.window import Plan, Terms
 
 _TEAM_SIZE = 32
 _THREADS = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
@@ -76,10 +76,11 @@ def _plain(values: Floats) -> Floats:
     return np.require(values, np.float64, ["C", "W"])
 
 
-def respond(fleet: Fleet, price_c_per_kwh: Floats, step_hours: float, lost_load_c_per_kwh: float) -> Plan:
-    """Problem (4) at each aggregator's own nodal price [N, T]. No aggregator's answer depends on the others."""
-    cells = FleetCells(fleet, np.zeros(len(fleet), np.int64), step_hours, lost_load_c_per_kwh)
-    price = _plain(price_c_per_kwh * step_hours)
+def respond(fleet: Fleet, terms: Terms) -> Plan:
+    """Problem (4) at each aggregator's own nodal price. No aggregator's answer depends on the others."""
+    step_hours = terms.step_hours
+    cells = FleetCells(fleet, np.zeros(len(fleet), np.int64), step_hours, terms.lost_load_c_per_kwh)
+    price = _plain(terms.energy_c_per_kwh * step_hours)
     unit_kwh = fleet.efficiency * step_hours
     power = np.abs(fleet.net_supply_kw).max(axis=1) + fleet.by_owner((fleet.u_max_kw - fleet.u_min_kw).max(axis=1)) / 8
     power[power == 0] = 1.0
@@ -87,7 +88,7 @@ def respond(fleet: Fleet, price_c_per_kwh: Floats, step_hours: float, lost_load_
     np.minimum.at(wear, fleet.owner, 2 * fleet.wear_weight)
     filling = 2 * fleet.later_state_weight().sum(axis=1) * np.abs(fleet.target_kwh - fleet.x0_kwh) * unit_kwh
     worth = np.abs(price).max(axis=1) + power * fleet.by_owner(fleet.wear_weight) + fleet.by_owner(filling) / 4
-    worth[worth == 0] = lost_load_c_per_kwh * step_hours
+    worth = np.maximum(worth, step_hours * terms.price_unit_c_per_kwh / 10)
     units = np.stack([power, worth, np.minimum(worth, wear * power)], axis=1)
 
     u_kw, stored_value = np.empty((2, *fleet.u_min_kw.shape))
