@@ -1,5 +1,8 @@
 """The base of every model that users write, and validation errors in plain words."""
 
+import logging
+import re
+import unicodedata
 from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -7,6 +10,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from feedermarket_core import limits
 from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.readers.text import decode_and_note
+
+logger = logging.getLogger(__name__)
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -21,6 +27,25 @@ class Checked(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, validate_default=True
     )
+
+
+def text_of(data: bytes, source: str) -> str:
+    """A scenario's or a case's text, with a warning if its encoding had to be assumed."""
+    text, note = decode_and_note(data, source)
+    if note:
+        logger.warning("%s", note)
+    return text
+
+
+def pasting_hint(line: str, column: int) -> str:
+    """A sentence on what a web page or a word processor left where a parser stopped, or nothing. Columns start at 1."""
+    if line.lstrip().startswith("```"):
+        return " Remove the lines that start with ```."
+    found = line[column - 1 : column]
+    if not found.isascii() and not found.isalnum():
+        name = unicodedata.name(found, f"U+{ord(found):04X}").lower()
+        return f" The character there is not plain text ({name}): retype it."
+    return ""
 
 
 def validate(model: type[Model], data: Any, source: str = "") -> Model:
@@ -49,6 +74,8 @@ def explain(model: type[BaseModel], error: ValidationError) -> Iterator[str]:
             case "literal_error":
                 choices = problem["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
                 yield f"{lead}{_short(value)} is not one of {', '.join(choices)}.{did_you_mean(str(value), choices)}"
+            case "float_type" | "int_type" if isinstance(value, str) and re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", value):
+                yield f"{lead}{_short(value)} is text. Write the number without quotes."
             case _:
                 yield f"{lead}{problem['msg'].removeprefix('Input ')}, not {_short(value)}."
 

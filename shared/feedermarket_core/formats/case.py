@@ -20,8 +20,8 @@ from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market.envelopes import EXPORT_KEPT
 from feedermarket_core.market.fleet import PER_AGGREGATOR, PER_STEP, Fleet
 from feedermarket_core.market.window import Upstream, Window
-from feedermarket_core.readers.text import decode, read_bytes
-from feedermarket_core.validation import Checked, Number, Positive, Size, validate
+from feedermarket_core.readers.text import read_bytes
+from feedermarket_core.validation import Checked, Number, Positive, Size, pasting_hint, text_of, validate
 
 FORMAT = "feedermarket-case/1"
 
@@ -31,7 +31,7 @@ class CaseStorage(Checked):
     x_min_kwh: Number
     x_max_kwh: Number
     target_kwh: Number
-    efficiency: float = Field(ge=0.01, le=1)
+    efficiency: float = Field(strict=True, ge=0.01, le=1)
     u_min_kw: list[Number]
     u_max_kw: list[Number]
     wear_weight: Positive
@@ -71,12 +71,12 @@ class WarmStart(Checked):
 
 class Case(Checked):
     format: str
-    step_hours: float = Field(ge=1 / 3600, le=24)
+    step_hours: float = Field(strict=True, ge=1 / 3600, le=24)
     lost_load_c_per_kwh: Positive
     feeder: Feeder
     upstream: CaseUpstream | None = None
     aggregators: list[CaseAggregator] = Field(min_length=1, max_length=limits.AGGREGATORS)
-    export_kept: float = Field(default=EXPORT_KEPT, ge=0, le=1)
+    export_kept: float = Field(default=EXPORT_KEPT, strict=True, ge=0, le=1)
     warm_start: WarmStart | None = None
 
     @model_validator(mode="after")
@@ -178,11 +178,24 @@ def read_case(path: Path) -> Case:
             raise InputError(f"{path}: the key {key!r} stands twice in one object.")
         return table
 
+    text = text_of(data, str(path))
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty.")
     try:
-        content = json.loads(decode(data, str(path)), object_pairs_hook=without_repeats)
+        content = json.loads(text, object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
-        raise InputError(f"{path} line {error.lineno}, column {error.colno}: not JSON: {error.msg}.") from None
+        place = f"{path} line {error.lineno}, column {error.colno}"
+        raise InputError(f"{place}: not JSON: {error.msg}.{_json_hint(error)}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: not a case: it is nested too deeply, or holds an endless number.") from None
     check_format(content.get("format") if isinstance(content, dict) else None, FORMAT, str(path))
     return validate(Case, content, str(path))
+
+
+def _json_hint(error: json.JSONDecodeError) -> str:
+    before, rest = error.doc[: error.pos], error.doc[error.pos : error.pos + 200]
+    if rest.startswith(("//", "/*", "#")):
+        return " JSON has no comments."
+    if rest.startswith(("}", "]")) and before.rstrip().endswith(","):
+        return " Remove the comma before the closing bracket."
+    return pasting_hint(rest, 1)

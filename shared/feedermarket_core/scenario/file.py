@@ -1,6 +1,7 @@
 """Scenario files: TOML in, with overrides, and commented TOML out."""
 
 import json
+import logging
 import re
 import textwrap
 import tomllib
@@ -14,9 +15,11 @@ from pydantic import BaseModel
 from feedermarket_core import limits
 from feedermarket_core.errors import InputError
 from feedermarket_core.formats.versions import check_format
-from feedermarket_core.readers.text import read_text
+from feedermarket_core.readers.text import read_bytes
 from feedermarket_core.scenario.settings import FORMAT, Scenario
-from feedermarket_core.validation import validate
+from feedermarket_core.validation import pasting_hint, text_of, validate
+
+logger = logging.getLogger(__name__)
 
 _SECTIONS = {
     name: field.annotation
@@ -35,10 +38,13 @@ def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
     """Paths in the file are relative to it, and paths in `overrides` to the working folder."""
     content: dict[str, Any] = {}
     if path is not None:
+        text = text_of(read_bytes(path, limits.SCENARIO_BYTES), str(path))
+        if not text.strip():
+            logger.warning("%s is empty, so it changes no setting.", path)
         try:
-            content = tomllib.loads(read_text(path, limits.SCENARIO_BYTES))
+            content = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{path}: not TOML: {error}.{_toml_hint(str(error))}") from None
+            raise InputError(f"{path}: not TOML: {error}.{_toml_hint(str(error), text)}") from None
         except (RecursionError, ValueError):
             raise InputError(f"{path}: not a scenario: it is nested too deeply, or holds an endless number.") from None
         check_format(content.get("format", FORMAT), FORMAT, str(path))
@@ -77,7 +83,10 @@ def parse_value(key: str, text: str) -> Any:
     return text if {Path, str} & set(_TYPES.get((section, name), ())) and not isinstance(value, str) else value
 
 
-def _toml_hint(error: str) -> str:
+def _toml_hint(error: str, text: str) -> str:
+    place = re.search(r"at line (\d+), column (\d+)\)$", error)
+    if place and (hint := pasting_hint(text.split("\n")[int(place[1]) - 1], int(place[2]))):
+        return hint
     if "Unescaped" in error or "hex value" in error:
         return " Write a Windows path in single quotes."
     return " Text needs quotes, true and false are lower-case, and decimals take a point." if "value" in error else ""
