@@ -39,7 +39,7 @@ def _approach(problem: "_Problem", strictness: float) -> tuple[Optimum, bool]:
     best, best_distance = problem.optimum(), np.inf
     while True:
         distance = problem.distance(strictness)
-        if distance < best_distance:
+        if distance < 0.9 * best_distance or distance <= 1:
             best, best_distance = problem.optimum(), distance
         stalled = best_distance < 1e4 and problem.iterations > best.iterations + 4
         if not 1 < distance < np.inf or stalled or problem.iterations >= barrier.MOST_ITERATIONS:

@@ -51,14 +51,19 @@ class Coupling:
             point_p = moved_p - np.matmul(self.response_p, (self.on_p.T @ moves)[:, :, None])[:, :, 0]
             return error + self.on_p @ point_p + self.on_q @ (moved_q - self.response_q * (self.on_q.T @ moves))
 
-        pushed = np.zeros_like(force)
+        def along_basis(values: Floats) -> Floats:
+            return np.einsum("nr,nr->n", self.basis, values.T[self.step])
+
+        def on_rows(amounts: Floats) -> Floats:
+            return np.add.reduceat(self.basis * amounts[:, None], self.first_of_step).T
+
+        pushed, unfelt = np.zeros_like(force), usage_after(force)
         for _ in range(2):  # the second pass refines the first
-            unmet = usage_after(force + pushed) - self.soft * pushed
-            amounts, _ = dpotrs(self.factor, np.einsum("nr,nr->n", self.basis, unmet.T[self.step]))
-            pushed += np.add.reduceat(self.basis * amounts[:, None], self.first_of_step).T
-        felt = self.soft * pushed
-        usage = np.where(self.rigid, felt, usage_after(force + pushed))
-        return force + pushed, usage, usage - felt
+            pushed += on_rows(dpotrs(self.factor, along_basis(unfelt))[0])
+            unfelt = usage_after(force + pushed) - self.soft * pushed
+        # What is left along the basis is rounding, which would overwhelm the slack of a row that binds.
+        unfelt -= self.rigid * self.soft * on_rows(along_basis(unfelt))
+        return force + pushed, self.soft * pushed + unfelt, unfelt
 
 
 @kernel
