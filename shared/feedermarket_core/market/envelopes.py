@@ -7,12 +7,12 @@ stages: the largest total export, then the evenest shares that still allow nearl
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from feedermarket_core.arrays import Floats, Ints, sum_by
 from feedermarket_core.errors import RunError
 from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market import qp
+from feedermarket_core.market.evenest import evenest
 from feedermarket_core.market.window import SolverError, Window
 
 EXPORT_KEPT = 0.999
@@ -91,43 +91,28 @@ class Allocator:
 def _evenest_point(
     grid: Grid, classes: Classes, capability_kw: Floats, bound: Floats, export_kept: float
 ) -> tuple[Floats, Floats]:
-    """The variables are each class's p and q in units of `kw`, then its shares less an equal one, in equal shares."""
-    count, weight = len(classes.size), classes.size / classes.size.sum()
-    kw = max(capability_kw.max(), classes.q_max_kvar.max(), -classes.q_min_kvar.min()) or 1.0
-    low, high = np.append(np.zeros(count), classes.q_min_kvar) / kw, np.append(capability_kw, classes.q_max_kvar) / kw
-    # [M, 2C]: the use of each row, where 1 is an equal share. A row that no class could overuse is shared equally.
-    use = np.hstack([grid.per_kw[:, classes.point], grid.per_kvar[:, classes.point]])
-    use *= kw * classes.size.sum() / bound[:, None]
-    use = use[np.maximum(use * low, use * high).reshape(-1, 2, count).sum(axis=1).max(axis=1) > 1]
-    if not len(use):
-        return capability_kw, np.clip(0, classes.q_min_kvar, classes.q_max_kvar)
+    """In the solvers, each class's p and q run from 0 to 1 over their ranges, and an equal share of a row is 1."""
+    weight = classes.size / classes.size.sum()
+    low = np.stack([0 * capability_kw, classes.q_min_kvar])
+    span = np.stack([capability_kw, classes.q_max_kvar - classes.q_min_kvar])
+    per_unit = np.stack([grid.per_kw[:, classes.point], grid.per_kvar[:, classes.point]], axis=1)
+    per_unit *= (classes.size.sum() / bound)[:, None, None]
+    use, offset = per_unit * span, (per_unit * low).sum(axis=1)
+    contested = (offset + np.maximum(use, 0).sum(axis=1)).max(axis=1) > 1  # any other row is shared equally
+    at_rest = np.stack([capability_kw, np.clip(0, classes.q_min_kvar, classes.q_max_kvar)])
+    if (per_unit * at_rest).sum(axis=1).max() <= 1:
+        return at_rest[0], at_rest[1]
 
-    rows, exported = len(use), np.append(weight, np.zeros(count))
-    within = (np.full(rows, -np.inf), np.ones(rows))
-    largest = exported @ qp.minimise(0 * low, -exported, (low, high), sp.csr_array(use * np.tile(weight, 2)), within)
-
-    pairs = rows * count
-    pair, row, member = np.arange(pairs), *np.divmod(np.arange(pairs), count)
-    entries = (
-        (pair, member, use[:, :count].ravel()),  # g - w ≤ 0
-        (pair, count + member, use[:, count:].ravel()),
-        (pair, 2 * count + pair, -np.ones(pairs)),
-        (pairs + row, 2 * count + pair, weight[member]),  # Σw = ν
-        (np.full(count, pairs + rows), np.arange(count), weight),  # the export that is kept
-    )
-    at_row, at_column, value = (np.concatenate(part) for part in zip(*entries, strict=True))
-    free = np.full(pairs, np.inf)
-    answer = qp.minimise(
-        np.append(0 * low, count * weight[member]),
-        np.zeros(2 * count + pairs),
-        (np.append(low, -free), np.append(high, free)),
-        sp.csr_array((value[value != 0], (at_row[value != 0], at_column[value != 0]))),
-        (
-            np.concatenate([-free, np.zeros(rows), [export_kept * largest]]),
-            np.concatenate([np.ones(pairs), np.zeros(rows), [np.inf]]),
-        ),
-    )
-    return kw * answer[:count], kw * answer[count : 2 * count]
+    use, offset = use[contested], offset[contested]
+    exported = np.stack([weight * capability_kw / (weight @ capability_kw or 1.0), 0 * weight])
+    largest = exported.sum()
+    if ((per_unit * at_rest).sum(axis=1) @ weight).max() > 1:
+        rows, none = (use * weight).reshape(len(use), -1), np.zeros(low.size)
+        within = np.full(len(use), -np.inf), 1 - offset @ weight
+        largest = exported.ravel() @ qp.minimise(none, -exported.ravel(), (none, none + 1), rows, within)
+    # The solver needs some room, also where all export is kept or there is none.
+    p_kw, q_kvar = low + span * evenest(use, offset, weight, exported, min(export_kept * largest, largest - 1e-7))
+    return p_kw, q_kvar
 
 
 def _level(usage: Floats, size: Ints, bound: Floats) -> Floats:

@@ -11,20 +11,29 @@ from feedermarket_core.market.window import SolverError
 Range = tuple[Floats, Floats]
 
 
-def minimise(square: Floats, linear: Floats, bounds: Range, rows: sp.sparray, row_bounds: Range) -> Floats:
+def minimise(square: Floats, linear: Floats, bounds: Range, rows: Floats | sp.sparray, row_bounds: Range) -> Floats:
     """The x within `bounds`, with `rows` @ x within `row_bounds`, that minimises Σ ½ square x² + linear x."""
-    hessian, rows = sp.csc_matrix(sp.diags_array(square)), sp.csr_matrix(rows)
     low, high = row_bounds
     equal = low == high
-    solver = piqp.SparseSolver()
+    dense = isinstance(rows, np.ndarray)
+    solver, as_given = (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
+    hessian, rows = (np.diag(square), rows) if dense else (sp.diags_array(square), sp.csr_matrix(rows))
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-10
     solver.setup(
-        hessian, linear, rows[equal].tocsc(), low[equal], rows[~equal].tocsc(), low[~equal], high[~equal], *bounds
+        as_given(hessian),
+        linear,
+        as_given(rows[equal]),
+        low[equal],
+        as_given(rows[~equal]),
+        low[~equal],
+        high[~equal],
+        *bounds,
     )
     if solver.solve() == piqp.PIQP_SOLVED:
         return np.clip(solver.result.x, *bounds)
 
+    hessian, rows = sp.csc_matrix(hessian), sp.csr_matrix(rows)
     ranged = sp.vstack([rows[~equal], sp.eye(len(linear))])
     tops = np.concatenate([high[~equal], bounds[1], -low[~equal], -bounds[0]])
     finite = np.isfinite(tops)
