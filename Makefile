@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: run test check pins
+.PHONY: run test check bench pins
 
 run: .venv/installed  ## replay the default day; pass options as ARGS="--set fleet.aggregators=30"
 	$(BIN)/feedermarket run $(ARGS)
@@ -17,6 +17,10 @@ check: .venv/installed-dev  ## style, types and import rules
 	$(BIN)/ruff format --check --quiet .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: .venv/installed  ## about half an hour; pick parts as ARGS="day window"
+	$(INSTALL) --editable ".[bench]"
+	$(BIN)/python -m benchmarks $(ARGS)
 
 pins: .venv/installed  ## write constraints.txt anew; ARGS=--upgrade takes the newest versions
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv

@@ -1,14 +1,17 @@
-"""Time the reading of a synthetic meter file of Ausgrid's layout and full size: python benchmarks/meter_file.py"""
+"""Reading a synthetic meter file of Ausgrid's layout and full size."""
 
 import resource
 import sys
 import tempfile
-import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from datetime import date, timedelta
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.measure import Row, timed
 from feedermarket_core.readers.meters.read import read_meters
 from feedermarket_core.readers.meters.settings import MeterSettings
 
@@ -37,18 +40,18 @@ def write_ausgrid_year(path: Path, homes: int = 300, with_controlled_load: int =
     return net_wh / 1000
 
 
-def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
+def full_year() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as fresh_process:
         path = Path(folder, "year.csv")
         written_kwh = write_ausgrid_year(path)
-        wall, cpu = time.perf_counter(), time.process_time()
-        meters = read_meters(MeterSettings(file=path), "Australia/Sydney")
-        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-        peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        print(f"{path.stat().st_size / 1e6:.0f} MB, {len(meters.ids)} meters")
-        print(f"{wall:.2f} s, {cpu:.2f} s of CPU, peak memory {peak_bytes / 1e6:.0f} MB")
-        print(f"net import {meters.net_import_kwh:.3f} kWh, written {written_kwh:.3f} kWh")
+        seconds, peak_gb, read_kwh = fresh_process.submit(_read, path).result()
+    if abs(read_kwh - written_kwh) > 1e-3:
+        raise RuntimeError(f"{written_kwh} kWh were written and {read_kwh} read")
+    measured = f"{seconds:.1f} s, {peak_gb:.2f} GB"
+    yield Row("Reading 270,100 rows of meter data", measured, "5 s, 1 GB", seconds <= 5 and peak_gb <= 1)
 
 
-if __name__ == "__main__":
-    main()
+def _read(path: Path) -> tuple[float, float, float]:
+    seconds, meters = timed(lambda: read_meters(MeterSettings(file=path), "Australia/Sydney"))
+    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return seconds, peak_bytes / 1e9, meters.net_import_kwh

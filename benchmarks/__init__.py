@@ -1,0 +1,1 @@
+"""Speed and memory against the targets in docs/performance.md. Run `make bench` on a quiet machine."""

@@ -1,0 +1,39 @@
+import argparse
+import os
+import platform
+from pathlib import Path
+
+from feedermarket.launch.process import ONE_BLAS_THREAD
+
+
+def main() -> None:
+    os.environ.update(ONE_BLAS_THREAD)  # as in a run, and before NumPy loads
+    from benchmarks import meter_file, runs, windows
+
+    parts = {
+        "window": lambda: windows.against_other_routes(asked.case),
+        "feeder": windows.long_feeder,
+        "help": runs.help_text,
+        "meters": meter_file.full_year,
+        "first": runs.first_day,
+        "day": runs.default_day,
+        "3000": runs.ten_times,
+        "fortnight": runs.fortnight,
+        "30000": runs.hundred_times,
+    }
+    parser = argparse.ArgumentParser("python -m benchmarks", description="All parts take about half an hour.")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default, all")
+    parser.add_argument("--case", type=Path, help="the window to time, in place of the default day's first")
+    asked = parser.parse_args()
+    if unknown := set(asked.parts) - parts.keys():
+        parser.error(f"no such part: {', '.join(unknown)}")
+    print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print("| Work | Measured | Target | Holds |\n|---|---|---|---|")
+    for name in asked.parts or parts:
+        for row in parts[name]():
+            holds = {True: "yes", False: "NO", None: ""}[row.holds]
+            print(f"| {row.work} | {row.measured} | {row.target} | {holds} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

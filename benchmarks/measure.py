@@ -1,0 +1,52 @@
+"""Timing a call, and timing a command with the memory of all its processes."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeVar
+
+import psutil
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    measured: str
+    target: str = ""
+    holds: bool | None = None
+
+
+def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
+    """The median of the seconds, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - started)
+    return statistics.median(seconds), result
+
+
+def watched(*words: str, **environment: str) -> tuple[float, list[float]]:
+    """Seconds of a feedermarket command, and each second the resident GB of all its processes together."""
+    started, resident_gb = time.perf_counter(), []
+    with tempfile.TemporaryFile("w+") as output:
+        command = [sys.executable, "-m", "feedermarket", *words]
+        popen = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | environment)
+        while popen.returncode is None:
+            with suppress(psutil.Error):
+                parent = psutil.Process(popen.pid)
+                resident_gb.append(sum(own.memory_info().rss for own in [parent, *parent.children(True)]) / 1e9)
+            with suppress(subprocess.TimeoutExpired):
+                popen.wait(1)
+        if popen.returncode:
+            output.seek(0)
+            raise RuntimeError(output.read())
+    return time.perf_counter() - started, resident_gb

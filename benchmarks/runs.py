@@ -1,0 +1,82 @@
+"""Whole runs, from command to exit."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import feedermarket
+from benchmarks.measure import Row, timed, watched
+from feedermarket_core.market.clearing import compile_solvers
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    resident_gb: list[float]
+    folder_mb: float
+    rounds: Any
+
+    def __str__(self) -> str:
+        return f"{self.seconds:,.1f} s, {max(self.resident_gb):.2f} GB, {self.rounds.fallback.sum()} fallbacks"
+
+
+def run(*settings: str, compiled: bool = True) -> Measured:
+    compile_solvers()
+    with tempfile.TemporaryDirectory() as scratch:
+        out, environment = Path(scratch, "run"), {} if compiled else {"NUMBA_CACHE_DIR": scratch}
+        options = [word for setting in settings for word in ("--set", setting)]
+        seconds, resident_gb = watched("run", "--out", str(out), *options, **environment)
+        folder_mb = sum(path.stat().st_size for path in out.rglob("*")) / 1e6
+        return Measured(seconds, resident_gb, folder_mb, feedermarket.open_run(out).table("rounds"))
+
+
+@cache
+def _default_day() -> Measured:
+    return sorted((run() for _ in range(3)), key=lambda own: own.seconds)[1]
+
+
+def _fleet_of(aggregators: int) -> Measured:
+    return run(f"fleet.aggregators={aggregators}", f"feeder.base_kv={2.4 * (aggregators / 300) ** 0.5}")
+
+
+def help_text() -> Iterator[Row]:
+    seconds, _ = timed(lambda: watched("--help"), 5)
+    yield Row("`feedermarket --help`", f"{seconds:.2f} s", "0.5 s", seconds <= 0.5)
+
+
+def first_day() -> Iterator[Row]:
+    day = run(compiled=False)
+    yield Row("The default day the first time, with compilation", str(day), "75 s", day.seconds <= 75)
+
+
+def default_day() -> Iterator[Row]:
+    day = _default_day()
+    yield Row("The default day", str(day), "30 s, 2 GB", day.seconds <= 30 and max(day.resident_gb) <= 2)
+    yield Row("Its run folder", f"{day.folder_mb:.0f} MB", "50 MB", day.folder_mb <= 50)
+    middle = day.rounds[["round_s", "solve_s", "iterations"]].median()
+    yield Row("Its median round", "{:.2f} s, of which {:.2f} s clear and certify; {:.0f} iterations".format(*middle))
+
+
+def ten_times() -> Iterator[Row]:
+    day = _fleet_of(3000)
+    ratio = day.seconds / _default_day().seconds
+    yield Row("3,000 aggregators", f"{ratio:.1f} times the default day: {day}", "10 times", ratio <= 10)
+
+
+def hundred_times() -> Iterator[Row]:
+    day = _fleet_of(30_000)
+    yield Row("30,000 aggregators", str(day), "1,800 s, 12 GB", day.seconds <= 1800 and max(day.resident_gb) <= 12)
+
+
+def fortnight() -> Iterator[Row]:
+    days = run(f"time.steps={14 * 48}")
+    round_s = np.median(days.rounds.round_s.to_numpy().reshape(7, -1), axis=1)
+    resident_gb = [np.median(part) for part in np.array_split(days.resident_gb, 7)]
+    ratios = round_s[-1] / round_s[1], resident_gb[-1] / resident_gb[1]
+    measured = "the last two days over the third and fourth: {:.2f} in time per round, {:.2f} in memory".format(*ratios)
+    yield Row("14 days", f"{days}; {measured}", "flat (below 1.2)", max(ratios) < 1.2)

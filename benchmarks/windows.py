@@ -1,0 +1,63 @@
+"""The prices of one window by four routes, from the window's data to its duals."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import Row, timed
+from benchmarks.pypsa_window import pypsa_prices
+from feedermarket_core.formats.case import read_case
+from feedermarket_core.market import reference
+from feedermarket_core.market.clearing import clear, compile_solvers
+from feedermarket_core.market.fast import clearing as fast
+from feedermarket_core.market.window import Window
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.world import build_world
+from tests.core.market.printed import solve_printed
+from tests.core.market.windows import shares_of
+
+_AGREE_C_PER_KWH = 1e-2
+
+
+def first_window(settings: dict[str, Any]) -> Window:
+    world = build_world(load_scenario(None, settings))
+    return world.setup.window(0, world.fleet.during(0, world.setup.horizon, world.fleet.x0_kwh))
+
+
+def against_other_routes(case: Path | None) -> Iterator[Row]:
+    window = read_case(case).window() if case else first_window({})
+    compile_solvers()
+    fast_s, optimum = timed(lambda: next(fast.solve(window)), 9)
+    yield Row("Prices of one window, fast path from a cold start", f"{fast_s:.3f} s, {optimum.iterations} iterations")
+    yield Row(
+        "The same with every response and the certificate", f"{timed(lambda: clear(window, 'fast', 1), 9)[0]:.3f} s"
+    )
+    shares = shares_of(window)
+    for name, solve, repeats, target in (
+        ("CVXPY with PIQP", lambda: reference.solve(window, "piqp").prices.energy_c_per_kwh, 3, 15),
+        ("PyPSA with HiGHS", lambda: pypsa_prices(window), 1, 200),
+        ("(6) as printed, on SCS", lambda: solve_printed(window, shares, "scs").energy_c_per_kwh, 1, 0),
+    ):
+        seconds, prices = timed(solve, repeats)
+        ratio, gap = seconds / fast_s, np.abs(prices - optimum.prices.energy_c_per_kwh).max()
+        yield Row(
+            name,
+            f"{ratio:,.0f} times as long: {seconds:.1f} s; prices differ by {gap:.0e} c/kWh",
+            f"{target} times, " * bool(target) + f"{_AGREE_C_PER_KWH} c/kWh",
+            bool(ratio >= target and gap <= _AGREE_C_PER_KWH),
+        )
+
+
+def long_feeder() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    lines = [
+        {"from": int(rng.integers(max(0, far - 6), far)), "to": far, "r_ohm": r_ohm, "x_ohm": r_ohm / 2}
+        for far, r_ohm in enumerate(rng.uniform(0.01, 0.05, 119).tolist(), 1)
+    ]
+    window = first_window({"feeder.lines": lines})
+    compile_solvers()
+    seconds, cleared = timed(lambda: clear(window, "fast", 1), 3)
+    measured = f"{seconds:.2f} s, with limits priced in {cleared.prices.limit_c.any(axis=0).sum()} steps"
+    yield Row("Certified prices of 300 aggregators on 120 nodes", measured, "2 s", seconds <= 2)
