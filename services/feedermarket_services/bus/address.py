@@ -37,6 +37,7 @@ class Channel:
     def subject(self, *words: str) -> str:
         return ".".join(("feedermarket", self.name, *words))
 
+    @lru_cache(maxsize=400_000)  # noqa: B019 (a process has one channel)
     def of_kind(self, kind: str, sender: str | None = None) -> str:
         """Of one sender, or of all. Rounds stand apart from the setup and the end, so that they can be trimmed."""
         return self.subject("run" if kind in ("setup", "end") else "round", kind, token(sender) if sender else "*")

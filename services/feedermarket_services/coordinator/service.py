@@ -8,7 +8,7 @@ import numpy as np
 
 from feedermarket_core.errors import RunError
 from feedermarket_core.market.certificate import certify_feasible
-from feedermarket_core.market.clearing import Clearing, clear
+from feedermarket_core.market.clearing import Clearing, clear, compile_solvers
 from feedermarket_core.market.envelopes import Classes
 from feedermarket_core.market.settlement import settle
 from feedermarket_core.market.window import Window
@@ -28,6 +28,7 @@ class Coordinator(Service):
         super().__init__(bus, Inbox(bus, [Tick, Offer, StandIn, Envelopes, PriceNotice, Trade, Settlement]))
 
     async def serve(self) -> None:
+        await asyncio.to_thread(compile_solvers)
         self.setup = await self.inbox.catch_up(Settlement, StandIn, PriceNotice)
         for step in range(self.step_after(Settlement), self.setup.steps):
             await self.inbox.one(Tick, step)

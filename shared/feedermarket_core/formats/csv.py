@@ -17,4 +17,4 @@ def write_csv(pieces: Iterable[pa.Table], file: BinaryIO) -> None:
                 frame[name] = pd.Series([time.isoformat() for time in times], dtype=object).to_numpy()[codes]
             elif pa.types.is_string(kind) or pa.types.is_large_string(kind):
                 frame[name] = frame[name].str.replace(r"^(\s*[=+\-@]|[\t\r])", r"'\1", regex=True)
-        frame.to_csv(file, index=False, header=number == 0, lineterminator="\n")
+        frame.to_csv(file, index=False, header=number == 0, lineterminator="\r\n")

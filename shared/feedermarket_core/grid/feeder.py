@@ -23,19 +23,19 @@ class Line(Checked):
 
     near: Name = Field(alias="from")
     far: Name = Field(alias="to")
-    r_ohm: float = Field(ge=0, le=limits.MAGNITUDE)
-    x_ohm: float = Field(ge=0, le=limits.MAGNITUDE)
-    limit_kva: float | None = Field(default=None, gt=0, le=limits.MAGNITUDE)
+    r_ohm: float = Field(strict=True, ge=0, le=limits.MAGNITUDE)
+    x_ohm: float = Field(strict=True, ge=0, le=limits.MAGNITUDE)
+    limit_kva: float | None = Field(default=None, strict=True, gt=0, le=limits.MAGNITUDE)
 
 
 class Feeder(Checked):
     """A tree of lines. A line may be written from either end; `outward_lines` turns it away from the root."""
 
     root: Name
-    base_kv: float = Field(ge=1e-3, le=1e3)
-    v_root_pu: float = Field(gt=0, le=2)
-    v_min_pu: float = Field(gt=0, le=2)
-    v_max_pu: float = Field(gt=0, le=2)
+    base_kv: float = Field(strict=True, ge=1e-3, le=1e3)
+    v_root_pu: float = Field(strict=True, gt=0, le=2)
+    v_min_pu: float = Field(strict=True, gt=0, le=2)
+    v_max_pu: float = Field(strict=True, gt=0, le=2)
     lines: list[Line] = Field(min_length=1, max_length=limits.NODES - 1)
 
     @model_validator(mode="after")

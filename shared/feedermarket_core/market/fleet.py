@@ -89,7 +89,7 @@ class Fleet:
         return np.clip(self.net_supply_kw - self.by_owner(self.u_min_kw), 0, self.p_max_kw[:, None])
 
     def arrays(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def part(self, start: int, stop: int) -> "Fleet":
         """The aggregators from `start` up to `stop`."""

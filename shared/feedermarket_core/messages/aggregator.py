@@ -48,7 +48,7 @@ class FleetMessage(Message):
     @classmethod
     def of(cls, fleet: Fleet, **header: Any) -> Self:
         arrays = {name: values if name in PER_STEP else values.tolist() for name, values in fleet.arrays().items()}
-        if (fleet.state_weight == fleet.state_weight[:, :1]).all():
+        if not np.count_nonzero(fleet.state_weight != fleet.state_weight[:, :1]):
             arrays["state_weight"] = fleet.state_weight[:, :1]
         return cls(**header, **arrays)
 
@@ -63,9 +63,9 @@ class FleetMessage(Message):
         for low, high in (("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"), ("x_min_kwh", "x_max_kwh")):
             if any(map(float.__gt__, getattr(self, low), getattr(self, high))):
                 raise ValueError(f"{low} is above {high}")
-        if (self.u_min_kw > self.u_max_kw).any():
+        if np.count_nonzero(self.u_min_kw > self.u_max_kw):
             raise ValueError("u_min_kw is above u_max_kw")
-        if self.sheddable_kw.min() < 0 or self.state_weight.min(initial=0) < 0:
+        if np.count_nonzero(self.sheddable_kw < 0) or np.count_nonzero(self.state_weight < 0):
             raise ValueError("sheddable_kw or state_weight is negative")
 
 

@@ -26,7 +26,7 @@ def _to_matrix(value: Any) -> Floats:
         raise ValueError('should be rows of numbers, or {"shape": [rows, columns], "float64": BASE64}.') from None
     if matrix.shape == (0,):
         return matrix.reshape(0, 1)
-    if matrix.ndim != 2 or not np.isfinite(matrix).all():
+    if matrix.ndim != 2 or not np.vdot(matrix, matrix) < 1e60:  # the quickest test that finds NaN and infinity
         raise ValueError("should be a matrix of finite numbers.")
     return matrix
 

@@ -3,13 +3,13 @@
 A line is {"at": SECONDS, "message": {...}}. The last is a seal: the SHA-256 of the seal before it and of the lines.
 """
 
-import gzip
 import hashlib
 import re
-import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+from isal import igzip, isal_zlib  # the gzip format, several times faster than the standard library
 
 from feedermarket_core.errors import RunError
 from feedermarket_core.formats.files import whole_file
@@ -58,7 +58,7 @@ class Log:
             digest.update(line)
         seal = b'{"seal":"%s"}\n' % digest.hexdigest().encode()
         with whole_file(self.path(step)) as file:
-            file.write(gzip.compress(b"".join([*lines, seal]), compresslevel=1, mtime=0))
+            file.write(igzip.compress(b"".join([*lines, seal]), compresslevel=1, mtime=0))
         self._last_seal = (step, seal)
 
     def read(self, step: int, setup: Setup | None, sealed: bool = True) -> Iterator[Entry]:
@@ -90,10 +90,10 @@ class Log:
 
     def _lines(self, step: int) -> list[bytes]:
         try:
-            *lines, rest = gzip.decompress(self.path(step).read_bytes()).split(b"\n")
+            *lines, rest = igzip.decompress(self.path(step).read_bytes()).split(b"\n")
         except FileNotFoundError:
             raise RunError(f"{self.path(step)} is missing.") from None
-        except (OSError, EOFError, zlib.error) as error:
+        except (OSError, EOFError, isal_zlib.IsalError) as error:
             raise RunError(f"{self.path(step)} is damaged: {error}.") from None
         if rest or not lines:
             raise RunError(f"{self.path(step)} is damaged: it does not end with a seal.")

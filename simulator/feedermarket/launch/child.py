@@ -31,7 +31,16 @@ def _leave(status: int, last_words: str = "") -> NoReturn:
     os._exit(status)
 
 
+def _new_loop() -> asyncio.AbstractEventLoop:
+    if sys.platform == "win32":
+        return asyncio.new_event_loop()
+    import uvloop
+
+    return uvloop.new_event_loop()
+
+
 def main() -> NoReturn:
+    gc.set_threshold(50_000)  # imports and rounds make many objects and few cycles
     job = pickle.load(sys.stdin.buffer)
     if isinstance(job, list):  # the broker's command line
         server = subprocess.Popen(job, stdin=subprocess.DEVNULL, stdout=sys.stderr)
@@ -43,9 +52,8 @@ def main() -> NoReturn:
     from feedermarket_services.logs import start_logging
 
     start_logging(job.channel.name, job.name)
-    gc.set_threshold(50_000)  # a round makes thousands of messages and no cycles
     try:
-        asyncio.new_event_loop().run_until_complete(job.run())
+        _new_loop().run_until_complete(job.run())
     except FeedermarketError as error:
         logging.error("%s", error)
         _leave(FAILED, str(error))

@@ -11,6 +11,8 @@ from typing import IO, Any
 
 # The solver runs its own threads. Idle BLAS threads would spin against them, and their count can change a sum's order.
 ONE_BLAS_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Without these, glibc hands the solver's memory back after every call, and each round pays for the pages again.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
 
 
 class Process:
@@ -25,7 +27,7 @@ class Process:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,
-            env=os.environ | ONE_BLAS_THREAD,
+            env=_KEEP_MEMORY | os.environ | ONE_BLAS_THREAD,
             start_new_session=True,
         )
         self._feeding = threading.Thread(target=self._feed, args=(self._popen.stdin,), daemon=True)

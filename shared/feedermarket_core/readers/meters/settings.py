@@ -35,7 +35,7 @@ class MeterSettings(Checked):
     file: Path | None = None
     """Meter data: Ausgrid's layouts, NEM12, or a table in CSV, Excel or Parquet. Unset, profiles are synthetic."""
 
-    scale: float = Field(default=1.0, gt=0)
+    scale: float = Field(default=1.0, strict=True, gt=0)
     """Factor on every reading (no unit)."""
 
     unit: Unit | None = None
