@@ -93,7 +93,7 @@ class Log:
             *lines, rest = igzip.decompress(self.path(step).read_bytes()).split(b"\n")
         except FileNotFoundError:
             raise RunError(f"{self.path(step)} is missing.") from None
-        except (OSError, EOFError, isal_zlib.IsalError) as error:
+        except (OSError, EOFError, isal_zlib.error) as error:  # type: ignore[misc]
             raise RunError(f"{self.path(step)} is damaged: {error}.") from None
         if rest or not lines:
             raise RunError(f"{self.path(step)} is damaged: it does not end with a seal.")
