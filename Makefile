@@ -2,15 +2,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST := $(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers; compile_solvers()" \
+	&& $(BIN)/pytest --quiet --numprocesses=2
 
-.PHONY: run test check bench pins
+.PHONY: run test test-slow soak stack-test check bench pins
 
 run: .venv/installed  ## replay the default day; pass options as ARGS="--set fleet.aggregators=30"
 	$(BIN)/feedermarket run $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers; compile_solvers()"
-	$(BIN)/pytest --quiet --numprocesses=2 $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow $(ARGS)
+
+soak: .venv/installed-dev  ## 100 seeded kills; ARGS="--kills 20 --seed 1"
+	$(BIN)/python -m tests.soak $(ARGS)
+
+stack-test: .venv/installed-dev  ## the compose stack, undisturbed and with faults
+	$(BIN)/python -m tests.compose
 
 check: .venv/installed-dev  ## style, types and import rules
 	$(BIN)/ruff check .

@@ -4,7 +4,7 @@ import pytest
 from filelock import FileLock
 
 import feedermarket
-from tests.stack import SMALL
+from tests.stack import LONGER, SMALL
 
 
 @pytest.fixture(scope="session")
@@ -25,6 +25,11 @@ def run_once(tmp_path_factory, worker_id):
 @pytest.fixture(scope="session")
 def small_run(run_once):
     return run_once("small", SMALL)
+
+
+@pytest.fixture(scope="session")
+def longer_run(run_once):
+    return run_once("longer", LONGER)
 
 
 @pytest.fixture

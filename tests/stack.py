@@ -19,7 +19,8 @@ SMALL = {
     "time.steps": 4,
     "time.horizon": 12,
 }
-_TIMINGS = ("round_s", "solve_s", "messages", "bytes", "discarded")
+LONGER = SMALL | {"time.steps": 60}
+_TIMINGS = ("round_s", "solve_s", "messages", "bytes", "discarded", "restarts")
 
 
 def as_options(settings):

@@ -10,13 +10,12 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from nats.aio.msg import Msg
-
 from feedermarket_core.errors import RunError
 from feedermarket_core.market.window import SolverError
 from feedermarket_core.messages.base import Message
 from feedermarket_core.messages.operator import End, Settlement
 from feedermarket_services.bus.connection import Bus
+from feedermarket_services.bus.heartbeat import GOODBYE, Heartbeat
 from feedermarket_services.bus.inbox import Inbox, Kind
 
 logger = logging.getLogger(__name__)
@@ -25,13 +24,14 @@ Result = TypeVar("Result")
 
 current_step: ContextVar[int | None] = ContextVar("current_step", default=None)
 
-_WATCHED = ("clock", "dnsp", "coordinator", "recorder")  # workers are watched by the round's deadline
-_HEARTBEAT_S = 0.5
 _LEAST_PATIENCE_S = 30.0  # a short deadline for trades must still leave a killed service the time to return
 START_PATIENCE_S = 300.0
+MOST_DEATHS = 5  # of one service, while no round is recorded
 
 
 class Service:
+    heartbeat: Heartbeat
+
     def __init__(self, bus: Bus, inbox: Inbox) -> None:
         self.bus, self.inbox = bus, inbox
 
@@ -39,17 +39,25 @@ class Service:
         """The role's work, from the first round that still needs it."""
         raise NotImplementedError
 
+    async def leave(self, end: End) -> None:
+        """What the role does once the run has ended."""
+
     async def run(self, name: str) -> End:
         """Serve until the run ends. An error that a restart cannot mend ends it for everyone."""
+        self.heartbeat = Heartbeat(self.bus, name)
+        ending = self.inbox.until(lambda: self.inbox.end)
         try:
-            return await first_of(
-                self.inbox.until(lambda: self.inbox.end), self.inbox.fill(), self._work(), self._watch(name)
-            )
+            end: End = await first_of(ending, self.inbox.fill(), self._work(), self.heartbeat.keep(self._patience_s))
         except RunError as error:
             end = End(sender=name, error=str(error))
             with suppress(TimeoutError, RunError):
                 await asyncio.wait_for(self.bus.publish(end), 5)
-            return end
+        except Exception as error:
+            await self.heartbeat.stop(f"{type(error).__name__}: {error}")
+            raise
+        await self.leave(end)
+        await self.heartbeat.stop(GOODBYE)
+        return end
 
     def step_after(self, kind: type[Message]) -> int:
         """The step after the last that has a message of this kind."""
@@ -60,23 +68,8 @@ class Service:
         await self.serve()
         return await self.inbox.until(lambda: self.inbox.end)
 
-    async def _watch(self, name: str) -> End:
-        """Send a heartbeat, and give up on a service or a broker that stays silent."""
-        client, silent_s = self.bus.client, dict.fromkeys(("broker", *_WATCHED), 0.0)
-
-        async def hear(heartbeat: Msg) -> None:
-            silent_s.update(dict.fromkeys({"broker", heartbeat.subject.rpartition(".")[2]} & silent_s.keys(), 0.0))
-
-        await client.subscribe(self.bus.channel.subject("alive", "*"), cb=hear)
-        while True:
-            if client.is_connected:
-                await client.publish(self.bus.channel.subject("alive", name))
-            await asyncio.sleep(_HEARTBEAT_S)
-            patience_s = max(self.inbox.setup.deadline_s, _LEAST_PATIENCE_S) if self.inbox.setup else START_PATIENCE_S
-            for role in silent_s if client.is_connected else ["broker"]:
-                silent_s[role] += _HEARTBEAT_S
-                if silent_s[role] > patience_s:
-                    raise RunError(f"the {role} has been silent for {patience_s:g} s.")
+    def _patience_s(self) -> float:
+        return max(self.inbox.setup.deadline_s, _LEAST_PATIENCE_S) if self.inbox.setup else START_PATIENCE_S
 
 
 async def first_of(*work: Coroutine[Any, Any, Any]) -> Any:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from feedermarket.commands import reading, running, windows
+from feedermarket.commands import reading, running, serving, windows
 from feedermarket_core.errors import FeedermarketError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -21,6 +21,8 @@ for command in (
     reading.log,
     windows.case,
     windows.clear,
+    serving.service,
+    serving.schemas,
 ):
     app.command()(command)
 

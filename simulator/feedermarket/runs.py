@@ -8,8 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from feedermarket.launch.broker import find_server
-from feedermarket.launch.supervisor import supervise
+from feedermarket.launch.supervisor import check_broker, supervise
 from feedermarket.results import Run
 from feedermarket_core.errors import InputError
 from feedermarket_core.record.folder import RunFolder
@@ -32,7 +31,7 @@ def run(
     and defaults to a new folder under `runs`. Raises InputError before anything starts, or RunError later.
     """
     world = build_world(load_scenario(None if scenario is None else Path(scenario), settings or {}))
-    find_server(world.scenario.bus.server)
+    check_broker(world.scenario.bus)
     folder = new_folder(Path("runs"), world) if out is None else RunFolder.create(Path(out), world)
     return _finish(world, folder, progress)
 
@@ -40,11 +39,12 @@ def run(
 def resume(path: PathLike, *, progress: bool = False) -> Run:
     """Finish an interrupted run. Raises InputError if its inputs have changed, or if it is still going."""
     folder = RunFolder(Path(path))
-    if folder.summary().get("status") == "complete":
+    if folder.is_complete():
         return Run(folder.path)
     world = build_world(load_scenario(folder.path / "scenario.toml", {}))
     if changes := folder.changes_in(world):
         raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
+    check_broker(world.scenario.bus)
     return _finish(world, folder, progress)
 
 

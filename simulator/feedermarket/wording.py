@@ -45,6 +45,9 @@ def _figures(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]
         "Load shed",
         f"{summary['shed_kwh']:,.1f} kWh; {_spans(summary['shed_steps'], setup)}; {where}" if where else "none",
     )
+    if summary["restarts"] or summary["discarded_messages"]:
+        faults = _count(summary["restarts"], "restart"), _count(summary["discarded_messages"], "discarded message")
+        yield "Faults survived", ", ".join(faults)
     if summary["fallbacks"]:
         yield "Fallbacks", f"{_count(summary['fallbacks'], 'window')} needed a second solver; see services.log"
 
@@ -128,4 +131,6 @@ def _gist(message: Message) -> str:
             return f"linear {min(message.v_pu):.4f} to {max(message.v_pu):.4f} pu, {ac}"
         case operator.Discarded():
             return f"{message.cause}, on {message.subject}: {message.detail}"
+        case operator.Restarted():
+            return "was started again"
     return ""

@@ -6,8 +6,9 @@ import logging
 from feedermarket_core.errors import RunError
 from feedermarket_core.market.response import compile_response
 from feedermarket_core.messages.aggregator import State
-from feedermarket_core.messages.operator import PriceNotice, Settlement, Tick
+from feedermarket_core.messages.operator import End, PriceNotice, Settlement, Tick
 from feedermarket_services.aggregator.batch import Batcher
+from feedermarket_services.aggregator.outside import OutsideWorker, tell
 from feedermarket_services.aggregator.share import Share
 from feedermarket_services.aggregator.worker import Worker
 from feedermarket_services.bus.connection import Bus
@@ -32,11 +33,16 @@ class Host(Service):
         batcher = Batcher(setup)
         while self._share.data:
             workers = [
-                Worker(name, data, self.bus, self.inbox, setup, batcher) for name, data in self._share.data.items()
+                (OutsideWorker if name in setup.outside else Worker)(name, data, self.bus, self.inbox, setup, batcher)
+                for name, data in self._share.data.items()
             ]
             if await self._restore(workers) and await first_of(self._all_live(workers), self._keep_up(workers)):
                 return
             logger.warning("the run has gone on without these workers; they rejoin at its latest round")
+
+    async def leave(self, end: End) -> None:
+        for name in self._share.data.keys() & set(self.inbox.setup.outside if self.inbox.setup else ()):
+            await tell(self.bus, name, end)
 
     async def _restore(self, workers: list[Worker]) -> bool:
         """Give each worker its state after the last settled round. False if that round was trimmed meanwhile."""

@@ -16,14 +16,8 @@ from feedermarket_services.service import at_step, each_attempt
 class Worker:
     def __init__(self, name: str, data: Fleet, bus: Bus, inbox: Inbox, setup: Setup, batcher: Batcher) -> None:
         """`data` covers every step that a window reaches."""
-        self.name, self._data, self._bus, self._inbox, self._setup, self._batcher = (
-            name,
-            data,
-            bus,
-            inbox,
-            setup,
-            batcher,
-        )
+        self.name, self._data, self._setup = name, data, setup
+        self._bus, self._inbox, self._batcher = bus, inbox, batcher
         self.step = 0
         self.stored_kwh: Floats = data.x0_kwh
 

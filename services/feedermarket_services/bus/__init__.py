@@ -2,6 +2,8 @@
 
 - `address`: where the broker is, and the names of a run's stream and subjects.
 - `connection`: publishing and reading, through any restart of the broker.
+- `directory`: how services find the run that is on.
+- `heartbeat`: who is alive.
 - `parts`: messages that are larger than the broker's payload.
 - `inbox`: what a service has received, each message once.
 """

@@ -1,9 +1,18 @@
 """Where the broker is, and the names of a run's stream and subjects."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.text import read_text
+from feedermarket_core.scenario.settings import BusSettings
+
+USUAL_CHANNEL = "main"
+PASSWORD_VARIABLE = "FEEDERMARKET_PASSWORD"
 
 
 @dataclass(frozen=True)
@@ -17,6 +26,24 @@ class Address:
     tls_key_file: Path | None = None
     replicas: int = 1
 
+    @classmethod
+    def of(cls, bus: BusSettings) -> "Address":
+        """Of the broker at `bus.url`."""
+        if bus.url is None:
+            raise InputError("bus.url: is not set. Name the broker, as --set bus.url=nats://HOST:4222.")
+        files = {name: path for name, path in bus if isinstance(path, Path)}
+        if missing := [f"bus.{name}: {path} is not a file." for name, path in files.items() if not path.is_file()]:
+            raise InputError(*missing)
+        urls = [urlsplit(own.strip() if "://" in own else f"nats://{own.strip()}") for own in bus.url.split(",")]
+        password = os.environ.get(PASSWORD_VARIABLE)
+        if urls[0].password:
+            password = unquote(urls[0].password)
+        if path := files.pop("password_file", None):
+            password = read_text(path, 10_000).strip()
+        servers = tuple(f"{url.scheme}://{url.netloc.rpartition('@')[2]}" for url in urls)
+        user = bus.user or unquote(urls[0].username or "") or None
+        return cls(servers, user, password, replicas=bus.replicas, **files)
+
 
 @lru_cache(maxsize=200_000)
 def token(name: str) -> str:
@@ -26,18 +53,27 @@ def token(name: str) -> str:
 
 @dataclass(frozen=True)
 class Channel:
-    """A run's corner of a broker. Runs with different names do not meet."""
+    """A run's corner of a broker. Services are given its `name`, and learn from the recorder which `run` is on."""
 
     name: str
+    run: str = ""  # the run's id, and how many streams it has had
 
     @property
     def stream(self) -> str:
-        return f"feedermarket-{self.name}"
+        return f"feedermarket-{self.name}-{self.run}"
+
+    def common(self, *words: str) -> str:
+        """A subject that stays the same from run to run."""
+        return ".".join(("feedermarket", self.name, *words))
 
     def subject(self, *words: str) -> str:
-        return ".".join(("feedermarket", self.name, *words))
+        return self.common(self.run, *words)
 
     @lru_cache(maxsize=400_000)  # noqa: B019 (a process has one channel)
     def of_kind(self, kind: str, sender: str | None = None) -> str:
-        """Of one sender, or of all. Rounds stand apart from the setup and the end, so that they can be trimmed."""
+        """Of one sender, or of all. Rounds stand apart from what holds for the run, so that they can be trimmed."""
         return self.subject("run" if kind in ("setup", "end") else "round", kind, token(sender) if sender else "*")
+
+    def to_and_from(self, participant: str) -> tuple[str, str]:
+        """The only subjects that an outside participant may read, and write."""
+        return self.common("to", token(participant)), self.common("from", token(participant))

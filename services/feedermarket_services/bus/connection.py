@@ -27,6 +27,8 @@ _PASSING = (nats.errors.Error, TimeoutError, OSError)  # the broker may be back 
 _SMALL_IN_FLIGHT, _LARGE_IN_FLIGHT, _LARGE_BYTES = 300, 8, 32_000  # with thousands in flight, nearly all time out
 _PULL = b'{"batch":1000000,"max_bytes":16000000,"expires":1000000000}'  # ends with a status, after a second at most
 _PULL_PATIENCE_S = 2.5
+_MOST_REFUSALS = 300  # half a minute or more, in which a cluster has elected a leader
+_NO_PEERS_YET = 10005
 _OUT_OF_SPACE = (10023, 10047, 10077)  # JetStream's codes for a store that takes no more
 
 
@@ -46,36 +48,40 @@ class Bus:
     async def publish(self, message: Message, payload: bytes | None = None) -> None:
         """Returns once the message is stored. Its id follows from its key, so sending it again is harmless."""
         subject = self.channel.of_kind(message.kind, message.sender)
-        identity = f"{self.channel.name}/{message.step}/{message.attempt}/{message.kind}/{token(message.sender)}"
+        identity = f"{self.channel.run}/{message.step}/{message.attempt}/{message.kind}/{token(message.sender)}"
         for headers, body in parts.split(identity, payload or message.encode(), self.client.max_payload):
             async with self._large if len(body) > _LARGE_BYTES else self._small:
                 await self.insist(lambda: self.streams.publish(subject, body, headers=headers))  # noqa: B023
 
     async def insist(self, request: Callable[[], Awaitable[Result]]) -> Result:
         """Repeat a request until the broker answers. The watchdog ends a wait for a broker that never does."""
+        refusals = 0
         while True:
             try:
                 return await request()
             except APIError as error:
+                refusals += 1
                 if error.err_code in _OUT_OF_SPACE and "closed" not in str(error.description):
                     raise RunError(f"the broker cannot store any more: {error.description}.") from None
-                if error.code == 400:
-                    raise RunError(f"the broker refused a request: {error.description}.") from None
+                if (error.code == 400 and error.err_code != _NO_PEERS_YET) or refusals > _MOST_REFUSALS:
+                    cause = error.description or "JetStream does not answer. Is it enabled?"
+                    raise RunError(f"the broker refused a request: {cause}") from None
                 logger.debug("retrying after %r", error)
             except _PASSING as error:
                 logger.debug("retrying after %r", error)
             await asyncio.sleep(0.1)
 
-    async def last_sequence(self, subject: str) -> int:
-        """Of the newest stored message on `subject`, or 0."""
+    async def last(self, subject: str) -> Delivery | None:
+        """The newest stored message on `subject`. Of a long one, only its last part."""
 
-        async def ask() -> int:
+        async def ask() -> Delivery | None:
             try:
-                return (await self.streams.get_last_msg(self.channel.stream, subject)).seq or 0
+                raw = await self.streams.get_last_msg(self.channel.stream, subject)
             except NotFoundError as error:
                 if error.err_code == 10037:  # the stream is there, and has no such message
-                    return 0
+                    return None
                 raise
+            return Delivery(subject, raw.data or b"", raw.seq or 0, 0.0)
 
         return await self.insist(ask)
 
@@ -166,8 +172,9 @@ async def connect(address: Address, name: str, patience_s: float) -> AsyncIterat
         client.connect(
             list(address.servers),
             name=name,
-            user=address.user,
+            user=address.user if address.password else None,
             password=address.password,
+            token=None if address.password else address.user,  # as in nats://TOKEN@HOST
             user_credentials=str(address.credentials_file) if address.credentials_file else None,
             tls=_tls(address),
             error_cb=on_error,

@@ -3,10 +3,10 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterable
-from typing import Literal, TypeVar, cast
+from typing import TypeVar, cast
 from urllib.parse import unquote
 
-from feedermarket_core.messages.base import Message
+from feedermarket_core.messages.base import Cause, Message
 from feedermarket_core.messages.codec import UnreadableError, check_size, decode
 from feedermarket_core.messages.operator import End
 from feedermarket_core.messages.setup import Setup
@@ -16,7 +16,6 @@ logger = logging.getLogger(__name__)
 
 Kind = TypeVar("Kind", bound=Message)
 Found = TypeVar("Found")
-Cause = Literal["duplicate", "late", "malformed", "oversized", "newer"]
 
 
 class Inbox:
@@ -39,7 +38,7 @@ class Inbox:
         """Wait for the setup, and for every message of these kinds that is already stored."""
         subjects = [self._bus.channel.of_kind(kind.kind_name()) for kind in kinds]
         subjects.append(self._bus.channel.of_kind("end"))
-        newest = max([await self._bus.last_sequence(subject) for subject in subjects])
+        newest = max([last.sequence for subject in subjects if (last := await self._bus.last(subject))], default=0)
         return await self.until(lambda: self.setup if self._position >= newest else None)
 
     async def until(self, look: Callable[[], Found | None]) -> Found:

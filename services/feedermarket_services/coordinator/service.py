@@ -18,7 +18,9 @@ from feedermarket_core.messages.setup import Setup
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.coordinator.roll_call import RollCall
-from feedermarket_services.service import Service, at_step
+from feedermarket_services.service import Service, at_step, first_of
+
+_START_GRACE_S = 60.0  # before the first deadline runs, since hosts may have to compile their solver
 
 
 class Coordinator(Service):
@@ -30,6 +32,7 @@ class Coordinator(Service):
     async def serve(self) -> None:
         await asyncio.to_thread(compile_solvers)
         self.setup = await self.inbox.catch_up(Settlement, StandIn, PriceNotice)
+        await first_of(self.inbox.until(self._hosts_have_started), self.bus.wait_connected(_START_GRACE_S))
         for step in range(self.step_after(Settlement), self.setup.steps):
             await self.inbox.one(Tick, step)
             self.inbox.forget_before(step - 1)
@@ -37,6 +40,11 @@ class Coordinator(Service):
                 roll_call = RollCall(self.bus, self.inbox, self.setup, step)
                 while not await self.play_round(step, roll_call):
                     pass
+
+    def _hosts_have_started(self) -> bool:
+        offered = self.inbox.by_sender(Offer, 0)
+        under_way = self.inbox.newest(Settlement) or self.inbox.newest(StandIn)
+        return bool(under_way) or offered.keys() >= self.setup.workers.keys() - set(self.setup.outside)
 
     async def play_round(self, step: int, roll_call: RollCall) -> bool:
         """False if somebody fell silent, and the round has to be cleared again."""

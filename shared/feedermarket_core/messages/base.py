@@ -1,7 +1,7 @@
 """What all messages have in common."""
 
 import binascii
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, WithJsonSchema
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from feedermarket_core.messages.setup import Setup
 
 VERSION = 1
+
+Cause = Literal["duplicate", "late", "malformed", "oversized", "newer"]  # for which a message is discarded
 
 
 def _to_matrix(value: Any) -> Floats:

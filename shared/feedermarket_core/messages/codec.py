@@ -1,13 +1,13 @@
 """From bytes to a message that fits its run."""
 
 import re
-from typing import Annotated, Literal, Union
+from typing import Annotated, Union
 
 from pydantic import Field, TypeAdapter, ValidationError
 
 from feedermarket_core import limits
 from feedermarket_core.messages.aggregator import Offer, StandIn, State, Trade
-from feedermarket_core.messages.base import VERSION, Message
+from feedermarket_core.messages.base import VERSION, Cause, Message
 from feedermarket_core.messages.operator import (
     Discarded,
     End,
@@ -17,6 +17,7 @@ from feedermarket_core.messages.operator import (
     PriceNotice,
     Recorded,
     Request,
+    Restarted,
     Settlement,
     Tick,
 )
@@ -24,12 +25,13 @@ from feedermarket_core.messages.setup import Setup
 
 # In the order of a round.
 _MODELS = (Setup, Tick, Offer, StandIn, Request, Envelopes, PriceNotice, State, Trade, Ledger, Settlement, GridState)
-KINDS: dict[str, type[Message]] = {model.kind_name(): model for model in (*_MODELS, Discarded, Recorded, End)}
+NOTES = (Discarded, Restarted)  # they describe the run, and are no part of the market
+KINDS: dict[str, type[Message]] = {model.kind_name(): model for model in (*_MODELS, *NOTES, Recorded, End)}
 _ANY: TypeAdapter[Message] = TypeAdapter(Annotated[Union[*KINDS.values()], Field(discriminator="kind")])  # type: ignore[arg-type]
 
 
 class UnreadableError(ValueError):
-    def __init__(self, cause: Literal["malformed", "oversized", "newer"], detail: str) -> None:
+    def __init__(self, cause: Cause, detail: str) -> None:
         super().__init__(detail)
         self.cause = cause
 

@@ -11,7 +11,7 @@ import numpy as np
 from feedermarket_core.arrays import Floats, Ints
 from feedermarket_core.market import envelopes
 from feedermarket_core.market.window import Prices, Terms
-from feedermarket_core.messages.base import Matrix, Message
+from feedermarket_core.messages.base import Cause, Matrix, Message
 from feedermarket_core.messages.setup import Setup
 
 
@@ -199,12 +199,17 @@ class Discarded(Message):
     """Stands in the log for something that arrived during this round and changed nothing."""
 
     kind: Literal["discarded"] = "discarded"
-    sender: Literal["recorder"] = "recorder"
-    cause: Literal["duplicate", "late", "malformed", "oversized", "newer"]
+    cause: Cause
     subject: str
     size: int
     """In bytes."""
     detail: str
+
+
+class Restarted(Message):
+    """Stands in the log for a service, the sender, that was started again during this round."""
+
+    kind: Literal["restarted"] = "restarted"
 
 
 class Recorded(Message):

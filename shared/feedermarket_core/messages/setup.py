@@ -35,6 +35,8 @@ class Setup(Message):
     """Each aggregator's."""
     worker_starts: list[int]
     """A worker speaks for the aggregators from its start up to the next worker's."""
+    outside: list[str]
+    """The workers whose place another program takes."""
     upstream: CaseUpstream | None
     """With tariffs for every step that a window reaches."""
     lost_load_c_per_kwh: float

@@ -9,7 +9,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -88,8 +88,11 @@ class RunFolder:
         return self.log.setup()
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Only one launcher writes to a run. The system releases the claim when its holder dies."""
+    def running(self) -> Iterator[None]:
+        """Claim the run, which only one launcher can, and say in the summary how it ends.
+
+        The system releases the claim when its holder dies.
+        """
         lock = FileLock(self.path / ".lock", timeout=0)
         try:
             lock.acquire()
@@ -98,7 +101,15 @@ class RunFolder:
         except OSError as error:
             raise InputError(f"{self.path}: cannot be written to: {error.strerror}.") from None
         try:
+            if not self.is_complete():
+                self.mark("running")
             yield
+        except BaseException as error:
+            failed = isinstance(error, Exception)
+            with suppress(RunError):  # the disk may be full
+                if not self.is_complete():
+                    self.mark("failed" if failed else "interrupted", str(error) if failed else None)
+            raise
         finally:
             lock.release()
 
@@ -114,6 +125,9 @@ class RunFolder:
 
     def summary(self) -> dict[str, Any]:
         return _read_json(self.path / "summary.json")
+
+    def is_complete(self) -> bool:
+        return self.summary().get("status") == "complete"
 
     def round(self, step: int) -> Round:
         return Round(self.setup, step, self.log.read(step, self.setup))
@@ -154,12 +168,14 @@ class RunFolder:
         return summarise(self.setup, self.log.rounds(), lambda name, key: self.table(name, [key])[key].to_numpy())
 
     def complete(self) -> None:
-        from feedermarket_core.record.tables import TABLES
+        """Join the tables and write the summary. It can be called again, wherever it was cut off."""
+        if not self.is_complete():
+            from feedermarket_core.record.tables import TABLES
 
-        for name in TABLES:
-            if not self._whole(name).exists():
-                self._join_parts(name)
-        self.mark("complete")
+            for name in TABLES:
+                if not self._whole(name).exists():
+                    self._join_parts(name)
+            self.mark("complete")
         shutil.rmtree(self.path / "parts", ignore_errors=True)
 
     def mark(self, status: str, error: str | None = None) -> None:

@@ -31,6 +31,7 @@ def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> di
     )
     summary["fallbacks"] = int(column("rounds", "fallback").sum())
     summary["discarded_messages"] = int(column("rounds", "discarded").sum())
+    summary["restarts"] = int(column("rounds", "restarts").sum())
     summary["held_steps"] = np.flatnonzero(column("totals", "held_aggregators")).tolist()
     summary["priced_steps"] = np.unique(column("limits", "step")).tolist()
     summary["priced_limits"] = dict(Counter(column("limits", "limit")).most_common())

@@ -6,7 +6,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pyarrow as pa
 
-from feedermarket_core.messages.operator import Discarded
+from feedermarket_core.messages.codec import NOTES
+from feedermarket_core.messages.operator import Discarded, Restarted
 from feedermarket_core.record.round import Round
 
 Columns = dict[str, Any]
@@ -151,8 +152,8 @@ def _plans(played: Round) -> Columns:
 
 
 def _rounds(played: Round) -> Columns:
-    notice, discarded = played.notice, played.all(Discarded)
-    stored = [entry for entry in played.entries if not isinstance(entry.message, Discarded)]
+    notice = played.notice
+    stored = [entry for entry in played.entries if not isinstance(entry.message, NOTES)]
     return {
         "solver": [notice.solver],
         "fallback": bool(notice.failed_solvers),
@@ -163,7 +164,8 @@ def _rounds(played: Round) -> Columns:
         "solve_s": notice.solve_s,
         "messages": len(played.entries),
         "bytes": sum(len(entry.payload) for entry in played.entries),
-        "discarded": len(discarded),
+        "discarded": len(played.all(Discarded)),
+        "restarts": len(played.all(Restarted)),
     }
 
 

@@ -49,6 +49,7 @@ def build_world(scenario: Scenario) -> World:
 
     placed, timed = attempt(_feeder_and_hosts), attempt(_timeline_and_profiles)
     attempt(_check_tariff)
+    attempt(_worker_starts)
     if problems or not placed or not timed:
         raise InputError(*problems)
     (feeder, hosts), (timeline, profile) = placed, timed
@@ -70,9 +71,10 @@ def build_world(scenario: Scenario) -> World:
         horizon=scenario.time.horizon,
         shrinking=scenario.time.shrinking,
         feeder=feeder,
-        aggregators=[f"a{number:0{max(3, len(str(count)))}}" for number in range(1, count + 1)],
+        aggregators=_ids(scenario),
         nodes=[hosts[at] for at in place * len(hosts) // count],
-        worker_starts=list(range(0, count, scenario.bus.aggregators_per_worker or -(-count // _USUAL_WORKERS))),
+        worker_starts=_worker_starts(scenario),
+        outside=sorted(set(scenario.bus.outside)),
         upstream=_upstream(scenario, timeline, fleet),
         lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
         export_kept=scenario.envelopes.export_kept,
@@ -80,9 +82,26 @@ def build_world(scenario: Scenario) -> World:
         deadline_s=scenario.bus.deadline_s,
         on_silence=scenario.bus.on_silence,
         fleet_sha256=fingerprint.hexdigest(),
-        notes=list(profile.notes),
+        notes=[*profile.notes, *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5])],
     )
     return World(scenario, setup, fleet, _input_hashes(scenario))
+
+
+def _ids(scenario: Scenario) -> list[str]:
+    count = scenario.fleet.aggregators
+    return [f"a{number:0{max(3, len(str(count)))}}" for number in range(1, count + 1)]
+
+
+def _worker_starts(scenario: Scenario) -> list[int]:
+    """An outside participant is a worker of its own."""
+    place = {name: at for at, name in enumerate(_ids(scenario))}
+    if unknown := [name for name in scenario.bus.outside if name not in place]:
+        raise InputError(
+            *(f"bus.outside: {name!r} is not an aggregator.{did_you_mean(name, place)}" for name in unknown[:10])
+        )
+    starts = set(range(0, len(place), scenario.bus.aggregators_per_worker or -(-len(place) // _USUAL_WORKERS)))
+    starts |= {place[name] + after for name in scenario.bus.outside for after in (0, 1)}
+    return sorted(starts - {len(place)})
 
 
 def _feeder_and_hosts(scenario: Scenario) -> tuple[Feeder, list[str]]:
@@ -153,7 +172,7 @@ def _upstream(scenario: Scenario, timeline: Timeline, fleet: Fleet) -> CaseUpstr
 def _input_hashes(scenario: Scenario) -> dict[str, str]:
     hashes = {}
     for section, name in PATH_KEYS:
-        if (path := getattr(getattr(scenario, section), name)) is not None:
+        if section != "bus" and (path := getattr(getattr(scenario, section), name)) is not None:
             with path.open("rb") as file:
                 hashes[f"{section}.{name}"] = hashlib.file_digest(file, "sha256").hexdigest()
     return hashes

@@ -1,5 +1,6 @@
-"""The embedded broker: a real nats-server on loopback, with a generated password."""
+"""The embedded broker: a real nats-server, by default on loopback, with generated passwords."""
 
+import hmac
 import json
 import secrets
 import shutil
@@ -9,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from feedermarket_core.errors import InputError
-from feedermarket_services.bus.address import Address
+from feedermarket_core.readers.text import read_text
+from feedermarket_core.scenario.settings import BusSettings
+from feedermarket_services.bus.address import Address, Channel, token
 
 USER = "feedermarket"
 
@@ -34,22 +37,49 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def write_private(path: Path, text: str) -> None:
-    path.unlink(missing_ok=True)
-    path.touch(mode=0o600)
-    path.write_text(text, encoding="utf-8")
+def _write_private(path: Path, text: str, mode: int = 0o600) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    partial.unlink(missing_ok=True)
+    partial.touch(mode=mode)
+    partial.write_text(text, encoding="utf-8")
+    partial.replace(path)
 
 
-def server_command(server: str, folder: Path, host: str, port: int, users: list[dict[str, Any]]) -> list[str]:
-    """Writes the server's configuration into `folder`, which also holds its streams."""
-    folder.mkdir(parents=True, exist_ok=True)
-    config = {"listen": f"{host}:{port}", "authorization": {"users": users, "timeout": 10}}
-    write_private(folder / "server.conf", json.dumps(config, indent=2))
-    return [server, "--config", str(folder / "server.conf"), "--jetstream", "--store_dir", str(folder)]
+def kept_password(path: Path) -> str:
+    """Generated on first use. The group may read it, for services that run as another user."""
+    if not path.exists():
+        _write_private(path, secrets.token_hex(24), 0o640)
+    return read_text(path, 10_000).strip()
 
 
-def embedded(server: str, folder: Path) -> tuple[list[str], Address]:
-    """The command line of a broker for one run, and how to reach it."""
-    port, password = free_port(), secrets.token_hex(16)
-    command = server_command(server, folder, "127.0.0.1", port, [{"user": USER, "password": password}])
-    return command, Address((f"nats://127.0.0.1:{port}",), USER, password)
+def configure(
+    bus: BusSettings, channel: Channel, store: Path, passes: Path, password: str
+) -> tuple[list[str], Address]:
+    """The command line of a broker that keeps its streams in `store`, and how to reach it.
+
+    Each outside participant gets a file in `passes` with all that it needs to join.
+    """
+    listen = bus.listen or f"127.0.0.1:{free_port()}"
+    url = "nats://" + listen.replace("0.0.0.0:", "127.0.0.1:").replace("[::]:", "[::1]:")
+    users: list[dict[str, Any]] = [{"user": bus.user or USER, "password": password}]
+    for name in sorted(set(bus.outside)):
+        reads, writes = channel.to_and_from(name)
+        login = {
+            "user": f"outside.{token(name)}",
+            "password": hmac.new(password.encode(), name.encode(), "sha256").hexdigest(),
+        }
+        users.append(login | {"permissions": {"publish": {"allow": [writes]}, "subscribe": {"allow": [reads]}}})
+        own = {"id": name, "url": url, **login, "subscribe": reads, "publish": writes}
+        _write_private(passes / f"{token(name)}.json", json.dumps(own, indent=2) + "\n")
+    config = {"listen": listen, "authorization": {"users": users, "timeout": 10}}
+    _write_private(store / "server.conf", json.dumps(config, indent=2, ensure_ascii=False))
+    command = [
+        find_server(bus.server),
+        "--config",
+        str(store / "server.conf"),
+        "--jetstream",
+        "--store_dir",
+        str(store),
+    ]
+    return command, Address((url,), bus.user or USER, password)

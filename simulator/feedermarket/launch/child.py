@@ -3,7 +3,6 @@
 So it ends with its parent however the parent dies, on any system. Its last words go to standard output.
 """
 
-import asyncio
 import gc
 import logging
 import os
@@ -31,17 +30,10 @@ def _leave(status: int, last_words: str = "") -> NoReturn:
     os._exit(status)
 
 
-def _new_loop() -> asyncio.AbstractEventLoop:
-    if sys.platform == "win32":
-        return asyncio.new_event_loop()
-    import uvloop
-
-    return uvloop.new_event_loop()
-
-
 def main() -> NoReturn:
-    gc.set_threshold(50_000)  # imports and rounds make many objects and few cycles
+    gc.disable()  # until the job has been imported
     job = pickle.load(sys.stdin.buffer)
+    gc.enable()
     if isinstance(job, list):  # the broker's command line
         server = subprocess.Popen(job, stdin=subprocess.DEVNULL, stdout=sys.stderr)
         _when_orphaned(server.kill)
@@ -49,11 +41,9 @@ def main() -> NoReturn:
     _when_orphaned(lambda: os._exit(FAILED))
 
     from feedermarket_core.errors import FeedermarketError
-    from feedermarket_services.logs import start_logging
 
-    start_logging(job.channel.name, job.name)
     try:
-        _new_loop().run_until_complete(job.run())
+        job.run()
     except FeedermarketError as error:
         logging.error("%s", error)
         _leave(FAILED, str(error))

@@ -1,58 +1,64 @@
 """Run the broker and every service until the run ends. It needs no event loop, so it also works inside one."""
 
+import secrets
 import shutil
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 from feedermarket.launch import broker
 from feedermarket.launch.child import FAILED
 from feedermarket.launch.process import Process
 from feedermarket_core.errors import RunError
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.settings import BusSettings
 from feedermarket_core.scenario.world import World
 from feedermarket_services.aggregator.share import Share
-from feedermarket_services.bus.address import Address, Channel
+from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
 from feedermarket_services.job import Job
+from feedermarket_services.service import MOST_DEATHS
 
-MOST_DEATHS = 5  # of one service, while no round is recorded
 _POLL_S = 0.05
+
+
+def check_broker(bus: BusSettings) -> None:
+    """Raises InputError for what can be known before anything starts."""
+    if bus.url:
+        Address.of(bus)
+    else:
+        broker.find_server(bus.server)
 
 
 def supervise(world: World, folder: RunFolder, on_progress: Callable[[int], None]) -> None:
     """Returns when the run is complete. However it ends, no process is left and the summary says how."""
-    with folder.claimed():
-        try:
-            folder.mark("running")
-            _run_processes(world, folder, on_progress)
-        except BaseException as error:
-            failed = isinstance(error, Exception)
-            with suppress(RunError):  # the disk may be full
-                if folder.summary().get("status") != "complete":
-                    folder.mark("failed" if failed else "interrupted", str(error) if failed else None)
-            raise
-
-
-def _run_processes(world: World, folder: RunFolder, on_progress: Callable[[int], None]) -> None:
-    store = folder.path / ".broker"
-    shutil.rmtree(store, ignore_errors=True)  # the folder's log is the truth, and a new stream is seeded from it
-    with ExitStack() as stack:
-        stack.callback(shutil.rmtree, store, ignore_errors=True)
+    bus = world.scenario.bus
+    channel = bus.channel or (folder.manifest["id"] if bus.url else USUAL_CHANNEL)
+    with folder.running(), ExitStack() as stack:
+        store, passes = folder.path.resolve() / ".broker", folder.path / "participants"
+        for scratch in (store, passes):  # the folder's log is the truth, and a new stream is seeded from it
+            shutil.rmtree(scratch, ignore_errors=True)
+            stack.callback(shutil.rmtree, scratch, ignore_errors=True)
+        work: dict[str, Job | list[str]] = {}
         try:
             log = stack.enter_context((folder.path / "services.log").open("ab"))
-            command, address = broker.embedded(broker.find_server(world.scenario.bus.server), store.resolve())
+            if bus.url:
+                address = Address.of(bus)
+            else:
+                work["broker"], address = broker.configure(bus, Channel(channel), store, passes, secrets.token_hex(24))
         except OSError as error:
             raise RunError(f"{folder.path} cannot be written to: {error.strerror}.") from None
+        work |= {job.name: job for job in _jobs(world, folder, address, channel)}
         processes = []
-        for name, job in {"broker": command, **{job.name: job for job in _jobs(world, folder, address)}}.items():
+        for name, job in work.items():
             processes.append(Process(name, job, log))
             stack.callback(processes[-1].stop)
-        _watch(processes, folder, on_progress)
+        # On a broker that outlives the run, the recorder has to tidy up. Outside participants are told of the end.
+        _watch(processes, folder, on_progress, wait_for_recorder=bool(bus.url or bus.outside))
 
 
-def _jobs(world: World, folder: RunFolder, address: Address) -> list[Job]:
-    channel, hosts = Channel(folder.manifest["id"]), min(world.scenario.bus.processes, len(world.setup.workers))
+def _jobs(world: World, folder: RunFolder, address: Address, channel: str) -> list[Job]:
+    hosts = min(world.scenario.bus.processes, len(world.setup.workers))
     return [
         Job("recorder", "recorder", address, channel, folder=folder.path.resolve()),
         Job("coordinator", "coordinator", address, channel),
@@ -65,20 +71,23 @@ def _jobs(world: World, folder: RunFolder, address: Address) -> list[Job]:
     ]
 
 
-def _watch(processes: list[Process], folder: RunFolder, on_progress: Callable[[int], None]) -> None:
+def _watch(
+    processes: list[Process], folder: RunFolder, on_progress: Callable[[int], None], wait_for_recorder: bool
+) -> None:
     rounds, deaths = 0, Counter[str]()
     while True:
         time.sleep(_POLL_S)
+        ended = [(process, status) for process in processes if (status := process.status()) is not None]
         if (recorded := folder.log.rounds(rounds)) > rounds:
             rounds = recorded
             deaths.clear()
             on_progress(rounds)
-        for process in processes:
-            if (status := process.status()) is None:
-                continue
+        for process, status in ended:
             last_words = process.stop()
-            if folder.summary().get("status") == "complete" and not (folder.path / "parts").exists():
-                return on_progress(last) if (last := folder.log.rounds(rounds)) > rounds else None
+            if folder.is_complete():
+                if process.name == "recorder" or not wait_for_recorder:
+                    return folder.complete()  # in case the recorder died while it tidied the folder
+                continue
             if status == FAILED and not last_words.startswith("exit status"):
                 raise RunError(last_words)
             deaths[process.name] += 1

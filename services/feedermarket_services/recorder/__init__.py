@@ -1,0 +1,1 @@
+"""The recorder: it owns the run's folder and its stream."""

@@ -1,0 +1,91 @@
+"""Rounds go to disk as they end, and then leave the stream."""
+
+import asyncio
+import logging
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from nats.aio.client import Client
+
+from feedermarket_core.errors import RunError
+from feedermarket_core.messages.operator import End, GridState, Recorded
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.round import Round
+from feedermarket_services.bus import directory
+from feedermarket_services.bus.connection import Bus
+from feedermarket_services.bus.heartbeat import BEAT_S
+from feedermarket_services.recorder import stream
+from feedermarket_services.recorder.archive import Archive
+from feedermarket_services.service import MOST_DEATHS, Service, at_step, first_of
+
+logger = logging.getLogger(__name__)
+
+_LINGER_S = 30.0  # in which a service that is being restarted can still learn how the run ended
+
+
+class Recorder(Service):
+    inbox: Archive
+
+    def __init__(self, bus: Bus, folder: RunFolder, supervised: bool) -> None:
+        self._folder, self._first_step, self._supervised = folder, folder.log.rounds(), supervised
+        self._deaths = Counter[str]()  # since the last round was recorded
+        super().__init__(bus, Archive(bus, self._first_step))
+
+    @classmethod
+    async def open(cls, client: Client, channel: str, path: Path, replicas: int, supervised: bool) -> Self:
+        folder = RunFolder(path)
+        bus, was_there = await stream.open_stream(client, channel, folder, replicas)
+        recorder = cls(bus, folder, supervised)
+        if was_there:
+            recorder.inbox.note_restart("recorder")
+        await directory.answer(client, bus.channel)
+        return recorder
+
+    async def serve(self) -> None:
+        self.heartbeat.on_restart = self._note_restart
+        await first_of(self._record(), self._stop_for_the_dying())
+
+    async def _record(self) -> None:
+        setup = await self.inbox.catch_up()
+        if self._first_step:
+            await self.bus.publish(Recorded(step=self._first_step - 1))
+        for step in range(self._first_step, setup.steps):
+            await self.inbox.until(lambda: self.inbox.newest(GridState, step))  # noqa: B023
+            with at_step(step):
+                await asyncio.to_thread(self._folder.add_round, Round(setup, step, self.inbox.close(step)))
+                logger.info("recorded round %d of %d", step + 1, setup.steps)
+            self._deaths.clear()
+            await self.bus.publish(Recorded(step=step))
+            await stream.trim_before(self.bus, self.inbox.tick_sequence.pop(step))
+        await asyncio.to_thread(self._folder.complete)
+        await self.bus.publish(End(sender="recorder"))
+
+    def _note_restart(self, service: str) -> None:
+        self.inbox.note_restart(service)
+        self._deaths[service] += 1
+
+    async def _stop_for_the_dying(self) -> None:
+        while True:
+            await asyncio.sleep(BEAT_S)
+            for name, deaths in self._deaths.items():
+                if deaths >= MOST_DEATHS:
+                    cause = self.heartbeat.last_words.get(name, "it left no word of why")
+                    raise RunError(f"the {name} process died {deaths} times in a row: {cause}.")
+
+    async def leave(self, end: End) -> None:
+        """After a failure, whatever restarts the others keeps finding that failure until it gives up."""
+        if end.error:
+            with suppress(RunError):
+                if not self._folder.is_complete():
+                    self._folder.mark("failed", end.error)
+            await asyncio.sleep(0 if self._supervised else _LINGER_S)
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LINGER_S):
+                await asyncio.sleep(2 * BEAT_S)  # to have heard everyone, even just after a restart
+                while self.heartbeat.present():
+                    await asyncio.sleep(0.05)
+        with suppress(TimeoutError, RunError):
+            await asyncio.wait_for(stream.remove(self.bus), 5)

@@ -1,0 +1,112 @@
+"""One service on its own, as in a container or on another machine. Whatever starts it also restarts it."""
+
+import logging
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import NoReturn
+
+from filelock import FileLock, Timeout
+
+from feedermarket.launch import broker
+from feedermarket.runs import new_folder
+from feedermarket.wording import summary_text
+from feedermarket_core.errors import FeedermarketError, InputError
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.settings import BusSettings, Scenario
+from feedermarket_core.scenario.world import World, build_world
+from feedermarket_services.aggregator.share import Share
+from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
+from feedermarket_services.job import Job, Role
+
+logger = logging.getLogger(__name__)
+
+_PASSWORD_PATIENCE_S = 30
+
+
+def serve_broker(bus: BusSettings, store: Path) -> NoReturn:
+    """Become the broker."""
+    if bus.password_file is None:
+        raise InputError("bus.password_file: is not set. The broker generates its password there on first start.")
+    bus = bus.model_copy(update={"listen": bus.listen or "127.0.0.1:4222"})
+    try:
+        password = broker.kept_password(bus.password_file or Path())
+        command, _ = broker.configure(
+            bus, Channel(bus.channel or USUAL_CHANNEL), store, store / "participants", password
+        )
+    except OSError as error:
+        raise InputError(f"{error.filename}: cannot be written to: {error.strerror}.") from None
+    os.execv(command[0], command)
+
+
+def serve(role: Role, scenario: Scenario, folder: Path, host: int | None, health_file: Path | None) -> None:
+    """The recorder keeps runs in `folder`. Hosts that are given no number share out the numbers by locks there."""
+    bus = scenario.bus
+    deadline = time.monotonic() + _PASSWORD_PATIENCE_S
+    while bus.url and bus.password_file and not bus.password_file.exists() and time.monotonic() < deadline:
+        time.sleep(0.2)  # a broker that starts at the same moment has yet to write it
+    job = partial(Job, role, address=Address.of(bus), channel=bus.channel or USUAL_CHANNEL, health_file=health_file)
+    if role == "recorder":
+        job(role, claim_folder=partial(_claim_folder, folder, build_world(scenario))).run()
+    elif role == "aggregators":
+        if host is not None and not 1 <= host <= bus.processes:
+            raise InputError(f"--host: should be from 1 to bus.processes, which is {bus.processes}, not {host}.")
+        with ExitStack() as stack:
+            number = host or stack.enter_context(_free_number(folder, bus))
+            job(f"{role}-{number}", share=Share.of(build_world(scenario), number - 1, bus.processes)).run()
+    else:
+        job(role).run()
+
+
+@contextmanager
+def _free_number(folder: Path, bus: BusSettings) -> Iterator[int]:
+    for number in range(1, bus.processes + 1):
+        lock = FileLock(folder / ".hosts" / f"{bus.channel or USUAL_CHANNEL}-{number}.lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            continue
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be written to: {error.strerror}. Give --host instead.") from None
+        try:
+            yield number
+        finally:
+            lock.release()
+        return
+    raise InputError(f"all {bus.processes} hosts of aggregators are already running. Raise bus.processes for more.")
+
+
+@contextmanager
+def _claim_folder(parent: Path, world: World) -> Iterator[Path]:
+    """The newest run, if it is unfinished and has the same inputs, or else a new one."""
+    with ExitStack() as stack:
+        folder = None
+        with suppress(FeedermarketError):
+            if (newest := _unfinished(parent, world)) is not None:
+                stack.enter_context(newest.running())
+                folder = newest
+                logger.info("resuming %s after %d rounds", folder.path, folder.log.rounds())
+        if folder is None:
+            folder = new_folder(parent, world)
+            stack.enter_context(folder.running())
+            logger.info("starting %s", folder.path)
+        (folder.path / ".serving").touch()  # until the others have been told that the run is complete
+        yield folder.path
+        print(summary_text(folder), flush=True)
+        (folder.path / ".serving").unlink()
+
+
+def _unfinished(parent: Path, world: World) -> RunFolder | None:
+    manifests = sorted(parent.glob("*/run.json"), key=lambda path: path.stat().st_mtime_ns)
+    if not manifests:
+        return None
+    folder = RunFolder(manifests[-1].parent)
+    if folder.is_complete() and not (folder.path / ".serving").exists():
+        return None
+    if changes := folder.changes_in(world):
+        logger.warning("%s is unfinished, but is left alone: %s", folder.path, changes[0])
+        return None
+    return folder

@@ -1,0 +1,32 @@
+import json
+import socket
+import subprocess
+from contextlib import suppress
+
+import pytest
+
+from feedermarket.launch.broker import find_server
+from tests.stack import wait_for
+
+
+@pytest.fixture
+def start_server(tmp_path):
+    """Starts real servers with JetStream on loopback, each with the given configuration."""
+    started = []
+
+    def listens(port):
+        with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+            return True
+
+    def start_server(port, **config):
+        path = tmp_path / f"server-{port}.conf"
+        store = {"store_dir": str(tmp_path / f"store-{port}")}
+        path.write_text(json.dumps({"listen": f"127.0.0.1:{port}", "jetstream": store, **config}, indent=1))
+        started.append(subprocess.Popen([find_server(), "--config", path], stderr=subprocess.DEVNULL))
+        wait_for(lambda: listens(port), 20)
+        return started[-1]
+
+    yield start_server
+    for server in started:
+        server.kill()
+        server.wait()
