@@ -20,7 +20,9 @@ SMALL = {
     "time.horizon": 12,
 }
 LONGER = SMALL | {"time.steps": 60}
-_TIMINGS = ("round_s", "solve_s", "messages", "bytes", "discarded", "restarts")
+_TIMINGS = ("round_s", "solve_s", "lag_s", "messages", "bytes", "discarded", "restarts")
+# These are rounding errors themselves, and a solver that was just compiled rounds otherwise than one from the cache.
+_RESIDUALS = ("own_limits_kw", "balance_share", "row_share", "gap_share")
 
 
 def as_options(settings):
@@ -105,7 +107,7 @@ def differences(first, second):
         if one.shape != other.shape:
             found.append(f"{name} has {one.shape} and {other.shape}")
             continue
-        for key in one.columns.difference(_TIMINGS):
+        for key in one.columns.difference(_TIMINGS + _RESIDUALS):
             if one[key].dtype.kind == "f":
                 allowed = 1e-6 * one[key].abs().fillna(0).to_numpy().max(initial=0)
                 same = np.allclose(one[key], other[key], rtol=0, atol=allowed, equal_nan=True)
