@@ -58,11 +58,18 @@ services:
     <<: *service
     command: [recorder, --folder, /runs]
     user: root  # only until it has become the owner of ./runs
-    volumes:
+    volumes: &with-runs
       - *data
       - *state
       - ${FEEDERMARKET_RUNS:-./runs}:/runs
       - ./docker-compose.yml:/owner:ro
+
+  dashboard:
+    <<: *service
+    command: [dashboard, --folder, /runs, --listen, "0.0.0.0:8050"]
+    user: root  # likewise
+    ports: ["127.0.0.1:${FEEDERMARKET_DASHBOARD_PORT-8050}:8050"]
+    volumes: *with-runs
 
 volumes:
   stream:

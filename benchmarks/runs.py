@@ -32,7 +32,7 @@ def run(*settings: str, compiled: bool = True) -> Measured:
         options = [word for setting in settings for word in ("--set", setting)]
         seconds, resident_gb = watched("run", "--out", str(out), *options, **environment)
         folder_mb = sum(path.stat().st_size for path in out.rglob("*")) / 1e6
-        return Measured(seconds, resident_gb, folder_mb, feedermarket.open_run(out).table("rounds"))
+        return Measured(seconds, resident_gb, folder_mb, feedermarket.open_run(out).table("metrics"))
 
 
 @cache

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import feedermarket
 from tests.base_image import base_image
-from tests.stack import differences, wait_for
+from tests.stack import differences, fetch, wait_for
 
 ROOT = Path(__file__).parents[1]
 SCENARIO = """
@@ -94,6 +94,9 @@ def default_day(stack, scratch):
     [broker] = stack.containers("broker")
     assert (broker["State"]["Health"]["Status"], broker["Config"]["User"]) == ("healthy", "feedermarket")
     assert {own["HostIp"] for own in broker["NetworkSettings"]["Ports"]["4222/tcp"]} == {"127.0.0.1"}
+    [port] = stack.containers("dashboard")[0]["NetworkSettings"]["Ports"]["8050/tcp"]
+    assert port["HostIp"] == "127.0.0.1"
+    assert json.loads(fetch(f"http://127.0.0.1:{port['HostPort']}/api/state")[1])["steps"] == 48
     print(f"The default day verifies and matches, with a welfare of {run.summary['welfare_c']:,.0f} c", flush=True)
 
 

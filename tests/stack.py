@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+import urllib.request
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -44,6 +45,19 @@ def wait_for(look, seconds=120):
             raise TimeoutError("what was waited for did not happen")
         time.sleep(0.01)
     return found
+
+
+def fetch(url, data=None, **headers):
+    """The status and the text, or None while nothing listens."""
+    request = urllib.request.Request(url, data, {key.replace("_", "-"): value for key, value in headers.items()})
+    try:
+        response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30)
+    except urllib.error.HTTPError as refusal:
+        response = refusal
+    except OSError:
+        return None
+    with response:
+        return response.status, response.read().decode()
 
 
 def is_alive(process):
@@ -88,10 +102,10 @@ class Launched:
 
 
 @contextmanager
-def launched(path, settings=None):
+def launched(path, settings=None, *options):
     """Runs `settings` into `path`, or without them resumes it."""
     words = ["resume", path] if settings is None else ["run", "--out", path, *as_options(settings)]
-    run = Launched(path, *words)
+    run = Launched(path, *words, *options)
     try:
         yield run
     finally:

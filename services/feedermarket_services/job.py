@@ -22,8 +22,9 @@ from feedermarket_services.service import START_PATIENCE_S, Service, first_of
 
 if TYPE_CHECKING:
     from feedermarket_services.aggregator.share import Share
+    from feedermarket_services.dashboard.listener import Listener
 
-Role = Literal["clock", "dnsp", "coordinator", "recorder", "aggregators"]
+Role = Literal["clock", "dnsp", "coordinator", "recorder", "aggregators", "dashboard"]
 
 logger = logging.getLogger(__name__)
 
@@ -34,9 +35,11 @@ class Job:
     name: str  # the role, and for a host its number
     address: Address
     channel: str
-    folder: Path | None = None  # a supervised recorder's
+    folder: Path | None = None  # a supervised recorder's, or the dashboard's
     claim_folder: Callable[[], AbstractContextManager[Path]] | None = None  # that of a recorder on its own
     share: "Share | None" = None  # a host's
+    listener: "Listener | None" = None  # the dashboard's
+    paused: bool = False  # whether the clock waits for the dashboard before its first tick
     health_file: Path | None = None  # touched every second while the broker can be reached
 
     def run(self) -> None:
@@ -54,7 +57,7 @@ class Job:
 
     async def _connect_and_serve(self) -> None:
         async with connect(self.address, self.name, START_PATIENCE_S) as client:
-            await first_of(self._serve(client), self._show_health(client))
+            await first_of((self._show if self.role == "dashboard" else self._serve)(client), self._show_health(client))
 
     async def _serve(self, client: Client) -> None:
         with ExitStack() as stack:
@@ -63,6 +66,16 @@ class Job:
             logger.info("joined the run")
             if error := (await service.run(self.name)).error:
                 raise RunError(error)
+
+    async def _show(self, client: Client) -> None:
+        """The dashboard plays no part in a run, and outlives it."""
+        from feedermarket_services.dashboard.app import serve
+        from feedermarket_services.dashboard.watch import Watch
+
+        if not (self.folder and self.listener):
+            raise ValueError("the dashboard's job lacks its folder or its address")
+        watch = Watch(self.folder, self.paused)
+        await first_of(serve(watch, self.listener), watch.follow(client, self.channel))
 
     async def _show_health(self, client: Client) -> None:
         while True:
@@ -87,7 +100,9 @@ class Job:
         """Each process imports only its own role's libraries, and does so before it looks for the recorder."""
         start: Callable[[Bus], Service]
         if self.role == "clock":
-            from feedermarket_services.clock import Clock as start
+            from feedermarket_services.clock import Clock
+
+            start = partial(Clock, paused=self.paused)
         elif self.role == "dnsp":
             from feedermarket_services.dnsp import Dnsp as start
         elif self.role == "coordinator":

@@ -31,3 +31,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     by_folded = {choice.casefold(): choice for choice in choices}
     close = get_close_matches(word.casefold()[:200], by_folded, n=1)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def missing_extra(what: str, extra: str) -> InputError:
+    return InputError(f'{what} needs an optional package. Install it with: pip install "feedermarket[{extra}]"')

@@ -13,3 +13,4 @@ WINDOW_VALUES = 5_000_000  # aggregators × horizon
 SCENARIO_BYTES = 1_000_000
 CASE_BYTES = 400_000_000
 MAGNITUDE = 1e9  # of any one power, energy, price or weight
+VARIANTS = 10_000

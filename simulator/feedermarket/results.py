@@ -1,17 +1,19 @@
 """A run on disk, as users read it."""
 
-import json
 import os
+import time
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from feedermarket_core.errors import InputError, did_you_mean
 from feedermarket_core.formats.case import describe
 from feedermarket_core.formats.files import whole_file
-from feedermarket_core.messages.codec import KINDS
+from feedermarket_core.messages.codec import LOGGED
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.log import SETUP, Entry
+from feedermarket_core.views.words import message_content
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +50,7 @@ class Run:
         return self.table("voltages")
 
     def table(self, name: str) -> "pd.DataFrame":
-        """One of prices, dispatch, voltages, nodes, lines, limits, totals, plans and rounds."""
+        """One of prices, dispatch, voltages, nodes, lines, limits, totals, plans and metrics."""
         from feedermarket_core.record.tables import TABLES
 
         if name not in TABLES:
@@ -78,10 +80,13 @@ class Run:
         return case
 
     def messages(
-        self, *, step: int | None = None, aggregator: str | None = None, kind: str | None = None
+        self, *, step: int | None = None, aggregator: str | None = None, kind: str | None = None, arrays: bool = False
     ) -> Iterator[dict[str, Any]]:
-        """The log's messages, each with `at`: when the broker stored it, in seconds since 1970."""
-        return ({"at": entry.at, **json.loads(entry.payload)} for entry in self._entries(step, aggregator, kind))
+        """The log's messages, each with `at`: when the broker stored it, in seconds since 1970.
+
+        With `arrays`, matrices are rows of numbers and not base64.
+        """
+        return (message_content(entry, arrays) for entry in self._entries(step, aggregator, kind))
 
     def verify(self) -> list[str]:
         """Audit the run from its log. Returns every problem, so an empty list means that it passed."""
@@ -89,19 +94,28 @@ class Run:
 
         return list(audit(self._folder))
 
-    def _entries(self, step: int | None, aggregator: str | None, kind: str | None) -> Iterator[Entry]:
-        setup, log = self._folder.setup, self._folder.log
-        if kind is not None and kind not in KINDS:
-            raise InputError(f"{kind!r} is not one of the kinds {', '.join(KINDS)}.{did_you_mean(kind, KINDS)}")
-        if step is not None:
+    def _entries(
+        self, step: int | None, aggregator: str | None, kind: str | None, follow: bool = False
+    ) -> Iterator[Entry]:
+        setup = self._folder.setup
+        if kind is not None and kind not in LOGGED:
+            raise InputError(f"{kind!r} is not one of the kinds {', '.join(LOGGED)}.{did_you_mean(kind, LOGGED)}")
+        if step is not None and not (follow and 0 <= step < setup.steps):
             self._check_step(step)
         sender = None if aggregator is None else setup.worker_of(aggregator)
+        steps = range(SETUP, setup.steps) if step is None else range(step or SETUP, step + 1)
         return (
             entry
-            for own in (range(SETUP, log.rounds()) if step is None else [step])
-            for entry in log.read(own, setup, sealed=False)
+            for own in takewhile(lambda own: self._is_recorded(own, follow), steps)
+            for entry in self._folder.log.read(own, setup, sealed=False)
             if kind in (None, entry.message.kind) and sender in (None, entry.message.sender)
         )
+
+    def _is_recorded(self, step: int, wait: bool) -> bool:
+        path = self._folder.log.path(step)
+        while wait and not path.exists() and self._folder.status() == "running":
+            time.sleep(0.1)
+        return path.exists()
 
     def _check_step(self, step: int) -> None:
         if not 0 <= step < (rounds := self._folder.log.rounds()):

@@ -14,6 +14,7 @@ from feedermarket_core.errors import InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.file import load_scenario
 from feedermarket_core.scenario.world import World, build_world
+from feedermarket_services.dashboard.listener import Listener
 
 PathLike = str | os.PathLike[str]
 
@@ -30,22 +31,28 @@ def run(
     `settings` override the file's by their dotted names, as in {"fleet.aggregators": 30}. `out` must be new or empty,
     and defaults to a new folder under `runs`. Raises InputError before anything starts, or RunError later.
     """
-    world = build_world(load_scenario(None if scenario is None else Path(scenario), settings or {}))
-    check_broker(world.scenario.bus)
-    folder = new_folder(Path("runs"), world) if out is None else RunFolder.create(Path(out), world)
-    return _finish(world, folder, progress)
+    return finish(*prepare(scenario, out, settings or {}), progress)
 
 
 def resume(path: PathLike, *, progress: bool = False) -> Run:
     """Finish an interrupted run. Raises InputError if its inputs have changed, or if it is still going."""
     folder = RunFolder(Path(path))
-    if folder.is_complete():
-        return Run(folder.path)
+    return Run(folder.path) if folder.is_complete() else finish(world_of(folder), folder, progress)
+
+
+def prepare(scenario: PathLike | None, out: PathLike | None, settings: Mapping[str, Any]) -> tuple[World, RunFolder]:
+    world = build_world(load_scenario(None if scenario is None else Path(scenario), settings))
+    check_broker(world.scenario.bus)
+    return world, new_folder(Path("runs"), world) if out is None else RunFolder.create(Path(out), world)
+
+
+def world_of(folder: RunFolder) -> World:
+    """Built again from the run's scenario and the files that it names."""
     world = build_world(load_scenario(folder.path / "scenario.toml", {}))
     if changes := folder.changes_in(world):
         raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
     check_broker(world.scenario.bus)
-    return _finish(world, folder, progress)
+    return world
 
 
 def open_run(path: PathLike) -> Run:
@@ -71,10 +78,12 @@ def new_folder(parent: Path, world: World) -> RunFolder:
     return RunFolder.create(path, world)
 
 
-def _finish(world: World, folder: RunFolder, progress: bool) -> Run:
+def finish(
+    world: World, folder: RunFolder, progress: bool, dashboard: Listener | None = None, paused: bool = False
+) -> Run:
     with _progress_bar(world.setup.steps, progress) as on_progress:
         try:
-            supervise(world, folder, on_progress)
+            supervise(world, folder, on_progress, dashboard, paused)
         except BaseException as error:
             if not isinstance(error, InputError):
                 error.add_note(

@@ -32,7 +32,7 @@ async def test_the_api_works_inside_a_running_loop_and_another_seed_gives_other_
     assert asyncio.get_running_loop().is_running()
     run = feedermarket.run(out=tmp_path / "run", settings=SMALL | {"seed": 1, "market.solver": "scs"})
     assert run.verify() == []
-    assert set(run.table("rounds").solver) == {"scs"}
+    assert set(run.table("metrics").solver) == {"scs"}
     assert "dispatch.p_kw" in differences(run.path, small_run)
 
 

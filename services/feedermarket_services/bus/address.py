@@ -72,7 +72,9 @@ class Channel:
     @lru_cache(maxsize=400_000)  # noqa: B019 (a process has one channel)
     def of_kind(self, kind: str, sender: str | None = None) -> str:
         """Of one sender, or of all. Rounds stand apart from what holds for the run, so that they can be trimmed."""
-        return self.subject("run" if kind in ("setup", "end") else "round", kind, token(sender) if sender else "*")
+        return self.subject(
+            "run" if kind in ("setup", "control", "end") else "round", kind, token(sender) if sender else "*"
+        )
 
     def to_and_from(self, participant: str) -> tuple[str, str]:
         """The only subjects that an outside participant may read, and write."""

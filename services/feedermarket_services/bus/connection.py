@@ -28,6 +28,7 @@ _SMALL_IN_FLIGHT, _LARGE_IN_FLIGHT, _LARGE_BYTES = 300, 8, 32_000  # with thousa
 _PULL = b'{"batch":1000000,"max_bytes":16000000,"expires":1000000000}'  # ends with a status, after a second at most
 _PULL_PATIENCE_S = 2.5
 _MOST_REFUSALS = 300  # half a minute or more, in which a cluster has elected a leader
+_MOST_SILENCES = 20  # a minute. After a failed write, the server answers no request to store
 _NO_PEERS_YET = 10005
 _OUT_OF_SPACE = (10023, 10047, 10077)  # JetStream's codes for a store that takes no more
 
@@ -55,7 +56,7 @@ class Bus:
 
     async def insist(self, request: Callable[[], Awaitable[Result]]) -> Result:
         """Repeat a request until the broker answers. The watchdog ends a wait for a broker that never does."""
-        refusals = 0
+        refusals = silences = 0
         while True:
             try:
                 return await request()
@@ -68,6 +69,11 @@ class Bus:
                     raise RunError(f"the broker refused a request: {cause}") from None
                 logger.debug("retrying after %r", error)
             except _PASSING as error:
+                silences = silences + isinstance(error, TimeoutError) if self.client.is_connected else 0
+                if silences > _MOST_SILENCES:
+                    raise RunError(
+                        "the broker is up, but no longer stores anything. Has its disk no space left?"
+                    ) from None
                 logger.debug("retrying after %r", error)
             await asyncio.sleep(0.1)
 

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from feedermarket_core.messages.base import Cause, Message
 from feedermarket_core.messages.codec import UnreadableError, check_size, decode
-from feedermarket_core.messages.operator import End
+from feedermarket_core.messages.operator import Control, End
 from feedermarket_core.messages.setup import Setup
 from feedermarket_services.bus.connection import Bus, Delivery
 
@@ -28,6 +28,7 @@ class Inbox:
         self._oldest_step = self._position = 0
         self._changed = asyncio.Event()
         self.setup: Setup | None = None
+        self.control: Control | None = None
         self.end: End | None = None
 
     async def fill(self) -> None:
@@ -90,6 +91,8 @@ class Inbox:
             return self.discarded(delivery, "malformed", "its kind or sender is not that of its subject")
         if isinstance(message, End):
             self.end = self.end or message
+        elif isinstance(message, Control):
+            self.control = message
         elif isinstance(message, Setup):
             if self.setup:
                 return self.discarded(delivery, "duplicate", "the run has a setup")

@@ -32,6 +32,7 @@ class Coordinator(Service):
     async def serve(self) -> None:
         await asyncio.to_thread(compile_solvers)
         self.setup = await self.inbox.catch_up(Settlement, StandIn, PriceNotice)
+        await self.inbox.until(lambda: self.inbox.newest(Tick))
         await first_of(self.inbox.until(self._hosts_have_started), self.bus.wait_connected(_START_GRACE_S))
         for step in range(self.step_after(Settlement), self.setup.steps):
             await self.inbox.one(Tick, step)

@@ -101,6 +101,14 @@ class Grid:
         rise = np.vstack([np.zeros(point_kw.shape[1]), self._rise(flow @ point_kw, flow @ point_kvar)])
         return np.sqrt(self.feeder.v_root_pu**2 + rise / self.feeder.base_kv**2)
 
+    @cached_property
+    def distance_ohm(self) -> Floats:
+        """[L + 1]: the impedance's size, added up along each node's path from the root."""
+        distance = np.append(0.0, np.hypot(self.r_ohm, self.x_ohm))
+        for line in self.lines_from_the_root:
+            distance[line + 1] += distance[self.parent[line]]
+        return distance
+
     def rise_per_flow(self) -> tuple[Floats, Floats]:
         """What one kW, and one kvar, in each line adds to v² along it: two of [L], in kV²."""
         return 2e-3 * self.r_ohm, 2e-3 * self.x_ohm
@@ -108,7 +116,7 @@ class Grid:
     def _rise(self, flow_kw: Floats, flow_kvar: Floats) -> Floats:
         per_kw, per_kvar = self.rise_per_flow()
         rise = np.vstack([np.zeros(flow_kw.shape[1]), per_kw[:, None] * flow_kw + per_kvar[:, None] * flow_kvar])
-        for line in self._lines_from_the_root:
+        for line in self.lines_from_the_root:
             rise[line + 1] += rise[self.parent[line]]
         return rise[1:]
 
@@ -117,12 +125,12 @@ class Grid:
         """[L, K], 1 where the connection point lies below the line."""
         below = np.zeros((len(self.nodes), len(self.points)))
         below[self.points, np.arange(len(self.points))] = 1
-        for line in reversed(self._lines_from_the_root):
+        for line in reversed(self.lines_from_the_root):
             below[self.parent[line]] += below[line + 1]
         return below[1:]
 
     @cached_property
-    def _lines_from_the_root(self) -> list[int]:
+    def lines_from_the_root(self) -> list[int]:
         leaving: list[list[int]] = [[] for _ in self.nodes]
         for line, node in enumerate(self.parent):
             leaving[node].append(line)

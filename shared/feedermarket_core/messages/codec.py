@@ -9,6 +9,7 @@ from feedermarket_core import limits
 from feedermarket_core.messages.aggregator import Offer, StandIn, State, Trade
 from feedermarket_core.messages.base import VERSION, Cause, Message
 from feedermarket_core.messages.operator import (
+    Control,
     Discarded,
     End,
     Envelopes,
@@ -26,7 +27,8 @@ from feedermarket_core.messages.setup import Setup
 # In the order of a round.
 _MODELS = (Setup, Tick, Offer, StandIn, Request, Envelopes, PriceNotice, State, Trade, Ledger, Settlement, GridState)
 NOTES = (Discarded, Restarted)  # they describe the run, and are no part of the market
-KINDS: dict[str, type[Message]] = {model.kind_name(): model for model in (*_MODELS, *NOTES, Recorded, End)}
+LOGGED = tuple(model.kind_name() for model in (*_MODELS, *NOTES))
+KINDS: dict[str, type[Message]] = {model.kind_name(): model for model in (*_MODELS, *NOTES, Recorded, Control, End)}
 _ANY: TypeAdapter[Message] = TypeAdapter(Annotated[Union[*KINDS.values()], Field(discriminator="kind")])  # type: ignore[arg-type]
 
 

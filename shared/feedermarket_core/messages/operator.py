@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Literal, Self
 
 import numpy as np
+from pydantic import Field
 
 from feedermarket_core.arrays import Floats, Ints
 from feedermarket_core.market import envelopes
@@ -217,6 +218,17 @@ class Recorded(Message):
 
     kind: Literal["recorded"] = "recorded"
     sender: Literal["recorder"] = "recorder"
+
+
+class Control(Message):
+    """Tells the clock how to go on, in place of any earlier control. It changes no result, and is not logged."""
+
+    kind: Literal["control"] = "control"
+    sender: Literal["dashboard"] = "dashboard"
+    step: int = 0
+    pause_before: int | None
+    """The first round that must not open. Null lets the run go on to its end."""
+    pace_s: float = Field(ge=0, le=3600)
 
 
 class End(Message):

@@ -42,6 +42,7 @@ class Setup(Message):
     lost_load_c_per_kwh: float
     export_kept: float
     solver: str
+    pace_s: float
     deadline_s: float
     on_silence: Literal["stop", "hold"]
     fleet_sha256: str
@@ -74,14 +75,14 @@ class Setup(Message):
             self.aggregators[start]: slice(start, stop) for start, stop in zip(self.worker_starts, stops, strict=True)
         }
 
-    def worker_of(self, aggregator: str) -> str:
+    def index_of(self, aggregator: str) -> int:
         if aggregator not in self.aggregators:
-            raise InputError(
-                f"{aggregator!r} is not an aggregator of this run.{did_you_mean(aggregator, self.aggregators)}"
-            )
-        return self.aggregators[
-            self.worker_starts[bisect_right(self.worker_starts, self.aggregators.index(aggregator)) - 1]
-        ]
+            hint = did_you_mean(aggregator, self.aggregators[:2000])
+            raise InputError(f"{aggregator!r} is not an aggregator of this run.{hint}")
+        return self.aggregators.index(aggregator)
+
+    def worker_of(self, aggregator: str) -> str:
+        return self.aggregators[self.worker_starts[bisect_right(self.worker_starts, self.index_of(aggregator)) - 1]]
 
     def size_of(self, worker: str) -> int:
         if (own := self.workers.get(worker)) is None:

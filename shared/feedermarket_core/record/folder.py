@@ -93,7 +93,7 @@ class RunFolder:
 
         The system releases the claim when its holder dies.
         """
-        lock = FileLock(self.path / ".lock", timeout=0)
+        lock = FileLock(self.path / ".lock", timeout=0.5)  # `status` holds it for a moment
         try:
             lock.acquire()
         except Timeout:
@@ -126,6 +126,17 @@ class RunFolder:
     def summary(self) -> dict[str, Any]:
         return _read_json(self.path / "summary.json")
 
+    def status(self) -> str:
+        """As in the summary, but "interrupted" too where the launcher was killed before it could say so."""
+        status, just_created = (
+            str(self.summary().get("status")),
+            time.time() - (self.path / "run.json").stat().st_mtime < 5,
+        )
+        if status == "running" and not just_created:
+            with suppress(Timeout, OSError), FileLock(self.path / ".lock", timeout=0):
+                return str(self.summary().get("status")).replace("running", "interrupted")
+        return status
+
     def is_complete(self) -> bool:
         return self.summary().get("status") == "complete"
 
@@ -150,19 +161,29 @@ class RunFolder:
             raise RunError(f"{self.path}: no round has been recorded.")
         return pa.concat_tables(pieces)
 
-    def pieces(self, name: str, columns: list[str] | None = None) -> Iterator["pa.Table"]:
-        """A table in pieces of bounded size."""
+    def pieces(self, name: str, columns: list[str] | None = None, steps: range | None = None) -> Iterator["pa.Table"]:
+        """A table in pieces of bounded size, each of whole rounds. By default, of all rounds."""
         import pyarrow as pa
+        import pyarrow.compute as pc
         import pyarrow.parquet as pq
 
-        whole = self._whole(name)
-        for path in [whole] if whole.exists() else [self._part(name, step) for step in range(self.log.rounds())]:
-            try:
-                with pq.ParquetFile(path) as file:
-                    for group in range(file.num_row_groups):
-                        yield file.read_row_group(group, columns, use_threads=False)
-            except (OSError, pa.ArrowException) as error:
-                raise RunError(f"{path} cannot be read: {error}") from None
+        whole, wanted = self._whole(name), range(self.log.rounds()) if steps is None else steps
+        try:
+            for step in wanted:
+                try:
+                    file = None if whole.exists() else pq.ParquetFile(self._part(name, step))
+                except FileNotFoundError:  # the run was completed just now
+                    file = None
+                with file or pq.ParquetFile(whole) as source:
+                    for group in range(source.num_row_groups):
+                        piece = source.read_row_group(group, columns and list({"step", *columns}), use_threads=False)
+                        if file is None and (step or wanted.stop < self.setup.steps):
+                            piece = piece.filter((pc.field("step") >= step) & (pc.field("step") < wanted.stop))
+                        yield piece
+                if file is None:
+                    return
+        except (OSError, pa.ArrowException) as error:
+            raise RunError(f"the table {name} in {self.path} cannot be read: {error}") from None
 
     def figures(self) -> dict[str, Any]:
         return summarise(self.setup, self.log.rounds(), lambda name, key: self.table(name, [key])[key].to_numpy())

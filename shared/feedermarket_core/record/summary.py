@@ -29,9 +29,9 @@ def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> di
         np.maximum(upstream_kwh, 0).sum(),
         np.maximum(-upstream_kwh, 0).sum(),
     )
-    summary["fallbacks"] = int(column("rounds", "fallback").sum())
-    summary["discarded_messages"] = int(column("rounds", "discarded").sum())
-    summary["restarts"] = int(column("rounds", "restarts").sum())
+    summary["fallbacks"] = int(column("metrics", "fallback").sum())
+    summary["discarded_messages"] = int(column("metrics", "discarded").sum())
+    summary["restarts"] = int(column("metrics", "restarts").sum())
     summary["held_steps"] = np.flatnonzero(column("totals", "held_aggregators")).tolist()
     summary["priced_steps"] = np.unique(column("limits", "step")).tolist()
     summary["priced_limits"] = dict(Counter(column("limits", "limit")).most_common())
@@ -47,7 +47,11 @@ def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> di
     summary["v_ac_pu"] = _voltage_extremes(setup, ac_pu)
     loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
     dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
-    summary["warnings"] = _warnings(setup, summary, ac_pu, loading, dumping_steps)
+    low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
+    outside = ((ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)).any(axis=1)
+    violations = np.array([outside, (loading > 1.01).any(axis=1), np.isnan(ac_pu).any(axis=1)])
+    summary["violation_steps"] = np.flatnonzero(violations.any(axis=0)).tolist()
+    summary["warnings"] = _warnings(setup, summary, violations.sum(axis=1), dumping_steps)
     return summary
 
 
@@ -65,17 +69,12 @@ def _voltage_extremes(setup: Setup, ac_pu: Floats) -> dict[str, Any] | None:
     return extremes
 
 
-def _warnings(setup: Setup, summary: dict[str, Any], ac_pu: Floats, loading: Floats, dumping_steps: int) -> list[str]:
-    low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
-    outside = (ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)
+def _warnings(setup: Setup, summary: dict[str, Any], violations: Floats, dumping_steps: int) -> list[str]:
+    band, (outside, overloaded, unsolved) = f"{setup.feeder.v_min_pu:g} to {setup.feeder.v_max_pu:g} pu", violations
     found = {
-        f"AC voltages left the band of {low:g} to {high:g} pu in {{}}. The market sees only the linear model.": (
-            outside.any(axis=1).sum()
-        ),
-        "A line's AC flow was more than 1% above its rating in {}.": (loading > 1.01).any(axis=1).sum(),
-        "The AC power flow has no solution in {}: the real feeder could not carry that dispatch.": (
-            np.isnan(ac_pu).any(axis=1).sum()
-        ),
+        f"AC voltages left the band of {band} in {{}}. The market sees only the linear model.": outside,
+        "A line's AC flow was more than 1% above its rating in {}.": overloaded,
+        "The AC power flow has no solution in {}: the real feeder could not carry that dispatch.": unsolved,
         f"{summary['dumped_kwh']:,.0f} kWh were bought or discharged only to be wasted, in {{}}. The model lets "
         "homes dispose of any power, which pays at a negative price.": dumping_steps,
         "Silent participants were held at a default in {}.": len(summary["held_steps"]),

@@ -151,9 +151,11 @@ def _plans(played: Round) -> Columns:
     }
 
 
-def _rounds(played: Round) -> Columns:
-    notice = played.notice
+def _metrics(played: Round) -> Columns:
+    notice, setup = played.notice, [played.setup.encode()] if played.step == 0 else []
     stored = [entry for entry in played.entries if not isinstance(entry.message, NOTES)]
+    posted, traded = (max(own.at for own in stored if own.message.kind == kind) for kind in ("prices", "trade"))
+    v_ac_pu = played.grid_state.v_ac_pu or [np.nan]
     return {
         "solver": [notice.solver],
         "fallback": bool(notice.failed_solvers),
@@ -162,10 +164,16 @@ def _rounds(played: Round) -> Columns:
         **notice.certificate,
         "round_s": max(entry.at for entry in stored) - min(entry.at for entry in stored),
         "solve_s": notice.solve_s,
-        "messages": len(played.entries),
-        "bytes": sum(len(entry.payload) for entry in played.entries),
+        "lag_s": traded - posted,
+        "messages": len(played.entries) + len(setup),
+        "bytes": sum(len(entry.payload) for entry in played.entries) + sum(map(len, setup)),
         "discarded": len(played.all(Discarded)),
         "restarts": len(played.all(Restarted)),
+        "energy_c_per_kwh": notice.energy_c_per_kwh[0],
+        "reactive_c_per_kvarh": notice.reactive_c_per_kvarh[0],
+        "v_ac_min_pu": min(v_ac_pu),
+        "v_ac_max_pu": max(v_ac_pu),
+        "shed_kwh": played.setup.step_hours * played.dispatch.shed_kw.sum(),
     }
 
 
@@ -178,6 +186,6 @@ _BUILDERS = {
     "limits": _limits,
     "totals": _totals,
     "plans": _plans,
-    "rounds": _rounds,
+    "metrics": _metrics,
 }
 TABLES = tuple(_BUILDERS)

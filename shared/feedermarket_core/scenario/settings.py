@@ -225,6 +225,9 @@ class BusSettings(Checked):
     aggregators_per_worker: Count | None = None
     """Aggregators that one worker speaks for. Unset, as few as give at most 300 workers."""
 
+    pace_s: float = Field(default=0.0, strict=True, ge=0, le=3600)
+    """The least real time from one round's start to the next (seconds)."""
+
     deadline_s: Positive = 180.0
     """How long a round waits for a silent participant (seconds)."""
 

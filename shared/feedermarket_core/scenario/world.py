@@ -79,6 +79,7 @@ def build_world(scenario: Scenario) -> World:
         lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
         export_kept=scenario.envelopes.export_kept,
         solver=scenario.market.solver,
+        pace_s=scenario.bus.pace_s,
         deadline_s=scenario.bus.deadline_s,
         on_silence=scenario.bus.on_silence,
         fleet_sha256=fingerprint.hexdigest(),

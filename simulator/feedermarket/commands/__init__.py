@@ -12,3 +12,7 @@ ScenarioPath = Annotated[
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Change one setting. May be given many times.")
 ]
+Listen = Annotated[
+    str | None,
+    typer.Option(metavar="[HOST:]PORT", help="Where the dashboard listens. By default 127.0.0.1:8050, or a free port."),
+]

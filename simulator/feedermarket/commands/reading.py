@@ -1,6 +1,8 @@
 """Commands that read a run."""
 
 import json
+import os
+import sys
 from itertools import islice
 from pathlib import Path
 from typing import Annotated
@@ -40,15 +42,17 @@ def log(
     aggregator: Annotated[str | None, typer.Option(metavar="ID", help="Only what its worker sent.")] = None,
     kind: Annotated[str | None, typer.Option("--kind", metavar="KIND", help="Only offer, prices, trade, ...")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object per line.")] = False,
+    arrays: Annotated[bool, typer.Option("--arrays", help="JSON, with matrices as numbers.")] = False,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Wait for more rounds while the run goes on.")] = False,
 ) -> None:
     """Show a run's messages."""
     from feedermarket.results import Run
-    from feedermarket.wording import message_line
+    from feedermarket_core.views.words import message_content, message_line
 
-    found = Run(path)
-    if as_json:
-        for message in found.messages(step=step, aggregator=aggregator, kind=kind):
-            print(json.dumps(message))
-    else:
-        for entry in found._entries(step, aggregator, kind):
-            print(message_line(entry.message))
+    try:
+        for entry in Run(path)._entries(step, aggregator, kind, follow):
+            line = json.dumps(message_content(entry, arrays)) if as_json or arrays else message_line(entry.message)
+            print(line, flush=follow)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feedermarket.commands import Overrides, RunPath, ScenarioPath
+from feedermarket.commands import Listen, Overrides, RunPath, ScenarioPath
+from feedermarket.commands.showing import serve_until_interrupted
 from feedermarket_core.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,12 +19,22 @@ def run(
     scenario: ScenarioPath = None,
     out: Annotated[Path | None, typer.Option(metavar="RUN", help="A new folder. By default, one under ./runs.")] = None,
     overrides: Overrides = None,
+    dashboard: Annotated[bool, typer.Option("--dashboard", help="Serve the dashboard and the metrics.")] = False,
+    listen: Listen = None,
+    paused: Annotated[bool, typer.Option("--paused", help="Wait for Play or Step in the dashboard.")] = False,
 ) -> None:
     """Replay a scenario over the bus."""
     from feedermarket import runs
     from feedermarket_core.scenario.file import parse_overrides
+    from feedermarket_services.dashboard.listener import Listener
 
-    _summarise(lambda: runs.run(scenario, out=out, settings=parse_overrides(overrides or []), progress=True))
+    listener = Listener.at(listen) if dashboard or listen or paused else None
+    world, folder = runs.prepare(scenario, out, parse_overrides(overrides or []))
+    if listener:
+        print(f"Dashboard: {listener.url}", file=sys.stderr, flush=True)
+    _summarise(lambda: runs.finish(world, folder, True, listener, paused))
+    if listener and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty():
+        serve_until_interrupted(folder.path, listener)
 
 
 def resume(path: RunPath) -> None:
@@ -34,7 +45,7 @@ def resume(path: RunPath) -> None:
 
 
 def _summarise(start: Callable[[], "Run"]) -> None:
-    from feedermarket.wording import summary_text
+    from feedermarket_core.views.words import summary_text
 
     try:
         finished = start()

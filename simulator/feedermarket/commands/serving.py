@@ -9,21 +9,20 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from feedermarket.commands import Overrides, ScenarioPath
+from feedermarket.commands import Listen, Overrides, ScenarioPath
 from feedermarket_core.errors import InputError, RunError, did_you_mean
 
 
 def service(
     role: Annotated[
-        str, typer.Argument(metavar="ROLE", help="broker, clock, dnsp, coordinator, recorder or aggregators.")
+        str,
+        typer.Argument(metavar="ROLE", help="broker, clock, dnsp, coordinator, recorder, aggregators or dashboard."),
     ],
     scenario: ScenarioPath = None,
     overrides: Overrides = None,
     folder: Annotated[
         Path | None,
-        typer.Option(
-            "--folder", metavar="FOLDER", help="Where the recorder keeps runs (./runs), or the broker its streams."
-        ),
+        typer.Option("--folder", metavar="FOLDER", help="Where runs are kept (./runs), or the broker's streams."),
     ] = None,
     host: Annotated[
         int | None,
@@ -34,6 +33,7 @@ def service(
     health_file: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Touched every second while the broker can be reached.")
     ] = None,
+    listen: Listen = None,
 ) -> None:
     """Start one service alone, against the broker at bus.url."""
     from feedermarket.launch import alone
@@ -47,7 +47,7 @@ def service(
         alone.serve_broker(settings.bus, (folder or Path("runs", ".broker")).resolve())
     known: Any = role
     try:
-        alone.serve(known, settings, folder or Path("runs"), host, health_file)
+        alone.serve(known, settings, folder or Path("runs"), host, health_file, listen)
         status = 0
     except RunError as error:
         logging.error("%s", error)

@@ -13,13 +13,14 @@ from filelock import FileLock, Timeout
 
 from feedermarket.launch import broker
 from feedermarket.runs import new_folder
-from feedermarket.wording import summary_text
 from feedermarket_core.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.settings import BusSettings, Scenario
 from feedermarket_core.scenario.world import World, build_world
+from feedermarket_core.views.words import summary_text
 from feedermarket_services.aggregator.share import Share
 from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
+from feedermarket_services.dashboard.listener import Listener
 from feedermarket_services.job import Job, Role
 
 logger = logging.getLogger(__name__)
@@ -42,7 +43,9 @@ def serve_broker(bus: BusSettings, store: Path) -> NoReturn:
     os.execv(command[0], command)
 
 
-def serve(role: Role, scenario: Scenario, folder: Path, host: int | None, health_file: Path | None) -> None:
+def serve(
+    role: Role, scenario: Scenario, folder: Path, host: int | None, health_file: Path | None, listen: str | None
+) -> None:
     """The recorder keeps runs in `folder`. Hosts that are given no number share out the numbers by locks there."""
     bus = scenario.bus
     deadline = time.monotonic() + _PASSWORD_PATIENCE_S
@@ -57,6 +60,10 @@ def serve(role: Role, scenario: Scenario, folder: Path, host: int | None, health
         with ExitStack() as stack:
             number = host or stack.enter_context(_free_number(folder, bus))
             job(f"{role}-{number}", share=Share.of(build_world(scenario), number - 1, bus.processes)).run()
+    elif role == "dashboard":
+        listener = Listener.at(listen)
+        print(f"Dashboard: {listener.url}", flush=True)
+        job(role, folder=folder, listener=listener).run()
     else:
         job(role).run()
 

@@ -16,10 +16,12 @@ from feedermarket_core.scenario.settings import BusSettings
 from feedermarket_core.scenario.world import World
 from feedermarket_services.aggregator.share import Share
 from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
+from feedermarket_services.dashboard.listener import Listener
 from feedermarket_services.job import Job
 from feedermarket_services.service import MOST_DEATHS
 
 _POLL_S = 0.05
+_LEAST_FREE_BYTES = 100_000
 
 
 def check_broker(bus: BusSettings) -> None:
@@ -30,7 +32,13 @@ def check_broker(bus: BusSettings) -> None:
         broker.find_server(bus.server)
 
 
-def supervise(world: World, folder: RunFolder, on_progress: Callable[[int], None]) -> None:
+def supervise(
+    world: World,
+    folder: RunFolder,
+    on_progress: Callable[[int], None],
+    dashboard: Listener | None = None,
+    paused: bool = False,
+) -> None:
     """Returns when the run is complete. However it ends, no process is left and the summary says how."""
     bus = world.scenario.bus
     channel = bus.channel or (folder.manifest["id"] if bus.url else USUAL_CHANNEL)
@@ -48,7 +56,12 @@ def supervise(world: World, folder: RunFolder, on_progress: Callable[[int], None
                 work["broker"], address = broker.configure(bus, Channel(channel), store, passes, secrets.token_hex(24))
         except OSError as error:
             raise RunError(f"{folder.path} cannot be written to: {error.strerror}.") from None
-        work |= {job.name: job for job in _jobs(world, folder, address, channel)}
+        work |= {job.name: job for job in _jobs(world, folder, address, channel, paused)}
+        if dashboard:
+            place = folder.path.resolve()
+            work["dashboard"] = Job(
+                "dashboard", "dashboard", address, channel, place, listener=dashboard, paused=paused
+            )
         processes = []
         for name, job in work.items():
             processes.append(Process(name, job, log))
@@ -57,13 +70,13 @@ def supervise(world: World, folder: RunFolder, on_progress: Callable[[int], None
         _watch(processes, folder, on_progress, wait_for_recorder=bool(bus.url or bus.outside))
 
 
-def _jobs(world: World, folder: RunFolder, address: Address, channel: str) -> list[Job]:
+def _jobs(world: World, folder: RunFolder, address: Address, channel: str, paused: bool) -> list[Job]:
     hosts = min(world.scenario.bus.processes, len(world.setup.workers))
     return [
         Job("recorder", "recorder", address, channel, folder=folder.path.resolve()),
         Job("coordinator", "coordinator", address, channel),
         Job("dnsp", "dnsp", address, channel),
-        Job("clock", "clock", address, channel),
+        Job("clock", "clock", address, channel, paused=paused),
         *(
             Job("aggregators", f"aggregators-{at + 1}", address, channel, share=Share.of(world, at, hosts))
             for at in range(hosts)
@@ -82,6 +95,10 @@ def _watch(
             rounds = recorded
             deaths.clear()
             on_progress(rounds)
+        if (disk := shutil.disk_usage(folder.path)).free < min(
+            _LEAST_FREE_BYTES, disk.total
+        ) and not folder.is_complete():
+            raise RunError(f"step {rounds}: no space is left on the disk of {folder.path}.")
         for process, status in ended:
             last_words = process.stop()
             if folder.is_complete():

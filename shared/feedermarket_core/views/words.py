@@ -1,13 +1,17 @@
-"""A run and its messages in words, for a terminal."""
+"""A run and its messages in words."""
 
+import json
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import Any
+
+import numpy as np
 
 from feedermarket_core.messages import aggregator, operator
 from feedermarket_core.messages.base import Message
 from feedermarket_core.messages.setup import Setup
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.log import Entry
 
 _MOST_LISTED = 4
 
@@ -15,54 +19,54 @@ _MOST_LISTED = 4
 def summary_text(folder: RunFolder) -> str:
     summary, setup = folder.summary(), folder.setup
     head = (
-        f"Ran {_count(summary['steps'], 'round')} of {_count(summary['aggregators'], 'aggregator')} from "
+        f"Ran {counted(summary['steps'], 'round')} of {counted(summary['aggregators'], 'aggregator')} from "
         f"{setup.timeline.time_of(0):%Y-%m-%d %H:%M}, {'with an upstream grid' if setup.upstream else 'as an island'}."
     )
-    lines = [head, *(f"  {label:<16}{text}" for label, text in _figures(summary, setup))]
+    lines = [head, *(f"  {label:<16}{text}" for label, text in headlines(summary, setup))]
     lines += [f"Note: {note}" for note in summary["notes"]] + [f"Warning: {text}" for text in summary["warnings"]]
-    return "\n".join(map(_printable, [*lines, f"Saved in {folder.path}"]))
+    return "\n".join(map(printable, [*lines, f"Saved in {folder.path}"]))
 
 
-def _figures(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
     yield "Energy price", "{min:.2f} to {max:.2f} c/kWh, mean {mean:.2f}".format(**summary["energy_c_per_kwh"])
     yield "Reactive price", "{min:.2f} to {max:.2f} c/kvarh".format(**summary["reactive_c_per_kvarh"])
     upstream = f" ({summary['imported_kwh']:,.0f} imported, {summary['exported_kwh']:,.0f} exported)"
     yield "Energy traded", f"{summary['traded_kwh']:,.0f} kWh{upstream if setup.upstream else ''}"
     yield "Welfare", f"{summary['welfare_c']:,.0f} c (costs count from zero, so higher is better)"
-    limits = _listed([f"{name} in {_count(steps, 'step')}" for name, steps in summary["priced_limits"].items()])
+    limits = listed([f"{name} in {counted(steps, 'step')}" for name, steps in summary["priced_limits"].items()])
     yield "Limits priced", f"{limits}; {_spans(summary['priced_steps'], setup)}" if limits else "none"
     if ac := summary["v_ac_pu"]:
         ends = (
-            f"{ac[end]:.3f} pu (node {ac[f'{end}_node']}, {_clock(ac[f'{end}_step'], setup)})" for end in ("min", "max")
+            f"{ac[end]:.3f} pu (node {ac[f'{end}_node']}, {clock(ac[f'{end}_step'], setup)})" for end in ("min", "max")
         )
         yield "AC voltage", " to ".join(ends) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
     if summary["losses_kwh"] is not None:
         yield "AC losses", f"{summary['losses_kwh']:,.1f} kWh, which the market does not cover"
     yield "Spilled", f"{summary['spill_kwh']:,.0f} kWh"
     by_node = sorted(summary["shed_kwh_by_node"].items(), key=lambda item: -item[1])
-    where = _listed([f"{kwh:,.1f} at node {node}" for node, kwh in by_node])
+    where = listed([f"{kwh:,.1f} at node {node}" for node, kwh in by_node])
     yield (
         "Load shed",
         f"{summary['shed_kwh']:,.1f} kWh; {_spans(summary['shed_steps'], setup)}; {where}" if where else "none",
     )
     if summary["restarts"] or summary["discarded_messages"]:
-        faults = _count(summary["restarts"], "restart"), _count(summary["discarded_messages"], "discarded message")
+        faults = counted(summary["restarts"], "restart"), counted(summary["discarded_messages"], "discarded message")
         yield "Faults survived", ", ".join(faults)
     if summary["fallbacks"]:
-        yield "Fallbacks", f"{_count(summary['fallbacks'], 'window')} needed a second solver; see services.log"
+        yield "Fallbacks", f"{counted(summary['fallbacks'], 'window')} needed a second solver; see services.log"
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _listed(items: Sequence[str]) -> str:
+def listed(items: Sequence[str]) -> str:
     return ", ".join(items[:_MOST_LISTED]) + (
         f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
     )
 
 
-def _clock(step: int, setup: Setup) -> str:
+def clock(step: int, setup: Setup) -> str:
     return f"{setup.timeline.time_of(step):{'%H:%M' if setup.steps * setup.step_minutes <= 1440 else '%d %b %H:%M'}}"
 
 
@@ -70,26 +74,40 @@ def _spans(steps: Sequence[int], setup: Setup) -> str:
     runs = [[step for _, step in group] for _, group in groupby(enumerate(steps), lambda pair: pair[1] - pair[0])]
     if len(steps) == setup.steps:
         return "in every step"
-    return _listed([f"{_clock(own[0], setup)} to {_clock(own[-1] + 1, setup)}" for own in runs])
+    return listed([f"{clock(own[0], setup)} to {clock(own[-1] + 1, setup)}" for own in runs])
 
 
-def _printable(text: str) -> str:
+def limit_in_words(row: str) -> str:
+    kind, _, place = row.partition(":")
+    if kind == "thermal":
+        node, _, side = place.rpartition(":")
+        return f"the rating of the line to node {node} (side {side})"
+    return f"the {'upper' if kind == 'v_max' else 'lower'} voltage limit at node {place}"
+
+
+def printable(text: str) -> str:
     """A name from a user's file must not be able to steer the terminal."""
     return text if text.isprintable() else "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def message_line(message: Message) -> str:
     attempt = f".{message.attempt}" if message.attempt else ""
-    return _printable(f"step {f'{message.step}{attempt}':<5} {message.kind:<10} {message.sender:<11} {_gist(message)}")
+    return printable(f"step {f'{message.step}{attempt}':<5} {message.kind:<10} {message.sender:<11} {gist(message)}")
 
 
-def _gist(message: Message) -> str:
+def message_content(entry: Entry, arrays: bool) -> dict[str, Any]:
+    """As it was sent, with `at`. With `arrays`, packed matrices become rows of numbers."""
+    content = {"at": entry.at, **json.loads(entry.payload)}
+    return content | {name: own.tolist() for name, own in entry.message if arrays and isinstance(own, np.ndarray)}
+
+
+def gist(message: Message) -> str:
     match message:
         case Setup():
-            size = f"{_count(len(message.aggregators), 'aggregator')}, {_count(message.steps, 'step')}"
+            size = f"{counted(len(message.aggregators), 'aggregator')}, {counted(message.steps, 'step')}"
             return f"{size} from {message.start.isoformat()}"
         case operator.Tick():
-            return f"{message.time.isoformat()}, window of {_count(message.window_steps, 'step')}"
+            return f"{message.time.isoformat()}, window of {counted(message.window_steps, 'step')}"
         case aggregator.StandIn():
             return f"held at a default: {message.reason}"
         case aggregator.Offer():
@@ -104,7 +122,7 @@ def _gist(message: Message) -> str:
             prices += f"reactive {message.reactive_c_per_kvarh[0]:.4f} c/kvarh"
             return "; ".join(
                 [
-                    f"{prices}, limits priced: {_listed(priced) or 'none'}",
+                    f"{prices}, limits priced: {listed(priced) or 'none'}",
                     *message.failed_solvers,
                     f"by {message.solver}",
                 ]

@@ -1,0 +1,171 @@
+"""The dashboard's routes."""
+
+import json
+import logging
+from collections.abc import Awaitable, Callable
+from dataclasses import fields, is_dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import uvicorn
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from pydantic import Field
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.base import BaseHTTPMiddleware
+from starlette.requests import Request
+from starlette.responses import FileResponse, PlainTextResponse, Response
+from starlette.routing import Mount, Route
+from starlette.staticfiles import StaticFiles
+
+from feedermarket_core.errors import FeedermarketError, InputError
+from feedermarket_core.messages.codec import LOGGED
+from feedermarket_core.validation import Checked, validate
+from feedermarket_core.views import aggregator, day, feeder, traffic
+from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.words import message_content
+from feedermarket_services.dashboard.listener import Listener
+from feedermarket_services.dashboard.metrics import RunCollector
+from feedermarket_services.dashboard.watch import Action, Watch
+
+_VIEWS = {
+    view.__name__: view for view in (day.day, feeder.feeder, aggregator.aggregator, traffic.messages, traffic.solver)
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
+    "frame-ancestors 'none'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+
+class _Order(Checked):
+    action: Action
+    pace_s: float | None = Field(default=None, ge=0, le=3600)
+
+
+async def serve(watch: Watch, listener: Listener) -> None:
+    """Until it is cancelled or interrupted."""
+    logging.getLogger("uvicorn").setLevel(logging.WARNING)
+    app = _Routes(watch, listener).app()
+    config = uvicorn.Config(app, log_config=None, proxy_headers=False, lifespan="off", timeout_graceful_shutdown=1)
+    with listener.bind() as socket:
+        await uvicorn.Server(config).serve([socket])
+
+
+class _Routes:
+    def __init__(self, watch: Watch, listener: Listener) -> None:
+        self._watch, self._listener = watch, listener
+
+    def app(self) -> Starlette:
+        spec = find_spec("plotly")  # its wheel carries the JavaScript, so the page needs no other host
+        plotly = Path(spec.origin or "" if spec else "").with_name("package_data") / "plotly.min.js"
+        routes = [
+            Route("/api/state", self._state),
+            Route("/api/run", self._run),
+            Route("/api/view/{name}/{step:int}", self._view),
+            Route("/api/message/{step:int}/{line:int}", self._message),
+            Route("/api/control", self._control, methods=["POST"]),
+            Route("/metrics", self._metrics),
+            Route("/plotly.js", lambda _: FileResponse(plotly, media_type="text/javascript")),
+            Mount("/", StaticFiles(directory=Path(__file__).with_name("page"), html=True)),
+        ]
+        return Starlette(routes=routes, middleware=[Middleware(BaseHTTPMiddleware, dispatch=self._guard)])
+
+    async def _guard(self, request: Request, go_on: Callable[[Request], Awaitable[Response]]) -> Response:
+        try:
+            if not self._listener.may_read(request.headers):
+                return PlainTextResponse("Use this machine's address, or give this name to --listen.", 403, _HEADERS)
+            response = await go_on(request)
+        except FeedermarketError as error:
+            response = PlainTextResponse(str(error), 400 if isinstance(error, InputError) else 500)
+        response.headers.update(_HEADERS)
+        return response
+
+    def _may_steer(self, request: Request) -> bool:
+        return self._listener.may_steer(request.headers, request.client.host if request.client else "")
+
+    async def _state(self, request: Request) -> Response:
+        def look(history: History | None) -> dict[str, Any]:
+            if not history:
+                return {"status": "none", "steps": 0}
+            folder = history.folder
+            status, error = folder.status(), folder.summary().get("error")
+            history.refresh()  # after the status, so that a complete run is never shown without its last round
+            return {"run": folder.manifest["id"], "status": status, "error": error, "steps": history.steps}
+
+        state = await self._watch.read(look)
+        if control := self._watch.control:
+            state["live"] = {"paused": control.pause_before is not None, "pace_s": control.pace_s}
+        return _json(state | {"may_steer": self._may_steer(request)})
+
+    async def _run(self, _: Request) -> Response:
+        history = _with_step(self._watch.history, None)
+        setup = history.setup
+        about = {
+            "name": history.folder.path.name,
+            "date": f"{setup.timeline.time_of(0):%Y-%m-%d}",
+            "kinds": list(LOGGED),
+        }
+        lists = {"times": history.time_axis.names, "aggregators": setup.aggregators, "nodes": setup.grid.point_names}
+        return _json(about | lists)
+
+    async def _view(self, request: Request) -> Response:
+        if not (view := _VIEWS.get(request.path_params["name"])):
+            raise HTTPException(404)
+        asked: dict[str, Any] = {
+            key: value for key, value in request.query_params.items() if value and key in Choice.__annotations__
+        }
+        choice = Choice(**asked | {"step": request.path_params["step"]})
+
+        def look(history: History | None) -> Response:
+            try:
+                return _json(list(view(_with_step(history, choice.step), choice)))
+            except InputError as error:  # such as a name that is half typed
+                return _json([{"type": "Text", "text": str(error), "tone": "note"}])
+
+        return await self._watch.read(look)
+
+    async def _message(self, request: Request) -> Response:
+        step, line = request.path_params["step"], request.path_params["line"]
+        entries = await self._watch.read(lambda history: _with_step(history, step).round(step).entries)
+        if line >= len(entries):
+            raise HTTPException(404)
+        return _json(message_content(entries[line], arrays=True))
+
+    async def _control(self, request: Request) -> Response:
+        if not self._may_steer(request) or not request.headers.get("content-type", "").startswith("application/json"):
+            raise HTTPException(403, "Only JSON from a local user, or from one with the token, steers the run.")
+        try:
+            if int(request.headers.get("content-length", "1000")) >= 1000:
+                raise ValueError
+            order = validate(_Order, await request.json())
+            await self._watch.steer(order.action, order.pace_s)
+        except (ValueError, RecursionError):
+            raise HTTPException(400, 'Send a short JSON object, such as {"action": "pause"}.') from None
+        except TimeoutError:
+            raise HTTPException(409, "The run is not live.") from None
+        return await self._state(request)
+
+    async def _metrics(self, _: Request) -> Response:
+        opened = self._watch.rounds_opened
+        text = await self._watch.read(lambda history: generate_latest(RunCollector(history, opened)))
+        return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+def _with_step(history: History | None, step: int | None) -> History:
+    if not history or (step is not None and step >= history.steps):
+        raise InputError("That round has not been recorded.")
+    return history
+
+
+def _json(content: Any) -> Response:
+    def plain(value: Any) -> Any:
+        if is_dataclass(value):
+            return {"type": type(value).__name__, **{own.name: getattr(value, own.name) for own in fields(value)}}
+        return np.where(np.isfinite(value), value, np.array(None)).tolist()
+
+    return Response(json.dumps(content, default=plain, allow_nan=False), media_type="application/json")

@@ -1,0 +1,151 @@
+// Draws the blocks of feedermarket_core/views/blocks.py. Text goes in as text alone.
+
+const CONFIG = {
+  displaylogo: false,
+  responsive: true,
+  modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],
+  toImageButtonOptions: { format: "svg" },
+};
+const LAYOUT = {
+  font: { family: "system-ui, sans-serif", size: 12 },
+  legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+  showlegend: true,
+  uirevision: true,
+};
+const MARK = "#D55E00";
+
+// Plotly reads tags and entities in its labels.
+const plain = (text) => text.replace(/[&<>]/g, (character) => `&#${character.charCodeAt(0)};`);
+
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+function table(block) {
+  const kind = (column) => ({ className: block.numbers_from !== null && column >= block.numbers_from ? "number" : "" });
+  const head = element("tr", {}, ...block.columns.map((text, column) => element("th", kind(column), text)));
+  const rows = block.rows.map((row, at) => {
+    const first = block.links.length ? element("a", { href: block.links[at], target: "_blank" }, row[0]) : row[0];
+    const rest = row.slice(1).map((text, column) => element("td", kind(column + 1), text));
+    return element("tr", {}, element(block.columns.length ? "td" : "th", {}, first), ...rest);
+  });
+  const lead = block.lead ? [element("p", {}, block.lead)] : [];
+  return [...lead, element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows))];
+}
+
+function traces(block, series) {
+  const { y, low, colour, style } = series;
+  const [x, text] = [y.map((_, at) => at), block.x.names.slice(0, y.length).map(plain)];
+  const common = { name: plain(series.name), hovertext: text, hovertemplate: "%{hovertext}: %{y:.5~r}" };
+  if (style === "bar") {
+    const size = y.map((top, at) => top - (low?.[at] ?? 0));
+    const along = block.sideways ? { orientation: "h", x: size, y: x, hovertemplate: "%{customdata:.4~r}<extra></extra>" } : { x, y: size };
+    return [{ ...common, ...along, type: "bar", base: low ?? 0, customdata: size, marker: { color: colour } }];
+  }
+  if (style === "band") {
+    const edge = { x: [], y: [] };
+    for (let start = 0, end = 0; start < y.length; start = ++end) {  // one closed shape for each stretch without a gap
+      while (end < y.length && y[end] !== null) end++;
+      const own = x.slice(start, end), back = [...own].reverse();
+      edge.x.push(...own, ...back, null);
+      edge.y.push(...own.map((at) => y[at]), ...back.map((at) => low[at]), null);
+    }
+    return [{ ...edge, name: common.name, mode: "lines", fill: "toself", fillcolor: `${colour}55`, line: { width: 1, color: `${colour}55` }, hoverinfo: "skip" }];
+  }
+  const mode = style === "points" || y.length === 1 ? "markers" : "lines";
+  return [{ ...common, x, y, mode, marker: { color: colour }, line: { color: colour, width: 2, dash: style === "points" ? "solid" : style } }];
+}
+
+function chart(block) {
+  const count = block.x.names.length;
+  const along = {
+    title: { text: plain(block.x.label) },
+    tickvals: block.x.ticks,
+    ticktext: block.x.ticks.map((at) => plain(block.x.names[at])),
+    range: block.sideways ? [count - 0.5, -0.5] : [-0.5, count - 0.5],
+    zeroline: false,
+    automargin: true,
+  };
+  const across = { title: { text: plain(block.y_label), standoff: 8 }, type: block.log ? "log" : "linear", exponentformat: block.log ? "power" : "none", automargin: true, zerolinecolor: "#ccc" };
+  const levels = block.levels.map((level) => ({
+    x: [-0.5, count - 0.5], y: [level, level], mode: "lines", line: { color: "#222", width: 1, dash: "dot" }, showlegend: false, hoverinfo: "skip",
+  }));
+  const [xaxis, yaxis] = block.sideways ? [across, along] : [along, across];
+  const layout = { ...structuredClone(LAYOUT), xaxis, yaxis, height: 250, margin: { l: 56, r: 16, t: 26, b: 42 }, showlegend: !block.sideways };
+  return [[...block.series.flatMap((series) => traces(block, series)), ...levels], layout];
+}
+
+function drawing(block) {
+  const { x, y, names, parent, value } = block;
+  const size = names.length > 150 ? 7 : names.length > 40 ? 11 : 18;
+  const lines = (chosen, line, more) => {
+    const ends = (along) => chosen.flatMap((at) => [along[parent[at]], along[at + 1], null]);
+    return { x: ends(x), y: ends(y), mode: "lines", line, hoverinfo: "skip", ...more };
+  };
+  const nodes = (chosen, marker, more) => ({
+    x: chosen.map((at) => x[at]), y: chosen.map((at) => y[at]), customdata: chosen, mode: "markers", marker, showlegend: false, hoverinfo: "skip", ...more,
+  });
+  const labelled = (chosen) => ({
+    mode: names.length > 40 ? "markers" : "markers+text",
+    text: chosen.map((at) => plain(names[at]) + (at ? "" : " (root)")),
+    textposition: "top center",
+    hoverinfo: "text",
+    hovertext: chosen.map((at) => `Node ${plain(names[at])}${value[at] === null ? "" : `: ${value[at].toPrecision(5)}`}`),
+    cliponaxis: false,
+  });
+  const all = names.map((_, at) => at);
+  const [known, blank] = [all.filter((at) => value[at] !== null), all.filter((at) => value[at] === null)];
+  const [cmin, cmax] = block.value_range;
+  const colorbar = { title: { text: plain(block.value_label), side: "right" }, thickness: 12 };
+  const data = [
+    lines(parent.map((_, at) => at), { color: "#999", width: 2 }, { showlegend: false }),
+    lines(block.marked_lines, { color: MARK, width: 6 }, { name: "Rating priced" }),
+    nodes(blank, { size: size / 2, color: "#999" }, labelled(blank)),
+    nodes(known, { size, color: known.map((at) => value[at]), colorscale: "Viridis", cmin, cmax, colorbar }, labelled(known)),
+    nodes(block.marked_nodes, { size: size + 12, symbol: "diamond-open", color: MARK, line: { width: 3 } }, { name: "Voltage limit priced", showlegend: true }),
+    nodes([block.chosen], { size: size + 6, symbol: "circle-open", color: "#222", line: { width: 2 } }, { name: "Chosen", showlegend: true }),
+  ];
+  const hidden = (along) => {
+    const [low, high] = [Math.min(...along), Math.max(...along)];
+    return { visible: false, range: [low - 0.08 * (high - low || 1), high + 0.1 * (high - low || 1)] };
+  };
+  return [data, { ...structuredClone(LAYOUT), xaxis: hidden(x), yaxis: hidden(y), height: 330, margin: { l: 10, r: 10, t: 26, b: 6 }, hovermode: "closest" }];
+}
+
+async function plot(card, block, step, pick) {
+  const cursor = { type: "line", x0: step, x1: step, yref: "paper", y0: 0, y1: 1, line: { color: "#222", width: 1 } };
+  const [shapes, content] = [block.x.is_time ? [cursor] : [], JSON.stringify(block)];
+  const area = card.lastChild;
+  if (card.content === content) return Plotly.relayout(area, { shapes });
+  const [data, layout] = (block.type === "Chart" ? chart : drawing)(block);
+  await Plotly.react(area, data, { ...layout, shapes }, CONFIG);
+  card.content = content;
+  area.removeAllListeners("plotly_click");
+  area.on("plotly_click", ({ points: [point] }) => {
+    if (block.type === "Drawing") pick("node", block.names[point.customdata]);
+    else if (block.x.is_time) pick("step", point.x);
+  });
+}
+
+// A card that the last view had too is kept, so that moving the slider redraws little.
+export async function draw(main, blocks, step, pick) {
+  const old = new Map([...main.children].map((card) => [card.id, card]));
+  const cards = blocks.map((block) => {
+    if (block.type === "Text") return element("section", { className: `wide ${block.tone}` }, element("p", {}, block.text));
+    const card = old.get(`card-${block.key}`) ?? element("section", { id: `card-${block.key}` }, element("h2", {}), element("div", {}));
+    card.className = block.wide ? "wide" : "";
+    card.firstChild.textContent = block.title;
+    if (block.type === "Table") card.lastChild.replaceChildren(...table(block));
+    return card;
+  });
+  for (const card of [...main.children].filter((own) => !cards.includes(own))) {
+    if (card.content) Plotly.purge(card.lastChild);
+    card.remove();
+  }
+  cards.forEach((card, at) => main.children[at] === card || main.insertBefore(card, main.children[at] ?? null));
+  for (const [at, block] of blocks.entries()) {
+    if (block.type === "Chart" || block.type === "Drawing") await plot(cards[at], block, step, pick);
+  }
+}

@@ -1,0 +1,84 @@
+"""One aggregator: its envelope, what it did, the limit that it traded, and its bill."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from feedermarket_core.market.settlement import limit_sold
+from feedermarket_core.views.blocks import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    Block,
+    Chart,
+    Series,
+    Table,
+    adding_up,
+    figure,
+)
+from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.words import limit_in_words
+
+PRODUCTS = {"Energy": "energy_income_c", "Reactive power": "reactive_income_c", "Limits": "limit_income_c"}
+
+
+def aggregator(history: History, choice: Choice) -> Iterator[Block]:
+    setup, step, axis = history.setup, choice.step, history.time_axis
+    i = setup.index_of(choice.aggregator) if choice.aggregator else 0
+    own = partial(history.of_aggregator, i)
+
+    def at(name: str) -> str:
+        return figure(own(name)[step])
+
+    envelope = f"{at('envelope_min_kw')} to {at('envelope_max_kw')} kW"
+    rows = [
+        ("Envelope, at q = 0", "allows no power: it must buy limit" if own("must_buy_limit")[step] else envelope),
+        ("Solar less load", f"{at('net_supply_kw')} kW"),
+        ("Sold", f"{at('p_kw')} kW and {at('q_kvar')} kvar"),
+        ("Charged", f"{at('storage_kw')} kW, to {at('stored_kwh')} kWh"),
+        ("Spilled, and shed", f"{at('spill_kw')} kW and {at('shed_kw')} kW"),
+        *[("Held at a default", "it was silent in this round")] * bool(own("held")[step]),
+    ]
+    yield Table("now", f"{setup.aggregators[i]} at node {setup.nodes[i]}, {axis.names[step]}", (), rows)
+
+    income_c = np.array([own(column) for column in PRODUCTS.values()])
+    bill = zip([*PRODUCTS, "Total"], adding_up(income_c[:, step], 2), adding_up(income_c.sum(axis=1), 2), strict=True)
+    yield Table("bill", "Its bill: earnings are positive", ("Product", "This step (c)", "All steps (c)"), list(bill), 1)
+    series = [
+        Series("Envelope", own("envelope_max_kw"), GREY, "band", own("envelope_min_kw")),
+        Series("Sold", own("p_kw"), BLUE),
+        Series("Solar less load", own("net_supply_kw"), ORANGE, "dash"),
+        Series("Charged", own("storage_kw"), GREEN, "dot"),
+    ]
+    yield Chart("own_power", "Power against the envelope (a gap: must buy limit)", axis, "Power (kW)", series)
+    earned = zip(PRODUCTS, income_c.cumsum(axis=1), (BLUE, ORANGE, RED), strict=True)
+    yield Chart("own_income", "Earnings so far", axis, "Earned (c)", [Series(*product) for product in earned])
+    yield _limit_trades(history, step, i)
+    stored = Series("Cars and batteries", own("stored_kwh"), GREEN)
+    yield Chart("own_stored", "Stored energy, at the end of each step", axis, "Energy (kWh)", [stored])
+
+
+def _limit_trades(history: History, step: int, i: int) -> Table:
+    title = "Limit bought and sold in this step"
+    if not (now := history.column("limits", "step") == step).any():
+        return Table("limit_trades", title, (), [], lead="No limit has a price, so no money moves for any.")
+    played = history.round(step)
+    window, price_c = played.window, played.prices.limit_c[:, 0]
+    priced, shares = np.flatnonzero(price_c), played.envelopes.first_step(played.setup).shares(window.grid, 0)
+    traded = played.classes[1], played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0]
+    sold = limit_sold(window, 0, shares, *traded, priced)[i]
+    rows = []
+    for row, amount, unit in zip(priced, sold, history.column("limits", "unit")[now], strict=True):
+        per_kw = abs(window.grid.per_kw[row, window.point[i]])
+        rows.append(
+            (
+                f"{'Sold' if amount > 0 else 'Bought'} {limit_in_words(window.grid.rows[row])}",
+                f"{abs(amount):.4g} {unit.replace('^2', '²')}",
+                figure(abs(amount) / per_kw) if per_kw else "none",
+                figure(amount * price_c[row]),
+            )
+        )
+    return Table("limit_trades", title, ("Trade", "Amount", "As own power (kW)", "Earned (c)"), rows, 1)

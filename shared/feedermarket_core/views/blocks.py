@@ -1,0 +1,96 @@
+"""The parts of a view. All strings in them are plain text, which whoever draws them must escape."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from feedermarket_core.arrays import Floats
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, GREEN, RED, SKY, PURPLE, BLACK, GREY = PALETTE = (
+    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#222222", "#888888",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    tone: Literal["plain", "note", "warning"] = "plain"
+
+
+@dataclass(frozen=True)
+class Table:
+    key: str
+    title: str
+    columns: Sequence[str]  # none for a list of labels and their values
+    rows: Sequence[Sequence[str]]
+    numbers_from: int | None = None  # the first of the columns that hold numbers
+    lead: str = ""
+    links: Sequence[str] = ()  # for each row, an address relative to the dashboard's
+    wide: bool = False
+
+
+@dataclass(frozen=True)
+class Series:
+    name: str
+    y: Floats  # NaN leaves a gap
+    colour: str
+    style: Literal["solid", "dash", "dot", "band", "bar", "points"] = "solid"
+    low: Floats | None = None  # where a band or a bar starts
+
+
+@dataclass(frozen=True)
+class Axis:
+    label: str
+    names: Sequence[str]  # of the positions 0, 1, ...
+    ticks: Sequence[int]  # the positions that are named on the axis
+    is_time: bool = False  # then positions are steps
+
+    @classmethod
+    def of(cls, label: str, names: Sequence[str], most: int = 16) -> "Axis":
+        return cls(label, names, list(range(0, len(names), -(-len(names) // most))))
+
+
+@dataclass(frozen=True)
+class Chart:
+    key: str
+    title: str
+    x: Axis
+    y_label: str  # with its unit
+    series: Sequence[Series]
+    levels: Sequence[float] = ()  # limits, drawn as lines across
+    sideways: bool = False
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The feeder. Node 0 is the root, and line l runs from `parent[l]` to node l + 1."""
+
+    key: str
+    title: str
+    names: Sequence[str]
+    x: Floats
+    y: Floats
+    parent: Sequence[int]
+    value: Floats  # NaN where a node has none
+    value_label: str
+    value_range: tuple[float, float]
+    marked_nodes: Sequence[int] = field(default_factory=list)
+    marked_lines: Sequence[int] = field(default_factory=list)
+    chosen: int | None = None
+
+
+Block = Text | Table | Chart | Drawing
+
+
+def figure(value: float, digits: int = 2) -> str:
+    return "none" if np.isnan(value) else f"{round(value, digits) + 0.0:,.{digits}f}"
+
+
+def adding_up(parts: Sequence[float] | Floats, digits: int) -> list[str]:
+    """The parts and then their total, rounded so that the printed figures add up."""
+    running = np.round(np.cumsum(parts), digits)
+    return [figure(value, digits) for value in (*np.diff(running, prepend=0), running[-1])]

@@ -1,0 +1,127 @@
+"""The run at a glance."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from feedermarket_core.views import words
+from feedermarket_core.views.blocks import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALETTE,
+    PURPLE,
+    RED,
+    SKY,
+    Block,
+    Chart,
+    Series,
+    Table,
+    Text,
+    figure,
+)
+from feedermarket_core.views.history import Choice, History
+
+_MOST_LIMITS = 6
+
+
+def day(history: History, choice: Choice) -> Iterator[Block]:
+    summary = history.summary()
+    yield from (Text(text, "warning") for text in summary["warnings"])
+    title = "The run" if history.steps == history.setup.steps else f"The first {words.counted(history.steps, 'round')}"
+    yield Table("summary", title, (), list(words.headlines(summary, history.setup)))
+    yield _now(history, choice.step)
+    yield _prices(history, "energy_c_per_kwh", "Energy price", "c/kWh")
+    yield _voltages(history)
+    yield _prices(history, "reactive_c_per_kvarh", "Reactive price", "c/kvarh")
+    yield _limit_prices(history)
+    yield _power(history)
+    stored = Series("Cars and batteries", history.column("totals", "stored_kwh"), GREEN)
+    yield Chart("stored", "Stored energy, at the end of each step", history.time_axis, "Energy (kWh)", [stored])
+    yield _plans(history, choice.step)
+    yield from (Text(text, "note") for text in summary["notes"])
+
+
+def _now(history: History, step: int) -> Table:
+    def at(table: str, name: str, digits: int = 2) -> str:
+        return figure(history.column(table, name)[step], digits)
+
+    priced = history.column("limits", "limit")[history.column("limits", "step") == step]
+    rows = [
+        ("Energy price", f"{at('prices', 'energy_c_per_kwh')} c/kWh"),
+        ("Reactive price", f"{at('prices', 'reactive_c_per_kvarh')} c/kvarh"),
+        ("Limits priced", words.listed(list(priced)) or "none"),
+        ("AC voltage", f"{at('metrics', 'v_ac_min_pu', 4)} to {at('metrics', 'v_ac_max_pu', 4)} pu"),
+        ("Energy traded", f"{at('totals', 'traded_kwh', 1)} kWh"),
+        *[("From upstream", f"{at('prices', 'upstream_kw', 1)} kW")] * bool(history.setup.upstream),
+        ("Stored", f"{at('totals', 'stored_kwh', 1)} kWh"),
+        ("Spilled", f"{at('totals', 'spill_kwh', 1)} kWh"),
+        ("Load shed", f"{at('totals', 'shed_kwh', 1)} kWh"),
+    ]
+    return Table("now", f"At {history.time_axis.names[step]}", (), rows)
+
+
+def _prices(history: History, column: str, title: str, unit: str) -> Chart:
+    nodal = history.by_step("nodes", column)
+    series = [
+        Series("Range over the nodes, net of limits", nodal.max(axis=1), SKY, "band", nodal.min(axis=1)),
+        Series("At the root", history.column("prices", column), BLUE),
+    ]
+    return Chart(title.lower().replace(" ", "_"), title, history.time_axis, f"Price ({unit})", series)
+
+
+def _voltages(history: History) -> Chart:
+    linear, feeder = history.by_step("voltages", "v_pu"), history.setup.feeder
+    series = [
+        Series("Linear model, all nodes", linear.max(axis=1), SKY, "band", linear.min(axis=1)),
+        Series("AC, highest", history.column("metrics", "v_ac_max_pu"), RED),
+        Series("AC, lowest", history.column("metrics", "v_ac_min_pu"), BLUE, "dash"),
+    ]
+    band = feeder.v_min_pu, feeder.v_max_pu
+    return Chart("voltages", "Voltages against their band", history.time_axis, "Voltage (pu)", series, band)
+
+
+def _limit_prices(history: History) -> Chart:
+    """Rows have different units, so each price is shown as what it does to the price of a kWh."""
+    step, name, price_c = (history.column("limits", key) for key in ("step", "limit", "price_c_per_unit"))
+    grid, (names, own) = history.setup.grid, np.unique(name.astype(str), return_inverse=True)
+    per_kw = np.abs(grid.per_kw[[grid.row_index[name] for name in names]]).max(axis=1)
+    effect = np.zeros((len(names), history.steps))
+    effect[own, step] = price_c * per_kw[own] / history.setup.step_hours
+    order = np.argsort(-effect.sum(axis=1), kind="stable")
+    series = [Series(str(names[row]), effect[row], PALETTE[at]) for at, row in enumerate(order[:_MOST_LIMITS])]
+    if len(rest := order[_MOST_LIMITS:]):
+        series.append(Series(f"The dearest of {len(rest)} more", effect[rest].max(axis=0), GREY, "dot"))
+    series = series or [Series("No limit was priced", np.zeros(history.steps), GREY)]
+    title = "Limit prices, at the node that each affects most"
+    return Chart("limit_prices", title, history.time_axis, "Price (c/kWh)", series)
+
+
+def _power(history: History) -> Chart:
+    hours = history.setup.step_hours
+    shown = (
+        ("Traded", "traded_kwh", BLUE, "solid"),
+        ("Spilled", "spill_kwh", ORANGE, "dash"),
+        ("Shed", "shed_kwh", RED, "dot"),
+    )
+    series = [Series(name, history.column("totals", key) / hours, colour, style) for name, key, colour, style in shown]  # type: ignore[arg-type]
+    if history.setup.upstream:
+        series.append(Series("From upstream", history.column("prices", "upstream_kw"), BLACK))
+    return Chart("power", "Trade, spill and shedding", history.time_axis, "Power (kW)", series)
+
+
+def _plans(history: History, step: int) -> Chart:
+    made, planned, price = (history.column("plans", key) for key in ("step", "planned_step", "energy_c_per_kwh"))
+    within, own = planned < history.setup.steps, made == step
+    low, high, plan = np.full((3, history.setup.steps), np.nan)
+    np.fmin.at(low, planned[within], price[within])
+    np.fmax.at(high, planned[within], price[within])
+    plan[planned[within & own]] = price[within & own]
+    series = [
+        Series("Range of all plans", high, GREY, "band", low),
+        Series("Executed", history.column("prices", "energy_c_per_kwh"), BLUE),
+        Series(f"Planned at {history.time_axis.names[step]}", plan, PURPLE, "dash"),
+    ]
+    return Chart("plans", "Planned energy prices, and those that came", history.time_axis, "Price (c/kWh)", series)

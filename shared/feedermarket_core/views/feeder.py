@@ -1,0 +1,115 @@
+"""The feeder in one step, and why a node's price is what it is."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.grid.linear import Grid
+from feedermarket_core.views.blocks import BLUE, RED, Block, Chart, Drawing, Series, Table, Text, adding_up, figure
+from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.words import limit_in_words
+
+_NEAR_C_PER_KWH = 2e-3
+
+
+def feeder(history: History, choice: Choice) -> Iterator[Block]:
+    grid, step = history.setup.grid, choice.step
+    nodal, root = history.by_step("nodes", "energy_c_per_kwh"), history.column("prices", "energy_c_per_kwh")
+    name = choice.node or grid.point_names[np.abs(nodal - root[:, None]).sum(axis=0).argmax()]
+    if name not in grid.nodes:
+        raise InputError(f"{name!r} is not a node of the feeder.{did_you_mean(name, grid.nodes)}")
+    node = grid.nodes.index(name)
+    yield _drawing(history, choice, node)
+    if name in grid.point_names:
+        point = grid.point_names.index(name)
+        yield _why(history, step, point)
+        series = [Series(f"Node {name}", nodal[:, point], RED), Series("At the root", root, BLUE, "dash")]
+        yield Chart("node_price", f"Energy price at node {name}", history.time_axis, "Price (c/kWh)", series)
+    else:
+        yield Text(f"Nobody trades at node {name}, so it has no price. Pick a node with aggregators.", "note")
+    series = [
+        Series("AC", history.by_step("voltages", "v_ac_pu")[:, node], RED),
+        Series("Linear model", history.by_step("voltages", "v_pu")[:, node], BLUE, "dash"),
+    ]
+    band = grid.feeder.v_min_pu, grid.feeder.v_max_pu
+    yield Chart("node_voltage", f"Voltage at node {name}", history.time_axis, "Voltage (pu)", series, band)
+
+
+def _priced(history: History, step: int) -> tuple[list[str], Floats]:
+    own = history.column("limits", "step") == step
+    return list(history.column("limits", "limit")[own]), history.column("limits", "price_c_per_unit")[own]
+
+
+def _drawing(history: History, choice: Choice, chosen: int) -> Drawing:
+    grid = history.setup.grid
+    if choice.colour == "price":
+        over_run, label = history.by_step("nodes", "energy_c_per_kwh"), "Price (c/kWh)"
+        value = np.full(len(grid.nodes), np.nan)
+        value[grid.points] = over_run[choice.step]
+        ends = over_run.min(), max(over_run.max(), over_run.min() + 0.01)
+    else:
+        value, label = history.by_step("voltages", "v_ac_pu")[choice.step], "AC voltage (pu)"
+        ends = grid.feeder.v_min_pu, grid.feeder.v_max_pu
+    index = {name: at for at, name in enumerate(grid.nodes)}
+    limits = [name.partition(":") for name in _priced(history, choice.step)[0]]
+    nodes = [index[place] for kind, _, place in limits if kind != "thermal"]
+    lines = [index[place.rpartition(":")[0]] - 1 for kind, _, place in limits if kind == "thermal"]
+    title = f"The feeder at {history.time_axis.names[choice.step]}"
+    x, y = _layout(grid)
+    return Drawing("feeder", title, grid.nodes, x, y, grid.parent.tolist(), value, label, ends, nodes, lines, chosen)
+
+
+def _layout(grid: Grid) -> tuple[Floats, Floats]:
+    """From left to right, with each node's longest branch straight on."""
+    order, (x, y, height) = grid.lines_from_the_root, np.zeros((3, len(grid.nodes)))
+    children: list[list[int]] = [[] for _ in grid.nodes]
+    for line in reversed(order):
+        height[grid.parent[line]] = max(height[grid.parent[line]], height[line + 1] + 1)
+        children[grid.parent[line]].append(line + 1)
+    waiting, row = [0], 0
+    while waiting:
+        y[node := waiting.pop()] = -row
+        x[children[node]] = x[node] + 1
+        waiting += sorted(children[node], key=lambda child: height[child])
+        row += not children[node]
+    return x, y
+
+
+def _why(history: History, step: int, point: int) -> Table:
+    grid, hours = history.setup.grid, history.setup.step_hours
+    names, price_c = _priced(history, step)
+    rows = [grid.row_index[name] for name in names]
+    energy, reactive = (
+        np.append(history.column("prices", column)[step], -price_c * per_unit[rows, point] / hours)
+        for column, per_unit in (("energy_c_per_kwh", grid.per_kw), ("reactive_c_per_kvarh", grid.per_kvar))
+    )
+    node, energy_parts = grid.point_names[point], adding_up(energy, 3)
+    lead = f"Energy is worth {energy_parts[0]} c/kWh at the root: {_cause(history, step)}. "
+    if np.abs(energy[1:]).max(initial=0) < 5e-4:
+        lead += f"No priced limit depends on what node {node} sells, so its price is the same."
+    else:
+        most = int(np.abs(energy[1:]).argmax())
+        effect = "uses up more of {}, which costs {}" if energy[1 + most] < 0 else "relieves {}, which earns {}"
+        effect = effect.format(limit_in_words(names[most]), energy_parts[1 + most].lstrip("-"))
+        lead += f"A kWh sold at node {node} {effect} c. With every limit counted, it earns {energy_parts[-1]} c."
+    labels = ["At the root", *(f"T{limit_in_words(name)[1:]}" for name in names), f"At node {node}"]
+    table = list(zip(labels, energy_parts, adding_up(reactive, 3), strict=True))
+    return Table("why", "Why this price?", ("Part", "Energy (c/kWh)", "Reactive (c/kvarh)"), table, 1, lead)
+
+
+def _cause(history: History, step: int) -> str:
+    """What the marginal kWh is."""
+    setup, price = history.setup, history.column("prices", "energy_c_per_kwh")[step]
+    if setup.upstream:
+        bought_kw = history.column("prices", "upstream_kw")[step]
+        if bought_kw > 0 and abs(price - setup.upstream.import_c_per_kwh[step]) < _NEAR_C_PER_KWH:
+            return f"the feeder imports {figure(bought_kw, 0)} kW at that tariff"
+        if bought_kw < 0 and abs(price - setup.upstream.export_c_per_kwh[step]) < _NEAR_C_PER_KWH:
+            return f"the feeder exports {figure(-bought_kw, 0)} kW at that tariff"
+    if abs(price - setup.lost_load_c_per_kwh) < _NEAR_C_PER_KWH:
+        return "there is not enough for all load, and that is the cost of shedding it"
+    if abs(price) < _NEAR_C_PER_KWH:
+        return "there is more than can be used or stored"
+    return "at that price, what storages choose to charge and discharge just balances the feeder"

@@ -1,0 +1,94 @@
+"""A run's tables in memory, kept up with a run that is still going."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.round import Round
+from feedermarket_core.record.summary import summarise
+from feedermarket_core.views.blocks import Axis
+from feedermarket_core.views.words import clock
+
+_AGGREGATORS_KEPT = 20
+_MONEY = ("energy_income_c", "reactive_income_c", "limit_income_c", "utility_c")
+_TICK_MINUTES = (5, 15, 30, 60, 120, 240, 360, 720, *(1440 * days for days in (1, 2, 3, 7, 14, 28, 56, 112)))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the user has picked. A view chooses for itself what is left open."""
+
+    step: int
+    node: str | None = None
+    aggregator: str | None = None
+    colour: str = "voltage"
+    sender: str | None = None
+    kind: str | None = None
+
+
+class History:
+    """For one thread at a time."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.folder, self.setup, self.steps = folder, folder.setup, folder.log.rounds()
+        self._tables: dict[str | int, tuple[int, pa.Table]] = {}
+        self._summary: dict[str, Any] = {}
+        self._totalled, self._totals = 0, {name: np.zeros(len(self.setup.aggregators)) for name in _MONEY}
+        self.round = lru_cache(maxsize=2)(self._round)
+
+    def refresh(self) -> None:
+        self.steps = self.folder.log.rounds(self.steps)
+
+    def column(self, table: str, name: str) -> Any:
+        return self._read(table, table, slice(None))[name].to_numpy()
+
+    def by_step(self, table: str, name: str) -> Floats:
+        """[steps, rows of one step]"""
+        return np.asarray(self.column(table, name)).reshape(self.steps, -1)
+
+    def of_aggregator(self, i: int, name: str) -> Any:
+        """A column of `dispatch`, [steps]. That table is too large to keep whole."""
+        for old in [key for key in self._tables if isinstance(key, int) and key != i][:-_AGGREGATORS_KEPT]:
+            del self._tables[old]
+        return self._read(i, "dispatch", slice(i, None, len(self.setup.aggregators)))[name].to_numpy()
+
+    def totals_by_aggregator(self) -> dict[str, Floats]:
+        """The columns of `dispatch` that are money, each added up over the run: [N]."""
+        for piece in self.folder.pieces("dispatch", list(_MONEY), range(self._totalled, self.steps)):
+            for name, total in self._totals.items():
+                total += piece[name].to_numpy().reshape(-1, len(total)).sum(axis=0)
+        self._totalled = self.steps
+        return self._totals
+
+    def summary(self) -> dict[str, Any]:
+        if self._summary.get("steps") != self.steps:
+            self._summary = summarise(self.setup, self.steps, self.column)
+        return self._summary
+
+    @cached_property
+    def time_axis(self) -> Axis:
+        setup, minutes = self.setup, self.setup.timeline.wall_minutes
+        least = max(setup.steps * setup.step_minutes / 7, setup.step_minutes)
+        every = next((own for own in _TICK_MINUTES if own >= least), _TICK_MINUTES[-1])
+        ticks = np.flatnonzero(np.diff(minutes // every, prepend=(minutes[0] - 1) // every)).tolist()
+        names = [clock(step, setup) for step in range(setup.steps)]
+        return Axis(f"Time ({setup.timezone})", names, ticks or [0], is_time=True)
+
+    def _round(self, step: int) -> Round:
+        return Round(self.setup, step, self.folder.log.read(step, self.setup, sealed=False))
+
+    def _read(self, key: str | int, table: str, rows: slice) -> pa.Table:
+        known, kept = self._tables.get(key, (0, None))
+        if kept is None or known < self.steps:
+            pieces = [
+                piece.take(np.arange(len(piece))[rows]) if rows.step else piece
+                for piece in self.folder.pieces(table, steps=range(known, self.steps))
+            ]
+            kept = pa.concat_tables([kept, *pieces] if kept is not None else pieces).combine_chunks()
+            self._tables[key] = self.steps, kept
+        return kept

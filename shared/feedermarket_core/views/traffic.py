@@ -1,0 +1,94 @@
+"""A round's messages and where its time went, and the solver's work over the run."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from feedermarket_core.market.certificate import BALANCE_SHARE, GAP_SHARE, OWN_LIMIT_KW, ROW_SHARE
+from feedermarket_core.record.round import Round
+from feedermarket_core.views.blocks import BLUE, ORANGE, PALETTE, RED, Axis, Block, Chart, Series, Table
+from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.words import counted, gist
+
+_MOST_SHOWN = 200
+_WORK_THAT_ENDS_WITH = {
+    "tick": "",
+    "offer": "Aggregators offer",
+    "standin": "Waiting for the silent",
+    "request": "Coordinator gathers",
+    "envelopes": "Envelopes, beside clearing",
+    "prices": "Clearing",
+    "trade": "Aggregators respond",
+    "settlement": "Settlement",
+    "grid": "AC power flow",
+}
+_CHECKS = {
+    "Own limits": ("own_limits_kw", OWN_LIMIT_KW),
+    "Balance": ("balance_share", BALANCE_SHARE),
+    "Grid limits": ("row_share", ROW_SHARE),
+    "Duality gap": ("gap_share", GAP_SHARE),
+}
+
+
+def messages(history: History, choice: Choice) -> Iterator[Block]:
+    played, setup = history.round(choice.step), history.setup
+    yield _timeline(played)
+    counts = {"Messages": "messages", "Bytes": "bytes", "Discarded": "discarded", "Restarts": "restarts"}
+    rows = [(label, f"{history.column('metrics', key)[choice.step]:,}") for label, key in counts.items()]
+    rows.append(("Cleared by", f"{played.notice.solver}, in {counted(played.notice.iterations, 'iteration')}"))
+    yield Table("round", f"Round {choice.step}", (), rows)
+
+    sender = setup.worker_of(choice.sender) if choice.sender in setup.aggregators else choice.sender
+    found = [
+        (line, entry)
+        for line, entry in enumerate(played.entries)
+        if choice.kind in (None, entry.message.kind) and sender in (None, entry.message.sender)
+    ]
+    found.sort(key=lambda own: (own[1].message.sender in setup.workers and len(found) > _MOST_SHOWN, own[1].at))
+    shown, start = sorted(found[:_MOST_SHOWN], key=lambda own: own[1].at), min(own.at for own in played.entries)
+    lead = counted(len(found), "message") if found else "No message matches"
+    if len(shown) < len(found):
+        lead += f", of which {len(shown)} are shown: all that are not a worker's, and the first that are"
+    yield Table(
+        "messages",
+        "Messages",
+        ("Kind", "Sender", "After (ms)", "Says"),
+        [
+            (own.message.kind, own.message.sender, f"{1e3 * (own.at - start):,.1f}", gist(own.message))
+            for _, own in shown
+        ],
+        lead=f"{lead}.",
+        links=[f"api/message/{choice.step}/{line}" for line, _ in shown],
+        wide=True,
+    )
+
+
+def _timeline(played: Round) -> Chart:
+    """Each bar runs from the end of the one before to the last message of its kind."""
+    ends: dict[tuple[str, int], float] = {}
+    for entry in played.entries:
+        if (key := (entry.message.kind, entry.message.attempt))[0] in _WORK_THAT_ENDS_WITH:
+            ends[key] = max(ends.get(key, 0), entry.at)
+    order = sorted(ends, key=lambda key: ends[key])
+    names = [_WORK_THAT_ENDS_WITH[kind] + f" ({attempt + 1})" * bool(attempt) for kind, attempt in order[1:]]
+    start_ms, end_ms = 1e3 * (np.array(list(pairwise(ends[key] for key in order))) - ends[order[0]]).T
+    bars = Series("Time", end_ms, BLUE, "bar", start_ms)
+    axis = Axis.of("", names)
+    return Chart("timeline", "Where this round's time went", axis, "Since the tick (ms)", [bars], sideways=True)
+
+
+def solver(history: History, choice: Choice) -> Iterator[Block]:
+    axis = history.time_axis
+    times = {"Round": ("round_s", BLUE), "Clearing": ("solve_s", ORANGE), "Slowest response": ("lag_s", RED)}
+    series = [Series(name, history.column("metrics", key), colour) for name, (key, colour) in times.items()]
+    yield Chart("times", "Time of each round", axis, "Time (s)", series)
+    iterations = Series("Iterations", history.column("metrics", "iterations"), BLUE)
+    yield Chart("iterations", "The solver's iterations", axis, "Iterations (count)", [iterations])
+    series = [
+        Series(name, np.maximum(history.column("metrics", key) / allowed, 1e-9), colour)
+        for (name, (key, allowed)), colour in zip(_CHECKS.items(), PALETTE, strict=False)
+    ]
+    yield Chart("certificate", "The certificate", axis, "Error (share of its tolerance)", series, [1.0], log=True)
+    size = Series("All messages", history.column("metrics", "bytes") / 1e3, BLUE)
+    yield Chart("bytes", "Traffic of each round", axis, "Size (kB)", [size])

@@ -1,0 +1,80 @@
+"""Commands that show results: the dashboard, reports and studies."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from feedermarket.commands import Listen, Overrides, RunPath, ScenarioPath
+
+if TYPE_CHECKING:
+    from feedermarket_services.dashboard.listener import Listener
+
+Figures = Annotated[bool, typer.Option("--figures", help="Also write every chart as SVG and PNG.")]
+
+
+def view(path: RunPath, listen: Listen = None) -> None:
+    """Serve the dashboard of a run."""
+    from feedermarket_core.record.folder import RunFolder
+    from feedermarket_services.dashboard.listener import Listener
+
+    RunFolder(path).log.setup()  # a damaged run is refused here, and not shown as an empty page
+    serve_until_interrupted(path, Listener.at(listen))
+
+
+def serve_until_interrupted(path: Path, listener: "Listener") -> None:
+    import asyncio
+
+    from feedermarket_services.dashboard.app import serve
+    from feedermarket_services.dashboard.watch import Watch
+
+    print(f"Dashboard: {listener.url} (Ctrl-C ends it)", file=sys.stderr, flush=True)
+    with suppress(KeyboardInterrupt):
+        asyncio.run(serve(Watch(path.resolve()), listener))
+
+
+def report(path: RunPath, figures: Figures = False) -> None:
+    """Write RUN/report.html, which needs no other file."""
+    from feedermarket.reports.run import write_report
+    from feedermarket_core.record.folder import RunFolder
+
+    print(f"Wrote {write_report(RunFolder(path), figures)}" + f", and figures in {path / 'figures'}" * figures)
+
+
+def compare(
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Variants that are finished there are not run again.")],
+    scenario: ScenarioPath = None,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B", help="Values to try. Several keys give every combination.")
+    ] = None,
+    variant: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE[,KEY=VALUE]", help="One more variant, beside the scenario as it is."),
+    ] = None,
+    overrides: Overrides = None,
+    dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="The scheduler of a Dask cluster.")] = None,
+    figures: Figures = False,
+) -> None:
+    """Run variants of a scenario, and report their differences."""
+    from feedermarket.studies import comparison, running, variants
+    from feedermarket_core.errors import RunError
+    from feedermarket_core.scenario.file import parse_overrides
+
+    planned = variants.plan(scenario, parse_overrides(overrides or []), vary or [], variant or [], out)
+    errors = running.run_all(planned, dask, lambda line: print(line, file=sys.stderr, flush=True))
+    print(comparison.write_comparison(planned, errors, out, figures))
+    if errors:
+        raise RunError("\n".join(f"{own.label} failed: {errors[own.path]}" for own in planned if own.path in errors))
+
+
+def reproduce(
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the figures go.")] = Path("paper"),
+    overrides: Overrides = None,
+) -> None:
+    """Run the paper's experiment: one window, with and without reactive trading."""
+    from feedermarket.studies import paper
+    from feedermarket_core.scenario.file import parse_overrides
+
+    print(paper.reproduce(parse_overrides(overrides or []), out))

@@ -1,0 +1,1 @@
+"""Views as files: one HTML page, and figures for a paper."""

@@ -1,0 +1,95 @@
+"""Charts and drawings with Matplotlib."""
+
+import io
+import warnings
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from feedermarket_core.views.blocks import BLACK, GREY, RED, Chart, Drawing, Series
+
+_STYLE = {
+    "font.size": 9,
+    "text.parse_math": False,  # a name may hold dollar signs
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "svg.hashsalt": "feedermarket",
+    "svg.fonttype": "none",
+}
+_DASHES = {"solid": "-", "dash": "--", "dot": ":"}
+
+
+def picture(block: Chart | Drawing, kind: str) -> bytes:
+    """As "svg" or "png". It has no title, which a page or a caption gives."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        figure, file = Figure((6.4, 3.1), layout="constrained"), io.BytesIO()
+        axes = figure.subplots()
+        _chart(axes, block) if isinstance(block, Chart) else _drawing(axes, block)
+        if len(axes.get_legend_handles_labels()[0]) > isinstance(block, Chart):
+            figure.legend(loc="outside upper left", ncols=4, frameon=False, fontsize=8)
+        figure.savefig(
+            file,
+            format=kind,
+            dpi=300,
+            metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")) if kind == "svg" else None,
+        )
+    return file.getvalue()
+
+
+def _chart(axes: Axes, chart: Chart) -> None:
+    bars = [series for series in chart.series if series.style == "bar"]
+    for series in chart.series:
+        x, look = np.arange(len(series.y)), {"label": series.name, "color": series.colour}
+        if series.style == "bar":
+            _bars(axes, chart, series, next(at for at, own in enumerate(bars) if own is series), len(bars))
+        elif series.style == "band":
+            axes.fill_between(x, series.y if series.low is None else series.low, series.y, alpha=0.35, lw=0, **look)  # type: ignore[arg-type]
+        elif series.style == "points" or len(x) == 1:
+            axes.plot(x, series.y, "o", ms=4, **look)  # type: ignore[arg-type]
+        else:
+            axes.plot(x, series.y, _DASHES[series.style], lw=1.4, **look)  # type: ignore[arg-type]
+    for level in chart.levels:
+        axes.axhline(level, color=BLACK, lw=0.8, ls=":")
+    along, across = (axes.yaxis, axes.xaxis) if chart.sideways else (axes.xaxis, axes.yaxis)
+    along.set_ticks(chart.x.ticks, [chart.x.names[at] for at in chart.x.ticks])
+    along.set_inverted(chart.sideways)
+    along.set_label_text(chart.x.label)
+    across.set_label_text(chart.y_label)
+    across.grid(color="#e8e8e8")
+    axes.set_axisbelow(True)
+    if not chart.sideways and sum(len(chart.x.names[at]) for at in chart.x.ticks) > 70:
+        axes.tick_params("x", labelrotation=40)
+    if chart.log:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+
+
+def _bars(axes: Axes, chart: Chart, series: Series, place: int, count: int) -> None:
+    x, low = np.arange(len(series.y)) + 0.8 * ((place + 0.5) / count - 0.5), 0 if series.low is None else series.low
+    (axes.barh if chart.sideways else axes.bar)(
+        x, series.y - low, 0.8 / count, low, label=series.name, color=series.colour
+    )
+
+
+def _drawing(axes: Axes, drawing: Drawing) -> None:
+    places, few = np.column_stack([drawing.x, drawing.y]), len(drawing.names) <= 40
+    lines, size = np.stack([places[list(drawing.parent)], places[1:]], axis=1), 90 if few else 14
+    axes.add_collection(LineCollection(list(lines), colors=GREY, zorder=1))
+    if drawing.marked_lines:
+        marked = list(lines[list(drawing.marked_lines)])
+        axes.add_collection(LineCollection(marked, colors=RED, linewidths=4, label="Rating priced", zorder=1))
+    low, high = drawing.value_range
+    dots = axes.scatter(drawing.x, drawing.y, size, drawing.value, vmin=low, vmax=high, zorder=2)
+    if drawing.marked_nodes:
+        x, y = places[list(drawing.marked_nodes)].T
+        axes.scatter(x, y, 2.5 * size, marker="D", facecolors="none", edgecolors=RED, label="Voltage limit priced")
+    for name, (x, y) in zip(drawing.names, places, strict=True) if few else ():
+        axes.annotate(name, (x, y), (0, 10), textcoords="offset points", ha="center", fontsize=8)
+    axes.figure.colorbar(dots, label=drawing.value_label)
+    axes.margins(0.08, 0.12)
+    axes.set_axis_off()

@@ -1,0 +1,31 @@
+"""The report of one run."""
+
+from pathlib import Path
+
+import numpy as np
+
+from feedermarket.reports.page import write_figures, write_page
+from feedermarket_core.errors import InputError
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.views import day, feeder, incomes, traffic
+from feedermarket_core.views.blocks import Block, Table, Text
+from feedermarket_core.views.history import Choice, History
+
+
+def write_report(folder: RunFolder, figures: bool) -> Path:
+    """Where a view shows one step, it is the one in which nodal prices lie furthest apart."""
+    history = History(folder)
+    if not history.steps:
+        raise InputError(f"{folder.path}: has no recorded round.")
+    choice = Choice(int(np.ptp(history.by_step("nodes", "energy_c_per_kwh"), axis=1).argmax()))
+    blocks: list[Block] = []
+    if (status := folder.status()) != "complete":
+        state = f"This run is {status}" if status != "failed" else f"This run failed ({folder.summary().get('error')})"
+        blocks.append(Text(f"{state}, and has {history.steps} of its {history.setup.steps} rounds.", "warning"))
+    for view in (day.day, feeder.feeder, incomes.incomes, traffic.solver):
+        blocks += view(history, choice)
+    made_with = [*folder.manifest["versions"].items(), *folder.manifest["input_sha256"].items()]
+    blocks.append(Table("versions", "Versions, and the SHA-256 of each input", (), made_with, wide=True))
+    if figures:
+        write_figures(folder.path / "figures", blocks)
+    return write_page(folder.path / "report.html", f"feedermarket: {folder.path.resolve().name}", blocks)

@@ -1,0 +1,1 @@
+"""Many runs or windows that answer one question."""

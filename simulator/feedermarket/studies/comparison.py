@@ -1,0 +1,180 @@
+"""The differences between finished variants. Each is measured against the first that has its seed."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from feedermarket.reports.page import write_figures, write_page
+from feedermarket.studies.variants import Variant, label_of
+from feedermarket_core.formats.csv import write_csv
+from feedermarket_core.formats.files import whole_file
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.views.blocks import BLUE, PALETTE, Axis, Block, Chart, Series, Table, Text, figure
+from feedermarket_core.views.history import History
+from feedermarket_core.views.words import printable
+
+_FROM_SUMMARY = ("welfare_c", "traded_kwh", "spill_kwh", "shed_kwh", "losses_kwh", "upstream_cost_c")
+_SHOWN = {
+    "welfare_c": "Welfare (c)",
+    "gain_c": "Gain (c)",
+    "gain_percent": "Gain (%)",
+    "spill_kwh": "Spilled (kWh)",
+    "shed_kwh": "Shed (kWh)",
+    "bills_c": "Bills (c)",
+    "violation_steps": "AC violations (steps)",
+}
+_RANKED = {"welfare_c": False, "spill_kwh": True, "bills_c": True, "violation_steps": True}  # whether less is better
+_NOTICEABLE_C = 0.01
+_MOST_DRAWN = len(PALETTE)
+
+
+def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], out: Path, figures: bool) -> str:
+    """Returns the main figures as text."""
+    rows, gains, first = [], [], dict[int, tuple[dict[str, Any], pd.DataFrame]]()
+    for variant in variants:
+        row = {
+            "variant": variant.label,
+            **variant.changes,
+            "status": "failed" if variant.path in errors else "complete",
+        }
+        rows.append(row)
+        if variant.path not in errors:
+            own = _measure(History(RunFolder(variant.path)), row)
+            _set_against(row, own, *first.setdefault(variant.scenario.seed, (row, own)))
+            gains.append(own)
+    keys = list(dict.fromkeys(key for variant in variants for key in variant.changes))
+    table = pd.DataFrame(rows)
+    table = table.reindex(columns=list(dict.fromkeys(["variant", *keys, "status", *_SHOWN, *table.columns])))
+    seed = [variant.scenario.seed for variant in variants]
+    for column, ascending in _RANKED.items():
+        table[f"rank_by_{column}"] = (
+            table[column].round(2).groupby(seed).rank("min", ascending=ascending).astype("Int64")
+        )
+    table["run"] = [variant.path.relative_to(out).as_posix() for variant in variants]
+    _write(out / "comparison.csv", table.assign(**{key: _as_numbers(table[key]) for key in keys}))
+    blocks: list[Block] = [
+        Text(f"{own.label} failed: {errors[own.path]}", "warning") for own in variants if own.path in errors
+    ]
+    if gains:
+        _write(out / "gains.csv", by_aggregator := pd.concat(gains, ignore_index=True))
+        blocks += _blocks(table, by_aggregator, [own for own in variants if own.path not in errors])
+    if figures:
+        write_figures(out / "figures", blocks)
+    page = write_page(out / "report.html", "feedermarket: a comparison", blocks)
+    shown = table.set_index(table.variant.map(printable).rename(None))[list(_SHOWN)].rename(columns=_SHOWN)
+    return f"{shown.to_string(float_format=figure, na_rep='')}\nWrote {out / 'comparison.csv'} and {page}"
+
+
+def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
+    """Fills the variant's `row`, and returns one for each of its aggregators."""
+    summary, totals, setup = history.folder.summary(), history.totals_by_aggregator(), history.setup
+    income_c = totals["energy_income_c"] + totals["reactive_income_c"] + totals["limit_income_c"]
+    row |= {name: summary[name] for name in _FROM_SUMMARY}
+    row |= {"bills_c": -income_c.sum(), "violation_steps": len(summary["violation_steps"])}
+    row |= {"priced_steps": len(summary["priced_steps"]), "mean_c_per_kwh": summary["energy_c_per_kwh"]["mean"]}
+    names = {"variant": row["variant"], "aggregator": setup.aggregators, "node": setup.nodes}
+    distance_ohm = setup.grid.distance_ohm[setup.grid.points][setup.point]
+    return pd.DataFrame(
+        names | {"distance_ohm": distance_ohm, "income_c": income_c, "surplus_c": income_c + totals["utility_c"]}
+    )
+
+
+def _set_against(row: dict[str, Any], own: pd.DataFrame, first_row: dict[str, Any], first: pd.DataFrame) -> None:
+    row["gain_c"] = row["welfare_c"] - first_row["welfare_c"]
+    row["gain_percent"] = 100 * row["gain_c"] / (abs(first_row["welfare_c"]) or np.nan)
+    same_fleet = own.aggregator.equals(first.aggregator)
+    own["gain_c"] = own.surplus_c - first.surplus_c if same_fleet else np.nan
+    if same_fleet:
+        row |= {"gainers": (own.gain_c > _NOTICEABLE_C).sum(), "losers": (own.gain_c < -_NOTICEABLE_C).sum()}
+
+
+def _as_numbers(texts: pd.Series) -> pd.Series:
+    """As text, a negative number would be taken for a formula."""
+    numbers = pd.to_numeric(texts, errors="coerce")
+    return numbers if numbers.count() == texts.count() else texts
+
+
+def _write(path: Path, table: pd.DataFrame) -> None:
+    with whole_file(path) as file:
+        write_csv([pa.Table.from_pandas(table, preserve_index=False)], file)
+
+
+def _blocks(table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant]) -> Iterator[Block]:
+    table = table[table.status == "complete"]
+    lead = (
+        "A gain is against the first variant with the same seed, and in per cent of the size of its welfare. Welfare "
+        "can be compared only between runs of the same homes and days. A rank stands in brackets, and 1 is best."
+    )
+    rows = [
+        [
+            row["variant"],
+            *(
+                figure(row[key], 0 if key == "violation_steps" else 2)
+                + (f" ({row[f'rank_by_{key}']})" if key in _RANKED else "")
+                for key in _SHOWN
+            ),
+        ]
+        for row in table.to_dict("records")
+    ]
+    yield Table("variants", "The variants", ["Variant", *_SHOWN.values()], rows, 1, lead, wide=True)
+    kind = {own.label: label_of({key: text for key, text in own.changes.items() if key != "seed"}) for own in variants}
+    spread = table.groupby(table.variant.map(kind), sort=False).gain_c.agg(["mean", "min", "max", "count"])
+    if spread["count"].max() > 1:
+        rows = [
+            [str(name), *map(figure, own[:3]), f"{own[3]:.0f}"]
+            for name, own in zip(spread.index, spread.to_numpy(), strict=True)
+        ]
+        yield Table(
+            "seeds",
+            "Gain over the seeds",
+            ("Variant", "Mean (c)", "Least (c)", "Most (c)", "Seeds"),
+            rows,
+            1,
+            wide=True,
+        )
+    bars = [Series("Gain", spread["mean"].to_numpy(), BLUE, "bar")]
+    yield Chart(
+        "gain", "Welfare against the first variant", Axis.of("", list(spread.index)), "Gain (c)", bars, sideways=True
+    )
+    histories = {own.label: History(RunFolder(own.path)) for own in variants[:_MOST_DRAWN]}
+    axis = next(iter(histories.values())).time_axis
+    prices = [
+        Series(label, own.column("prices", "energy_c_per_kwh"), colour, "dash" if at % 2 else "solid")
+        for at, ((label, own), colour) in enumerate(zip(histories.items(), PALETTE, strict=False))
+        if own.time_axis == axis
+    ]
+    yield Chart("prices", "Energy price at the root", axis, "Price (c/kWh)", prices)
+    gains = gains.assign(kind=gains.variant.map(kind)).dropna(subset="gain_c")
+    if len(gains := gains[gains.kind != spread.index[0]]):
+        yield from _winners(gains)
+
+
+def _winners(gains: pd.DataFrame) -> Iterator[Block]:
+    rows = []
+    for label, own in gains.groupby("variant", sort=False):
+        ends = own.loc[[own.gain_c.idxmax(), own.gain_c.idxmin()]].itertuples()
+        counts = (own.gain_c > _NOTICEABLE_C).sum(), (own.gain_c < -_NOTICEABLE_C).sum()
+        rows.append(
+            [label, *map(str, counts), *(f"{end.aggregator} at node {end.node}: {figure(end.gain_c)}" for end in ends)]
+        )
+    lead = "An aggregator's gain is the change in its earnings and its utility together. gains.csv has them all."
+    yield Table(
+        "winners",
+        "Who gains and who loses",
+        ("Variant", "Gain", "Lose", "Best off (c)", "Worst off (c)"),
+        rows,
+        1,
+        lead,
+        wide=True,
+    )
+    nodes = list(gains.sort_values("distance_ohm", kind="stable").node.unique())
+    series = [
+        Series(label, own.groupby("node").gain_c.mean().reindex(nodes).to_numpy(), colour, "bar")
+        for (label, own), colour in zip(gains.groupby("kind", sort=False), PALETTE, strict=False)
+    ]
+    axis = Axis.of("Node, from the root outwards", nodes)
+    yield Chart("gain_by_node", "Mean gain of an aggregator, by node", axis, "Gain (c)", series)

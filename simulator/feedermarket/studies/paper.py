@@ -1,0 +1,99 @@
+"""The experiment of Salehi et al., section V: one window, cleared with and without reactive trading."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feedermarket.reports.page import write_figures, write_page
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import InputError
+from feedermarket_core.formats.files import write_text
+from feedermarket_core.market.certificate import welfare_c
+from feedermarket_core.market.clearing import clear
+from feedermarket_core.market.window import Prices
+from feedermarket_core.messages.setup import Setup
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.world import build_world
+from feedermarket_core.views.blocks import BLUE, GREY, ORANGE, PALETTE, Axis, Chart, Series, Table, Text, figure
+
+PAPER_GAIN_PERCENT = 1.6
+
+_SEEDS = 10
+_WHY = (
+    "They can differ because the paper publishes neither its utility weights nor which homes stand at which node, so "
+    "ours are our own. A percentage also depends on where welfare counts from, and we have not tuned it to theirs."
+)
+
+
+@dataclass(frozen=True)
+class _Cleared:
+    setup: Setup
+    prices: Prices
+    v_pu: Floats  # [L + 1, T]
+    welfare_c: float
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], seed: int, reactive: bool) -> "_Cleared":
+        world = build_world(load_scenario(None, {**settings, "seed": seed, "market.reactive_trading": reactive}))
+        window = world.setup.window(0, world.fleet.during(0, world.setup.window_steps(0), world.fleet.x0_kwh))
+        cleared = clear(window, world.setup.solver)
+        v_pu = window.grid.voltages_pu(window.by_point(cleared.dispatch.p_kw), window.by_point(cleared.dispatch.q_kvar))
+        return cls(world.setup, cleared.prices, v_pu, welfare_c(window, cleared.dispatch, cleared.upstream_kw))
+
+    @property
+    def priced_steps(self) -> int:
+        return int(self.prices.limit_c.any(axis=0).sum())
+
+
+def reproduce(settings: Mapping[str, Any], out: Path) -> str:
+    """Writes the figures of the first seed, and returns the finding in words."""
+    if "market.reactive_trading" in settings:
+        raise InputError("market.reactive_trading: is what this experiment varies, so it cannot be set.")
+    seeds = range(first := load_scenario(None, settings).seed, first + _SEEDS)
+    pairs = [(_Cleared.of(settings, seed, True), _Cleared.of(settings, seed, False)) for seed in seeds]
+    gains = np.array([100 * (on.welfare_c - off.welfare_c) / (abs(off.welfare_c) or np.nan) for on, off in pairs])
+    on, off = pairs[0]
+    finding = [
+        f"Reactive trading raises welfare by {gains[0]:.2f}%. The paper reports {PAPER_GAIN_PERCENT}%.",
+        f"Over {_SEEDS} seeds the gain is {gains.min():.2f} to {gains.max():.2f}%, with a mean of {gains.mean():.2f}%.",
+        f"A limit is priced in {on.priced_steps} steps with it, and in {off.priced_steps} without.",
+        _WHY,
+        *on.setup.notes,
+    ]
+    rows = [(seed, a.welfare_c, b.welfare_c, gain) for seed, (a, b), gain in zip(seeds, pairs, gains, strict=True)]
+    lines = ["seed,welfare_with_c,welfare_without_c,gain_percent", *(",".join(map(str, row)) for row in rows)]
+    write_text(out / "gains.csv", "\n".join(lines) + "\n")
+    columns = "Seed", "Welfare with (c)", "Welfare without (c)", "Gain (%)"
+    table = Table("seeds", "Each seed", columns, [(str(seed), *map(figure, rest)) for seed, *rest in rows], 1)
+    write_figures(out, charts := list(_figures(on, off)))
+    page = write_page(
+        out / "report.html", "feedermarket: the paper's experiment", [Text(" ".join(finding)), *charts, table]
+    )
+    return "\n".join([*finding, f"Wrote {page}, and the figures beside it"])
+
+
+def _figures(on: _Cleared, off: _Cleared) -> Iterator[Chart]:
+    setup, prices = on.setup, on.prices
+    times = [f"{setup.timeline.time_of(step):%H:%M}" for step in range(on.v_pu.shape[1])]
+    axis = Axis.of(f"Time ({setup.timezone})", times, 8)
+    series = [
+        Series("Energy, λ", prices.energy_c_per_kwh, BLUE),
+        Series("Reactive power, γ", prices.reactive_c_per_kvarh, ORANGE, "dash"),
+    ]
+    yield Chart("figure2", "Figure 2: prices", axis, "Price (c/kWh, c/kvarh)", series)
+    priced = [row for row in np.flatnonzero(prices.limit_c.any(axis=1)) if setup.grid.rows[row].startswith("v_")]
+    series = [Series(setup.grid.rows[row], prices.limit_c[row], *_look(at)) for at, row in enumerate(priced)]
+    yield Chart("figure3", "Figure 3: the limit prices that are not zero", axis, "Price, β (c/kV²)", series)
+    series = [Series("No reactive trading", off.v_pu[1:].max(axis=0), GREY, "band", off.v_pu[1:].min(axis=0))]
+    series += [
+        Series(f"Node {name}", on.v_pu[at], *_look(at - 1)) for at, name in enumerate(setup.grid.nodes[:22]) if at
+    ]
+    band = setup.feeder.v_min_pu, setup.feeder.v_max_pu
+    yield Chart("figure4", "Figure 4: voltages in the linear model", axis, "Voltage (pu)", series, band)
+
+
+def _look(at: int) -> tuple[str, Any]:
+    return PALETTE[at % 7], ("solid", "dash", "dot")[at // 7 % 3]

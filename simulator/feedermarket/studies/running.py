@@ -1,0 +1,89 @@
+"""Running variants, here one after the other or on a Dask cluster."""
+
+import io
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from feedermarket.runs import finish
+from feedermarket.studies.variants import Variant
+from feedermarket_core.errors import InputError, RunError, missing_extra
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.world import World, build_world
+
+Outcome = tuple[Variant, str | None]  # with the error, if it failed
+
+
+def run_all(variants: Sequence[Variant], dask: str | None, say: Callable[[str], None]) -> dict[Path, str]:
+    """The errors of those that failed. One failure does not stop the others."""
+    waiting = [own for own in variants if not ((own.path / "run.json").exists() and RunFolder(own.path).is_complete())]
+    if done := len(variants) - len(waiting):
+        say(f"{done} of {len(variants)} variants are already finished")
+    errors = {}
+    for number, (variant, error) in enumerate(_on_cluster(waiting, dask) if dask else _here(waiting, say), done + 1):
+        say(f"{number} of {len(variants)} {'failed' if error else 'finished'}: {variant.label}")
+        if error:
+            errors[variant.path] = error
+    return errors
+
+
+def _here(variants: Sequence[Variant], say: Callable[[str], None]) -> Iterator[Outcome]:
+    for variant in variants:
+        say(f"running {variant.label}")
+        yield variant, _run(build_world(variant.scenario), variant.path)
+
+
+def _run(world: World, path: Path) -> str | None:
+    if not (path / "run.json").exists():
+        shutil.rmtree(path, ignore_errors=True)  # it was cut off while it was created
+    try:
+        finish(world, RunFolder(path) if path.exists() else RunFolder.create(path, world), progress=False)
+    except RunError as error:
+        return str(error)
+    return None
+
+
+def _on_cluster(variants: Sequence[Variant], address: str) -> Iterator[Outcome]:
+    """Inputs travel with the task and the run comes back as a zip, so the machines need share no files."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise missing_extra("--dask", "dask") from None
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as refusal:
+        raise InputError(f"--dask: no scheduler answers at {address}: {refusal}") from None
+    with client:
+        client.wait_for_workers(1)
+        tasks = {
+            client.submit(_run_and_pack, client.scatter(build_world(own.scenario), hash=False), pure=False): own
+            for own in variants
+        }
+        for task in as_completed(list(tasks), loop=client.loop):
+            variant = tasks.pop(task)
+            try:
+                packed, error = task.result()
+            except Exception as lost:  # whatever the cluster raises, the other variants go on
+                yield variant, f"{type(lost).__name__}: {lost}"
+                continue
+            _unpack(packed, variant.path)
+            yield variant, error
+
+
+def _run_and_pack(world: World) -> tuple[bytes, str | None]:
+    with tempfile.TemporaryDirectory() as scratch:
+        error = _run(world, Path(scratch, "run"))
+        return Path(shutil.make_archive(f"{scratch}/packed", "zip", Path(scratch, "run"))).read_bytes(), error
+
+
+def _unpack(packed: bytes, path: Path) -> None:
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        shutil.rmtree(partial, ignore_errors=True)
+        zipfile.ZipFile(io.BytesIO(packed)).extractall(partial)
+        shutil.rmtree(path, ignore_errors=True)
+        partial.rename(path)
+    except OSError as error:
+        raise RunError(f"{path} could not be written: {error.strerror}.") from None

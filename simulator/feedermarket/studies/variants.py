@@ -1,0 +1,83 @@
+"""From the options of `compare` to a checked list of variants."""
+
+import hashlib
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from feedermarket.launch.supervisor import check_broker
+from feedermarket_core import limits
+from feedermarket_core.errors import InputError
+from feedermarket_core.scenario.file import load_scenario, parse_value
+from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.world import build_world
+
+
+@dataclass(frozen=True)
+class Variant:
+    changes: dict[str, str]  # as the user wrote them
+    scenario: Scenario
+    path: Path  # its name holds a digest of the inputs, so a run that is there is this variant's
+
+    @property
+    def label(self) -> str:
+        return label_of(self.changes)
+
+
+def label_of(changes: Mapping[str, str]) -> str:
+    return ", ".join(f"{key}={text}" for key, text in changes.items()) or "the scenario"
+
+
+def plan(
+    path: Path | None, fixed: Mapping[str, Any], vary: Sequence[str], others: Sequence[str], out: Path
+) -> list[Variant]:
+    """The last key varies fastest. Raises InputError before anything has run."""
+    if not (vary or others):
+        raise InputError("nothing varies. Add an option such as --vary market.reactive_trading=true,false.")
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out: {out} is not a folder.")
+    axes = [[{}, *(dict(_pair("--variant", part) for part in _split(text)) for text in others)]]
+    for key, values in (_pair("--vary", text) for text in vary):
+        if key in fixed or any(key in changes for axis in axes for changes in axis):
+            raise InputError(f"--vary: {key} is given twice.")
+        axes.append([{key: value} for value in _split(values)])
+    if (count := math.prod(map(len, axes))) > limits.VARIANTS:
+        raise InputError(f"there are {count:,} variants. The limit is {limits.VARIANTS:,}.")
+    variants: dict[Path, Variant] = {}
+    for parts in product(*axes):
+        changes = {key: text for part in parts for key, text in part.items()}
+        try:
+            scenario = load_scenario(path, {**fixed, **{key: parse_value(key, text) for key, text in changes.items()}})
+            world = build_world(scenario)
+            check_broker(scenario.bus)
+        except InputError as error:
+            raise InputError(*(f"with {label_of(changes)}: {problem}" for problem in error.problems)) from None
+        digest = hashlib.sha256(world.setup.encode() + repr((world.input_hashes, changes)).encode()).hexdigest()[:10]
+        name = re.sub(r"[^A-Za-z0-9_.=]+", "-", label_of(changes))[:80].strip("-.")
+        if (folder := out / "runs" / f"{name}-{digest}") in variants:
+            raise InputError(f"the variant {label_of(changes)} is given twice.")
+        variants[folder] = Variant(changes, scenario, folder)
+    return list(variants.values())
+
+
+def _pair(option: str, text: str) -> tuple[str, str]:
+    key, _, value = (part.strip() for part in text.partition("="))
+    if not (key and value):
+        raise InputError(f"{option} {text}: write KEY={'A,B' if option == '--vary' else 'VALUE'}.")
+    return key, value
+
+
+def _split(text: str) -> list[str]:
+    """At the commas that stand outside brackets and quotes."""
+    parts, depth = [""], 0
+    for token in re.findall(r""""[^"]*"|'[^']*'|.""", text, re.DOTALL):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return [part.strip() for part in parts]

@@ -1,0 +1,45 @@
+import shutil
+import subprocess
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from feedermarket.launch.broker import free_port
+from tests.stack import command_line, fetch, wait_for
+
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture
+def page():
+    """A page in real Chromium. Any console error, dialog or request to another host fails the test."""
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page, faults = browser.new_page(viewport={"width": 1366, "height": 768}), []
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda sent: urlsplit(sent.url).hostname in ("127.0.0.1", None) or faults.append(sent.url))
+        yield page
+        browser.close()
+    assert faults == []
+
+
+@pytest.fixture
+def viewing(page):
+    @contextmanager
+    def viewing(path):
+        url = f"http://127.0.0.1:{(port := free_port())}/"
+        with subprocess.Popen(command_line("view", path, "--listen", port)) as server:
+            try:
+                wait_for(lambda: fetch(url))
+                page.goto(url)
+                yield url
+                page.goto("about:blank")
+            finally:
+                server.terminate()
+        assert server.returncode == 0
+
+    return viewing
