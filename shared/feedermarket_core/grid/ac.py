@@ -8,6 +8,7 @@ from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridM
 from power_grid_model.errors import IterationDiverge, SparseMatrixError
 
 from feedermarket_core.arrays import Floats
+from feedermarket_core.grid.feeder import Feeder
 from feedermarket_core.grid.linear import Grid
 
 
@@ -15,7 +16,9 @@ from feedermarket_core.grid.linear import Grid
 class AcFlow:
     v_pu: Floats  # [L + 1]
     flow_kva: Floats  # [L], at the line's more loaded end
-    losses_kw: float
+    losses_kw: float  # in the lines
+    kw: Floats  # [L], towards the root, at that end
+    kvar: Floats  # [L]
 
 
 class AcModel:
@@ -24,26 +27,25 @@ class AcModel:
     def __init__(self, grid: Grid) -> None:
         nodes, lines, points = len(grid.nodes), len(grid.parent), len(grid.points)
         base_ohm = grid.feeder.base_kv**2  # on 1 MVA
-        self._injection_ids = nodes + lines + 1 + np.arange(points)
-        line = _components(DatasetType.input, ComponentType.line, nodes + np.arange(lines), from_status=1, to_status=1)
-        line["from_node"], line["to_node"] = grid.parent, 1 + np.arange(lines)
-        line["r1"], line["x1"], line["c1"], line["tan1"] = grid.r_ohm, grid.x_ohm, 0, 0
-        line["x1"][np.hypot(grid.r_ohm, grid.x_ohm) < 1e-8 * base_ohm] = 1e-8 * base_ohm  # admittance must be finite
-        node = _components(DatasetType.input, ComponentType.node, np.arange(nodes), u_rated=1e3 * grid.feeder.base_kv)
-        source = _components(DatasetType.input, ComponentType.source, [nodes + lines], node=0, status=1, sk=1e20)
-        source["u_ref"] = grid.feeder.v_root_pu
-        injection = _components(
-            DatasetType.input, ComponentType.sym_gen, self._injection_ids, node=grid.points, status=1
-        )
-        injection["type"], injection["p_specified"], injection["q_specified"] = LoadGenType.const_power, 0, 0
-        self._model = PowerGridModel(
-            {
-                ComponentType.node: node,
-                ComponentType.line: line,
-                ComponentType.source: source,
-                ComponentType.sym_gen: injection,
-            }
-        )
+        ids = iter(np.split(np.arange(3 * nodes + lines + points + 1), np.cumsum([nodes, lines, nodes, nodes, points])))
+        load_kw, load_kvar, shunt_kw, shunt_kvar = grid.drawn_kva
+        siemens_per_kw = 1e-3 / grid.feeder.base_kv**2
+        # An admittance must be finite.
+        x_ohm = np.where(np.hypot(grid.r_ohm, grid.x_ohm) < 1e-8 * base_ohm, 1e-8 * base_ohm, grid.x_ohm)
+        everywhere, constant = {"node": np.arange(nodes), "status": 1}, {"type": LoadGenType.const_power}
+        parts: dict[ComponentType, dict[str, Any]] = {
+            ComponentType.node: {"u_rated": 1e3 * grid.feeder.base_kv},
+            ComponentType.generic_branch: {"from_node": grid.parent, "to_node": 1 + np.arange(lines)}
+            | {"from_status": 1, "to_status": 1, "r1": grid.r_ohm, "x1": x_ohm, "g1": 0, "b1": 0}
+            | {"k": 1 / grid.ratio, "theta": 0, "sn": 1e6},
+            ComponentType.shunt: everywhere | {"g1": siemens_per_kw * shunt_kw, "b1": -siemens_per_kw * shunt_kvar},
+            ComponentType.sym_load: everywhere | constant | {"p_specified": 1e3 * load_kw, "q_specified": 1e3 * load_kvar},
+            ComponentType.sym_gen: {"node": grid.points, "status": 1, "p_specified": 0, "q_specified": 0} | constant,
+            ComponentType.source: {"node": 0, "status": 1, "sk": 1e20, "u_ref": grid.feeder.v_root_pu},
+        }
+        arrays = {kind: _components(DatasetType.input, kind, next(ids), **fields) for kind, fields in parts.items()}
+        self._injection_ids = arrays[ComponentType.sym_gen]["id"]
+        self._model = PowerGridModel(arrays)
 
     def solve(self, point_kw: Floats, point_kvar: Floats) -> AcFlow | None:
         """The flow of injections [K], or None where the feeder cannot carry them at any voltage."""
@@ -54,11 +56,11 @@ class AcModel:
             flow = self._model.calculate_power_flow(max_iterations=50)
         except (IterationDiverge, SparseMatrixError):
             return None
-        line = flow[ComponentType.line]
+        line = flow[ComponentType.generic_branch]
+        near = line["s_from"] >= line["s_to"]
+        kw, kvar = (np.where(near, -line[f"{part}_from"], line[f"{part}_to"]) / 1e3 for part in "pq")
         losses_kw = float((line["p_from"] + line["p_to"]).sum() / 1e3)
-        return AcFlow(
-            flow[ComponentType.node]["u_pu"].copy(), np.maximum(line["s_from"], line["s_to"]) / 1e3, losses_kw
-        )
+        return AcFlow(flow[ComponentType.node]["u_pu"].copy(), np.hypot(kw, kvar), losses_kw, kw, kvar)
 
 
 def _components(dataset: DatasetType, kind: ComponentType, ids: Any, **fields: Any) -> Any:
@@ -66,3 +68,8 @@ def _components(dataset: DatasetType, kind: ComponentType, ids: Any, **fields: A
     for name, value in {"id": ids, **fields}.items():
         array[name] = value
     return array
+
+
+def flow_at_rest(feeder: Feeder) -> AcFlow | None:
+    """With only the feeder's own sites."""
+    return AcModel(Grid.of(feeder, [feeder.root])).solve(np.zeros(1), np.zeros(1))

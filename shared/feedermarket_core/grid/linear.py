@@ -18,7 +18,8 @@ class Grid:
     """A feeder with L lines and M rows, seen from the K connection points at which somebody trades.
 
     Line l ends at node l + 1. A row is linear in the feeder's state: the rise of v² (kV²) at each line's far end, and
-    the active (kW) and reactive (kvar) flow towards the root in each line.
+    the active (kW) and reactive (kvar) flow towards the root in each line. The state counts only what the market adds.
+    Taps, capacitors and background load give the state at rest, which shifts ν.
     """
 
     feeder: Feeder
@@ -27,19 +28,22 @@ class Grid:
     parent: Ints  # [L], each line's near node
     r_ohm: Floats  # [L]
     x_ohm: Floats  # [L]
+    ratio: Floats  # [L]
     rows: tuple[str, ...]  # [M], names
     row_of_state: sp.csr_array  # [M, 3L], over (rise, active flow, reactive flow)
-    bound: Floats  # [M], ν in kV² or kVA
+    limit: Floats  # [M]: ±v² (kV²), or a side of the polygon (kVA)
 
     @classmethod
     def of(cls, feeder: Feeder, trading_nodes: Sequence[str]) -> "Grid":
         lines, nodes = feeder.outward_lines(), feeder.nodes()
         index = {node: at for at, node in enumerate(nodes)}
-        base_kv2, root_pu2, count = feeder.base_kv**2, feeder.v_root_pu**2, len(lines)
+        base_kv2, count, merged = feeder.base_kv**2, len(lines), set(feeder.merged)
         rows: list[tuple[str, float, dict[int, float]]] = []
         for at, line in enumerate(lines):
-            rows.append((f"v_max:{line.far}", base_kv2 * (feeder.v_max_pu**2 - root_pu2), {at: 1.0}))
-            rows.append((f"v_min:{line.far}", base_kv2 * (root_pu2 - feeder.v_min_pu**2), {at: -1.0}))
+            if line.far in merged:
+                continue
+            rows.append((f"v_max:{line.far}", base_kv2 * feeder.v_max_pu**2, {at: 1.0}))
+            rows.append((f"v_min:{line.far}", -base_kv2 * feeder.v_min_pu**2, {at: -1.0}))
             if line.limit_kva is not None:
                 for side in range(_SIDES):
                     angle = (2 * side + 1) * np.pi / _SIDES
@@ -53,10 +57,31 @@ class Grid:
             parent=np.array([index[line.near] for line in lines]),
             r_ohm=np.array([line.r_ohm for line in lines]),
             x_ohm=np.array([line.x_ohm for line in lines]),
+            ratio=np.array([line.ratio for line in lines]),
             rows=tuple(name for name, _, _ in rows),
             row_of_state=sp.csr_array((value, (row, column)), shape=(len(rows), 3 * count)),
-            bound=np.array([bound for _, bound, _ in rows]),
+            limit=np.array([limit for _, limit, _ in rows]),
         )
+
+    @cached_property
+    def bound(self) -> Floats:
+        """ν, [M] in kV² or kVA: the room that the feeder at rest leaves to the market."""
+        return self.limit - self.row_of_state @ self.at_rest.ravel()
+
+    @cached_property
+    def drawn_kva(self) -> Floats:
+        """[4, L + 1]: each node's background kW and kvar, then those of its shunts."""
+        drawn, index = np.zeros((4, len(self.nodes))), {node: at for at, node in enumerate(self.nodes)}
+        for site in self.feeder.sites:
+            drawn[:, index[site.node]] += site.load_kw, site.load_kvar, site.shunt_kw, site.shunt_kvar
+        return drawn
+
+    @cached_property
+    def at_rest(self) -> Floats:
+        """[3, L]: v², and the two flows, while nobody trades."""
+        flow = self._below(-(self.drawn_kva[:2] + self.drawn_kva[2:]).T)
+        root_kv2 = (self.feeder.base_kv * self.feeder.v_root_pu) ** 2
+        return np.hstack([self._rise(flow[:, :1], flow[:, 1:], root_kv2), flow]).T
 
     @cached_property
     def point_names(self) -> list[str]:
@@ -98,8 +123,8 @@ class Grid:
     def voltages_pu(self, point_kw: Floats, point_kvar: Floats) -> Floats:
         """Linear voltages [L + 1, T] of injections [K, T]."""
         flow = self._flow_per_injection
-        rise = np.vstack([np.zeros(point_kw.shape[1]), self._rise(flow @ point_kw, flow @ point_kvar)])
-        return np.sqrt(self.feeder.v_root_pu**2 + rise / self.feeder.base_kv**2)
+        kv2 = np.maximum(self.at_rest[0][:, None] + self._rise(flow @ point_kw, flow @ point_kvar), 0)
+        return np.vstack([np.full(point_kw.shape[1], self.feeder.v_root_pu), np.sqrt(kv2) / self.feeder.base_kv])
 
     @cached_property
     def distance_ohm(self) -> Floats:
@@ -113,18 +138,21 @@ class Grid:
         """What one kW, and one kvar, in each line adds to v² along it: two of [L], in kV²."""
         return 2e-3 * self.r_ohm, 2e-3 * self.x_ohm
 
-    def _rise(self, flow_kw: Floats, flow_kvar: Floats) -> Floats:
+    def _rise(self, flow_kw: Floats, flow_kvar: Floats, at_root: float = 0.0) -> Floats:
         per_kw, per_kvar = self.rise_per_flow()
-        rise = np.vstack([np.zeros(flow_kw.shape[1]), per_kw[:, None] * flow_kw + per_kvar[:, None] * flow_kvar])
+        rise = np.vstack([np.full(flow_kw.shape[1], at_root), per_kw[:, None] * flow_kw + per_kvar[:, None] * flow_kvar])
         for line in self.lines_from_the_root:
-            rise[line + 1] += rise[self.parent[line]]
+            rise[line + 1] += self.ratio[line] ** 2 * rise[self.parent[line]]
         return rise[1:]
 
     @cached_property
     def _flow_per_injection(self) -> Floats:
         """[L, K], 1 where the connection point lies below the line."""
-        below = np.zeros((len(self.nodes), len(self.points)))
-        below[self.points, np.arange(len(self.points))] = 1
+        return self._below((np.arange(len(self.nodes))[:, None] == self.points).astype(float))
+
+    def _below(self, at_nodes: Floats) -> Floats:
+        """[L + 1, n], added up over the nodes that each line feeds: [L, n]."""
+        below = at_nodes.copy()
         for line in reversed(self.lines_from_the_root):
             below[self.parent[line]] += below[line + 1]
         return below[1:]

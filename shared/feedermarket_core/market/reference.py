@@ -134,7 +134,7 @@ def _lin_dist_flow(grid: Grid, point_p: Any, point_q: Any, kw: float) -> tuple[A
     equations = [
         flow_p == enters @ point_p + continues @ flow_p,
         flow_q == enters @ point_q + continues @ flow_q,
-        rise == continues.T @ rise + per_kw @ flow_p + per_kvar @ flow_q,
+        rise == sp.diags_array(grid.ratio**2) @ continues.T @ rise + per_kw @ flow_p + per_kvar @ flow_q,
     ]
     return sp.diags_array(1 / grid.bound) @ grid.row_of_state @ cp.vstack(
         [kv2 * rise, kw * flow_p, kw * flow_q]

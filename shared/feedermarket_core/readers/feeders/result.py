@@ -1,0 +1,41 @@
+"""What reading a feeder file gives."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from feedermarket_core.grid.feeder import Feeder, Site
+
+
+@dataclass(frozen=True)
+class Load:
+    """One of the file's loads, with all its phases. It may be negative."""
+
+    node: str
+    kw: float
+    kvar: float
+
+
+@dataclass(frozen=True)
+class FeederFile:
+    format: str  # in words
+    feeder: Feeder  # its sites hold all but the loads: capacitors, generators, coordinates. Its band is a wide stand-in
+    loads: list[Load]
+    notes: list[str]  # all that was dropped or approximated
+    files: list[Path]  # every file that was read
+    own_v_pu: dict[str, list[float]]  # each node's phases, where the format's own tool solved the feeder
+    base_kv_known: bool = True  # if not, `feeder.base_kv` is a stand-in
+
+    def with_loads(self, loads: list[Load], scale: float = 1.0) -> Feeder:
+        sites = [Site(node=load.node, load_kw=scale * load.kw, load_kvar=scale * load.kvar) for load in loads]
+        return self.feeder.model_copy(update={"sites": _by_node([*self.feeder.sites, *sites])})
+
+
+def _by_node(sites: list[Site]) -> list[Site]:
+    joined: dict[str, Site] = {}
+    for site in sites:
+        if (before := joined.get(site.node)) is not None:
+            powers = ("load_kw", "load_kvar", "shunt_kw", "shunt_kvar")
+            sums = {name: getattr(before, name) + getattr(site, name) for name in powers}
+            site = before.model_copy(update=sums | {"position": before.position or site.position})
+        joined[site.node] = site
+    return list(joined.values())
