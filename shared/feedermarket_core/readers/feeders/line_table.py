@@ -1,0 +1,252 @@
+"""A table with a row for each line, in CSV, Excel or Parquet."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from feedermarket_core import limits
+from feedermarket_core.arrays import Flags, Floats
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.readers.feeders.network import Branch, Network, Source, bus_key, listed
+from feedermarket_core.readers.feeders.tree import parents_from
+from feedermarket_core.readers.table import Table, TableOptions, name_key, read_table
+
+MOST_BYTES = 5_000_000
+_MOST_ROWS = 4 * limits.NODES
+_STAND_IN_KV = 1.0
+
+
+def _names(stems: str, endings: str) -> tuple[str, ...]:
+    """Each stem with each ending. A dash is no ending."""
+    return tuple(f"{stem}_{ending}".rstrip("_-") for stem in stems.split() for ending in endings.split())
+
+
+def _scaled(stems: str, **scales: float) -> dict[str, float]:
+    return {name: scale for unit, scale in scales.items() for name in _names(stems, unit)}
+
+
+_FROM = (*_names("from", "- bus node"), "bus_from", "node_from", "f_bus", "bus1", "node1", "parent", "sending_bus")
+_TO = (*_names("to", "- bus node"), "bus_to", "node_to", "t_bus", "bus2", "node2", "child", "receiving_bus")
+_OHMS = {"r": "r resistance", "x": "x reactance"}
+_PER_KM = "ohm_per_km ohms_per_km ohm_km ohms_km Ω_km"
+_RATING = "limit rating rated max capacity s_max"
+_QUANTITIES = {  # each name of a column, with the factor that brings it to the unit in the key
+    **{f"{part}_ohm": _scaled(stems, ohm=1, ohms=1, Ω=1) for part, stems in _OHMS.items()},
+    **{f"{part}_ohm_per_km": dict.fromkeys(_names(stems, _PER_KM), 1.0) for part, stems in _OHMS.items()},
+    "length_km": _scaled("length", km=1, m=1e-3),
+    "limit_kva": _scaled(_RATING, kva=1, mva=1e3),
+    "limit_a": _scaled(f"{_RATING} i_max max_i ampacity", a=1, amps=1, ka=1e3) | {"ampacity": 1, "normamps": 1},
+    "load_kw": _scaled("load p p_load demand", kw=1, mw=1e3, w=1e-3),
+    "load_kvar": _scaled("load q q_load demand", kvar=1, mvar=1e3, var=1e-3),
+    "base_kv": _scaled("base vn voltage nominal", kv=1) | {"kv": 1},
+    "x": dict.fromkeys(("x", "x_coord", "to_x", "easting", "longitude", "lon"), 1.0),
+    "y": dict.fromkeys(("y", "y_coord", "to_y", "northing", "latitude", "lat"), 1.0),
+}
+_OPEN, _CLOSED = ("open", "is_open", "normally_open"), ("closed", "status", "state", "in_service", "enabled")
+_YES, _NO = ("1", "1.0", "true", "yes", "y", "wahr", "vrai"), ("0", "0.0", "false", "no", "n", "falsch", "faux")
+_UNITLESS = {  # leaving these out would change the result, and their unit cannot be told
+    **dict.fromkeys(("load", "p", "pd", "demand", "kw", "loadkva"), "load_kw"),
+    **dict.fromkeys(("q", "qd", "kvar"), "load_kvar"),
+    **dict.fromkeys(("rating", "limit", "capacity", "kva"), "limit_kva or limit_a"),
+}
+_ROOT_NAMES = ("source", "sourcebus", "slack", "root")
+_KNOWN = (*_FROM, *_TO, *_OPEN, *_CLOSED, *(name for names in _QUANTITIES.values() for name in names))
+_IMPEDANCES = ("r", "r_pu", "resistance", *_QUANTITIES["r_ohm"], *_QUANTITIES["r_ohm_per_km"], *_QUANTITIES["x_ohm"])
+_HEADER_KEYS = [set(map(name_key, names)) for names in (_FROM, _TO, _IMPEDANCES)]
+
+
+def is_header(cells: list[str]) -> bool:
+    """Whether this is the header of a table of lines. Meter files have `from` and `to` too, but no impedance."""
+    near, far, impedance = (not keys.isdisjoint(map(name_key, cells)) for keys in _HEADER_KEYS)
+    return impedance and (near or far)
+
+
+def read_line_table(path: Path, base_kv: float | None, root: str | None, options: TableOptions) -> Network:
+    if path.is_file() and path.stat().st_size > MOST_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MOST_BYTES / 1e6:g} MB for a table of lines.")
+    table = read_table(path, _KNOWN, options)
+    if len(table) > _MOST_ROWS:
+        raise InputError(f"{table.source}: {len(table):,} rows, but a feeder has at most {limits.NODES:,} buses.")
+    network = Network("table of lines", [path], notes=[table.note] if table.note else [])
+    columns, spelling = _Columns(table), dict[str, str]()
+    ends = columns.ends(spelling)
+    z_ohm = columns.ohms("r") + 1j * columns.ohms("x")
+    kv = _voltages(network, columns, base_kv)
+    limit_kva = np.fmin(columns.size("limit_kva", blank=True), math.sqrt(3) * kv * columns.size("limit_a", blank=True))
+    load_kva = np.nan_to_num(columns.quantity("load_kw")) + 1j * np.nan_to_num(columns.quantity("load_kvar"))
+    closed = columns.closed()
+    for row, (near, far) in enumerate(ends):
+        network.kv.setdefault(near, float(kv[row]))
+        network.kv[far] = float(kv[row])
+        limit = float(limit_kva[row]) if limit_kva[row] > 0 else None
+        name, z_pu = f"{near}-{far} ({table.line_word} {table.lines[row]})", complex(z_ohm[row] / kv[row] ** 2)
+        network.add(Branch(name, near, far, z_pu, limit_kva=limit), closed[row], closed[row])
+        network.loads.append((far, complex(load_kva[row])))
+    zero_rated = np.flatnonzero(limit_kva == 0)
+    network.note("Taken as unrated, as their rating is 0", ("-".join(ends[row]) for row in zero_rated))
+    _check_loads_once(table, ends, load_kva != 0)
+    _place(network, columns, ends)
+    network.sources.append(Source("the root", _root(network, table, spelling, root, ends), 1.0))
+    network.note("Columns that are not read", columns.unread())
+    return network
+
+
+class _Columns:
+    """A table that remembers which of its columns were read."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self._read: set[int] = set()
+
+    def find(self, *names: str) -> int | None:
+        found = sorted({column for name in names if (column := self.table.find(name)) is not None})
+        if len(found) > 1:
+            both = " and ".join(repr(self.table.names[column]) for column in found[:2])
+            raise InputError(f"{self.table.source}: the columns {both} mean the same. Keep one.")
+        self._read.update(found)
+        return found[0] if found else None
+
+    def has(self, quantity: str) -> bool:
+        return self.find(*_QUANTITIES[quantity]) is not None
+
+    def quantity(self, quantity: str) -> Floats:
+        """NaN where it is blank, or has no column."""
+        scales = {name_key(name): scale for name, scale in _QUANTITIES[quantity].items()}
+        if (column := self.find(*_QUANTITIES[quantity])) is None:
+            return np.full(len(self.table), np.nan)
+        name = self.table.names[column]
+        if re.search(r"(?<![A-Za-z])m(W|VA)", name):
+            raise InputError(f"{self.table.source}: is the column {name!r} in milli or mega? Give it as {quantity}.")
+        values = self.table.numbers(column)
+        self.refuse(quantity, np.abs(values) > limits.MAGNITUDE, "is too large.")
+        return values * scales[name_key(name)]
+
+    def size(self, quantity: str, blank: bool = False) -> Floats:
+        values = self.quantity(quantity)
+        self.refuse(quantity, values < 0, "is negative.")
+        self.refuse(quantity, np.isnan(values) & (not blank), "is not a number. Write 0 if there is none.")
+        return values
+
+    def refuse(self, quantity: str, wrong: Flags, fault: str) -> None:
+        if wrong.any() and (column := self.find(*_QUANTITIES[quantity])) is not None:
+            cells = self.table.texts(column)
+            rows = np.flatnonzero(wrong).tolist()
+            raise InputError(*(f"{self.table.place(row, column)}: {cells[row][:60]!r} {fault}" for row in rows))
+
+    def ohms(self, part: str) -> Floats:
+        if self.has(f"{part}_ohm"):
+            return self.size(f"{part}_ohm")
+        if not self.has(f"{part}_ohm_per_km"):
+            raise InputError(
+                f"{self.table.source}: no column '{part}_ohm'. A table of lines needs from, to, r_ohm and x_ohm, "
+                f"with the unit in the name. Its columns are {listed(self.table.names, 20)}."
+            )
+        if not self.has("length_km"):
+            raise InputError(f"{self.table.source}: impedances per km need a column 'length_km' or 'length_m'.")
+        return self.size(f"{part}_ohm_per_km") * self.size("length_km")
+
+    def ends(self, spelling: dict[str, str]) -> list[tuple[str, str]]:
+        """Each row's buses, as they were first spelt. `spelling` gathers those names by their folded form."""
+        columns = [self.table.require(*names) if (at := self.find(*names)) is None else at for names in (_FROM, _TO)]
+        ends = []
+        for row, names in enumerate(zip(*map(self.table.texts, columns), strict=True)):
+            if "" in names:
+                raise InputError(f"{self.table.place(row, columns[names.index('')])}: the name of the bus is missing.")
+            near, far = (spelling.setdefault(bus_key(name), name) for name in names)
+            if near == far:
+                raise InputError(f"{self.table.place(row)}: the line starts and ends at bus {near!r}.")
+            ends.append((near, far))
+        return ends
+
+    def closed(self) -> list[bool]:
+        if (column := self.find(*_OPEN, *_CLOSED)) is None:
+            return [True] * len(self.table)
+        yes_is_closed = name_key(self.table.names[column]) not in map(name_key, _OPEN)
+        words = dict.fromkeys(_YES, yes_is_closed) | dict.fromkeys(_NO, not yes_is_closed)
+        words |= {"": True, "closed": True, "open": False}
+        cells = [cell.casefold() for cell in self.table.texts(column)]
+        if yes_is_closed and set(cells) & set(_YES) and not set(cells) & {*_NO, "open"}:
+            del words[""]  # where only some rows are marked as closed, a blank may well mean open
+        for row, cell in enumerate(cells):
+            if cell not in words:
+                raise InputError(f"{self.table.place(row, column)}: {cell[:60]!r} is not yes, no, open or closed.")
+        return [words[cell] for cell in cells]
+
+    def unread(self) -> list[str]:
+        names = [name for column, name in enumerate(self.table.names) if name and column not in self._read]
+        for name in names:
+            if better := _UNITLESS.get(name_key(name)):
+                raise InputError(f"{self.table.source}: the column {name!r} is not clear. Name it {better}.")
+        return names
+
+
+def _voltages(network: Network, columns: _Columns, base_kv: float | None) -> Floats:
+    """The kV at which each row's ohms are given."""
+    kv = columns.quantity("base_kv")
+    columns.refuse("base_kv", (kv < 1e-3) | (kv > 1e3), "is not between 0.001 and 1,000 kV.")
+    levels = np.unique(kv[~np.isnan(kv)])
+    if len(levels) > 1:
+        columns.refuse("base_kv", np.isnan(kv), "is not a number. With several voltage levels, each row needs one.")
+        return kv
+    if not len(levels) and base_kv is None:
+        network.base_kv_known = False
+        return np.full(len(kv), _STAND_IN_KV)
+    return np.full(len(kv), levels[0] if len(levels) else base_kv)
+
+
+def _check_loads_once(table: Table, ends: list[tuple[str, str]], loaded: Flags) -> None:
+    """A load that is repeated on a parallel line or a tie may be one load or two."""
+    first: dict[str, int] = {}
+    for row in np.flatnonzero(loaded).tolist():
+        if (before := first.setdefault(ends[row][1], row)) != row:
+            raise InputError(
+                f"{table.place(row)}: bus {ends[row][1]!r} already has a load on {table.line_word} "
+                f"{table.lines[before]}. A row's load stands at its 'to' bus: give each bus's load once."
+            )
+
+
+def _place(network: Network, columns: _Columns, ends: list[tuple[str, str]]) -> None:
+    if columns.table.find(*_QUANTITIES["y"]) is not None:
+        for (_, far), x, y in zip(ends, columns.quantity("x").tolist(), columns.quantity("y").tolist(), strict=True):
+            if math.isfinite(x + y):
+                network.positions.setdefault(far, (x, y))
+
+
+def _root(
+    network: Network, table: Table, spelling: dict[str, str], root: str | None, ends: list[tuple[str, str]]
+) -> str:
+    if root is not None:
+        if bus_key(root) not in spelling:
+            hint = did_you_mean(root, spelling.values())
+            raise InputError(f"{table.source}: feeder.root is {root!r}, which is on no line.{hint}")
+        return spelling[bus_key(root)]
+    candidates, why = _possible_roots(network, ends)
+    if len(candidates) > 1:
+        raise InputError(
+            f"{table.source}: any of the buses {listed(candidates)} could be the root. Correct a misspelt name, "
+            "write each line from the root's side, or set feeder.root."
+        )
+    network.notes.append(f"The root is taken to be bus {candidates[0]}, {why}. feeder.root chooses another.")
+    return candidates[0]
+
+
+def _possible_roots(network: Network, ends: list[tuple[str, str]]) -> tuple[list[str], str]:
+    """Also says why they are thought to be."""
+    pairs: dict[frozenset[str], Branch] = {}
+    for branch in network.branches:
+        pairs.setdefault(frozenset((branch.near, branch.far)), branch)
+    fed = {branch.far for branch in pairs.values()}
+    heads = list(dict.fromkeys(branch.near for branch in pairs.values() if branch.near not in fed))
+    # An open line into a bus marks it as the head of a dead section, unless that leaves most of the table dead.
+    ever_fed = {far for _, far in ends}
+    unfed = [bus for bus in heads if bus not in ever_fed]
+    if len(unfed) == 1 and 2 * len(parents_from(unfed[0], network.branches)) >= len(network.kv):
+        heads = unfed
+    named = [bus for bus in network.kv if name_key(bus) in _ROOT_NAMES]
+    if len(named) == 1 and named != heads:
+        if len(heads) != 1:
+            return named, "by its name"
+        heads += [bus for bus in named if all(near != bus for near, _ in ends)]
+    return heads or [ends[0][0]], "as no line leads to it"

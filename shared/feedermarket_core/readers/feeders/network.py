@@ -1,0 +1,96 @@
+"""A network as any reader describes it, before it is reduced to a feeder.
+
+Voltages are in pu of each bus's own nominal voltage, and impedances in pu on 1 MVA, so voltage levels need no further
+care. Powers are kW + j kvar of all phases together, positive when drawn. A shunt is what it draws at 1 pu.
+"""
+
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+KVA_PER_PU = 1e3
+_MOST_NAMED = 8
+
+
+@dataclass(frozen=True)
+class Branch:
+    """An ideal tap at `near`, then an impedance, with a shunt at each bus."""
+
+    name: str  # as messages name it
+    near: str
+    far: str
+    z_pu: complex
+    ratio: float = 1.0  # the voltage at `far` over that at `near`, with no flow
+    limit_kva: float | None = None
+    near_shunt_kva: complex = 0j
+    far_shunt_kva: complex = 0j
+    shift_degrees: float = 0.0  # changes no magnitude in a tree, but matters in parallel
+
+    def turned(self) -> "Branch":
+        return replace(
+            self,
+            near=self.far,
+            far=self.near,
+            z_pu=self.z_pu / self.ratio**2,
+            ratio=1 / self.ratio,
+            near_shunt_kva=self.far_shunt_kva,
+            far_shunt_kva=self.near_shunt_kva,
+            shift_degrees=-self.shift_degrees,
+        )
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    bus: str
+    v_pu: float
+
+
+@dataclass
+class Network:
+    format: str
+    files: list[Path]  # the one that the user named comes first
+    kv: dict[str, float] = field(default_factory=dict)  # every bus, with its nominal voltage between phases
+    branches: list[Branch] = field(default_factory=list)  # the closed ones
+    opened: list[str] = field(default_factory=list)  # the names of the others
+    sources: list[Source] = field(default_factory=list)
+    loads: list[tuple[str, complex]] = field(default_factory=list)
+    fixed: list[tuple[str, complex]] = field(default_factory=list)  # constant power that is no customer's load
+    shunts: list[tuple[str, complex]] = field(default_factory=list)
+    unsupported: list[tuple[str, str]] = field(default_factory=list)  # a bus, and the fault if that bus is supplied
+    positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    own_v_pu: dict[str, list[float]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    base_kv_known: bool = True
+
+    def add(self, branch: Branch, near_closed: bool = True, far_closed: bool = True) -> None:
+        """A branch that is open at only one end still draws its charging current at the other."""
+        if near_closed and far_closed:
+            self.branches.append(branch)
+            return
+        self.opened.append(branch.name)
+        if near_closed or far_closed:
+            live = branch if near_closed else branch.turned()
+            beyond = live.far_shunt_kva / (1 + live.z_pu.conjugate() * live.far_shunt_kva / KVA_PER_PU)
+            self.shunts.append((live.near, live.near_shunt_kva + live.ratio**2 * beyond))
+
+    def note(self, what: str, names: Iterable[str]) -> None:
+        """Say `what` of these elements, if there are any."""
+        if text := listed(names):
+            self.notes.append(f"{what}: {text}.")
+
+
+def bus_key(name: str) -> str:
+    """The same for all spellings of one name."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def listed(names: Iterable[str], most: int = _MOST_NAMED) -> str:
+    distinct = list(dict.fromkeys(names))
+    return ", ".join(distinct[:most]) + (f" and {len(distinct) - most:,} more" if len(distinct) > most else "")
+
+
+def shunt_kva(y_pu: complex) -> complex:
+    """What an admittance draws at 1 pu."""
+    return KVA_PER_PU * y_pu.conjugate()

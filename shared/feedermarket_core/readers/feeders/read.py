@@ -1,0 +1,72 @@
+"""Tell a feeder file's format, and read it."""
+
+import re
+from pathlib import Path
+
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.feeders import line_table
+from feedermarket_core.readers.feeders.matpower import read_matpower
+from feedermarket_core.readers.feeders.network import Network
+from feedermarket_core.readers.feeders.reduce import reduce_network
+from feedermarket_core.readers.feeders.result import FeederFile
+from feedermarket_core.readers.table import Rows, TableOptions, read_sheets
+
+_HEAD_BYTES = 65_536
+_HEAD_ROWS = 100
+_SIGNS = {  # a format's suffix, and what marks it in a file with another name
+    ".json": rb'"pandapowerNet"',
+    ".m": rb"(?m)^[ \t]*(function[ \t]+mpc[ \t]*=|mpc\.(bus|baseMVA)[ \t]*=)",
+    ".dss": rb"(?im)^[ \t]*new[ \t]+(object[ \t]*=[ \t]*)?\"?circuit\.",
+}
+_CONVERT = {
+    ".mat": "a MATLAB workspace is not read. Write the case to a .m file with MATPOWER's savecase.",
+    ".p": "a pickle is not read, as loading one runs code. Write the network with pandapower.to_json.",
+}
+
+
+def read_feeder(
+    path: Path, base_kv: float | None = None, root: str | None = None, table: TableOptions | None = None
+) -> FeederFile:
+    """A table of lines needs `base_kv` and `root` unless it implies them. In other formats they must fit the file."""
+    if base_kv is not None and not 1e-3 <= base_kv <= 1e3:
+        raise InputError(f"feeder.base_kv is {base_kv:g}, which is not between 0.001 and 1,000 kV.")
+    try:
+        return reduce_network(_read_network(path, base_kv, root, table or TableOptions()), base_kv, root)
+    except (OverflowError, ZeroDivisionError):
+        raise InputError(f"{path}: holds a number that is too large or too small to compute with.") from None
+
+
+def is_feeder_file(path: Path) -> bool:
+    """Whether the file is meant as a feeder. It may still be faulty."""
+    if _format(path):
+        return True
+    try:
+        sheets = read_sheets(path) if path.stat().st_size <= line_table.MOST_BYTES else []
+    except (InputError, OSError):
+        return False
+    for sheet in sheets:
+        rows = map(sheet.row, range(min(len(sheet), _HEAD_ROWS))) if isinstance(sheet, Rows) else [list(sheet.names)]
+        if any(map(line_table.is_header, rows)):
+            return True
+    return False
+
+
+def _read_network(path: Path, base_kv: float | None, root: str | None, table: TableOptions) -> Network:
+    match _format(path):
+        case ".m":
+            return read_matpower(path, base_kv)
+        case suffix if suffix in _CONVERT:
+            raise InputError(f"{path}: {_CONVERT[suffix]}")
+    return line_table.read_line_table(path, base_kv, root, table)
+
+
+def _format(path: Path) -> str:
+    """The usual suffix of the file's format, or nothing for a table."""
+    if (suffix := path.suffix.lower()) in (*_SIGNS, *_CONVERT):
+        return suffix
+    try:
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+    except OSError:
+        return ""
+    return next((suffix for suffix, sign in _SIGNS.items() if re.search(sign, head)), "")

@@ -1,0 +1,132 @@
+"""Arrange a network's branches as a tree that grows from its root."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.feeders.network import Branch, Network, shunt_kva
+
+_MOST_LOOPS_SHOWN = 5
+_MOST_BUSES_SHOWN = 60
+
+
+def parents_from(root: str, branches: Iterable[Branch]) -> dict[str, str]:
+    """Every bus that is joined to the root, nearest first, with the bus before it. The root is its own parent."""
+    beside = defaultdict(list)
+    for branch in branches:
+        beside[branch.near].append(branch.far)
+        beside[branch.far].append(branch.near)
+    parents, reached = {root: root}, [root]
+    for bus in reached:
+        for other in beside[bus]:
+            if other not in parents:
+                parents[other] = bus
+                reached.append(other)
+    return parents
+
+
+def radial_branches(network: Network, root: str, branches: list[Branch]) -> list[Branch]:
+    """One branch into each bus but the root, nearest first. All of `branches` must be joined to the root."""
+    single = _without_parallels(network, branches)
+    parents = parents_from(root, single)
+    into, closing = {}, []
+    for branch in single:
+        if parents[branch.far] == branch.near:
+            into[branch.far] = branch
+        elif parents[branch.near] == branch.far:
+            into[branch.near] = branch.turned()
+        else:
+            closing.append(branch)
+    if closing:
+        loops = (f"{branch.name} closes the loop {_loop(branch, parents)}." for branch in closing[:_MOST_LOOPS_SHOWN])
+        count = "1 loop" if len(closing) == 1 else f"{len(closing):,} loops"
+        cure = f"the network is meshed, with {count}. A feeder must be radial: open one line in each loop."
+        raise InputError(*(f"{network.files[0]}: {problem}" for problem in (*loops, cure)))
+    return [into[bus] for bus in parents if bus != root]
+
+
+def _loop(branch: Branch, parents: dict[str, str]) -> str:
+    up, down = [branch.near], [branch.far]
+    for path in (up, down):
+        while parents[path[-1]] != path[-1]:
+            path.append(parents[path[-1]])
+    while len(up) > 1 and len(down) > 1 and up[-2] == down[-2]:
+        del up[-1], down[-1]
+    buses = [*up, *reversed(down[:-1]), branch.near]
+    if len(buses) > _MOST_BUSES_SHOWN:
+        buses[_MOST_BUSES_SHOWN // 2 : -_MOST_BUSES_SHOWN // 2] = ["..."]
+    return " - ".join(buses)
+
+
+class _Busbars:
+    """Sets of buses that are joined with no impedance."""
+
+    def __init__(self) -> None:
+        self._next: dict[str, str] = {}
+
+    def of(self, bus: str) -> str:
+        while (above := self._next.get(bus, bus)) != bus:
+            self._next[bus] = self._next.get(above, above)
+            bus = self._next[bus]
+        return bus
+
+    def join(self, one: str, other: str) -> bool:
+        """Whether they were apart."""
+        one, other = self.of(one), self.of(other)
+        self._next[one] = other
+        return one != other
+
+
+def _without_parallels(network: Network, branches: list[Branch]) -> list[Branch]:
+    """Branches between the same two busbars are parallel, as two transformers are behind a closed coupler."""
+    busbars, links, others = _Busbars(), [], []
+    for branch in branches:
+        is_link = branch.z_pu == 0 and branch.ratio == 1 and busbars.join(branch.near, branch.far)
+        (links if is_link else others).append(branch)
+    groups: dict[tuple[str, str], list[Branch]] = defaultdict(list)
+    bypassed, rerouted = [], set()
+    for branch in others:
+        near, far = busbars.of(branch.near), busbars.of(branch.far)
+        if near == far:
+            if abs(branch.ratio - 1) > 1e-9 or branch.shift_degrees % 360:
+                raise InputError(
+                    f"{network.files[0]}: {branch.name} changes the voltage between buses {branch.near} and "
+                    f"{branch.far}, which are also joined directly. Open one of the two."
+                )
+            bypassed.append(branch.name)
+            rerouted |= {near} if branch.z_pu == 0 else set()
+        elif (far, near) in groups:
+            groups[far, near].append(branch.turned())
+        else:
+            groups[near, far].append(branch)
+    for first, *rest in groups.values():
+        rerouted |= {busbars.of(first.near) for branch in rest if branch.near != first.near}
+        rerouted |= {busbars.of(first.far) for branch in rest if branch.far != first.far}
+    unsure = {link.name for link in links if link.limit_kva and busbars.of(link.near) in rerouted}
+    network.note("Dropped, as both ends are at one bus or are joined with no impedance", bypassed)
+    network.note("Left unrated, as the flow through a busbar with several paths is not known", sorted(unsure))
+    parallel = [group for group in groups.values() if len(group) > 1]
+    network.note("Merged, as they are in parallel", (" + ".join(b.name for b in group[:4]) for group in parallel))
+    links = [replace(link, limit_kva=None) if link.name in unsure else link for link in links]
+    return [*links, *(_merged(network, group) for group in groups.values())]
+
+
+def _merged(network: Network, group: list[Branch]) -> Branch:
+    """Flow divides by admittance, so the rating is reached when the first branch is full."""
+    first = group[0]
+    if len(group) == 1:
+        return first
+    for branch in group:
+        if branch.z_pu == 0 or abs((branch.shift_degrees - first.shift_degrees + 180) % 360 - 180) > 1e-6:
+            raise InputError(
+                f"{network.files[0]}: {' and '.join(b.name for b in group[:4])} are in parallel between buses "
+                f"{first.near} and {first.far}, with different phase shifts or a tap with no impedance. Open one."
+            )
+    y_pu = sum(1 / branch.z_pu for branch in group)
+    ratio = first.ratio + (sum((branch.ratio - first.ratio) / branch.z_pu for branch in group) / y_pu).real
+    # Unequal taps drive a current around the pair, which the rest of the feeder sees as a shunt.
+    if circulating := sum((branch.ratio - ratio) ** 2 / branch.z_pu for branch in group):
+        network.shunts.append((first.near, shunt_kva(circulating)))
+    full_at = [branch.limit_kva * abs(y_pu * branch.z_pu) for branch in group if branch.limit_kva]
+    return replace(first, z_pu=1 / y_pu, ratio=ratio, limit_kva=min(full_at, default=None))
