@@ -7,6 +7,8 @@ from feedermarket_core.errors import InputError
 from feedermarket_core.readers.feeders import line_table
 from feedermarket_core.readers.feeders.matpower import read_matpower
 from feedermarket_core.readers.feeders.network import Network
+from feedermarket_core.readers.feeders.opendss.read import read_opendss
+from feedermarket_core.readers.feeders.pandapower import read_pandapower
 from feedermarket_core.readers.feeders.reduce import reduce_network
 from feedermarket_core.readers.feeders.result import FeederFile
 from feedermarket_core.readers.table import Rows, TableOptions, read_sheets
@@ -55,6 +57,10 @@ def _read_network(path: Path, base_kv: float | None, root: str | None, table: Ta
     match _format(path):
         case ".m":
             return read_matpower(path, base_kv)
+        case ".json":
+            return read_pandapower(path)
+        case ".dss":
+            return read_opendss(path)
         case suffix if suffix in _CONVERT:
             raise InputError(f"{path}: {_CONVERT[suffix]}")
     return line_table.read_line_table(path, base_kv, root, table)

@@ -1,0 +1,1 @@
+"""OpenDSS scripts: flatten one, let OpenDSS solve it in another process, and take its balanced equivalent."""

@@ -1,0 +1,187 @@
+"""The balanced equivalent of a circuit that OpenDSS has solved.
+
+Each element's admittance matrix Y is projected on the balanced voltages u of the phases that it has: uᴴYu. For three
+phases that is the positive sequence. An element on fewer phases carries its whole power on those.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from itertools import combinations
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.errors import InputError
+from feedermarket_core.readers.feeders.network import Branch, Network, Source, shunt_kva
+from feedermarket_core.readers.feeders.opendss.phases import Element, Phases, Phasors
+
+_DEFAULT_AMPS = [400, 600]
+_SAYINGS = {
+    "unrated": "Lines left unrated, as they have no rating or OpenDSS's default of 400 A",
+    "hertz": "Lines given at another frequency than the circuit's, whose reactance OpenDSS has scaled",
+    "varying": "Loads that vary with voltage are taken as constant power",
+    "fixed": "Generation and storage that is kept at its solved power",
+    "neutral": "Dropped, as they are only on neutrals or on phases with no supply",
+    "bank": "Joined, as they are on different phases between the same buses",
+}
+
+
+def balanced_equivalent(circuit: dict[str, Any], network: Network) -> None:
+    """Fill `network`."""
+    _Projection(circuit, network).fill()
+
+
+class _Projection:
+    def __init__(self, circuit: dict[str, Any], network: Network) -> None:
+        self.circuit, self.network, self.phases = circuit, network, Phases(circuit)
+        self._said: dict[str, list[str]] = {key: [] for key in _SAYINGS}
+
+    def fill(self) -> None:
+        network, phases = self.network, self.phases
+        elements = [element for element in self.circuit["elements"] if self._is_usable(element)]
+        sources = [element for element in elements if element["kind"] == "vsource"]
+        series = [element for element in elements if "y_siemens" in element and len(phases.live_buses(element)) == 2]
+        network.notes.append(
+            "This is a balanced equivalent of the circuit: a node has one voltage, for the mean of its phases, and no "
+            "limit holds phase by phase. Regulators and capacitors stay as OpenDSS solved them at the file's load."
+        )
+        rebased = phases.assign_bases(sources, series)
+        network.note("Buses with no fitting voltage base take that of the winding or source that feeds them", rebased)
+        for bus, about in self.circuit["buses"].items():
+            network.kv[bus] = math.sqrt(3) * phases.base_kv.get(bus, 0)
+            if bus in phases.base_kv:
+                network.own_v_pu[bus] = phases.solved_pu(bus)
+            if about["position"] and math.isfinite(sum(about["position"])):
+                network.positions[bus] = tuple(about["position"])
+        for source in sources:
+            bus = source["buses"][0]
+            network.sources.append(Source(source["name"], bus, fmean(network.own_v_pu[bus])))
+        held = (f"{source.v_pu:.4f} pu at bus {source.bus}" for source in network.sources)
+        network.note("The source's impedance is left out, and the root stays at its solved voltage", held)
+        self._add_series([element for element in series if element["buses"][0] in phases.base_kv])
+        for element in elements:
+            if element["kind"] != "vsource" and len(phases.live_buses(element)) < 2:
+                self._add_at_bus(element)
+        if (factor := self.circuit["load_mult"]) != 1:
+            network.notes.append(f"Loads are multiplied by the file's loadmult of {factor:g}.")
+        for key, saying in _SAYINGS.items():
+            network.note(saying, self._said[key])
+
+    def _is_usable(self, element: Element) -> bool:
+        if not element["enabled"] or element["phases"] in element["open"][:2]:
+            self.network.opened.append(element["name"])
+            return False
+        if fault := self._fault(element):
+            buses = list(dict.fromkeys(element["buses"]))
+            problem = f"{element['name']} at bus {', '.join(buses)} {fault}"
+            if element["kind"] == "vsource":
+                raise InputError(f"{self.network.files[0]}: {problem}")
+            self.network.unsupported += [(bus, problem) for bus in buses]
+        return not fault
+
+    def _fault(self, element: Element) -> str:
+        buses, live = element["buses"], self.phases.live_buses(element)
+        if any(element["open"]):
+            return "is open on only some conductors, which has no balanced equivalent. Open or close them all."
+        if len(buses) > 2 and not (element["phases"] == 1 and len(buses) == 3 and buses[1] == buses[2]):
+            return "is a three-winding transformer, which is not modelled. Replace it with two-winding ones."
+        if element["kind"] == "vsource":
+            return "" if live == buses[:1] else "gives no voltage, or lies between two buses."
+        if element["kind"] == "isource" or element.get("holds_voltage"):
+            return "is a second source. Make it a generator with model=1, or disable it."
+        if "y_siemens" not in element and "kva" not in element:
+            return "is of a kind that is not modelled. Replace it, or disable it."
+        return ""
+
+    def _add_at_bus(self, element: Element) -> None:
+        bus, name = (*self.phases.live_buses(element), element["buses"][0])[0], element["name"]
+        if bus in self.phases.base_kv and not self.phases.nodes(element, bus):
+            self._said["neutral"].append(name)
+        elif element["kind"] == "load":
+            factor = self.circuit["load_mult"] if element["scales"] else 1
+            self.network.loads.append((bus, factor * complex(*element["kva"])))
+            self._said["varying"] += [name] * (element["model"] != 1)
+        elif "y_siemens" not in element:
+            self.network.fixed.append((bus, complex(*element["kva"])))
+            self._said["fixed"].append(name)
+        elif bus in self.phases.base_kv:
+            kv = self._kv_at(element, bus)
+            self.network.shunts.append((bus, shunt_kva(complex(np.vdot(kv, _admittance(element) @ kv)))))
+
+    def _kv_at(self, element: Element, bus: str) -> Phasors:
+        """[conductors]. With these, a projected admittance is in pu on 1 MVA."""
+        return self.phases.base_kv[bus] * self.phases.at(element, bus)
+
+    def _add_series(self, series: list[Element]) -> None:
+        groups: dict[frozenset[str], list[Element]] = defaultdict(list)
+        for element in series:
+            groups[frozenset(element["buses"])].append(element)
+        for group in groups.values():
+            branches = [self._winding(element) if "kv" in element else self._line(element) for element in group]
+            used = [self.phases.nodes(element, branches[0].far) for element in group]
+            # Three phases make at most six sets of which none holds another.
+            is_bank = 1 < len(group) <= 6 and not any(a <= b or b <= a for a, b in combinations(used, 2))
+            self.network.branches += [self._bank(group, branches)] if is_bank else branches
+
+    def _line(self, element: Element) -> Branch:
+        """The phases carry balanced currents, and whatever they leave over returns by the neutrals, if there are any."""
+        near, far = element["buses"]
+        y, base_kv = _admittance(element), self.phases.base_kv[near]
+        count = len(y) // 2
+        unit = self.phases.at(element, near)[:count]
+        is_neutral = unit == 0
+        current = np.where(is_neutral, -unit.sum() / max(is_neutral.sum(), 1), unit)
+        phases = count - int(is_neutral.sum())
+        drop = np.linalg.lstsq(-y[:count, count:], current, rcond=None)[0]
+        z_pu = complex(np.vdot(current, drop)) / (phases * base_kv) ** 2
+        half = shunt_kva(complex(np.vdot(unit, (y[:count, :count] + y[:count, count:]) @ unit)) * base_kv**2)
+        amps = element.get("amps", _DEFAULT_AMPS)
+        limit_kva = phases * base_kv * amps[0] if amps != _DEFAULT_AMPS and amps[0] > 0 else None
+        self._said["unrated"] += [element["name"]] * (limit_kva is None)
+        self._said["hertz"] += [element["name"]] * (
+            element.get("hertz", self.circuit["hertz"]) != self.circuit["hertz"]
+        )
+        return Branch(element["name"], near, far, _without_noise(z_pu), 1.0, limit_kva, half, half)
+
+    def _winding(self, element: Element) -> Branch:
+        """A transformer as it is seen from its second winding: a voltage behind an impedance."""
+        near, far = self.phases.live_buses(element)
+        y, at_near, at_far = _admittance(element), self._kv_at(element, near), self._kv_at(element, far)
+        own, mutual = complex(np.vdot(at_far, y @ at_far)), complex(np.vdot(at_far, y @ at_near))
+        idle_kva = element["kva"] * complex(*element["idle_percent"]) / 100
+        return Branch(element["name"], near, far, _without_noise(1 / own), abs(mutual / own), element["kva"], idle_kva)
+
+    def _bank(self, group: list[Element], branches: list[Branch]) -> Branch:
+        """Units on different phases share the power by their phases, and not by their admittance."""
+        near, far = branches[0].near, branches[0].far
+        branches = [branch if branch.near == near else branch.turned() for branch in branches]
+        shares = [element["phases"] / sum(other["phases"] for other in group) for element in group]
+        pairs = list(zip(shares, branches, strict=True))
+        near_pu, far_pu = (
+            self.phases.idle_kv(bus, frozenset().union(*(self.phases.nodes(element, bus) for element in group)))
+            / self.phases.base_kv[bus]
+            for bus in (near, far)
+        )
+        self._said["bank"].append(name := " + ".join(branch.name for branch in branches))
+        return replace(
+            branches[0],
+            name=name,
+            z_pu=sum(share**2 * branch.z_pu for share, branch in pairs),
+            ratio=far_pu / near_pu if any("kv" in element for element in group) else 1.0,
+            limit_kva=min((branch.limit_kva / share for share, branch in pairs if branch.limit_kva), default=None),
+            near_shunt_kva=sum(branch.near_shunt_kva for branch in branches),
+            far_shunt_kva=sum(branch.far_shunt_kva for branch in branches),
+        )
+
+
+def _admittance(element: Element) -> Phasors:
+    count = len(element["nodes"])
+    return np.array(element["y_siemens"]).view(complex).reshape(count, count)
+
+
+def _without_noise(z_pu: complex) -> complex:
+    """A resistance or reactance of zero can come back from a matrix as slightly negative."""
+    real, imag = (0.0 if -1e-6 * abs(z_pu) < part < 0 else part for part in (z_pu.real, z_pu.imag))
+    return complex(real, imag)

@@ -1,0 +1,107 @@
+"""Which nodes of a solved circuit are phases, and the nominal voltage of each bus."""
+
+import cmath
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Element = dict[str, Any]  # as the engine describes it
+Phasors = NDArray[np.complex128]
+
+_ROOT_3 = math.sqrt(3)
+_DEAD_VOLTS = 5.0
+_NEUTRAL_SHARE = 0.4  # of the highest voltage at its bus, below which a node is a neutral
+_ANGLE_STEP = math.pi / 6  # windings shift by multiples of this
+
+
+class Phases:
+    """The voltages of a balanced circuit are its buses' magnitudes times the phasors in `unit`."""
+
+    def __init__(self, circuit: dict[str, Any]) -> None:
+        self._idle, self._loaded = _by_bus(circuit["idle_volts"]), _by_bus(circuit["volts"])
+        self._stated_kv = {bus: about["base_kv"] for bus, about in circuit["buses"].items()}
+        self.unit: dict[str, dict[int, complex]] = {}  # by bus and node; neutrals and dead buses are left out
+        self.base_kv: dict[str, float] = {}  # from phase to neutral
+        for bus, volts in self._idle.items():
+            highest = max(volts.values(), key=abs)
+            if _DEAD_VOLTS < abs(highest) < math.inf:
+                live = {node: v for node, v in volts.items() if abs(v) > _NEUTRAL_SHARE * abs(highest)}
+                self.unit[bus] = {node: _snapped(v / highest) * highest / abs(highest) for node, v in live.items()}
+
+    def conductors(self, element: Element) -> list[tuple[str, int]]:
+        """The bus and node of each row of the element's admittance matrix."""
+        each = len(element["nodes"]) // len(element["buses"])
+        return [(element["buses"][at // each], node) for at, node in enumerate(element["nodes"])]
+
+    def at(self, element: Element, bus: str) -> Phasors:
+        """[conductors]: 1 pu on the phases at this bus, and zero elsewhere."""
+        unit = self.unit.get(bus, {})
+        return np.array([unit.get(node, 0) * (end == bus) for end, node in self.conductors(element)], dtype=complex)
+
+    def nodes(self, element: Element, bus: str) -> frozenset[int]:
+        """The phases that the element uses at this bus."""
+        unit = self.unit.get(bus, {})
+        return frozenset(node for end, node in self.conductors(element) if end == bus and node in unit)
+
+    def live_buses(self, element: Element) -> list[str]:
+        return [bus for bus in dict.fromkeys(element["buses"]) if self.nodes(element, bus)]
+
+    def idle_kv(self, bus: str, nodes: frozenset[int]) -> float:
+        """The balanced part of these phases' voltages with no load. A shift of the neutral does not count."""
+        unit, volts = (np.array([values[bus][node] for node in nodes]) for values in (self.unit, self._idle))
+        if np.abs(unit - unit.mean()).max() > 0.1:
+            unit = unit - unit.mean()
+        return float(abs(np.vdot(unit, volts) / np.vdot(unit, unit))) / 1e3
+
+    def solved_pu(self, bus: str) -> list[float]:
+        return [abs(self._loaded[bus][node]) / 1e3 / self.base_kv[bus] for node in sorted(self.unit[bus])]
+
+    def assign_bases(self, sources: list[Element], series: list[Element]) -> list[str]:
+        """Walk from the sources, as only a winding changes the level. Gives the buses whose stated base was no use."""
+        joins = defaultdict(list)
+        for element in series:
+            near, far = self.live_buses(element)
+            joins[near].append((far, element))
+            joins[far].append((near, element))
+        reached, replaced = [], []
+
+        def assign(bus: str, otherwise: float, may_change: bool) -> None:
+            stated = self._stated_kv[bus]
+            self.base_kv[bus] = stated if may_change and 0.8 < stated / otherwise < 1.25 else otherwise
+            reached.append(bus)
+            if not math.isclose(self.base_kv[bus], stated, rel_tol=1e-6):
+                replaced.append(bus)
+
+        for source in sources:
+            bus = source["buses"][0]
+            assign(bus, source["kv"] / (_ROOT_3 if source["phases"] > 1 else 1), True)
+        for bus in reached:
+            for other, element in joins[bus]:
+                if other not in self.base_kv:
+                    here, there = (self._rated_kv(element, end) for end in (bus, other))
+                    same = math.isclose(here, there, rel_tol=1e-3)
+                    assign(other, self.base_kv[bus] if same else there, not same)
+        return replaced
+
+    def _rated_kv(self, element: Element, bus: str) -> float:
+        """From phase to neutral. A single-phase winding is rated across its two conductors. All but windings give 1."""
+        if "kv" not in element:
+            return 1.0
+        winding = element["buses"].index(bus)
+        first, second = self.at(element, bus).reshape(len(element["buses"]), -1)[winding, :2]
+        return element["kv"][winding] / (_ROOT_3 if element["phases"] > 1 else float(abs(first - second)))
+
+
+def _by_bus(volts: dict[str, list[float]]) -> dict[str, dict[int, complex]]:
+    buses: dict[str, dict[int, complex]] = defaultdict(dict)
+    for name, parts in volts.items():
+        bus, _, node = name.rpartition(".")
+        buses[bus][int(node)] = complex(*parts)
+    return buses
+
+
+def _snapped(phasor: complex) -> complex:
+    return cmath.rect(1, _ANGLE_STEP * round(cmath.phase(phasor) / _ANGLE_STEP))

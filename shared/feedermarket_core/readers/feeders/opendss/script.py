@@ -1,0 +1,231 @@
+"""Flatten an OpenDSS script into the commands that build and solve its circuit, with nothing that shows or writes."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from feedermarket_core import limits
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.readers.feeders.opendss import words
+from feedermarket_core.readers.text import decode, read_bytes
+
+_MOST_SCRIPT_BYTES = 20_000_000
+_MOST_DATA_BYTES = 300_000_000
+_MOST_SCRIPTS = 10_000
+_MOST_NESTING = 30
+_MOST_LINES = 4 * limits.NODES  # of the circuit, with those that are open or dead
+
+_QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
+_BARE = r"(?:[^\s,=!/]|/(?!/))++"
+_WORD = re.compile(rf"(?P<comment>!|//)|(?P<word>{_QUOTED}|{_BARE})(?P<named>\s*=)?")
+_DECIMAL_COMMA = re.compile(r"=\s*[+-]?\d+,\d")
+_PLAIN = str.maketrans({"\u00a0": " ", "\ufeff": "", "\x1a": ""})
+
+
+class Command(NamedTuple):
+    place: str
+    text: str
+
+
+class _Parameter(NamedTuple):
+    name: str  # in lower case, or empty if the value is known by its position
+    value: str  # with its quotes
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.value}" if self.name else self.value
+
+    @property
+    def bare(self) -> str:
+        return self.value[1:].rstrip("\"')]}").strip() if self.value[:1] in "\"'([{" else self.value
+
+
+def _parameters(line: str, place: str) -> list[_Parameter]:
+    found, name = [], ""
+    for match in _WORD.finditer(line):
+        if match["comment"]:
+            break
+        if match["named"] and _DECIMAL_COMMA.match(line, match.end() - 1):
+            raise InputError(f"{place}: {match['word'][:30]} seems to have a decimal comma. Write it with a point.")
+        if match["named"] and name:
+            raise InputError(f"{place}: {name[:30]} has no value.")
+        if match["named"]:
+            name = _Parameter("", match["word"]).bare.lower()
+            if not re.fullmatch(_BARE, name):
+                raise InputError(f"{place}: {match['word'][:30]} is not the name of a property.")
+        else:
+            found.append(_Parameter(name, match["word"]))
+            name = ""
+    return found
+
+
+def _statements(text: str, path: Path) -> Iterator[tuple[str, list[_Parameter]]]:
+    in_comment = False
+    for number, line in enumerate(text.translate(_PLAIN).split("\n"), 1):
+        line, place = line.strip(), f"{path} line {number}"
+        if in_comment or line.startswith("/*"):
+            in_comment = "*/" not in line
+        elif parameters := _parameters(re.sub(r"^~", "~ ", line), place):
+            yield place, parameters
+
+
+class Script:
+    """Data files are copied to `scratch` under plain names, so OpenDSS never needs the user's folders."""
+
+    def __init__(self, path: Path, scratch: Path) -> None:
+        self.commands: list[Command] = []
+        self.files: dict[Path, None] = {}
+        self.dropped: dict[str, None] = {}
+        self._scratch, self._folder = scratch, path.parent
+        self._copies: dict[Path, str] = {}
+        self._listings: dict[Path, dict[str, list[Path]]] = {}
+        self._script_bytes = self._data_bytes = self._scripts = self._lines = 0
+        self._kind = ""  # the class of the element that `~` continues, if that is certain
+        self._has_circuit = False
+        self._include(path, ())
+        if not self._has_circuit:
+            raise InputError(f"{path}: has no 'New Circuit'. Give the master file, which redirects to the others.")
+
+    def _include(self, path: Path, above: tuple[Path, ...]) -> None:
+        data = read_bytes(path, _MOST_SCRIPT_BYTES)
+        self.files[path] = None
+        self._script_bytes, self._scripts = self._script_bytes + len(data), self._scripts + 1
+        if self._script_bytes > _MOST_SCRIPT_BYTES or self._scripts > _MOST_SCRIPTS:
+            raise InputError(
+                f"{path}: the scripts come to more than {_MOST_SCRIPT_BYTES / 1e6:g} MB or {_MOST_SCRIPTS:,} files."
+            )
+        self._folder, above = path.parent, (*above, path.resolve())
+        for place, parameters in _statements(decode(data, str(path)), path):
+            first, *rest = parameters
+            if first.name:  # such as Line.a.length=2
+                self._kind = first.name.partition(".")[0] if first.name.count(".") > 1 else ""
+                self._pass(place, *self._properties(parameters, place))
+            elif (command := words.spelt_out(first.value, words.COMMANDS)) is None:
+                hint = did_you_mean(first.value, words.COMMANDS)
+                raise InputError(f"{place}: {first.value[:30]!r} is not a command of OpenDSS.{hint}")
+            elif command in ("redirect", "compile"):
+                folder, inner = self._folder, self._require(rest[0].bare if rest else "", place, ".dss")
+                if inner.resolve() in above or len(above) > _MOST_NESTING:
+                    raise InputError(f"{place}: the scripts redirect in a circle, or too deeply, through {inner.name}.")
+                self._include(inner, above)
+                self._folder = inner.parent if command == "compile" else folder
+            else:
+                self._command(command, rest, place)
+
+    def _command(self, command: str, rest: list[_Parameter], place: str) -> None:
+        if command not in words.CONTINUES:
+            self._kind = ""
+        if command in words.EDITS and rest:
+            self._kind = rest[0].bare.lower().partition(".")[0] if "." in rest[0].bare else ""
+            self._has_circuit |= self._kind == "circuit"
+            self._lines += command == "new" and self._kind == "line"
+            if self._lines > _MOST_LINES:
+                raise InputError(
+                    f"{place}: over {_MOST_LINES:,} lines, but a feeder has at most {limits.NODES:,} buses."
+                )
+            self._pass(place, command, rest[0], *self._properties(rest[1:], place))
+        elif command in words.CONTINUES:
+            self._pass(place, "more", *self._properties(rest, place))
+        elif command in ("set", "solve", "solveall"):
+            for option in rest:
+                self._option(option, place)
+            if command != "set":
+                self._pass(place, "solve")
+        elif command in ("buscoords", "latlongcoords") and rest:
+            if (path := self._find(rest[0].bare)) and path.is_file():
+                self._pass(place, command, self._copy(path, is_text=True))
+            else:
+                self.dropped[f"{command} {rest[0].bare} (no such file)"] = None
+        elif command == "cd" and rest:
+            self._change_folder(rest[0].bare)
+        elif command in (*words.PASSED, "var"):
+            self._pass(place, command, *rest)
+        elif command in words.REFUSED:
+            raise InputError(f"{place}: {command} is not supported. Run it in OpenDSS, and use 'Save Circuit'.")
+        else:
+            self.dropped[command] = None
+
+    def _pass(self, place: str, *parts: object) -> None:
+        if parts:
+            self.commands.append(Command(place, " ".join(map(str, parts))))
+
+    def _option(self, option: _Parameter, place: str) -> None:
+        name = words.spelt_out(option.name, words.OPTIONS)
+        if name in words.PASSED_OPTIONS:
+            self._pass(place, "set", _Parameter(name, option.value))
+        elif name == "datapath":
+            self._change_folder(option.bare)
+        else:
+            self.dropped[f"set {str(option)[:40]}"] = None
+
+    def _change_folder(self, written: str) -> None:
+        if (folder := self._find(written)) and folder.is_dir():
+            self._folder = folder
+        else:
+            self.dropped[f"the change to {written} (no such folder)"] = None
+
+    def _properties(self, parameters: list[_Parameter], place: str) -> Iterator[_Parameter]:
+        may_load_code = self._kind in ("", *words.LOAD_CODE)
+        for parameter in parameters:
+            name = parameter.name.rpartition(".")[2]
+            if may_load_code and not name:
+                raise InputError(f"{place}: write {parameter.value[:30]} with the name of its property.")
+            saves = self._kind in words.SAVE_ON_ACTION and not parameter.bare.lower().startswith("n")  # but normalize
+            if (
+                (may_load_code and words.spelt_out(name, words.CODE_PROPERTIES))
+                or (saves and words.spelt_out(name, ("action",)))
+                or (len(name) > 2 and words.spelt_out(name, ("debugtrace",)))
+            ):
+                self.dropped[f"{name}={parameter.bare[:40]}"] = None
+            else:
+                yield self._with_copied_file(parameter, place)
+
+    def _with_copied_file(self, parameter: _Parameter, place: str) -> _Parameter:
+        """A file is named as in `csvfile=a.csv`, or in place of an array, as in `mult=(file=a.csv column=2)`."""
+        name = parameter.name.rpartition(".")[2]
+        if len(name) > 2 and (kind := words.spelt_out(name, words.DATA_FILES)):
+            copy = self._copy(self._require(parameter.bare, place), is_text=kind not in ("sngfile", "dblfile"))
+            return _Parameter(parameter.name, copy)
+        if re.match(r"(?i)(file|sng\w*|dbl\w*)\s*=", parameter.bare) and (inner := _parameters(parameter.bare, place)):
+            parts = " ".join(map(str, (self._with_copied_file(inner[0], place), *inner[1:])))
+            return _Parameter(parameter.name, f"({parts})")
+        return parameter
+
+    def _copy(self, path: Path, is_text: bool) -> str:
+        if path not in self._copies:
+            data = read_bytes(path, _MOST_DATA_BYTES)
+            self._data_bytes += len(data)
+            if self._data_bytes > _MOST_DATA_BYTES:
+                raise InputError(f"{path}: the data files come to more than {_MOST_DATA_BYTES / 1e6:g} MB.")
+            self.files[path], self._copies[path] = None, f"data{len(self._copies)}"
+            (self._scratch / self._copies[path]).write_bytes(decode(data, str(path)).encode() if is_text else data)
+        return self._copies[path]
+
+    def _require(self, written: str, place: str, suffix: str = "") -> Path:
+        for path in map(self._find, (written, written + suffix)):
+            if path and path.is_file():
+                return path
+        raise InputError(f"{place}: no file {written[:200]!r} in {self._folder}. Paths are relative to the script.")
+
+    def _find(self, written: str) -> Path | None:
+        """As Windows would: with either slash, and in any letter case."""
+        wanted = Path(written.replace("\\", "/"))
+        path = Path(wanted.anchor) if wanted.anchor else self._folder
+        try:
+            for part in wanted.parts[bool(wanted.anchor) :]:
+                alike = [path / part] if (path / part).exists() else self._listing(path).get(part.casefold(), [])
+                if len(alike) > 1:
+                    raise InputError(f"{path}: {written!r} could be {alike[0].name} or {alike[1].name}. Keep one.")
+                if not alike:
+                    return None
+                path = alike[0]
+        except OSError:
+            return None
+        return path
+
+    def _listing(self, folder: Path) -> dict[str, list[Path]]:
+        if folder not in self._listings:
+            self._listings[folder] = {}
+            for entry in sorted(folder.iterdir()):
+                self._listings[folder].setdefault(entry.name.casefold(), []).append(entry)
+        return self._listings[folder]
