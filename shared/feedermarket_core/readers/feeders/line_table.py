@@ -139,18 +139,18 @@ class _Columns:
         if self.has(f"{part}_ohm"):
             return self.size(f"{part}_ohm")
         if not self.has(f"{part}_ohm_per_km"):
-            raise InputError(
-                f"{self.table.source}: no column '{part}_ohm'. A table of lines needs from, to, r_ohm and x_ohm, "
-                f"with the unit in the name. Its columns are {listed(self.table.names, 20)}."
-            )
+            raise self._missing(f"{part}_ohm")
         if not self.has("length_km"):
             raise InputError(f"{self.table.source}: impedances per km need a column 'length_km' or 'length_m'.")
         return self.size(f"{part}_ohm_per_km") * self.size("length_km")
 
     def ends(self, spelling: dict[str, str]) -> list[tuple[str, str]]:
         """Each row's buses, as they were first spelt. `spelling` gathers those names by their folded form."""
-        columns = [self.table.require(*names) if (at := self.find(*names)) is None else at for names in (_FROM, _TO)]
-        ends = []
+        columns, ends = [], []
+        for aliases in (_FROM, _TO):
+            if (column := self.find(*aliases)) is None:
+                raise self._missing(aliases[0])
+            columns.append(column)
         for row, names in enumerate(zip(*map(self.table.texts, columns), strict=True)):
             if "" in names:
                 raise InputError(f"{self.table.place(row, columns[names.index('')])}: the name of the bus is missing.")
@@ -180,6 +180,12 @@ class _Columns:
             if better := _UNITLESS.get(name_key(name)):
                 raise InputError(f"{self.table.source}: the column {name!r} is not clear. Name it {better}.")
         return names
+
+    def _missing(self, name: str) -> InputError:
+        return InputError(
+            f"{self.table.source}: no column {name!r}. A table of lines needs from, to, r_ohm and x_ohm, with the unit "
+            f"in the name. Its columns are {listed(self.table.names, 20)}."
+        )
 
 
 def _voltages(network: Network, columns: _Columns, base_kv: float | None) -> Floats:

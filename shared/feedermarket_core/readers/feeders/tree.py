@@ -80,7 +80,7 @@ class _Busbars:
 
 def _without_parallels(network: Network, branches: list[Branch]) -> list[Branch]:
     """Branches between the same two busbars are parallel, as two transformers are behind a closed coupler."""
-    busbars, links, others = _Busbars(), [], []
+    busbars, links, others = _Busbars(), list[Branch](), list[Branch]()
     for branch in branches:
         is_link = branch.z_pu == 0 and branch.ratio == 1 and busbars.join(branch.near, branch.far)
         (links if is_link else others).append(branch)

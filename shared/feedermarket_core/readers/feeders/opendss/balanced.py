@@ -7,7 +7,6 @@ phases that is the positive sequence. An element on fewer phases carries its who
 import math
 from collections import defaultdict
 from dataclasses import replace
-from itertools import combinations
 from statistics import fmean
 from typing import Any
 
@@ -120,13 +119,11 @@ class _Projection:
             groups[frozenset(element["buses"])].append(element)
         for group in groups.values():
             branches = [self._winding(element) if "kv" in element else self._line(element) for element in group]
-            used = [self.phases.nodes(element, branches[0].far) for element in group]
-            # Three phases make at most six sets of which none holds another.
-            is_bank = 1 < len(group) <= 6 and not any(a <= b or b <= a for a, b in combinations(used, 2))
+            is_bank = len({self.phases.nodes(element, branches[0].far) for element in group}) > 1
             self.network.branches += [self._bank(group, branches)] if is_bank else branches
 
     def _line(self, element: Element) -> Branch:
-        """The phases carry balanced currents, and whatever they leave over returns by the neutrals, if there are any."""
+        """The phases carry balanced currents, and what they leave over returns by the neutrals, if there are any."""
         near, far = element["buses"]
         y, base_kv = _admittance(element), self.phases.base_kv[near]
         count = len(y) // 2
@@ -158,6 +155,9 @@ class _Projection:
         near, far = branches[0].near, branches[0].far
         branches = [branch if branch.near == near else branch.turned() for branch in branches]
         shares = [element["phases"] / sum(other["phases"] for other in group) for element in group]
+        across = ["kv" in element and len(self.phases.nodes(element, far)) == 2 for element in group]
+        if sum(across) == 2 and len(group) <= 3:  # an open delta, whose two units are not at unity power factor
+            shares = [1 / math.sqrt(3) if is_unit else 1 / 3 for is_unit in across]
         pairs = list(zip(shares, branches, strict=True))
         near_pu, far_pu = (
             self.phases.idle_kv(bus, frozenset().union(*(self.phases.nodes(element, bus) for element in group)))

@@ -34,7 +34,10 @@ class Phases:
     def conductors(self, element: Element) -> list[tuple[str, int]]:
         """The bus and node of each row of the element's admittance matrix."""
         each = len(element["nodes"]) // len(element["buses"])
-        return [(element["buses"][at // each], node) for at, node in enumerate(element["nodes"])]
+        buses = [bus for bus in element["buses"] for _ in range(each)]
+        if element["kind"] == "autotrans":  # its series winding ends at the second bus
+            buses[each // 2 : each] = buses[each : each + each // 2]
+        return list(zip(buses, element["nodes"], strict=True))
 
     def at(self, element: Element, bus: str) -> Phasors:
         """[conductors]: 1 pu on the phases at this bus, and zero elsewhere."""

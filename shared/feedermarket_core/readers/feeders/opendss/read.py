@@ -13,7 +13,7 @@ from feedermarket_core.errors import InputError, missing_extra
 from feedermarket_core.readers.feeders.network import Network
 from feedermarket_core.readers.feeders.opendss import engine
 from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent
-from feedermarket_core.readers.feeders.opendss.script import Script
+from feedermarket_core.readers.feeders.opendss.script import LEAST_LENGTH, Script
 
 _MOST_SECONDS = 120
 
@@ -31,6 +31,7 @@ def read_opendss(path: Path) -> Network:
     network = Network("OpenDSS", list(script.files))
     balanced_equivalent(circuit, network)
     network.note("Left out of the script, which is solved as one snapshot", script.dropped)
+    network.note(f"Lines of no length are given {LEAST_LENGTH:g} of their unit", script.lengthened)
     return network
 
 

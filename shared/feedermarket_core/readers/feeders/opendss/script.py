@@ -10,6 +10,7 @@ from feedermarket_core.errors import InputError, did_you_mean
 from feedermarket_core.readers.feeders.opendss import words
 from feedermarket_core.readers.text import decode, read_bytes
 
+LEAST_LENGTH = 1e-5  # in place of zero, which OpenDSS cannot solve
 _MOST_SCRIPT_BYTES = 20_000_000
 _MOST_DATA_BYTES = 300_000_000
 _MOST_SCRIPTS = 10_000
@@ -76,6 +77,7 @@ class Script:
         self.commands: list[Command] = []
         self.files: dict[Path, None] = {}
         self.dropped: dict[str, None] = {}
+        self.lengthened: list[str] = []
         self._scratch, self._folder = scratch, path.parent
         self._copies: dict[Path, str] = {}
         self._listings: dict[Path, dict[str, list[Path]]] = {}
@@ -177,6 +179,9 @@ class Script:
                 or (len(name) > 2 and words.spelt_out(name, ("debugtrace",)))
             ):
                 self.dropped[f"{name}={parameter.bare[:40]}"] = None
+            elif self._kind == "line" and name.startswith("len") and re.fullmatch(r"0+\.?0*", parameter.bare):
+                self.lengthened.append(place)
+                yield _Parameter(parameter.name, str(LEAST_LENGTH))
             else:
                 yield self._with_copied_file(parameter, place)
 

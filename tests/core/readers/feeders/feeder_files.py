@@ -1,0 +1,62 @@
+"""What the tests of all formats share."""
+
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
+
+from feedermarket_core.errors import InputError
+from feedermarket_core.grid.ac import flow_at_rest
+from feedermarket_core.readers.feeders.read import read_feeder
+
+EXAMPLES = Path(__file__).parents[4] / "examples" / "data"
+
+quick = settings(
+    max_examples=100,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+
+
+def voltages(file):
+    feeder = file.with_loads(file.loads)
+    return dict(zip(feeder.nodes(), flow_at_rest(feeder).v_pu, strict=True))
+
+
+def lines_of(file):
+    return {line.far: line for line in file.feeder.lines}
+
+
+def sites_of(file):
+    return {site.node: site for site in file.feeder.sites}
+
+
+def notes_of(file):
+    return "\n".join(file.notes)
+
+
+def refusal(path, **options):
+    with pytest.raises(InputError) as caught:
+        read_feeder(path, **options)
+    return str(caught.value)
+
+
+@st.composite
+def damaged(draw, text, pieces):
+    """`text` with a few stretches replaced by some of `pieces`."""
+    for _ in range(draw(st.integers(1, 3))):
+        at, length = draw(st.integers(0, len(text))), draw(st.integers(0, 6))
+        text = text[:at] + draw(st.sampled_from(pieces)) + text[at + length :]
+    return text
+
+
+def assert_read_or_refused_by_name(path):
+    try:
+        file = read_feeder(path)
+    except InputError as error:
+        assert path.name in str(error)
+    else:
+        assert {load.node for load in file.loads} <= set(file.feeder.nodes())

@@ -1,0 +1,29 @@
+import pytest
+
+from feedermarket_core.readers.feeders.read import is_feeder_file, read_feeder
+from tests.core.readers.feeders.feeder_files import EXAMPLES, refusal, voltages
+
+# From pandapower 3.5.6, on village.json.
+VILLAGE_PU = [1.0, 0.9981754, 1.0143282, 1.0026187, 0.9974007, 0.9953109, 0.9996819, 0.9964202]
+
+
+@pytest.mark.parametrize("name", ["village.m", "village.json", "village.dss"])
+def test_the_village_is_the_same_in_each_format_under_any_name(write, name):
+    path = write((EXAMPLES / name).read_text().encode("utf-16"), "village.txt")
+    assert is_feeder_file(path)
+    assert voltages(read_feeder(path)) == pytest.approx(dict(zip("12345678", VILLAGE_PU, strict=True)), abs=1e-6)
+
+
+def test_a_table_of_lines_is_told_from_meter_data(write, tmp_path):
+    assert is_feeder_file(EXAMPLES / "street.csv")
+    assert is_feeder_file(write(["Lines", "From;To;R;X", "a;b;1;1"]))
+    assert not is_feeder_file(write(["from,to,load_kw", "2024-01-01 00:00,2024-01-01 00:30,1"]))
+    assert not is_feeder_file(write(b"\0\1\2"))
+    assert not is_feeder_file(tmp_path / "gone.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("a.mat", "savecase"), ("a.p", "to_json"), ("a.json", "no table of buses")]
+)
+def test_a_file_of_a_kindred_format_is_refused_with_the_way_out(write, name, message):
+    assert message in refusal(write("{}", name))
