@@ -1,34 +1,52 @@
-"""The network operator: it issues envelopes, and checks each settled step with an AC power flow."""
+"""The network operator: it issues envelopes, and checks proposals and settled steps with an AC power flow."""
 
 import asyncio
 
 import numpy as np
 
 from feedermarket_core.grid.ac import AcModel
+from feedermarket_core.grid.correction import Correction
 from feedermarket_core.market.envelopes import Allocator
-from feedermarket_core.messages.operator import Envelopes, GridState, Request, Settlement
+from feedermarket_core.messages.limits import AcCheck, Envelopes, Proposal, Request
+from feedermarket_core.messages.operator import GridState, Settlement
 from feedermarket_core.messages.setup import Setup
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.service import Service, at_step, each_attempt
+from feedermarket_services.service import Service, at_step, each_attempt, first_of
 
 
 class Dnsp(Service):
     def __init__(self, bus: Bus) -> None:
-        super().__init__(bus, Inbox(bus, [Request, Settlement, GridState]))
+        super().__init__(bus, Inbox(bus, [Proposal, Request, Settlement, GridState]))
 
     async def serve(self) -> None:
         setup = await self.inbox.catch_up(GridState)
-        allocator, ac_model = Allocator(setup.grid, setup.export_kept), AcModel(setup.grid)
+        allocator = Allocator(setup.grid, setup.export_kept, setup.limit_trading)
+        planning, settling = AcModel(setup.grid), AcModel(setup.grid)  # each for one thread at a time
         for step in range(self.step_after(GridState), setup.steps):
             with at_step(step):
-                async for request in each_attempt(self.inbox, Request, step):
-                    bound = np.broadcast_to(setup.grid.bound[:, None], (len(setup.grid.rows), setup.window_steps(step)))
-                    solved = await asyncio.to_thread(allocator.allocate, request.classes(setup), bound)
-                    await self.bus.publish(Envelopes.of(request, solved))
-                settlement = await self.inbox.until(lambda: self.inbox.newest(Settlement, step))  # noqa: B023
-                await self.bus.publish(await asyncio.to_thread(_grid_state, setup, ac_model, settlement))
+                settlement = await first_of(
+                    self._issue_envelopes(setup, allocator, step), self._check_proposals(setup, planning, step)
+                )
+                await self.bus.publish(await asyncio.to_thread(_grid_state, setup, settling, settlement))
             self.inbox.forget_before(step)
+
+    async def _issue_envelopes(self, setup: Setup, allocator: Allocator, step: int) -> Settlement:
+        """Until the round is settled."""
+        async for request in each_attempt(self.inbox, Request, step):
+            bound = setup.bound(step, request.correction())[:, : setup.envelope_steps(step)]
+            solved = await asyncio.to_thread(allocator.allocate, request.classes(setup), bound)
+            await self.bus.publish(Envelopes.of(request, solved))
+        return await self.inbox.until(lambda: self.inbox.newest(Settlement, step))
+
+    async def _check_proposals(self, setup: Setup, model: AcModel, step: int) -> None:
+        """For ever."""
+        async for own in each_attempt(self.inbox, Proposal, step):
+            found = await asyncio.to_thread(Correction.measure, setup.grid, model, own.node_kw, own.node_kvar)
+            await self.bus.publish(
+                AcCheck(step=step, attempt=own.attempt, ac_error=found.error, losses_kw=found.losses_kw.tolist())
+            )
+        await asyncio.Event().wait()
 
 
 def _grid_state(setup: Setup, ac_model: AcModel, settlement: Settlement) -> GridState:

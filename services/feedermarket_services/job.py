@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from feedermarket_services.aggregator.share import Share
     from feedermarket_services.dashboard.listener import Listener
 
-Role = Literal["clock", "dnsp", "coordinator", "recorder", "aggregators", "dashboard"]
+Role = Literal["clock", "dnsp", "coordinator", "recorder", "aggregators", "nodes", "dashboard"]
 
 logger = logging.getLogger(__name__)
 
@@ -107,10 +107,12 @@ class Job:
             from feedermarket_services.dnsp import Dnsp as start
         elif self.role == "coordinator":
             from feedermarket_services.coordinator.service import Coordinator as start
+        elif self.role == "nodes":
+            from feedermarket_services.nodes import Nodes as start
         elif self.share:
             from feedermarket_services.aggregator.host import Host
 
             start = partial(Host, share=self.share)
         else:
             raise ValueError(f"the job of {self.name} lacks its data")
-        return start(Bus(client, await directory.find(client, self.channel, START_PATIENCE_S)))
+        return start(Bus(client, await directory.find(client, self.channel, START_PATIENCE_S), self.address.is_limited))

@@ -84,6 +84,16 @@ async def first_of(*work: Coroutine[Any, Any, Any]) -> Any:
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
+async def all_of(*work: Coroutine[Any, Any, Any]) -> None:
+    """After an error in one, the others are cancelled."""
+    tasks = [asyncio.ensure_future(own) for own in work]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
 async def each_attempt(inbox: Inbox, kind: type[Kind], step: int) -> AsyncIterator[Kind]:
     """The newest message of this kind in a round, again whenever it is cleared anew, until it is settled."""
     answered = -1

@@ -13,17 +13,34 @@ from feedermarket_core.errors import FeedermarketError, InputError, RunError
 if TYPE_CHECKING:
     from feedermarket.results import Run
     from feedermarket.runs import open_run, resume, run
+    from feedermarket_core.participant import Dynamics, Model, Participant, Steps
 
-__all__ = ["FeedermarketError", "InputError", "Run", "RunError", "open_run", "resume", "run"]
+__all__ = [
+    "Dynamics",
+    "FeedermarketError",
+    "InputError",
+    "Model",
+    "Participant",
+    "Run",
+    "RunError",
+    "Steps",
+    "open_run",
+    "resume",
+    "run",
+]
 
-_MODULE_OF = {"Run": "results", "open_run": "runs", "resume": "runs", "run": "runs"}
+_MODULE_OF = {
+    "Run": "feedermarket.results",
+    **dict.fromkeys(("open_run", "resume", "run"), "feedermarket.runs"),
+    **dict.fromkeys(("Dynamics", "Model", "Participant", "Steps"), "feedermarket_core.participant"),
+}
 
 
 def __getattr__(name: str) -> Any:
     """The numerical libraries load on first use, so that the command line and the services start quickly."""
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'feedermarket' has no attribute {name!r}")
-    return getattr(import_module(f"feedermarket.{_MODULE_OF[name]}"), name)
+    return getattr(import_module(_MODULE_OF[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from feedermarket.commands import reading, running, serving, showing, windows
+from feedermarket.commands import inspecting, reading, running, serving, showing, windows
 from feedermarket_core.errors import FeedermarketError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -16,6 +16,7 @@ for command in (
     running.run,
     running.resume,
     running.init,
+    inspecting.inspect,
     showing.view,
     showing.report,
     showing.compare,

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -73,7 +73,12 @@ class Run:
         """The window that round `step` cleared, as the content of a case file."""
         self._check_step(step)
         played, setup = self._folder.round(step), self._folder.setup
+        if setup.guests or setup.clearing == "none":
+            raise InputError(
+                f"{self.path}: a case cannot hold {'own participants' if setup.guests else 'a run with no market'}."
+            )
         case = describe(played.window, setup.aggregators) | {"export_kept": setup.export_kept}
+        case |= {} if setup.limit_trading else {"limit_trading": False}
         if step:
             guess = self._folder.round(step - 1).notice.guess_for_next(played.window.steps)
             case["warm_start"] = {"energy_c_per_kwh": guess.tolist()}
@@ -88,11 +93,14 @@ class Run:
         """
         return (message_content(entry, arrays) for entry in self._entries(step, aggregator, kind))
 
-    def verify(self) -> list[str]:
-        """Audit the run from its log. Returns every problem, so an empty list means that it passed."""
-        from feedermarket_core.record.audit import audit
+    def verify(self, *, equilibrium: bool = False, participants: Sequence[str] = ()) -> list[str]:
+        """Audit the run from its log. Returns every problem, so an empty list means that it passed.
 
-        return list(audit(self._folder))
+        With `equilibrium`, nobody may regret a trade. `participants` name the code of the run's own participants again.
+        """
+        from feedermarket_core.record.verification import verification
+
+        return list(verification(self._folder, equilibrium, participants)[0])
 
     def _entries(
         self, step: int | None, aggregator: str | None, kind: str | None, follow: bool = False

@@ -1,7 +1,7 @@
 """Start, resume and open runs."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from itertools import count
@@ -13,6 +13,7 @@ from feedermarket.results import Run
 from feedermarket_core.errors import InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.guests import named_again
 from feedermarket_core.scenario.world import World, build_world
 from feedermarket_services.dashboard.listener import Listener
 
@@ -34,10 +35,13 @@ def run(
     return finish(*prepare(scenario, out, settings or {}), progress)
 
 
-def resume(path: PathLike, *, progress: bool = False) -> Run:
-    """Finish an interrupted run. Raises InputError if its inputs have changed, or if it is still going."""
+def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool = False) -> Run:
+    """Finish an interrupted run. Raises InputError if its inputs have changed, or if it is still going.
+
+    `participants` must name the code of the run's own participants again, each as "MODULE:CLASS".
+    """
     folder = RunFolder(Path(path))
-    return Run(folder.path) if folder.is_complete() else finish(world_of(folder), folder, progress)
+    return Run(folder.path) if folder.is_complete() else finish(world_of(folder, participants), folder, progress)
 
 
 def prepare(scenario: PathLike | None, out: PathLike | None, settings: Mapping[str, Any]) -> tuple[World, RunFolder]:
@@ -46,9 +50,9 @@ def prepare(scenario: PathLike | None, out: PathLike | None, settings: Mapping[s
     return world, new_folder(Path("runs"), world) if out is None else RunFolder.create(Path(out), world)
 
 
-def world_of(folder: RunFolder) -> World:
+def world_of(folder: RunFolder, participants: Sequence[str] = ()) -> World:
     """Built again from the run's scenario and the files that it names."""
-    world = build_world(load_scenario(folder.path / "scenario.toml", {}))
+    world = build_world(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
     if changes := folder.changes_in(world):
         raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
     check_broker(world.scenario.bus)

@@ -31,8 +31,8 @@ async def test_stray_messages_are_counted_and_change_nothing(tmp_path, start_ser
     start_server(port := free_port(), authorization={"user": "me", "password": "hidden-word"})
     url = f"nats://me:hidden-word@127.0.0.1:{port}"
     client = await nats.connect(url)
-    offers = await client.subscribe("feedermarket.*.*.round.offer.a001")
-    setups = await client.subscribe("feedermarket.*.*.run.setup.*")
+    offers = await client.subscribe("feedermarket.*.*.private.round.offer.a001")
+    setups = await client.subscribe("feedermarket.*.*.open.run.setup.*")
     with launched(tmp_path / "run", LONGER | {"bus.url": url}) as run:
         setup = await setups.next_msg(100)
         seen = [await offers.next_msg(100) for _ in range(6)]

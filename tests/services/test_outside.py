@@ -62,7 +62,7 @@ async def test_credentials_reach_only_their_own_subjects_and_bad_answers_are_ref
 
         call = await hear("call_for_offer")
         token = json.loads((tmp_path / "run.json").read_text())["id"] + "-1"
-        stream, offers = f"feedermarket-main-{token}", f"feedermarket.main.{token}.round.offer.a002"
+        stream, offers = f"feedermarket-main-{token}", f"feedermarket.main.{token}.private.round.offer.a002"
         reads = [offers, ">", "feedermarket.main.to.*", "feedermarket.main.from.a002", "_INBOX.>"]
         writes = [offers, offers.replace("a002", "a001"), "feedermarket.main.from.a002", "feedermarket.main.which"]
         writes += [f"$JS.API.{verb}.{stream}" for verb in ("STREAM.MSG.GET", "DIRECT.GET", "CONSUMER.CREATE")]

@@ -5,10 +5,10 @@ import asyncio
 import numpy as np
 
 from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.response import respond
 from feedermarket_core.market.window import Dispatch
 from feedermarket_core.messages.base import Key
-from feedermarket_core.messages.operator import PriceNotice
+from feedermarket_core.messages.prices import PriceNotice
+from feedermarket_core.messages.rules import answer
 from feedermarket_core.messages.setup import Setup
 
 
@@ -31,9 +31,8 @@ class Batcher:
 
     def _solve(self, fleets: dict[str, Fleet], notice: PriceNotice) -> dict[str, Dispatch]:
         setup, together = self._setup, Fleet.join(list(fleets.values()))
-        point = np.concatenate([setup.point[setup.workers[worker]] for worker in fleets])
-        response = respond(together, notice.terms(setup, point))
-        dispatch = response.at_levels(np.array(notice.p_level)[point, None], np.array(notice.q_level)[point, None])
+        own = np.concatenate([np.arange(setup.workers[worker].start, setup.workers[worker].stop) for worker in fleets])
+        dispatch = answer(setup, notice, together, own)
         stops = np.cumsum([len(fleet) for fleet in fleets.values()])
         return {
             worker: dispatch.part(together, stop - len(fleet), stop)

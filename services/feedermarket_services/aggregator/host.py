@@ -6,18 +6,21 @@ import logging
 from feedermarket_core.errors import RunError
 from feedermarket_core.market.response import compile_response
 from feedermarket_core.messages.aggregator import State
-from feedermarket_core.messages.operator import End, PriceNotice, Settlement, Tick
+from feedermarket_core.messages.operator import End, Settlement, Tick
+from feedermarket_core.messages.prices import PriceNotice
+from feedermarket_core.messages.setup import Setup
+from feedermarket_core.scenario.guests import Guest
+from feedermarket_services.aggregator.answering import Answering
 from feedermarket_services.aggregator.batch import Batcher
 from feedermarket_services.aggregator.outside import OutsideWorker, tell
 from feedermarket_services.aggregator.share import Share
-from feedermarket_services.aggregator.worker import Worker
+from feedermarket_services.aggregator.worker import RESTORE_PATIENCE_S, Member, Worker
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.service import Service, first_of
+from feedermarket_services.bus.talk import WHOLE_FLEET, Line, fleet_at
+from feedermarket_services.service import Service, all_of, first_of
 
 logger = logging.getLogger(__name__)
-
-_RESTORE_PATIENCE_S = 5.0
 
 
 class Host(Service):
@@ -26,25 +29,37 @@ class Host(Service):
         self._share = share
 
     async def serve(self) -> None:
-        await asyncio.to_thread(compile_response)
+        await asyncio.to_thread(compile_response, self._share.physical_storage)
         setup = await self.inbox.catch_up(Settlement)
         if setup.fleet_sha256 != self._share.fleet_sha256 or not setup.workers.keys() >= self._share.data.keys():
             raise RunError("a host of aggregators was started with another scenario, or other data, than the run.")
-        batcher = Batcher(setup)
+        batcher, line = Batcher(setup), Line(self.bus, setup)
+        if setup.is_private:
+            nodes = {setup.nodes[setup.workers[name].start] for name in self._share.data}
+            await line.listen(*(map(fleet_at, nodes) if setup.clearing == "peer" else [WHOLE_FLEET]))
         while self._share.data:
-            workers = [
-                (OutsideWorker if name in setup.outside else Worker)(name, data, self.bus, self.inbox, setup, batcher)
-                for name, data in self._share.data.items()
-            ]
-            if await self._restore(workers) and await first_of(self._all_live(workers), self._keep_up(workers)):
+            workers = [self._member(name, setup, batcher) for name in self._share.data]
+            answering = Answering(line, setup, workers)
+            if await self._restore(workers) and await first_of(
+                self._all_live(workers), self._keep_up(workers), answering.serve()
+            ):
                 return
             logger.warning("the run has gone on without these workers; they rejoin at its latest round")
+
+    def _member(self, name: str, setup: Setup, batcher: Batcher) -> Member:
+        if isinstance(data := self._share.data[name], Guest):
+            from feedermarket_services.aggregator.guest import GuestWorker  # slow to import
+
+            return GuestWorker(data, self.bus, self.inbox, setup)
+        if name in setup.outside:
+            return OutsideWorker(name, data.data.p_max_kw[0], self.bus, self.inbox, setup)
+        return Worker(name, data, self.bus, self.inbox, setup, batcher)
 
     async def leave(self, end: End) -> None:
         for name in self._share.data.keys() & set(self.inbox.setup.outside if self.inbox.setup else ()):
             await tell(self.bus, name, end)
 
-    async def _restore(self, workers: list[Worker]) -> bool:
+    async def _restore(self, workers: list[Member]) -> bool:
         """Give each worker its state after the last settled round. False if that round was trimmed meanwhile."""
         if not (settled := self.inbox.newest(Settlement)):
             return True
@@ -54,21 +69,16 @@ class Host(Service):
             found = own.by_sender(State, settled.step, settled.attempt)
             return found if len(found) == len(workers) else None
 
-        found = await first_of(own.until(states), own.fill(), self.bus.wait_connected(_RESTORE_PATIENCE_S))
+        found = await first_of(own.until(states), own.fill(), self.bus.wait_connected(RESTORE_PATIENCE_S))
         for worker in workers if found else []:
             worker.restore(found[worker.name])
         return bool(found)
 
-    async def _all_live(self, workers: list[Worker]) -> bool:
-        tasks = [asyncio.create_task(worker.live(), name=worker.name) for worker in workers]
-        try:
-            await asyncio.gather(*tasks)
-        finally:
-            for task in tasks:
-                task.cancel()
+    async def _all_live(self, workers: list[Member]) -> bool:
+        await all_of(*(worker.live() for worker in workers))
         return True
 
-    async def _keep_up(self, workers: list[Worker]) -> bool:
+    async def _keep_up(self, workers: list[Member]) -> bool:
         """Forget finished rounds. Returns when one was trimmed before it was read, as happens to held workers."""
         step = workers[0].step
         while True:

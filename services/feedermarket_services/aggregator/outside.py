@@ -18,9 +18,11 @@ from feedermarket_core.market.response import respond
 from feedermarket_core.messages.aggregator import Offer, StandIn, State, Trade, fleet_of
 from feedermarket_core.messages.base import Cause, Message
 from feedermarket_core.messages.codec import UnreadableError, check_size, decode
-from feedermarket_core.messages.operator import Discarded, Ledger, PriceNotice, Settlement, Tick
+from feedermarket_core.messages.operator import Discarded, Ledger, Settlement, Tick
 from feedermarket_core.messages.outside import CallForOffer, CallForTrade, Receipt, Refusal, offer_fault
-from feedermarket_services.aggregator.worker import Worker
+from feedermarket_core.messages.prices import PriceNotice
+from feedermarket_core.messages.setup import Setup
+from feedermarket_services.aggregator.worker import Member
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.service import each_attempt, first_of
@@ -36,9 +38,13 @@ async def tell(bus: Bus, participant: str, message: Message) -> None:
         await bus.client.publish(bus.channel.to_and_from(participant)[0], message.encode())
 
 
-class OutsideWorker(Worker):
+class OutsideWorker(Member):
     _awaited: tuple[Message, Callable[..., str | None], "asyncio.Future[Message]"] | None = None
     _notes = 0
+
+    def __init__(self, name: str, connection_kw: float, bus: Bus, inbox: Inbox, setup: Setup) -> None:
+        super().__init__(name, bus, inbox, setup)
+        self._connection_kw = connection_kw
 
     async def live(self) -> None:
         self._own = Inbox(self._bus, [Offer, StandIn, State, Trade, Ledger], [self.name, "coordinator"])
@@ -67,7 +73,7 @@ class OutsideWorker(Worker):
             step_hours=self._setup.step_hours,
             window_steps=tick.window_steps,
             node=self._setup.nodes[self._setup.workers[self.name].start],
-            connection_kw=self._data.p_max_kw[0],
+            connection_kw=self._connection_kw,
             stored_kwh=None if stored_kwh is None else stored_kwh.tolist(),
         )
 
@@ -87,7 +93,7 @@ class OutsideWorker(Worker):
     async def _relay_trade(self, notice: PriceNotice) -> None:
         """What happens behind the meter is what its own offer implies at these prices."""
         setup, point = self._setup, self._setup.point[self._setup.workers[self.name]]
-        terms = notice.terms(setup, point)
+        terms = notice.terms(setup, setup.workers[self.name])
         call = CallForTrade(
             step=notice.step,
             attempt=notice.attempt,

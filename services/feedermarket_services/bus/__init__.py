@@ -5,5 +5,6 @@
 - `directory`: how services find the run that is on.
 - `heartbeat`: who is alive.
 - `parts`: messages that are larger than the broker's payload.
+- `talk`: messages that are not stored, for the iterations of private clearing.
 - `inbox`: what a service has received, each message once.
 """

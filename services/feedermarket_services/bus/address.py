@@ -9,9 +9,10 @@ from urllib.parse import unquote, urlsplit
 
 from feedermarket_core.errors import InputError
 from feedermarket_core.readers.text import read_text
-from feedermarket_core.scenario.settings import BusSettings
+from feedermarket_core.scenario.settings.bus import BusSettings
 
 USUAL_CHANNEL = "main"
+LIMITED_USERS = ("coordinator", "dnsp")  # they may read only what is open
 PASSWORD_VARIABLE = "FEEDERMARKET_PASSWORD"
 
 
@@ -25,6 +26,10 @@ class Address:
     tls_cert_file: Path | None = None
     tls_key_file: Path | None = None
     replicas: int = 1
+
+    @property
+    def is_limited(self) -> bool:
+        return self.user in LIMITED_USERS
 
     @classmethod
     def of(cls, bus: BusSettings) -> "Address":
@@ -73,9 +78,33 @@ class Channel:
     def of_kind(self, kind: str, sender: str | None = None) -> str:
         """Of one sender, or of all. Rounds stand apart from what holds for the run, so that they can be trimmed."""
         return self.subject(
-            "run" if kind in ("setup", "control", "end") else "round", kind, token(sender) if sender else "*"
+            "private" if kind in ("offer", "standin", "state") else "open",
+            "run" if kind in ("setup", "control", "end") else "round",
+            kind,
+            token(sender) if sender else "*",
         )
+
+    def talk(self, receiver: str, sender: str | None = None) -> str:
+        """Of the iterations of private clearing, which are not stored."""
+        return self.subject("talk", token(receiver), token(sender) if sender else "*")
 
     def to_and_from(self, participant: str) -> tuple[str, str]:
         """The only subjects that an outside participant may read, and write."""
         return self.common("to", token(participant)), self.common("from", token(participant))
+
+
+def inbox_of(user: str) -> str:
+    """Where a limited user's replies go. In the usual inbox, it could read everyone's."""
+    return f"_INBOX_{user}"
+
+
+def limited_rights(name: str, user: str) -> dict[str, dict[str, list[str]]]:
+    """A limited user's permissions on the channel `name`, as a NATS server's configuration states them."""
+    channel = Channel(name, "*")
+    both = [channel.subject("alive", "*")]
+    reading = [f"$JS.API.CONSUMER.CREATE.*.*.{channel.subject('open', '>')}", "$JS.API.CONSUMER.MSG.NEXT.*.*"]
+    writing = [channel.subject("open", "round", ">"), channel.of_kind("end"), channel.subject("talk", "*", user)]
+    return {
+        "publish": {"allow": [*both, *reading, *writing, channel.common("which")]},
+        "subscribe": {"allow": [*both, f"{inbox_of(user)}.>", channel.talk(user)]},
+    }

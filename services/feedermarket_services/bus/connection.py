@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import secrets
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -17,7 +18,7 @@ from nats.js.errors import APIError, NotFoundError
 from feedermarket_core.errors import RunError
 from feedermarket_core.messages.base import Message
 from feedermarket_services.bus import parts
-from feedermarket_services.bus.address import Address, Channel, token
+from feedermarket_services.bus.address import Address, Channel, inbox_of, token
 
 logger = logging.getLogger(__name__)
 
@@ -42,7 +43,9 @@ class Delivery:
 
 
 class Bus:
-    def __init__(self, client: Client, channel: Channel) -> None:
+    def __init__(self, client: Client, channel: Channel, limited: bool = False) -> None:
+        """A `limited` client can read only through a consumer with one filter, which the broker can then check."""
+        self.limited = limited
         self.client, self.channel, self.streams = client, channel, client.jetstream(timeout=3)
         self._small, self._large = asyncio.Semaphore(_SMALL_IN_FLIGHT), asyncio.Semaphore(_LARGE_IN_FLIGHT)
 
@@ -91,17 +94,44 @@ class Bus:
 
         return await self.insist(ask)
 
+    async def last_sequence(self, subject: str) -> int:
+        """Zero if there is no message on `subject`."""
+        if not self.limited:
+            return last.sequence if (last := await self.last(subject)) else 0
+        consumer = await self.insist(lambda: self._add_consumer([subject], api.DeliverPolicy.LAST))
+        return consumer.delivered.stream_seq + 1 if consumer.num_pending and consumer.delivered else 0
+
+    async def _add_consumer(
+        self, subjects: Sequence[str], policy: api.DeliverPolicy, start: int | None = None
+    ) -> api.ConsumerInfo:
+        config = api.ConsumerConfig(
+            name=secrets.token_hex(12),  # whoever knows it can take its messages
+            deliver_policy=policy,
+            opt_start_seq=start,
+            ack_policy=api.AckPolicy.NONE,
+            inactive_threshold=10,
+            mem_storage=True,
+            num_replicas=1,
+        )
+        if self.limited:
+            config.filter_subject = subjects[0] if len(subjects) == 1 else self.channel.subject("open", ">")
+        else:
+            config.filter_subjects = list(subjects)
+        return await self.streams.add_consumer(self.channel.stream, config)
+
     async def follow(self, subjects: Sequence[str], receive: Callable[[Delivery], None]) -> None:
         """Pass on every stored message on `subjects` in order, for ever.
 
         The position is kept here and not by the broker, so nothing is acknowledged, and after any fault a new consumer
         goes on from it. The client's own ordered consumer can lose its first messages and polls for flow control.
         """
-        position, joiner = 0, parts.Joiner()
+        position, joiner, wanted = 0, parts.Joiner(), set(subjects)
 
         def deliver(raw: Msg, sequence: int, at: float) -> None:
             nonlocal position
             position = sequence
+            if self.limited and wanted.isdisjoint((raw.subject, raw.subject.rpartition(".")[0] + ".*")):
+                return
             header = raw.headers.get(parts.PART_HEADER) if raw.headers else None
             if (payload := joiner.add(raw.subject, header, raw.data)) is not None:
                 receive(Delivery(raw.subject, payload, sequence, at))
@@ -114,16 +144,7 @@ class Bus:
             await asyncio.sleep(0.1)
 
     async def _pull(self, subjects: Sequence[str], start: int, deliver: Callable[[Msg, int, float], None]) -> None:
-        config = api.ConsumerConfig(
-            deliver_policy=api.DeliverPolicy.BY_START_SEQUENCE,
-            opt_start_seq=start,
-            ack_policy=api.AckPolicy.NONE,
-            filter_subjects=list(subjects),
-            inactive_threshold=10,
-            mem_storage=True,
-            num_replicas=1,
-        )
-        consumer = await self.streams.add_consumer(self.channel.stream, config)
+        consumer = await self._add_consumer(subjects, api.DeliverPolicy.BY_START_SEQUENCE, start)
         arrived: asyncio.Queue[Msg] = asyncio.Queue()
         subscription = await self.client.subscribe(self.client.new_inbox(), cb=arrived.put)
         try:
@@ -183,6 +204,7 @@ async def connect(address: Address, name: str, patience_s: float) -> AsyncIterat
             token=None if address.password else address.user,  # as in nats://TOKEN@HOST
             user_credentials=str(address.credentials_file) if address.credentials_file else None,
             tls=_tls(address),
+            inbox_prefix=inbox_of(address.user or "") if address.is_limited else "_INBOX",
             error_cb=on_error,
             max_reconnect_attempts=-1,
             reconnect_time_wait=0.2,  # type: ignore[arg-type]

@@ -39,7 +39,7 @@ class Inbox:
         """Wait for the setup, and for every message of these kinds that is already stored."""
         subjects = [self._bus.channel.of_kind(kind.kind_name()) for kind in kinds]
         subjects.append(self._bus.channel.of_kind("end"))
-        newest = max([last.sequence for subject in subjects if (last := await self._bus.last(subject))], default=0)
+        newest = max([await self._bus.last_sequence(subject) for subject in subjects])
         return await self.until(lambda: self.setup if self._position >= newest else None)
 
     async def until(self, look: Callable[[], Found | None]) -> Found:

@@ -24,7 +24,7 @@ from starlette.staticfiles import StaticFiles
 from feedermarket_core.errors import FeedermarketError, InputError
 from feedermarket_core.messages.codec import LOGGED
 from feedermarket_core.validation import Checked, validate
-from feedermarket_core.views import aggregator, day, feeder, traffic
+from feedermarket_core.views import aggregator, day, fairness, feeder, traffic
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import message_content
 from feedermarket_services.dashboard.listener import Listener
@@ -32,7 +32,8 @@ from feedermarket_services.dashboard.metrics import RunCollector
 from feedermarket_services.dashboard.watch import Action, Watch
 
 _VIEWS = {
-    view.__name__: view for view in (day.day, feeder.feeder, aggregator.aggregator, traffic.messages, traffic.solver)
+    view.__name__: view
+    for view in (day.day, feeder.feeder, aggregator.aggregator, fairness.fairness, traffic.messages, traffic.solver)
 }
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "

@@ -5,8 +5,8 @@ from collections import defaultdict
 
 from feedermarket_core.messages.aggregator import Offer, StandIn, State, Trade
 from feedermarket_core.messages.base import Cause, Message
-from feedermarket_core.messages.codec import KINDS
-from feedermarket_core.messages.operator import Control, Discarded, End, Recorded, Restarted, Settlement, Tick
+from feedermarket_core.messages.codec import ROUND
+from feedermarket_core.messages.operator import Discarded, End, Restarted, Settlement, Tick
 from feedermarket_core.messages.setup import Setup
 from feedermarket_core.record.log import Entry
 from feedermarket_services.bus.connection import Bus, Delivery
@@ -17,9 +17,7 @@ class Archive(Inbox):
     """Keeps each message as it was sent, and a note of everything that was discarded, until its round is on disk."""
 
     def __init__(self, bus: Bus, first_step: int) -> None:
-        super().__init__(
-            bus, [kind for kind in KINDS.values() if kind not in (Setup, End, Restarted, Recorded, Control)]
-        )
+        super().__init__(bus, [*ROUND, Discarded])
         self.entries: dict[int, list[Entry]] = defaultdict(list)
         self.tick_sequence: dict[int, int] = {}
         self._open_step = first_step

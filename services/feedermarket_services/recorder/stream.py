@@ -29,7 +29,7 @@ async def open_stream(client: Client, name: str, folder: RunFolder, replicas: in
     bus = kept or Bus(client, Channel(name, f"{folder.manifest['id']}-{number + 1}"))
     config = api.StreamConfig(
         name=bus.channel.stream,
-        subjects=[bus.channel.subject("run", ">"), bus.channel.subject("round", ">")],
+        subjects=[bus.channel.subject("open", ">"), bus.channel.subject("private", ">")],
         storage=api.StorageType.FILE,
         num_replicas=replicas,
     )
@@ -69,7 +69,9 @@ async def _seed(bus: Bus, folder: RunFolder) -> None:
 
 
 async def trim_before(bus: Bus, sequence: int) -> None:
-    await bus.insist(lambda: bus.streams.purge_stream(bus.channel.stream, sequence, bus.channel.subject("round", ">")))
+    await bus.insist(
+        lambda: bus.streams.purge_stream(bus.channel.stream, sequence, bus.channel.subject("*", "round", ">"))
+    )
 
 
 async def remove(bus: Bus) -> None:

@@ -18,7 +18,7 @@ from feedermarket_core.formats.versions import check_format
 from feedermarket_core.grid.feeder import Feeder, Name
 from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market.envelopes import EXPORT_KEPT
-from feedermarket_core.market.fleet import PER_AGGREGATOR, PER_STEP, Fleet
+from feedermarket_core.market.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.market.window import Upstream, Window
 from feedermarket_core.readers.text import read_bytes
 from feedermarket_core.validation import Checked, Number, Positive, Size, pasting_hint, text_of, validate
@@ -37,6 +37,11 @@ class CaseStorage(Checked):
     wear_weight: Positive
     state_weight: list[Size]
     terminal_weight: Size
+    discharge_factor: Positive | None = None
+    retention: float | None = Field(default=None, strict=True, ge=0.01, le=1)
+    missed_c_per_kwh: Size | None = None
+    drain_kwh: list[Size] | None = None
+    reserve_kwh: list[Size] | None = None
 
 
 class CaseAggregator(Checked):
@@ -49,6 +54,7 @@ class CaseAggregator(Checked):
     q_min_kvar: Number
     q_max_kvar: Number
     storages: list[CaseStorage] = Field(max_length=limits.STORAGES_PER_AGGREGATOR)
+    envelope_claim: Size | None = None
 
 
 class CaseUpstream(Checked):
@@ -57,10 +63,13 @@ class CaseUpstream(Checked):
     import_max_kw: Size
     export_max_kw: Size
     q_max_kvar: Size
+    connected: list[bool] | None = None
+    """By step, where it is lost in some."""
 
     def during(self, start: int, stop: int) -> Upstream:
         tariff = np.array([self.import_c_per_kwh[start:stop], self.export_c_per_kwh[start:stop]])
-        return Upstream(tariff[0], tariff[1], self.import_max_kw, self.export_max_kw, self.q_max_kvar)
+        on = 1.0 if self.connected is None else 1.0 * np.array(self.connected[start:stop])
+        return Upstream(tariff[0], tariff[1], on * self.import_max_kw, on * self.export_max_kw, on * self.q_max_kvar)
 
 
 class WarmStart(Checked):
@@ -77,6 +86,10 @@ class Case(Checked):
     upstream: CaseUpstream | None = None
     aggregators: list[CaseAggregator] = Field(min_length=1, max_length=limits.AGGREGATORS)
     export_kept: float = Field(default=EXPORT_KEPT, strict=True, ge=0, le=1)
+    limit_trading: bool = True
+    bounds: dict[str, list[Positive]] = Field(default_factory=dict)
+    """ν by row and step, where it is not the feeder's."""
+    losses_kw: list[Size] | None = None
     warm_start: WarmStart | None = None
 
     @model_validator(mode="after")
@@ -94,6 +107,16 @@ class Case(Checked):
             yield from _series_problems("upstream", self.upstream, steps, [("export_c_per_kwh", "import_c_per_kwh")])
         if self.warm_start:
             yield from _series_problems("warm_start", self.warm_start, steps, [])
+        yield from self._grid_problems(steps)
+        storages = [storage for aggregator in self.aggregators for storage in aggregator.storages]
+        if len({getattr(own, name) is None for own in storages for name in PHYSICAL}) > 1:
+            yield f"aggregators: either every storage has all of {', '.join(PHYSICAL)}, or none has any."
+        if any(own.discharge_factor and own.discharge_factor < own.efficiency for own in storages):
+            yield "aggregators: a storage's discharge_factor is below its efficiency, so cycling it would make energy."
+        if len({own.envelope_claim is None for own in self.aggregators}) > 1:
+            yield "aggregators: either each has an envelope_claim, or none has."
+        if not self.limit_trading and len(self.aggregators) > limits.AGGREGATORS_UNTRADED:
+            yield f"aggregators: without limit trading, the limit is {limits.AGGREGATORS_UNTRADED:,}."
         hints = 0
         for at, aggregator in enumerate(self.aggregators):
             place = f"aggregators[{at}]"
@@ -107,11 +130,25 @@ class Case(Checked):
                 ranges = [("x_min_kwh", "x_max_kwh"), ("u_min_kw", "u_max_kw")]
                 yield from _series_problems(f"{place}.storages[{index}]", storage, steps, ranges)
 
+    def _grid_problems(self, steps: int) -> Iterator[str]:
+        grid = Grid.of(self.feeder, [self.feeder.root])
+        if grid.bound.min() <= 0:
+            yield f"feeder: the limit {grid.rows[grid.bound.argmin()]} is already reached without the market."
+        for name in [name for name in self.bounds if name not in grid.row_index][:10]:
+            yield f"bounds: {name!r} is not a limit of the feeder.{did_you_mean(name, grid.rows)}"
+        for place, series in {
+            "losses_kw": self.losses_kw,
+            **{f"bounds.{name}": own for name, own in self.bounds.items()},
+        }.items():
+            if series is not None and len(series) != steps:
+                yield f"{place}: has {len(series)} steps, where the first aggregator's net_supply_kw has {steps}."
+
     def window(self) -> Window:
         steps = len(self.aggregators[0].net_supply_kw)
         storages = [storage for aggregator in self.aggregators for storage in aggregator.storages]
         arrays: dict[str, Any] = {"storage_count": np.array([len(own.storages) for own in self.aggregators])}
-        for name in Fleet.__dataclass_fields__.keys() - arrays.keys():
+        unused = () if storages and storages[0].retention else PHYSICAL
+        for name in Fleet.__dataclass_fields__.keys() - {*arrays, *unused}:
             values = np.array(
                 [getattr(item, name) for item in (self.aggregators if name in PER_AGGREGATOR else storages)]
             )
@@ -119,7 +156,20 @@ class Case(Checked):
         nodes = [aggregator.node for aggregator in self.aggregators]
         grid = Grid.of(self.feeder, nodes)
         upstream = self.upstream.during(0, steps) if self.upstream else Upstream.island(steps)
-        return Window(grid, Fleet(**arrays), grid.point_of(nodes), upstream, self.step_hours, self.lost_load_c_per_kwh)
+        claims = [own.envelope_claim for own in self.aggregators]
+        return Window(
+            grid,
+            Fleet(**arrays),
+            grid.point_of(nodes),
+            upstream,
+            self.step_hours,
+            self.lost_load_c_per_kwh,
+            own_bound=np.array(
+                [self.bounds.get(name) or [own] * steps for name, own in zip(grid.rows, grid.bound, strict=True)]
+            ),
+            losses_kw=None if self.losses_kw is None else np.array(self.losses_kw),
+            claim=None if None in claims else np.array(claims),
+        )
 
 
 def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[str, str]]) -> Iterator[str]:
@@ -146,18 +196,30 @@ def describe(window: Window, ids: Sequence[str]) -> dict[str, Any]:
         "lost_load_c_per_kwh": window.lost_load_c_per_kwh,
         "feeder": feeder.model_dump(by_alias=True, exclude_defaults=True),
     }
-    if upstream.import_max_kw or upstream.export_max_kw or upstream.q_max_kvar:
-        case["upstream"] = {name: np.asarray(getattr(upstream, name)).tolist() for name in CaseUpstream.model_fields}
+    if (connected := upstream.limits().any(axis=0)).any():
+        case["upstream"] = {name: getattr(upstream, name).tolist() for name in ("import_c_per_kwh", "export_c_per_kwh")}
+        case["upstream"] |= zip(
+            ("import_max_kw", "export_max_kw", "q_max_kvar"), upstream.limits().max(axis=1).tolist(), strict=True
+        )
+        case["upstream"] |= {} if connected.all() else {"connected": connected.tolist()}
+    if len(shifted := np.flatnonzero((window.bound != grid.bound[:, None]).any(axis=1))):
+        case["bounds"] = {grid.rows[row]: window.bound[row].tolist() for row in shifted}
+    if window.losses_kw is not None:
+        case["losses_kw"] = window.losses_kw.tolist()
+    if window.claim is not None:
+        columns["envelope_claim"] = window.claim.tolist()
     case["aggregators"] = [
         {
             "id": name,
             "node": grid.point_names[window.point[i]],
             **{key: columns[key][i] for key in CaseAggregator.model_fields if key in columns},
             "storages": [
-                {key: columns[key][s] for key in CaseStorage.model_fields} for s in range(first[i], first[i + 1])
+                {key: columns[key][s] for key in CaseStorage.model_fields if key in columns}
+                for s in range(first[i], first[i + 1])
             ],
         }
         for i, name in enumerate(ids)
+        if window.present is None or window.present[i]
     ]
     return case
 

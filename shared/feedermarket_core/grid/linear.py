@@ -11,6 +11,7 @@ from feedermarket_core.arrays import Floats, Ints
 from feedermarket_core.grid.feeder import Feeder
 
 _SIDES = 8  # of the polygon that stands inside a line's circle of apparent power
+SIDE_REACH = float(np.cos(np.pi / _SIDES))  # the distance of a side from the centre, as a share of the radius
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Grid:
                 for side in range(_SIDES):
                     angle = (2 * side + 1) * np.pi / _SIDES
                     terms = {count + at: np.cos(angle), 2 * count + at: np.sin(angle)}
-                    rows.append((f"thermal:{line.far}:{side}", line.limit_kva * np.cos(np.pi / _SIDES), terms))
+                    rows.append((f"thermal:{line.far}:{side}", line.limit_kva * SIDE_REACH, terms))
         row, column, value = zip(*((m, *term) for m, row in enumerate(rows) for term in row[2].items()), strict=True)
         return cls(
             feeder=feeder,
@@ -120,10 +121,14 @@ class Grid:
         """[M]: the most that one kW or kvar anywhere uses of each row."""
         return np.maximum(np.abs(self.per_kw).max(axis=1), np.abs(self.per_kvar).max(axis=1))
 
+    def state(self, point_kw: Floats, point_kvar: Floats) -> Floats:
+        """[3, L, T]: v² and the two flows, with injections [K, T]."""
+        flow_kw, flow_kvar = self._flow_per_injection @ point_kw, self._flow_per_injection @ point_kvar
+        return self.at_rest[:, :, None] + np.array([self._rise(flow_kw, flow_kvar), flow_kw, flow_kvar])
+
     def voltages_pu(self, point_kw: Floats, point_kvar: Floats) -> Floats:
         """Linear voltages [L + 1, T] of injections [K, T]."""
-        flow = self._flow_per_injection
-        kv2 = np.maximum(self.at_rest[0][:, None] + self._rise(flow @ point_kw, flow @ point_kvar), 0)
+        kv2 = np.maximum(self.state(point_kw, point_kvar)[0], 0)
         return np.vstack([np.full(point_kw.shape[1], self.feeder.v_root_pu), np.sqrt(kv2) / self.feeder.base_kv])
 
     @cached_property
@@ -140,7 +145,9 @@ class Grid:
 
     def _rise(self, flow_kw: Floats, flow_kvar: Floats, at_root: float = 0.0) -> Floats:
         per_kw, per_kvar = self.rise_per_flow()
-        rise = np.vstack([np.full(flow_kw.shape[1], at_root), per_kw[:, None] * flow_kw + per_kvar[:, None] * flow_kvar])
+        rise = np.vstack(
+            [np.full(flow_kw.shape[1], at_root), per_kw[:, None] * flow_kw + per_kvar[:, None] * flow_kvar]
+        )
         for line in self.lines_from_the_root:
             rise[line + 1] += self.ratio[line] ** 2 * rise[self.parent[line]]
         return rise[1:]

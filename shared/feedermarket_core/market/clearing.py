@@ -20,13 +20,13 @@ from feedermarket_core.market.window import Dispatch, Optimum, Prices, SolverErr
 
 logger = logging.getLogger(__name__)
 
-_AUTO = ("fast", "piqp", "clarabel", "scs")
+GENERAL_SOLVERS = ("piqp", "clarabel", "scs")
 
 
 @dataclass(frozen=True)
 class Clearing:
     prices: Prices
-    tie_c_per_kwh: float
+    terms: Terms
     p_level: Floats  # [K, T'], the tie-break of the steps that were asked for
     q_level: Floats  # [K, T']
     dispatch: Dispatch  # the responses to these prices, over all T steps
@@ -37,13 +37,21 @@ class Clearing:
     iterations: int
     failed: tuple[str, ...]  # each solver that was tried before, with its cause
 
+    @property
+    def tie_c_per_kwh(self) -> float:
+        return self.terms.tie_c_per_kwh
+
 
 def clear(
-    window: Window, solver: str = "auto", steps: int | None = None, guess_c_per_kwh: Floats | None = None
+    window: Window,
+    solver: str | tuple[str, ...] = "auto",
+    steps: int | None = None,
+    guess_c_per_kwh: Floats | None = None,
 ) -> Clearing:
     """Ties are broken in the first `steps`, by default in all. A guess at the energy price [T] is a warm start."""
     failed: list[str] = []
-    for name in _AUTO if solver == "auto" else (solver,):
+    solver = ("fast", *GENERAL_SOLVERS) if solver == "auto" else solver
+    for name in (solver,) if isinstance(solver, str) else solver:
         if failed:
             logger.warning("%s; trying %s", failed[-1], name)
         cause = "it gave no answer"
@@ -58,11 +66,11 @@ def clear(
     raise RunError("no prices could be certified. " + ". ".join(failed) + ".")
 
 
-def compile_solvers() -> None:
+def compile_solvers(physical: bool = False) -> None:
     """Load or compile the fast solvers now, by clearing a trivial window."""
     feeder = Feeder(root=ieee13.ROOT, base_kv=1, v_root_pu=1, v_min_pu=0.9, v_max_pu=1.1, lines=ieee13.LINES[:1])
     grid = Grid.of(feeder, [ieee13.LINES[0].far])
-    clear(Window(grid, Fleet.empty(1, 2), np.zeros(1, np.int64), Upstream.island(2), 1.0, 1.0), "fast")
+    clear(Window(grid, Fleet.empty(1, 2, physical), np.zeros(1, np.int64), Upstream.island(2), 1.0, 1.0), "fast")
 
 
 def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Iterable[Optimum]:
@@ -87,7 +95,7 @@ def _at_posted_prices(window: Window, optimum: Optimum, steps: int, solver: str,
     certificate = certify(window, prices, dispatch, p_kw[-1], q_kvar[-1], response.best_payoff_c.sum())
     return Clearing(
         prices,
-        tie,
+        terms,
         p_level[:-1],
         q_level[:-1],
         dispatch,

@@ -4,7 +4,7 @@ As printed it maximises max(0, p) and is not convex. Here it is an export envelo
 stages: the largest total export, then the evenest shares that still allow nearly all of it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,29 +28,52 @@ class Classes:
     q_min_kvar: Floats  # [C]
     q_max_kvar: Floats  # [C]
     capability_kw: Floats  # [C, T], the members' mean
+    claim: Floats | None = None  # [C], where envelopes are in proportion to it
 
     @classmethod
-    def of(cls, window: Window) -> tuple["Classes", Ints]:
-        """The classes, and each aggregator's."""
-        fleet = window.fleet
-        traits = np.column_stack([window.point, fleet.p_max_kw, fleet.q_min_kvar, fleet.q_max_kvar])
-        alike, member_of, size = np.unique(traits, axis=0, return_inverse=True, return_counts=True)
-        capability_kw = sum_by(member_of, fleet.export_capability_kw(), len(size)) / size[:, None]
-        return cls(alike[:, 0].astype(np.int64), size, alike[:, 1], alike[:, 2], alike[:, 3], capability_kw), member_of
+    def of(cls, window: Window, steps: int | None = None) -> tuple["Classes", Ints]:
+        """The classes over the first `steps`, and each aggregator's. One that has left has -1."""
+        fleet, here = window.fleet, slice(None) if window.present is None else window.present
+        claim = np.zeros(len(fleet)) if window.claim is None else window.claim
+        traits = np.column_stack([window.point, fleet.p_max_kw, fleet.q_min_kvar, fleet.q_max_kvar, claim])[here]
+        member_of = np.full(len(fleet), -1)
+        alike, member_of[here], size = np.unique(traits, axis=0, return_inverse=True, return_counts=True)
+        capability_kw = sum_by(member_of[here], fleet.export_capability_kw()[here, :steps], len(size)) / size[:, None]
+        point, p_max_kw, q_min_kvar, q_max_kvar, claim = alike.T
+        limits = p_max_kw, q_min_kvar, q_max_kvar, capability_kw
+        return cls(point.astype(np.int64), size, *limits, None if window.claim is None else claim), member_of
 
 
 @dataclass(frozen=True)
 class Envelopes:
-    """The point (p, q) that solves (3) for each class, and the level that all share: w = max(g(p, q), level)."""
+    """The point (p, q) that solves (3) for each class, and the level that all share: w = max(g(p, q), level).
+
+    Where envelopes cannot be traded, w also covers an import that is the same for everyone.
+    """
 
     point: Ints  # [C]
     p_kw: Floats  # [C, T]
     q_kvar: Floats  # [C, T]
     level: Floats  # [M, T]
+    import_kw: Floats | None = None  # [T]
+
+    @classmethod
+    def around(
+        cls, grid: Grid, classes: Classes, p_kw: Floats, q_kvar: Floats, bound: Floats, traded: bool
+    ) -> "Envelopes":
+        """The shares that cover these points, and add up to `bound` [M, T]."""
+        import_kw = None
+        if not traded:
+            per_kw = np.maximum(-grid.per_kw[:, classes.point], 0) @ classes.size
+            import_kw = (bound / np.maximum(per_kw, 1e-9 * grid.bound)[:, None]).min(axis=0)
+        least = cls(classes.point, p_kw, q_kvar, np.full(bound.shape, -np.inf), import_kw)
+        levels = [_level(least.shares(grid, t), classes.size, bound[:, t]) for t in range(bound.shape[1])]
+        return replace(least, level=np.column_stack(levels))
 
     def shares(self, grid: Grid, t: int) -> Floats:
         """w in step t, [C, M]."""
-        return np.maximum(grid.usage_of_each(self.point, self.p_kw[:, t], self.q_kvar[:, t]), self.level[:, t])
+        shares = np.maximum(grid.usage_of_each(self.point, self.p_kw[:, t], self.q_kvar[:, t]), self.level[:, t])
+        return shares if self.import_kw is None else np.maximum(shares, -self.import_kw[t] * grid.per_kw.T[self.point])
 
     def range_kw(self, grid: Grid, t: int) -> tuple[Floats, Floats]:
         """The lowest and highest p, [C], that the shares allow at q = 0. Where they cross, limit must be bought."""
@@ -64,28 +87,47 @@ class Envelopes:
 class Allocator:
     """Solves (3) step by step, and remembers the last window's steps, since most of them return in the next."""
 
-    def __init__(self, grid: Grid, export_kept: float = EXPORT_KEPT) -> None:
-        self._grid, self._export_kept = grid, export_kept
-        self._solved: dict[bytes, tuple[Floats, Floats, Floats]] = {}
+    def __init__(self, grid: Grid, export_kept: float = EXPORT_KEPT, traded: bool = True) -> None:
+        """Envelopes that cannot be `traded` are found at q = 0, so that no share is negative."""
+        self._grid, self._export_kept, self._traded = grid, export_kept, traded
+        self._solved: dict[bytes, Envelopes] = {}
 
     def allocate(self, classes: Classes, bound: Floats) -> Envelopes:
         """`bound` is ν, [M, T]."""
-        traits = np.concatenate([classes.point, classes.size, classes.q_min_kvar, classes.q_max_kvar]).tobytes()
+        if not self._traded:
+            classes = replace(classes, q_min_kvar=0 * classes.q_min_kvar, q_max_kvar=0 * classes.q_max_kvar)
+        traits = b"".join(own.tobytes() for own in vars(classes).values() if own is not None and own.ndim == 1)
         solved, steps = {}, []
         for capability_kw, own_bound in zip(classes.capability_kw.T, bound.T, strict=True):
-            key = traits + capability_kw.tobytes() + own_bound.tobytes()
+            key = traits + own_bound.tobytes() + (capability_kw.tobytes() if classes.claim is None else b"")
             if key not in solved:
                 solved[key] = self._solved.get(key) or self._solve_step(classes, capability_kw, own_bound)
             steps.append(solved[key])
         self._solved = solved
-        return Envelopes(classes.point, *(np.column_stack(part) for part in zip(*steps, strict=True)))
+        p_kw, q_kvar, level = (np.hstack([getattr(own, name) for own in steps]) for name in ("p_kw", "q_kvar", "level"))
+        import_kw = None if self._traded else np.concatenate([own.import_kw for own in steps])
+        return Envelopes(classes.point, p_kw, q_kvar, level, import_kw)
 
-    def _solve_step(self, classes: Classes, capability_kw: Floats, bound: Floats) -> tuple[Floats, Floats, Floats]:
+    def _solve_step(self, classes: Classes, capability_kw: Floats, bound: Floats) -> Envelopes:
         try:
-            p_kw, q_kvar = _evenest_point(self._grid, classes, capability_kw, bound, self._export_kept)
+            if classes.claim is None:
+                p_kw, q_kvar = _evenest_point(self._grid, classes, capability_kw, bound, self._export_kept)
+            else:
+                p_kw, q_kvar = _by_claim(self._grid, classes, classes.claim, bound), 0 * capability_kw
         except SolverError as error:
             raise RunError(f"no envelopes could be found: {error}.") from None
-        return p_kw, q_kvar, _level(self._grid.usage_of_each(classes.point, p_kw, q_kvar), classes.size, bound)
+        return Envelopes.around(self._grid, classes, p_kw[:, None], q_kvar[:, None], bound[:, None], self._traded)
+
+
+def _by_claim(grid: Grid, classes: Classes, claim: Floats, bound: Floats) -> Floats:
+    """[C]: the largest exports in proportion to the claims, each up to its connection."""
+    per_kw = grid.per_kw[:, classes.point] * classes.size
+    fits, too_much = 0.0, float((classes.p_max_kw / np.where(claim > 0, claim, np.inf)).max())
+    for _ in range(60):
+        middle = (fits + too_much) / 2
+        holds = (per_kw @ np.minimum(middle * claim, classes.p_max_kw) <= bound).all()
+        fits, too_much = (middle, too_much) if holds else (fits, middle)
+    return np.minimum(fits * claim, classes.p_max_kw)
 
 
 def _evenest_point(
@@ -123,6 +165,5 @@ def _level(usage: Floats, size: Ints, bound: Floats) -> Floats:
     order = np.argsort(-usage, axis=0, kind="stable")
     members = size[order]
     used = members * np.take_along_axis(usage, order, axis=0)
-    return ((bound - (np.cumsum(used, axis=0) - used)) / (size.sum() - (np.cumsum(members, axis=0) - members))).min(
-        axis=0
-    )
+    left, others = bound - (np.cumsum(used, axis=0) - used), size.sum() - (np.cumsum(members, axis=0) - members)
+    return (left / others).min(axis=0)

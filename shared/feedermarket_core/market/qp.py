@@ -13,7 +13,14 @@ Range = tuple[Floats, Floats]
 
 def minimise(square: Floats, linear: Floats, bounds: Range, rows: Floats | sp.sparray, row_bounds: Range) -> Floats:
     """The x within `bounds`, with `rows` @ x within `row_bounds`, that minimises Σ ½ square x² + linear x."""
-    low, high = row_bounds
+    return minimise_with_duals(square, linear, bounds, rows, row_bounds)[0]
+
+
+def minimise_with_duals(
+    square: Floats, linear: Floats, bounds: Range, rows: Floats | sp.sparray, row_bounds: Range
+) -> tuple[Floats, Floats]:
+    """Also by how much the minimum falls as each row's bounds rise."""
+    (low, high), duals = row_bounds, np.zeros(len(row_bounds[0]))
     equal = low == high
     dense = isinstance(rows, np.ndarray)
     solver, as_given = (piqp.DenseSolver(), np.asfortranarray) if dense else (piqp.SparseSolver(), sp.csc_matrix)
@@ -31,7 +38,8 @@ def minimise(square: Floats, linear: Floats, bounds: Range, rows: Floats | sp.sp
         *bounds,
     )
     if solver.solve() == piqp.PIQP_SOLVED:
-        return np.clip(solver.result.x, *bounds)
+        duals[equal], duals[~equal] = solver.result.y, solver.result.z_u - solver.result.z_l
+        return np.clip(solver.result.x, *bounds), duals
 
     hessian, rows = sp.csc_matrix(hessian), sp.csr_matrix(rows)
     ranged = sp.vstack([rows[~equal], sp.eye(len(linear))])
@@ -46,4 +54,7 @@ def minimise(square: Floats, linear: Floats, bounds: Range, rows: Floats | sp.sp
     answer = clarabel.DefaultSolver(hessian, linear, matrix, top, cones, settings).solve()
     if answer.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
         raise SolverError(f"neither PIQP nor Clarabel solved one step's problem ({answer.status})")
-    return np.clip(answer.x, *bounds)
+    on_tops = np.zeros(len(tops))
+    duals[equal], on_tops[finite] = np.split(np.array(answer.z), [equal.sum()])
+    duals[~equal] = -np.diff(on_tops.reshape(2, -1), axis=0)[0, : (~equal).sum()]
+    return np.clip(answer.x, *bounds), duals

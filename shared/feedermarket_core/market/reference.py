@@ -12,10 +12,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.arrays import Ints
+from feedermarket_core.arrays import Floats, Ints
 from feedermarket_core.grid.linear import Grid
+from feedermarket_core.grid.own_rows import OwnRows
 from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.market.window import Optimum, Plan, Prices, SolverError, Terms, Window
+
+FIXED_WITHIN_KW = 1e-6  # a logged trade may lie a rounding error beyond what can be sold
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {
@@ -37,11 +40,18 @@ def solve(window: Window, solver: str) -> Optimum:
     q = cp.Variable((len(fleet), window.steps))
     bought, sold, upstream_q = cp.Variable(window.steps), cp.Variable(window.steps), cp.Variable(window.steps)
     at_point = _membership(window.point, len(grid.points))
-    usage, flow_equations = _lin_dist_flow(grid, at_point @ own.p, at_point @ q, kw)
+    row: Any
+    step: Any
+    if isinstance(grid, OwnRows):
+        row, step = np.nonzero(grid.matters)
+        usage, flow_equations = _own_usage(grid, row, step, own.p, q, kw), list[Any]()
+    else:
+        row, step = np.indices(window.bound.shape)
+        usage, flow_equations = _lin_dist_flow(grid, at_point @ own.p, at_point @ q, kw)
 
-    energy_balance = cp.sum(own.p, axis=0) + bought - sold == 0
+    energy_balance = cp.sum(own.p, axis=0) + bought - sold == window.bought_losses_kw / kw
     reactive_balance = cp.sum(q, axis=0) + upstream_q == 0
-    grid_limits = usage <= window.bound / grid.bound[:, None]
+    grid_limits = usage <= window.bound[row, step] / grid.bound[row]
     tariff = (upstream.import_c_per_kwh @ bought - upstream.export_c_per_kwh @ sold) / price_unit
     problem = cp.Problem(
         cp.Maximize(own.utility - tariff),
@@ -59,7 +69,8 @@ def solve(window: Window, solver: str) -> Optimum:
     )
     _solve(problem, solver)
 
-    limit_c = grid_limits.dual_value * (price_unit * kw * window.step_hours) / grid.bound[:, None]
+    limit_c = np.zeros(window.bound.shape)
+    limit_c[row, step] = grid_limits.dual_value * (price_unit * kw * window.step_hours) / grid.bound[row]
     return Optimum(
         Prices(-price_unit * energy_balance.dual_value, -price_unit * reactive_balance.dual_value, limit_c),
         point_kw=kw * at_point @ own.p.value,
@@ -70,18 +81,27 @@ def solve(window: Window, solver: str) -> Optimum:
     )
 
 
-def respond(fleet: Fleet, terms: Terms) -> Plan:
-    """Problem (4) at each aggregator's nodal price. Reactive power is linear and stands apart."""
+def respond(fleet: Fleet, terms: Terms, first_kw: Floats | None = None) -> Plan:
+    """Problem (4) at each aggregator's nodal price. Reactive power is linear and stands apart.
+
+    With `first_kw` [N], that is what each sells in the first step.
+    """
     kw = float(np.abs(np.vstack([fleet.net_supply_kw, fleet.u_max_kw / 4])).mean()) or 1.0
     price_unit = max(terms.price_unit_c_per_kwh / 10, fleet.wear_weight.max(initial=0) * kw)
     own = _Aggregators.of(fleet, terms.step_hours, terms.lost_load_c_per_kwh, kw, price_unit)
     income = cp.sum(cp.multiply(terms.energy_c_per_kwh / price_unit, own.p))
-    _solve(cp.Problem(cp.Maximize(own.utility + income), own.constraints), "clarabel")
-    supply_value = price_unit * own.supply.dual_value
+    if terms.stiffness is not None:
+        income -= cp.sum(cp.multiply(terms.stiffness[0] * kw / (2 * price_unit), cp.square(own.p)))
+    fixed = [] if first_kw is None else _between(own.p[:, 0], (first_kw - FIXED_WITHIN_KW) / kw, first_kw / kw)
+    _solve(cp.Problem(cp.Maximize(own.utility + income), [*own.constraints, *fixed]), "clarabel")
+    supply_value, none = price_unit * own.supply.dual_value, np.zeros_like(fleet.u_min_kw)
     if own.dynamics is None:
-        return Plan(np.zeros_like(fleet.u_min_kw), supply_value, np.zeros_like(fleet.u_min_kw))
+        return Plan(none, supply_value, none, none)
     u_kw = np.clip(kw * own.u.value, fleet.u_min_kw, fleet.u_max_kw)
-    return Plan(u_kw, supply_value, price_unit * own.dynamics.dual_value)
+    missed_kwh = (
+        none if own.missed is None else np.clip(kw * terms.step_hours * own.missed.value, 0, fleet.most_missed_kwh)
+    )
+    return Plan(u_kw, supply_value, price_unit * own.dynamics.dual_value, missed_kwh)
 
 
 @dataclass(frozen=True)
@@ -90,38 +110,65 @@ class _Aggregators:
 
     p: Any
     u: Any
+    missed: Any
     utility: Any
     supply: Any
     dynamics: Any
     constraints: list[Any]
 
     @classmethod
-    def of(cls, fleet: Fleet, step_hours: float, lost_load: float, kw: float, price_unit: float) -> "_Aggregators":
+    def of(
+        cls, fleet: Fleet, step_hours: float, lost_load: Floats | float, kw: float, price_unit: float
+    ) -> "_Aggregators":
         kwh, cents = kw * step_hours, price_unit * kw * step_hours
         p, shed = cp.Variable(fleet.net_supply_kw.shape), cp.Variable(fleet.net_supply_kw.shape)
-        utility = -lost_load / price_unit * cp.sum(shed)
+        utility = -cp.sum(shed @ np.broadcast_to(lost_load / price_unit, fleet.steps))
         constraints = [
             *_between(p, fleet.p_min_kw[:, None] / kw, fleet.p_max_kw[:, None] / kw),
             *_between(shed, 0, fleet.sheddable_kw / kw),
         ]
-        u, dynamics, h = None, None, 0
+        u, missed, dynamics, h = None, None, None, 0
         if len(fleet.owner):  # CVXPY has no variables of size zero
-            u, x = cp.Variable(fleet.u_min_kw.shape), cp.Variable(fleet.u_min_kw.shape)  # x(1) to x(T), less the target
+            shape, target, own = fleet.u_min_kw.shape, fleet.target_kwh[:, None], fleet.physics
+            x = cp.Variable(shape)  # x(1) to x(T), less the target
             x0, x_min, x_max = (
-                (x_kwh - fleet.target_kwh)[:, None] / kwh for x_kwh in (fleet.x0_kwh, *fleet.band_kwh())
+                (x_kwh - target) / kwh
+                for x_kwh in (fleet.x0_kwh[:, None], fleet.floor_kwh, fleet.band_kwh()[1][:, None])
             )
-            x_before = cp.hstack([x0, x[:, :-1]]) if fleet.steps > 1 else x0
-            dynamics = x == x_before + cp.multiply(fleet.efficiency[:, None], u)
-            constraints += [
-                dynamics,
-                *_between(x, x_min, x_max),
-                *_between(u, fleet.u_min_kw / kw, fleet.u_max_kw / kw),
-            ]
-            utility -= cp.sum(cp.multiply(fleet.wear_weight[:, None] * kw**2 / cents, cp.square(u)))
+            x_next = cp.multiply(own.retention[:, None], cp.hstack([x0, x[:, :-1]]) if fleet.steps > 1 else x0)
+            u_range = np.array([fleet.u_min_kw, fleet.u_max_kw]) / kw
+            ways = [(cp.Variable(shape), fleet.efficiency, u_range)]
+            if fleet.is_physical:
+                ways = [
+                    (cp.Variable(shape), fleet.efficiency, np.maximum(u_range, 0)),
+                    (cp.Variable(shape), own.discharge_factor, np.minimum(u_range, 0)),
+                ]
+                missed = cp.Variable(shape)
+                x_next += missed - (own.drain_kwh + (1 - own.retention[:, None]) * target) / kwh
+                constraints += _between(missed, 0, fleet.most_missed_kwh / kwh)
+                utility -= cp.sum(own.missed_c_per_kwh / price_unit @ missed)
+            for power, gain, power_range in ways:
+                x_next += cp.multiply(gain[:, None], power)
+                constraints += _between(power, *power_range)
+                utility -= cp.sum(cp.multiply(fleet.wear_weight[:, None] * kw**2 / cents, cp.square(power)))
+            dynamics = x == x_next
+            constraints += [dynamics, *_between(x, x_min, x_max)]
             utility -= cp.sum(cp.multiply(fleet.later_state_weight() * kwh**2 / cents, cp.square(x)))
+            u = sum(power for power, _, _ in ways)
             h = _membership(fleet.owner, len(fleet)) @ u
         supply = p <= fleet.net_supply_kw / kw - h + shed
-        return cls(p, u, utility, supply, dynamics, [*constraints, supply])
+        return cls(p, u, missed, utility, supply, dynamics, [*constraints, supply])
+
+
+def _own_usage(grid: OwnRows, row: Ints, step: Ints, p: Any, q: Any, kw: float) -> Any:
+    """g / w of each given row in its step."""
+    owner = grid.owner[row]
+    place = np.arange(len(row)), owner * p.shape[1] + step
+    on_p, on_q = (
+        sp.csr_array((kw * per_unit[row, owner] / grid.bound[row], place), shape=(len(row), p.size))
+        for per_unit in (grid.per_kw, grid.per_kvar)
+    )
+    return on_p @ cp.vec(p, order="C") + on_q @ cp.vec(q, order="C")
 
 
 def _lin_dist_flow(grid: Grid, point_p: Any, point_q: Any, kw: float) -> tuple[Any, list[Any]]:

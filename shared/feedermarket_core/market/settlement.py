@@ -23,7 +23,8 @@ def limit_sold(
     Everyone sells the limit that they do not use, but for an equal part of the slack s that finds no buyer.
     """
     used = window.grid.usage_of_each(window.point, p_kw, q_kvar, rows)
-    return shares[:, rows][member_of] - used - (window.bound[rows, t] - used.sum(axis=0)) / len(used)
+    here = member_of >= 0
+    return here[:, None] * (shares[:, rows][member_of] - used - (window.bound[rows, t] - used.sum(axis=0)) / here.sum())
 
 
 def settle(

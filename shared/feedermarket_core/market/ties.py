@@ -34,13 +34,15 @@ def _smallest_reactive_price(window: Window, limit_c: Floats) -> Floats:
 
     A whole range does so where the points that supply their most offer just what the others absorb.
     """
-    fleet, reach = window.fleet, window.upstream.q_max_kvar
-    turning = np.vstack([window.grid.per_kvar.T @ limit_c / window.step_hours, np.zeros(window.steps)])
+    fleet, reach, none = window.fleet, window.upstream.limits()[2], np.zeros(window.steps)
+    turning = np.vstack([window.grid.per_kvar.T @ limit_c / window.step_hours, none])
     order = np.argsort(turning, axis=0)
-    swing = np.append(window.by_point(fleet.q_max_kvar - fleet.q_min_kvar), 2 * reach)
-    supplied = fleet.q_min_kvar.sum() - reach + np.vstack([np.zeros(window.steps), np.cumsum(swing[order], axis=0)])
+    swing = np.vstack([window.by_point(fleet.q_max_kvar - fleet.q_min_kvar)[:, None] + none, 2 * reach])
+    supplied = (
+        fleet.q_min_kvar.sum() - reach + np.vstack([none, np.take_along_axis(swing, order, axis=0).cumsum(axis=0)])
+    )
     ends = np.pad(np.take_along_axis(turning, order, axis=0), ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
-    rounding, steps = 1e-12 * swing.sum(), np.arange(window.steps)
+    rounding, steps = 1e-12 * swing.sum(axis=0), np.arange(window.steps)
     lowest, highest = ends[(supplied < -rounding).sum(axis=0), steps], ends[(supplied <= rounding).sum(axis=0), steps]
     return np.clip(0.0, lowest, highest)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, Ints, sum_by
+from feedermarket_core.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market.fleet import Fleet
 
@@ -22,13 +22,18 @@ class Upstream:
 
     import_c_per_kwh: Floats  # [T]
     export_c_per_kwh: Floats  # [T]
-    import_max_kw: float
-    export_max_kw: float
-    q_max_kvar: float
+    import_max_kw: Floats | float  # [T], or the same in every step
+    export_max_kw: Floats | float
+    q_max_kvar: Floats | float
 
     @classmethod
     def island(cls, steps: int) -> "Upstream":
         return cls(np.zeros(steps), np.zeros(steps), 0.0, 0.0, 0.0)
+
+    def limits(self) -> Floats:
+        """[3, T]: on import, export and reactive power."""
+        each = np.ones_like(self.import_c_per_kwh)
+        return np.array([each * self.import_max_kw, each * self.export_max_kw, each * self.q_max_kvar])
 
     def cost_c(self, bought_kw: Floats, step_hours: float) -> Floats:
         """What the feeder pays at the tariff, in each of the first steps that `bought_kw` covers."""
@@ -45,6 +50,10 @@ class Window:
     upstream: Upstream
     step_hours: float
     lost_load_c_per_kwh: float
+    own_bound: Floats | None = None  # ν, [M, T], where it is not the grid's
+    losses_kw: Floats | None = None  # [T], bought in the market by the network operator
+    present: Flags | None = None  # [N], where some have left. Those get no envelope
+    claim: Floats | None = None  # [N], where envelopes are in proportion to it and not by (3)
 
     @property
     def steps(self) -> int:
@@ -53,7 +62,12 @@ class Window:
     @property
     def bound(self) -> Floats:
         """ν, [M, T]."""
-        return np.broadcast_to(self.grid.bound[:, None], (len(self.grid.rows), self.steps))
+        bound = self.grid.bound[:, None] if self.own_bound is None else self.own_bound
+        return np.broadcast_to(bound, (len(self.grid.rows), self.steps))
+
+    @property
+    def bought_losses_kw(self) -> Floats:
+        return np.zeros(self.steps) if self.losses_kw is None else self.losses_kw
 
     def by_point(self, values: Floats) -> Floats:
         """[N] or [N, T], added up to [K] or [K, T]."""
@@ -115,6 +129,7 @@ class Plan:
     u_kw: Floats  # [S, T]
     supply_value_c_per_kwh: Floats  # [N, T], on p ≤ a - h(u) + shed
     stored_value_c_per_kwh: Floats  # [S, T], on equation (1)
+    missed_kwh: Floats  # [S, T]
 
 
 @dataclass(frozen=True)
@@ -125,7 +140,8 @@ class Terms:
     reactive_c_per_kvarh: Floats  # [N, T]
     tie_c_per_kwh: float  # two prices that are this close count as equal
     step_hours: float
-    lost_load_c_per_kwh: float
+    lost_load_c_per_kwh: Floats | float  # [T], or the same in every step
+    stiffness: Floats | None = None  # [2, N, T] in c/kWh per kW: each price falls by half of this times what is sold
 
     @property
     def price_unit_c_per_kwh(self) -> float:
@@ -135,7 +151,10 @@ class Terms:
     def part(self, start: int, stop: int) -> "Terms":
         own = slice(start, stop)
         return replace(
-            self, energy_c_per_kwh=self.energy_c_per_kwh[own], reactive_c_per_kvarh=self.reactive_c_per_kvarh[own]
+            self,
+            energy_c_per_kwh=self.energy_c_per_kwh[own],
+            reactive_c_per_kvarh=self.reactive_c_per_kvarh[own],
+            stiffness=None if self.stiffness is None else self.stiffness[:, own],
         )
 
 
@@ -148,8 +167,10 @@ class Dispatch:
     shed_kw: Floats  # [N, T']
     spill_kw: Floats  # [N, T']
     u_kw: Floats  # [S, T']
+    missed_kwh: Floats  # [S, T']
 
     def part(self, fleet: Fleet, start: int, stop: int) -> "Dispatch":
         """Of the `fleet`'s aggregators from `start` up to `stop`."""
         own, stores = slice(start, stop), slice(fleet.first_storage[start], fleet.first_storage[stop])
-        return Dispatch(self.p_kw[own], self.q_kvar[own], self.shed_kw[own], self.spill_kw[own], self.u_kw[stores])
+        each = self.p_kw[own], self.q_kvar[own], self.shed_kw[own], self.spill_kw[own]
+        return Dispatch(*each, self.u_kw[stores], self.missed_kwh[stores])

@@ -1,6 +1,7 @@
 """What a worker sends, for its n aggregators and their s storages."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
@@ -9,7 +10,7 @@ from pydantic import Field
 
 from feedermarket_core import limits
 from feedermarket_core.arrays import Floats
-from feedermarket_core.market.fleet import PER_AGGREGATOR, PER_STEP, Fleet
+from feedermarket_core.market.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.market.window import Dispatch
 from feedermarket_core.messages.base import Matrix, Message
 from feedermarket_core.messages.setup import Setup
@@ -18,9 +19,13 @@ from feedermarket_core.validation import Number, Positive, Size
 # Of p_max. If all strayed this far the same way, half of the balance's tolerance would be left.
 STRAY_SHARE = 5e-6
 
+_CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
+
 
 class FleetMessage(Message):
     """A `Fleet` on the bus. A series that never changes may have one column."""
+
+    rare = PHYSICAL
 
     net_supply_kw: Matrix
     """[n, T]: solar less uncontrolled load. The first step is measured."""
@@ -44,6 +49,12 @@ class FleetMessage(Message):
     state_weight: Matrix = Field(default_factory=lambda: np.zeros((0, 1)))
     """[s, T]"""
     terminal_weight: list[Size] = Field(default_factory=list)
+    discharge_factor: list[Positive] | None = None
+    """This and the next four are all there, for physical storage, or none is."""
+    retention: list[Annotated[float, Field(gt=0, le=1)]] | None = None
+    missed_c_per_kwh: list[Size] | None = None
+    drain_kwh: Matrix | None = None
+    reserve_kwh: Matrix | None = None
 
     @classmethod
     def of(cls, fleet: Fleet, **header: Any) -> Self:
@@ -52,13 +63,17 @@ class FleetMessage(Message):
             arrays["state_weight"] = fleet.state_weight[:, :1]
         return cls(**header, **arrays)
 
+    def held_fields(self) -> list[str]:
+        physical = any(getattr(self, name) is not None for name in PHYSICAL)
+        return [name for name in Fleet.__dataclass_fields__ if physical or name not in PHYSICAL]
+
     def check(self, setup: Setup) -> None:
         count, stores, steps = setup.size_of(self.sender), sum(self.storage_count), setup.window_steps(self.step)
-        for name in Fleet.__dataclass_fields__:
+        for name in self.held_fields():
             rows = count if name in PER_AGGREGATOR else stores
             if name not in PER_STEP:
                 self._expect((rows,), name)
-            elif getattr(self, name).shape != (rows, 1):
+            elif np.shape(getattr(self, name)) != (rows, 1):
                 self._expect((rows, steps), name)
         for low, high in (("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"), ("x_min_kwh", "x_max_kwh")):
             if any(map(float.__gt__, getattr(self, low), getattr(self, high))):
@@ -83,6 +98,26 @@ class StandIn(FleetMessage):
 
     kind: Literal["standin"] = "standin"
     reason: str
+
+
+class Capability(Message):
+    """All that a worker tells the market of itself where clearing is private."""
+
+    kind: Literal["capability"] = "capability"
+    p_min_kw: list[Number]
+    p_max_kw: list[Size]
+    q_min_kvar: list[Number]
+    q_max_kvar: list[Number]
+    capability_kw: list[Size]
+    """The most that each could sell in the step that is executed."""
+
+    @classmethod
+    def of(cls, fleet: Fleet, **header: Any) -> Self:
+        own = {name: getattr(fleet, name).tolist() for name in _CONNECTION}
+        return cls(**header, **own, capability_kw=fleet.export_capability_kw()[:, 0].tolist())
+
+    def check(self, setup: Setup) -> None:
+        self._expect((setup.size_of(self.sender),), *_CONNECTION, "capability_kw")
 
 
 class Trade(Message):
@@ -119,6 +154,8 @@ class Trade(Message):
 class State(Message):
     """What happens behind the meter if this attempt's trade is settled. Only the sender and the recorder read it."""
 
+    rare = ("missed_kwh", "own_state", "own_utility_c")
+
     kind: Literal["state"] = "state"
     shed_kw: list[float]
     spill_kw: list[float]
@@ -126,6 +163,12 @@ class State(Message):
     """[s]"""
     stored_kwh: list[float]
     """[s], at the step's end."""
+    missed_kwh: list[float] | None = None
+    """[s], of physical storage."""
+    own_state: list[float] | None = None
+    """x of a user's own participant, at the step's end."""
+    own_utility_c: float | None = None
+    """Its utility in this step, and in the run's last its terminal utility too."""
 
     @classmethod
     def of(cls, fleet: Fleet, dispatch: Dispatch, step_hours: float, **header: Any) -> Self:
@@ -134,12 +177,13 @@ class State(Message):
             shed_kw=dispatch.shed_kw[:, 0].tolist(),
             spill_kw=dispatch.spill_kw[:, 0].tolist(),
             storage_kw=dispatch.u_kw[:, 0].tolist(),
-            stored_kwh=fleet.stored_kwh(dispatch.u_kw[:, :1], step_hours)[:, 0].tolist(),
+            stored_kwh=fleet.stored_kwh(dispatch.u_kw[:, :1], step_hours, dispatch.missed_kwh[:, :1])[:, 0].tolist(),
+            missed_kwh=dispatch.missed_kwh[:, 0].tolist() if fleet.is_physical else None,
         )
 
     def check(self, setup: Setup) -> None:
         self._expect((setup.size_of(self.sender),), "shed_kw", "spill_kw")
-        self._expect((len(self.storage_kw),), "stored_kwh")
+        self._expect((len(self.storage_kw),), "stored_kwh", *["missed_kwh"] * (self.missed_kwh is not None))
 
 
 def joined(messages: Sequence[Message], name: str) -> Floats:
@@ -148,6 +192,9 @@ def joined(messages: Sequence[Message], name: str) -> Floats:
 
 
 def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
+    if len({offer.retention is None for offer in offers}) > 1:
+        return Fleet.join([fleet_of([offer], steps) for offer in offers])
+
     def series(name: str) -> Floats:
         parts = [getattr(offer, name) for offer in offers]
         if all(part.shape[1] == 1 for part in parts):
@@ -155,6 +202,13 @@ def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
         return np.concatenate([part if part.shape[1] == steps else np.repeat(part, steps, axis=1) for part in parts])
 
     arrays: dict[str, Any] = {
-        name: series(name) if name in PER_STEP else joined(offers, name) for name in Fleet.__dataclass_fields__
+        name: series(name) if name in PER_STEP else joined(offers, name) for name in offers[0].held_fields()
     }
     return Fleet(**arrays | {"storage_count": arrays["storage_count"].astype(np.int64)})
+
+
+def connections_of(capabilities: Sequence[Capability], steps: int) -> Fleet:
+    """A fleet with these limits and this export capability, and nothing behind its meters."""
+    own: dict[str, Any] = {name: joined(capabilities, name) for name in _CONNECTION}
+    capability_kw = np.repeat(joined(capabilities, "capability_kw")[:, None], steps, axis=1)
+    return replace(Fleet.empty(len(capability_kw), steps), **own, net_supply_kw=capability_kw)

@@ -1,7 +1,7 @@
 """What all messages have in common."""
 
 import binascii
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, WithJsonSchema
@@ -71,6 +71,8 @@ class Key(NamedTuple):
 class Message(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
+    rare: ClassVar[tuple[str, ...]] = ()  # fields that are left out where they are null
+
     version: int = VERSION
     kind: str
     sender: str
@@ -89,14 +91,17 @@ class Message(BaseModel):
         return str(cls.model_fields["kind"].default)
 
     def encode(self) -> bytes:
-        return self.__pydantic_serializer__.to_json(self, by_alias=True)
+        return self.__pydantic_serializer__.to_json(
+            self, by_alias=True, exclude={name for name in self.rare if getattr(self, name) is None}
+        )
 
     def check(self, setup: "Setup") -> None:
         """Raise ValueError if this message does not fit the run."""
 
     def _expect(self, shape: tuple[int, ...], *names: str) -> None:
         for name in names:
-            value = getattr(self, name)
+            if (value := getattr(self, name)) is None:
+                raise ValueError(f"{name} is missing")
             found = (len(value),) if isinstance(value, list) else value.shape
             if found != shape:
                 raise ValueError(f"{name} has the shape {list(found)}, not {list(shape)}")

@@ -6,29 +6,34 @@ from typing import Annotated, Union
 from pydantic import Field, TypeAdapter, ValidationError
 
 from feedermarket_core import limits
-from feedermarket_core.messages.aggregator import Offer, StandIn, State, Trade
+from feedermarket_core.messages.aggregator import Capability, Offer, StandIn, State, Trade
 from feedermarket_core.messages.base import VERSION, Cause, Message
+from feedermarket_core.messages.limits import AcCheck, Envelopes, Proposal, Request
 from feedermarket_core.messages.operator import (
     Control,
     Discarded,
     End,
-    Envelopes,
     GridState,
     Ledger,
-    PriceNotice,
     Recorded,
-    Request,
     Restarted,
     Settlement,
     Tick,
 )
+from feedermarket_core.messages.prices import PriceNotice
 from feedermarket_core.messages.setup import Setup
+from feedermarket_core.messages.talk import Answer, NodeResult, Signal, Sweep
 
 # In the order of a round.
-_MODELS = (Setup, Tick, Offer, StandIn, Request, Envelopes, PriceNotice, State, Trade, Ledger, Settlement, GridState)
+ROUND: tuple[type[Message], ...] = (
+    *(Tick, Offer, Capability, StandIn, Proposal, AcCheck, NodeResult, Request, Envelopes),
+    *(PriceNotice, State, Trade, Ledger, Settlement, GridState),
+)
 NOTES = (Discarded, Restarted)  # they describe the run, and are no part of the market
-LOGGED = tuple(model.kind_name() for model in (*_MODELS, *NOTES))
-KINDS: dict[str, type[Message]] = {model.kind_name(): model for model in (*_MODELS, *NOTES, Recorded, Control, End)}
+_LOGGED: tuple[type[Message], ...] = (Setup, *ROUND, *NOTES)
+_OTHERS: tuple[type[Message], ...] = (Recorded, Control, End, Signal, Answer, Sweep)
+LOGGED = tuple(model.kind_name() for model in _LOGGED)
+KINDS = {model.kind_name(): model for model in _LOGGED + _OTHERS}
 _ANY: TypeAdapter[Message] = TypeAdapter(Annotated[Union[*KINDS.values()], Field(discriminator="kind")])  # type: ignore[arg-type]
 
 

@@ -1,18 +1,14 @@
-"""What the clock, the coordinator, the DNSP and the recorder send.
+"""What opens, settles and records a round.
 
 Lists over connection points follow `Grid.point_names`: the feeder's nodes that have an aggregator, in its order.
 """
 
 from datetime import datetime
-from typing import Literal, Self
+from typing import Literal
 
-import numpy as np
 from pydantic import Field
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.market import envelopes
-from feedermarket_core.market.window import Prices, Terms
-from feedermarket_core.messages.base import Cause, Matrix, Message
+from feedermarket_core.messages.base import Cause, Message
 from feedermarket_core.messages.setup import Setup
 
 
@@ -25,124 +21,6 @@ class Tick(Message):
     """The simulated start of the step."""
     window_steps: int
     """T, the steps that an offer covers."""
-
-
-class _Classes(Message):
-    node: list[str]
-    """[C]: a class is all aggregators with one node and the same limits."""
-    size: list[int]
-    p_max_kw: list[float]
-    q_min_kvar: list[float]
-    q_max_kvar: list[float]
-
-    def check(self, setup: Setup) -> None:
-        self._expect((len(self.node),), "size", "p_max_kw", "q_min_kvar", "q_max_kvar")
-        if set(self.node) != set(setup.grid.point_names) or sum(self.size) != len(setup.aggregators):
-            raise ValueError("its classes are not this run's fleet")
-
-
-class Request(_Classes):
-    """The export capability that (3) needs."""
-
-    kind: Literal["request"] = "request"
-    sender: Literal["coordinator"] = "coordinator"
-    capability_kw: Matrix
-    """[C, T]"""
-
-    @classmethod
-    def of(cls, setup: Setup, step: int, attempt: int, classes: envelopes.Classes) -> Self:
-        traits = {name: getattr(classes, name).tolist() for name in ("size", "p_max_kw", "q_min_kvar", "q_max_kvar")}
-        node = [setup.grid.point_names[point] for point in classes.point]
-        return cls(step=step, attempt=attempt, node=node, capability_kw=classes.capability_kw, **traits)
-
-    def classes(self, setup: Setup) -> envelopes.Classes:
-        traits = map(np.array, (self.size, self.p_max_kw, self.q_min_kvar, self.q_max_kvar, self.capability_kw))
-        return envelopes.Classes(setup.grid.point_of(self.node), *traits)
-
-    def check(self, setup: Setup) -> None:
-        super().check(setup)
-        self._expect((len(self.node), setup.window_steps(self.step)), "capability_kw")
-
-
-class Envelopes(_Classes):
-    """Problem (3). A class's share of a row is the larger of the row's level and what its point (p, q) uses."""
-
-    kind: Literal["envelopes"] = "envelopes"
-    sender: Literal["dnsp"] = "dnsp"
-    p_kw: Matrix
-    """[C, T]"""
-    q_kvar: Matrix
-    """[C, T]"""
-    level: Matrix
-    """[M, 1], for the step that is executed. Later levels follow from the points, as shares add up to the bound."""
-
-    @classmethod
-    def of(cls, request: Request, solved: envelopes.Envelopes) -> Self:
-        header = request.model_dump(include=_Classes.model_fields.keys() - {"kind", "sender"})
-        return cls(**header, p_kw=solved.p_kw, q_kvar=solved.q_kvar, level=solved.level[:, :1])
-
-    def first_step(self, setup: Setup) -> envelopes.Envelopes:
-        return envelopes.Envelopes(setup.grid.point_of(self.node), self.p_kw[:, :1], self.q_kvar[:, :1], self.level)
-
-    def check(self, setup: Setup) -> None:
-        super().check(setup)
-        self._expect((len(self.node), setup.window_steps(self.step)), "p_kw", "q_kvar")
-        self._expect((len(setup.grid.rows), 1), "level")
-
-
-class PriceNotice(Message):
-    """The duals of (6), and the tie-break of the step that is executed."""
-
-    kind: Literal["prices"] = "prices"
-    sender: Literal["coordinator"] = "coordinator"
-    energy_c_per_kwh: list[float]
-    """[T], λ."""
-    reactive_c_per_kvarh: list[float]
-    """[T], γ."""
-    priced_limits: list[str]
-    """The rows that have a price in any step."""
-    limit_c: Matrix
-    """[priced limits, T], β in cents per row unit and step."""
-    node_c_per_kwh: Matrix
-    """[K, T]: what a kWh earns at each connection point, once the limit that it uses is paid."""
-    node_c_per_kvarh: Matrix
-    """[K, T]"""
-    tie_c_per_kwh: float
-    """Prices that are this close count as equal."""
-    p_level: list[float]
-    """[K]: of its optimal range, an aggregator takes the point nearest to level × (p_max - p_min)."""
-    q_level: list[float]
-    """[K]"""
-    held: list[str]
-    """The workers that are held at a default in this attempt."""
-    solver: str
-    failed_solvers: list[str]
-    """Each solver that was tried before, with its cause."""
-    iterations: int
-    solve_s: float
-    certificate: dict[str, float]
-
-    def prices(self, setup: Setup) -> Prices:
-        limit_c = np.zeros((len(setup.grid.rows), len(self.energy_c_per_kwh)))
-        limit_c[[setup.grid.row_index[name] for name in self.priced_limits]] = self.limit_c
-        return Prices(np.array(self.energy_c_per_kwh), np.array(self.reactive_c_per_kvarh), limit_c)
-
-    def guess_for_next(self, steps: int) -> Floats:
-        """The warm start of the next round: these energy prices, a step on."""
-        return np.array([*self.energy_c_per_kwh[1:], self.energy_c_per_kwh[-1]][:steps])
-
-    def terms(self, setup: Setup, point: Ints) -> Terms:
-        energy, reactive = self.node_c_per_kwh[point], self.node_c_per_kvarh[point]
-        return Terms(energy, reactive, self.tie_c_per_kwh, setup.step_hours, setup.lost_load_c_per_kwh)
-
-    def check(self, setup: Setup) -> None:
-        steps, points = setup.window_steps(self.step), len(setup.grid.points)
-        self._expect((steps,), "energy_c_per_kwh", "reactive_c_per_kvarh")
-        self._expect((len(self.priced_limits), steps), "limit_c")
-        self._expect((points, steps), "node_c_per_kwh", "node_c_per_kvarh")
-        self._expect((points,), "p_level", "q_level")
-        if not setup.grid.row_index.keys() >= set(self.priced_limits):
-            raise ValueError("it prices a limit that this feeder does not have")
 
 
 class Ledger(Message):

@@ -1,7 +1,7 @@
 """Check a run from its message log, and then its tables and summary against that log."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,19 @@ from feedermarket_core.market.certificate import (
     capacity_kw,
     certify_feasible,
 )
-from feedermarket_core.market.settlement import settle
+from feedermarket_core.messages.limits import Envelopes
+from feedermarket_core.messages.rules import incomes
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.tables import TABLES, tables_of
 
+Check = Callable[[Round, Round | None], Iterable[str]]  # of a round, with the one before
+
 _ROUNDING = 1e-9
 
 
-def audit(folder: RunFolder) -> Iterator[str]:
-    """Every problem found, in words."""
+def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
+    """Every problem found, in words. Each of `more` is asked about every round that is otherwise sound."""
     try:
         setup = folder.setup
     except RunError as error:
@@ -39,6 +42,7 @@ def audit(folder: RunFolder) -> Iterator[str]:
             played = folder.round(step)
             problems = [*check_round(played, previous)]
             problems = problems or [*_check_tables(played, stored)]
+            problems = problems or [problem for check in more for problem in check(played, previous)]
             yield from (f"step {step}: {problem}." for problem in problems)
             previous, sound = played, sound and not problems
         except RunError as error:
@@ -69,13 +73,14 @@ def check_round(played: Round, previous: Round | None) -> Iterator[str]:
     )
     yield from _check_power(played)
     yield from _check_homes(played, previous)
-    classes, asked = played.classes[0], played.request.classes(played.setup)
-    if any(_differ(getattr(asked, name), values) for name, values in vars(classes).items()) or (
-        played.envelopes.node != played.request.node
-    ):
-        yield "the envelopes are not for the capability that was offered"
-    else:
-        yield from _check_limits_and_money(played)
+    if played.request and played.envelopes:
+        classes, asked = played.classes[0], played.request.classes(played.setup)
+        traits = [(getattr(asked, name), values) for name, values in vars(classes).items() if values is not None]
+        if any(_differ(*pair) for pair in traits) or played.envelopes.node != played.request.node:
+            yield "the envelopes are not for the capability that was offered"
+            return
+        yield from _check_limits(played, played.envelopes)
+    yield from _check_money(played)
 
 
 def _differ(stated: Any, expected: Any, allowed: float | None = None) -> bool:
@@ -89,14 +94,7 @@ def _check_power(played: Round) -> Iterator[str]:
     upstream, point_kw, point_kvar = window.upstream, window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
     traded = np.array([settlement.upstream_kw]), np.array([settlement.upstream_kvar])
     yield from certify_feasible(window, dispatch, *traded).failures()
-    if (
-        max(
-            traded[0] - upstream.import_max_kw,
-            -traded[0] - upstream.export_max_kw,
-            abs(traded[1]) - upstream.q_max_kvar,
-        )
-        > OWN_LIMIT_KW
-    ):
+    if (np.concatenate([traded[0], -traded[0], abs(traded[1])]) > upstream.limits()[:, 0] + OWN_LIMIT_KW).any():
         yield "the upstream grid's limits are broken"
     if _differ(settlement.node_kw, point_kw[:, 0]) or _differ(settlement.node_kvar, point_kvar[:, 0]):
         yield "the settlement's nodal totals are not the sums of the trades"
@@ -106,7 +104,7 @@ def _check_power(played: Round) -> Iterator[str]:
 
 def _check_homes(played: Round, previous: Round | None) -> Iterator[str]:
     fleet, dispatch, ids = played.window.fleet, played.dispatch, played.setup.aggregators
-    p_kw, q_kvar, shed_kw, spill_kw, u_kw = (values[:, 0] for values in vars(dispatch).values())
+    p_kw, q_kvar, shed_kw, spill_kw, u_kw, _ = (values[:, 0] for values in vars(dispatch).values())
 
     def outside(values: Floats, low: Any, high: Any) -> Floats:
         return np.maximum(np.maximum(low - values, values - high), 0)
@@ -118,7 +116,7 @@ def _check_homes(played: Round, previous: Round | None) -> Iterator[str]:
         "sheds or spills what it cannot": outside(shed_kw, 0, fleet.sheddable_kw[:, 0]) + outside(spill_kw, 0, np.inf),
         "does not conserve power": abs(fleet.net_supply_kw[:, 0] + shed_kw - fleet.by_owner(u_kw) - spill_kw - p_kw),
         "has stored energy that does not follow from its trade": fleet.by_owner(
-            abs(fleet.stored_kwh(dispatch.u_kw, played.setup.step_hours)[:, 0] - played.stored_kwh)
+            abs(fleet.stored_kwh(dispatch.u_kw, played.setup.step_hours, dispatch.missed_kwh)[:, 0] - played.stored_kwh)
         ),
     }
     for what, error in errors.items():
@@ -134,23 +132,34 @@ def _check_homes(played: Round, previous: Round | None) -> Iterator[str]:
             yield f"{offer.sender} does not start with the stored energy that it ended the last step with"
 
 
-def _check_limits_and_money(played: Round) -> Iterator[str]:
-    window, prices, dispatch, ledger = played.window, played.prices, played.dispatch, played.ledger
-    (classes, member_of), hours = played.classes, window.step_hours
-    shares = played.envelopes.first_step(played.setup).shares(window.grid, 0)
-    if _differ(classes.size @ shares / window.grid.bound, window.bound[:, 0] / window.grid.bound, ROW_SHARE):
+def _check_limits(played: Round, envelopes: Envelopes) -> Iterator[str]:
+    window, prices, grid, (classes, member_of) = played.window, played.prices, played.setup.grid, played.classes
+    shares = envelopes.first_step(played.setup).shares(grid, 0)
+    if _differ(classes.size @ shares / grid.bound, window.bound[:, 0] / grid.bound, ROW_SHARE):
         yield "limit trades do not balance: the envelopes do not add up to the grid's limits"
-    at_points = prices.at_points(window.grid, hours)
+    at_points = prices.at_points(grid, window.step_hours)
     if prices.limit_c.min() < 0 or _differ([played.notice.node_c_per_kwh, played.notice.node_c_per_kvarh], at_points):
         yield "the nodal prices do not follow from the prices of energy, reactive power and limits"
+    if not played.setup.limit_trading:
+        used = grid.usage_of_each(window.point, played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0])
+        beyond = ((used - shares[member_of]) / grid.bound).max(axis=1) * len(used) * (member_of >= 0)
+        if beyond.max() > ROW_SHARE:
+            yield f"{played.setup.aggregators[beyond.argmax()]} is outside its envelope, which cannot be traded"
 
-    due = list(vars(settle(window, prices, 0, shares, member_of, dispatch.p_kw[:, 0], dispatch.q_kvar[:, 0])).values())
+
+def _check_money(played: Round) -> Iterator[str]:
+    window, prices, dispatch, ledger = played.window, played.prices, played.dispatch, played.ledger
+    traded, hours = (dispatch.p_kw[:, 0], dispatch.q_kvar[:, 0]), window.step_hours
+    due = list(vars(incomes(played.setup, played.public_window, played.notice, played.envelopes, *traded)).values())
     booked = np.array([ledger.energy_income_c, ledger.reactive_income_c, ledger.limit_income_c])
     if _differ(booked, due):
         worst = played.setup.aggregators[np.abs(booked - due).max(axis=0).argmax()]
         yield f"the income booked to {worst} is not what its trade earns"
+    if not played.envelopes:  # the retailer keeps what neighbours would have traded
+        return
     energy, reactive = prices.energy_c_per_kwh[0], prices.reactive_c_per_kvarh[0]
-    upstream_c = hours * (energy * played.settlement.upstream_kw + reactive * played.settlement.upstream_kvar)
+    upstream_kw = played.settlement.upstream_kw - window.bought_losses_kw[0]
+    upstream_c = hours * (energy * upstream_kw + reactive * played.settlement.upstream_kvar)
     allowed_c = hours * (abs(energy) + abs(reactive)) * BALANCE_SHARE * capacity_kw(window)
     if abs(left_c := booked.sum() + upstream_c) > allowed_c + ROW_SHARE * prices.limit_c[:, 0] @ window.bound[:, 0]:
         yield f"the money does not add up: {left_c:.4g} c are left over"

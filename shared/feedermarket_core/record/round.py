@@ -11,9 +11,21 @@ from feedermarket_core.arrays import Flags, Floats, Ints
 from feedermarket_core.errors import RunError
 from feedermarket_core.market.envelopes import Classes
 from feedermarket_core.market.window import Dispatch, Prices, Window
-from feedermarket_core.messages.aggregator import FleetMessage, Offer, StandIn, State, Trade, fleet_of, joined
+from feedermarket_core.messages.aggregator import (
+    Capability,
+    FleetMessage,
+    Offer,
+    StandIn,
+    State,
+    Trade,
+    connections_of,
+    fleet_of,
+    joined,
+)
 from feedermarket_core.messages.base import Message
-from feedermarket_core.messages.operator import Envelopes, GridState, Ledger, PriceNotice, Request, Settlement, Tick
+from feedermarket_core.messages.limits import Envelopes, Request
+from feedermarket_core.messages.operator import GridState, Ledger, Settlement, Tick
+from feedermarket_core.messages.prices import PriceNotice
 from feedermarket_core.messages.setup import Setup
 from feedermarket_core.record.log import Entry
 
@@ -30,7 +42,9 @@ class Round:
             self._by_kind[entry.message.kind].append(entry.message)
         self.tick, self.settlement = self._one(Tick), self._one(Settlement)
         attempt = self.settlement.attempt
-        self.request, self.envelopes = self._one(Request, attempt), self._one(Envelopes, attempt)
+        has_market = setup.clearing != "none"
+        self.request = self._one(Request, attempt) if has_market else None
+        self.envelopes = self._one(Envelopes, attempt) if has_market else None
         self.notice, self.ledger = self._one(PriceNotice, attempt), self._one(Ledger, attempt)
         self.grid_state = self._one(GridState, attempt)
         offers: dict[str, FleetMessage] = {offer.sender: offer for offer in (*self.all(Offer), *self.all(StandIn))}
@@ -57,7 +71,16 @@ class Round:
 
     @cached_property
     def window(self) -> Window:
-        return self.setup.window(self.step, fleet_of(self.offers, self.setup.window_steps(self.step)))
+        fleet = fleet_of(self.offers, self.setup.window_steps(self.step))
+        return self.setup.window(self.step, fleet, self.request.correction() if self.request else None)
+
+    @cached_property
+    def public_window(self) -> Window:
+        """As the coordinator knew it."""
+        if not self.setup.is_private:
+            return self.window
+        told = self._from_each_worker("capability", {own.sender: own for own in self.all(Capability)})
+        return self.setup.window(self.step, connections_of(told, self.window.steps))
 
     @cached_property
     def prices(self) -> Prices:
@@ -68,7 +91,8 @@ class Round:
         """What was executed: one step."""
         traded = [joined(self.trades, name) for name in ("p_kw", "q_kvar")]
         behind = [joined(self.states, name) for name in ("shed_kw", "spill_kw", "storage_kw")]
-        return Dispatch(*(values[:, None] for values in (*traded, *behind)))
+        missed_kwh = np.array([kwh for own in self.states for kwh in own.missed_kwh or [0.0] * len(own.stored_kwh)])
+        return Dispatch(*(values[:, None] for values in (*traded, *behind, missed_kwh)))
 
     @cached_property
     def stored_kwh(self) -> Floats:
@@ -77,7 +101,19 @@ class Round:
 
     @cached_property
     def classes(self) -> tuple[Classes, Ints]:
-        return Classes.of(self.window)
+        return Classes.of(self.public_window, self.setup.envelope_steps(self.step))
+
+    @cached_property
+    def envelope_kw(self) -> tuple[Floats, Floats]:
+        """[N] each: the lowest and highest p that an envelope allows at q = 0. NaN where limit must be bought."""
+        fleet = self.window.fleet
+        if not self.envelopes:
+            return fleet.p_min_kw, fleet.p_max_kw
+        ends = self.envelopes.first_step(self.setup).range_kw(self.setup.grid, 0)
+        lowest_kw, highest_kw = (np.append(end, 0.0)[self.classes[1]] for end in ends)
+        nothing = np.where(lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw, np.nan, 0.0)
+        lowest_kw, highest_kw = np.clip([lowest_kw, highest_kw], fleet.p_min_kw, fleet.p_max_kw) + nothing
+        return lowest_kw, highest_kw
 
     @cached_property
     def held(self) -> Flags:

@@ -8,9 +8,10 @@ import numpy as np
 
 from feedermarket_core.arrays import Floats
 from feedermarket_core.messages.setup import Setup
+from feedermarket_core.record.fairness import fairness
 
 _NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding
-_NOTICEABLE_PU = 1e-4
+_NOTICEABLE_PU = 1e-3
 
 
 def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> dict[str, Any]:
@@ -19,7 +20,19 @@ def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> di
     summary |= {"start": setup.timeline.time_of(0).isoformat(), "notes": setup.notes}
     if not steps:
         return summary
-    for name in ("welfare_c", "traded_kwh", "shed_kwh", "spill_kwh", "dumped_kwh", "upstream_cost_c", "losses_kwh"):
+    for name in (
+        "welfare_c",
+        "traded_kwh",
+        "shed_kwh",
+        "spill_kwh",
+        "dumped_kwh",
+        "upstream_cost_c",
+        "losses_kwh",
+        "loss_cost_c",
+        "driven_kwh",
+        "missed_kwh",
+        "storage_loss_kwh",
+    ):
         summary[name] = _known(column("totals", name).sum())
     for name in ("energy_c_per_kwh", "reactive_c_per_kvarh"):
         prices = column("prices", name)
@@ -41,6 +54,12 @@ def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> di
     summary["shed_steps"] = np.flatnonzero(noticeable.any(axis=1)).tolist()
     by_node = zip(setup.grid.point_names, shed_kwh.sum(axis=0), noticeable.any(axis=0), strict=True)
     summary["shed_kwh_by_node"] = {node: kwh for node, kwh, shown in by_node if shown}
+
+    missed = column("totals", "missed_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)
+    summary["missed_steps"] = np.flatnonzero(missed).tolist()
+    summary["fairness"] = fairness(
+        setup, *(column("nodes", name).reshape(steps, -1) for name in ("envelope_kw", "income_c"))
+    )
 
     linear_pu, ac_pu = (column("voltages", name).reshape(steps, -1) for name in ("v_pu", "v_ac_pu"))
     summary["v_pu"] = {"min": linear_pu.min(), "max": linear_pu.max()}
@@ -71,12 +90,14 @@ def _voltage_extremes(setup: Setup, ac_pu: Floats) -> dict[str, Any] | None:
 
 def _warnings(setup: Setup, summary: dict[str, Any], violations: Floats, dumping_steps: int) -> list[str]:
     band, (outside, overloaded, unsolved) = f"{setup.feeder.v_min_pu:g} to {setup.feeder.v_max_pu:g} pu", violations
+    cure = "The market sees only the linear model; set envelopes.ac_safe = true to correct it."
+    cure = "With no market, nothing minds the grid." if setup.clearing == "none" else cure * (not setup.ac_safe)
     found = {
-        f"AC voltages left the band of {band} in {{}}. The market sees only the linear model.": outside,
-        "A line's AC flow was more than 1% above its rating in {}.": overloaded,
-        "The AC power flow has no solution in {}: the real feeder could not carry that dispatch.": unsolved,
+        f"AC voltages left the band of {band} in {{}}. {cure}": outside,
+        f"A line's AC flow was more than 1% above its rating in {{}}. {cure}": overloaded,
+        f"The AC power flow has no solution in {{}}: the real feeder could not carry that dispatch. {cure}": unsolved,
         f"{summary['dumped_kwh']:,.0f} kWh were bought or discharged only to be wasted, in {{}}. The model lets "
         "homes dispose of any power, which pays at a negative price.": dumping_steps,
         "Silent participants were held at a default in {}.": len(summary["held_steps"]),
     }
-    return [text.format(f"{count} step{'s' * int(count > 1)}") for text, count in found.items() if count]
+    return [text.format(f"{count} step{'s' * int(count > 1)}").strip() for text, count in found.items() if count]

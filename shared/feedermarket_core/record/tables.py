@@ -6,7 +6,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pyarrow as pa
 
+from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.messages.codec import NOTES
+from feedermarket_core.messages.limits import AcCheck
 from feedermarket_core.messages.operator import Discarded, Restarted
 from feedermarket_core.record.round import Round
 
@@ -40,9 +42,20 @@ def _prices(played: Round) -> Columns:
 
 
 def _utility_c(played: Round) -> Any:
-    setup, dispatch = played.setup, played.dispatch
-    fleet = played.window.fleet
-    return fleet.step_utility_c(dispatch.u_kw, dispatch.shed_kw, setup.step_hours, setup.lost_load_c_per_kwh)[:, 0]
+    setup, own = played.setup, played.dispatch
+    terms = setup.step_hours, setup.lost_load_c_per_kwh, own.missed_kwh
+    utility_c = played.window.fleet.step_utility_c(own.u_kw, own.shed_kw, *terms)[:, 0]
+    utility_c[setup.worker_starts] += [state.own_utility_c or 0.0 for state in played.states]
+    return utility_c
+
+
+def _storage_kwh(played: Round) -> Columns:
+    """[N] each. With these, the energy of physical storage adds up."""
+    fleet, own = played.window.fleet, played.dispatch
+    driven_kwh, missed_kwh = fleet.physics.drain_kwh[:, 0], own.missed_kwh[:, 0]
+    lost_kwh = fleet.x0_kwh + played.setup.step_hours * own.u_kw[:, 0] + missed_kwh - driven_kwh - played.stored_kwh
+    found = {"driven_kwh": driven_kwh, "missed_kwh": missed_kwh, "storage_loss_kwh": lost_kwh * fleet.is_physical}
+    return {name: fleet.by_owner(kwh) for name, kwh in found.items()}
 
 
 def _terminal_utility_c(played: Round) -> Any:
@@ -59,11 +72,7 @@ def _dumped_kw(played: Round) -> Any:
 
 
 def _dispatch(played: Round) -> Columns:
-    fleet, dispatch, member_of = played.window.fleet, played.dispatch, played.classes[1]
-    lowest_kw, highest_kw = (
-        end[member_of] for end in played.envelopes.first_step(played.setup).range_kw(played.setup.grid, 0)
-    )
-    must_buy = lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw
+    fleet, dispatch, (lowest_kw, highest_kw) = played.window.fleet, played.dispatch, played.envelope_kw
     return {
         "aggregator": played.setup.aggregators,
         "node": played.setup.nodes,
@@ -79,9 +88,10 @@ def _dispatch(played: Round) -> Columns:
         "limit_income_c": np.array(played.ledger.limit_income_c),
         "utility_c": _utility_c(played) + _terminal_utility_c(played),
         "dumped_kw": _dumped_kw(played),
-        "envelope_min_kw": np.where(must_buy, np.nan, np.clip(lowest_kw, fleet.p_min_kw, fleet.p_max_kw)),
-        "envelope_max_kw": np.where(must_buy, np.nan, np.clip(highest_kw, fleet.p_min_kw, fleet.p_max_kw)),
-        "must_buy_limit": must_buy,
+        **_storage_kwh(played),
+        "envelope_min_kw": lowest_kw,
+        "envelope_max_kw": highest_kw,
+        "must_buy_limit": np.isnan(highest_kw),
         "held": played.held,
     }
 
@@ -93,6 +103,7 @@ def _voltages(played: Round) -> Columns:
 
 
 def _nodes(played: Round) -> Columns:
+    ledger = played.ledger
     return {
         "node": played.setup.grid.point_names,
         "energy_c_per_kwh": played.notice.node_c_per_kwh[:, 0],
@@ -100,6 +111,10 @@ def _nodes(played: Round) -> Columns:
         "p_kw": np.array(played.settlement.node_kw),
         "q_kvar": np.array(played.settlement.node_kvar),
         "shed_kw": played.window.by_point(played.dispatch.shed_kw[:, 0]),
+        "envelope_kw": played.window.by_point(np.fmax(played.envelope_kw[1], 0)),
+        "income_c": played.window.by_point(
+            np.sum([ledger.energy_income_c, ledger.reactive_income_c, ledger.limit_income_c], axis=0)
+        ),
     }
 
 
@@ -109,7 +124,7 @@ def _lines(played: Round) -> Columns:
         "from_node": [grid.nodes[node] for node in grid.parent],
         "to_node": list(grid.nodes[1:]),
         "flow_ac_kva": np.array(played.grid_state.flow_ac_kva or [np.nan] * len(grid.parent)),
-        "limit_kva": np.array([line.limit_kva or np.nan for line in grid.feeder.lines]),
+        "limit_kva": played.setup.ratings_kva(played.step)[:, 0],
     }
 
 
@@ -139,6 +154,8 @@ def _totals(played: Round) -> Columns:
         "dumped_kwh": hours * _dumped_kw(played).sum(),
         "stored_kwh": played.stored_kwh.sum(),
         "losses_kwh": np.nan if losses_kw is None else hours * losses_kw,
+        "loss_cost_c": hours * played.prices.energy_c_per_kwh[0] * played.window.bought_losses_kw[0] + 0.0,
+        **{name: kwh.sum() for name, kwh in _storage_kwh(played).items()},
         "held_aggregators": played.held.sum(),
     }
 
@@ -160,8 +177,9 @@ def _metrics(played: Round) -> Columns:
         "solver": [notice.solver],
         "fallback": bool(notice.failed_solvers),
         "attempts": notice.attempt + 1,
+        "ac_checks": len(played.all(AcCheck)),
         "iterations": notice.iterations,
-        **notice.certificate,
+        **{name: notice.certificate.get(name, np.nan) for name in Certificate.__dataclass_fields__},
         "round_s": max(entry.at for entry in stored) - min(entry.at for entry in stored),
         "solve_s": notice.solve_s,
         "lag_s": traded - posted,

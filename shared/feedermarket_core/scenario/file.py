@@ -6,9 +6,12 @@ import re
 import textwrap
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from copy import deepcopy
 from datetime import datetime
 from pathlib import Path
-from typing import Any, get_args
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
@@ -26,8 +29,19 @@ _SECTIONS = {
     for name, field in Scenario.model_fields.items()
     if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel)
 }
+
+
+def _types_in(annotation: Any) -> tuple[Any, ...]:
+    """The type itself, or the members of a union."""
+    if get_origin(annotation) is Annotated:
+        return _types_in(get_args(annotation)[0])
+    if get_origin(annotation) in (Union, UnionType):
+        return tuple(own for member in get_args(annotation) for own in _types_in(member))
+    return (annotation,)
+
+
 _TYPES = {
-    (section, name): (field.annotation, *get_args(field.annotation))
+    (section, name): _types_in(field.annotation)
     for section, model in _SECTIONS.items()
     for name, field in model.model_fields.items()
 }
@@ -56,7 +70,7 @@ def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
             table = table.setdefault(section, {})
             if not isinstance(table, dict):
                 raise InputError(f"{key}: {section} is a value, not a table of keys.")
-        table[name] = value
+        table[name] = deepcopy(value)
     _anchor_paths(content, Path())
     return validate(Scenario, content, str(path) if path and not overrides else "")
 
@@ -92,7 +106,20 @@ def _toml_hint(error: str, text: str) -> str:
     return " Text needs quotes, true and false are lower-case, and decimals take a point." if "value" in error else ""
 
 
+def locate_model(model: str, folder: Path) -> str:
+    """A participant's MODULE:CLASS, with the module as a whole path where it is a file in `folder`."""
+    module, _, name = model.rpartition(":")
+    with suppress(OSError, ValueError):
+        file = folder / (module if module.endswith(".py") else module.replace(".", "/") + ".py")
+        if module.endswith(".py") or file.is_file():
+            return f"{file.resolve()}:{name}"
+    return model
+
+
 def _anchor_paths(content: dict[str, Any], folder: Path) -> None:
+    for own in listed if isinstance(listed := content.get("participants"), list) else []:
+        if isinstance(own, dict) and isinstance(own.get("model"), str):
+            own["model"] = locate_model(own["model"], folder)
     for section, name in PATH_KEYS:
         table = content.get(section)
         if isinstance(table, dict) and isinstance(value := table.get(name), str | Path):

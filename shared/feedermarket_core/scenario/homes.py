@@ -1,66 +1,103 @@
 """The homes' cars and batteries, pooled into each aggregator's two storages: cars first."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from feedermarket_core.arrays import Floats
 from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.scenario.draws import Purpose, stream
 from feedermarket_core.scenario.profiles import Profiles
+from feedermarket_core.scenario.roster import Roster
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.timeline import Timeline
+from feedermarket_core.scenario.trips import Trips
 
 _REFERENCE_HOMES, _REFERENCE_MINUTES = 11, 30  # what the weights in a scenario are stated for
+_WEIGHTS = ("wear_weight", "ev_weight", "battery_weight", "terminal_weight")
 
 
-def build_fleet(scenario: Scenario, timeline: Timeline, profiles: Profiles) -> Fleet:
+def build_fleet(scenario: Scenario, timeline: Timeline, roster: Roster, profiles: Profiles) -> Fleet:
     """The fleet over all steps of the `timeline`."""
-    own = scenario.fleet
-    count, homes = own.aggregators, own.homes_per_aggregator
-    capacity_kwh, x0_kwh = np.empty((2, count, 2))
-    plugged_in = np.full((count, 2, timeline.steps), float(homes))
-    smallest, largest = np.array([own.ev_kwh, own.battery_kwh]).T
+    own, storage, count, first = scenario.fleet, scenario.storage, len(roster.ids), np.cumsum([0, *roster.homes])
+    each_kwh, charge = _capacity_and_charge(scenario, roster)
+    charger_kw = roster.of_each_home("charger_kw", own.charger_kw)[:, None] * (each_kwh > 0)
+    retention = (1 - storage.self_discharge_per_day) ** (timeline.step_minutes / 1440)
+    power_kw = np.repeat(roster.total(charger_kw)[:, :, None], timeline.steps, axis=2)
+    physical = storage.model == "physical"
+    drain_kwh, reserve_kwh = np.zeros((2, count, 2, timeline.steps * physical))
     for i in range(count):
-        size, charge = stream(scenario.seed, Purpose.STORAGE, i).random((homes, 2, 2)).transpose(1, 0, 2)
-        each_kwh = smallest + size * (largest - smallest)
-        capacity_kwh[i] = each_kwh.sum(axis=0)
-        x0_kwh[i] = (each_kwh * np.interp(charge, (0, 1), own.initial_charge)).sum(axis=0)
-        plugged_in[i, 0] = _cars_at_home(scenario, timeline, i)
+        homes, trips = slice(first[i], first[i + 1]), Trips(scenario, timeline, i, roster.homes[i])
+        power_kw[i, 0] = ~trips.away @ charger_kw[homes, 0]
+        if physical:
+            drain_kwh[i, 0], reserve_kwh[i, 0] = trips.needs_kwh(each_kwh[homes, 0], retention)
 
-    per_size, per_step = _REFERENCE_HOMES / homes, timeline.step_minutes / _REFERENCE_MINUTES
-    capacity_kwh = capacity_kwh.ravel()
-    power_kw = own.charger_kw * plugged_in.reshape(2 * count, -1) * (capacity_kwh > 0)[:, None]
-    state_weight = per_size * per_step * np.tile([own.ev_weight, own.battery_weight], count)
-    connection_kw = np.full(count, homes * own.connection_kw)
-    reactive_kvar = np.full(count, homes * own.reactive_kvar * scenario.market.reactive_trading)
-    return Fleet(
+    capacity_kwh, power_kw = roster.total(each_kwh).ravel(), power_kw.reshape(2 * count, -1)
+    wear, ev, battery, terminal = _pooled_weights(scenario, roster)
+    per_step = timeline.step_minutes / _REFERENCE_MINUTES
+    connection_kw = roster.of_each_home("connection_kw", own.connection_kw)
+    reactive_kvar = roster.total(roster.of_each_home("reactive_kvar", own.reactive_kvar))
+    has_market = scenario.market.clearing != "none"
+    reactive_kvar *= scenario.market.reactive_trading and has_market
+    fleet = Fleet(
         net_supply_kw=profiles.net_supply_kw,
         sheddable_kw=profiles.load_kw,
-        p_min_kw=-connection_kw,
-        p_max_kw=connection_kw,
+        p_min_kw=-roster.total(connection_kw),
+        p_max_kw=roster.total(np.minimum(connection_kw, np.inf if has_market else scenario.market.export_limit_kw)),
         q_min_kvar=0.0 - reactive_kvar,
         q_max_kvar=reactive_kvar,
         storage_count=np.full(count, 2),
-        x0_kwh=x0_kwh.ravel(),
+        x0_kwh=roster.total(each_kwh * charge).ravel(),
         x_min_kwh=own.charge_band[0] * capacity_kwh,
         x_max_kwh=own.charge_band[1] * capacity_kwh,
         target_kwh=own.charge_band[1] * capacity_kwh,
-        efficiency=np.full(2 * count, own.efficiency),
-        u_min_kw=0.0 - power_kw,
+        efficiency=np.repeat(_mean_efficiency(scenario, roster), 2),
+        u_min_kw=0.0 - power_kw * np.tile([storage.ev_discharges, True], count)[:, None],
         u_max_kw=power_kw,
-        wear_weight=np.full(2 * count, per_size * per_step * own.wear_weight),
-        state_weight=np.broadcast_to(state_weight[:, None], power_kw.shape),
-        terminal_weight=np.full(2 * count, per_size * own.terminal_weight),
+        wear_weight=per_step * np.repeat(wear, 2),
+        state_weight=np.broadcast_to(per_step * np.column_stack([ev, battery]).reshape(-1, 1), power_kw.shape),
+        terminal_weight=np.repeat(terminal, 2),
+    )
+    if not physical:
+        return fleet
+    delivered = np.full(2 * count, storage.discharge_efficiency) if storage.discharge_efficiency else fleet.efficiency
+    return replace(
+        fleet,
+        discharge_factor=1 / delivered,
+        retention=np.full(2 * count, retention),
+        missed_c_per_kwh=np.full(2 * count, storage.missed_c_per_kwh),
+        drain_kwh=drain_kwh.reshape(power_kw.shape),
+        reserve_kwh=reserve_kwh.reshape(power_kw.shape),
     )
 
 
-def _cars_at_home(scenario: Scenario, timeline: Timeline, aggregator: int) -> Floats:
-    """[T], in the middle of each step. Every car draws its times anew for every day."""
+def _capacity_and_charge(scenario: Scenario, roster: Roster) -> tuple[Floats, Floats]:
+    """Of each home's car and battery: two of [H, 2]."""
     own = scenario.fleet
-    day, minute = np.divmod(timeline.wall_minutes + timeline.step_minutes // 2, 1440)
-    normal = stream(scenario.seed, Purpose.TRIPS, aggregator).standard_normal(
-        (day.max() + 1, 2, own.homes_per_aggregator)
-    )
-    leaves_h = own.ev_leaves_h[0] + own.ev_leaves_h[1] * normal[day, 0]
-    returns_h = own.ev_returns_h[0] + own.ev_returns_h[1] * normal[day, 1]
-    hour = minute[:, None] / 60
-    return ((hour < leaves_h) | (hour >= returns_h)).sum(axis=1)
+    draws = [stream(scenario.seed, Purpose.STORAGE, i).random((homes, 2, 2)) for i, homes in enumerate(roster.homes)]
+    size, charge = np.concatenate(draws).transpose(1, 2, 0)
+    each_kwh = [
+        roster.of_each_home(name, np.interp(drawn, (0, 1), getattr(own, name)))
+        for name, drawn in zip(("ev_kwh", "battery_kwh"), size, strict=True)
+    ]
+    return np.transpose(each_kwh), roster.of_each_home(
+        "initial_charge", np.interp(charge, (0, 1), own.initial_charge)
+    ).T
+
+
+def _mean_efficiency(scenario: Scenario, roster: Roster) -> Floats:
+    return np.round(roster.total(roster.of_each_home("efficiency", scenario.fleet.efficiency)) / roster.homes, 12)
+
+
+def _pooled_weights(scenario: Scenario, roster: Roster) -> list[Floats]:
+    """Four of [N]. Homes that share out a quadratic cost pool like springs in series."""
+    own, count = scenario.fleet, len(roster.ids)
+    normal = np.zeros((count, len(_WEIGHTS)))
+    for i in range(count if own.weight_spread else 0):
+        normal[i] = stream(scenario.seed, Purpose.WEIGHTS, i).standard_normal(len(_WEIGHTS))
+    factors = np.exp(own.weight_spread * normal)[roster.owner].T
+    with np.errstate(divide="ignore"):
+        return [
+            _REFERENCE_HOMES / roster.total(1 / roster.of_each_home(name, getattr(own, name) * factor))
+            for name, factor in zip(_WEIGHTS, factors, strict=True)
+        ]

@@ -4,9 +4,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 from feedermarket_core.arrays import Floats
-from feedermarket_core.scenario.draws import Purpose, stream
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.scenario.draws import Purpose, stream, unit_mean
+from feedermarket_core.scenario.roster import Roster
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.timeline import Timeline
 
@@ -29,11 +32,19 @@ class Profiles:
     net_supply_kw: Floats  # [N, T]
     load_kw: Floats  # [N, T]
     rank: Floats  # [N], aggregators are placed in its order
+    solar_kwp: Floats  # [N]
     notes: tuple[str, ...]
 
+    def solar_and_load_kw(self) -> Floats:
+        """[2, N, T]"""
+        return np.array([self.net_supply_kw + self.load_kw, self.load_kw])
 
-def synthetic(scenario: Scenario, timeline: Timeline) -> Profiles:
+
+def synthetic(scenario: Scenario, timeline: Timeline, roster: Roster, noise: Purpose = Purpose.PROFILE) -> Profiles:
     """The homes of one aggregator are alike. Profiles are drawn by half-hours, so any step length sees the same day."""
+    if roster.meters:
+        meter, _, place = next(iter(roster.meters.values()))
+        raise InputError(f"{place}: names the meter {meter!r}, but meters.file is not set.")
     edges = np.arange(timeline.steps + 1) * timeline.step_minutes / 30
     halves = replace(timeline, step_minutes=30, steps=int(edges[-1]) + 1)
     hour = (halves.wall_minutes + 15) / 60 % 24
@@ -42,37 +53,65 @@ def synthetic(scenario: Scenario, timeline: Timeline) -> Profiles:
     solar_shape = np.round(2 * _SOLAR_KWH_PER_KWP / _DAYLIGHT_H * sun, 12)
     half, part = edges.astype(np.int64), edges % 1
 
-    count, scale = scenario.fleet.aggregators, _PAPER_SCALE * scenario.fleet.homes_per_aggregator
-    power_kw, solar_kwp = np.empty((2, count, timeline.steps)), np.empty(count)
+    count, unstated = len(roster.ids), roster.total(np.isnan(roster.of_each_home("solar_kwp", np.nan)) * 1.0)
+    power_kw, drawn_kwp = np.empty((2, count, timeline.steps)), np.empty(count)
+    solar_kwp = roster.total(roster.of_each_home("solar_kwp", 0.0))
     for i in range(count):
         rng = stream(scenario.seed, Purpose.PROFILE, i)
-        solar_kwp[i] = np.interp(rng.random(), list(_SOLAR_KWP_AT_QUANTILE), list(_SOLAR_KWP_AT_QUANTILE.values()))
-        load = load_shape * _unit_mean(_LOAD_SPREAD, rng.standard_normal(1))
-        noise = rng.standard_normal((halves.steps, 2)).T
-        solar = solar_shape * _SOLAR_GROWTH * solar_kwp[i]
-        kw = scale * np.array([load * _unit_mean(_LOAD_NOISE, noise[0]), solar * _unit_mean(_SOLAR_NOISE, noise[1])])
+        drawn_kwp[i] = np.interp(rng.random(), list(_SOLAR_KWP_AT_QUANTILE), list(_SOLAR_KWP_AT_QUANTILE.values()))
+        solar_kwp[i] += unstated[i] * _PAPER_SCALE * _SOLAR_GROWTH * drawn_kwp[i]
+        load = _PAPER_SCALE * roster.homes[i] * load_shape * unit_mean(_LOAD_SPREAD, rng.standard_normal(1))
+        rng = rng if noise == Purpose.PROFILE else stream(scenario.seed, noise, i)
+        normal = rng.standard_normal((halves.steps, 2)).T
+        solar = solar_shape * solar_kwp[i]
+        kw = np.array([load * unit_mean(_LOAD_NOISE, normal[0]), solar * unit_mean(_SOLAR_NOISE, normal[1])])
         power_kw[:, i] = np.diff(np.cumsum(kw, axis=1)[:, half] - (1 - part) * kw[:, half]) * 30 / timeline.step_minutes
     load_kw, solar_kw = np.round(power_kw, 6) * scenario.meters.scale + 0.0
-    return Profiles(solar_kw - load_kw, load_kw, solar_kwp, (SYNTHETIC_NOTE,))
+    return Profiles(solar_kw - load_kw, load_kw, drawn_kwp, solar_kwp * scenario.meters.scale, (SYNTHETIC_NOTE,))
 
 
-def _unit_mean(deviation: float, normal: Floats) -> Floats:
-    return np.exp(deviation * normal - deviation**2 / 2)
+class Metering:
+    """Which meters each aggregator adds up.
 
+    Homes that name none take the others in a seeded order, and none is taken twice before all have been taken once.
+    """
 
-def metered(scenario: Scenario, timeline: Timeline, meters: "Meters") -> Profiles:
-    """Homes take meters in a seeded order, and none is taken twice before all have been taken once."""
-    series = meters.series(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
-    count, homes, available = scenario.fleet.aggregators, scenario.fleet.homes_per_aggregator, len(series.ids)
-    passes = np.tile(np.arange(available), (-(-count * homes // available), 1))
-    taken = (
-        stream(scenario.seed, Purpose.METERS).permuted(passes, axis=1).ravel()[: count * homes].reshape(count, homes)
-    )
-    net_supply_kw, load_kw = (
-        scenario.meters.scale * np.array([kw[own].sum(axis=0) for own in taken])
-        for kw in (series.net_supply_kw, series.load_kw)
-    )
-    notes = [*meters.notes, *series.notes]
-    if count * homes > available:
-        notes.append(f"{count * homes:,} homes share {available:,} meter{'s' * (available > 1)}.")
-    return Profiles(net_supply_kw, np.maximum(load_kw, -net_supply_kw), net_supply_kw.sum(axis=1), tuple(notes))
+    def __init__(self, scenario: Scenario, timeline: Timeline, roster: Roster, meters: "Meters") -> None:
+        self._roster, self._scale = roster, scenario.meters.scale
+        self._series = meters.series(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
+        index = {meter: at for at, meter in enumerate(self._series.ids)}
+        taken, share = np.full(len(roster.owner), -1), np.ones(len(roster.owner))
+        for home, (meter, share[home], place) in roster.meters.items():
+            if meter not in index:
+                cause = f"is not in {meters.source}.{did_you_mean(meter, meters.ids)}"
+                cause = "lacks readings in this run. Set meters.gaps." if meter in meters.ids else cause
+                raise InputError(f"{place}: the meter {meter!r} {cause}")
+            taken[home] = index[meter]
+        free = np.setdiff1d(np.arange(len(index)), taken)
+        free, wanted = free if len(free) else np.arange(len(index)), int((taken < 0).sum())
+        passes = np.tile(free, (-(-wanted // len(free)), 1))
+        taken[taken < 0] = stream(scenario.seed, Purpose.METERS).permuted(passes, axis=1).ravel()[:wanted]
+        self._taken, self._share = taken, share
+        self._notes = [*meters.notes, *self._series.notes]
+        if wanted > len(free):
+            self._notes.append(f"{wanted:,} homes share {len(free):,} meter{'s' * (len(free) > 1)}.")
+
+    def profiles(self) -> Profiles:
+        return self._add_up(self._series.net_supply_kw, self._series.load_kw)
+
+    def from_other(self, meters: "Meters", timeline: Timeline) -> Profiles:
+        """The same meters in another file, or at another time."""
+        series = meters.series(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
+        index = {meter: at for at, meter in enumerate(series.ids)}
+        if lacking := [meter for at in np.unique(self._taken) if (meter := self._series.ids[at]) not in index]:
+            raise InputError(f"{meters.source}: lacks readings of the meter {lacking[0]!r} for this run.")
+        rows = [index.get(meter, 0) for meter in self._series.ids]
+        return replace(self._add_up(series.net_supply_kw[rows], series.load_kw[rows]), notes=series.notes)
+
+    def _add_up(self, net_supply_kw: Floats, load_kw: Floats) -> Profiles:
+        roster, share = self._roster, self._scale * self._share
+        adds = sp.csr_array((share, (roster.owner, self._taken)), shape=(len(roster.ids), len(load_kw)))
+        peak_kw = share * (net_supply_kw + load_kw).max(axis=1)[self._taken]
+        solar_kwp, net_supply_kw = roster.total(roster.of_each_home("solar_kwp", peak_kw)), adds @ net_supply_kw
+        load_kw = np.maximum(adds @ load_kw, -net_supply_kw)
+        return Profiles(net_supply_kw, load_kw, net_supply_kw.sum(axis=1), solar_kwp, tuple(self._notes))

@@ -35,14 +35,14 @@ class Timeline:
         return by_minute[(self.wall_minutes[:, None] + np.arange(self.step_minutes)) % 1440].mean(axis=1)
 
 
-def on_the_clock(start: datetime, timezone: str) -> datetime:
-    """`time.start` with its offset."""
+def on_the_clock(start: datetime, timezone: str, setting: str = "time.start") -> datetime:
+    """With its offset."""
     if start.tzinfo is not None:
         return start
     first, second = (start.replace(tzinfo=zone_named(timezone), fold=fold) for fold in (0, 1))
     if first.utcoffset() != second.utcoffset():
         raise InputError(
-            f"time.start: {start.isoformat()} is skipped or repeated by a clock change in {timezone}. "
+            f"{setting}: {start.isoformat()} is skipped or repeated by a clock change in {timezone}. "
             f"Give its offset, as {first.isoformat()}."
         )
     return first

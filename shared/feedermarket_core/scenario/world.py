@@ -1,31 +1,31 @@
 """All that a run needs, built and checked before any process starts."""
 
 import hashlib
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
 from feedermarket_core import limits
 from feedermarket_core.errors import InputError, did_you_mean
-from feedermarket_core.formats.case import CaseUpstream
-from feedermarket_core.grid import ieee13
 from feedermarket_core.grid.feeder import Feeder
 from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.messages.setup import Setup
-from feedermarket_core.scenario import profiles
+from feedermarket_core.scenario.events import Event, place_events
 from feedermarket_core.scenario.file import PATH_KEYS
+from feedermarket_core.scenario.guests import Guest, invite
 from feedermarket_core.scenario.homes import build_fleet
+from feedermarket_core.scenario.network import feeder_in_use, read_network
+from feedermarket_core.scenario.outlook import Outlook
+from feedermarket_core.scenario.roster import build_roster
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.timeline import Timeline, on_the_clock
-from feedermarket_core.validation import validate
+from feedermarket_core.scenario.supply import Supply
+from feedermarket_core.scenario.upstream import build_upstream, check_bands
 
 Part = TypeVar("Part")
 
-_SYNTHETIC_START = datetime(2012, 12, 6)
 _USUAL_WORKERS = 300
 
 
@@ -33,36 +33,50 @@ _USUAL_WORKERS = 300
 class World:
     scenario: Scenario
     setup: Setup  # what every service is told
-    fleet: Fleet  # over all steps of data. Only an aggregator's own worker is given its part
+    outlook: Outlook  # of the built-in aggregators. Only an aggregator's own worker is given its part
+    guests: dict[str, Guest]  # the users' own participants, by id
     input_hashes: dict[str, str]  # SHA-256 of each file, by its setting
+
+    @property
+    def fleet(self) -> Fleet:
+        """Over all steps of data, without events."""
+        return self.outlook.data
 
 
 def build_world(scenario: Scenario) -> World:
+    """It loads the code of the scenario's own participants."""
     problems: list[str] = []
 
-    def attempt(build: Callable[[Scenario], Part]) -> Part | None:
+    def attempt(build: Callable[[], Part]) -> Part | None:
         try:
-            return build(scenario)
+            return build()
         except InputError as error:
             problems.extend(error.problems)
             return None
 
-    placed, timed = attempt(_feeder_and_hosts), attempt(_timeline_and_profiles)
-    attempt(_check_tariff)
-    attempt(_worker_starts)
-    if problems or not placed or not timed:
+    network = attempt(lambda: read_network(scenario.feeder))
+    roster = attempt(lambda: build_roster(scenario, network)) if network else None
+    starts = attempt(lambda: _worker_starts(scenario, roster.ids)) if roster else None
+    supply = attempt(lambda: Supply(scenario))
+    attempt(lambda: check_bands(scenario))
+    if problems or not (network and roster and starts and supply):
         raise InputError(*problems)
-    (feeder, hosts), (timeline, profile) = placed, timed
 
-    fleet, count = build_fleet(scenario, timeline, profile), scenario.fleet.aggregators
+    timeline, supplied, all_nodes = supply.timeline, supply.of(roster), network.feeder.nodes()
+    fleet = build_fleet(scenario, timeline, roster, supplied.profiles)
     if not max(np.abs(values).max() for values in fleet.arrays().values()) <= limits.MAGNITUDE:
         raise InputError(
             f"fleet: a power, energy or weight exceeds {limits.MAGNITUDE:g}. Is a unit or meters.scale wrong?"
         )
-    place = np.argsort(np.argsort(profile.rank, kind="stable"))
-    fingerprint = hashlib.sha256()
-    for values in fleet.arrays().values():
-        fingerprint.update(values.astype(np.float32).tobytes())  # coarse, so that the last bit of exp() does not count
+    events = place_events(scenario.events, timeline, scenario.time.steps, all_nodes, roster.ids)
+    guests = invite(scenario, timeline, all_nodes, roster.ids)
+    nodes = [*roster.nodes(supplied.profiles.rank), *(guest.node for guest in guests.values())]
+    everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *(guest.connection(1) for guest in guests.values())])
+    derated = [event for event in events if event.kind == "derate"]
+    feeder, notes = feeder_in_use(network, scenario.feeder, set(nodes), [event.target or "" for event in derated])
+    upstream, tariff_notes = build_upstream(scenario, timeline, everyone)
+    outlook = Outlook(fleet, scenario.forecast.method, supplied.aid, scenario.forecast.error)
+    claims = {"equal_kw": roster.homes * 1.0, "solar": supplied.profiles.solar_kwp}.get(scenario.envelopes.sharing)
     setup = Setup(
         start=timeline.time_of(0),
         timezone=timeline.timezone,
@@ -70,110 +84,95 @@ def build_world(scenario: Scenario) -> World:
         step_minutes=timeline.step_minutes,
         horizon=scenario.time.horizon,
         shrinking=scenario.time.shrinking,
-        feeder=feeder,
-        aggregators=_ids(scenario),
-        nodes=[hosts[at] for at in place * len(hosts) // count],
-        worker_starts=_worker_starts(scenario),
+        feeder=_with_ratings_for(derated, feeder, everyone),
+        aggregators=[*roster.ids, *guests],
+        nodes=nodes,
+        homes=[*roster.homes.tolist(), *[1] * len(guests)],
+        worker_starts=[*starts, *range(len(fleet), len(nodes))],
         outside=sorted(set(scenario.bus.outside)),
-        upstream=_upstream(scenario, timeline, fleet),
+        guests=list(guests),
+        upstream=upstream,
+        events=events,
         lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
+        clearing=scenario.market.clearing,
+        limit_trading=scenario.market.limit_trading,
+        ac_safe=scenario.envelopes.ac_safe,
         export_kept=scenario.envelopes.export_kept,
+        claims=None if claims is None else [*claims.round(6).tolist(), *[float(claims.min())] * len(guests)],
+        forecast=scenario.forecast.method,
+        physical_storage=fleet.is_physical,
         solver=scenario.market.solver,
         pace_s=scenario.bus.pace_s,
         deadline_s=scenario.bus.deadline_s,
         on_silence=scenario.bus.on_silence,
-        fleet_sha256=fingerprint.hexdigest(),
-        notes=[*profile.notes, *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5])],
+        fleet_sha256=_fingerprint(outlook, scenario),
+        notes=[
+            *notes,
+            *roster.notes,
+            *supplied.notes,
+            *tariff_notes,
+            *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
+        ],
     )
-    return World(scenario, setup, fleet, _input_hashes(scenario))
+    _check_events(setup)
+    return World(scenario, setup, outlook, guests, _input_hashes(scenario, network.files, guests))
 
 
-def _ids(scenario: Scenario) -> list[str]:
-    count = scenario.fleet.aggregators
-    return [f"a{number:0{max(3, len(str(count)))}}" for number in range(1, count + 1)]
-
-
-def _worker_starts(scenario: Scenario) -> list[int]:
+def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
     """An outside participant is a worker of its own."""
-    place = {name: at for at, name in enumerate(_ids(scenario))}
-    if unknown := [name for name in scenario.bus.outside if name not in place]:
+    bus, place = scenario.bus, {name: at for at, name in enumerate(ids)}
+    if unknown := [name for name in bus.outside if name not in place]:
         raise InputError(
             *(f"bus.outside: {name!r} is not an aggregator.{did_you_mean(name, place)}" for name in unknown[:10])
         )
-    starts = set(range(0, len(place), scenario.bus.aggregators_per_worker or -(-len(place) // _USUAL_WORKERS)))
-    starts |= {place[name] + after for name in scenario.bus.outside for after in (0, 1)}
+    usual = 1 if scenario.market.clearing == "peer" else -(-len(place) // _USUAL_WORKERS)
+    starts = set(range(0, len(place), bus.aggregators_per_worker or usual))
+    starts |= {place[name] + after for name in bus.outside for after in (0, 1)}
     return sorted(starts - {len(place)})
 
 
-def _feeder_and_hosts(scenario: Scenario) -> tuple[Feeder, list[str]]:
-    """The feeder, and the nodes that get aggregators."""
-    own = scenario.feeder
-    lines = ieee13.LINES if own.lines is None else own.lines
-    voltages = own.model_dump(include={"base_kv", "v_root_pu", "v_min_pu", "v_max_pu"})
-    root = own.root or (lines[0].near if lines else ieee13.ROOT)
-    named = dict.fromkeys(end for line in lines for end in (line.near, line.far))
-    problems = [
-        f"fleet.nodes: {node!r} is not a node of the feeder.{did_you_mean(node, named)}"
-        for node in [node for node in scenario.fleet.nodes or [] if node not in named][:40]
+def _with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) -> Feeder:
+    """A line needs rows to be derated, so one without a rating gets one that is beyond reach."""
+    ranges = np.abs([fleet.p_min_kw, fleet.p_max_kw, fleet.q_max_kvar]).sum()
+    drawn = sum(abs(site.load_kw + site.shunt_kw) + abs(site.load_kvar + site.shunt_kvar) for site in feeder.sites)
+    named, ample = {event.target for event in derated}, {"limit_kva": min(float(ranges + 2 * drawn), limits.MAGNITUDE)}
+    lines = [
+        line.model_copy(update=ample) if node in named and line.limit_kva is None else line
+        for line, node in zip(feeder.lines, feeder.nodes()[1:], strict=True)
     ]
-    problems += [
-        f"fleet.nodes: {node!r} is listed twice." for node, n in Counter(scenario.fleet.nodes).items() if n > 1
-    ]
-    try:
-        feeder = validate(Feeder, {"root": root, "lines": lines, **voltages}, "feeder")
-    except InputError as error:
-        raise InputError(*error.problems, *problems) from None
-    if problems:
-        raise InputError(*problems)
-    return feeder, scenario.fleet.nodes or (ieee13.PLACEMENT if own.lines is None else feeder.nodes()[1:])
+    return feeder.model_copy(update={"lines": lines})
 
 
-def _timeline_and_profiles(scenario: Scenario) -> tuple[Timeline, profiles.Profiles]:
-    time = scenario.time
-    if scenario.meters.file is None:
-        start = on_the_clock(time.start or _SYNTHETIC_START, time.timezone)
-        timeline = Timeline(start, time.timezone, time.step_minutes, time.data_steps)
-        return timeline, profiles.synthetic(scenario, timeline)
-    from feedermarket_core.readers.meters.read import read_meters  # slow to import
-
-    meters = read_meters(scenario.meters, time.timezone)
-    start = on_the_clock(time.start, time.timezone) if time.start else meters.first_midnight(time.timezone)
-    timeline = Timeline(start, time.timezone, time.step_minutes, time.data_steps)
-    return timeline, profiles.metered(scenario, timeline, meters)
+def _check_events(setup: Setup) -> None:
+    for at, event in enumerate(setup.events):
+        if event.kind == "derate" and setup.bound(event.start).min() <= 0:
+            raise InputError(f"events[{at}].limit_kva: the background load alone would overload the line.")
+        if event.kind == "leave" and event.target in setup.outside:
+            raise InputError(f"events[{at}].aggregator: {event.target!r} is an outside participant.")
 
 
-def _check_tariff(scenario: Scenario) -> None:
-    own = scenario.upstream
-    for start in sorted({*own.import_c_per_kwh, *own.export_c_per_kwh}) if own.connected else []:
-        pays, paid = (
-            bands[max((at for at in bands if at <= start), default=max(bands))]
-            for bands in (own.import_c_per_kwh, own.export_c_per_kwh)
-        )
-        if paid > pays:
-            raise InputError(
-                f"upstream.export_c_per_kwh: from {start} it is {paid:g}, above the import price of {pays:g}. "
-                "The feeder could then buy and sell at once for a profit."
-            )
+def _fingerprint(outlook: Outlook, scenario: Scenario) -> str:
+    guests = [(own.model.rpartition(":")[2], own.parameters) for own in scenario.participants]
+    digest = hashlib.sha256(repr((outlook.error, guests)).encode())
+    for values in (*outlook.data.arrays().values(), *([] if outlook.aid is None else [outlook.aid])):
+        digest.update(values.astype(np.float32).tobytes())  # coarse, so that the last bit of exp() does not count
+    return digest.hexdigest()
 
 
-def _upstream(scenario: Scenario, timeline: Timeline, fleet: Fleet) -> CaseUpstream | None:
-    own = scenario.upstream
-    if not own.connected:
-        return None
-    ample_kw, ample_kvar = (min(2 * float(own.sum()), limits.MAGNITUDE) for own in (fleet.p_max_kw, fleet.q_max_kvar))
-    return CaseUpstream(
-        import_c_per_kwh=timeline.mean_of_bands(own.import_c_per_kwh).tolist(),
-        export_c_per_kwh=timeline.mean_of_bands(own.export_c_per_kwh).tolist(),
-        import_max_kw=ample_kw if own.import_max_kw is None else own.import_max_kw,
-        export_max_kw=ample_kw if own.export_max_kw is None else own.export_max_kw,
-        q_max_kvar=ample_kvar if own.q_max_kvar is None else own.q_max_kvar,
-    )
-
-
-def _input_hashes(scenario: Scenario) -> dict[str, str]:
+def _input_hashes(scenario: Scenario, feeder_files: list[Path], guests: dict[str, Guest]) -> dict[str, str]:
+    files = {
+        f"{section}.{name}": [path]
+        for section, name in PATH_KEYS
+        if section != "bus" and (path := getattr(getattr(scenario, section), name)) is not None
+    }
+    files |= {"feeder.file": feeder_files} if feeder_files else {}
+    if code := list(dict.fromkeys(file for guest in guests.values() if (file := guest.file))):
+        files["participants"] = code
     hashes = {}
-    for section, name in PATH_KEYS:
-        if section != "bus" and (path := getattr(getattr(scenario, section), name)) is not None:
+    for key, paths in files.items():
+        digest = hashlib.sha256()
+        for path in paths:
             with path.open("rb") as file:
-                hashes[f"{section}.{name}"] = hashlib.file_digest(file, "sha256").hexdigest()
+                hashlib.file_digest(file, lambda: digest)  # noqa: B023
+        hashes[key] = digest.hexdigest()
     return hashes

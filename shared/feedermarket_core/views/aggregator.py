@@ -40,6 +40,7 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
         ("Sold", f"{at('p_kw')} kW and {at('q_kvar')} kvar"),
         ("Charged", f"{at('storage_kw')} kW, to {at('stored_kwh')} kWh"),
         ("Spilled, and shed", f"{at('spill_kw')} kW and {at('shed_kw')} kW"),
+        *[("Driven, and missed", f"{at('driven_kwh')} kWh and {at('missed_kwh')} kWh")] * setup.physical_storage,
         *[("Held at a default", "it was silent in this round")] * bool(own("held")[step]),
     ]
     yield Table("now", f"{setup.aggregators[i]} at node {setup.nodes[i]}, {axis.names[step]}", (), rows)
@@ -63,11 +64,11 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
 
 def _limit_trades(history: History, step: int, i: int) -> Table:
     title = "Limit bought and sold in this step"
-    if not (now := history.column("limits", "step") == step).any():
+    now = history.column("limits", "step") == step
+    if not (now.any() and (envelopes := (played := history.round(step)).envelopes)):
         return Table("limit_trades", title, (), [], lead="No limit has a price, so no money moves for any.")
-    played = history.round(step)
     window, price_c = played.window, played.prices.limit_c[:, 0]
-    priced, shares = np.flatnonzero(price_c), played.envelopes.first_step(played.setup).shares(window.grid, 0)
+    priced, shares = np.flatnonzero(price_c), envelopes.first_step(played.setup).shares(window.grid, 0)
     traded = played.classes[1], played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0]
     sold = limit_sold(window, 0, shares, *traded, priced)[i]
     rows = []

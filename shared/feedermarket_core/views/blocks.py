@@ -63,6 +63,7 @@ class Chart:
     levels: Sequence[float] = ()  # limits, drawn as lines across
     sideways: bool = False
     log: bool = False
+    names_its_line: bool = False  # whether even a single series gets a legend
 
 
 @dataclass(frozen=True)

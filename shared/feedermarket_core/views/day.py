@@ -40,6 +40,8 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
     yield _power(history)
     stored = Series("Cars and batteries", history.column("totals", "stored_kwh"), GREEN)
     yield Chart("stored", "Stored energy, at the end of each step", history.time_axis, "Energy (kWh)", [stored])
+    if history.setup.physical_storage:
+        yield _storage_use(history)
     yield _plans(history, choice.step)
     yield from (Text(text, "note") for text in summary["notes"])
 
@@ -110,6 +112,15 @@ def _power(history: History) -> Chart:
     if history.setup.upstream:
         series.append(Series("From upstream", history.column("prices", "upstream_kw"), BLACK))
     return Chart("power", "Trade, spill and shedding", history.time_axis, "Power (kW)", series)
+
+
+def _storage_use(history: History) -> Chart:
+    columns = {"Driven": "driven_kwh", "Lost in storage": "storage_loss_kwh", "Missed": "missed_kwh"}
+    series = [
+        Series(name, history.column("totals", key), colour)
+        for (name, key), colour in zip(columns.items(), (BLUE, ORANGE, RED), strict=True)
+    ]
+    return Chart("storage_use", "Driving, storage losses and missed charge", history.time_axis, "Energy (kWh)", series)
 
 
 def _plans(history: History, step: int) -> Chart:

@@ -62,7 +62,13 @@ def _drawing(history: History, choice: Choice, chosen: int) -> Drawing:
 
 
 def _layout(grid: Grid) -> tuple[Floats, Floats]:
-    """From left to right, with each node's longest branch straight on."""
+    """As the file has it, or else from left to right, with each node's longest branch straight on."""
+    positions = {site.node: site.position for site in grid.feeder.sites if site.position}
+    if 2 * len(set(positions.values())) > len(grid.nodes):
+        placed = np.array([positions.get(name, next(iter(positions.values()))) for name in grid.nodes])
+        for line in grid.lines_from_the_root:
+            placed[line + 1] = positions.get(grid.nodes[line + 1], placed[grid.parent[line]])
+        return placed[:, 0], placed[:, 1]
     order, (x, y, height) = grid.lines_from_the_root, np.zeros((3, len(grid.nodes)))
     children: list[list[int]] = [[] for _ in grid.nodes]
     for line in reversed(order):
@@ -102,6 +108,8 @@ def _why(history: History, step: int, point: int) -> Table:
 def _cause(history: History, step: int) -> str:
     """What the marginal kWh is."""
     setup, price = history.setup, history.column("prices", "energy_c_per_kwh")[step]
+    if setup.clearing == "none":
+        return "there is no market, and that is the import tariff"
     if setup.upstream:
         bought_kw = history.column("prices", "upstream_kw")[step]
         if bought_kw > 0 and abs(price - setup.upstream.import_c_per_kwh[step]) < _NEAR_C_PER_KWH:

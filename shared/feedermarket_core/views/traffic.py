@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from feedermarket_core.market.certificate import BALANCE_SHARE, GAP_SHARE, OWN_LIMIT_KW, ROW_SHARE
+from feedermarket_core.market.certificate import BALANCE_SHARE, DUAL_C_PER_KWH, GAP_SHARE, OWN_LIMIT_KW, ROW_SHARE
 from feedermarket_core.record.round import Round
 from feedermarket_core.views.blocks import BLUE, ORANGE, PALETTE, RED, Axis, Block, Chart, Series, Table
 from feedermarket_core.views.history import Choice, History
@@ -15,6 +15,9 @@ _MOST_SHOWN = 200
 _WORK_THAT_ENDS_WITH = {
     "tick": "",
     "offer": "Aggregators offer",
+    "capability": "Aggregators state their capability",
+    "ac_check": "Clearing and AC check",
+    "node_result": "The nodes agree",
     "standin": "Waiting for the silent",
     "request": "Coordinator gathers",
     "envelopes": "Envelopes, beside clearing",
@@ -28,6 +31,7 @@ _CHECKS = {
     "Balance": ("balance_share", BALANCE_SHARE),
     "Grid limits": ("row_share", ROW_SHARE),
     "Duality gap": ("gap_share", GAP_SHARE),
+    "Dual residual": ("dual_c_per_kwh", DUAL_C_PER_KWH),
 }
 
 
@@ -78,16 +82,31 @@ def _timeline(played: Round) -> Chart:
     return Chart("timeline", "Where this round's time went", axis, "Since the tick (ms)", [bars], sideways=True)
 
 
+def _convergence(played: Round, when: str) -> Chart:
+    residuals = np.asarray(played.notice.residuals).T
+    series = [
+        Series(name, np.maximum(own / _CHECKS[name][1], 1e-3), colour)
+        for name, own, colour in zip(("Balance", "Grid limits", "Dual residual"), residuals, PALETTE, strict=False)
+    ]
+    axis = Axis.of("Iteration", [str(number + 1) for number in range(residuals.shape[1])], 8)
+    return Chart(
+        "convergence", f"The iterations at {when}", axis, "Error (share of its tolerance)", series, [1.0], log=True
+    )
+
+
 def solver(history: History, choice: Choice) -> Iterator[Block]:
     axis = history.time_axis
+    if history.setup.is_private:
+        yield _convergence(history.round(choice.step), axis.names[choice.step])
     times = {"Round": ("round_s", BLUE), "Clearing": ("solve_s", ORANGE), "Slowest response": ("lag_s", RED)}
     series = [Series(name, history.column("metrics", key), colour) for name, (key, colour) in times.items()]
-    yield Chart("times", "Time of each round", axis, "Time (s)", series)
+    yield Chart("times", "Time of each round", axis, "Time (s)", series, log=True)
     iterations = Series("Iterations", history.column("metrics", "iterations"), BLUE)
     yield Chart("iterations", "The solver's iterations", axis, "Iterations (count)", [iterations])
     series = [
         Series(name, np.maximum(history.column("metrics", key) / allowed, 1e-9), colour)
         for (name, (key, allowed)), colour in zip(_CHECKS.items(), PALETTE, strict=False)
+        if not np.isnan(history.column("metrics", key)).all()
     ]
     yield Chart("certificate", "The certificate", axis, "Error (share of its tolerance)", series, [1.0], log=True)
     size = Series("All messages", history.column("metrics", "bytes") / 1e3, BLUE)

@@ -7,20 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.messages import aggregator, operator
+from feedermarket_core.messages import aggregator, limits, operator, talk
 from feedermarket_core.messages.base import Message
+from feedermarket_core.messages.prices import PriceNotice
 from feedermarket_core.messages.setup import Setup
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.log import Entry
+from feedermarket_core.scenario.events import Event
 
 _MOST_LISTED = 4
+_RULES = {"central": "", "admm": ", cleared by ADMM", "peer": ", cleared among the nodes", "none": ", with no market"}
 
 
 def summary_text(folder: RunFolder) -> str:
     summary, setup = folder.summary(), folder.setup
     head = (
         f"Ran {counted(summary['steps'], 'round')} of {counted(summary['aggregators'], 'aggregator')} from "
-        f"{setup.timeline.time_of(0):%Y-%m-%d %H:%M}, {'with an upstream grid' if setup.upstream else 'as an island'}."
+        f"{setup.timeline.time_of(0):%Y-%m-%d %H:%M}, {'with an upstream grid' if setup.upstream else 'as an island'}"
+        f"{_RULES[setup.clearing]}{', with envelopes that cannot be traded' * (not setup.limit_trading)}."
     )
     lines = [head, *(f"  {label:<16}{text}" for label, text in headlines(summary, setup))]
     lines += [f"Note: {note}" for note in summary["notes"]] + [f"Warning: {text}" for text in summary["warnings"]]
@@ -41,7 +45,17 @@ def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]
         )
         yield "AC voltage", " to ".join(ends) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
     if summary["losses_kwh"] is not None:
-        yield "AC losses", f"{summary['losses_kwh']:,.1f} kWh, which the market does not cover"
+        bought = f"bought for {summary['loss_cost_c']:,.0f} c"
+        paid = bought if setup.ac_safe and setup.upstream else "which the market does not cover"
+        yield "AC losses", f"{summary['losses_kwh']:,.1f} kWh, {paid}"
+    if setup.physical_storage:
+        yield "Storage", f"{summary['driven_kwh']:,.0f} kWh driven, {summary['storage_loss_kwh']:,.0f} kWh lost"
+        missed = f"{summary['missed_kwh']:,.1f} kWh; {_spans(summary['missed_steps'], setup)}"
+        yield "Charge missed", missed if summary["missed_steps"] else "none"
+    if setup.events:
+        yield "Events", listed([event_in_words(event, setup) for event in setup.events])
+    if setup.forecast != "perfect":
+        yield "Forecast", f"{setup.forecast}; for the welfare lost, compare --variant forecast.method=perfect"
     yield "Spilled", f"{summary['spill_kwh']:,.0f} kWh"
     by_node = sorted(summary["shed_kwh_by_node"].items(), key=lambda item: -item[1])
     where = listed([f"{kwh:,.1f} at node {node}" for node, kwh in by_node])
@@ -75,6 +89,17 @@ def _spans(steps: Sequence[int], setup: Setup) -> str:
     if len(steps) == setup.steps:
         return "in every step"
     return listed([f"{clock(own[0], setup)} to {clock(own[-1] + 1, setup)}" for own in runs])
+
+
+def event_in_words(event: Event, setup: Setup) -> str:
+    what = {
+        "outage": "the upstream grid is lost",
+        "derate": f"the line to {event.target} is derated to {event.value or 0:,g} kVA",
+        "cloud": f"cloud leaves {event.value or 0:.0%} of the solar",
+        "leave": f"{event.target} is away",
+    }
+    span = _spans(range(event.start, min(event.stop, setup.steps)), setup)
+    return f"{what[event.kind]} {span} ({'announced' if event.announced else 'unannounced'})"
 
 
 def limit_in_words(row: str) -> str:
@@ -112,11 +137,19 @@ def gist(message: Message) -> str:
             return f"held at a default: {message.reason}"
         case aggregator.Offer():
             return f"net supply {message.net_supply_kw[:, 0].sum():.2f} kW, stored {sum(message.x0_kwh):.2f} kWh"
-        case operator.Request():
+        case limits.Request():
             return f"could export {message.size @ message.capability_kw[:, 0]:,.1f} kW"
-        case operator.Envelopes():
+        case aggregator.Capability():
+            return f"could export {sum(message.capability_kw):,.1f} kW"
+        case limits.Proposal():
+            return f"would inject {np.maximum(message.node_kw[:, 0], 0).sum():,.1f} kW at the nodes that export"
+        case limits.AcCheck():
+            return f"the proposal would lose {message.losses_kw[0]:,.1f} kW in the lines"
+        case talk.NodeResult():
+            return f"agreed on {message.prices[0, 0]:.4f} c/kWh for {counted(len(message.aggregators), 'aggregator')}"
+        case limits.Envelopes():
             return f"allow {message.size @ message.p_kw[:, 0]:,.1f} kW of export"
-        case operator.PriceNotice():
+        case PriceNotice():
             priced = [name for name, price in zip(message.priced_limits, message.limit_c[:, 0], strict=True) if price]
             prices = f"energy {message.energy_c_per_kwh[0]:.4f} c/kWh, "
             prices += f"reactive {message.reactive_c_per_kvarh[0]:.4f} c/kvarh"
@@ -124,7 +157,7 @@ def gist(message: Message) -> str:
                 [
                     f"{prices}, limits priced: {listed(priced) or 'none'}",
                     *message.failed_solvers,
-                    f"by {message.solver}",
+                    f"by {message.solver} in {counted(message.iterations, 'iteration')}",
                 ]
             )
         case aggregator.Trade():

@@ -16,3 +16,7 @@ Listen = Annotated[
     str | None,
     typer.Option(metavar="[HOST:]PORT", help="Where the dashboard listens. By default 127.0.0.1:8050, or a free port."),
 ]
+Participants = Annotated[
+    list[str] | None,
+    typer.Option("--participant", metavar="MODULE:CLASS", help="The code of one of the run's own participants."),
+]

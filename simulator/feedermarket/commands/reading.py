@@ -9,23 +9,38 @@ from typing import Annotated
 
 import typer
 
-from feedermarket.commands import RunPath
+from feedermarket.commands import Participants, RunPath
 from feedermarket_core.errors import RunError
 
 _MOST_PROBLEMS = 20
 
 
-def verify(path: RunPath) -> None:
+def verify(
+    path: RunPath,
+    equilibrium: Annotated[bool, typer.Option("--equilibrium", help="Also find each aggregator's regret.")] = False,
+    participants: Participants = None,
+) -> None:
     """Audit a run from its message log."""
-    from feedermarket_core.record.audit import audit
     from feedermarket_core.record.folder import RunFolder
+    from feedermarket_core.record.verification import verification
+    from feedermarket_core.views.words import printable
 
     folder = RunFolder(path)
-    if problems := list(islice(audit(folder), _MOST_PROBLEMS)):
+    found, game = verification(folder, equilibrium, participants or [])
+    problems = list(islice(found, _MOST_PROBLEMS))
+    if game and game.step.min() >= 0:
+        print(f"{'Aggregator':<16}{'Largest regret (c)':>20}{'Allowed (c)':>14}{'In step':>9}")
+        for name, regret_c, allowed_c, step in zip(
+            folder.setup.aggregators, game.regret_c, game.allowed_c, game.step, strict=True
+        ):
+            print(f"{printable(name):<16}{regret_c:>20.2g}{allowed_c:>14.2g}{step:>9}")
+    if problems:
         raise RunError("\n".join([*problems, f"{path} does not verify."]))
     print(
         f"{path} verifies: all {folder.setup.steps} rounds are there and unchanged, energy, reactive power and limits "
         "balance, money adds up, stored energy follows from the trades, and the tables agree with the log."
+        + " It is an equilibrium: no regret is above its tolerance, and only limits that are reached have a price."
+        * equilibrium
     )
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from feedermarket.commands import Listen, Overrides, RunPath, ScenarioPath
+from feedermarket.commands import Listen, Overrides, Participants, RunPath, ScenarioPath
 from feedermarket.commands.showing import serve_until_interrupted
 from feedermarket_core.errors import InputError
 
@@ -37,11 +37,11 @@ def run(
         serve_until_interrupted(folder.path, listener)
 
 
-def resume(path: RunPath) -> None:
+def resume(path: RunPath, participants: Participants = None) -> None:
     """Finish an interrupted run."""
     from feedermarket import runs
 
-    _summarise(lambda: runs.resume(path, progress=True))
+    _summarise(lambda: runs.resume(path, participants=participants or [], progress=True))
 
 
 def _summarise(start: Callable[[], "Run"]) -> None:

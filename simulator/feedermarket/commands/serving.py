@@ -16,7 +16,9 @@ from feedermarket_core.errors import InputError, RunError, did_you_mean
 def service(
     role: Annotated[
         str,
-        typer.Argument(metavar="ROLE", help="broker, clock, dnsp, coordinator, recorder, aggregators or dashboard."),
+        typer.Argument(
+            metavar="ROLE", help="broker, clock, dnsp, coordinator, recorder, aggregators, nodes or dashboard."
+        ),
     ],
     scenario: ScenarioPath = None,
     overrides: Overrides = None,
@@ -44,7 +46,9 @@ def service(
         raise InputError(f"{role!r} is not one of the roles {', '.join(roles)}.{did_you_mean(role, roles)}")
     settings = load_scenario(scenario, parse_overrides(overrides or []))
     if role == "broker":
-        alone.serve_broker(settings.bus, (folder or Path("runs", ".broker")).resolve())
+        alone.serve_broker(
+            settings.bus, (folder or Path("runs", ".broker")).resolve(), settings.market.clearing in ("admm", "peer")
+        )
     known: Any = role
     try:
         alone.serve(known, settings, folder or Path("runs"), host, health_file, listen)

@@ -31,7 +31,7 @@ def clear(
     """Clear one window: envelopes, prices, and each aggregator's response."""
     from feedermarket_core.formats.case import read_case
     from feedermarket_core.formats.result import clear_case
-    from feedermarket_core.scenario.settings import Solver
+    from feedermarket_core.scenario.settings.market import Solver
 
     if solver not in (known := get_args(Solver)):
         raise InputError(f"--solver: {solver!r} is not one of {', '.join(known)}.{did_you_mean(solver, known)}")

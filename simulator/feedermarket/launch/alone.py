@@ -15,7 +15,8 @@ from feedermarket.launch import broker
 from feedermarket.runs import new_folder
 from feedermarket_core.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.scenario.settings import BusSettings, Scenario
+from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.settings.bus import BusSettings
 from feedermarket_core.scenario.world import World, build_world
 from feedermarket_core.views.words import summary_text
 from feedermarket_services.aggregator.share import Share
@@ -28,7 +29,7 @@ logger = logging.getLogger(__name__)
 _PASSWORD_PATIENCE_S = 30
 
 
-def serve_broker(bus: BusSettings, store: Path) -> NoReturn:
+def serve_broker(bus: BusSettings, store: Path, private: bool) -> NoReturn:
     """Become the broker."""
     if bus.password_file is None:
         raise InputError("bus.password_file: is not set. The broker generates its password there on first start.")
@@ -36,7 +37,7 @@ def serve_broker(bus: BusSettings, store: Path) -> NoReturn:
     try:
         password = broker.kept_password(bus.password_file or Path())
         command, _ = broker.configure(
-            bus, Channel(bus.channel or USUAL_CHANNEL), store, store / "participants", password
+            bus, Channel(bus.channel or USUAL_CHANNEL), store, store / "participants", password, private
         )
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written to: {error.strerror}.") from None

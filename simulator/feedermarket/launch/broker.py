@@ -5,14 +5,15 @@ import json
 import secrets
 import shutil
 import socket
+from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 from typing import Any
 
 from feedermarket_core.errors import InputError
 from feedermarket_core.readers.text import read_text
-from feedermarket_core.scenario.settings import BusSettings
-from feedermarket_services.bus.address import Address, Channel, token
+from feedermarket_core.scenario.settings.bus import BusSettings
+from feedermarket_services.bus.address import LIMITED_USERS, Address, Channel, limited_rights, token
 
 USER = "feedermarket"
 
@@ -53,25 +54,37 @@ def kept_password(path: Path) -> str:
     return read_text(path, 10_000).strip()
 
 
+def _login(user: str, password: str) -> dict[str, str]:
+    return {"user": user, "password": hmac.new(password.encode(), user.encode(), "sha256").hexdigest()}
+
+
+def limited_to(role: str, address: Address) -> Address:
+    """At a broker that was configured for private clearing."""
+    return replace(address, **_login(role, address.password or ""))  # type: ignore[arg-type]
+
+
 def configure(
-    bus: BusSettings, channel: Channel, store: Path, passes: Path, password: str
+    bus: BusSettings, channel: Channel, store: Path, passes: Path, password: str, private: bool = False
 ) -> tuple[list[str], Address]:
     """The command line of a broker that keeps its streams in `store`, and how to reach it.
 
-    Each outside participant gets a file in `passes` with all that it needs to join.
+    Each outside participant gets a file in `passes` with all that it needs to join. For `private`
+    clearing, so do the coordinator and the DNSP.
     """
     listen = bus.listen or f"127.0.0.1:{free_port()}"
     url = "nats://" + listen.replace("0.0.0.0:", "127.0.0.1:").replace("[::]:", "[::1]:")
     users: list[dict[str, Any]] = [{"user": bus.user or USER, "password": password}]
     for name in sorted(set(bus.outside)):
         reads, writes = channel.to_and_from(name)
-        login = {
-            "user": f"outside.{token(name)}",
-            "password": hmac.new(password.encode(), name.encode(), "sha256").hexdigest(),
-        }
+        login = _login(f"outside.{token(name)}", password)
         users.append(login | {"permissions": {"publish": {"allow": [writes]}, "subscribe": {"allow": [reads]}}})
         own = {"id": name, "url": url, **login, "subscribe": reads, "publish": writes}
         _write_private(passes / f"{token(name)}.json", json.dumps(own, indent=2) + "\n")
+    for role in LIMITED_USERS if private else ():
+        users.append(_login(role, password) | {"permissions": limited_rights(channel.name, role)})
+        _write_private(
+            passes / "roles" / f"{role}.json", json.dumps({"url": url, **_login(role, password)}, indent=2) + "\n"
+        )
     config = {"listen": listen, "authorization": {"users": users, "timeout": 10}}
     _write_private(store / "server.conf", json.dumps(config, indent=2, ensure_ascii=False))
     command = [

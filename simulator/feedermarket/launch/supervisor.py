@@ -12,7 +12,7 @@ from feedermarket.launch.child import FAILED
 from feedermarket.launch.process import Process
 from feedermarket_core.errors import RunError
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.scenario.settings import BusSettings
+from feedermarket_core.scenario.settings.bus import BusSettings
 from feedermarket_core.scenario.world import World
 from feedermarket_services.aggregator.share import Share
 from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
@@ -53,7 +53,8 @@ def supervise(
             if bus.url:
                 address = Address.of(bus)
             else:
-                work["broker"], address = broker.configure(bus, Channel(channel), store, passes, secrets.token_hex(24))
+                password, private = secrets.token_hex(24), world.setup.is_private
+                work["broker"], address = broker.configure(bus, Channel(channel), store, passes, password, private)
         except OSError as error:
             raise RunError(f"{folder.path} cannot be written to: {error.strerror}.") from None
         work |= {job.name: job for job in _jobs(world, folder, address, channel, paused)}
@@ -72,10 +73,12 @@ def supervise(
 
 def _jobs(world: World, folder: RunFolder, address: Address, channel: str, paused: bool) -> list[Job]:
     hosts = min(world.scenario.bus.processes, len(world.setup.workers))
+    limited = world.setup.is_private and not world.scenario.bus.url
     return [
         Job("recorder", "recorder", address, channel, folder=folder.path.resolve()),
-        Job("coordinator", "coordinator", address, channel),
-        Job("dnsp", "dnsp", address, channel),
+        Job("coordinator", "coordinator", broker.limited_to("coordinator", address) if limited else address, channel),
+        Job("dnsp", "dnsp", broker.limited_to("dnsp", address) if limited else address, channel),
+        *[Job("nodes", "nodes", address, channel)] * (world.setup.clearing == "peer"),
         Job("clock", "clock", address, channel, paused=paused),
         *(
             Job("aggregators", f"aggregators-{at + 1}", address, channel, share=Share.of(world, at, hosts))

@@ -30,7 +30,7 @@ def picture(block: Chart | Drawing, kind: str) -> bytes:
         figure, file = Figure((6.4, 3.1), layout="constrained"), io.BytesIO()
         axes = figure.subplots()
         _chart(axes, block) if isinstance(block, Chart) else _drawing(axes, block)
-        if len(axes.get_legend_handles_labels()[0]) > isinstance(block, Chart):
+        if len(axes.get_legend_handles_labels()[0]) > (isinstance(block, Chart) and not block.names_its_line):
             figure.legend(loc="outside upper left", ncols=4, frameon=False, fontsize=8)
         figure.savefig(
             file,
@@ -89,7 +89,7 @@ def _drawing(axes: Axes, drawing: Drawing) -> None:
         x, y = places[list(drawing.marked_nodes)].T
         axes.scatter(x, y, 2.5 * size, marker="D", facecolors="none", edgecolors=RED, label="Voltage limit priced")
     for name, (x, y) in zip(drawing.names, places, strict=True) if few else ():
-        axes.annotate(name, (x, y), (0, 10), textcoords="offset points", ha="center", fontsize=8)
+        axes.annotate(name, (x, y), (0, 13), textcoords="offset points", ha="center", fontsize=8)
     axes.figure.colorbar(dots, label=drawing.value_label)
     axes.margins(0.08, 0.12)
     axes.set_axis_off()

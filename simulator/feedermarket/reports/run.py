@@ -7,7 +7,7 @@ import numpy as np
 from feedermarket.reports.page import write_figures, write_page
 from feedermarket_core.errors import InputError
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.views import day, feeder, incomes, traffic
+from feedermarket_core.views import day, fairness, feeder, traffic
 from feedermarket_core.views.blocks import Block, Table, Text
 from feedermarket_core.views.history import Choice, History
 
@@ -22,7 +22,7 @@ def write_report(folder: RunFolder, figures: bool) -> Path:
     if (status := folder.status()) != "complete":
         state = f"This run is {status}" if status != "failed" else f"This run failed ({folder.summary().get('error')})"
         blocks.append(Text(f"{state}, and has {history.steps} of its {history.setup.steps} rounds.", "warning"))
-    for view in (day.day, feeder.feeder, incomes.incomes, traffic.solver):
+    for view in (day.day, feeder.feeder, fairness.fairness, traffic.solver):
         blocks += view(history, choice)
     made_with = [*folder.manifest["versions"].items(), *folder.manifest["input_sha256"].items()]
     blocks.append(Table("versions", "Versions, and the SHA-256 of each input", (), made_with, wide=True))

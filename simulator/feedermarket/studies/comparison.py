@@ -17,7 +17,7 @@ from feedermarket_core.views.blocks import BLUE, PALETTE, Axis, Block, Chart, Se
 from feedermarket_core.views.history import History
 from feedermarket_core.views.words import printable
 
-_FROM_SUMMARY = ("welfare_c", "traded_kwh", "spill_kwh", "shed_kwh", "losses_kwh", "upstream_cost_c")
+_FROM_SUMMARY = ("welfare_c", "traded_kwh", "spill_kwh", "shed_kwh", "losses_kwh", "upstream_cost_c", "missed_kwh")
 _SHOWN = {
     "welfare_c": "Welfare (c)",
     "gain_c": "Gain (c)",
@@ -46,6 +46,7 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
             own = _measure(History(RunFolder(variant.path)), row)
             _set_against(row, own, *first.setdefault(variant.scenario.seed, (row, own)))
             gains.append(own)
+    _set_against_foresight(variants, rows)
     keys = list(dict.fromkeys(key for variant in variants for key in variant.changes))
     table = pd.DataFrame(rows)
     table = table.reindex(columns=list(dict.fromkeys(["variant", *keys, "status", *_SHOWN, *table.columns])))
@@ -59,6 +60,7 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
     blocks: list[Block] = [
         Text(f"{own.label} failed: {errors[own.path]}", "warning") for own in variants if own.path in errors
     ]
+    blocks += map(Text, _losses_to_forecasts(rows))
     if gains:
         _write(out / "gains.csv", by_aggregator := pd.concat(gains, ignore_index=True))
         blocks += _blocks(table, by_aggregator, [own for own in variants if own.path not in errors])
@@ -66,7 +68,8 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
         write_figures(out / "figures", blocks)
     page = write_page(out / "report.html", "feedermarket: a comparison", blocks)
     shown = table.set_index(table.variant.map(printable).rename(None))[list(_SHOWN)].rename(columns=_SHOWN)
-    return f"{shown.to_string(float_format=figure, na_rep='')}\nWrote {out / 'comparison.csv'} and {page}"
+    lost = "".join(f"{printable(text)}\n" for text in _losses_to_forecasts(rows))
+    return f"{shown.to_string(float_format=figure, na_rep='')}\n{lost}Wrote {out / 'comparison.csv'} and {page}"
 
 
 def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
@@ -76,6 +79,7 @@ def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
     row |= {name: summary[name] for name in _FROM_SUMMARY}
     row |= {"bills_c": -income_c.sum(), "violation_steps": len(summary["violation_steps"])}
     row |= {"priced_steps": len(summary["priced_steps"]), "mean_c_per_kwh": summary["energy_c_per_kwh"]["mean"]}
+    row["envelope_jain_index"] = summary["fairness"]["envelope_jain_index"]
     names = {"variant": row["variant"], "aggregator": setup.aggregators, "node": setup.nodes}
     distance_ohm = setup.grid.distance_ohm[setup.grid.points][setup.point]
     return pd.DataFrame(
@@ -90,6 +94,27 @@ def _set_against(row: dict[str, Any], own: pd.DataFrame, first_row: dict[str, An
     own["gain_c"] = own.surplus_c - first.surplus_c if same_fleet else np.nan
     if same_fleet:
         row |= {"gainers": (own.gain_c > _NOTICEABLE_C).sum(), "losers": (own.gain_c < -_NOTICEABLE_C).sum()}
+
+
+def _set_against_foresight(variants: Sequence[Variant], rows: Sequence[dict[str, Any]]) -> None:
+    """Wherever two variants differ only in their forecast, and one has perfect foresight."""
+    done = [
+        (own.scenario.model_dump_json(exclude={"forecast"}), own.scenario.forecast.method == "perfect", row)
+        for own, row in zip(variants, rows, strict=True)
+        if "welfare_c" in row
+    ]
+    best_c = {rest: row["welfare_c"] for rest, perfect, row in done if perfect}
+    for rest, perfect, row in done:
+        if rest in best_c and not perfect:
+            row["lost_to_forecast_c"] = best_c[rest] - row["welfare_c"]
+
+
+def _losses_to_forecasts(rows: Sequence[dict[str, Any]]) -> list[str]:
+    return [
+        f"With {row['variant']}, the welfare lost against perfect foresight is {figure(row['lost_to_forecast_c'])} c."
+        for row in rows
+        if "lost_to_forecast_c" in row
+    ]
 
 
 def _as_numbers(texts: pd.Series) -> pd.Series:

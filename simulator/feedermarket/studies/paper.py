@@ -38,7 +38,9 @@ class _Cleared:
     @classmethod
     def of(cls, settings: Mapping[str, Any], seed: int, reactive: bool) -> "_Cleared":
         world = build_world(load_scenario(None, {**settings, "seed": seed, "market.reactive_trading": reactive}))
-        window = world.setup.window(0, world.fleet.during(0, world.setup.window_steps(0), world.fleet.x0_kwh))
+        if world.setup.clearing != "central" or world.setup.ac_safe or not world.setup.limit_trading:
+            raise InputError("the paper's experiment has central clearing, limit trading and no AC-safe limits.")
+        window = world.setup.window(0, world.outlook.window(world.setup, 0, world.fleet.x0_kwh))
         cleared = clear(window, world.setup.solver)
         v_pu = window.grid.voltages_pu(window.by_point(cleared.dispatch.p_kw), window.by_point(cleared.dispatch.q_kvar))
         return cls(world.setup, cleared.prices, v_pu, welfare_c(window, cleared.dispatch, cleared.upstream_kw))
@@ -86,7 +88,9 @@ def _figures(on: _Cleared, off: _Cleared) -> Iterator[Chart]:
     yield Chart("figure2", "Figure 2: prices", axis, "Price (c/kWh, c/kvarh)", series)
     priced = [row for row in np.flatnonzero(prices.limit_c.any(axis=1)) if setup.grid.rows[row].startswith("v_")]
     series = [Series(setup.grid.rows[row], prices.limit_c[row], *_look(at)) for at, row in enumerate(priced)]
-    yield Chart("figure3", "Figure 3: the limit prices that are not zero", axis, "Price, β (c/kV²)", series)
+    yield Chart(
+        "figure3", "Figure 3: the limit prices that are not zero", axis, "Price, β (c/kV²)", series, names_its_line=True
+    )
     series = [Series("No reactive trading", off.v_pu[1:].max(axis=0), GREY, "band", off.v_pu[1:].min(axis=0))]
     series += [
         Series(f"Node {name}", on.v_pu[at], *_look(at - 1)) for at, name in enumerate(setup.grid.nodes[:22]) if at

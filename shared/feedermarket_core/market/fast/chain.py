@@ -10,6 +10,8 @@ are written as sums over pairs of cells, in which no two large terms cancel.
 `sweep` is [T, 2 S²]. For each step it holds two matrices: the carry, how much of a change in x(t-1) remains in x(t),
 and the curve, the curvature in x(t-1) of the cost from t on.
 
+With `draw` [S, T], the supply relation has draw × u in place of u. Where it is None, the compiler leaves it out.
+
 Each routine is compiled twice: for the usual two storages, where its small loops unroll into registers, and for any
 other number.
 """
@@ -40,33 +42,42 @@ def reduce_gradient(table: Floats, stores: int, price: Floats) -> None:
 
 
 @inner
-def factor(table: Floats, sweep: Floats, stores: int) -> None:
+def factor(table: Floats, draw: Floats | None, sweep: Floats, stores: int) -> None:
     if stores == 2:
-        _factor(table[COMPLIANCE], sweep, 2)
+        _factor(table[COMPLIANCE], draw, sweep, 2)
     else:
-        _factor(table[COMPLIANCE], sweep, stores)
+        _factor(table[COMPLIANCE], draw, sweep, stores)
 
 
 @inner
-def solve(table: Floats, sweep: Floats, stores: int, price_move: Floats) -> None:
+def solve(table: Floats, draw: Floats | None, sweep: Floats, stores: int, price_move: Floats) -> None:
     """Write the MOVE that answers FORCE and a move of the price [T]."""
     if stores == 2:
-        _solve(table[COMPLIANCE], table[FORCE], table[MOVE], sweep, 2, price_move)
+        _solve(table[COMPLIANCE], table[FORCE], table[MOVE], draw, sweep, 2, price_move)
     else:
-        _solve(table[COMPLIANCE], table[FORCE], table[MOVE], sweep, stores, price_move)
+        _solve(table[COMPLIANCE], table[FORCE], table[MOVE], draw, sweep, stores, price_move)
 
 
 @inner
-def add_price_response(table: Floats, sweep: Floats, stores: int, trail: Floats, response: Floats) -> None:
+def add_price_response(
+    table: Floats, draw: Floats | None, sweep: Floats, stores: int, trail: Floats, response: Floats
+) -> None:
     """Add ∂p(t)/∂price(τ) to the lower triangle of `response` [T, T]. `trail` [S or more, T] is scratch."""
     if stores == 2:
-        _add_price_response(table[COMPLIANCE], sweep, 2, trail, response)
+        _add_price_response(table[COMPLIANCE], draw, sweep, 2, trail, response)
     else:
-        _add_price_response(table[COMPLIANCE], sweep, stores, trail, response)
+        _add_price_response(table[COMPLIANCE], draw, sweep, stores, trail, response)
 
 
 @inlined
-def _factor(soft: Floats, sweep: Floats, stores: int) -> None:
+def _draw(draw: Floats | None, s: int, t: int) -> float:
+    if draw is None:
+        return 1.0
+    return draw[s, t]
+
+
+@inlined
+def _factor(soft: Floats, draw: Floats | None, sweep: Floats, stores: int) -> None:
     curve, carry = on_stack(_SQUARE), on_stack(_SQUARE)
     square, steps = stores * stores, len(sweep)
     for at in range(square):
@@ -75,13 +86,15 @@ def _factor(soft: Floats, sweep: Floats, stores: int) -> None:
         t = max(steps - 1 - back, 0)  # tells the compiler that the index never wraps
         outside = total = soft[P, t] + soft[SHED, t] + soft[SPILL, t]
         for s in range(stores):
-            total += soft[U + s, t]
+            total += _draw(draw, s, t) ** 2 * soft[U + s, t]
             curve[s * stores + s] += 1.0 / soft[U + stores + s, t]
         for s in range(stores):  # I + W × curve, where W is the compliance of u under the supply relation
             for k in range(stores):
                 pull = outside * curve[s * stores + k]
                 for j in range(stores):
-                    pull += soft[U + j, t] * (curve[s * stores + k] - curve[j * stores + k])
+                    if j != s:
+                        own, other = _draw(draw, s, t), _draw(draw, j, t)
+                        pull += other * soft[U + j, t] * (other * curve[s * stores + k] - own * curve[j * stores + k])
                 carry[s * stores + k] = soft[U + s, t] / total * pull
             carry[s * stores + s] += 1.0
         for s in range(stores):  # inverted in place; no pivot is below one
@@ -106,7 +119,9 @@ def _factor(soft: Floats, sweep: Floats, stores: int) -> None:
 
 
 @inlined
-def _solve(soft: Floats, force: Floats, move: Floats, sweep: Floats, stores: int, price_move: Floats) -> None:
+def _solve(
+    soft: Floats, force: Floats, move: Floats, draw: Floats | None, sweep: Floats, stores: int, price_move: Floats
+) -> None:
     later, earlier, work = on_stack(MOST), on_stack(MOST), on_stack(MOST)
     square, steps = stores * stores, len(sweep)
     for s in range(stores):
@@ -117,13 +132,16 @@ def _solve(soft: Floats, force: Floats, move: Floats, sweep: Floats, stores: int
         freed = soft[P, t] * (force[P, t] - price_move[t]) - soft[SHED, t] * force[SHED, t]
         freed += soft[SPILL, t] * force[SPILL, t]
         for s in range(stores):
-            total += soft[U + s, t]
+            total += _draw(draw, s, t) ** 2 * soft[U + s, t]
             later[s] += force[U + stores + s, t]
             work[s] = later[s] + force[U + s, t]
         for s in range(stores):
-            pull = outside * work[s] - freed
+            own = _draw(draw, s, t)
+            pull = outside * work[s] - own * freed
             for j in range(stores):
-                pull += soft[U + j, t] * (work[s] - work[j])
+                if j != s:
+                    other = _draw(draw, j, t)
+                    pull += other * soft[U + j, t] * (other * work[s] - own * work[j])
             pull *= -soft[U + s, t] / total
             move[U + s, t] = pull
             for k in range(stores):
@@ -137,18 +155,26 @@ def _solve(soft: Floats, force: Floats, move: Floats, sweep: Floats, stores: int
             for k in range(stores):
                 stored += sweep[t, s * stores + k] * work[k]
             move[U + stores + s, t], move[U + s, t] = stored, stored - earlier[s]
-            drawn += stored - earlier[s]
+            drawn += _draw(draw, s, t) * (stored - earlier[s])
             earlier[s] = stored
-        p, shed, spill = soft[P, t], soft[SHED, t], soft[SPILL, t]
-        on_p, on_shed, on_spill = force[P, t] - price_move[t], -force[SHED, t], force[SPILL, t]
-        stiff = 1.0 / (p + shed + spill)
-        move[P, t] = -p * stiff * (drawn + shed * (on_p - on_shed) + spill * (on_p - on_spill))
-        move[SHED, t] = shed * stiff * (drawn + p * (on_shed - on_p) + spill * (on_shed - on_spill))
-        move[SPILL, t] = -spill * stiff * (drawn + p * (on_spill - on_p) + shed * (on_spill - on_shed))
+        balance(soft, force, move, t, price_move[t], drawn)
 
 
 @inlined
-def _add_price_response(soft: Floats, sweep: Floats, stores: int, trail: Floats, response: Floats) -> None:
+def balance(soft: Floats, force: Floats, move: Floats, t: int, price_move: float, drawn: float) -> None:
+    """The moves of p, shed and spill that make up for what the storages draw."""
+    p, shed, spill = soft[P, t], soft[SHED, t], soft[SPILL, t]
+    on_p, on_shed, on_spill = force[P, t] - price_move, -force[SHED, t], force[SPILL, t]
+    stiff = 1.0 / (p + shed + spill)
+    move[P, t] = -p * stiff * (drawn + shed * (on_p - on_shed) + spill * (on_p - on_spill))
+    move[SHED, t] = shed * stiff * (drawn + p * (on_shed - on_p) + spill * (on_shed - on_spill))
+    move[SPILL, t] = -spill * stiff * (drawn + p * (on_spill - on_p) + shed * (on_spill - on_shed))
+
+
+@inlined
+def _add_price_response(
+    soft: Floats, draw: Floats | None, sweep: Floats, stores: int, trail: Floats, response: Floats
+) -> None:
     """Read as a Gaussian chain, this is the covariance of Σu over time, and `spread` is that of x(t-1).
 
     `trail` carries the covariance of x with each earlier Σu forwards, so the long loop runs over τ and vectorises.
@@ -163,9 +189,9 @@ def _add_price_response(soft: Floats, sweep: Floats, stores: int, trail: Floats,
         passed = soft[P, t] / outside  # the part of a price move that reaches the storages
         own = passed * (soft[SHED, t] + soft[SPILL, t])
         for s in range(stores):
-            total += soft[U + s, t]
+            total += _draw(draw, s, t) ** 2 * soft[U + s, t]
         for s in range(stores):
-            share[s] = soft[U + s, t] / total
+            share[s] = _draw(draw, s, t) * soft[U + s, t] / total
         for s in range(stores):
             pull[s] = 0.0
             for k in range(stores):
@@ -186,12 +212,13 @@ def _add_price_response(soft: Floats, sweep: Floats, stores: int, trail: Floats,
             fresh[s] = 0.0
             for k in range(stores):
                 fresh[s] += spread[s * stores + k] * pull[k]
-                carried[s * stores + k] = -share[s] * soft[U + k, t]
+                carried[s * stores + k] = -share[s] * _draw(draw, k, t) * soft[U + k, t]
             own += pull[s] * fresh[s]
-            carried[s * stores + s] = share[s] * outside
+            rest = outside
             for k in range(stores):
                 if k != s:
-                    carried[s * stores + s] += share[s] * soft[U + k, t]
+                    rest += _draw(draw, k, t) ** 2 * soft[U + k, t]
+            carried[s * stores + s] = soft[U + s, t] / total * rest
             for k in range(stores):
                 for j in range(stores):
                     carried[s * stores + k] += spread[s * stores + j] * carry[k * stores + j]
@@ -199,7 +226,7 @@ def _add_price_response(soft: Floats, sweep: Floats, stores: int, trail: Floats,
             newest = 0.0
             for k in range(stores):
                 newest += carry[s * stores + k] * (fresh[k] + share[k] * soft[P, t])
-                own += passed * carry[s * stores + k] * share[k] * soft[P, t]
+                own += passed * _draw(draw, s, t) * carry[s * stores + k] * share[k] * soft[P, t]
                 spread[s * stores + k] = 0.0
                 for j in range(stores):
                     spread[s * stores + k] += carry[s * stores + j] * carried[j * stores + k]

@@ -73,8 +73,14 @@ class _Problem:
         self.cells = np.zeros((FIELDS, (points + 3 + len(self.rows)) * steps))
         table = self.cells.reshape(FIELDS, -1, steps)
         self.reactive, self.traded, self.usage = np.split(table, [points + 1, points + 3], axis=1)
-        self.reactive[LOW] = np.append(window.by_point(fleet.q_min_kvar), -upstream.q_max_kvar)[:, None]
-        self.reactive[HIGH] = np.append(window.by_point(fleet.q_max_kvar), upstream.q_max_kvar)[:, None]
+        self.reactive[LOW, :-1], self.reactive[LOW, -1] = (
+            window.by_point(fleet.q_min_kvar)[:, None],
+            -upstream.q_max_kvar,
+        )
+        self.reactive[HIGH, :-1], self.reactive[HIGH, -1] = (
+            window.by_point(fleet.q_max_kvar)[:, None],
+            upstream.q_max_kvar,
+        )
         self.traded[HIGH, 0], self.traded[LOW, 1] = upstream.import_max_kw, -upstream.export_max_kw
         self.traded[LIN] = hours * np.stack([upstream.import_c_per_kwh, upstream.export_c_per_kwh])
         self.usage[HIGH] = window.bound[self.rows] / self.row_size
@@ -107,7 +113,8 @@ class _Problem:
         teams, steps = len(self.fleet.teams), self.window.steps
         response = np.zeros((teams if phase == aggregators.PREDICT else 0, steps, steps))
         results = np.zeros((teams, 3)), np.zeros((teams, 2, steps)), response
-        self.fleet.each_team(aggregators.run_phase, phase, float(first), float(second), self.give, price, *results)
+        asked = self.fleet.gains, self.window.fleet.first_storage, phase, float(first), float(second), self.give, price
+        self.fleet.each_team(aggregators.run_phase, *asked, *results)
         return results
 
     def _by_point(self, per_team: Floats) -> Floats:
@@ -139,6 +146,7 @@ class _Problem:
         response += np.tril(response, -1).transpose(0, 2, 1)
         response[-1] = np.diag(self.traded[COMPLIANCE].sum(axis=0))
         self.error = error = self.on_p @ self.sold + self.on_q @ self.reactive[VALUE]
+        error[0] += self.window.bought_losses_kw
         error[2:] -= self.usage[VALUE]
         self.response = response
 

@@ -3,10 +3,10 @@
 import re
 from datetime import timedelta, timezone, tzinfo
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field
 
 from feedermarket_core.errors import did_you_mean
 from feedermarket_core.validation import Checked
@@ -27,6 +27,14 @@ def zone_named(name: str) -> tzinfo:
     except (KeyError, ValueError, OSError):
         hint = did_you_mean(name, available_timezones()) or " Write it like 'Australia/Sydney' or 'UTC+10'."
         raise ValueError(f"{name!r} is not a time zone.{hint}") from None
+
+
+def _is_a_zone(name: str) -> str:
+    zone_named(name)
+    return name
+
+
+Zone = Annotated[str, AfterValidator(_is_a_zone)]
 
 
 class MeterSettings(Checked):
@@ -51,7 +59,7 @@ class MeterSettings(Checked):
     sign: Literal["import", "export"] | None = None
     """Which flow is positive in the file: "import" (drawn from the grid) or "export". Unset, as the file says."""
 
-    timezone: str | None = None
+    timezone: Zone | None = None
     """Clock of times without an offset, such as "Australia/Perth" or "UTC+10". Unset, the format's or the run's."""
 
     day_first: bool | None = None
@@ -74,10 +82,3 @@ class MeterSettings(Checked):
     duplicates: Literal["refuse", "first", "last", "sum"] = "refuse"
     """Differing readings of one interval: "refuse" the file, keep the "first" or "last" in it, or "sum" them.
     Equal readings count once, except under "sum"."""
-
-    @field_validator("timezone")
-    @classmethod
-    def _is_a_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            zone_named(name)
-        return name

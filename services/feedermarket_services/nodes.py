@@ -1,0 +1,121 @@
+"""Clearing with no coordinator. A process hosts an agent for each node, and each talks only to its neighbours."""
+
+import asyncio
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import RunError
+from feedermarket_core.market.fleet import Fleet
+from feedermarket_core.market.private.admm import STRICTNESS, give_up
+from feedermarket_core.market.private.peer import Peer, Tally
+from feedermarket_core.market.private.splitting import MOST_ITERATIONS
+from feedermarket_core.messages.aggregator import Capability, connections_of
+from feedermarket_core.messages.setup import Setup
+from feedermarket_core.messages.talk import NodeResult, Sweep
+from feedermarket_services.bus.connection import Bus
+from feedermarket_services.bus.inbox import Inbox
+from feedermarket_services.bus.talk import Line, fleet_at
+from feedermarket_services.service import START_PATIENCE_S, Service, all_of, at_step
+
+
+def agent_of(node: str) -> str:
+    return f"node:{node}"
+
+
+class Nodes(Service):
+    def __init__(self, bus: Bus) -> None:
+        super().__init__(bus, Inbox(bus, [Capability]))
+
+    async def serve(self) -> None:
+        setup = await self.inbox.catch_up()
+        if setup.clearing != "peer":
+            return
+        agents = [_Agent(self.bus, self.inbox, setup, node) for node in range(len(setup.grid.nodes))]
+        await all_of(*(agent.listen() for agent in agents))
+        with at_step(0):
+            await all_of(*(agent.clear() for agent in agents))
+
+
+class _Agent:
+    def __init__(self, bus: Bus, inbox: Inbox, setup: Setup, node: int) -> None:
+        grid, self._bus, self._inbox, self._setup, self._node = setup.grid, bus, inbox, setup, node
+        self._name, self._fleet = agent_of(grid.nodes[node]), fleet_at(grid.nodes[node])
+        self._parents = [agent_of(grid.nodes[grid.parent[node - 1]])] if node else []
+        self._children = [agent_of(grid.nodes[line + 1]) for line in np.flatnonzero(grid.parent == node)]
+        self._own = np.flatnonzero(grid.points[setup.point] == node).tolist()
+        self._neighbours, self._aggregators = Line(bus, setup), Line(bus, setup)
+        self._iteration = 0
+
+    async def listen(self) -> None:
+        await self._neighbours.listen(self._name)
+        await self._aggregators.listen(self._name)
+
+    async def clear(self) -> None:
+        peer, residuals, steps = await self._join(), [], self._setup.window_steps(0)
+        for self._iteration in range(MOST_ITERATIONS):
+            signals = peer.signals
+            plans = await self._aggregators.ask(self._fleet, self._name, 0, self._own, signals)
+            below = [own.reshape(steps, 3, 5) for own in await self._hear("offer", self._children)]
+            await self._tell("offer", self._parents, peer.upward(plans, below).reshape(steps, -1))
+            above = await self._hear("prices", self._parents)
+            await self._tell("prices", self._children, peer.downward(above[0] if above else None))
+            tally = peer.tally([_tally_in(own) for own in await self._hear("tally", self._children)])
+            await self._tell("tally", self._parents, own := np.append(tally.sums, tally.worst)[None])
+            verdict = [*await self._hear("verdict", self._parents), own][0]
+            await self._tell("verdict", self._children, verdict)
+            certificate = (whole := _tally_in(verdict)).certificate()
+            residuals.append(list(certificate.known().values()))
+            if not any(certificate.failures(STRICTNESS)):
+                return await self._bus.publish(self._result(peer, np.array(residuals)))
+            peer.advance(whole)
+        raise give_up(certificate)
+
+    async def _join(self) -> Peer:
+        setup, steps = self._setup, self._setup.window_steps(0)
+        names = [setup.aggregators[i] for i in self._own]
+        await self._inbox.until(lambda: self._inbox.by_sender(Capability, 0).keys() >= set(names))
+        own = connections_of([self._inbox.by_sender(Capability, 0)[name] for name in names], steps)
+        return Peer(setup.window(0, Fleet.empty(0, steps)), self._node, own, setup.homes_at_points)
+
+    async def _tell(self, phase: Any, receivers: list[str], values: Floats) -> None:
+        for receiver in receivers:
+            await self._neighbours.send(
+                receiver, Sweep(sender=self._name, step=0, call=self._iteration, phase=phase, values=values)
+            )
+
+    async def _hear(self, phase: str, senders: list[str]) -> list[Floats]:
+        """The sweeps alternate, so nothing of a later phase can come first."""
+        heard: dict[str, Floats] = {}
+        try:
+            async with asyncio.timeout(self._setup.deadline_s + START_PATIENCE_S * (not self._iteration)):
+                while not heard.keys() >= set(senders):
+                    sweep = await self._neighbours.heard.get()
+                    if isinstance(sweep, Sweep) and (sweep.call, sweep.phase) == (self._iteration, phase):
+                        heard[sweep.sender] = sweep.values
+        except TimeoutError:
+            raise RunError(
+                f"{min(set(senders) - heard.keys())} fell silent. Peers do not recover from a lost message."
+            ) from None
+        return [heard[sender] for sender in senders]
+
+    def _result(self, peer: Peer, residuals: Floats) -> NodeResult:
+        steps, is_root = self._setup.window_steps(0), not self._parents
+        return NodeResult(
+            sender=self._name,
+            step=0,
+            aggregators=self._own,
+            signals=peer.signals.price.reshape(-1, steps),
+            plans=peer.plans.reshape(-1, steps),
+            slope=peer.signals.slope,
+            limits=[self._setup.grid.rows[row] for row in peer.voltage_rows + peer.thermal_rows],
+            limit_c=peer.limit_c(),
+            prices=peer.at_node[:2],
+            upstream=peer.upstream[: 2 * is_root],
+            residuals=residuals[: len(residuals) * is_root],
+        )
+
+
+def _tally_in(values: Floats) -> Tally:
+    return Tally(values[0, :-3], values[0, -3:])

@@ -1,0 +1,86 @@
+"""A fleet file: a row for each aggregator or home."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from feedermarket_core import limits
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.readers.table import Table, name_key, read_table
+
+_SMALLEST = 1e-9
+SIZES = ("solar_kwp", "ev_kwh", "battery_kwh", "charger_kw", "connection_kw", "reactive_kvar")  # of the whole row
+_RANGES = dict.fromkeys((*SIZES, "ev_weight", "battery_weight", "terminal_weight"), (0.0, limits.MAGNITUDE)) | {
+    "homes": (1, limits.HOMES_PER_AGGREGATOR),
+    "connection_kw": (_SMALLEST, limits.MAGNITUDE),
+    "wear_weight": (_SMALLEST, limits.MAGNITUDE),
+    "initial_charge": (0.0, 1.0),
+    "efficiency": (0.01, 1.0),
+}
+_TEXTS = {"aggregator": ("aggregator", "aggregator_id"), "node": ("node", "bus"), "meter": ("meter", "meter_id", "nmi")}
+_LABELS = ("id", "home", "name")  # they name the aggregator, where nothing else does
+_IGNORED = ("note", "notes", "comment", "address")
+_KNOWN = (*_RANGES, *(name for names in _TEXTS.values() for name in names), *_LABELS, *_IGNORED)
+
+
+@dataclass(frozen=True)
+class FleetFile:
+    """Blank texts and NaN stand for what the file leaves to the scenario."""
+
+    table: Table
+    aggregator: list[str]
+    node: list[str]  # as the feeder spells it
+    meter: list[str]
+    numbers: dict[str, Floats]
+
+
+def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
+    """`nodes` are the feeder's, where it is known."""
+    table = read_table(path, _KNOWN)
+    known = set(map(name_key, _KNOWN))
+    problems = [
+        f"{table.source}: the column {name or column + 1!r} is unknown."
+        + (did_you_mean(name, _KNOWN) or f" The columns are {', '.join(_KNOWN)}.")
+        for column, name in enumerate(table.names)
+        if name_key(name) not in known and (name or any(table.texts(column)))
+    ]
+    if problems:
+        raise InputError(*problems)
+    if len(table) > limits.HOMES:
+        raise InputError(f"{table.source}: has {len(table):,} rows. The limit is {limits.HOMES:,}.")
+    texts = {}
+    for key, names in _TEXTS.items():
+        column = table.require(*names) if key == "node" else table.find(*names, *_LABELS * (key == "aggregator"))
+        texts[key] = [""] * len(table) if column is None else table.texts(column)
+        if column is not None and key != "meter":
+            for row, text in enumerate(texts[key]):
+                if not 0 < len(text) <= limits.NAME_CHARACTERS:
+                    cause = f"is longer than {limits.NAME_CHARACTERS} characters" if text else "is blank"
+                    raise InputError(f"{table.place(row, column)}: {cause}.")
+    numbers = {name: _numbers(table, name, column) for name in _RANGES if (column := table.find(name)) is not None}
+    spelled = texts["node"] if nodes is None else _as_the_feeder_spells(table, texts["node"], nodes)
+    return FleetFile(table, texts["aggregator"], spelled, texts["meter"], numbers)
+
+
+def _numbers(table: Table, name: str, column: int) -> Floats:
+    values, (low, high) = table.numbers(column), _RANGES[name]
+    if (bad := (values < low) | (values > high) | ((name == "homes") & (values % 1 > 0))).any():
+        wanted = "above 0" if low == _SMALLEST else f"{'a whole number ' * (name == 'homes')}from {low:g} to {high:g}"
+        raise InputError(f"{table.place(row := int(bad.argmax()), column)}: should be {wanted}, not {values[row]:g}.")
+    return values
+
+
+def _as_the_feeder_spells(table: Table, written: list[str], nodes: Sequence[str]) -> list[str]:
+    spelling = {node.casefold(): node for node in nodes} | {node: node for node in nodes}
+    found = [spelling.get(node) or spelling.get(node.casefold(), "") for node in written]
+    if unknown := np.flatnonzero([not node for node in found])[:10].tolist():
+        raise InputError(
+            *(
+                f"{table.place(row)}: {written[row]!r} is not a node of the feeder.{did_you_mean(written[row], nodes)}"
+                for row in unknown
+            )
+        )
+    return found

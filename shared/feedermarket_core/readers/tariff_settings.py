@@ -1,0 +1,37 @@
+"""The `[tariff]` table of a scenario."""
+
+from pathlib import Path
+from typing import Literal
+
+from feedermarket_core.readers.meters.settings import Zone
+from feedermarket_core.validation import Checked, Size
+
+PriceUnit = Literal["c/kWh", "$/kWh", "$/MWh"]
+
+
+class TariffSettings(Checked):
+    """A price series, in place of the upstream grid's time-of-use bands."""
+
+    file: Path | None = None
+    """A table with a column of times, and one of prices or one each for import and export. AEMO's price files work."""
+
+    import_margin_c_per_kwh: Size = 0.0
+    """Added to the file's price on imports, as for network charges (c/kWh)."""
+
+    unit: PriceUnit | None = None
+    """ "c/kWh", "$/kWh" or "$/MWh". Unset, as the file says."""
+
+    stamp: Literal["start", "end"] | None = None
+    """Whether a time marks the "start" or the "end" of its interval. Unset, as the file says."""
+
+    timezone: Zone | None = None
+    """Clock of times without an offset. Unset, the format's or the run's."""
+
+    day_first: bool | None = None
+    """Whether 01/07/2012 is 1 July (true) or January 7 (false). Unset, the dates must show it."""
+
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark. Unset, the numbers must show it."""
+
+    sheet: str | None = None
+    """Name of the sheet, where a workbook has several."""

@@ -1,0 +1,119 @@
+"""The game (7)-(8): nobody regrets a logged trade, and the price player has no better move."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import RunError
+from feedermarket_core.market import reference
+from feedermarket_core.market.certificate import BALANCE_SHARE, DUAL_C_PER_KWH, OWN_LIMIT_KW, ROW_SHARE, capacity_kw
+from feedermarket_core.market.fleet import Fleet
+from feedermarket_core.market.response import best_sale_kw
+from feedermarket_core.market.window import SolverError, Terms
+from feedermarket_core.record.round import Round
+from feedermarket_core.scenario.guests import Guest
+
+REGRET_SHARE = 1e-6  # of what an aggregator's whole range of power is worth in a step, at the window's largest price
+
+_AT_ONCE = 50  # aggregators
+
+
+class Equilibrium:
+    """A check of each round, which remembers every aggregator's largest regret."""
+
+    def __init__(self, count: int, guests: Mapping[str, Guest]) -> None:
+        self.regret_c, self.allowed_c, self.step = np.zeros(count), np.zeros(count), np.full(count, -1)
+        self._guests = guests
+
+    def __call__(self, played: Round, previous: Round | None) -> Iterator[str]:
+        setup, fleet = played.setup, played.window.fleet
+        terms = played.notice.terms(setup, slice(None))
+        largest = max(float(np.abs(terms.energy_c_per_kwh).max()), played.window.price_unit_c_per_kwh)
+        within = REGRET_SHARE * largest + DUAL_C_PER_KWH * setup.is_private
+        allowed_c = (
+            setup.step_hours
+            * within
+            * np.maximum(fleet.p_max_kw - fleet.p_min_kw + fleet.q_max_kvar - fleet.q_min_kvar, 1)
+        )
+        try:
+            regret_c = self._regret_c(played, previous, terms)
+        except SolverError as error:
+            raise RunError(f"step {played.step}: the regrets could not be found: Clarabel failed: {error}.") from None
+        worse = (regret_c > self.regret_c) | (self.step < 0)
+        self.regret_c[worse], self.allowed_c[worse], self.step[worse] = regret_c[worse], allowed_c[worse], played.step
+        if count := int((~(regret_c <= allowed_c)).sum()):
+            i = (regret_c / allowed_c).argmax()
+            yield (
+                f"{count:,} of the aggregators could have done better at the posted prices, {setup.aggregators[i]} by "
+                f"{regret_c[i]:.3g} c ({allowed_c[i]:.2g} c is allowed)"
+            )
+        yield from _check_price_player(played, within)
+
+    def _regret_c(self, played: Round, previous: Round | None, terms: Terms) -> Floats:
+        """[N]. Reactive power is linear, so its part needs no solver."""
+        setup, fleet, p_kw = played.setup, played.window.fleet, played.dispatch.p_kw[:, 0]
+        reactive, q_kvar = terms.reactive_c_per_kvarh[:, 0], played.dispatch.q_kvar[:, 0]
+        regret_c = setup.step_hours * (
+            np.maximum(reactive * fleet.q_min_kvar, reactive * fleet.q_max_kvar) - reactive * q_kvar
+        )
+        built_in = len(fleet) - len(setup.guests)
+        for start in range(0, built_in, _AT_ONCE):
+            stop = min(start + _AT_ONCE, built_in)
+            own = fleet.part(start, stop), terms.part(start, stop)
+            regret_c[start:stop] += _best_c(*own, None) - _best_c(*own, p_kw[start:stop])
+        for i, name in enumerate(setup.guests, built_in):
+            with (guest := self._guests[name]).blamed():
+                window = guest.window(setup.timeline, played.step, fleet.steps, _state_before(guest, previous))
+                regret_c[i] += window.respond(terms.part(i, i + 1)).payoff_c
+                regret_c[i] -= window.respond(terms.part(i, i + 1), p_kw[i]).payoff_c
+        return regret_c
+
+
+def _best_c(fleet: Fleet, terms: Terms, first_kw: Floats | None) -> Floats:
+    plan = reference.respond(fleet, terms, first_kw)
+    p_kw = best_sale_kw(fleet, terms, plan.u_kw, 0.0)
+    if first_kw is not None:
+        p_kw[:, 0] = first_kw
+    shed_kw = np.maximum(p_kw + fleet.by_owner(plan.u_kw) - fleet.net_supply_kw - 2 * reference.FIXED_WITHIN_KW, 0)
+    utility_c = fleet.utility_c(plan.u_kw, shed_kw, terms.step_hours, terms.lost_load_c_per_kwh, plan.missed_kwh)
+    return utility_c + terms.step_hours * (terms.energy_c_per_kwh * p_kw).sum(axis=1)
+
+
+def _check_price_player(played: Round, within_c_per_kwh: float) -> Iterator[str]:
+    """It could gain from an imbalance, which the audit rules out, or from a price on a limit that is not reached."""
+    window, settlement, prices = played.window, played.settlement, played.prices
+    slack = window.bound[:, 0] - window.grid.usage(np.array(settlement.node_kw), np.array(settlement.node_kvar))
+    felt = prices.limit_c[:, 0] * window.grid.row_size / window.step_hours > within_c_per_kwh
+    for row in np.flatnonzero(felt & (slack > 10 * ROW_SHARE * window.grid.bound))[:3]:
+        yield f"{window.grid.rows[row]} has a price, but {slack[row] / window.grid.bound[row]:.2%} of it is unused"
+    upstream, (import_kw, export_kw, reach_kvar) = window.upstream, window.upstream.limits()[:, 0]
+    margins = prices.energy_c_per_kwh[0] - np.array([upstream.import_c_per_kwh[0], upstream.export_c_per_kwh[0]])
+    for traded, margin, low, high in (
+        (max(settlement.upstream_kw, 0), margins[0], 0, import_kw),
+        (min(settlement.upstream_kw, 0), margins[1], -export_kw, 0),
+        (settlement.upstream_kvar, prices.reactive_c_per_kvarh[0], -reach_kvar, reach_kvar),
+    ):
+        if abs(margin) > 2 * within_c_per_kwh and abs(
+            traded - (high if margin > 0 else low)
+        ) > BALANCE_SHARE * capacity_kw(window):
+            yield "the upstream grid would trade otherwise at the posted prices"
+
+
+def _state_before(guest: Guest, previous: Round | None) -> Floats:
+    states = {state.sender: state.own_state for state in previous.states} if previous else {}
+    return np.array(states.get(guest.id) or guest.x0)
+
+
+def check_guests(guests: Mapping[str, Guest], played: Round, previous: Round | None) -> Iterator[str]:
+    """Each of the users' own participants did what its code does."""
+    setup = played.setup
+    for state in [own for own in played.states if own.sender in guests] if previous or not played.step else []:
+        guest, own = guests[state.sender], setup.workers[state.sender]
+        with guest.blamed():
+            window = guest.window(setup.timeline, played.step, played.window.steps, _state_before(guest, previous))
+            plan = window.respond(played.notice.to_answer(setup, guest.connection(played.window.steps), own))
+        due = [plan.p_kw[0], guest.utility_c(setup.timeline, played.step, plan), *plan.next_state]
+        logged = [played.dispatch.p_kw[own.start, 0], state.own_utility_c or 0.0, *(state.own_state or [])]
+        if len(due) != len(logged) or not np.allclose(logged, due, rtol=1e-5, atol=OWN_LIMIT_KW):
+            yield f"the trade, state or utility of {guest.id} is not what {guest.model} gives"

@@ -1,0 +1,31 @@
+"""How evenly envelopes and incomes fall, by distance from the root."""
+
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.messages.setup import Setup
+
+
+def per_home(setup: Setup, envelope_kw: Floats, income_c: Floats) -> tuple[Floats, Floats, Floats]:
+    """[K] each: homes, and a home's mean export limit and total income. The tables are [steps, K]."""
+    homes = setup.homes_at_points
+    return homes, envelope_kw.mean(axis=0) / homes, income_c.sum(axis=0) / homes
+
+
+def fairness(setup: Setup, envelope_kw: Floats, income_c: Floats) -> dict[str, Any]:
+    """Homes at one node count as alike. `near` and `far` are the half of them on either side of the median distance."""
+    homes, limit_kw, earned_c = per_home(setup, envelope_kw, income_c)
+    distance_ohm = setup.grid.distance_ohm[setup.grid.points]
+    order, near = np.argsort(distance_ohm, kind="stable"), np.zeros(len(homes))
+    near[order] = np.diff(np.minimum(np.cumsum(homes[order]), homes.sum() / 2), prepend=0)
+    columns = {"distance_ohm": distance_ohm, "envelope_kw_per_home": limit_kw, "income_c_per_home": earned_c}
+    square = homes.sum() * (homes @ limit_kw**2)
+    return {
+        "envelope_jain_index": float((homes @ limit_kw) ** 2 / square) if square else 1.0,
+        **{
+            half: {name: float(np.average(values, weights=weights)) for name, values in columns.items()}
+            for half, weights in (("near", near), ("far", homes - near))
+        },
+    }

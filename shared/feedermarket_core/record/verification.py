@@ -1,0 +1,37 @@
+"""Everything that `verify` checks."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+from feedermarket_core.errors import InputError, RunError
+from feedermarket_core.record.audit import Check, audit
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.guests import invite, named_again
+
+if TYPE_CHECKING:
+    from feedermarket_core.record.equilibrium import Equilibrium
+
+
+def verification(
+    folder: RunFolder, equilibrium: bool, participants: Sequence[str]
+) -> tuple[Iterator[str], "Equilibrium | None"]:
+    """The problems as they are found, and what gathers the regrets meanwhile."""
+    try:
+        setup = folder.setup
+    except RunError as error:
+        return iter([str(error)]), None
+    if not (equilibrium or setup.guests or participants):
+        return audit(folder), None
+    from feedermarket_core.record.equilibrium import Equilibrium, check_guests  # slow to import
+
+    if equilibrium and setup.clearing == "none":
+        raise InputError(f"{folder.path}: had no market, so it has no equilibrium to check.")
+    scenario = named_again(load_scenario(folder.path / "scenario.toml", {}), participants)
+    guests = invite(scenario, setup.timeline, setup.grid.nodes, [])
+    if list(guests) != setup.guests:
+        return iter(["scenario.toml does not list the participants that the log has."]), None
+    game = Equilibrium(len(setup.aggregators), guests) if equilibrium else None
+    checks: list[Check] = [partial(check_guests, guests)]
+    return audit(folder, [*checks, game] if game else checks), game

@@ -1,0 +1,75 @@
+"""Events, as the steps in which they hold."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import Literal
+
+import numpy as np
+
+from feedermarket_core.arrays import Flags
+from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.scenario.settings.time import EventSettings
+from feedermarket_core.scenario.timeline import Timeline, on_the_clock
+from feedermarket_core.validation import Checked
+
+
+class Event(Checked):
+    kind: Literal["outage", "derate", "cloud", "leave"]
+    start: int
+    stop: int
+    """The first step in which it no longer holds."""
+    announced: bool
+    target: str | None = None
+    """The far node of the line that is derated, or the aggregator that leaves."""
+    value: float | None = None
+    """The line's new rating in kVA, or the share of the solar that is left."""
+
+    def expected(self, now: int, steps: int) -> Flags:
+        """[steps] from `now`. An unannounced event is unknown until it starts, and then nobody knows when it ends."""
+        ahead = now + np.arange(steps) if self.announced else np.full(steps, now)
+        return (self.start <= ahead) & (ahead < self.stop)
+
+
+def place_events(
+    stated: Sequence[EventSettings], timeline: Timeline, steps: int, nodes: Sequence[str], ids: Sequence[str]
+) -> list[Event]:
+    """An event holds in every step that it touches. It must start within the run's `steps`."""
+    events, problems = [], []
+    for at, own in enumerate(stated):
+        place, minute = f"events[{at}]", _minutes_into_the_run(own.at, timeline, f"events[{at}].at")
+        if not 0 <= minute < steps * timeline.step_minutes:
+            span = f"{timeline.time_of(0):%Y-%m-%d %H:%M} to {timeline.time_of(steps):%Y-%m-%d %H:%M}"
+            problems.append(f"{place}.at: lies outside the run, which goes from {span}.")
+        problems += _unknown(f"{place}.line", own.line, nodes[1:], "the far node of a line")
+        problems += _unknown(f"{place}.aggregator", own.aggregator, ids, "a built-in aggregator")
+        stop = (
+            timeline.steps if own.hours is None else np.ceil((minute + 60 * own.hours) / timeline.step_minutes - 1e-9)
+        )
+        events.append(
+            Event(
+                kind=own.kind,
+                start=minute // timeline.step_minutes,
+                stop=int(min(stop, timeline.steps)),
+                announced=own.announced,
+                target=own.line or own.aggregator,
+                value=own.limit_kva or own.solar_share,
+            )
+        )
+    if {event.target for event in events if event.kind == "leave"} >= set(ids):
+        problems.append("events: every aggregator leaves. One has to stay.")
+    if problems:
+        raise InputError(*problems)
+    return events
+
+
+def _minutes_into_the_run(at: datetime | str, timeline: Timeline, place: str) -> int:
+    """A time of day is its first occurrence."""
+    if isinstance(at, datetime):
+        return round((on_the_clock(at, timeline.timezone, place).timestamp() - timeline.start.timestamp()) / 60)
+    by_minute = Timeline(timeline.start, timeline.timezone, 1, 2 * 1440).wall_minutes % 1440
+    return int(np.argmax(by_minute == int(at[:2]) * 60 + int(at[3:])))
+
+
+def _unknown(place: str, name: str | None, known: Sequence[str], what: str) -> Iterator[str]:
+    if name is not None and name not in known:
+        yield f"{place}: {name!r} is not {what}.{did_you_mean(name, known[:2000])}"

@@ -1,0 +1,136 @@
+"""The homes, their storage and their forecasts."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from feedermarket_core import limits
+from feedermarket_core.grid.feeder import Name
+from feedermarket_core.scenario.settings.kinds import Count, Share, ShareRange, SizeRange
+from feedermarket_core.validation import Checked, Positive, Size
+
+Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
+
+
+class FleetSettings(Checked):
+    """The aggregators. Each home has a car and a battery, and an aggregator pools each kind into one storage."""
+
+    file: Path | None = None
+    """A table with a row for each aggregator or home: its node, and any of its meter, storage, limits and weights.
+    What it leaves out is as set here."""
+
+    aggregators: Count | None = Field(default=None, le=limits.AGGREGATORS)
+    """How many. Unset, 300, or as many as suit the loads in feeder.file."""
+
+    homes_per_aggregator: Count | None = Field(default=None, le=limits.HOMES_PER_AGGREGATOR)
+    """Homes that each speaks for. Unset, 11, or as many as suit the loads in feeder.file, or one to a row of the
+    file above."""
+
+    nodes: list[Name] | None = Field(default=None, min_length=1, max_length=limits.NODES)
+    """Nodes that get equal numbers of aggregators, from the least solar (with meters, net supply) to the most. Unset,
+    where feeder.file has loads, the paper's ten nodes, or all but the root of your own feeder."""
+
+    connection_kw: Positive = 15.0
+    """Import and export limit of a home (kW)."""
+
+    reactive_kvar: Size = 0.33
+    """Reactive power that a home can supply or absorb (kvar)."""
+
+    charger_kw: Size = 6.6
+    """Charging and discharging limit of each car and each battery (kW)."""
+
+    ev_kwh: SizeRange = (0.0, 75.0)
+    """Range from which each car's capacity is drawn (kWh)."""
+
+    battery_kwh: SizeRange = (0.0, 75.0)
+    """Range from which each battery's capacity is drawn (kWh)."""
+
+    initial_charge: ShareRange = (0.2, 0.5)
+    """Range from which each starting charge is drawn (share of capacity)."""
+
+    charge_band: ShareRange = (0.2, 0.85)
+    """Limits on the charge (share of capacity). The upper one is also the charge that owners want."""
+
+    efficiency: Efficiency = 0.9
+    """η in x' = x + η u Δ, in both directions as in the paper (no unit)."""
+
+    ev_leaves_h: tuple[Size, Size] = (8.0, 1.8)
+    """Mean and standard deviation of the time at which a car leaves (hours on the wall clock)."""
+
+    ev_returns_h: tuple[Size, Size] = (17.0, 2.2)
+    """Mean and standard deviation of the time at which it is home again (hours on the wall clock)."""
+
+    wear_weight: Positive = 0.02
+    """ϑ1, the cost of storage power (c/kW²). All four weights are for 11 homes and a half-hour, and are scaled so that
+    a home behaves alike at any aggregator size or step length."""
+
+    ev_weight: Size = 2e-4
+    """ϑ2, the cost of the cars' distance from the wanted charge (c/kWh²)."""
+
+    battery_weight: Size = 2e-5
+    """ϑ3, the same for the batteries (c/kWh²)."""
+
+    terminal_weight: Size = 0.04
+    """ϑ4, the same for both at the end of a window (c/kWh²)."""
+
+    weight_spread: float = Field(default=0.0, strict=True, ge=0, le=2)
+    """How much preferences differ: each aggregator's four weights are drawn around those above, with this standard
+    deviation of their logarithm (no unit)."""
+
+
+class StorageSettings(Checked):
+    """How cars and batteries work. All but `model` and `ev_discharges` apply only to the physical model."""
+
+    model: Literal["paper", "physical"] = "paper"
+    """In the "paper", storage loses nothing and cars use no energy. In the "physical" model, fleet.efficiency is lost
+    in each direction, storage leaks, and cars drive."""
+
+    ev_discharges: bool = True
+    """Whether cars can give power back."""
+
+    discharge_efficiency: Efficiency | None = None
+    """Share of the energy taken out that is delivered (no unit). Unset, as for charging."""
+
+    self_discharge_per_day: float = Field(default=0.002, strict=True, ge=0, le=0.5)
+    """Share of the stored energy that leaks away in a day (no unit)."""
+
+    ev_drive_kwh: Size = 7.0
+    """What a car uses on its daily trip (kWh), but at most what lies between its floor and its leaving charge."""
+
+    ev_leaving_charge: Share = 0.6
+    """The charge that a car wants when it leaves (share of capacity, kept within fleet.charge_band)."""
+
+    missed_c_per_kwh: Positive = 60.0
+    """Cost of energy that a car lacks when it leaves, and buys on the road (c/kWh)."""
+
+
+class ForecastSettings(Checked):
+    """What aggregators expect of load and solar. The current step is always measured."""
+
+    method: Literal["perfect", "persistence", "noisy", "file"] = "perfect"
+    """ "perfect" foresight; "persistence" (the same time yesterday, else the latest measurement); "noisy" (the truth
+    with a seeded error); or from a "file"."""
+
+    error: float = Field(default=0.3, strict=True, ge=0, le=2)
+    """Of noisy forecasts, 24 hours ahead (standard deviation of the logarithm). It grows with the square root of the
+    lead time."""
+
+    file: Path | None = None
+    """Forecasts for the meters of meters.file, written and read like that file."""
+
+    @model_validator(mode="after")
+    def _file_fits_the_method(self) -> Self:
+        if self.method == "file" and self.file is None:
+            raise ValueError('the method "file" needs forecast.file.')
+        if self.file and "method" not in self.model_fields_set:
+            raise ValueError('forecast.file is used only with forecast.method = "file". Set that too.')
+        return self
+
+
+class ParticipantSettings(Checked):
+    model: str = Field(pattern=r"^.+:[A-Za-z_]\w*$")
+    node: Name
+    id: Name | None = None
+    count: Count = Field(default=1, le=limits.OWN_PARTICIPANTS)
+    parameters: dict[str, Any] = Field(default_factory=dict)

@@ -1,0 +1,78 @@
+"""The feeder, and the grid behind it."""
+
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from feedermarket_core.grid.feeder import Line, Name
+from feedermarket_core.scenario.settings.kinds import Bands
+from feedermarket_core.validation import Checked, Positive, Size
+
+
+class FeederSettings(Checked):
+    """The network. With neither a file nor lines, the paper's modified IEEE 13-node feeder."""
+
+    file: Path | None = None
+    """Your own feeder: OpenDSS, pandapower JSON, MATPOWER, or a table of lines in CSV or Excel."""
+
+    lines: list[Line] | None = None
+    """Or your own feeder here, as [{ from = "0", to = "1", r_ohm = 0.07, x_ohm = 0.2, limit_kva = 400 }, ...]. The
+    rating is optional."""
+
+    root: Name | None = None
+    """The node at the substation. Unset, the file's source, or where the first line starts."""
+
+    base_kv: Positive | None = None
+    """Nominal voltage (kV). Unset, the file's, or else 2.4. To stress the built-in feeder alike, scale it with the
+    square root of the fleet's size."""
+
+    v_root_pu: Positive | None = None
+    """Voltage at the root (pu). Unset, the file's, or else 1."""
+
+    v_min_pu: Positive | None = None
+    """Lowest voltage allowed (pu). Unset, 0.95, or 0.01 below the lowest voltage without the market."""
+
+    v_max_pu: Positive | None = None
+    """Highest voltage allowed (pu). Unset, 1.05, or 0.01 above the highest voltage without the market."""
+
+    background: Literal["none", "others", "all"] = "others"
+    """Which of the file's loads stay, outside the market: "none", the "others" at nodes that get no aggregator, or
+    "all". They are constant, and fed from the root."""
+
+    background_scale: Size = 1.0
+    """Factor on those loads (no unit)."""
+
+    sheet: str | None = None
+    """Name of the sheet, where a workbook has several."""
+
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark of a table of lines. Unset, the numbers must show it."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.file and self.lines is not None:
+            raise ValueError("has both a file and lines. Keep one.")
+        return self
+
+
+class UpstreamSettings(Checked):
+    """The grid behind the root."""
+
+    connected: bool = False
+    """Whether the feeder can trade with it. If not, the feeder is an island, as in the paper."""
+
+    import_c_per_kwh: Bands = Field(default={"00:00": 12.0, "07:00": 22.0, "15:00": 45.0, "21:00": 22.0, "22:00": 12.0})
+    """What the feeder pays (c/kWh): one price, or prices by the time at which they start."""
+
+    export_c_per_kwh: Bands = Field(default={"00:00": 5.0, "10:00": -2.0, "14:00": 5.0})
+    """What the feeder is paid (c/kWh), never more than it pays at that time."""
+
+    import_max_kw: Size | None = None
+    """Most that the feeder can buy (kW). Unset, it does not bind."""
+
+    export_max_kw: Size | None = None
+    """Most that the feeder can sell (kW). Unset, it does not bind."""
+
+    q_max_kvar: Size | None = None
+    """Most reactive power either way, which is free (kvar). Unset, it does not bind."""

@@ -1,0 +1,46 @@
+"""The market's rules."""
+
+from typing import Literal
+
+from feedermarket_core.scenario.settings.kinds import Share
+from feedermarket_core.validation import Checked, Positive, Size
+
+Solver = Literal["auto", "fast", "scs", "clarabel", "piqp"]
+Clearing = Literal["central", "admm", "peer", "none"]
+
+
+class MarketSettings(Checked):
+    """The rules, and how prices are found."""
+
+    clearing: Clearing = "central"
+    """ "central": the coordinator is told everything. "admm": it is told only planned injections. "peer": neighbouring
+    nodes clear one window among themselves. "none": no market, and each home pays the upstream tariff."""
+
+    solver: Solver = "auto"
+    """ "auto" tries "fast", "piqp", "clarabel" and "scs" until one is certified. A named solver has no fallback."""
+
+    reactive_trading: bool = True
+    """Whether aggregators trade reactive power. If not, theirs is zero."""
+
+    limit_trading: bool = True
+    """Whether aggregators trade their envelopes. If not, each must stay inside its own."""
+
+    export_limit_kw: Size = 5.0
+    """With no market, the fixed export limit of a home (kW)."""
+
+    lost_load_c_per_kwh: Positive = 1500.0
+    """The cost of load that is shed (c/kWh)."""
+
+
+class EnvelopeSettings(Checked):
+    """The operating envelopes that the DNSP issues."""
+
+    export_kept: Share = 0.999
+    """Share of the largest total export that envelopes must allow. The rest buys evenness, and moves incomes."""
+
+    sharing: Literal["paper", "equal_kw", "solar"] = "paper"
+    """Who gets the envelope: by problem (3) of the "paper", "equal_kw" for every home, or in proportion to the size of
+    the "solar"."""
+
+    ac_safe: bool = False
+    """Whether limits are corrected by an AC power flow until the executed step holds on the real feeder."""

@@ -1,0 +1,64 @@
+"""The run's steps, and the load and solar in them: as they come, and as they are forecast."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import InputError
+from feedermarket_core.scenario.draws import Purpose
+from feedermarket_core.scenario.outlook import error_draws
+from feedermarket_core.scenario.profiles import Metering, Profiles, synthetic
+from feedermarket_core.scenario.roster import Roster
+from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.timeline import Timeline, on_the_clock
+
+_SYNTHETIC_START = datetime(2012, 12, 6)
+
+
+class Supply:
+    """Reads the meter file, if there is one."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self._meters, time = scenario, None, scenario.time
+        if scenario.meters.file is not None:
+            from feedermarket_core.readers.meters.read import read_meters  # slow to import
+
+            self._meters = read_meters(scenario.meters, time.timezone)
+        if self._meters and not time.start:
+            start = self._meters.first_midnight(time.timezone)
+        else:
+            start = on_the_clock(time.start or _SYNTHETIC_START, time.timezone)
+        self.timeline = Timeline(start, time.timezone, time.step_minutes, time.data_steps)
+
+    def of(self, roster: Roster) -> "Supplied":
+        scenario, timeline, forecast = self._scenario, self.timeline, self._scenario.forecast
+        metering = Metering(scenario, timeline, roster, self._meters) if self._meters else None
+        profiles = metering.profiles() if metering else synthetic(scenario, timeline, roster)
+        aid, notes = None, []
+        if forecast.method == "noisy":
+            aid = error_draws(scenario.seed, len(roster.ids), timeline.steps, timeline.step_minutes / 60)
+        elif forecast.method == "persistence":
+            day = max(1, round(1440 / timeline.step_minutes))
+            before = replace(timeline, start=timeline.time_of(-day), steps=day)
+            if metering and self._meters:
+                with suppress(InputError):
+                    aid = metering.from_other(self._meters, before).solar_and_load_kw()
+            else:
+                aid = synthetic(scenario, before, roster, Purpose.YESTERDAY).solar_and_load_kw()
+            if aid is None:
+                notes.append("The meters lack the day before the run, so at first the latest measurement persists.")
+        elif metering and forecast.method == "file":
+            from feedermarket_core.readers.meters.read import read_meters
+
+            expected = read_meters(scenario.meters.model_copy(update={"file": forecast.file}), timeline.timezone)
+            other = metering.from_other(expected, timeline)
+            aid, notes = other.solar_and_load_kw(), [f"Forecasts: {note}" for note in other.notes]
+        return Supplied(profiles, aid, [*profiles.notes, *notes])
+
+
+@dataclass(frozen=True)
+class Supplied:
+    profiles: Profiles
+    aid: Floats | None  # as in `Outlook`
+    notes: list[str]

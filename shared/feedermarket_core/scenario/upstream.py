@@ -1,0 +1,53 @@
+"""The grid behind the root: its tariff in every step, and its limits."""
+
+import numpy as np
+
+from feedermarket_core import limits
+from feedermarket_core.arrays import Floats
+from feedermarket_core.errors import InputError
+from feedermarket_core.formats.case import CaseUpstream
+from feedermarket_core.market.fleet import Fleet
+from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.timeline import Timeline
+
+
+def check_bands(scenario: Scenario) -> None:
+    own = scenario.upstream
+    for start in sorted({*own.import_c_per_kwh, *own.export_c_per_kwh}) if own.connected else []:
+        pays, paid = (
+            bands[max((at for at in bands if at <= start), default=max(bands))]
+            for bands in (own.import_c_per_kwh, own.export_c_per_kwh)
+        )
+        if paid > pays:
+            raise InputError(
+                f"upstream.export_c_per_kwh: from {start} it is {paid:g}, above the import price of {pays:g}. "
+                "The feeder could then buy and sell at once for a profit."
+            )
+
+
+def build_upstream(scenario: Scenario, timeline: Timeline, fleet: Fleet) -> tuple[CaseUpstream | None, list[str]]:
+    """With notes."""
+    own = scenario.upstream
+    if not own.connected:
+        return None, []
+    tariff, notes = _tariff(scenario, timeline)
+    widest_kw = np.maximum(fleet.p_max_kw, -fleet.p_min_kw)
+    ample_kw, ample_kvar = (min(2 * float(each.sum()), limits.MAGNITUDE) for each in (widest_kw, fleet.q_max_kvar))
+    upstream = CaseUpstream(
+        import_c_per_kwh=tariff[0].tolist(),
+        export_c_per_kwh=tariff[1].tolist(),
+        import_max_kw=ample_kw if own.import_max_kw is None else own.import_max_kw,
+        export_max_kw=ample_kw if own.export_max_kw is None else own.export_max_kw,
+        q_max_kvar=ample_kvar if own.q_max_kvar is None else own.q_max_kvar,
+    )
+    return upstream, notes
+
+
+def _tariff(scenario: Scenario, timeline: Timeline) -> tuple[Floats, list[str]]:
+    if scenario.tariff.file is None:
+        bands = scenario.upstream.import_c_per_kwh, scenario.upstream.export_c_per_kwh
+        return np.array([timeline.mean_of_bands(own) for own in bands]), []
+    from feedermarket_core.readers.tariff import read_tariff  # slow to import
+
+    series = read_tariff(scenario.tariff, timeline.timezone)
+    return series.by_step(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)

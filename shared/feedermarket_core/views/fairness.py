@@ -1,0 +1,37 @@
+"""Who gets the envelope and who earns what, by distance from the root."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from feedermarket_core.record.fairness import per_home
+from feedermarket_core.views.aggregator import PRODUCTS
+from feedermarket_core.views.blocks import BLUE, PALETTE, Axis, Block, Chart, Series, Table, figure
+from feedermarket_core.views.history import Choice, History
+
+_COLUMNS = {
+    "distance_ohm": "Distance (Ω)",
+    "envelope_kw_per_home": "Export limit (kW)",
+    "income_c_per_home": "Earned (c)",
+}
+
+
+def fairness(history: History, choice: Choice) -> Iterator[Block]:
+    setup, totals, figures = history.setup, history.totals_by_aggregator(), history.summary()["fairness"]
+    lead = (
+        f"Means for one home. Jain's index of the export limits is {figures['envelope_jain_index']:.3f}, where 1 is "
+        "equal for all. An envelope that allows no power counts as zero."
+    )
+    rows = [(f"The {half} half", *(figure(figures[half][key]) for key in _COLUMNS)) for half in ("near", "far")]
+    yield Table("fairness", "Near the root, and far from it", ("Homes", *_COLUMNS.values()), rows, 1, lead, wide=True)
+
+    homes, limit_kw, _ = per_home(setup, *(history.by_step("nodes", key) for key in ("envelope_kw", "income_c")))
+    order = np.argsort(setup.grid.distance_ohm[setup.grid.points], kind="stable")
+    axis = Axis.of("Node, from the root outwards", [setup.grid.point_names[point] for point in order])
+    bars = [Series("Export limit", limit_kw[order], BLUE, "bar")]
+    yield Chart("envelopes", "Mean export limit of a home, by node", axis, "Power (kW)", bars)
+    series = [
+        Series(name, (np.bincount(setup.point, totals[column]) / homes)[order], colour, "bar")
+        for (name, column), colour in zip(PRODUCTS.items(), PALETTE, strict=False)
+    ]
+    yield Chart("incomes", "Earnings of a home, by node", axis, "Earned (c)", series)

@@ -1,0 +1,24 @@
+"""How a file is read, before any run."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from feedermarket.commands import Overrides
+
+
+def inspect(
+    path: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A feeder, meter, fleet or price file.", show_default=False)
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object.")] = False,
+    overrides: Overrides = None,
+) -> None:
+    """Say how a file is read."""
+    from feedermarket_core.scenario.file import load_scenario, parse_overrides
+    from feedermarket_core.views.inspection import inspection, inspection_text
+
+    found = inspection(path, load_scenario(None, parse_overrides(overrides or [])))
+    print(json.dumps(found, indent=2, allow_nan=False) if as_json else inspection_text(path, found))
