@@ -101,12 +101,16 @@ class Fleet:
 
     @cached_property
     def most_missed_kwh(self) -> Floats:
-        """[S, T]: what would be missed if storage stayed idle. So staying idle is always feasible."""
+        """[S, T]: enough for storage that stays idle, which is thus always feasible, and for cars that leave empty."""
         own, x_kwh, missed_kwh = self.physics, self.x0_kwh, np.zeros_like(self.u_min_kw)
-        for t in range(self.steps * self.is_physical):
+        if not self.is_physical:
+            return missed_kwh
+        for t in range(self.steps):
             x_kwh = own.retention * x_kwh - own.drain_kwh[:, t]
             missed_kwh[:, t] = np.maximum(self.floor_kwh[:, t] - x_kwh, 0)
             x_kwh = x_kwh + missed_kwh[:, t]
+        rise_kwh = self.floor_kwh[:, 1:] - own.retention[:, None] * self.floor_kwh[:, :-1] + own.drain_kwh[:, 1:]
+        missed_kwh[:, 1:] = np.maximum(missed_kwh[:, 1:], rise_kwh * (own.reserve_kwh[:, 1:] > 0))
         return missed_kwh
 
     def stored_kwh(self, u_kw: Floats, step_hours: float, missed_kwh: Floats | float = 0.0) -> Floats:
