@@ -1,5 +1,6 @@
 """The table `metrics`, for Prometheus. Counters cover the rounds on disk, and gauges the last of them."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -59,5 +60,6 @@ class RunCollector:
             "feedermarket_certificate_residual", "The certificate's errors.", labels=["check"]
         )
         for check in Certificate.__dataclass_fields__:
-            residuals.add_metric([check], column("metrics", check)[-1])
+            if not math.isnan(error := column("metrics", check)[-1]):
+                residuals.add_metric([check], error)
         yield residuals

@@ -64,15 +64,25 @@ def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
         check_format(content.get("format", FORMAT), FORMAT, str(path))
         _anchor_paths(content, path.parent)
     for key, value in overrides.items():
-        *sections, name = key.split(".")
-        table = content
-        for section in sections:
-            table = table.setdefault(section, {})
-            if not isinstance(table, dict):
-                raise InputError(f"{key}: {section} is a value, not a table of keys.")
-        table[name] = deepcopy(value)
+        _override(content, key, deepcopy(value))
     _anchor_paths(content, Path())
     return validate(Scenario, content, str(path) if path and not overrides else "")
+
+
+def _override(content: dict[str, Any], key: str, value: Any) -> None:
+    """A number in the key picks an entry of a list, as in events.0.announced."""
+    table: Any = content
+    for depth, name in enumerate(names := key.split(".")):
+        place: Any = name
+        if isinstance(table, list):
+            if not (name.isdecimal() and len(name) < 9 and (place := int(name)) < len(table)):
+                raise InputError(f"{key}: {names[depth - 1]} is a list of {len(table)}, counted from 0.")
+        elif not isinstance(table, dict):
+            raise InputError(f"{key}: {names[depth - 1]} is a value, not a table of keys.")
+        if depth == len(names) - 1:
+            table[place] = value
+        else:
+            table = table[place] if isinstance(table, list) else table.setdefault(place, {})
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:

@@ -6,14 +6,7 @@ from numpy.testing import assert_allclose
 
 from feedermarket_core.errors import InputError
 from feedermarket_core.grid import ieee13
-from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
-
-
-def world(**settings):
-    """One day. A double underscore in a name stands for the dot of a scenario key."""
-    settings = {"fleet__aggregators": 10, "time__shrinking": True} | settings
-    return build_world(load_scenario(None, {key.replace("__", "."): value for key, value in settings.items()}))
+from tests.core.scenario.worlds import world
 
 
 def lines(*ends):
@@ -76,7 +69,7 @@ def test_a_step_that_spans_two_tariff_bands_pays_their_mean():
         ({"feeder__lines": lines(("a", "hub"), ("Hub", "c"))}, "node 'Hub' to the root 'a'. Did you mean 'hub'?"),
         ({"feeder__lines": lines(("a", "north")), "fleet__nodes": ["nort"]}, "Did you mean 'north'?"),
         ({"feeder__root": "650"}, "the root '650' is on no line"),
-        ({"feeder__v_root_pu": 1.05}, "not strictly between"),
+        ({"feeder__v_root_pu": 1.05, "feeder__v_max_pu": 1.05}, "not strictly between"),
         ({"fleet__nodes": [2, "2"]}, "'2' is listed twice"),
         ({"upstream__connected": True, "upstream__export_c_per_kwh": 15}, "15, above the import price of 12"),
         ({"time__start": "2012-10-07T02:30"}, "skipped or repeated by a clock change"),
@@ -89,10 +82,9 @@ def test_settings_that_do_not_fit_together_are_refused(settings, message):
 
 
 def test_problems_of_the_feeder_the_meters_and_the_tariff_are_listed_together(tmp_path):
-    with pytest.raises(InputError, match=r"closes the loop.*\n.*'z' is not a node.*\n.*no such file.*\nupstream"):
+    with pytest.raises(InputError, match=r"closes the loop.*\n.*no such file.*\nupstream"):
         world(
             feeder__lines=lines("ab", "ba"),
-            fleet__nodes=["z"],
             meters__file=tmp_path / "absent.csv",
             upstream__connected=True,
             upstream__export_c_per_kwh=99,

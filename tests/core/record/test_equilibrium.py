@@ -1,0 +1,38 @@
+import numpy as np
+
+from feedermarket_core.record.equilibrium import Equilibrium
+from feedermarket_core.record.folder import RunFolder
+
+
+def test_a_run_is_an_equilibrium_and_each_regret_is_reported(small_run, cli):
+    status, output, _ = cli("verify", small_run, "--equilibrium")
+    assert (status, "It is an equilibrium" in output) == (0, True)
+    assert [line.split()[0] for line in output.splitlines()[1:11]] == RunFolder(small_run).setup.aggregators
+
+
+def problems_with(small_run, change):
+    played = RunFolder(small_run).round(1)
+    played.notice = played.notice.model_copy(update=change(played.notice))
+    return " ".join(Equilibrium(10, {})(played, None))
+
+
+def test_energy_prices_that_are_all_a_cent_too_high_are_regretted(small_run):
+    def dearer(notice):
+        return {
+            "energy_c_per_kwh": np.add(notice.energy_c_per_kwh, 1).tolist(),
+            "node_c_per_kwh": notice.node_c_per_kwh + 1,
+        }
+
+    assert "could have done better" in problems_with(small_run, dearer)
+
+
+def test_a_price_on_a_limit_that_is_not_reached_is_found(small_run):
+    row = "v_min:11"
+
+    def priced(notice):
+        return {
+            "priced_limits": [*notice.priced_limits, row],
+            "limit_c": np.vstack([notice.limit_c, 100 + 0 * notice.limit_c[0]]),
+        }
+
+    assert f"{row} has a price" in problems_with(small_run, priced)

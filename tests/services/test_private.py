@@ -1,0 +1,117 @@
+import asyncio
+import json
+import random
+from urllib.parse import unquote
+
+import nats
+import pytest
+from nats.js import api
+from numpy.testing import assert_allclose
+
+import feedermarket
+from feedermarket.launch.broker import free_port
+from feedermarket_core.grid import ieee13
+from feedermarket_core.market.clearing import clear
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.world import build_world
+from feedermarket_services.bus.address import inbox_of
+from tests.soak import VICTIMS, disturbed_run
+from tests.stack import LONGER, SMALL, differences, launched
+
+ADMM = {"market.clearing": "admm"}
+SECRETS = ("x0_kwh", "stored_kwh", "net_supply", "sheddable", "weight", "target_kwh", "storage_kw", "u_max")
+
+
+async def read_all_it_can(path):
+    """Every payload that this login can get: by subscribing, from a consumer, or by asking the stream."""
+    login, heard, refused = json.loads(path.read_text()), [], []
+
+    async def note(error):
+        refused.append(str(error))
+
+    async def hear(message):
+        heard.append(message.data)
+
+    client = await nats.connect(
+        login["url"],
+        user=login["user"],
+        password=login["password"],
+        inbox_prefix=inbox_of(login["user"]),
+        error_cb=note,
+    )
+    run = (await client.request("feedermarket.main.which")).data.decode()
+    stream, root = f"feedermarket-main-{run}", f"feedermarket.main.{run}"
+    for subject in (">", "_INBOX.>", f"{root}.private.>", f"{root}.talk.>", f"{root}.talk.{login['user']}.*"):
+        await client.subscribe(subject, cb=hear)
+    streams, inbox = client.jetstream(timeout=0.3), await client.subscribe(client.new_inbox(), cb=hear)
+    for at, filters in enumerate(({"filter_subject": f"{root}.open.>"}, {"filter_subject": f"{root}.private.>"}, {})):
+        try:
+            await streams.add_consumer(
+                stream, api.ConsumerConfig(name=f"c{at}", ack_policy=api.AckPolicy.NONE, **filters)
+            )
+        except TimeoutError:
+            continue
+        await client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.c{at}", b'{"batch":100000}', reply=inbox.subject)
+    with pytest.raises(TimeoutError):
+        await streams.get_last_msg(stream, f"{root}.private.round.offer.a001")
+    async with asyncio.timeout(60):
+        while not any(b'"kind":"grid"' in payload for payload in heard[len(heard) // 2 :]) or len(heard) < 200:
+            await asyncio.sleep(0.1)
+    await client.close()
+    return [json.loads(payload) for payload in heard if payload.startswith(b"{")], refused
+
+
+def test_admm_gives_the_central_result_and_its_operators_reach_no_state_supply_or_weight(tmp_path, longer_run):
+    async def listen(*roles):
+        return await asyncio.gather(
+            *(read_all_it_can(tmp_path / "participants" / "roles" / f"{own}.json") for own in roles)
+        )
+
+    with launched(tmp_path, LONGER | ADMM) as run:
+        run.wait_for_round(1)
+        read = asyncio.run(listen("coordinator", "dnsp"))
+        assert run.finish() == 0, run.stderr
+    private, central = feedermarket.open_run(tmp_path), feedermarket.open_run(longer_run)
+
+    for (messages, refused), more in zip(read, ({"answer"}, set()), strict=True):
+        assert {own.get("kind") for own in messages} >= {"capability", "prices", "trade", "request"} | more
+        assert not [name for own in messages for name in own if any(secret in name for secret in SECRETS)]
+        assert sum("permissions violation" in text.lower() for text in refused) >= 7
+    assert "x0_kwh" in next(private.messages(kind="offer"))
+    assert private.verify() == []
+    assert private.summary["welfare_c"] == pytest.approx(central.summary["welfare_c"], rel=1e-4)
+    assert_allclose(private.prices.energy_c_per_kwh, central.prices.energy_c_per_kwh, atol=0.05)
+
+
+@pytest.mark.slow
+def test_admm_survives_the_kill_of_every_role(tmp_path):
+    settings = LONGER | ADMM
+    assert disturbed_run(tmp_path / "run", settings, random.Random(2), list(VICTIMS[:6])) == list(VICTIMS[:6])
+    assert differences(tmp_path / "run", feedermarket.run(out=tmp_path / "calm", settings=settings).path) == []
+
+
+async def test_peers_reach_the_central_prices_and_only_neighbours_speak(tmp_path, start_server):
+    start_server(port := free_port())
+    window = SMALL | {"fleet.aggregators": 30, "feeder.base_kv": 0.76, "time.steps": 1, "time.horizon": 48}
+    client, spoke = await nats.connect(f"nats://127.0.0.1:{port}"), set()
+
+    async def hear(message):
+        spoke.add(frozenset(map(unquote, message.subject.split(".")[-2:])))
+
+    await client.subscribe("feedermarket.*.*.talk.>", cb=hear)
+    settings = window | {"market.clearing": "peer", "bus.url": f"nats://127.0.0.1:{port}"}
+    run = await asyncio.to_thread(feedermarket.run, out=tmp_path / "run", settings=settings)
+    await client.close()
+
+    built = build_world(load_scenario(None, window))
+    central = clear(built.setup.window(0, built.fleet)).prices
+    lines = {frozenset((f"node:{line.near}", f"node:{line.far}")) for line in ieee13.LINES}
+    at_home = {
+        frozenset((f"node:{node}", own))
+        for name, node in zip(built.setup.aggregators, built.setup.nodes, strict=True)
+        for own in (name, f"fleet:{node}")
+    }
+    assert lines < spoke <= lines | at_home
+    assert run.verify() == []
+    assert_allclose(run.table("plans").energy_c_per_kwh, central.energy_c_per_kwh, atol=0.1)
+    assert_allclose(run.table("nodes").energy_c_per_kwh, central.at_points(built.setup.grid, 0.5)[0][:, 0], atol=0.1)
