@@ -21,6 +21,8 @@ from feedermarket_core.scenario.events import Event
 from feedermarket_core.scenario.settings.market import Clearing
 from feedermarket_core.scenario.timeline import Timeline
 
+_MOST_SHARES = 200_000
+
 
 class Setup(Message):
     """The run's clock, feeder, participants and rules."""
@@ -121,8 +123,9 @@ class Setup(Message):
         return self.clearing in ("admm", "peer")
 
     def envelope_steps(self, step: int) -> int:
-        """Where the later steps' envelopes would change again and bind nobody, only the first is issued."""
+        """Later steps' envelopes bind nobody. They are left out where they would change again, or take minutes."""
         steady = self.forecast == "perfect" and not (self.ac_safe or self.is_private)
+        steady = steady and len(self.grid.rows) * len(self.grid.points) <= _MOST_SHARES
         return self.window_steps(step) if steady or not self.limit_trading else 1
 
     def events_of(self, kind: str) -> list[Event]:

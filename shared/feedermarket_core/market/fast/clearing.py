@@ -5,16 +5,19 @@ point, which uses no row), and each row's usage. Inside, a price is in cents per
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, sum_by
+from feedermarket_core.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.market.fast import aggregators, barrier
 from feedermarket_core.market.fast.barrier import COMPLIANCE, FIELDS, FORCE, HIGH, LIN, LOW, MOVE, RESIDUAL, VALUE
 from feedermarket_core.market.fast.coupling import Coupling
 from feedermarket_core.market.window import Optimum, Prices, SolverError, Window
 
 _STRICTNESS = (10.0, 1e3, 1e5)  # on the products of slacks and duals
+_FEW_ROWS = 250  # a feeder with more starts with none, and gets those that turn out to be broken
+_NEARLY = 0.8
 
 
 def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Optimum]:
@@ -23,15 +26,35 @@ def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Opt
     The mean of all products can hide a few cells that are not yet on their bounds, which only a certificate shows.
     A guess at the energy price [T] gives the prices their size and their first value.
     """
-    with np.errstate(all="ignore"):  # an infeasible window overflows, and is then refused by its certificate
-        problem = _Problem(window, guess_c_per_kwh)
-        problem.predict(0.0)
-    for strictness in _STRICTNESS:
-        with np.errstate(all="ignore"):
-            best, reached = _approach(problem, strictness)
-        yield best
-        if not reached:
-            return
+    grid = window.grid
+    distinct = (window.first_identical_row == np.arange(len(grid.rows))) & (grid.row_size > 0)
+    watched = distinct & (distinct.sum() <= _FEW_ROWS)
+    iterations = 0
+    while True:
+        with np.errstate(all="ignore"):  # an infeasible window overflows, and is then refused by its certificate
+            problem = _Problem(window, np.flatnonzero(watched), guess_c_per_kwh)
+            problem.predict(0.0)
+        for strictness in _STRICTNESS:
+            with np.errstate(all="ignore"):
+                best, reached = _approach(problem, strictness)
+                broken = _rows_to_watch(window, best, distinct & ~watched)
+            if broken.any():
+                break
+            yield replace(best, iterations=iterations + best.iterations)
+            if not reached or strictness == _STRICTNESS[-1]:
+                return
+        watched, iterations = watched | broken, iterations + best.iterations
+
+
+def _rows_to_watch(window: Window, optimum: Optimum, left_out: Flags) -> Flags:
+    """None if no row that was left out is broken. Else the worst ones, and with them those that are nearly so."""
+    if not left_out.any():
+        return left_out
+    usage = window.grid.usage(optimum.point_kw, optimum.point_kvar)
+    share = np.where(left_out, (usage / window.bound).max(axis=1), -np.inf)
+    if not share.max() > 1 + 1e-9:
+        return np.zeros_like(left_out)
+    return share >= max(_NEARLY, np.sort(share)[-min(_FEW_ROWS, len(share))])
 
 
 def _approach(problem: "_Problem", strictness: float) -> tuple[Optimum, bool]:
@@ -55,7 +78,7 @@ def _approach(problem: "_Problem", strictness: float) -> tuple[Optimum, bool]:
 
 
 class _Problem:
-    def __init__(self, window: Window, guess_c_per_kwh: Floats | None) -> None:
+    def __init__(self, window: Window, rows: Ints, guess_c_per_kwh: Floats | None) -> None:
         self.window, self.iterations = window, 0
         fleet, grid, upstream = window.fleet, window.grid, window.upstream
         hours, steps = window.step_hours, window.steps
@@ -63,9 +86,7 @@ class _Problem:
         self.points = points = len(grid.points)
 
         # Rows are scaled to kW at the point that uses them most. Before them stand the two balances.
-        size = grid.row_size
-        self.rows = np.flatnonzero((window.first_identical_row == np.arange(len(size))) & (size > 0))
-        self.row_size = size[self.rows, None]
+        self.rows, self.row_size = rows, grid.row_size[rows, None]
         self.on_p, self.on_q = np.zeros((2, 2 + len(self.rows), points + 1))
         self.on_p[0], self.on_p[2:, :points] = -1.0, grid.per_kw[self.rows] / self.row_size
         self.on_q[1], self.on_q[2:, :points] = -1.0, grid.per_kvar[self.rows] / self.row_size
