@@ -2,10 +2,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-PYTEST := $(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers; compile_solvers()" \
+PYTEST := $(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers as load; load(); load(True)" \
 	&& $(BIN)/pytest --quiet --numprocesses=2
 
-.PHONY: run test test-slow soak stack-test check bench pins
+.PHONY: run test test-slow test-lowest soak stack-test check bench pins
 
 run: .venv/installed  ## replay the default day; pass options as ARGS="--set fleet.aggregators=30"
 	$(BIN)/feedermarket run $(ARGS)
@@ -15,6 +15,12 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow $(ARGS)
+
+test-lowest: .venv/installed  ## the tests, in .venv-lowest, with the oldest versions that pyproject.toml allows
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/python -m venv --clear --without-pip .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable ".[dev]"
+	.venv-lowest/bin/pytest --quiet --numprocesses=2 -m "not slow" -W default $(ARGS)
 
 soak: .venv/installed-dev  ## 100 seeded kills; ARGS="--kills 20 --seed 1"
 	$(BIN)/python -m tests.soak $(ARGS)

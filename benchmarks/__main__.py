@@ -8,15 +8,18 @@ from feedermarket.launch.process import ONE_BLAS_THREAD
 
 def main() -> None:
     os.environ.update(ONE_BLAS_THREAD)  # as in a run, and before NumPy loads
-    from benchmarks import meter_file, runs, windows
+    from benchmarks import meter_file, refusals, runs, windows
 
     parts = {
         "window": lambda: windows.against_other_routes(asked.case),
         "feeder": windows.long_feeder,
         "help": runs.help_text,
         "meters": meter_file.full_year,
+        "refusals": refusals.past_the_limits,
         "first": runs.first_day,
         "day": runs.default_day,
+        "ac": runs.ac_safe_day,
+        "admm": runs.admm_day,
         "3000": runs.ten_times,
         "fortnight": runs.fortnight,
         "30000": runs.hundred_times,

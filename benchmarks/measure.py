@@ -34,19 +34,21 @@ def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
     return statistics.median(seconds), result
 
 
-def watched(*words: str, **environment: str) -> tuple[float, list[float]]:
-    """Seconds of a feedermarket command, and each second the resident GB of all its processes together."""
+def watched(
+    *words: str, status: int = 0, every_s: float = 1, environment: dict[str, str] | None = None
+) -> tuple[float, list[float]]:
+    """Seconds of a feedermarket command, and at intervals the resident GB of all its processes together."""
     started, resident_gb = time.perf_counter(), []
     with tempfile.TemporaryFile("w+") as output:
         command = [sys.executable, "-m", "feedermarket", *words]
-        popen = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | environment)
+        popen = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | (environment or {}))
         while popen.returncode is None:
             with suppress(psutil.Error):
                 parent = psutil.Process(popen.pid)
                 resident_gb.append(sum(own.memory_info().rss for own in [parent, *parent.children(True)]) / 1e9)
             with suppress(subprocess.TimeoutExpired):
-                popen.wait(1)
-        if popen.returncode:
+                popen.wait(every_s)
+        if popen.returncode != status:
             output.seek(0)
             raise RuntimeError(output.read())
     return time.perf_counter() - started, resident_gb

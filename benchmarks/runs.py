@@ -30,7 +30,7 @@ def run(*settings: str, compiled: bool = True) -> Measured:
     with tempfile.TemporaryDirectory() as scratch:
         out, environment = Path(scratch, "run"), {} if compiled else {"NUMBA_CACHE_DIR": scratch}
         options = [word for setting in settings for word in ("--set", setting)]
-        seconds, resident_gb = watched("run", "--out", str(out), *options, **environment)
+        seconds, resident_gb = watched("run", "--out", str(out), *options, environment=environment)
         folder_mb = sum(path.stat().st_size for path in out.rglob("*")) / 1e6
         return Measured(seconds, resident_gb, folder_mb, feedermarket.open_run(out).table("metrics"))
 
@@ -60,6 +60,21 @@ def default_day() -> Iterator[Row]:
     yield Row("Its run folder", f"{day.folder_mb:.0f} MB", "50 MB", day.folder_mb <= 50)
     middle = day.rounds[["round_s", "solve_s", "iterations"]].median()
     yield Row("Its median round", "{:.2f} s, of which {:.2f} s clear and certify; {:.0f} iterations".format(*middle))
+
+
+def ac_safe_day() -> Iterator[Row]:
+    day = run("envelopes.ac_safe=true")
+    ratio = day.seconds / _default_day().seconds
+    measured = f"{ratio:.2f} times the default day: {day}; {day.rounds.ac_checks.mean():.1f} checks a round"
+    yield Row("With AC-safe limits", measured, "2 times", ratio <= 2)
+
+
+def admm_day() -> Iterator[Row]:
+    day = run("market.clearing=admm")
+    measured = f"{day.seconds / _default_day().seconds:.1f} times the default day: {day}, {day.folder_mb:.0f} MB"
+    yield Row(
+        "With ADMM", f"{measured}; {day.rounds.iterations.mean():.0f} iterations a round", "300 s", day.seconds <= 300
+    )
 
 
 def ten_times() -> Iterator[Row]:

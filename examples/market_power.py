@@ -20,7 +20,8 @@ def surplus_c(offered_share: float, folder: Path) -> pd.Series:
     small = [{"aggregator": f"{node}-{k}", "node": node, "homes": 11} for node in NODES for k in range(3)]
     large = {"aggregator": "large", "node": "11", "homes": 33, "solar_kwp": offered_share * SOLAR_KWP}
     pd.DataFrame([*small, large]).to_csv(folder / "fleet.csv", index=False)
-    run = feedermarket.run(out=folder / "run", settings={"fleet.file": folder / "fleet.csv", "feeder.base_kv": 0.76})
+    settings = {"fleet.file": folder / "fleet.csv", "feeder.base_kv": 0.76, "time.shrinking": True}
+    run = feedermarket.run(out=folder / "run", settings=settings)
     columns = ["energy_income_c", "reactive_income_c", "limit_income_c", "utility_c"]
     return run.dispatch.groupby("aggregator")[columns].sum().sum(axis=1)
 

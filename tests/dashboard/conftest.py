@@ -1,6 +1,7 @@
 import shutil
 import subprocess
 from contextlib import contextmanager
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -16,7 +17,10 @@ expect.set_options(timeout=60_000)
 def page():
     """A page in real Chromium. Any console error, dialog or request to another host fails the test."""
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        program = shutil.which("chromium") or playwright.chromium.executable_path
+        if not Path(program).exists():
+            pytest.skip("needs Chromium: install it, or run .venv/bin/playwright install chromium")
+        browser = playwright.chromium.launch(executable_path=program)
         page, faults = browser.new_page(viewport={"width": 1366, "height": 768}), []
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(str(error)))

@@ -135,14 +135,16 @@ def test_names_stay_text_in_every_page_and_export(page, viewing, tmp_path, cli):
     (tmp_path / "fleet.csv").write_text(
         f'aggregator,node\n{SCRIPT},{SCRIPT}\n=1+1,{SCRIPT}\nplain,"{LINK.replace(chr(34), 2 * chr(34))}"\n'
     )
-    settings = {key: value for key, value in SMALL.items() if key != "fleet.aggregators"}
+    settings = {key: value for key, value in SMALL.items() if key != "fleet.aggregators"} | {
+        "fleet.homes_per_aggregator": 11
+    }
     run = feedermarket.run(
         out=tmp_path / "run", settings=settings | {"feeder.lines": lines, "fleet.file": tmp_path / "fleet.csv"}
     )
     assert len(run.table("limits"))
     with viewing(run.path):
         seen = {}
-        for view in ("day", "feeder", "aggregator", "messages"):
+        for view in ("day", "feeder", "aggregator", "fairness", "messages"):
             show(page, view, 1)
             seen[view] = page.text_content("main")
             assert page.locator("main script, main svg a").count() == 0

@@ -3,7 +3,6 @@ import json
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import jsonschema
 import nats
@@ -21,6 +20,7 @@ def login_of(run, name):
     return json.loads(path.read_text())
 
 
+@pytest.mark.slow
 def test_the_example_trades_through_a_day(tmp_path):
     with launched(
         tmp_path, SMALL | {"time.steps": 48, "bus.outside": ["a004"], "bus.aggregators_per_worker": 5}
@@ -100,8 +100,3 @@ async def test_credentials_reach_only_their_own_subjects_and_bad_answers_are_ref
     result = feedermarket.open_run(tmp_path)
     assert (result.verify(), result.summary["held_steps"]) == ([], [0, 1])
     assert result.summary["discarded_messages"] >= 4
-
-
-def test_the_published_schemas_are_current():
-    published = Path(__file__).parents[2] / "docs" / "schemas"
-    assert {path.stem: json.loads(path.read_bytes()) for path in published.iterdir()} == schemas()

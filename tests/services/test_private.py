@@ -61,6 +61,7 @@ async def read_all_it_can(path):
     return [json.loads(payload) for payload in heard if payload.startswith(b"{")], refused
 
 
+@pytest.mark.slow
 def test_admm_gives_the_central_result_and_its_operators_reach_no_state_supply_or_weight(tmp_path, longer_run):
     async def listen(*roles):
         return await asyncio.gather(
@@ -90,6 +91,7 @@ def test_admm_survives_the_kill_of_every_role(tmp_path):
     assert differences(tmp_path / "run", feedermarket.run(out=tmp_path / "calm", settings=settings).path) == []
 
 
+@pytest.mark.slow
 async def test_peers_reach_the_central_prices_and_only_neighbours_speak(tmp_path, start_server):
     start_server(port := free_port())
     window = SMALL | {"fleet.aggregators": 30, "feeder.base_kv": 0.76, "time.steps": 1, "time.horizon": 48}

@@ -23,6 +23,7 @@ def test_every_role_and_the_broker_can_be_killed(tmp_path, longer_run):
     assert "recorder" in {note["sender"] for note in run.messages(kind="restarted")}
 
 
+@pytest.mark.slow
 def test_a_killed_tree_is_resumed_past_half_written_files(tmp_path, longer_run, cli):
     with launched(tmp_path, LONGER) as run:
         run.wait_for_round(3)

@@ -10,6 +10,7 @@ def test_a_silent_participant_stops_the_run_by_name(tmp_path):
     assert not (tmp_path / "participants").exists()
 
 
+@pytest.mark.slow
 def test_silent_workers_are_held_flagged_and_can_rejoin(tmp_path):
     with launched(tmp_path, LONGER | {"bus.on_silence": "hold", "bus.deadline_s": 1.0}) as run:
         run.wait_for_round(2)

@@ -27,7 +27,9 @@ class Mine(Participant):
 @pytest.fixture(scope="module")
 def shipped(run_once):
     cold = {"model": SHIPPED[0], "node": "8", "parameters": {"start_deg_c": 18.5}}
-    return run_once("guests", ADMM | {"participants": [cold, {"model": SHIPPED[1], "node": "4"}]})
+    return run_once(
+        "guests", ADMM | {"participants": [cold, {"model": SHIPPED[1], "node": "4", "parameters": {"size_kw": 100}}]}
+    )
 
 
 def test_the_shipped_participants_do_what_their_economics_say(shipped):

@@ -1,15 +1,14 @@
 """A case: one window as a JSON file."""
 
-import gzip
 import io
 import json
-import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from isal import igzip, isal_zlib
 from pydantic import Field, model_validator
 
 from feedermarket_core import limits
@@ -227,12 +226,7 @@ def describe(window: Window, ids: Sequence[str]) -> dict[str, Any]:
 def read_case(path: Path) -> Case:
     data = read_bytes(path, limits.CASE_BYTES)
     if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.CASE_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"{path}: the gzip file is damaged: {error}.") from None
-        if len(data) > limits.CASE_BYTES:
-            raise InputError(f"{path}: unzips to more than the limit of {limits.CASE_BYTES / 1e6:g} MB.")
+        data = _unzipped(data, path)
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(table := dict(pairs)) < len(pairs):
@@ -252,6 +246,17 @@ def read_case(path: Path) -> Case:
         raise InputError(f"{path}: not a case: it is nested too deeply, or holds an endless number.") from None
     check_format(content.get("format") if isinstance(content, dict) else None, FORMAT, str(path))
     return validate(Case, content, str(path))
+
+
+def _unzipped(data: bytes, path: Path) -> bytes:
+    """It is measured first, so that a file that is too large is never held."""
+    try:
+        with igzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            if file.seek(limits.CASE_BYTES + 1) > limits.CASE_BYTES:
+                raise InputError(f"{path}: unzips to more than the limit of {limits.CASE_BYTES / 1e6:g} MB.")
+        return igzip.decompress(data)
+    except (OSError, EOFError, isal_zlib.error) as error:  # type: ignore[misc]
+        raise InputError(f"{path}: the gzip file is damaged: {error}.") from None
 
 
 def _json_hint(error: json.JSONDecodeError) -> str:

@@ -111,7 +111,7 @@ class Fleet:
             x_kwh = x_kwh + missed_kwh[:, t]
         rise_kwh = self.floor_kwh[:, 1:] - own.retention[:, None] * self.floor_kwh[:, :-1] + own.drain_kwh[:, 1:]
         missed_kwh[:, 1:] = np.maximum(missed_kwh[:, 1:], rise_kwh * (own.reserve_kwh[:, 1:] > 0))
-        return missed_kwh
+        return np.where(missed_kwh > 1e-12 * self.x_max_kwh[:, None], missed_kwh, 0.0)
 
     def stored_kwh(self, u_kw: Floats, step_hours: float, missed_kwh: Floats | float = 0.0) -> Floats:
         """Equation (1): x(1) onwards, in the shape of `u_kw`."""

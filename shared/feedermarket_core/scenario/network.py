@@ -59,12 +59,12 @@ def read_network(own: FeederSettings) -> Network:
 
 
 def feeder_in_use(
-    network: Network, own: FeederSettings, hosts: Collection[str], watched: Collection[str]
+    network: Network, own: FeederSettings, hosts: Collection[str], watched: Collection[str], for_all_loads: bool
 ) -> tuple[Feeder, list[str]]:
     """With notes. Aggregators stand at the `hosts`, and the lines to the `watched` nodes keep their limits."""
     feeder, notes = network.feeder, list[str]()
     if file := network.file:
-        loads = [load for load in file.loads if own.background == "all" or load.node not in hosts]
+        loads = [load for load in file.loads if own.background == "all" or not (for_all_loads or load.node in hosts)]
         loads = loads if own.background != "none" and own.background_scale else []
         feeder, notes = file.with_loads(loads, own.background_scale), list(file.notes)
         feeder = feeder.model_copy(update={"v_root_pu": own.v_root_pu or feeder.v_root_pu})

@@ -35,6 +35,7 @@ class Roster:
     stated: dict[str, Floats] = field(default_factory=dict)  # [H] for each column of a fleet file; NaN where blank
     meters: dict[int, tuple[str, float, str]] = field(default_factory=dict)  # by home: meter, its share, where named
     notes: tuple[str, ...] = ()
+    for_all_loads: bool = False  # whether the fleet was sized to stand for all of the feeder's loads
 
     @cached_property
     def owner(self) -> Ints:
@@ -61,9 +62,9 @@ def build_roster(scenario: Scenario, network: Network) -> Roster:
 
         roster = _listed(read_fleet(own.file, nodes), own.homes_per_aggregator or 1)
     elif network.file:
-        roster = _to_suit(own, network.file, _named_nodes(own, nodes))
+        roster = _to_suit(own, network.file, named_nodes(own, nodes))
     else:
-        hosts = _named_nodes(own, nodes) or (ieee13.PLACEMENT if scenario.feeder.lines is None else nodes[1:])
+        hosts = named_nodes(own, nodes) or (ieee13.PLACEMENT if scenario.feeder.lines is None else nodes[1:])
         roster = _even(own.aggregators or _USUAL_AGGREGATORS, own.homes_per_aggregator or _USUAL_HOMES, hosts)
     if problems := list(scenario.size_problems(len(roster.ids), int(roster.homes.sum()))):
         raise InputError(*problems)
@@ -74,7 +75,7 @@ def _numbered(count: int) -> list[str]:
     return [f"a{number:0{max(3, len(str(count)))}}" for number in range(1, count + 1)]
 
 
-def _named_nodes(own: FleetSettings, nodes: list[str]) -> list[str]:
+def named_nodes(own: FleetSettings, nodes: list[str]) -> list[str]:
     spelling = {node.casefold(): node for node in nodes} | {node: node for node in nodes}
     named = [spelling.get(node) or spelling.get(node.casefold(), node) for node in own.nodes or []]
     problems = [
@@ -117,7 +118,13 @@ def _to_suit(own: FleetSettings, file: FeederFile, named: list[str]) -> Roster:
     reached = np.round(np.cumsum(list(wanted.values())) * count / total).astype(np.int64)
     places = [node for node, number in zip(wanted, np.diff(reached, prepend=0), strict=True) for _ in range(number)]
     note = f"{count:,} aggregators of {homes:,} home{'s' * (homes > 1)} are placed {why}."
-    return Roster(_numbered(count), np.full(count, homes), places, notes=(note,))
+    return Roster(
+        _numbered(count),
+        np.full(count, homes),
+        places,
+        notes=(note,),
+        for_all_loads=not (own.aggregators and own.homes_per_aggregator),
+    )
 
 
 def _listed(file: "FleetFile", usual_homes: int) -> Roster:

@@ -19,7 +19,7 @@ from feedermarket_core.scenario.guests import Guest, invite
 from feedermarket_core.scenario.homes import build_fleet
 from feedermarket_core.scenario.network import feeder_in_use, read_network
 from feedermarket_core.scenario.outlook import Outlook
-from feedermarket_core.scenario.roster import build_roster
+from feedermarket_core.scenario.roster import build_roster, named_nodes
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.supply import Supply
 from feedermarket_core.scenario.upstream import build_upstream, check_bands
@@ -55,6 +55,8 @@ def build_world(scenario: Scenario) -> World:
             return None
 
     network = attempt(lambda: read_network(scenario.feeder))
+    if not network and (lines := scenario.feeder.lines):
+        attempt(lambda: named_nodes(scenario.fleet, [end for line in lines for end in (line.near, line.far)]))
     roster = attempt(lambda: build_roster(scenario, network)) if network else None
     starts = attempt(lambda: _worker_starts(scenario, roster.ids)) if roster else None
     supply = attempt(lambda: Supply(scenario))
@@ -73,7 +75,9 @@ def build_world(scenario: Scenario) -> World:
     nodes = [*roster.nodes(supplied.profiles.rank), *(guest.node for guest in guests.values())]
     everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *(guest.connection(1) for guest in guests.values())])
     derated = [event for event in events if event.kind == "derate"]
-    feeder, notes = feeder_in_use(network, scenario.feeder, set(nodes), [event.target or "" for event in derated])
+    feeder, notes = feeder_in_use(
+        network, scenario.feeder, set(nodes), [event.target or "" for event in derated], roster.for_all_loads
+    )
     upstream, tariff_notes = build_upstream(scenario, timeline, everyone)
     outlook = Outlook(fleet, scenario.forecast.method, supplied.aid, scenario.forecast.error)
     claims = {"equal_kw": roster.homes * 1.0, "solar": supplied.profiles.solar_kwp}.get(scenario.envelopes.sharing)

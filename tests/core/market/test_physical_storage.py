@@ -119,5 +119,6 @@ def test_storage_that_starts_below_its_floor_and_leaks_is_feasible_and_makes_no_
 
 
 def test_cars_can_be_kept_from_discharging():
-    assert first_window()[1].u_kw[0].min() < -0.1
-    assert first_window(storage__ev_discharges=False)[1].u_kw[0].min() == 0
+    full = {"fleet__initial_charge": [0.85, 0.85], "fleet__battery_kwh": [0, 0], "time__start": "2012-12-06T18:00"}
+    assert first_window(**full)[1].u_kw[0].min() < -0.1
+    assert first_window(**full, storage__ev_discharges=False)[1].u_kw[0].min() == 0

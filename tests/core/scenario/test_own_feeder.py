@@ -36,6 +36,11 @@ def test_a_large_feeder_gets_at_most_300_aggregators_in_proportion(write):
     assert set(world(feeder__file=path, feeder__base_kv=22, fleet__aggregators=4).setup.homes) == {750}
 
 
+def test_no_load_counts_both_in_the_fleet_and_as_background(street):
+    assert street(fleet__aggregators=1).setup.feeder.is_plain()
+    assert not street(fleet__aggregators=1, fleet__homes_per_aggregator=1).setup.feeder.is_plain()
+
+
 def test_loads_without_an_aggregator_stay_as_background_and_widen_the_default_band(street):
     setup = street(fleet__nodes=["a"]).setup
     at_rest = setup.grid.voltages_pu(np.zeros((1, 1)), np.zeros((1, 1)))

@@ -82,9 +82,10 @@ def test_settings_that_do_not_fit_together_are_refused(settings, message):
 
 
 def test_problems_of_the_feeder_the_meters_and_the_tariff_are_listed_together(tmp_path):
-    with pytest.raises(InputError, match=r"closes the loop.*\n.*no such file.*\nupstream"):
+    with pytest.raises(InputError, match=r"closes the loop.*\n.*'z' is not a node.*\n.*no such file.*\nupstream"):
         world(
             feeder__lines=lines("ab", "ba"),
+            fleet__nodes=["z"],
             meters__file=tmp_path / "absent.csv",
             upstream__connected=True,
             upstream__export_c_per_kwh=99,

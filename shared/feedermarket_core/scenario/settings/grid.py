@@ -37,7 +37,7 @@ class FeederSettings(Checked):
     """Highest voltage allowed (pu). Unset, 1.05, or 0.01 above the highest voltage without the market."""
 
     background: Literal["none", "others", "all"] = "others"
-    """Which of the file's loads stay, outside the market: "none", the "others" at nodes that get no aggregator, or
+    """Which of the file's loads stay, outside the market: "none", the "others" that no aggregator stands for, or
     "all". They are constant, and fed from the root."""
 
     background_scale: Size = 1.0

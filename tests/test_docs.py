@@ -1,0 +1,61 @@
+"""The manual's commands and code, run as they are written but for fewer rounds."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+import typer.main
+
+from feedermarket.cli import app
+from feedermarket_core.scenario.file import load_scenario
+from tests.generated import ROOT
+from tests.stack import command_line
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SHORTER = {"run": ["--set", "time.steps=2"], "compare": ["--set", "time.steps=1"]}
+SERVES = ("view", "service", "--dashboard", "&")  # these wait for a user or a partner, and have tests of their own
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    lines = [line for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines()]
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("feedermarket ")]
+
+
+def finite_commands(page):
+    return [words for words in commands(page) if not set(words) & set(SERVES)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_its_links_scenarios_and_options_exist(page, tmp_path):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / (target or page.name)
+        assert path.exists(), target
+        headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings], anchor
+    for block in blocks(page, "toml"):
+        (tmp_path / "scenario.toml").write_text(block)
+        load_scenario(tmp_path / "scenario.toml", {})
+    for name, *words in commands(page):
+        typer.main.get_command(app).commands[name].make_context(name, [word for word in words if word != "&"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if finite_commands(page)], ids=lambda page: page.stem)
+def test_its_commands_and_code_run(page, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    lines = []
+    for block in blocks(page, "(?:python|toml)"):
+        if named := re.match(r"# (\w+\.\w+)\n", block):
+            (tmp_path / named[1]).write_text(block)
+        elif block.startswith("import"):
+            lines.append([sys.executable, "-c", block])
+    lines += [command_line(*words, *SHORTER.get(words[0], [])) for words in finite_commands(page)]
+    for line in lines:
+        done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False)
+        assert done.returncode == 0, (line, done.stderr)

@@ -1,0 +1,69 @@
+"""The public surface stays as it is, and what users have stored still opens."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import feedermarket
+from feedermarket_core.messages.codec import UnreadableError, decode
+from feedermarket_core.record.tables import TABLES
+from feedermarket_core.scenario.file import load_scenario
+from tests.generated import ROOT, files
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_the_surface_the_schemas_and_the_reference_are_those_of_the_code():
+    made = files()
+    assert [path for path, text in made.items() if (ROOT / path).read_text(encoding="utf-8") != text] == []
+    assert {f"docs/schemas/{path.name}" for path in (ROOT / "docs" / "schemas").iterdir()} <= made.keys()
+
+
+def test_a_stored_run_opens_whole_and_has_the_columns_of_a_new_one(small_run, tmp_path):
+    stored, new = (
+        feedermarket.open_run(shutil.copytree(STORED / "run", tmp_path / "run")),
+        feedermarket.open_run(small_run),
+    )
+    assert stored.verify() == []
+    assert [list(stored.table(name)) for name in TABLES] == [list(new.table(name)) for name in TABLES]
+    assert stored.summary.keys() == new.summary.keys()
+    assert stored.case(1) == json.loads((STORED / "case.json").read_text())
+
+
+def test_a_stored_scenario_means_what_it_did():
+    scenario = load_scenario(STORED / "run" / "scenario.toml", {})
+    assert (scenario.fleet.aggregators, scenario.storage.model, scenario.events[0].kind) == (2, "physical", "cloud")
+
+
+def test_a_stored_case_clears_to_its_stored_result(cli, tmp_path):
+    assert cli("clear", STORED / "case.json", "--out", tmp_path / "result.json")[0] == 0
+    now, then = (json.loads((folder / "result.json").read_text()) for folder in (tmp_path, STORED))
+    assert (now.keys(), now["aggregators"][0].keys()) == (then.keys(), then["aggregators"][0].keys())
+    assert_allclose(now["energy_price_c_per_kwh"], then["energy_price_c_per_kwh"], atol=1e-4)
+    assert now["welfare_c"] == pytest.approx(then["welfare_c"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("file", "words"),
+    [
+        ("run/scenario.toml", ["run", "run/scenario.toml"]),
+        ("case.json", ["clear", "case.json", "--out", "new.json"]),
+        ("run/run.json", ["verify", "run"]),
+    ],
+)
+def test_a_newer_format_is_refused_by_name(file, words, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "copy"))
+    Path(file).write_text(Path(file).read_text().replace('/1"', '/2"'))
+    status, _, errors = cli(*words)
+    assert (status, "/2, which is newer" in errors) == (2, True)
+
+
+def test_a_newer_message_is_refused_by_name():
+    tick = next(feedermarket.open_run(STORED / "run").messages(kind="tick"))
+    del tick["at"]
+    assert decode(json.dumps(tick).encode(), None).kind == "tick"
+    with pytest.raises(UnreadableError, match="its version is 2"):
+        decode(json.dumps(tick | {"version": 2}).encode(), None)
