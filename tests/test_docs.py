@@ -55,7 +55,10 @@ def test_its_commands_and_code_run(page, tmp_path):
             (tmp_path / named[1]).write_text(block)
         elif block.startswith("import"):
             lines.append([sys.executable, "-c", block])
-    lines += [command_line(*words, *SHORTER.get(words[0], [])) for words in finite_commands(page)]
+    lines += [
+        command_line(*words, *([] if "time.steps=1" in words else SHORTER.get(words[0], [])))
+        for words in finite_commands(page)
+    ]
     for line in lines:
         done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False)
         assert done.returncode == 0, (line, done.stderr)

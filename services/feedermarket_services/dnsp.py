@@ -42,9 +42,16 @@ class Dnsp(Service):
     async def _check_proposals(self, setup: Setup, model: AcModel, step: int) -> None:
         """For ever."""
         async for own in each_attempt(self.inbox, Proposal, step):
+            carried = await asyncio.to_thread(model.solve, own.node_kw[:, 0], own.node_kvar[:, 0]) is not None
             found = await asyncio.to_thread(Correction.measure, setup.grid, model, own.node_kw, own.node_kvar)
             await self.bus.publish(
-                AcCheck(step=step, attempt=own.attempt, ac_error=found.error, losses_kw=found.losses_kw.tolist())
+                AcCheck(
+                    step=step,
+                    attempt=own.attempt,
+                    ac_error=found.error,
+                    losses_kw=found.losses_kw.tolist(),
+                    carried=carried,
+                )
             )
         await asyncio.Event().wait()
 

@@ -56,10 +56,11 @@ async def _ac_safe(roll: RollCall, uncorrected: Window) -> Outcome:
         node_kw, node_kvar = window.by_point(cleared.dispatch.p_kw), window.by_point(cleared.dispatch.q_kvar)
         await roll.bus.publish(Proposal(step=roll.step, attempt=number, node_kw=node_kw, node_kvar=node_kvar))
         checked = await roll.inbox.one(AcCheck, roll.step, number)
-        if search.holds(uncorrected, window, cleared, checked.correction()):
+        if search.holds(uncorrected, window, cleared, checked.correction(), checked.carried):
             await roll.request_envelopes(window, search.correction)
             return _outcome(window, cleared)
-    raise RunError(f"no limits were found in {ac_safe.MOST_CHECKS} tries under which the AC power flow holds.")
+    cure = " The feeder cannot carry this much power at any voltage, so give its lines ratings." * (not checked.carried)
+    raise RunError(f"no limits were found in {ac_safe.MOST_CHECKS} tries under which the AC power flow holds.{cure}")
 
 
 def _outcome(window: Window, cleared: Clearing) -> Outcome:

@@ -46,7 +46,11 @@ class Correction:
             off = np.concatenate(
                 [kv2 - (grid.feeder.base_kv * flow.v_pu[1:]) ** 2, np.hypot(flow_kw, flow_kvar) - flow.flow_kva]
             )
-            error.append(off[watched] / part**2)
+            off, lines = off / part**2, len(kv2)
+            if part < 1:  # near collapse errors grow faster still, so the lowest voltage may fall no further than here
+                spare_kv2 = kv2 - (grid.feeder.base_kv * grid.feeder.v_min_pu) ** 2
+                off[:lines] = np.maximum(off[:lines], spare_kv2 * (kv2 <= kv2[watched[watched < lines]].min()))
+            error.append(off[watched])
             losses_kw.append(flow.losses_kw / part**2)
         return cls(np.transpose(error), np.array(losses_kw))
 

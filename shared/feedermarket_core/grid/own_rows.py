@@ -8,6 +8,12 @@ import numpy as np
 from feedermarket_core.arrays import Flags, Floats, Ints
 from feedermarket_core.grid.linear import Grid
 
+_LEAST_SCALE_KW = 10.0  # so that a row has the tolerance of any other own limit, 0.001 kW
+
+
+def own_scale(whole: Grid, aggregators: int) -> Floats:
+    return np.maximum(whole.bound / aggregators, _LEAST_SCALE_KW * whole.row_size)
+
 
 @dataclass(frozen=True)
 class OwnRows(Grid):
@@ -31,8 +37,8 @@ class OwnRows(Grid):
 
     @cached_property
     def bound(self) -> Floats:
-        """An equal share, which gives each row its scale."""
-        return self.whole.bound[self.source] / len(self.point)
+        """It only gives each row its scale."""
+        return own_scale(self.whole, len(self.point))[self.source]
 
     @cached_property
     def per_kw(self) -> Floats:

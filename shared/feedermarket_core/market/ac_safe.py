@@ -23,7 +23,9 @@ class Search:
         self._last_gap: Floats | None = None
         self._relaxation = np.ones(len(first.losses_kw))
 
-    def holds(self, uncorrected: Window, window: Window, cleared: Clearing, measured: Correction) -> bool:
+    def holds(
+        self, uncorrected: Window, window: Window, cleared: Clearing, measured: Correction, carried: bool
+    ) -> bool:
         """Whether the first step may be executed. If not, `correction` is the next to try."""
         grid, dispatch, self._checks = window.grid, cleared.dispatch, self._checks + 1
         usage = grid.usage(window.by_point(dispatch.p_kw[:, 0]), window.by_point(dispatch.q_kvar[:, 0]))
@@ -35,7 +37,7 @@ class Search:
         tight = (excess >= -np.where(thermal, _SHORT_OF_RATING, _SHORT_PU))[cleared.prices.limit_c[:, 0] > 0].all()
         due_kw = measured.losses_kw[0] * (window.upstream.limits()[0, 0] > 0)
         paid = abs(window.bought_losses_kw[0] - due_kw) <= _LOSSES_WITHIN * due_kw + 1e-4 * window.power_unit_kw
-        if safe and ((tight and paid) or self._checks > _PATIENT_CHECKS):
+        if carried and safe and ((tight and paid) or self._checks > _PATIENT_CHECKS):
             return True
         self._move_towards(measured, window)
         return False

@@ -130,6 +130,8 @@ class AcCheck(Message):
     """[G, T]: the linear model less the AC flow; v² (kV²) at each node with rows, then kVA in each line with rows."""
     losses_kw: list[float]
     """[T]"""
+    carried: bool
+    """Whether the first step has an AC solution at all."""
 
     def correction(self) -> Correction:
         return Correction(self.ac_error, np.array(self.losses_kw))

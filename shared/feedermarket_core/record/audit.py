@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from feedermarket_core.arrays import Floats
 from feedermarket_core.errors import RunError
+from feedermarket_core.grid.own_rows import own_scale
 from feedermarket_core.market.certificate import (
     BALANCE_SHARE,
     OWN_LIMIT_KW,
@@ -142,7 +143,7 @@ def _check_limits(played: Round, envelopes: Envelopes) -> Iterator[str]:
         yield "the nodal prices do not follow from the prices of energy, reactive power and limits"
     if not played.setup.limit_trading:
         used = grid.usage_of_each(window.point, played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0])
-        beyond = ((used - shares[member_of]) / grid.bound).max(axis=1) * len(used) * (member_of >= 0)
+        beyond = ((used - shares[member_of]) / own_scale(grid, len(used))).max(axis=1) * (member_of >= 0)
         if beyond.max() > ROW_SHARE:
             yield f"{played.setup.aggregators[beyond.argmax()]} is outside its envelope, which cannot be traded"
 

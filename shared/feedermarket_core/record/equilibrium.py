@@ -10,12 +10,11 @@ from feedermarket_core.market import reference
 from feedermarket_core.market.certificate import BALANCE_SHARE, DUAL_C_PER_KWH, OWN_LIMIT_KW, ROW_SHARE, capacity_kw
 from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.market.response import best_sale_kw
-from feedermarket_core.market.window import SolverError, Terms
+from feedermarket_core.market.window import TIE_SHARE, SolverError, Terms
 from feedermarket_core.record.round import Round
 from feedermarket_core.scenario.guests import Guest
 
-REGRET_SHARE = 1e-6  # of what an aggregator's whole range of power is worth in a step, at the window's largest price
-
+_OFF_A_TIE = 0.02  # of the tolerance of a tie. There a small error in the price moves power only a little
 _AT_ONCE = 50  # aggregators
 
 
@@ -27,15 +26,11 @@ class Equilibrium:
         self._guests = guests
 
     def __call__(self, played: Round, previous: Round | None) -> Iterator[str]:
-        setup, fleet = played.setup, played.window.fleet
+        setup = played.setup
         terms = played.notice.terms(setup, slice(None))
         largest = max(float(np.abs(terms.energy_c_per_kwh).max()), played.window.price_unit_c_per_kwh)
-        within = REGRET_SHARE * largest + DUAL_C_PER_KWH * setup.is_private
-        allowed_c = (
-            setup.step_hours
-            * within
-            * np.maximum(fleet.p_max_kw - fleet.p_min_kw + fleet.q_max_kvar - fleet.q_min_kvar, 1)
-        )
+        within = DUAL_C_PER_KWH if setup.is_private else TIE_SHARE * largest
+        allowed_c = _allowed_c(played, terms, within)
         try:
             regret_c = self._regret_c(played, previous, terms)
         except SolverError as error:
@@ -68,6 +63,15 @@ class Equilibrium:
                 regret_c[i] += window.respond(terms.part(i, i + 1)).payoff_c
                 regret_c[i] -= window.respond(terms.part(i, i + 1), p_kw[i]).payoff_c
         return regret_c
+
+
+def _allowed_c(played: Round, terms: Terms, within_c_per_kwh: float) -> Floats:
+    """[N]: what it costs to be indifferent over a whole range, at a price that is off by so much."""
+    setup, fleet, price = played.setup, played.window.fleet, terms.energy_c_per_kwh[:, 0]
+    tied = np.minimum(np.abs(price), np.abs(price - setup.lost_load_c_per_kwh)) <= 2 * within_c_per_kwh
+    tied[len(fleet) - len(setup.guests) :] = True  # their payoff may be linear anywhere
+    range_kw = (fleet.p_max_kw - fleet.p_min_kw) * np.where(tied, 1, _OFF_A_TIE) + fleet.q_max_kvar - fleet.q_min_kvar
+    return setup.step_hours * within_c_per_kwh * np.maximum(range_kw, 1)
 
 
 def _best_c(fleet: Fleet, terms: Terms, first_kw: Floats | None) -> Floats:

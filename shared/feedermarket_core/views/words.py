@@ -32,8 +32,8 @@ def summary_text(folder: RunFolder) -> str:
 
 
 def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
-    yield "Energy price", "{min:.2f} to {max:.2f} c/kWh, mean {mean:.2f}".format(**summary["energy_c_per_kwh"])
-    yield "Reactive price", "{min:.2f} to {max:.2f} c/kvarh".format(**summary["reactive_c_per_kvarh"])
+    yield "Energy price", "{min:z.2f} to {max:z.2f} c/kWh, mean {mean:z.2f}".format(**summary["energy_c_per_kwh"])
+    yield "Reactive price", "{min:z.2f} to {max:z.2f} c/kvarh".format(**summary["reactive_c_per_kvarh"])
     upstream = f" ({summary['imported_kwh']:,.0f} imported, {summary['exported_kwh']:,.0f} exported)"
     yield "Energy traded", f"{summary['traded_kwh']:,.0f} kWh{upstream if setup.upstream else ''}"
     yield "Welfare", f"{summary['welfare_c']:,.0f} c (costs count from zero, so higher is better)"
