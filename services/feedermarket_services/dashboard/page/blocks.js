@@ -68,7 +68,7 @@ function chart(block) {
     zeroline: false,
     automargin: true,
   };
-  const across = { title: { text: plain(block.y_label), standoff: 8 }, type: block.log ? "log" : "linear", exponentformat: block.log ? "power" : "none", automargin: true, zerolinecolor: "#ccc" };
+  const across = { title: { text: plain(block.y_label), standoff: 8 }, type: block.log ? "log" : "linear", exponentformat: block.log ? "power" : "none", automargin: true, nticks: 7, zerolinecolor: "#ccc" };
   const levels = block.levels.map((level) => ({
     x: [-0.5, count - 0.5], y: [level, level], mode: "lines", line: { color: "#222", width: 1, dash: "dot" }, showlegend: false, hoverinfo: "skip",
   }));
@@ -89,7 +89,7 @@ function drawing(block) {
   });
   const labelled = (chosen) => ({
     mode: names.length > 40 ? "markers" : "markers+text",
-    text: chosen.map((at) => plain(names[at]) + (at ? "" : " (root)")),
+    text: chosen.map((at) => plain(names[at]) + (at ? "" : " (root)") + (block.marked_nodes.includes(at) ? "<br> " : "")),
     textposition: "top center",
     hoverinfo: "text",
     hovertext: chosen.map((at) => `Node ${plain(names[at])}${value[at] === null ? "" : `: ${value[at].toPrecision(5)}`}`),
