@@ -18,7 +18,9 @@ STORED = Path(__file__).parent / "stored"
 
 def test_the_surface_the_schemas_and_the_reference_are_those_of_the_code():
     made = files()
-    assert [path for path, text in made.items() if (ROOT / path).read_text(encoding="utf-8") != text] == []
+    for path, text in made.items():
+        read = json.loads if path.endswith(".json") else str
+        assert read((ROOT / path).read_text(encoding="utf-8")) == read(text), f"{path}: run python -m tests.generated"
     assert {f"docs/schemas/{path.name}" for path in (ROOT / "docs" / "schemas").iterdir()} <= made.keys()
 
 

@@ -24,6 +24,9 @@ class HeatPump(Participant):
     outside_deg_c: tuple[float, float] = (5.0, 13.0)  # at 03:00 and at 15:00
     discomfort_c_per_k2h: float = 200.0
 
+    def __post_init__(self) -> None:
+        self.connection_kw = self.size_kw
+
     def dynamics(self, step_hours: float) -> Dynamics:
         """The inputs are the electric power and the temperature outside."""
         kept = np.exp(-step_hours * self.loss_kw_per_k / self.capacity_kwh_per_k)
@@ -47,6 +50,9 @@ class FlexibleLoad(Participant):
     size_kw: float = 10.0
     value_c_per_kwh: float = 30.0
     halving_kw: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.connection_kw = self.size_kw
 
     def model(self, x: Any, u: Any, steps: Steps) -> Model:
         utility_c = steps.hours * self.value_c_per_kwh * self.halving_kw * cp.log1p(u[0] / self.halving_kw)

@@ -52,6 +52,11 @@ async def read_all_it_can(path):
         except TimeoutError:
             continue
         await client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.c{at}", b'{"batch":100000}', reply=inbox.subject)
+    for filters in ({"filter_subject": f"{root}.private.>"}, {"filter_subjects": [f"{root}.private.>"]}, {}):
+        disguised = json.dumps(
+            {"stream_name": stream, "config": {"name": "c", "ack_policy": "none", **filters}}
+        ).encode()
+        assert b'"error"' in (await client.request(f"$JS.API.CONSUMER.CREATE.{stream}.c.{root}.open.>", disguised)).data
     with pytest.raises(TimeoutError):
         await streams.get_last_msg(stream, f"{root}.private.round.offer.a001")
     async with asyncio.timeout(60):

@@ -28,7 +28,7 @@ class Mine(Participant):
 def shipped(run_once):
     cold = {"model": SHIPPED[0], "node": "8", "parameters": {"start_deg_c": 18.5}}
     return run_once(
-        "guests", ADMM | {"participants": [cold, {"model": SHIPPED[1], "node": "4", "parameters": {"size_kw": 100}}]}
+        "guests", ADMM | {"participants": [cold, {"model": SHIPPED[1], "node": "4", "parameters": {"size_kw": 40}}]}
     )
 
 

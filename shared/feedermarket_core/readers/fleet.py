@@ -1,5 +1,6 @@
 """A fleet file: a row for each aggregator or home."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,7 +23,7 @@ _RANGES = dict.fromkeys((*SIZES, "ev_weight", "battery_weight", "terminal_weight
 }
 _TEXTS = {"aggregator": ("aggregator", "aggregator_id"), "node": ("node", "bus"), "meter": ("meter", "meter_id", "nmi")}
 _LABELS = ("id", "home", "name")  # they name the aggregator, where nothing else does
-_IGNORED = ("note", "notes", "comment", "address")
+_IGNORED = ("note", "notes", "comment", "comments", "remarks", "address")
 _KNOWN = (*_RANGES, *(name for names in _TEXTS.values() for name in names), *_LABELS, *_IGNORED)
 
 
@@ -62,7 +63,7 @@ def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
                     raise InputError(f"{table.place(row, column)}: {cause}.")
     numbers = {name: _numbers(table, name, column) for name in _RANGES if (column := table.find(name)) is not None}
     spelled = texts["node"] if nodes is None else _as_the_feeder_spells(table, texts["node"], nodes)
-    return FleetFile(table, texts["aggregator"], spelled, texts["meter"], numbers)
+    return FleetFile(table, _one_spelling(table, texts["aggregator"]), spelled, texts["meter"], numbers)
 
 
 def _numbers(table: Table, name: str, column: int) -> Floats:
@@ -73,9 +74,23 @@ def _numbers(table: Table, name: str, column: int) -> Floats:
     return values
 
 
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def _one_spelling(table: Table, written: list[str]) -> list[str]:
+    names, first = [unicodedata.normalize("NFC", name) for name in written], dict[str, str]()
+    for row, name in enumerate(names):
+        if (earlier := first.setdefault(_folded(name), name)) != name:
+            raise InputError(
+                f"{table.place(row)}: is {name!r} the aggregator {earlier!r}? Spell it alike, or rename it."
+            )
+    return names
+
+
 def _as_the_feeder_spells(table: Table, written: list[str], nodes: Sequence[str]) -> list[str]:
-    spelling = {node.casefold(): node for node in nodes} | {node: node for node in nodes}
-    found = [spelling.get(node) or spelling.get(node.casefold(), "") for node in written]
+    spelling = {_folded(node): node for node in nodes} | {node: node for node in nodes}
+    found = [spelling.get(node) or spelling.get(_folded(node), "") for node in written]
     if unknown := np.flatnonzero([not node for node in found])[:10].tolist():
         raise InputError(
             *(

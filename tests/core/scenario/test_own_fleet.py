@@ -49,6 +49,7 @@ def test_a_row_of_several_homes_states_their_total(write, meters):
         (["node,ev_kwh", "11,-3"], "line 2, column 'ev_kwh': should be from 0"),
         (["node,homes", "11,2.5"], "a whole number"),
         (["aggregator,node", "a,11", "a,4"], "line 3: puts 'a' at node '4', but line 2 has it at '11'"),
+        (["aggregator,node", "end,11", "End,11"], "line 3: is 'End' the aggregator 'end'?"),
         (["node,meter", "11,fuor"], "line 2: the meter 'fuor' is not in"),
     ],
 )

@@ -1,0 +1,14 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from feedermarket_core.market import qp
+
+
+@pytest.mark.parametrize("by_clarabel", [False, True])
+def test_a_dual_is_what_raising_its_row_saves(by_clarabel, monkeypatch):
+    if by_clarabel:
+        monkeypatch.setattr(qp.piqp, "PIQP_SOLVED", None)
+    free, rows = (np.full(4, -np.inf), np.full(4, 9.0)), (np.array([2, -np.inf, 4, -1]), np.array([2, -3, np.inf, 1]))
+    x, duals = qp.minimise_with_duals(np.ones(4), np.zeros(4), free, np.eye(4), rows)
+    assert_allclose([x, duals], [[2, -3, 4, 0], [-2, 3, -4, 0]], atol=1e-7)
