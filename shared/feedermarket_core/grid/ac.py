@@ -39,7 +39,9 @@ class AcModel:
             | {"from_status": 1, "to_status": 1, "r1": grid.r_ohm, "x1": x_ohm, "g1": 0, "b1": 0}
             | {"k": 1 / grid.ratio, "theta": 0, "sn": 1e6},
             ComponentType.shunt: everywhere | {"g1": siemens_per_kw * shunt_kw, "b1": -siemens_per_kw * shunt_kvar},
-            ComponentType.sym_load: everywhere | constant | {"p_specified": 1e3 * load_kw, "q_specified": 1e3 * load_kvar},
+            ComponentType.sym_load: everywhere
+            | constant
+            | {"p_specified": 1e3 * load_kw, "q_specified": 1e3 * load_kvar},
             ComponentType.sym_gen: {"node": grid.points, "status": 1, "p_specified": 0, "q_specified": 0} | constant,
             ComponentType.source: {"node": 0, "status": 1, "sk": 1e20, "u_ref": grid.feeder.v_root_pu},
         }
