@@ -1,5 +1,6 @@
 """Real runs for tests: the command line in its own process, and the processes that it starts."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -71,7 +72,10 @@ class Launched:
 
     def __init__(self, path, *words):
         self.path = path
+        # A shell's background job ignores Ctrl-C, and its children would inherit that.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
         self.popen = subprocess.Popen(command_line(*words), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        signal.signal(signal.SIGINT, before)
         self.parent = psutil.Process(self.popen.pid)
 
     def rounds(self):

@@ -70,7 +70,7 @@ async def test_credentials_reach_only_their_own_subjects_and_bad_answers_are_ref
             await client.subscribe(subject)
         for subject in writes:
             await client.publish(subject, json.dumps({"last_by_subj": offers}).encode(), reply=login["subscribe"])
-        await client.flush()
+        await asyncio.to_thread(wait_for, lambda: len(denied) >= len(reads + writes), 20)
         assert denied == [subject.lower() for subject in reads + writes]
 
         for change, reason in (

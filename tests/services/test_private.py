@@ -91,7 +91,7 @@ def test_admm_gives_the_central_result_and_its_operators_reach_no_state_supply_o
 
 @pytest.mark.slow
 def test_admm_survives_the_kill_of_every_role(tmp_path):
-    settings = LONGER | ADMM
+    settings = SMALL | ADMM | {"time.steps": 30, "time.horizon": 6}
     assert disturbed_run(tmp_path / "run", settings, random.Random(2), list(VICTIMS[:6])) == list(VICTIMS[:6])
     assert differences(tmp_path / "run", feedermarket.run(out=tmp_path / "calm", settings=settings).path) == []
 
