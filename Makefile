@@ -25,8 +25,8 @@ test-lowest: .venv/installed  ## the tests, in .venv-lowest, with the oldest ver
 soak: .venv/installed-dev  ## 100 seeded kills; ARGS="--kills 20 --seed 1"
 	$(BIN)/python -m tests.soak $(ARGS)
 
-stack-test: .venv/installed-dev  ## the compose stack, undisturbed and with faults
-	$(BIN)/python -m tests.compose
+stack-test: .venv/installed-dev  ## the compose stack, undisturbed and with faults; ARGS=--short cuts the default day
+	$(BIN)/python -m tests.compose $(ARGS)
 
 check: .venv/installed-dev  ## style, types and import rules
 	$(BIN)/ruff check .

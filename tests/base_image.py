@@ -1,4 +1,4 @@
-"""A base image for the stack's test. Where none can be pulled, one is made from Debian's packages and local wheels."""
+"""The image for the stack's test. Where no base can be pulled, one is made from Debian's packages and local wheels."""
 
 import hashlib
 import shutil
@@ -8,7 +8,7 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-USUAL = "python:3.12-slim"
+USUAL, IMAGE = "python:3.12-slim", "feedermarket:test"
 _PACKAGES = "python3,python3-pip,python3-venv,python-is-python3"
 _BOOKWORM_PYTHON = "3.11"
 
@@ -52,3 +52,13 @@ def base_image(root):
         )
         _run("docker", "build", "--tag", local, folder)
     return local
+
+
+def build_image(root):
+    """Returns the base. Layers are cached, so a second call is quick."""
+    _run("docker", "build", "--build-arg", f"BASE_IMAGE={(base := base_image(root))}", "--tag", IMAGE, root)
+    return base
+
+
+if __name__ == "__main__":
+    build_image(Path(__file__).parents[1])

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import feedermarket
-from tests.base_image import base_image
+from tests.base_image import IMAGE, build_image
 from tests.stack import differences, fetch, wait_for
 
 ROOT = Path(__file__).parents[1]
@@ -34,7 +34,7 @@ class Stack:
         self.runs, self.project = runs, f"feedermarket{secrets.token_hex(3)}"
         plugin = subprocess.run(["docker", "compose", "version"], capture_output=True, check=False).returncode == 0
         self.command = [*(["docker", "compose"] if plugin else ["docker-compose"]), "--project-name", self.project]
-        self.variables = {"RUNS": runs, "IMAGE": "feedermarket:test", "DASHBOARD_PORT": "", **variables}
+        self.variables = {"RUNS": runs, "IMAGE": IMAGE, "DASHBOARD_PORT": "", **variables}
 
     def compose(self, *words):
         environment = os.environ | {f"FEEDERMARKET_{key}": str(value) for key, value in self.variables.items()}
@@ -88,16 +88,21 @@ class Stack:
         return run
 
 
-def default_day(stack, scratch):
+def default_day(stack, scratch, short):
+    scenario = None
+    if short:
+        (data := scratch / "short").mkdir()
+        (scenario := data / "day.toml").write_text("time.steps = 6")
+        stack.variables |= {"DATA": data, "SCENARIO": scenario.name}
     stack.compose("up", "--detach")
-    run = stack.finish(feedermarket.run(out=scratch / "day").path)
+    run = stack.finish(feedermarket.run(scenario, out=scratch / "day").path)
     [broker] = stack.containers("broker")
     assert (broker["State"]["Health"]["Status"], broker["Config"]["User"]) == ("healthy", "feedermarket")
     assert {own["HostIp"] for own in broker["NetworkSettings"]["Ports"]["4222/tcp"]} == {"127.0.0.1"}
     [port] = stack.containers("dashboard")[0]["NetworkSettings"]["Ports"]["8050/tcp"]
     assert port["HostIp"] == "127.0.0.1"
-    assert json.loads(fetch(f"http://127.0.0.1:{port['HostPort']}/api/state")[1])["steps"] == 48
-    print(f"The default day verifies and matches, with a welfare of {run.summary['welfare_c']:,.0f} c", flush=True)
+    assert json.loads(fetch(f"http://127.0.0.1:{port['HostPort']}/api/state")[1])["steps"] == run.summary["steps"]
+    print(f"{run.summary['steps']} rounds of the default day verify and match", flush=True)
 
 
 def faults(stack, scratch):
@@ -139,9 +144,9 @@ def main():
         (runs := Path(folder, "runs")).mkdir()
         if os.getuid() == 0:
             os.chown(runs, 1234, 1234)  # a user who is neither root nor the image's
-        stack = Stack(runs, BASE_IMAGE=base_image(ROOT))
+        stack = Stack(runs, BASE_IMAGE=build_image(ROOT))
         try:
-            default_day(stack, Path(folder))
+            default_day(stack, Path(folder), "--short" in sys.argv)
             faults(stack, Path(folder))
         except BaseException:
             print(stack.compose("logs", "--no-color", "--tail=25"))
