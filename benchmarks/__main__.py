@@ -1,6 +1,7 @@
 import argparse
 import os
 import platform
+from functools import partial
 from pathlib import Path
 
 from feedermarket.launch.process import ONE_BLAS_THREAD
@@ -30,12 +31,14 @@ def main() -> None:
     asked = parser.parse_args()
     if unknown := set(asked.parts) - parts.keys():
         parser.error(f"no such part: {', '.join(unknown)}")
-    print(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    print("| Work | Measured | Target | Holds |\n|---|---|---|---|")
+    say = partial(print, file=os.fdopen(os.dup(1), "w"), flush=True)
+    os.dup2(2, 1)  # HiGHS prints a banner whatever it is told, which would land in the table
+    say(f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    say("| Work | Measured | Target | Holds |\n|---|---|---|---|")
     for name in asked.parts or parts:
         for row in parts[name]():
             holds = {True: "yes", False: "NO", None: ""}[row.holds]
-            print(f"| {row.work} | {row.measured} | {row.target} | {holds} |", flush=True)
+            say(f"| {row.work} | {row.measured} | {row.target} | {holds} |")
 
 
 if __name__ == "__main__":

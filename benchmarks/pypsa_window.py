@@ -59,7 +59,10 @@ def pypsa_prices(window: Window) -> Floats:
     distance = series(fleet.later_state_weight() * fleet.efficiency[:, None] ** 2, stores)
     model.objective = (given * wear * given).sum() + (held * distance * held).sum() + model.objective.expression
 
-    status = network.optimize.solve_model("highs", {"solver": "hipo", "output_flag": False}, progress=False)
+    options = {"solver": "hipo", "time_limit": 300}
+    status = network.optimize.solve_model(
+        solver_name="highs", solver_options=options, log_to_console=False, progress=False
+    )
     if status[0] != "ok":
         raise RuntimeError(f"HiGHS ended with {status}")
     return network.buses_t.marginal_price["feeder"].to_numpy()

@@ -1,6 +1,7 @@
 """The prices of one window by four routes, from the window's data to its duals."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from tests.core.market.printed import solve_printed
 from tests.core.market.windows import shares_of
 
 _AGREE_C_PER_KWH = 1e-2
+_REPEATS = 25
 
 
 def first_window(settings: dict[str, Any]) -> Window:
@@ -29,19 +31,20 @@ def first_window(settings: dict[str, Any]) -> Window:
 def against_other_routes(case: Path | None) -> Iterator[Row]:
     window = read_case(case).window() if case else first_window({})
     compile_solvers()
-    fast_s, optimum = timed(lambda: next(fast.solve(window)), 9)
+    time_fast = partial(timed, lambda: next(fast.solve(window)), _REPEATS)
+    fast_s, optimum = time_fast()
     yield Row("Prices of one window, fast path from a cold start", f"{fast_s:.3f} s, {optimum.iterations} iterations")
-    yield Row(
-        "The same with every response and the certificate", f"{timed(lambda: clear(window, 'fast', 1), 9)[0]:.3f} s"
-    )
+    certified_s, _ = timed(lambda: clear(window, "fast", 1), _REPEATS)
+    yield Row("The same with every response and the certificate", f"{certified_s:.3f} s")
     shares = shares_of(window)
     for name, solve, repeats, target in (
         ("CVXPY with PIQP", lambda: reference.solve(window, "piqp").prices.energy_c_per_kwh, 3, 15),
         ("PyPSA with HiGHS", lambda: pypsa_prices(window), 1, 200),
         ("(6) as printed, on SCS", lambda: solve_printed(window, shares, "scs").energy_c_per_kwh, 1, 0),
     ):
-        seconds, prices = timed(solve, repeats)
-        ratio, gap = seconds / fast_s, np.abs(prices - optimum.prices.energy_c_per_kwh).max()
+        # A shared machine's speed drifts, so each route is held against the fast path just before and just after it.
+        (before_s, _), (seconds, prices), (after_s, _) = time_fast(), timed(solve, repeats), time_fast()
+        ratio, gap = 2 * seconds / (before_s + after_s), np.abs(prices - optimum.prices.energy_c_per_kwh).max()
         yield Row(
             name,
             f"{ratio:,.0f} times as long: {seconds:.1f} s; prices differ by {gap:.0e} c/kWh",
