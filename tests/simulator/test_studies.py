@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import feedermarket
+from feedermarket.studies.ranking import ranks
 from feedermarket.studies.variants import plan
 from tests.stack import SMALL, as_options, command_line
 
@@ -18,8 +19,25 @@ def test_a_comparison_has_a_row_for_each_variant_and_skips_the_finished(tmp_path
     assert table.gain_c[1] == pytest.approx(table.welfare_c[1] - table.welfare_c[0])
     assert gains.gain_c.sum() == pytest.approx(table.gain_c[1], abs=0.01)  # on an island, incomes cancel
     assert "Who gains and who loses" in (tmp_path / "report.html").read_text()
-    status, _, said = cli(*words)
+    status, shown, said = cli(*words)
     assert (status, said) == (0, "2 of 2 variants are already finished\n")
+    assert "time.shrinking = true" in shown
+
+
+def test_rounding_decides_no_rank_and_seeds_are_ranked_apart():
+    done = {"traded_kwh": 4000, "mean_c_per_kwh": 8, "spill_kwh": 0, "violation_steps": 0}
+    table = pd.DataFrame(
+        [
+            done | {"welfare_c": -100, "bills_c": 0.0075},
+            done | {"welfare_c": -99, "bills_c": -0.02, "spill_kwh": 0.01, "violation_steps": 1},
+            done | {"welfare_c": -99.01, "bills_c": 2, "spill_kwh": 0.1},
+            {},
+            done | {"welfare_c": -500, "bills_c": 9},
+            {},
+        ]
+    )
+    found = ranks(table, [0, 0, 0, 0, 1, 2]).fillna(0).to_numpy().tolist()
+    assert found == [[3, 1, 1, 1], [1, 1, 1, 3], [1, 3, 3, 1], [0] * 4, [1] * 4, [0] * 4]
 
 
 def test_keys_and_seeds_are_crossed_in_the_order_given(tmp_path):

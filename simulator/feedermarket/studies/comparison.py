@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from feedermarket.reports.page import write_figures, write_page
+from feedermarket.studies.ranking import RANKED, ranks
 from feedermarket.studies.variants import Variant, label_of
 from feedermarket_core.formats.csv import write_csv
 from feedermarket_core.formats.files import whole_file
@@ -27,7 +28,10 @@ _SHOWN = {
     "bills_c": "Bills (c)",
     "violation_steps": "AC violations (steps)",
 }
-_RANKED = {"welfare_c": False, "spill_kwh": True, "bills_c": True, "violation_steps": True}  # whether less is better
+_RECEDING = (
+    "Windows reach past the run's end, so the last rounds plan for time that is not counted, and a better market can "
+    "score lower. time.shrinking = true leaves that out."
+)
 _NOTICEABLE_C = 0.01
 _MOST_DRAWN = len(PALETTE)
 
@@ -50,17 +54,15 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
     keys = list(dict.fromkeys(key for variant in variants for key in variant.changes))
     table = pd.DataFrame(rows)
     table = table.reindex(columns=list(dict.fromkeys(["variant", *keys, "status", *_SHOWN, *table.columns])))
-    seed = [variant.scenario.seed for variant in variants]
-    for column, ascending in _RANKED.items():
-        table[f"rank_by_{column}"] = (
-            table[column].round(2).groupby(seed).rank("min", ascending=ascending).astype("Int64")
-        )
+    table = table.join(ranks(table, [variant.scenario.seed for variant in variants]))
     table["run"] = [variant.path.relative_to(out).as_posix() for variant in variants]
     _write(out / "comparison.csv", table.assign(**{key: _as_numbers(table[key]) for key in keys}))
     blocks: list[Block] = [
         Text(f"{own.label} failed: {errors[own.path]}", "warning") for own in variants if own.path in errors
     ]
-    blocks += map(Text, _losses_to_forecasts(rows))
+    receding = any(own.scenario.time.horizon > 1 and not own.scenario.time.shrinking for own in variants)
+    notes = [*_losses_to_forecasts(rows), *[_RECEDING] * receding]
+    blocks += map(Text, notes)
     if gains:
         _write(out / "gains.csv", by_aggregator := pd.concat(gains, ignore_index=True))
         blocks += _blocks(table, by_aggregator, [own for own in variants if own.path not in errors])
@@ -68,8 +70,8 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
         write_figures(out / "figures", blocks)
     page = write_page(out / "report.html", "feedermarket: a comparison", blocks)
     shown = table.set_index(table.variant.map(printable).rename(None))[list(_SHOWN)].rename(columns=_SHOWN)
-    lost = "".join(f"{printable(text)}\n" for text in _losses_to_forecasts(rows))
-    return f"{shown.to_string(float_format=figure, na_rep='')}\n{lost}Wrote {out / 'comparison.csv'} and {page}"
+    said = "".join(f"{printable(text)}\n" for text in notes)
+    return f"{shown.to_string(float_format=figure, na_rep='')}\n{said}Wrote {out / 'comparison.csv'} and {page}"
 
 
 def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
@@ -139,7 +141,7 @@ def _blocks(table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant
             row["variant"],
             *(
                 figure(row[key], 0 if key == "violation_steps" else 2)
-                + (f" ({row[f'rank_by_{key}']})" if key in _RANKED else "")
+                + (f" ({row[f'rank_by_{key}']})" if key in RANKED else "")
                 for key in _SHOWN
             ),
         ]
