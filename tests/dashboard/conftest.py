@@ -1,5 +1,6 @@
 import shutil
 import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -13,14 +14,24 @@ from tests.stack import command_line, fetch, wait_for
 expect.set_options(timeout=60_000)
 
 
+@pytest.fixture(scope="session")
+def chromium():
+    """The system's Chromium, or else Playwright's own."""
+    if program := shutil.which("chromium"):
+        return program
+    # On a bare system, Playwright's driver lacks libraries just as a browser would.
+    if subprocess.run([sys.executable, "-m", "playwright", "--version"], capture_output=True).returncode == 0:
+        with sync_playwright() as playwright:
+            if Path(program := playwright.chromium.executable_path).exists():
+                return program
+    pytest.skip("needs Chromium: install it, or run .venv/bin/playwright install --with-deps chromium")
+
+
 @pytest.fixture
-def page():
+def page(chromium):
     """A page in real Chromium. Any console error, dialog or request to another host fails the test."""
     with sync_playwright() as playwright:
-        program = shutil.which("chromium") or playwright.chromium.executable_path
-        if not Path(program).exists():
-            pytest.skip("needs Chromium: install it, or run .venv/bin/playwright install chromium")
-        browser = playwright.chromium.launch(executable_path=program)
+        browser = playwright.chromium.launch(executable_path=chromium)
         page, faults = browser.new_page(viewport={"width": 1366, "height": 768}), []
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(str(error)))

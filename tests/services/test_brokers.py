@@ -27,6 +27,7 @@ async def streams_on(url, **login):
         await client.close()
 
 
+@pytest.mark.slow
 async def test_stray_messages_are_counted_and_change_nothing(tmp_path, start_server, longer_run):
     start_server(port := free_port(), authorization={"user": "me", "password": "hidden-word"})
     url = f"nats://me:hidden-word@127.0.0.1:{port}"

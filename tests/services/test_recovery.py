@@ -15,6 +15,7 @@ from tests.soak import VICTIMS, disturbed_run, kill
 from tests.stack import LONGER, SMALL, differences, launched
 
 
+@pytest.mark.slow
 def test_every_role_and_the_broker_can_be_killed(tmp_path, longer_run):
     killed = disturbed_run(tmp_path / "run", LONGER, random.Random(1), list(VICTIMS[:6]))
     assert killed == list(VICTIMS[:6])

@@ -96,6 +96,7 @@ def test_the_log_is_filtered_by_step_aggregator_and_kind(small_run, cli):
     assert len(cli("log", small_run)[1].splitlines()) == 1 + 4 * (7 + 3 * 10)
 
 
+@pytest.mark.slow
 def test_an_island_on_meters_with_too_little_solar_says_what_it_shed(tmp_path):
     times = pd.date_range("2012-07-01", periods=48, freq="30min")
     rows = [f"{time},{meter},{kwh}" for meter, kwh in (("A", 1.0), ("B", 2.0)) for time in times]
