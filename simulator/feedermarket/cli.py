@@ -1,5 +1,7 @@
 """The command line. Exit status: 0 done, 1 the run or the check failed, 2 bad input."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -70,4 +72,5 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    atexit.register(gc.freeze)  # or the last collection walks every object that was imported
     sys.exit(execute(sys.argv[1:]))

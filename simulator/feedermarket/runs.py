@@ -8,7 +8,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from feedermarket.launch.supervisor import check_broker, supervise
 from feedermarket.results import Run
 from feedermarket_core.errors import InputError
 from feedermarket_core.record.folder import RunFolder
@@ -46,7 +45,7 @@ def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool =
 
 def prepare(scenario: PathLike | None, out: PathLike | None, settings: Mapping[str, Any]) -> tuple[World, RunFolder]:
     world = build_world(load_scenario(None if scenario is None else Path(scenario), settings))
-    check_broker(world.scenario.bus)
+    _check_broker(world)
     return world, new_folder(Path("runs"), world) if out is None else RunFolder.create(Path(out), world)
 
 
@@ -55,8 +54,14 @@ def world_of(folder: RunFolder, participants: Sequence[str] = ()) -> World:
     world = build_world(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
     if changes := folder.changes_in(world):
         raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
-    check_broker(world.scenario.bus)
+    _check_broker(world)
     return world
+
+
+def _check_broker(world: World) -> None:
+    from feedermarket.launch.supervisor import check_broker  # bad input is refused before the bus is loaded
+
+    check_broker(world.scenario.bus)
 
 
 def open_run(path: PathLike) -> Run:
@@ -85,6 +90,8 @@ def new_folder(parent: Path, world: World) -> RunFolder:
 def finish(
     world: World, folder: RunFolder, progress: bool, dashboard: Listener | None = None, paused: bool = False
 ) -> Run:
+    from feedermarket.launch.supervisor import supervise
+
     with _progress_bar(world.setup.steps, progress) as on_progress:
         try:
             supervise(world, folder, on_progress, dashboard, paused)
