@@ -5,9 +5,10 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -32,6 +33,26 @@ def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
         result = call()
         seconds.append(time.perf_counter() - started)
     return statistics.median(seconds), result
+
+
+@contextmanager
+def yardstick() -> Iterator[list[float]]:
+    """Twice a second, the processor seconds of one small fixed job. They show how a shared machine's speed drifts."""
+    seconds: list[float] = []
+    over = threading.Event()
+
+    def sample() -> None:
+        while not over.wait(0.5):
+            started = time.thread_time()
+            sorted(str(number * number) for number in range(20_000))
+            seconds.append(time.thread_time() - started)
+
+    (thread := threading.Thread(target=sample)).start()
+    try:
+        yield seconds
+    finally:
+        over.set()
+        thread.join()
 
 
 def watched(

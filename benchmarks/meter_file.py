@@ -1,7 +1,6 @@
 """Reading a synthetic meter file of Ausgrid's layout and full size."""
 
-import resource
-import sys
+import re
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -53,5 +52,6 @@ def full_year() -> Iterator[Row]:
 
 def _read(path: Path) -> tuple[float, float, float]:
     seconds, meters = timed(lambda: read_meters(MeterSettings(file=path), "Australia/Sydney"))
-    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds, peak_bytes / 1e9, meters.net_import_kwh
+    # Linux only. getrusage will not do: a new process inherits its parent's peak there.
+    (peak_kib,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return seconds, int(peak_kib) * 1024 / 1e9, meters.net_import_kwh

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import feedermarket
-from benchmarks.measure import Row, timed, watched
+from benchmarks.measure import Row, timed, watched, yardstick
 from feedermarket_core.market.clearing import compile_solvers
 
 
@@ -89,9 +89,20 @@ def hundred_times() -> Iterator[Row]:
 
 
 def fortnight() -> Iterator[Row]:
-    days = run(f"time.steps={14 * 48}")
-    round_s = np.median(days.rounds.round_s.to_numpy().reshape(7, -1), axis=1)
-    resident_gb = [np.median(part) for part in np.array_split(days.resident_gb, 7)]
-    ratios = round_s[-1] / round_s[1], resident_gb[-1] / resident_gb[1]
-    measured = "the last two days over the third and fourth: {:.2f} in time per round, {:.2f} in memory".format(*ratios)
-    yield Row("14 days", f"{days}; {measured}", "flat (below 1.2)", max(ratios) < 1.2)
+    compile_solvers()
+    with yardstick() as job_s:
+        days = run(f"time.steps={14 * 48}")
+    round_s = days.rounds.round_s.to_numpy().reshape(7, -1)
+    # What is sampled by the clock is cut where each pair of days ends. The start-up comes before them all.
+    ends = 1 - (round_s.sum() - round_s.sum(axis=1).cumsum()[:-1]) / days.seconds
+
+    def growth(parts: Any) -> float:
+        return float(np.mean(parts[-1]) / np.mean(parts[1]))
+
+    rounds = growth(round_s)
+    machine, memory = (growth(np.split(own, (ends * len(own)).astype(int))) for own in (job_s, days.resident_gb))
+    measured = (
+        f"{days}; the last two days over the third and fourth: {rounds / machine:.2f} in time per round "
+        f"({rounds:.2f} by the clock, while a fixed job went to {machine:.2f}), {memory:.2f} in memory"
+    )
+    yield Row("14 days", measured, "flat (below 1.2)", max(rounds / machine, memory) < 1.2)
