@@ -45,13 +45,12 @@ async def read_all_it_can(path):
         await client.subscribe(subject, cb=hear)
     streams, inbox = client.jetstream(timeout=0.3), await client.subscribe(client.new_inbox(), cb=hear)
     for at, filters in enumerate(({"filter_subject": f"{root}.open.>"}, {"filter_subject": f"{root}.private.>"}, {})):
+        name = f"{login['user']}{at}"  # two logins on one consumer would each get only some of its messages
         try:
-            await streams.add_consumer(
-                stream, api.ConsumerConfig(name=f"c{at}", ack_policy=api.AckPolicy.NONE, **filters)
-            )
+            await streams.add_consumer(stream, api.ConsumerConfig(name=name, ack_policy=api.AckPolicy.NONE, **filters))
         except TimeoutError:
             continue
-        await client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.c{at}", b'{"batch":100000}', reply=inbox.subject)
+        await client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{name}", b'{"batch":100000}', reply=inbox.subject)
     for filters in ({"filter_subject": f"{root}.private.>"}, {"filter_subjects": [f"{root}.private.>"]}, {}):
         disguised = json.dumps(
             {"stream_name": stream, "config": {"name": "c", "ack_policy": "none", **filters}}
