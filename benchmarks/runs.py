@@ -89,7 +89,7 @@ def hundred_times() -> Iterator[Row]:
 
 
 def fortnight() -> Iterator[Row]:
-    compile_solvers()
+    compile_solvers()  # here too, or the yardstick would start before the run
     with yardstick() as job_s:
         days = run(f"time.steps={14 * 48}")
     round_s = days.rounds.round_s.to_numpy().reshape(7, -1)

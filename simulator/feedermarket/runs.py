@@ -8,6 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from feedermarket.launch.broker import check_broker
 from feedermarket.results import Run
 from feedermarket_core.errors import InputError
 from feedermarket_core.record.folder import RunFolder
@@ -45,7 +46,7 @@ def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool =
 
 def prepare(scenario: PathLike | None, out: PathLike | None, settings: Mapping[str, Any]) -> tuple[World, RunFolder]:
     world = build_world(load_scenario(None if scenario is None else Path(scenario), settings))
-    _check_broker(world)
+    check_broker(world.scenario.bus)
     return world, new_folder(Path("runs"), world) if out is None else RunFolder.create(Path(out), world)
 
 
@@ -54,14 +55,8 @@ def world_of(folder: RunFolder, participants: Sequence[str] = ()) -> World:
     world = build_world(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
     if changes := folder.changes_in(world):
         raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
-    _check_broker(world)
-    return world
-
-
-def _check_broker(world: World) -> None:
-    from feedermarket.launch.supervisor import check_broker  # bad input is refused before the bus is loaded
-
     check_broker(world.scenario.bus)
+    return world
 
 
 def open_run(path: PathLike) -> Run:
@@ -90,7 +85,7 @@ def new_folder(parent: Path, world: World) -> RunFolder:
 def finish(
     world: World, folder: RunFolder, progress: bool, dashboard: Listener | None = None, paused: bool = False
 ) -> Run:
-    from feedermarket.launch.supervisor import supervise
+    from feedermarket.launch.supervisor import supervise  # bad input is refused before the bus client is loaded
 
     with _progress_bar(world.setup.steps, progress) as on_progress:
         try:

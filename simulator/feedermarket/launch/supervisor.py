@@ -12,7 +12,6 @@ from feedermarket.launch.child import FAILED
 from feedermarket.launch.process import Process
 from feedermarket_core.errors import RunError
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.scenario.settings.bus import BusSettings
 from feedermarket_core.scenario.world import World
 from feedermarket_services.aggregator.share import Share
 from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
@@ -22,14 +21,6 @@ from feedermarket_services.service import MOST_DEATHS
 
 _POLL_S = 0.05
 _LEAST_FREE_BYTES = 100_000
-
-
-def check_broker(bus: BusSettings) -> None:
-    """Raises InputError for what can be known before anything starts."""
-    if bus.url:
-        Address.of(bus)
-    else:
-        broker.find_server(bus.server)
 
 
 def supervise(

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from feedermarket_core.market.certificate import BALANCE_SHARE
+
 RANKED = {"welfare_c": -1, "spill_kwh": 1, "bills_c": 1, "violation_steps": 1}  # the sign that makes less better
-_ACCURACY = 1e-5  # of the turnover, as in the certificate's balance
 _SMALLEST_SHOWN = 0.005
 
 
@@ -19,6 +20,6 @@ def ranks(table: pd.DataFrame, seeds: Sequence[int]) -> pd.DataFrame:
         turnover = {"kwh": rivals.traded_kwh.max(), "c": (rivals.traded_kwh * rivals.mean_c_per_kwh.abs()).max()}
         for name, sign in RANKED.items():
             cost = sign * rivals[name].to_numpy()
-            noise = max(_SMALLEST_SHOWN, _ACCURACY * turnover.get(name.rpartition("_")[2], 0))
+            noise = max(_SMALLEST_SHOWN, BALANCE_SHARE * turnover.get(name.rpartition("_")[2], 0))
             found.loc[rivals.index, f"rank_by_{name}"] = 1 + np.searchsorted(np.sort(cost), cost - noise)
     return found

@@ -9,7 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from feedermarket.launch.supervisor import check_broker
+from feedermarket.launch.broker import check_broker
 from feedermarket_core import limits
 from feedermarket_core.errors import InputError
 from feedermarket_core.scenario.file import load_scenario, parse_value
