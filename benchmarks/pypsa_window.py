@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.market.window import Window
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.model.window import Window
 
 with warnings.catch_warnings(action="ignore"):
     import pypsa

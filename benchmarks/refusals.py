@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.measure import Row, watched
-from feedermarket_core import limits
+from feedermarket_core.base import limits
 
 
 def _jobs(folder: Path) -> dict[str, list[str]]:

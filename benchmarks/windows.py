@@ -10,12 +10,12 @@ import numpy as np
 from benchmarks.measure import Row, timed
 from benchmarks.pypsa_window import pypsa_prices
 from feedermarket_core.formats.case import read_case
-from feedermarket_core.market import reference
 from feedermarket_core.market.clearing import clear, compile_solvers
-from feedermarket_core.market.fast import clearing as fast
-from feedermarket_core.market.window import Window
+from feedermarket_core.model.window import Window
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
+from feedermarket_core.solvers import reference
+from feedermarket_core.solvers.fast import clearing as fast
 from tests.core.market.printed import solve_printed
 from tests.core.market.windows import shares_of
 
@@ -24,8 +24,8 @@ _REPEATS = 25
 
 
 def first_window(settings: dict[str, Any]) -> Window:
-    world = build_world(load_scenario(None, settings))
-    return world.setup.window(0, world.fleet.during(0, world.setup.horizon, world.fleet.x0_kwh))
+    built = build_scenario(load_scenario(None, settings))
+    return built.setup.window(0, built.fleet.during(0, built.setup.horizon, built.fleet.x0_kwh))
 
 
 def against_other_routes(case: Path | None) -> Iterator[Row]:

@@ -11,7 +11,7 @@ from pydantic import BaseModel
 import feedermarket
 from feedermarket import participants
 from feedermarket.cli import app
-from feedermarket_core.messages.schemas import schemas
+from feedermarket_core.protocol.schemas import schemas
 from feedermarket_core.scenario.file import as_toml
 from feedermarket_core.scenario.settings import Scenario
 

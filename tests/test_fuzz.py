@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.formats.case import read_case
-from feedermarket_core.messages.codec import UnreadableError, decode
+from feedermarket_core.protocol.codec import UnreadableError, decode
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
 from tests.generated import ROOT
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "60"))
@@ -63,7 +63,9 @@ def damaged(data, rng):
 
 def builds(scenario=None, **settings):
     small = {"time.steps": 2, "time.horizon": 2}
-    built = build_world(load_scenario(scenario, small | {key.replace("_", "."): own for key, own in settings.items()}))
+    built = build_scenario(
+        load_scenario(scenario, small | {key.replace("_", "."): own for key, own in settings.items()})
+    )
     assert all(np.isfinite(values).all() for values in built.fleet.arrays().values())
 
 

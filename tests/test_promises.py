@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import feedermarket
-from feedermarket_core.messages.codec import UnreadableError, decode
+from feedermarket_core.protocol.codec import UnreadableError, decode
 from feedermarket_core.record.tables import TABLES
 from feedermarket_core.scenario.file import load_scenario
 from tests.generated import ROOT, files

@@ -4,8 +4,8 @@ import asyncio
 import time
 from contextlib import suppress
 
-from feedermarket_core.messages.operator import Control, Recorded, Settlement, Tick
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.protocol.messages.operator import Control, Recorded, Settlement, Tick
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.service import Service

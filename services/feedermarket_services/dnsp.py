@@ -4,12 +4,12 @@ import asyncio
 
 import numpy as np
 
-from feedermarket_core.grid.ac import AcModel
-from feedermarket_core.grid.correction import Correction
 from feedermarket_core.market.envelopes import Allocator
-from feedermarket_core.messages.limits import AcCheck, Envelopes, Proposal, Request
-from feedermarket_core.messages.operator import GridState, Settlement
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.network.ac import AcModel
+from feedermarket_core.network.correction import Correction
+from feedermarket_core.protocol.messages.dnsp import AcCheck, Envelopes, Proposal, Request
+from feedermarket_core.protocol.messages.operator import GridState, Settlement
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.service import Service, at_step, each_attempt, first_of

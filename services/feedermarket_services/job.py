@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Literal
 
 from nats.aio.client import Client
 
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.errors import RunError
 from feedermarket_services import logs
 from feedermarket_services.bus import directory
 from feedermarket_services.bus.address import Address

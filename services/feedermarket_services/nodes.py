@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import RunError
-from feedermarket_core.market.fleet import Fleet
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.private.admm import STRICTNESS, give_up
 from feedermarket_core.market.private.peer import Peer, Tally
 from feedermarket_core.market.private.splitting import MOST_ITERATIONS
-from feedermarket_core.messages.aggregator import Capability, connections_of
-from feedermarket_core.messages.setup import Setup
-from feedermarket_core.messages.talk import NodeResult, Sweep
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.protocol.messages.aggregator import Capability, connections_of
+from feedermarket_core.protocol.messages.iterations import NodeResult, Sweep
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.bus.talk import Line, fleet_at

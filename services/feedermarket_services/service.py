@@ -10,10 +10,10 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from feedermarket_core.errors import RunError
-from feedermarket_core.market.window import SolverError
-from feedermarket_core.messages.base import Message
-from feedermarket_core.messages.operator import End, Settlement
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.model.window import SolverError
+from feedermarket_core.protocol.messages.base import Message
+from feedermarket_core.protocol.messages.operator import End, Settlement
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.heartbeat import GOODBYE, Heartbeat
 from feedermarket_services.bus.inbox import Inbox, Kind

@@ -8,12 +8,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from feedermarket_core.errors import FeedermarketError, InputError, RunError
+from feedermarket_core.base.errors import FeedermarketError, InputError, RunError
 
 if TYPE_CHECKING:
     from feedermarket.results import Run
     from feedermarket.runs import open_run, resume, run
-    from feedermarket_core.participant import Dynamics, Model, Participant, Steps
+    from feedermarket_core.model.participant import Dynamics, Model, Participant, Steps
 
 __all__ = [
     "Dynamics",
@@ -32,7 +32,7 @@ __all__ = [
 _MODULE_OF = {
     "Run": "feedermarket.results",
     **dict.fromkeys(("open_run", "resume", "run"), "feedermarket.runs"),
-    **dict.fromkeys(("Dynamics", "Model", "Participant", "Steps"), "feedermarket_core.participant"),
+    **dict.fromkeys(("Dynamics", "Model", "Participant", "Steps"), "feedermarket_core.model.participant"),
 }
 
 

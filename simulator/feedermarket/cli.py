@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from feedermarket.commands import inspecting, reading, running, serving, showing, windows
-from feedermarket_core.errors import FeedermarketError, InputError
+from feedermarket_core.base.errors import FeedermarketError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from feedermarket_core.participant import Dynamics, Model, Participant, Steps
+from feedermarket_core.model.participant import Dynamics, Model, Participant, Steps
 
 __all__ = ["FlexibleLoad", "HeatPump"]
 

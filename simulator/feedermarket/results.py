@@ -7,10 +7,10 @@ from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.base.files import whole_file
 from feedermarket_core.formats.case import describe
-from feedermarket_core.formats.files import whole_file
-from feedermarket_core.messages.codec import LOGGED
+from feedermarket_core.protocol.codec import LOGGED
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.log import SETUP, Entry
 from feedermarket_core.views.words import message_content

@@ -10,11 +10,11 @@ from typing import Any
 
 from feedermarket.launch.broker import check_broker
 from feedermarket.results import Run
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.build import BuiltScenario, build_scenario
+from feedermarket_core.scenario.custom_participants import named_again
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.guests import named_again
-from feedermarket_core.scenario.world import World, build_world
 from feedermarket_services.dashboard.listener import Listener
 
 PathLike = str | os.PathLike[str]
@@ -41,22 +41,26 @@ def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool =
     `participants` must name the code of the run's own participants again, each as "MODULE:CLASS".
     """
     folder = RunFolder(Path(path))
-    return Run(folder.path) if folder.is_complete() else finish(world_of(folder, participants), folder, progress)
+    return (
+        Run(folder.path) if folder.is_complete() else finish(rebuild_scenario(folder, participants), folder, progress)
+    )
 
 
-def prepare(scenario: PathLike | None, out: PathLike | None, settings: Mapping[str, Any]) -> tuple[World, RunFolder]:
-    world = build_world(load_scenario(None if scenario is None else Path(scenario), settings))
-    check_broker(world.scenario.bus)
-    return world, new_folder(Path("runs"), world) if out is None else RunFolder.create(Path(out), world)
+def prepare(
+    scenario: PathLike | None, out: PathLike | None, settings: Mapping[str, Any]
+) -> tuple[BuiltScenario, RunFolder]:
+    built = build_scenario(load_scenario(None if scenario is None else Path(scenario), settings))
+    check_broker(built.scenario.bus)
+    return built, new_folder(Path("runs"), built) if out is None else RunFolder.create(Path(out), built)
 
 
-def world_of(folder: RunFolder, participants: Sequence[str] = ()) -> World:
+def rebuild_scenario(folder: RunFolder, participants: Sequence[str] = ()) -> BuiltScenario:
     """Built again from the run's scenario and the files that it names."""
-    world = build_world(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
-    if changes := folder.changes_in(world):
+    built = build_scenario(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
+    if changes := folder.changes_in(built):
         raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
-    check_broker(world.scenario.bus)
-    return world
+    check_broker(built.scenario.bus)
+    return built
 
 
 def open_run(path: PathLike) -> Run:
@@ -64,7 +68,7 @@ def open_run(path: PathLike) -> Run:
     return Run(path)
 
 
-def new_folder(parent: Path, world: World) -> RunFolder:
+def new_folder(parent: Path, built: BuiltScenario) -> RunFolder:
     stamp = f"{datetime.now():%Y%m%d-%H%M%S}"
     for number in count(1):
         path = parent / (stamp if number == 1 else f"{stamp}-{number}")
@@ -79,17 +83,17 @@ def new_folder(parent: Path, world: World) -> RunFolder:
         except OSError:
             pass  # `create` says why
         break
-    return RunFolder.create(path, world)
+    return RunFolder.create(path, built)
 
 
 def finish(
-    world: World, folder: RunFolder, progress: bool, dashboard: Listener | None = None, paused: bool = False
+    built: BuiltScenario, folder: RunFolder, progress: bool, dashboard: Listener | None = None, paused: bool = False
 ) -> Run:
     from feedermarket.launch.supervisor import supervise  # bad input is refused before the bus client is loaded
 
-    with _progress_bar(world.setup.steps, progress) as on_progress:
+    with _progress_bar(built.setup.steps, progress) as on_progress:
         try:
-            supervise(world, folder, on_progress, dashboard, paused)
+            supervise(built, folder, on_progress, dashboard, paused)
         except BaseException as error:
             if not isinstance(error, InputError):
                 error.add_note(

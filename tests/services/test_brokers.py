@@ -11,7 +11,7 @@ import trustme
 
 import feedermarket
 from feedermarket.launch.broker import free_port
-from feedermarket_core.messages.operator import End
+from feedermarket_core.protocol.messages.operator import End
 from feedermarket_services.bus.address import Channel
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox

@@ -10,7 +10,7 @@ import pytest
 
 import feedermarket
 from examples import solar_home
-from feedermarket_core.messages.schemas import schemas
+from feedermarket_core.protocol.schemas import schemas
 from tests.stack import SMALL, launched, wait_for
 
 

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 
 import feedermarket
 from feedermarket.launch.broker import free_port
-from feedermarket_core.grid import ieee13
 from feedermarket_core.market.clearing import clear
+from feedermarket_core.network import ieee13
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
 from feedermarket_services.bus.address import inbox_of
 from tests.soak import VICTIMS, disturbed_run
 from tests.stack import LONGER, SMALL, differences, launched
@@ -109,7 +109,7 @@ async def test_peers_reach_the_central_prices_and_only_neighbours_speak(tmp_path
     run = await asyncio.to_thread(feedermarket.run, out=tmp_path / "run", settings=settings)
     await client.close()
 
-    built = build_world(load_scenario(None, window))
+    built = build_scenario(load_scenario(None, window))
     central = clear(built.setup.window(0, built.fleet)).prices
     lines = {frozenset((f"node:{line.near}", f"node:{line.far}")) for line in ieee13.LINES}
     at_home = {

@@ -9,8 +9,8 @@ import pytest
 
 import feedermarket
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
 from tests.soak import VICTIMS, disturbed_run, kill
 from tests.stack import LONGER, SMALL, differences, launched
 
@@ -52,7 +52,7 @@ def test_resume_refuses_a_meter_file_that_has_changed(tmp_path, cli):
     meters = tmp_path / "meters.csv"
     times = pd.date_range("2012-12-06", periods=96, freq="30min")
     meters.write_text("interval start,load kWh\n" + "".join(f"{time},1\n" for time in times))
-    RunFolder.create(tmp_path / "run", build_world(load_scenario(None, SMALL | {"meters.file": meters})))
+    RunFolder.create(tmp_path / "run", build_scenario(load_scenario(None, SMALL | {"meters.file": meters})))
     meters.write_text(meters.read_text()[:-2] + "2\n")
     status, _, errors = cli("resume", tmp_path / "run")
     assert (status, "the file in meters.file has changed" in errors) == (2, True)

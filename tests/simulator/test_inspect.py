@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -41,4 +41,4 @@ def test_a_file_that_is_none_of_them_is_bad_input(cli, tmp_path):
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_scenario_builds_from_any_folder(path, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    assert build_world(load_scenario(path, {})).setup.grid.bound.min() > 0
+    assert build_scenario(load_scenario(path, {})).setup.grid.bound.min() > 0

@@ -4,9 +4,9 @@ import shutil
 import pytest
 
 import feedermarket
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
 from tests.stack import SMALL
 
 SHIPPED = ["feedermarket.participants:HeatPump", "feedermarket.participants:FlexibleLoad"]
@@ -72,7 +72,7 @@ def mine(folder, utility="u[0]", line="pass"):
 )
 def test_a_model_that_cannot_be_cleared_is_refused_before_the_run(tmp_path, code, settings, message):
     with pytest.raises(InputError, match=message):
-        build_world(load_scenario(None, settings | mine(tmp_path, **code)))
+        build_scenario(load_scenario(None, settings | mine(tmp_path, **code)))
 
 
 @pytest.mark.slow

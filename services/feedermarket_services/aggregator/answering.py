@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.market.response import respond
-from feedermarket_core.messages.setup import Setup
-from feedermarket_core.messages.talk import Answer, Signal
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.protocol.messages.iterations import Answer, Signal
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.aggregator.worker import Member, Worker
 from feedermarket_services.bus.talk import Line
 from feedermarket_services.service import at_step

@@ -4,12 +4,12 @@ import asyncio
 
 import numpy as np
 
-from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.window import Dispatch
-from feedermarket_core.messages.base import Key
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.rules import answer
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import Dispatch
+from feedermarket_core.protocol.messages.base import Key
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.rules import answer
 
 
 class Batcher:

@@ -3,13 +3,13 @@
 import asyncio
 import logging
 
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.response import compile_response
-from feedermarket_core.messages.aggregator import State
-from feedermarket_core.messages.operator import End, Settlement, Tick
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.setup import Setup
-from feedermarket_core.scenario.guests import Guest
+from feedermarket_core.protocol.messages.aggregator import State
+from feedermarket_core.protocol.messages.operator import End, Settlement, Tick
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.scenario.custom_participants import CustomParticipant
 from feedermarket_services.aggregator.answering import Answering
 from feedermarket_services.aggregator.batch import Batcher
 from feedermarket_services.aggregator.outside import OutsideWorker, tell
@@ -47,10 +47,10 @@ class Host(Service):
             logger.warning("the run has gone on without these workers; they rejoin at its latest round")
 
     def _member(self, name: str, setup: Setup, batcher: Batcher) -> Member:
-        if isinstance(data := self._share.data[name], Guest):
-            from feedermarket_services.aggregator.guest import GuestWorker  # slow to import
+        if isinstance(data := self._share.data[name], CustomParticipant):
+            from feedermarket_services.aggregator.custom_worker import CustomWorker  # slow to import
 
-            return GuestWorker(data, self.bus, self.inbox, setup)
+            return CustomWorker(data, self.bus, self.inbox, setup)
         if name in setup.outside:
             return OutsideWorker(name, data.data.p_max_kw[0], self.bus, self.inbox, setup)
         return Worker(name, data, self.bus, self.inbox, setup, batcher)

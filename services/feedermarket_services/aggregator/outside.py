@@ -13,15 +13,15 @@ import nats.errors
 import numpy as np
 from nats.aio.msg import Msg
 
-from feedermarket_core.arrays import Floats
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.response import respond
-from feedermarket_core.messages.aggregator import Offer, StandIn, State, Trade, fleet_of
-from feedermarket_core.messages.base import Cause, Message
-from feedermarket_core.messages.codec import UnreadableError, check_size, decode
-from feedermarket_core.messages.operator import Discarded, Ledger, Settlement, Tick
-from feedermarket_core.messages.outside import CallForOffer, CallForTrade, Receipt, Refusal, offer_fault
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.protocol.codec import UnreadableError, check_size, decode
+from feedermarket_core.protocol.messages.aggregator import DefaultOffer, Offer, State, Trade, fleet_of
+from feedermarket_core.protocol.messages.base import Cause, Message
+from feedermarket_core.protocol.messages.external import CallForOffer, CallForTrade, Receipt, Refusal, offer_fault
+from feedermarket_core.protocol.messages.operator import Discarded, Ledger, Settlement, Tick
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.aggregator.worker import Member
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
@@ -47,7 +47,7 @@ class OutsideWorker(Member):
         self._connection_kw = connection_kw
 
     async def live(self) -> None:
-        self._own = Inbox(self._bus, [Offer, StandIn, State, Trade, Ledger], [self.name, "coordinator"])
+        self._own = Inbox(self._bus, [Offer, DefaultOffer, State, Trade, Ledger], [self.name, "coordinator"])
         subject = self._bus.channel.to_and_from(self.name)[1]
         subscription = await self._bus.client.subscribe(subject, cb=self._hear, pending_msgs_limit=_MOST_NOTES)
         try:
@@ -88,7 +88,7 @@ class OutsideWorker(Member):
         if not step:
             return None
         state = await self._own.one(State, step - 1, await self._settled_attempt(step - 1))
-        return None if not state.stored_kwh and self._own.newest(StandIn, step - 1) else np.array(state.stored_kwh)
+        return None if not state.stored_kwh and self._own.newest(DefaultOffer, step - 1) else np.array(state.stored_kwh)
 
     async def _relay_trade(self, notice: PriceNotice) -> None:
         """What happens behind the meter is what its own offer implies at these prices."""
@@ -124,7 +124,7 @@ class OutsideWorker(Member):
     async def _receipt(self, step: int) -> Receipt:
         attempt, i = await self._settled_attempt(step), self._setup.workers[self.name].start
         ledger, trade = await self._own.one(Ledger, step, attempt), await self._own.one(Trade, step, attempt)
-        stand_in = self._own.newest(StandIn, step)
+        default_offer = self._own.newest(DefaultOffer, step)
         return Receipt(
             step=step,
             attempt=attempt,
@@ -133,7 +133,7 @@ class OutsideWorker(Member):
             energy_income_c=ledger.energy_income_c[i],
             reactive_income_c=ledger.reactive_income_c[i],
             limit_income_c=ledger.limit_income_c[i],
-            held=stand_in.reason if stand_in else None,
+            held=default_offer.reason if default_offer else None,
         )
 
     async def _ask(self, call: Message, fault: Callable[..., str | None]) -> Message:

@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass
 
-from feedermarket_core.scenario.guests import Guest
-from feedermarket_core.scenario.outlook import Outlook
-from feedermarket_core.scenario.world import World
+from feedermarket_core.scenario.build import BuiltScenario
+from feedermarket_core.scenario.custom_participants import CustomParticipant
+from feedermarket_core.scenario.forecast import Forecast
 
 
 @dataclass(frozen=True)
 class Share:
-    data: dict[str, Outlook | Guest]  # by worker
+    data: dict[str, Forecast | CustomParticipant]  # by worker
     fleet_sha256: str
     physical_storage: bool
 
     @classmethod
-    def of(cls, world: World, host: int, hosts: int) -> "Share":
+    def of(cls, built: BuiltScenario, host: int, hosts: int) -> "Share":
         """Workers are dealt out in turn. `host` counts from 0."""
-        workers = list(world.setup.workers.items())[host::hosts]
-        data = {name: world.guests.get(name) or world.outlook.part(own.start, own.stop) for name, own in workers}
-        return cls(data, world.setup.fleet_sha256, world.setup.physical_storage)
+        workers = list(built.setup.workers.items())[host::hosts]
+        data = {name: built.guests.get(name) or built.forecast.part(own.start, own.stop) for name, own in workers}
+        return cls(data, built.setup.fleet_sha256, built.setup.physical_storage)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.messages.aggregator import Capability, Offer, State, Trade
-from feedermarket_core.messages.operator import Tick
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.setup import Setup
-from feedermarket_core.scenario.outlook import Outlook
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.protocol.messages.aggregator import Capability, Offer, State, Trade
+from feedermarket_core.protocol.messages.operator import Tick
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_services.aggregator.batch import Batcher
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
@@ -43,10 +43,10 @@ class Member:
 class Worker(Member):
     fleet: Fleet  # in the prepared step
 
-    def __init__(self, name: str, outlook: Outlook, bus: Bus, inbox: Inbox, setup: Setup, batcher: Batcher) -> None:
+    def __init__(self, name: str, forecast: Forecast, bus: Bus, inbox: Inbox, setup: Setup, batcher: Batcher) -> None:
         super().__init__(name, bus, inbox, setup)
-        self._outlook, self._batcher = outlook, batcher
-        self._stored_kwh: Floats = outlook.data.x0_kwh
+        self._outlook, self._batcher = forecast, batcher
+        self._stored_kwh: Floats = forecast.data.x0_kwh
 
     def restore(self, state: State) -> None:
         super().restore(state)

@@ -7,8 +7,8 @@ from functools import lru_cache
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from feedermarket_core.errors import InputError
-from feedermarket_core.readers.text import read_text
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.text import read_text
 from feedermarket_core.scenario.settings.bus import BusSettings
 
 USUAL_CHANNEL = "main"

@@ -15,8 +15,8 @@ from nats.aio.msg import Msg
 from nats.js import api
 from nats.js.errors import APIError, NotFoundError
 
-from feedermarket_core.errors import RunError
-from feedermarket_core.messages.base import Message
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.protocol.messages.base import Message
 from feedermarket_services.bus import parts
 from feedermarket_services.bus.address import Address, Channel, inbox_of, token
 

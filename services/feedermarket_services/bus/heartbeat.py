@@ -8,7 +8,7 @@ from contextlib import suppress
 import nats.errors
 from nats.aio.msg import Msg
 
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.errors import RunError
 from feedermarket_services.bus.connection import Bus
 
 BEAT_S = 0.5

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterable
 from typing import TypeVar, cast
 from urllib.parse import unquote
 
-from feedermarket_core.messages.base import Cause, Message
-from feedermarket_core.messages.codec import UnreadableError, check_size, decode
-from feedermarket_core.messages.operator import Control, End
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.protocol.codec import UnreadableError, check_size, decode
+from feedermarket_core.protocol.messages.base import Cause, Message
+from feedermarket_core.protocol.messages.operator import Control, End
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.bus.connection import Bus, Delivery
 
 logger = logging.getLogger(__name__)

@@ -10,12 +10,12 @@ import nats.errors
 import numpy as np
 from nats.aio.msg import Msg
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.private.admm import Signals
-from feedermarket_core.messages.codec import UnreadableError, decode
-from feedermarket_core.messages.setup import Setup
-from feedermarket_core.messages.talk import Answer, Signal, Talk
+from feedermarket_core.protocol.codec import UnreadableError, decode
+from feedermarket_core.protocol.messages.iterations import Answer, Signal, Talk
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.bus import parts
 from feedermarket_services.bus.connection import Bus
 

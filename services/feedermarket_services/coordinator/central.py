@@ -4,15 +4,15 @@ import asyncio
 
 import numpy as np
 
-from feedermarket_core.errors import RunError
-from feedermarket_core.grid.correction import Correction
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market import ac_safe, envelopes, retail
 from feedermarket_core.market.clearing import Clearing, clear
-from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.market.untraded import clear_within
-from feedermarket_core.market.window import Prices, Window
-from feedermarket_core.messages.limits import AcCheck, Envelopes, Proposal
-from feedermarket_core.messages.prices import PriceNotice
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import Prices, Window
+from feedermarket_core.network.correction import Correction
+from feedermarket_core.protocol.messages.dnsp import AcCheck, Envelopes, Proposal
+from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_services.coordinator.outcome import Outcome
 from feedermarket_services.coordinator.roll_call import RollCall
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.certificate import Certificate
-from feedermarket_core.market.window import Dispatch, Prices, Window
-from feedermarket_core.messages.prices import PriceNotice
+from feedermarket_core.model.window import Dispatch, Prices, Window
+from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_services.coordinator.roll_call import RollCall
 
 

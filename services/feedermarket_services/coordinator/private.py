@@ -4,9 +4,9 @@ import numpy as np
 
 from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.market.private.admm import Admm, Agreement, Signals
-from feedermarket_core.market.window import Dispatch, Prices, Window
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.talk import NodeResult
+from feedermarket_core.model.window import Dispatch, Prices, Window
+from feedermarket_core.protocol.messages.iterations import NodeResult
+from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_services.bus.talk import WHOLE_FLEET, Line
 from feedermarket_services.coordinator.outcome import Outcome
 from feedermarket_services.coordinator.roll_call import RollCall
@@ -46,7 +46,7 @@ async def _take_down(roll: RollCall, window: Window) -> Agreement:
     for own in results:
         shape = 2, len(own.aggregators), window.steps
         signals[:, own.aggregators], plans[:, own.aggregators] = own.signals.reshape(shape), own.plans.reshape(shape)
-        limit_c[[grid.row_index[name] for name in own.limits]] = own.limit_c
+        limit_c[[grid.constraint_index[name] for name in own.limits]] = own.limit_c
     balance, rows, dual = root.residuals[-1].tolist()
     certificate = Certificate(balance_share=balance, row_share=rows, dual_c_per_kwh=dual)
     prices = Prices(root.prices[0], root.prices[1], limit_c)

@@ -7,26 +7,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.errors import RunError
-from feedermarket_core.grid.correction import Correction
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.envelopes import Classes
-from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.window import Dispatch, Window
-from feedermarket_core.messages.aggregator import (
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import Dispatch, Window
+from feedermarket_core.network.correction import Correction
+from feedermarket_core.protocol.messages.aggregator import (
     Capability,
+    DefaultOffer,
     FleetMessage,
     Offer,
-    StandIn,
     State,
     Trade,
     connections_of,
     fleet_of,
 )
-from feedermarket_core.messages.base import Message
-from feedermarket_core.messages.limits import Request
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.rules import answer
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.protocol.messages.base import Message
+from feedermarket_core.protocol.messages.dnsp import Request
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.rules import answer
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.service import first_of
@@ -39,8 +39,8 @@ class RollCall:
 
     def __init__(self, bus: Bus, inbox: Inbox, setup: Setup, step: int) -> None:
         self.bus, self.inbox, self.setup, self.step = bus, inbox, setup, step
-        self.held = self._stand_ins(step)
-        self.attempt = max((stand_in.attempt for stand_in in self.held.values()), default=0)
+        self.held = self._default_offers(step)
+        self.attempt = max((default_offer.attempt for default_offer in self.held.values()), default=0)
 
     async def offers(self) -> Fleet:
         silent = await self._wait_for(lambda: self.inbox.by_sender(Offer, self.step))
@@ -104,19 +104,23 @@ class RollCall:
         self.attempt += 1
         for worker, reason in reasons.items():
             fleet = _idle(await self._last_known(worker))
-            self.held[worker] = StandIn.of(fleet, sender=worker, step=self.step, attempt=self.attempt, reason=reason)
+            self.held[worker] = DefaultOffer.of(
+                fleet, sender=worker, step=self.step, attempt=self.attempt, reason=reason
+            )
             await self.bus.publish(self.held[worker])
 
-    def _stand_ins(self, step: int) -> dict[str, StandIn]:
-        attempts = self.inbox.attempts(StandIn, step)
-        return {name: own for attempt in attempts for name, own in self.inbox.by_sender(StandIn, step, attempt).items()}
+    def _default_offers(self, step: int) -> dict[str, DefaultOffer]:
+        attempts = self.inbox.attempts(DefaultOffer, step)
+        return {
+            name: own for attempt in attempts for name, own in self.inbox.by_sender(DefaultOffer, step, attempt).items()
+        }
 
     async def _last_known(self, worker: str) -> Fleet:
         """Its offer in this round, or else that of the last round a step on, or else nothing at all."""
         setup, step, steps = self.setup, self.step, self.setup.window_steps(self.step)
         if offer := self.inbox.by_sender(Offer, step).get(worker):
             return fleet_of([offer], steps)
-        last = self._stand_ins(step - 1).get(worker) or self.inbox.by_sender(Offer, step - 1).get(worker)
+        last = self._default_offers(step - 1).get(worker) or self.inbox.by_sender(Offer, step - 1).get(worker)
         if not last or not (notice := self.inbox.newest(PriceNotice, step - 1)):
             return Fleet.empty(setup.size_of(worker), steps)
         fleet = fleet_of([last], setup.window_steps(step - 1))

@@ -3,17 +3,17 @@
 import asyncio
 import time
 
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.certificate import certify_trades
 from feedermarket_core.market.clearing import compile_solvers
-from feedermarket_core.messages.aggregator import Capability, Offer, StandIn, Trade, joined
-from feedermarket_core.messages.base import Message
-from feedermarket_core.messages.limits import AcCheck, Envelopes
-from feedermarket_core.messages.operator import Ledger, Settlement, Tick
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.rules import incomes
-from feedermarket_core.messages.setup import Setup
-from feedermarket_core.messages.talk import NodeResult
+from feedermarket_core.protocol.messages.aggregator import Capability, DefaultOffer, Offer, Trade, joined
+from feedermarket_core.protocol.messages.base import Message
+from feedermarket_core.protocol.messages.dnsp import AcCheck, Envelopes
+from feedermarket_core.protocol.messages.iterations import NodeResult
+from feedermarket_core.protocol.messages.operator import Ledger, Settlement, Tick
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.rules import incomes
 from feedermarket_services.bus.connection import Bus
 from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.bus.talk import Line
@@ -30,10 +30,10 @@ class Coordinator(Service):
 
     def __init__(self, bus: Bus) -> None:
         told: list[type[Message]] = [Tick, Offer, Capability, AcCheck, NodeResult, Envelopes, Trade]
-        super().__init__(bus, Inbox(bus, [*told, StandIn, PriceNotice, Settlement]))
+        super().__init__(bus, Inbox(bus, [*told, DefaultOffer, PriceNotice, Settlement]))
 
     async def serve(self) -> None:
-        awaited: list[type[Message]] = [Settlement, PriceNotice, *[StandIn] * (not self.bus.limited)]
+        awaited: list[type[Message]] = [Settlement, PriceNotice, *[DefaultOffer] * (not self.bus.limited)]
         self.setup = setup = await self.inbox.catch_up(*awaited)
         if self.bus.limited and not setup.is_private:
             raise RunError("the coordinator's credentials cannot read offers, which central clearing needs.")
@@ -52,7 +52,7 @@ class Coordinator(Service):
 
     def _hosts_have_started(self) -> bool:
         offered = self.inbox.by_sender(Capability if self.setup.is_private else Offer, 0)
-        under_way = self.inbox.newest(Settlement) or self.inbox.newest(StandIn)
+        under_way = self.inbox.newest(Settlement) or self.inbox.newest(DefaultOffer)
         return bool(under_way) or offered.keys() >= self.setup.workers.keys() - set(self.setup.outside)
 
     async def play_round(self, roll: RollCall) -> bool:

@@ -21,9 +21,9 @@ from starlette.responses import FileResponse, PlainTextResponse, Response
 from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 
-from feedermarket_core.errors import FeedermarketError, InputError
-from feedermarket_core.messages.codec import LOGGED
-from feedermarket_core.validation import Checked, validate
+from feedermarket_core.base.errors import FeedermarketError, InputError
+from feedermarket_core.base.validation import Checked, validate
+from feedermarket_core.protocol.codec import LOGGED
 from feedermarket_core.views import aggregator, day, fairness, feeder, traffic
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import message_content

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 
 TOKEN_VARIABLE = "FEEDERMARKET_TOKEN"
 

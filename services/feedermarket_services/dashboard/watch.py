@@ -10,8 +10,8 @@ from typing import Literal, TypeVar
 
 from nats.aio.client import Client
 
-from feedermarket_core.errors import FeedermarketError
-from feedermarket_core.messages.operator import Control, Tick
+from feedermarket_core.base.errors import FeedermarketError
+from feedermarket_core.protocol.messages.operator import Control, Tick
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views.history import History
 from feedermarket_services import logs

@@ -3,11 +3,11 @@
 import time
 from collections import defaultdict
 
-from feedermarket_core.messages.aggregator import Offer, StandIn, State, Trade
-from feedermarket_core.messages.base import Cause, Message
-from feedermarket_core.messages.codec import ROUND
-from feedermarket_core.messages.operator import Discarded, End, Restarted, Settlement, Tick
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.protocol.codec import ROUND
+from feedermarket_core.protocol.messages.aggregator import DefaultOffer, Offer, State, Trade
+from feedermarket_core.protocol.messages.base import Cause, Message
+from feedermarket_core.protocol.messages.operator import Discarded, End, Restarted, Settlement, Tick
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.log import Entry
 from feedermarket_services.bus.connection import Bus, Delivery
 from feedermarket_services.bus.inbox import Inbox
@@ -60,8 +60,8 @@ class Archive(Inbox):
     def _too_late(self, message: Message) -> str | None:
         held_since = [
             at
-            for at in self.attempts(StandIn, message.step)
-            if message.sender in self.by_sender(StandIn, message.step, at)
+            for at in self.attempts(DefaultOffer, message.step)
+            if message.sender in self.by_sender(DefaultOffer, message.step, at)
         ]
         if held_since and message.attempt < held_since[0]:
             return f"{message.sender} was already held in step {message.step}"

@@ -9,8 +9,8 @@ from typing import Self
 
 from nats.aio.client import Client
 
-from feedermarket_core.errors import RunError
-from feedermarket_core.messages.operator import End, GridState, Recorded
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.protocol.messages.operator import End, GridState, Recorded
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
 from feedermarket_services.bus import directory

@@ -9,7 +9,7 @@ from nats.aio.client import Client
 from nats.js import api
 from nats.js.errors import NotFoundError
 
-from feedermarket_core.messages.codec import NOTES
+from feedermarket_core.protocol.codec import NOTES
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_services.bus.address import Channel
 from feedermarket_services.bus.connection import Bus

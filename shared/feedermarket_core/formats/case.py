@@ -11,16 +11,16 @@ import numpy as np
 from isal import igzip, isal_zlib
 from pydantic import Field, model_validator
 
-from feedermarket_core import limits
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.base.text import read_bytes
+from feedermarket_core.base.validation import Checked, Number, Positive, Size, pasting_hint, text_of, validate
 from feedermarket_core.formats.versions import check_format
-from feedermarket_core.grid.feeder import Feeder, Name
-from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market.envelopes import EXPORT_KEPT
-from feedermarket_core.market.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
-from feedermarket_core.market.window import Upstream, Window
-from feedermarket_core.readers.text import read_bytes
-from feedermarket_core.validation import Checked, Number, Positive, Size, pasting_hint, text_of, validate
+from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
+from feedermarket_core.model.window import Upstream, Window
+from feedermarket_core.network.feeder import Feeder, Name
+from feedermarket_core.network.radial import RadialNetwork
 
 FORMAT = "feedermarket-case/1"
 
@@ -130,10 +130,10 @@ class Case(Checked):
                 yield from _series_problems(f"{place}.storages[{index}]", storage, steps, ranges)
 
     def _grid_problems(self, steps: int) -> Iterator[str]:
-        grid = Grid.of(self.feeder, [self.feeder.root])
+        grid = RadialNetwork.of(self.feeder, [self.feeder.root])
         if grid.bound.min() <= 0:
             yield f"feeder: the limit {grid.rows[grid.bound.argmin()]} is already reached without the market."
-        for name in [name for name in self.bounds if name not in grid.row_index][:10]:
+        for name in [name for name in self.bounds if name not in grid.constraint_index][:10]:
             yield f"bounds: {name!r} is not a limit of the feeder.{did_you_mean(name, grid.rows)}"
         for place, series in {
             "losses_kw": self.losses_kw,
@@ -153,7 +153,7 @@ class Case(Checked):
             )
             arrays[name] = values.reshape(-1, steps) if name in PER_STEP else values
         nodes = [aggregator.node for aggregator in self.aggregators]
-        grid = Grid.of(self.feeder, nodes)
+        grid = RadialNetwork.of(self.feeder, nodes)
         upstream = self.upstream.during(0, steps) if self.upstream else Upstream.island(steps)
         claims = [own.envelope_claim for own in self.aggregators]
         return Window(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.formats.case import Case
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear

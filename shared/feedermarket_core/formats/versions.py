@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 
 
 def check_format(found: Any, expected: str, source: str) -> None:

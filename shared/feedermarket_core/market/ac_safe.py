@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.grid.correction import Correction
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.clearing import Clearing
-from feedermarket_core.market.window import Window
+from feedermarket_core.model.window import Window
+from feedermarket_core.network.correction import Correction
 
 MOST_CHECKS = 50
 

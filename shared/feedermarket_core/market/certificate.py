@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.window import Dispatch, Prices, Window
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import Dispatch, Prices, Window
 
-OWN_LIMIT_KW = 1e-3
+DEVICE_LIMIT_KW = 1e-3
 BALANCE_SHARE = 1e-5  # of all connections' capacity
-ROW_SHARE = 1e-4  # of the row's bound
+CONSTRAINT_SHARE = 1e-4  # of the row's bound
 GAP_SHARE = 1e-6  # of |welfare| + turnover
 DUAL_C_PER_KWH = 5e-3  # between the price that is posted, and that at which an aggregator's plan is its best
 
@@ -35,9 +35,9 @@ class Certificate:
 
     def failures(self, strictness: float = 1.0) -> Iterator[str]:
         for error, allowed, what in (
-            (self.own_limits_kw, OWN_LIMIT_KW, "an aggregator's own limit is broken by {} kW or kWh"),
+            (self.own_limits_kw, DEVICE_LIMIT_KW, "an aggregator's own limit is broken by {} kW or kWh"),
             (self.balance_share, BALANCE_SHARE, "the balance is off by {} of the connections' capacity"),
-            (self.row_share, ROW_SHARE, "a grid limit is exceeded by {} of its bound"),
+            (self.row_share, CONSTRAINT_SHARE, "a grid limit is exceeded by {} of its bound"),
             (self.gap_share, GAP_SHARE, "the duality gap is {} of welfare and turnover"),
             (self.dual_c_per_kwh, DUAL_C_PER_KWH, "the dual residual is {} c/kWh"),
         ):
@@ -51,7 +51,7 @@ def capacity_kw(window: Window) -> float:
     return min(float(window.fleet.p_max_kw.sum()), 50 * unit_kw * len(window.fleet)) or unit_kw
 
 
-def own_limit_excess(fleet: Fleet, u_kw: Floats, missed_kwh: Floats, p_kw: Floats, step_hours: float) -> Floats:
+def device_limit_excess(fleet: Fleet, u_kw: Floats, missed_kwh: Floats, p_kw: Floats, step_hours: float) -> Floats:
     """[N]: by how much stored energy leaves its band (kWh), or a sale exceeds all that could be spared (kW)."""
     stored, steps = fleet.stored_kwh(u_kw, step_hours, missed_kwh), u_kw.shape[1]
     outside = np.maximum(fleet.floor_kwh[:, :steps] - stored, stored - fleet.band_kwh()[1][:, None])
@@ -83,7 +83,7 @@ def certify_trades(
 
 def certify_feasible(window: Window, dispatch: Dispatch, upstream_kw: Floats, upstream_kvar: Floats) -> Certificate:
     """The part that holds step by step, for as many first steps as the dispatch has."""
-    excess = own_limit_excess(window.fleet, dispatch.u_kw, dispatch.missed_kwh, dispatch.p_kw, window.step_hours)
+    excess = device_limit_excess(window.fleet, dispatch.u_kw, dispatch.missed_kwh, dispatch.p_kw, window.step_hours)
     traded = certify_trades(window, dispatch.p_kw, dispatch.q_kvar, upstream_kw, upstream_kvar)
     return replace(traded, own_limits_kw=float(excess.max()))
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import RunError
-from feedermarket_core.grid import ieee13
-from feedermarket_core.grid.feeder import Feeder
-from feedermarket_core.grid.linear import Grid
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market import ties
 from feedermarket_core.market.certificate import Certificate, certify
-from feedermarket_core.market.fast import clearing as fast
-from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.market.response import respond
-from feedermarket_core.market.window import Dispatch, Optimum, Prices, SolverError, Terms, Upstream, Window
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import Dispatch, LocalPrices, Optimum, Prices, SolverError, Upstream, Window
+from feedermarket_core.network import ieee13
+from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.radial import RadialNetwork
+from feedermarket_core.solvers.fast import clearing as fast
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ GENERAL_SOLVERS = ("piqp", "clarabel", "scs")
 @dataclass(frozen=True)
 class Clearing:
     prices: Prices
-    terms: Terms
+    terms: LocalPrices
     p_level: Floats  # [K, T'], the tie-break of the steps that were asked for
     q_level: Floats  # [K, T']
     dispatch: Dispatch  # the responses to these prices, over all T steps
@@ -69,14 +69,14 @@ def clear(
 def compile_solvers(physical: bool = False) -> None:
     """Load or compile the fast solvers now, by clearing a trivial window."""
     feeder = Feeder(root=ieee13.ROOT, base_kv=1, v_root_pu=1, v_min_pu=0.9, v_max_pu=1.1, lines=ieee13.LINES[:1])
-    grid = Grid.of(feeder, [ieee13.LINES[0].far])
+    grid = RadialNetwork.of(feeder, [ieee13.LINES[0].far])
     clear(Window(grid, Fleet.empty(1, 2, physical), np.zeros(1, np.int64), Upstream.island(2), 1.0, 1.0), "fast")
 
 
 def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Iterable[Optimum]:
     if solver == "fast":
         return fast.solve(window, guess_c_per_kwh)
-    from feedermarket_core.market import reference  # slow to import, and seldom needed
+    from feedermarket_core.solvers import reference  # slow to import, and seldom needed
 
     return [reference.solve(window, solver)]
 
@@ -86,7 +86,9 @@ def _at_posted_prices(window: Window, optimum: Optimum, steps: int, solver: str,
     energy, reactive = prices.at_points(window.grid, window.step_hours)
     if not np.isfinite([energy, reactive]).all():
         raise SolverError("its prices are not finite")
-    terms = Terms(energy[window.point], reactive[window.point], tie, window.step_hours, window.lost_load_c_per_kwh)
+    terms = LocalPrices(
+        energy[window.point], reactive[window.point], tie, window.step_hours, window.lost_load_c_per_kwh
+    )
     response = respond(window.fleet, terms)
     active_power, reactive_power = ties.break_ties(window, prices, tie, optimum, response, steps)
     p_level, q_level = active_power.levels(steps), reactive_power.levels(steps)

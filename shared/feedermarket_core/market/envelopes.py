@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, Ints, sum_by
-from feedermarket_core.errors import RunError
-from feedermarket_core.grid.linear import Grid
-from feedermarket_core.market import qp
-from feedermarket_core.market.evenest import evenest
-from feedermarket_core.market.window import SolverError, Window
+from feedermarket_core.base.arrays import Floats, Ints, sum_by
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.model.window import SolverError, Window
+from feedermarket_core.network.radial import RadialNetwork
+from feedermarket_core.solvers import qp
+from feedermarket_core.solvers.even_shares import evenest
 
 EXPORT_KEPT = 0.999
 
@@ -59,7 +59,7 @@ class Envelopes:
 
     @classmethod
     def around(
-        cls, grid: Grid, classes: Classes, p_kw: Floats, q_kvar: Floats, bound: Floats, traded: bool
+        cls, grid: RadialNetwork, classes: Classes, p_kw: Floats, q_kvar: Floats, bound: Floats, traded: bool
     ) -> "Envelopes":
         """The shares that cover these points, and add up to `bound` [M, T]."""
         import_kw = None
@@ -70,12 +70,12 @@ class Envelopes:
         levels = [_level(least.shares(grid, t), classes.size, bound[:, t]) for t in range(bound.shape[1])]
         return replace(least, level=np.column_stack(levels))
 
-    def shares(self, grid: Grid, t: int) -> Floats:
+    def shares(self, grid: RadialNetwork, t: int) -> Floats:
         """w in step t, [C, M]."""
         shares = np.maximum(grid.usage_of_each(self.point, self.p_kw[:, t], self.q_kvar[:, t]), self.level[:, t])
         return shares if self.import_kw is None else np.maximum(shares, -self.import_kw[t] * grid.per_kw.T[self.point])
 
-    def range_kw(self, grid: Grid, t: int) -> tuple[Floats, Floats]:
+    def range_kw(self, grid: RadialNetwork, t: int) -> tuple[Floats, Floats]:
         """The lowest and highest p, [C], that the shares allow at q = 0. Where they cross, limit must be bought."""
         shares, per_kw = self.shares(grid, t), grid.per_kw.T[self.point]
         edge = shares / np.where(per_kw == 0, 1.0, per_kw)
@@ -87,7 +87,7 @@ class Envelopes:
 class Allocator:
     """Solves (3) step by step, and remembers the last window's steps, since most of them return in the next."""
 
-    def __init__(self, grid: Grid, export_kept: float = EXPORT_KEPT, traded: bool = True) -> None:
+    def __init__(self, grid: RadialNetwork, export_kept: float = EXPORT_KEPT, traded: bool = True) -> None:
         """Envelopes that cannot be `traded` are found at q = 0, so that no share is negative."""
         self._grid, self._export_kept, self._traded = grid, export_kept, traded
         self._solved: dict[bytes, Envelopes] = {}
@@ -119,7 +119,7 @@ class Allocator:
         return Envelopes.around(self._grid, classes, p_kw[:, None], q_kvar[:, None], bound[:, None], self._traded)
 
 
-def _by_claim(grid: Grid, classes: Classes, claim: Floats, bound: Floats) -> Floats:
+def _by_claim(grid: RadialNetwork, classes: Classes, claim: Floats, bound: Floats) -> Floats:
     """[C]: the largest exports in proportion to the claims, each up to its connection."""
     per_kw = grid.per_kw[:, classes.point] * classes.size
     fits, too_much = 0.0, float((classes.p_max_kw / np.where(claim > 0, claim, np.inf)).max())
@@ -131,7 +131,7 @@ def _by_claim(grid: Grid, classes: Classes, claim: Floats, bound: Floats) -> Flo
 
 
 def _evenest_point(
-    grid: Grid, classes: Classes, capability_kw: Floats, bound: Floats, export_kept: float
+    grid: RadialNetwork, classes: Classes, capability_kw: Floats, bound: Floats, export_kept: float
 ) -> tuple[Floats, Floats]:
     """In the solvers, each class's p and q run from 0 to 1 over their ranges, and an equal share of a row is 1."""
     weight = classes.size / classes.size.sum()

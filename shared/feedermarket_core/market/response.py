@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket_core.arrays import Flags, Floats
-from feedermarket_core.market.certificate import OWN_LIMIT_KW, own_limit_excess
-from feedermarket_core.market.fast import aggregators as fast
-from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.window import Dispatch, Plan, Terms
+from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, device_limit_excess
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import Dispatch, LocalPrices, Plan
+from feedermarket_core.solvers.fast import aggregators as fast
 
 logger = logging.getLogger(__name__)
 
@@ -46,12 +46,12 @@ class Response:
         return Dispatch(p_kw, q_kvar, shed_kw, np.maximum(spare_kw, 0), u_kw, self.missed_kwh[:, :steps])
 
 
-def respond(fleet: Fleet, terms: Terms) -> Response:
+def respond(fleet: Fleet, terms: LocalPrices) -> Response:
     plan = fast.respond(fleet, terms)
     best_c = _best_payoff_c(fleet, terms, plan)
     doubtful = np.flatnonzero(~_is_proven(fleet, terms, plan, best_c))
     for i in doubtful.tolist():
-        from feedermarket_core.market import reference  # slow to import, and seldom needed
+        from feedermarket_core.solvers import reference  # slow to import, and seldom needed
 
         logger.info("an aggregator's response was not proven optimal; solving it again with Clarabel")
         own, stores = slice(i, i + 1), slice(*fleet.first_storage[i : i + 2])
@@ -79,10 +79,10 @@ def respond(fleet: Fleet, terms: Terms) -> Response:
 
 def compile_response(physical: bool = False) -> None:
     """Load or compile the solver now, so that it does not happen between a price and the trade that answers it."""
-    fast.respond(Fleet.empty(1, 2, physical), Terms(np.ones((1, 2)), np.ones((1, 2)), 1e-6, 1.0, 1.0))
+    fast.respond(Fleet.empty(1, 2, physical), LocalPrices(np.ones((1, 2)), np.ones((1, 2)), 1e-6, 1.0, 1.0))
 
 
-def best_sale_kw(fleet: Fleet, terms: Terms, u_kw: Floats, nudge_c_per_kwh: float) -> Floats:
+def best_sale_kw(fleet: Fleet, terms: LocalPrices, u_kw: Floats, nudge_c_per_kwh: float) -> Floats:
     """The best p for a given u: buy to waste below a price of zero, and shed load above its value."""
     price, spare_kw = terms.energy_c_per_kwh + nudge_c_per_kwh, fleet.net_supply_kw - fleet.by_owner(u_kw)
     if terms.stiffness is None:
@@ -95,20 +95,20 @@ def best_sale_kw(fleet: Fleet, terms: Terms, u_kw: Floats, nudge_c_per_kwh: floa
     return np.clip(p_kw, fleet.p_min_kw[:, None], fleet.p_max_kw[:, None])
 
 
-def _is_proven(fleet: Fleet, terms: Terms, plan: Plan, best_c: Floats) -> Flags:
+def _is_proven(fleet: Fleet, terms: LocalPrices, plan: Plan, best_c: Floats) -> Flags:
     p_kw, hours, lost_load = best_sale_kw(fleet, terms, plan.u_kw, 0.0), terms.step_hours, terms.lost_load_c_per_kwh
-    shed_kw = np.maximum(p_kw + fleet.by_owner(plan.u_kw) - fleet.net_supply_kw - OWN_LIMIT_KW * 1e-3, 0)
+    shed_kw = np.maximum(p_kw + fleet.by_owner(plan.u_kw) - fleet.net_supply_kw - DEVICE_LIMIT_KW * 1e-3, 0)
     shed_kw = np.where(lost_load < 0, fleet.sheddable_kw, shed_kw)
     utility_c = fleet.utility_c(plan.u_kw, shed_kw, hours, lost_load, plan.missed_kwh)
     income_c = (
         hours * (terms.energy_c_per_kwh - (0 if terms.stiffness is None else terms.stiffness[0] * p_kw / 2)) * p_kw
     )
     scale_c = np.abs(utility_c) + np.abs(income_c).sum(axis=1) + terms.price_unit_c_per_kwh * fleet.steps
-    feasible = own_limit_excess(fleet, plan.u_kw, plan.missed_kwh, p_kw, hours) <= OWN_LIMIT_KW / 10
+    feasible = device_limit_excess(fleet, plan.u_kw, plan.missed_kwh, p_kw, hours) <= DEVICE_LIMIT_KW / 10
     return feasible & (best_c - utility_c - income_c.sum(axis=1) <= _OWN_GAP * scale_c)
 
 
-def _best_payoff_c(fleet: Fleet, terms: Terms, plan: Plan) -> Floats:
+def _best_payoff_c(fleet: Fleet, terms: LocalPrices, plan: Plan) -> Floats:
     """The Lagrangian dual of (4) without its reactive part, [N]. It falls apart into scalars, so it is exact."""
     hours, supply, stored = terms.step_hours, np.maximum(plan.supply_value_c_per_kwh, 0), plan.stored_value_c_per_kwh
     curve = 0.0 if terms.stiffness is None else terms.stiffness[0] / 2

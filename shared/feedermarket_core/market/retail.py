@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.market.certificate import Certificate, own_limit_excess
-from feedermarket_core.market.fleet import Fleet
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.market.certificate import Certificate, device_limit_excess
 from feedermarket_core.market.response import respond
-from feedermarket_core.market.window import TIE_SHARE, Dispatch, Terms, Upstream
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import TIE_SHARE, Dispatch, LocalPrices, Upstream
 
 
 def self_consume(
@@ -24,7 +24,7 @@ def self_consume(
     sells = np.broadcast_to(np.where(connected, upstream.export_c_per_kwh, 0.0), lacking_kw.shape)
     buys = np.where(connected, upstream.import_c_per_kwh, lost_load_c_per_kwh)
     price_unit = max(float(np.abs(upstream.import_c_per_kwh).max()), lost_load_c_per_kwh / 100)
-    response = respond(seller, Terms(sells, 0 * sells, TIE_SHARE * price_unit, step_hours, buys))
+    response = respond(seller, LocalPrices(sells, 0 * sells, TIE_SHARE * price_unit, step_hours, buys))
 
     spare_kw = fleet.net_supply_kw - fleet.by_owner(response.u_kw)
     bought_kw = np.where(buys < 0, lacking_kw, np.clip(-spare_kw, 0, lacking_kw))
@@ -35,7 +35,7 @@ def self_consume(
     p_kw = sold_kw - connected * np.minimum(bought_kw, connection_kw)
     dispatch = replace(response, fleet=fleet).at(p_kw + 0.0, np.zeros_like(p_kw))
     return dispatch, Certificate(
-        own_limits_kw=float(own_limit_excess(seller, dispatch.u_kw, dispatch.missed_kwh, sold_kw, step_hours).max()),
+        own_limits_kw=float(device_limit_excess(seller, dispatch.u_kw, dispatch.missed_kwh, sold_kw, step_hours).max()),
         balance_share=0.0,  # the upstream grid takes what is left over
         row_share=0.0,  # there are none
         gap_share=float(abs((response.best_payoff_c - reached_c - income_c).sum()) / scale_c),

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.market.window import Prices, Window
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.model.window import Prices, Window
 
 
 @dataclass(frozen=True)

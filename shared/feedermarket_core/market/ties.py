@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.arrays import Flags, Floats, Ints, sum_by
-from feedermarket_core.market import qp
+from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.market.response import Response
-from feedermarket_core.market.window import TIE_SHARE, Optimum, Prices, Window
+from feedermarket_core.model.window import TIE_SHARE, Optimum, Prices, Window
+from feedermarket_core.solvers import qp
 
 _NOISE_SHARE = 1e-3  # of a tie
 
@@ -17,7 +17,7 @@ def prices_to_post(window: Window, solved: Prices) -> tuple[Prices, float]:
     """The prices without the solver's noise and arbitrary choices, and the gap within which two count as equal."""
     at_points, _ = solved.at_points(window.grid, window.step_hours)
     tie = TIE_SHARE * max(float(np.abs(at_points).max()), window.price_unit_c_per_kwh)
-    twin = window.first_identical_row
+    twin = window.first_identical_constraint
     limit_c = sum_by(twin, solved.limit_c, len(twin))[twin] / np.bincount(twin)[twin, None]
     limit_c[_price_effect(window, limit_c) < _NOISE_SHARE * tie] = 0.0
     energy = np.where(np.abs(solved.energy_c_per_kwh) < _NOISE_SHARE * tie, 0.0, solved.energy_c_per_kwh)
@@ -26,7 +26,7 @@ def prices_to_post(window: Window, solved: Prices) -> tuple[Prices, float]:
 
 def _price_effect(window: Window, limit_c: Floats) -> Floats:
     """[M, T]: the most that each limit's price moves a nodal price."""
-    return limit_c * window.grid.row_size[:, None] / window.step_hours
+    return limit_c * window.grid.largest_sensitivity[:, None] / window.step_hours
 
 
 def _smallest_reactive_price(window: Window, limit_c: Floats) -> Floats:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Flags, Floats
-from feedermarket_core.grid.own_rows import OwnRows
+from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.market.clearing import GENERAL_SOLVERS, Clearing, clear
 from feedermarket_core.market.envelopes import Classes, Envelopes
-from feedermarket_core.market.window import Window
+from feedermarket_core.model.window import Window
+from feedermarket_core.network.individual import IndividualLimits
 
 
 def clear_within(window: Window, envelopes: Envelopes, solver: str, steps: int | None = None) -> Clearing:
@@ -23,7 +23,7 @@ def clear_within(window: Window, envelopes: Envelopes, solver: str, steps: int |
         matters.append(_matters(grid.per_kw[:, point], grid.per_kvar[:, point], shares[own], p_range, q_range))
     matters[0][0] = True  # a grid needs a row
     matters.append(np.zeros_like(matters[0]))  # of those who have left
-    rows = OwnRows.within(grid, window.point, [matters[own] for own in member_of])
+    rows = IndividualLimits.within(grid, window.point, [matters[own] for own in member_of])
     alone = replace(
         window, grid=rows, point=np.arange(len(member_of)), own_bound=shares[member_of[rows.owner], rows.source]
     )

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from feedermarket_core import limits
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.table import Table, name_key, read_table
 
 _SMALLEST = 1e-9

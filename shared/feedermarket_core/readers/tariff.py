@@ -6,9 +6,9 @@ from datetime import datetime
 
 import numpy as np
 
-from feedermarket_core import limits
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters import names
 from feedermarket_core.readers.meters.clock import DAY, Clock
 from feedermarket_core.readers.meters.stamps import usual_distance

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Literal
 
-from feedermarket_core.readers.meters.settings import Zone
-from feedermarket_core.validation import Checked, Size
+from feedermarket_core.base.validation import Checked, Size
+from feedermarket_core.base.zones import Zone
 
 PriceUnit = Literal["c/kWh", "$/kWh", "$/MWh"]
 

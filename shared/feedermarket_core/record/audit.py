@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import RunError
-from feedermarket_core.grid.own_rows import own_scale
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.certificate import (
     BALANCE_SHARE,
-    OWN_LIMIT_KW,
-    ROW_SHARE,
+    CONSTRAINT_SHARE,
+    DEVICE_LIMIT_KW,
     Certificate,
     capacity_kw,
     certify_feasible,
 )
-from feedermarket_core.messages.limits import Envelopes
-from feedermarket_core.messages.rules import incomes
+from feedermarket_core.network.individual import own_scale
+from feedermarket_core.protocol.messages.dnsp import Envelopes
+from feedermarket_core.protocol.rules import incomes
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.tables import TABLES, tables_of
@@ -95,7 +95,7 @@ def _check_power(played: Round) -> Iterator[str]:
     upstream, point_kw, point_kvar = window.upstream, window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
     traded = np.array([settlement.upstream_kw]), np.array([settlement.upstream_kvar])
     yield from certify_feasible(window, dispatch, *traded).failures()
-    if (np.concatenate([traded[0], -traded[0], abs(traded[1])]) > upstream.limits()[:, 0] + OWN_LIMIT_KW).any():
+    if (np.concatenate([traded[0], -traded[0], abs(traded[1])]) > upstream.limits()[:, 0] + DEVICE_LIMIT_KW).any():
         yield "the upstream grid's limits are broken"
     if _differ(settlement.node_kw, point_kw[:, 0]) or _differ(settlement.node_kvar, point_kvar[:, 0]):
         yield "the settlement's nodal totals are not the sums of the trades"
@@ -121,14 +121,14 @@ def _check_homes(played: Round, previous: Round | None) -> Iterator[str]:
         ),
     }
     for what, error in errors.items():
-        if error.max() > OWN_LIMIT_KW:
+        if error.max() > DEVICE_LIMIT_KW:
             yield f"{ids[error.argmax()]} {what}, by {error.max():.4g}"
     for offer, state in zip(played.offers, previous.states, strict=True) if previous else ():
         never_offered = not state.stored_kwh and previous and state.sender in previous.notice.held
         if (
             offer.x0_kwh != state.stored_kwh
             and not never_offered
-            and _differ(offer.x0_kwh, state.stored_kwh, OWN_LIMIT_KW)
+            and _differ(offer.x0_kwh, state.stored_kwh, DEVICE_LIMIT_KW)
         ):
             yield f"{offer.sender} does not start with the stored energy that it ended the last step with"
 
@@ -136,7 +136,7 @@ def _check_homes(played: Round, previous: Round | None) -> Iterator[str]:
 def _check_limits(played: Round, envelopes: Envelopes) -> Iterator[str]:
     window, prices, grid, (classes, member_of) = played.window, played.prices, played.setup.grid, played.classes
     shares = envelopes.first_step(played.setup).shares(grid, 0)
-    if _differ(classes.size @ shares / grid.bound, window.bound[:, 0] / grid.bound, ROW_SHARE):
+    if _differ(classes.size @ shares / grid.bound, window.bound[:, 0] / grid.bound, CONSTRAINT_SHARE):
         yield "limit trades do not balance: the envelopes do not add up to the grid's limits"
     at_points = prices.at_points(grid, window.step_hours)
     if prices.limit_c.min() < 0 or _differ([played.notice.node_c_per_kwh, played.notice.node_c_per_kvarh], at_points):
@@ -144,7 +144,7 @@ def _check_limits(played: Round, envelopes: Envelopes) -> Iterator[str]:
     if not played.setup.limit_trading:
         used = grid.usage_of_each(window.point, played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0])
         beyond = ((used - shares[member_of]) / own_scale(grid, len(used))).max(axis=1) * (member_of >= 0)
-        if beyond.max() > ROW_SHARE:
+        if beyond.max() > CONSTRAINT_SHARE:
             yield f"{played.setup.aggregators[beyond.argmax()]} is outside its envelope, which cannot be traded"
 
 
@@ -162,7 +162,10 @@ def _check_money(played: Round) -> Iterator[str]:
     upstream_kw = played.settlement.upstream_kw - window.bought_losses_kw[0]
     upstream_c = hours * (energy * upstream_kw + reactive * played.settlement.upstream_kvar)
     allowed_c = hours * (abs(energy) + abs(reactive)) * BALANCE_SHARE * capacity_kw(window)
-    if abs(left_c := booked.sum() + upstream_c) > allowed_c + ROW_SHARE * prices.limit_c[:, 0] @ window.bound[:, 0]:
+    if (
+        abs(left_c := booked.sum() + upstream_c)
+        > allowed_c + CONSTRAINT_SHARE * prices.limit_c[:, 0] @ window.bound[:, 0]
+    ):
         yield f"the money does not add up: {left_c:.4g} c are left over"
 
 

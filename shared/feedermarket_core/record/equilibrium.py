@@ -4,15 +4,21 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import RunError
-from feedermarket_core.market import reference
-from feedermarket_core.market.certificate import BALANCE_SHARE, DUAL_C_PER_KWH, OWN_LIMIT_KW, ROW_SHARE, capacity_kw
-from feedermarket_core.market.fleet import Fleet
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.market.certificate import (
+    BALANCE_SHARE,
+    CONSTRAINT_SHARE,
+    DEVICE_LIMIT_KW,
+    DUAL_C_PER_KWH,
+    capacity_kw,
+)
 from feedermarket_core.market.response import best_sale_kw
-from feedermarket_core.market.window import TIE_SHARE, SolverError, Terms
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import TIE_SHARE, LocalPrices, SolverError
 from feedermarket_core.record.round import Round
-from feedermarket_core.scenario.guests import Guest
+from feedermarket_core.scenario.custom_participants import CustomParticipant
+from feedermarket_core.solvers import reference
 
 _OFF_A_TIE = 0.02  # of the tolerance of a tie. There a small error in the price moves power only a little
 _AT_ONCE = 50  # aggregators
@@ -21,7 +27,7 @@ _AT_ONCE = 50  # aggregators
 class Equilibrium:
     """A check of each round, which remembers every aggregator's largest regret."""
 
-    def __init__(self, count: int, guests: Mapping[str, Guest]) -> None:
+    def __init__(self, count: int, guests: Mapping[str, CustomParticipant]) -> None:
         self.regret_c, self.allowed_c, self.step = np.zeros(count), np.zeros(count), np.full(count, -1)
         self._guests = guests
 
@@ -45,7 +51,7 @@ class Equilibrium:
             )
         yield from _check_price_player(played, within)
 
-    def _regret_c(self, played: Round, previous: Round | None, terms: Terms) -> Floats:
+    def _regret_c(self, played: Round, previous: Round | None, terms: LocalPrices) -> Floats:
         """[N]. Reactive power is linear, so its part needs no solver."""
         setup, fleet, p_kw = played.setup, played.window.fleet, played.dispatch.p_kw[:, 0]
         reactive, q_kvar = terms.reactive_c_per_kvarh[:, 0], played.dispatch.q_kvar[:, 0]
@@ -65,7 +71,7 @@ class Equilibrium:
         return regret_c
 
 
-def _allowed_c(played: Round, terms: Terms, within_c_per_kwh: float) -> Floats:
+def _allowed_c(played: Round, terms: LocalPrices, within_c_per_kwh: float) -> Floats:
     """[N]: what it costs to be indifferent over a whole range, at a price that is off by so much."""
     setup, fleet, price = played.setup, played.window.fleet, terms.energy_c_per_kwh[:, 0]
     tied = np.minimum(np.abs(price), np.abs(price - setup.lost_load_c_per_kwh)) <= 2 * within_c_per_kwh
@@ -74,7 +80,7 @@ def _allowed_c(played: Round, terms: Terms, within_c_per_kwh: float) -> Floats:
     return setup.step_hours * within_c_per_kwh * np.maximum(range_kw, 1)
 
 
-def _best_c(fleet: Fleet, terms: Terms, first_kw: Floats | None) -> Floats:
+def _best_c(fleet: Fleet, terms: LocalPrices, first_kw: Floats | None) -> Floats:
     plan = reference.respond(fleet, terms, first_kw)
     p_kw = best_sale_kw(fleet, terms, plan.u_kw, 0.0)
     if first_kw is not None:
@@ -88,8 +94,8 @@ def _check_price_player(played: Round, within_c_per_kwh: float) -> Iterator[str]
     """It could gain from an imbalance, which the audit rules out, or from a price on a limit that is not reached."""
     window, settlement, prices = played.window, played.settlement, played.prices
     slack = window.bound[:, 0] - window.grid.usage(np.array(settlement.node_kw), np.array(settlement.node_kvar))
-    felt = prices.limit_c[:, 0] * window.grid.row_size / window.step_hours > within_c_per_kwh
-    for row in np.flatnonzero(felt & (slack > 10 * ROW_SHARE * window.grid.bound))[:3]:
+    felt = prices.limit_c[:, 0] * window.grid.largest_sensitivity / window.step_hours > within_c_per_kwh
+    for row in np.flatnonzero(felt & (slack > 10 * CONSTRAINT_SHARE * window.grid.bound))[:3]:
         yield f"{window.grid.rows[row]} has a price, but {slack[row] / window.grid.bound[row]:.2%} of it is unused"
     upstream, (import_kw, export_kw, reach_kvar) = window.upstream, window.upstream.limits()[:, 0]
     margins = prices.energy_c_per_kwh[0] - np.array([upstream.import_c_per_kwh[0], upstream.export_c_per_kwh[0]])
@@ -104,12 +110,14 @@ def _check_price_player(played: Round, within_c_per_kwh: float) -> Iterator[str]
             yield "the upstream grid would trade otherwise at the posted prices"
 
 
-def _state_before(guest: Guest, previous: Round | None) -> Floats:
+def _state_before(guest: CustomParticipant, previous: Round | None) -> Floats:
     states = {state.sender: state.own_state for state in previous.states} if previous else {}
     return np.array(states.get(guest.id) or guest.x0)
 
 
-def check_guests(guests: Mapping[str, Guest], played: Round, previous: Round | None) -> Iterator[str]:
+def check_custom_participants(
+    guests: Mapping[str, CustomParticipant], played: Round, previous: Round | None
+) -> Iterator[str]:
     """Each of the users' own participants did what its code does."""
     setup = played.setup
     for state in [own for own in played.states if own.sender in guests] if previous or not played.step else []:
@@ -119,5 +127,5 @@ def check_guests(guests: Mapping[str, Guest], played: Round, previous: Round | N
             plan = window.respond(played.notice.to_answer(setup, guest.connection(played.window.steps), own))
         due = [plan.p_kw[0], guest.utility_c(setup.timeline, played.step, plan), *plan.next_state]
         logged = [played.dispatch.p_kw[own.start, 0], state.own_utility_c or 0.0, *(state.own_state or [])]
-        if len(due) != len(logged) or not np.allclose(logged, due, rtol=1e-5, atol=OWN_LIMIT_KW):
+        if len(due) != len(logged) or not np.allclose(logged, due, rtol=1e-5, atol=DEVICE_LIMIT_KW):
             yield f"the trade, state or utility of {guest.id} is not what {guest.model} gives"

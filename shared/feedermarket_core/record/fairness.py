@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.protocol.messages.setup import Setup
 
 
 def per_home(setup: Setup, envelope_kw: Floats, income_c: Floats) -> tuple[Floats, Floats, Floats]:

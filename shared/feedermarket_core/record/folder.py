@@ -17,15 +17,15 @@ from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock, Timeout
 
-from feedermarket_core.errors import InputError, RunError
-from feedermarket_core.formats.files import whole_file, write_text
+from feedermarket_core.base.errors import InputError, RunError
+from feedermarket_core.base.files import whole_file, write_text
 from feedermarket_core.formats.versions import check_format
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.log import SETUP, Entry, Log
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.summary import summarise
+from feedermarket_core.scenario.build import BuiltScenario
 from feedermarket_core.scenario.file import write_scenario
-from feedermarket_core.scenario.world import World
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -57,7 +57,7 @@ class RunFolder:
         check_format(self.manifest.get("format"), FORMAT, str(path))
 
     @classmethod
-    def create(cls, path: Path, world: World) -> "RunFolder":
+    def create(cls, path: Path, built: BuiltScenario) -> "RunFolder":
         """`path` must be new or empty."""
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -70,14 +70,14 @@ class RunFolder:
             ) from None
         except OSError as error:
             raise InputError(f"{path}: cannot be created: {error.strerror}.") from None
-        write_text(path / "scenario.toml", write_scenario(world.scenario))
-        Log(path / "log").write(SETUP, [Entry(time.time(), world.setup.encode(), world.setup)])
+        write_text(path / "scenario.toml", write_scenario(built.scenario))
+        Log(path / "log").write(SETUP, [Entry(time.time(), built.setup.encode(), built.setup)])
         _write_json(path / "summary.json", {"status": "running", "steps": 0})
         versions = {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
         manifest = {
             "format": FORMAT,
             "id": secrets.token_hex(6),
-            "input_sha256": world.input_hashes,
+            "input_sha256": built.input_hashes,
             "versions": versions,
         }
         _write_json(path / "run.json", manifest)
@@ -113,11 +113,11 @@ class RunFolder:
         finally:
             lock.release()
 
-    def changes_in(self, world: World) -> list[str]:
-        """How the inputs of `world` differ from those that this run started with."""
-        before, now = self.manifest["input_sha256"], world.input_hashes
+    def changes_in(self, built: BuiltScenario) -> list[str]:
+        """How the inputs of `built` differ from those that this run started with."""
+        before, now = self.manifest["input_sha256"], built.input_hashes
         changes = [f"the file in {key} has changed" for key in sorted(before | now) if before.get(key) != now.get(key)]
-        before, now = (json.loads(setup.encode()) for setup in (self.setup, world.setup))
+        before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
         for key in before if not changes else []:
             if before[key] != now[key] and key != "notes":
                 changes.append(f"the scenario now gives another {key.removesuffix('_sha256')}")

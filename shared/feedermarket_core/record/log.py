@@ -11,11 +11,11 @@ from pathlib import Path
 
 from isal import igzip, isal_zlib  # the gzip format, several times faster than the standard library
 
-from feedermarket_core.errors import RunError
-from feedermarket_core.formats.files import whole_file
-from feedermarket_core.messages.base import Message
-from feedermarket_core.messages.codec import KINDS, UnreadableError, decode
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.base.files import whole_file
+from feedermarket_core.protocol.codec import KINDS, UnreadableError, decode
+from feedermarket_core.protocol.messages.base import Message
+from feedermarket_core.protocol.messages.setup import Setup
 
 SETUP = -1  # stands for a step, before the first round
 

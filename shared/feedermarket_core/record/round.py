@@ -7,26 +7,26 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from feedermarket_core.arrays import Flags, Floats, Ints
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.arrays import Flags, Floats, Ints
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.envelopes import Classes
-from feedermarket_core.market.window import Dispatch, Prices, Window
-from feedermarket_core.messages.aggregator import (
+from feedermarket_core.model.window import Dispatch, Prices, Window
+from feedermarket_core.protocol.messages.aggregator import (
     Capability,
+    DefaultOffer,
     FleetMessage,
     Offer,
-    StandIn,
     State,
     Trade,
     connections_of,
     fleet_of,
     joined,
 )
-from feedermarket_core.messages.base import Message
-from feedermarket_core.messages.limits import Envelopes, Request
-from feedermarket_core.messages.operator import GridState, Ledger, Settlement, Tick
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.protocol.messages.base import Message
+from feedermarket_core.protocol.messages.dnsp import Envelopes, Request
+from feedermarket_core.protocol.messages.operator import GridState, Ledger, Settlement, Tick
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.log import Entry
 
 Kind = TypeVar("Kind", bound=Message)
@@ -47,7 +47,7 @@ class Round:
         self.envelopes = self._one(Envelopes, attempt) if has_market else None
         self.notice, self.ledger = self._one(PriceNotice, attempt), self._one(Ledger, attempt)
         self.grid_state = self._one(GridState, attempt)
-        offers: dict[str, FleetMessage] = {offer.sender: offer for offer in (*self.all(Offer), *self.all(StandIn))}
+        offers: dict[str, FleetMessage] = {offer.sender: offer for offer in (*self.all(Offer), *self.all(DefaultOffer))}
         self.offers = self._from_each_worker("offer", offers)
         self.trades = self._from_each_worker("trade", {own.sender: own for own in self.all(Trade, attempt)})
         self.states = self._from_each_worker("state", {own.sender: own for own in self.all(State, attempt)})
@@ -119,6 +119,6 @@ class Round:
     def held(self) -> Flags:
         """[N]"""
         held = np.zeros(len(self.setup.aggregators), bool)
-        for stand_in in self.all(StandIn):
-            held[self.setup.workers[stand_in.sender]] = True
+        for default_offer in self.all(DefaultOffer):
+            held[self.setup.workers[default_offer.sender]] = True
         return held

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.fairness import fairness
 
 _NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from feedermarket_core.market.certificate import Certificate
-from feedermarket_core.messages.codec import NOTES
-from feedermarket_core.messages.limits import AcCheck
-from feedermarket_core.messages.operator import Discarded, Restarted
+from feedermarket_core.protocol.codec import NOTES
+from feedermarket_core.protocol.messages.dnsp import AcCheck
+from feedermarket_core.protocol.messages.operator import Discarded, Restarted
 from feedermarket_core.record.round import Round
 
 Columns = dict[str, Any]

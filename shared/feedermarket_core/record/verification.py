@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from feedermarket_core.errors import InputError, RunError
+from feedermarket_core.base.errors import InputError, RunError
 from feedermarket_core.record.audit import Check, audit
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.custom_participants import load_participants, named_again
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.guests import invite, named_again
 
 if TYPE_CHECKING:
     from feedermarket_core.record.equilibrium import Equilibrium
@@ -24,14 +24,14 @@ def verification(
         return iter([str(error)]), None
     if not (equilibrium or setup.guests or participants):
         return audit(folder), None
-    from feedermarket_core.record.equilibrium import Equilibrium, check_guests  # slow to import
+    from feedermarket_core.record.equilibrium import Equilibrium, check_custom_participants  # slow to import
 
     if equilibrium and setup.clearing == "none":
         raise InputError(f"{folder.path}: had no market, so it has no equilibrium to check.")
     scenario = named_again(load_scenario(folder.path / "scenario.toml", {}), participants)
-    guests = invite(scenario, setup.timeline, setup.grid.nodes, [])
+    guests = load_participants(scenario, setup.timeline, setup.grid.nodes, [])
     if list(guests) != setup.guests:
         return iter(["scenario.toml does not list the participants that the log has."]), None
     game = Equilibrium(len(setup.aggregators), guests) if equilibrium else None
-    checks: list[Check] = [partial(check_guests, guests)]
+    checks: list[Check] = [partial(check_custom_participants, guests)]
     return audit(folder, [*checks, game] if game else checks), game

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
+from feedermarket_core.base.arrays import Floats
 
 
 class Purpose(IntEnum):

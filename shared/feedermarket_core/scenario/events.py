@@ -1,33 +1,14 @@
-"""Events, as the steps in which they hold."""
+"""Places a scenario's events on the run's steps."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import Literal
 
 import numpy as np
 
-from feedermarket_core.arrays import Flags
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.model.events import Event
+from feedermarket_core.model.timeline import Timeline, on_the_clock
 from feedermarket_core.scenario.settings.time import EventSettings
-from feedermarket_core.scenario.timeline import Timeline, on_the_clock
-from feedermarket_core.validation import Checked
-
-
-class Event(Checked):
-    kind: Literal["outage", "derate", "cloud", "leave"]
-    start: int
-    stop: int
-    """The first step in which it no longer holds."""
-    announced: bool
-    target: str | None = None
-    """The far node of the line that is derated, or the aggregator that leaves."""
-    value: float | None = None
-    """The line's new rating in kVA, or the share of the solar that is left."""
-
-    def expected(self, now: int, steps: int) -> Flags:
-        """[steps] from `now`. An unannounced event is unknown until it starts, and then nobody knows when it ends."""
-        ahead = now + np.arange(steps) if self.announced else np.full(steps, now)
-        return (self.start <= ahead) & (ahead < self.stop)
 
 
 def place_events(

@@ -15,12 +15,12 @@ from typing import Annotated, Any, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
-from feedermarket_core import limits
-from feedermarket_core.errors import InputError
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.text import read_bytes
+from feedermarket_core.base.validation import pasting_hint, text_of, validate
 from feedermarket_core.formats.versions import check_format
-from feedermarket_core.readers.text import read_bytes
 from feedermarket_core.scenario.settings import FORMAT, Scenario
-from feedermarket_core.validation import pasting_hint, text_of, validate
 
 logger = logging.getLogger(__name__)
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.scenario.draws import Purpose, stream, unit_mean
-from feedermarket_core.scenario.roster import Roster
+from feedermarket_core.scenario.placement import Placement
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.timeline import Timeline
 
 if TYPE_CHECKING:
     from feedermarket_core.readers.meters.meters import Meters
@@ -40,10 +40,12 @@ class Profiles:
         return np.array([self.net_supply_kw + self.load_kw, self.load_kw])
 
 
-def synthetic(scenario: Scenario, timeline: Timeline, roster: Roster, noise: Purpose = Purpose.PROFILE) -> Profiles:
+def synthetic(
+    scenario: Scenario, timeline: Timeline, placement: Placement, noise: Purpose = Purpose.PROFILE
+) -> Profiles:
     """The homes of one aggregator are alike. Profiles are drawn by half-hours, so any step length sees the same day."""
-    if roster.meters:
-        meter, _, place = next(iter(roster.meters.values()))
+    if placement.meters:
+        meter, _, place = next(iter(placement.meters.values()))
         raise InputError(f"{place}: names the meter {meter!r}, but meters.file is not set.")
     edges = np.arange(timeline.steps + 1) * timeline.step_minutes / 30
     halves = replace(timeline, step_minutes=30, steps=int(edges[-1]) + 1)
@@ -53,14 +55,14 @@ def synthetic(scenario: Scenario, timeline: Timeline, roster: Roster, noise: Pur
     solar_shape = np.round(2 * _SOLAR_KWH_PER_KWP / _DAYLIGHT_H * sun, 12)
     half, part = edges.astype(np.int64), edges % 1
 
-    count, unstated = len(roster.ids), roster.total(np.isnan(roster.of_each_home("solar_kwp", np.nan)) * 1.0)
+    count, unstated = len(placement.ids), placement.total(np.isnan(placement.of_each_home("solar_kwp", np.nan)) * 1.0)
     power_kw, drawn_kwp = np.empty((2, count, timeline.steps)), np.empty(count)
-    solar_kwp = roster.total(roster.of_each_home("solar_kwp", 0.0))
+    solar_kwp = placement.total(placement.of_each_home("solar_kwp", 0.0))
     for i in range(count):
         rng = stream(scenario.seed, Purpose.PROFILE, i)
         drawn_kwp[i] = np.interp(rng.random(), list(_SOLAR_KWP_AT_QUANTILE), list(_SOLAR_KWP_AT_QUANTILE.values()))
         solar_kwp[i] += unstated[i] * _PAPER_SCALE * _SOLAR_GROWTH * drawn_kwp[i]
-        load = _PAPER_SCALE * roster.homes[i] * load_shape * unit_mean(_LOAD_SPREAD, rng.standard_normal(1))
+        load = _PAPER_SCALE * placement.homes[i] * load_shape * unit_mean(_LOAD_SPREAD, rng.standard_normal(1))
         rng = rng if noise == Purpose.PROFILE else stream(scenario.seed, noise, i)
         normal = rng.standard_normal((halves.steps, 2)).T
         solar = solar_shape * solar_kwp[i]
@@ -76,12 +78,12 @@ class Metering:
     Homes that name none take the others in a seeded order, and none is taken twice before all have been taken once.
     """
 
-    def __init__(self, scenario: Scenario, timeline: Timeline, roster: Roster, meters: "Meters") -> None:
-        self._roster, self._scale = roster, scenario.meters.scale
+    def __init__(self, scenario: Scenario, timeline: Timeline, placement: Placement, meters: "Meters") -> None:
+        self._roster, self._scale = placement, scenario.meters.scale
         self._series = meters.series(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
         index = {meter: at for at, meter in enumerate(self._series.ids)}
-        taken, share = np.full(len(roster.owner), -1), np.ones(len(roster.owner))
-        for home, (meter, share[home], place) in roster.meters.items():
+        taken, share = np.full(len(placement.owner), -1), np.ones(len(placement.owner))
+        for home, (meter, share[home], place) in placement.meters.items():
             if meter not in index:
                 cause = f"is not in {meters.source}.{did_you_mean(meter, meters.ids)}"
                 cause = "lacks readings in this run. Set meters.gaps." if meter in meters.ids else cause
@@ -109,9 +111,9 @@ class Metering:
         return replace(self._add_up(series.net_supply_kw[rows], series.load_kw[rows]), notes=series.notes)
 
     def _add_up(self, net_supply_kw: Floats, load_kw: Floats) -> Profiles:
-        roster, share = self._roster, self._scale * self._share
-        adds = sp.csr_array((share, (roster.owner, self._taken)), shape=(len(roster.ids), len(load_kw)))
+        placement, share = self._roster, self._scale * self._share
+        adds = sp.csr_array((share, (placement.owner, self._taken)), shape=(len(placement.ids), len(load_kw)))
         peak_kw = share * (net_supply_kw + load_kw).max(axis=1)[self._taken]
-        solar_kwp, net_supply_kw = roster.total(roster.of_each_home("solar_kwp", peak_kw)), adds @ net_supply_kw
+        solar_kwp, net_supply_kw = placement.total(placement.of_each_home("solar_kwp", peak_kw)), adds @ net_supply_kw
         load_kw = np.maximum(adds @ load_kw, -net_supply_kw)
         return Profiles(net_supply_kw, load_kw, net_supply_kw.sum(axis=1), solar_kwp, tuple(self._notes))

@@ -4,14 +4,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.model.timeline import Timeline, on_the_clock
 from feedermarket_core.scenario.draws import Purpose
-from feedermarket_core.scenario.outlook import error_draws
+from feedermarket_core.scenario.forecast import error_draws
+from feedermarket_core.scenario.placement import Placement
 from feedermarket_core.scenario.profiles import Metering, Profiles, synthetic
-from feedermarket_core.scenario.roster import Roster
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.timeline import Timeline, on_the_clock
 
 _SYNTHETIC_START = datetime(2012, 12, 6)
 
@@ -31,13 +31,13 @@ class Supply:
             start = on_the_clock(time.start or _SYNTHETIC_START, time.timezone)
         self.timeline = Timeline(start, time.timezone, time.step_minutes, time.data_steps)
 
-    def of(self, roster: Roster) -> "Supplied":
+    def of(self, placement: Placement) -> "Supplied":
         scenario, timeline, forecast = self._scenario, self.timeline, self._scenario.forecast
-        metering = Metering(scenario, timeline, roster, self._meters) if self._meters else None
-        profiles = metering.profiles() if metering else synthetic(scenario, timeline, roster)
+        metering = Metering(scenario, timeline, placement, self._meters) if self._meters else None
+        profiles = metering.profiles() if metering else synthetic(scenario, timeline, placement)
         aid, notes = None, []
         if forecast.method == "noisy":
-            aid = error_draws(scenario.seed, len(roster.ids), timeline.steps, timeline.step_minutes / 60)
+            aid = error_draws(scenario.seed, len(placement.ids), timeline.steps, timeline.step_minutes / 60)
         elif forecast.method == "persistence":
             day = max(1, round(1440 / timeline.step_minutes))
             before = replace(timeline, start=timeline.time_of(-day), steps=day)
@@ -45,7 +45,7 @@ class Supply:
                 with suppress(InputError):
                     aid = metering.from_other(self._meters, before).solar_and_load_kw()
             else:
-                aid = synthetic(scenario, before, roster, Purpose.YESTERDAY).solar_and_load_kw()
+                aid = synthetic(scenario, before, placement, Purpose.YESTERDAY).solar_and_load_kw()
             if aid is None:
                 notes.append("The meters lack the day before the run, so at first the latest measurement persists.")
         elif metering and forecast.method == "file":
@@ -60,5 +60,5 @@ class Supply:
 @dataclass(frozen=True)
 class Supplied:
     profiles: Profiles
-    aid: Floats | None  # as in `Outlook`
+    aid: Floats | None  # as in `Forecast`
     notes: list[str]

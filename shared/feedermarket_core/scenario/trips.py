@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from feedermarket_core.arrays import Flags, Floats
+from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.scenario.draws import Purpose, stream
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.timeline import Timeline
 
 
 class Trips:

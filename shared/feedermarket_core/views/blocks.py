@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
+from feedermarket_core.base.arrays import Floats
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, SKY, PURPLE, BLACK, GREY = PALETTE = (

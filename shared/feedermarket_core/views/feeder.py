@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import InputError, did_you_mean
-from feedermarket_core.grid.linear import Grid
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.network.radial import RadialNetwork
 from feedermarket_core.views.blocks import BLUE, RED, Block, Chart, Drawing, Series, Table, Text, adding_up, figure
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import limit_in_words
@@ -61,7 +61,7 @@ def _drawing(history: History, choice: Choice, chosen: int) -> Drawing:
     return Drawing("feeder", title, grid.nodes, x, y, grid.parent.tolist(), value, label, ends, nodes, lines, chosen)
 
 
-def _layout(grid: Grid) -> tuple[Floats, Floats]:
+def _layout(grid: RadialNetwork) -> tuple[Floats, Floats]:
     """As the file has it, or else from left to right, with each node's longest branch straight on."""
     positions = {site.node: site.position for site in grid.feeder.sites if site.position}
     if 2 * len(set(positions.values())) > len(grid.nodes):
@@ -86,7 +86,7 @@ def _layout(grid: Grid) -> tuple[Floats, Floats]:
 def _why(history: History, step: int, point: int) -> Table:
     grid, hours = history.setup.grid, history.setup.step_hours
     names, price_c = _priced(history, step)
-    rows = [grid.row_index[name] for name in names]
+    rows = [grid.constraint_index[name] for name in names]
     energy, reactive = (
         np.append(history.column("prices", column)[step], -price_c * per_unit[rows, point] / hours)
         for column, per_unit in (("energy_c_per_kwh", grid.per_kw), ("reactive_c_per_kvarh", grid.per_kvar))

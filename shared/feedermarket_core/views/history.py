@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from feedermarket_core.arrays import Floats
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.summary import summarise

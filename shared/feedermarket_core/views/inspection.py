@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.errors import InputError
-from feedermarket_core.grid.ac import flow_at_rest
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.network.ac import base_case_flow
 from feedermarket_core.readers.feeders.read import is_feeder_file
 from feedermarket_core.readers.fleet import read_fleet
 from feedermarket_core.readers.meters.clock import Clock
 from feedermarket_core.readers.meters.read import read_meters
 from feedermarket_core.readers.tariff import read_tariff
-from feedermarket_core.scenario.network import read_file
+from feedermarket_core.scenario.feeder import read_file
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.views.words import printable
 
@@ -76,7 +76,7 @@ def _header_words(path: Path) -> str:
 def _feeder(path: Path, scenario: Scenario) -> Found:
     file = read_file(path, scenario.feeder)
     feeder, notes = file.feeder, list(file.notes)
-    flow = flow_at_rest(file.with_loads(file.loads)) if file.base_kv_known else None
+    flow = base_case_flow(file.with_loads(file.loads)) if file.base_kv_known else None
     if flow is None:
         cause = (
             "The feeder cannot carry its loads." if file.base_kv_known else "Set feeder.base_kv, which the file lacks."

@@ -5,7 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from feedermarket_core.market.certificate import BALANCE_SHARE, DUAL_C_PER_KWH, GAP_SHARE, OWN_LIMIT_KW, ROW_SHARE
+from feedermarket_core.market.certificate import (
+    BALANCE_SHARE,
+    CONSTRAINT_SHARE,
+    DEVICE_LIMIT_KW,
+    DUAL_C_PER_KWH,
+    GAP_SHARE,
+)
 from feedermarket_core.record.round import Round
 from feedermarket_core.views.blocks import BLUE, ORANGE, PALETTE, RED, Axis, Block, Chart, Series, Table
 from feedermarket_core.views.history import Choice, History
@@ -27,9 +33,9 @@ _WORK_THAT_ENDS_WITH = {
     "grid": "AC power flow",
 }
 _CHECKS = {
-    "Own limits": ("own_limits_kw", OWN_LIMIT_KW),
+    "Own limits": ("own_limits_kw", DEVICE_LIMIT_KW),
     "Balance": ("balance_share", BALANCE_SHARE),
-    "Grid limits": ("row_share", ROW_SHARE),
+    "Grid limits": ("row_share", CONSTRAINT_SHARE),
     "Duality gap": ("gap_share", GAP_SHARE),
     "Dual residual": ("dual_c_per_kwh", DUAL_C_PER_KWH),
 }

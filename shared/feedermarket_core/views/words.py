@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.messages import aggregator, limits, operator, talk
-from feedermarket_core.messages.base import Message
-from feedermarket_core.messages.prices import PriceNotice
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.model.events import Event
+from feedermarket_core.protocol.messages import aggregator, dnsp, iterations, operator
+from feedermarket_core.protocol.messages.base import Message
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.log import Entry
-from feedermarket_core.scenario.events import Event
 
 _MOST_LISTED = 4
 _RULES = {"central": "", "admm": ", cleared by ADMM", "peer": ", cleared among the nodes", "none": ", with no market"}
@@ -133,21 +133,21 @@ def gist(message: Message) -> str:
             return f"{size} from {message.start.isoformat()}"
         case operator.Tick():
             return f"{message.time.isoformat()}, window of {counted(message.window_steps, 'step')}"
-        case aggregator.StandIn():
+        case aggregator.DefaultOffer():
             return f"held at a default: {message.reason}"
         case aggregator.Offer():
             return f"net supply {message.net_supply_kw[:, 0].sum():.2f} kW, stored {sum(message.x0_kwh):.2f} kWh"
-        case limits.Request():
+        case dnsp.Request():
             return f"could export {message.size @ message.capability_kw[:, 0]:,.1f} kW"
         case aggregator.Capability():
             return f"could export {sum(message.capability_kw):,.1f} kW"
-        case limits.Proposal():
+        case dnsp.Proposal():
             return f"would inject {np.maximum(message.node_kw[:, 0], 0).sum():,.1f} kW at the nodes that export"
-        case limits.AcCheck():
+        case dnsp.AcCheck():
             return f"the proposal would lose {message.losses_kw[0]:,.1f} kW in the lines"
-        case talk.NodeResult():
+        case iterations.NodeResult():
             return f"agreed on {message.prices[0, 0]:.4f} c/kWh for {counted(len(message.aggregators), 'aggregator')}"
-        case limits.Envelopes():
+        case dnsp.Envelopes():
             return f"allow {message.size @ message.p_kw[:, 0]:,.1f} kW of export"
         case PriceNotice():
             priced = [name for name, price in zip(message.priced_limits, message.limit_c[:, 0], strict=True) if price]

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from feedermarket.commands import Participants, RunPath
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.errors import RunError
 
 _MOST_PROBLEMS = 20
 

@@ -9,7 +9,7 @@ import typer
 
 from feedermarket.commands import Listen, Overrides, Participants, RunPath, ScenarioPath
 from feedermarket.commands.showing import serve_until_interrupted
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 
 if TYPE_CHECKING:
     from feedermarket.results import Run
@@ -29,10 +29,10 @@ def run(
     from feedermarket_services.dashboard.listener import Listener
 
     listener = Listener.at(listen) if dashboard or listen or paused else None
-    world, folder = runs.prepare(scenario, out, parse_overrides(overrides or []))
+    built, folder = runs.prepare(scenario, out, parse_overrides(overrides or []))
     if listener:
         print(f"Dashboard: {listener.url}", file=sys.stderr, flush=True)
-    _summarise(lambda: runs.finish(world, folder, True, listener, paused))
+    _summarise(lambda: runs.finish(built, folder, True, listener, paused))
     if listener and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty():
         serve_until_interrupted(folder.path, listener)
 
@@ -59,7 +59,7 @@ def init(
     path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("scenario.toml"), overrides: Overrides = None
 ) -> None:
     """Write a scenario file with every setting, its unit and its default."""
-    from feedermarket_core.formats.files import write_text
+    from feedermarket_core.base.files import write_text
     from feedermarket_core.scenario.file import load_scenario, parse_overrides, write_scenario
 
     if path.exists():

@@ -10,7 +10,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from feedermarket.commands import Listen, Overrides, ScenarioPath
-from feedermarket_core.errors import InputError, RunError, did_you_mean
+from feedermarket_core.base.errors import InputError, RunError, did_you_mean
 
 
 def service(
@@ -64,8 +64,8 @@ def service(
 
 def schemas(to: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the files go.")]) -> None:
     """Write the JSON Schema of every message."""
-    from feedermarket_core.formats.files import write_text
-    from feedermarket_core.messages.schemas import schemas
+    from feedermarket_core.base.files import write_text
+    from feedermarket_core.protocol.schemas import schemas
 
     for kind, schema in (found := schemas()).items():
         write_text(to / f"{kind}.json", json.dumps(schema, indent=1, ensure_ascii=False) + "\n")

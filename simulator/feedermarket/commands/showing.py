@@ -59,7 +59,7 @@ def compare(
 ) -> None:
     """Run variants of a scenario, and report their differences."""
     from feedermarket.studies import comparison, running, variants
-    from feedermarket_core.errors import RunError
+    from feedermarket_core.base.errors import RunError
     from feedermarket_core.scenario.file import parse_overrides
 
     planned = variants.plan(scenario, parse_overrides(overrides or []), vary or [], variant or [], out)

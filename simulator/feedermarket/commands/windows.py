@@ -8,7 +8,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from feedermarket.commands import RunPath
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base.errors import InputError, did_you_mean
 
 
 def case(
@@ -47,7 +47,7 @@ def clear(
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
-    from feedermarket_core.formats.files import whole_file
+    from feedermarket_core.base.files import whole_file
 
     data = json.dumps(content, allow_nan=False).encode() + b"\n"
     with whole_file(path) as file:

@@ -13,11 +13,11 @@ from filelock import FileLock, Timeout
 
 from feedermarket.launch import broker
 from feedermarket.runs import new_folder
-from feedermarket_core.errors import FeedermarketError, InputError
+from feedermarket_core.base.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.build import BuiltScenario, build_scenario
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.bus import BusSettings
-from feedermarket_core.scenario.world import World, build_world
 from feedermarket_core.views.words import summary_text
 from feedermarket_services.aggregator.share import Share
 from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
@@ -54,13 +54,13 @@ def serve(
         time.sleep(0.2)  # a broker that starts at the same moment has yet to write it
     job = partial(Job, role, address=Address.of(bus), channel=bus.channel or USUAL_CHANNEL, health_file=health_file)
     if role == "recorder":
-        job(role, claim_folder=partial(_claim_folder, folder, build_world(scenario))).run()
+        job(role, claim_folder=partial(_claim_folder, folder, build_scenario(scenario))).run()
     elif role == "aggregators":
         if host is not None and not 1 <= host <= bus.processes:
             raise InputError(f"--host: should be from 1 to bus.processes, which is {bus.processes}, not {host}.")
         with ExitStack() as stack:
             number = host or stack.enter_context(_free_number(folder, bus))
-            job(f"{role}-{number}", share=Share.of(build_world(scenario), number - 1, bus.processes)).run()
+            job(f"{role}-{number}", share=Share.of(build_scenario(scenario), number - 1, bus.processes)).run()
     elif role == "dashboard":
         listener = Listener.at(listen)
         print(f"Dashboard: {listener.url}", flush=True)
@@ -88,17 +88,17 @@ def _free_number(folder: Path, bus: BusSettings) -> Iterator[int]:
 
 
 @contextmanager
-def _claim_folder(parent: Path, world: World) -> Iterator[Path]:
+def _claim_folder(parent: Path, built: BuiltScenario) -> Iterator[Path]:
     """The newest run, if it is unfinished and has the same inputs, or else a new one."""
     with ExitStack() as stack:
         folder = None
         with suppress(FeedermarketError):
-            if (newest := _unfinished(parent, world)) is not None:
+            if (newest := _unfinished(parent, built)) is not None:
                 stack.enter_context(newest.running())
                 folder = newest
                 logger.info("resuming %s after %d rounds", folder.path, folder.log.rounds())
         if folder is None:
-            folder = new_folder(parent, world)
+            folder = new_folder(parent, built)
             stack.enter_context(folder.running())
             logger.info("starting %s", folder.path)
         (folder.path / ".serving").touch()  # until the others have been told that the run is complete
@@ -107,14 +107,14 @@ def _claim_folder(parent: Path, world: World) -> Iterator[Path]:
         (folder.path / ".serving").unlink()
 
 
-def _unfinished(parent: Path, world: World) -> RunFolder | None:
+def _unfinished(parent: Path, built: BuiltScenario) -> RunFolder | None:
     manifests = sorted(parent.glob("*/run.json"), key=lambda path: path.stat().st_mtime_ns)
     if not manifests:
         return None
     folder = RunFolder(manifests[-1].parent)
     if folder.is_complete() and not (folder.path / ".serving").exists():
         return None
-    if changes := folder.changes_in(world):
+    if changes := folder.changes_in(built):
         logger.warning("%s is unfinished, but is left alone: %s", folder.path, changes[0])
         return None
     return folder

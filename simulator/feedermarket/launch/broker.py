@@ -10,8 +10,8 @@ from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 from typing import Any
 
-from feedermarket_core.errors import InputError
-from feedermarket_core.readers.text import read_text
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.text import read_text
 from feedermarket_core.scenario.settings.bus import BusSettings
 from feedermarket_services.bus.address import LIMITED_USERS, Address, Channel, limited_rights, token
 

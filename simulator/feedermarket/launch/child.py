@@ -40,7 +40,7 @@ def main() -> NoReturn:
         _leave(CRASHED, f"nats-server ended with status {server.wait()}")
     _when_orphaned(lambda: os._exit(FAILED))
 
-    from feedermarket_core.errors import FeedermarketError
+    from feedermarket_core.base.errors import FeedermarketError
 
     try:
         job.run()

@@ -10,9 +10,9 @@ from contextlib import ExitStack
 from feedermarket.launch import broker
 from feedermarket.launch.child import FAILED
 from feedermarket.launch.process import Process
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.scenario.world import World
+from feedermarket_core.scenario.build import BuiltScenario
 from feedermarket_services.aggregator.share import Share
 from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
 from feedermarket_services.dashboard.listener import Listener
@@ -24,14 +24,14 @@ _LEAST_FREE_BYTES = 100_000
 
 
 def supervise(
-    world: World,
+    built: BuiltScenario,
     folder: RunFolder,
     on_progress: Callable[[int], None],
     dashboard: Listener | None = None,
     paused: bool = False,
 ) -> None:
     """Returns when the run is complete. However it ends, no process is left and the summary says how."""
-    bus = world.scenario.bus
+    bus = built.scenario.bus
     channel = bus.channel or (folder.manifest["id"] if bus.url else USUAL_CHANNEL)
     with folder.running(), ExitStack() as stack:
         store, passes = folder.path.resolve() / ".broker", folder.path / "participants"
@@ -44,11 +44,11 @@ def supervise(
             if bus.url:
                 address = Address.of(bus)
             else:
-                password, private = secrets.token_hex(24), world.setup.is_private
+                password, private = secrets.token_hex(24), built.setup.is_private
                 work["broker"], address = broker.configure(bus, Channel(channel), store, passes, password, private)
         except OSError as error:
             raise RunError(f"{folder.path} cannot be written to: {error.strerror}.") from None
-        work |= {job.name: job for job in _jobs(world, folder, address, channel, paused)}
+        work |= {job.name: job for job in _jobs(built, folder, address, channel, paused)}
         if dashboard:
             place = folder.path.resolve()
             work["dashboard"] = Job(
@@ -62,17 +62,17 @@ def supervise(
         _watch(processes, folder, on_progress, wait_for_recorder=bool(bus.url or bus.outside))
 
 
-def _jobs(world: World, folder: RunFolder, address: Address, channel: str, paused: bool) -> list[Job]:
-    hosts = min(world.scenario.bus.processes, len(world.setup.workers))
-    limited = world.setup.is_private and not world.scenario.bus.url
+def _jobs(built: BuiltScenario, folder: RunFolder, address: Address, channel: str, paused: bool) -> list[Job]:
+    hosts = min(built.scenario.bus.processes, len(built.setup.workers))
+    limited = built.setup.is_private and not built.scenario.bus.url
     return [
         Job("recorder", "recorder", address, channel, folder=folder.path.resolve()),
         Job("coordinator", "coordinator", broker.limited_to("coordinator", address) if limited else address, channel),
         Job("dnsp", "dnsp", broker.limited_to("dnsp", address) if limited else address, channel),
-        *[Job("nodes", "nodes", address, channel)] * (world.setup.clearing == "peer"),
+        *[Job("nodes", "nodes", address, channel)] * (built.setup.clearing == "peer"),
         Job("clock", "clock", address, channel, paused=paused),
         *(
-            Job("aggregators", f"aggregators-{at + 1}", address, channel, share=Share.of(world, at, hosts))
+            Job("aggregators", f"aggregators-{at + 1}", address, channel, share=Share.of(built, at, hosts))
             for at in range(hosts)
         ),
     ]

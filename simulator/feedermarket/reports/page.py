@@ -8,7 +8,7 @@ from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
 from feedermarket.reports.figures import picture
-from feedermarket_core.formats.files import whole_file, write_text
+from feedermarket_core.base.files import whole_file, write_text
 from feedermarket_core.views.blocks import Block, Chart, Drawing
 
 

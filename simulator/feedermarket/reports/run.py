@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from feedermarket.reports.page import write_figures, write_page
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views import day, fairness, feeder, traffic
 from feedermarket_core.views.blocks import Block, Table, Text

@@ -11,8 +11,8 @@ import pyarrow as pa
 from feedermarket.reports.page import write_figures, write_page
 from feedermarket.studies.ranking import RANKED, ranks
 from feedermarket.studies.variants import Variant, label_of
+from feedermarket_core.base.files import whole_file
 from feedermarket_core.formats.csv import write_csv
-from feedermarket_core.formats.files import whole_file
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views.blocks import BLUE, PALETTE, Axis, Block, Chart, Series, Table, Text, figure
 from feedermarket_core.views.history import History

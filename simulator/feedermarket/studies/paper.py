@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from feedermarket.reports.page import write_figures, write_page
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import InputError
-from feedermarket_core.formats.files import write_text
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.files import write_text
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.window import Prices
-from feedermarket_core.messages.setup import Setup
+from feedermarket_core.model.window import Prices
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
 from feedermarket_core.views.blocks import BLUE, GREY, ORANGE, PALETTE, Axis, Chart, Series, Table, Text, figure
 
 PAPER_GAIN_PERCENT = 1.6
@@ -37,13 +37,13 @@ class _Cleared:
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], seed: int, reactive: bool) -> "_Cleared":
-        world = build_world(load_scenario(None, {**settings, "seed": seed, "market.reactive_trading": reactive}))
-        if world.setup.clearing != "central" or world.setup.ac_safe or not world.setup.limit_trading:
+        built = build_scenario(load_scenario(None, {**settings, "seed": seed, "market.reactive_trading": reactive}))
+        if built.setup.clearing != "central" or built.setup.ac_safe or not built.setup.limit_trading:
             raise InputError("the paper's experiment has central clearing, limit trading and no AC-safe limits.")
-        window = world.setup.window(0, world.outlook.window(world.setup, 0, world.fleet.x0_kwh))
-        cleared = clear(window, world.setup.solver)
+        window = built.setup.window(0, built.forecast.window(built.setup, 0, built.fleet.x0_kwh))
+        cleared = clear(window, built.setup.solver)
         v_pu = window.grid.voltages_pu(window.by_point(cleared.dispatch.p_kw), window.by_point(cleared.dispatch.q_kvar))
-        return cls(world.setup, cleared.prices, v_pu, welfare_c(window, cleared.dispatch, cleared.upstream_kw))
+        return cls(built.setup, cleared.prices, v_pu, welfare_c(window, cleared.dispatch, cleared.upstream_kw))
 
     @property
     def priced_steps(self) -> int:

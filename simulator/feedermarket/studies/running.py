@@ -9,9 +9,9 @@ from pathlib import Path
 
 from feedermarket.runs import finish
 from feedermarket.studies.variants import Variant
-from feedermarket_core.errors import InputError, RunError, missing_extra
+from feedermarket_core.base.errors import InputError, RunError, missing_extra
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.scenario.world import World, build_world
+from feedermarket_core.scenario.build import BuiltScenario, build_scenario
 
 Outcome = tuple[Variant, str | None]  # with the error, if it failed
 
@@ -32,14 +32,14 @@ def run_all(variants: Sequence[Variant], dask: str | None, say: Callable[[str], 
 def _here(variants: Sequence[Variant], say: Callable[[str], None]) -> Iterator[Outcome]:
     for variant in variants:
         say(f"running {variant.label}")
-        yield variant, _run(build_world(variant.scenario), variant.path)
+        yield variant, _run(build_scenario(variant.scenario), variant.path)
 
 
-def _run(world: World, path: Path) -> str | None:
+def _run(built: BuiltScenario, path: Path) -> str | None:
     if not (path / "run.json").exists():
         shutil.rmtree(path, ignore_errors=True)  # it was cut off while it was created
     try:
-        finish(world, RunFolder(path) if path.exists() else RunFolder.create(path, world), progress=False)
+        finish(built, RunFolder(path) if path.exists() else RunFolder.create(path, built), progress=False)
     except RunError as error:
         return str(error)
     return None
@@ -58,7 +58,7 @@ def _on_cluster(variants: Sequence[Variant], address: str) -> Iterator[Outcome]:
     with client:
         client.wait_for_workers(1)
         tasks = {
-            client.submit(_run_and_pack, client.scatter(build_world(own.scenario), hash=False), pure=False): own
+            client.submit(_run_and_pack, client.scatter(build_scenario(own.scenario), hash=False), pure=False): own
             for own in variants
         }
         for task in as_completed(list(tasks), loop=client.loop):
@@ -72,9 +72,9 @@ def _on_cluster(variants: Sequence[Variant], address: str) -> Iterator[Outcome]:
             yield variant, error
 
 
-def _run_and_pack(world: World) -> tuple[bytes, str | None]:
+def _run_and_pack(built: BuiltScenario) -> tuple[bytes, str | None]:
     with tempfile.TemporaryDirectory() as scratch:
-        error = _run(world, Path(scratch, "run"))
+        error = _run(built, Path(scratch, "run"))
         return Path(shutil.make_archive(f"{scratch}/packed", "zip", Path(scratch, "run"))).read_bytes(), error
 
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from feedermarket.launch.broker import check_broker
-from feedermarket_core import limits
-from feedermarket_core.errors import InputError
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario, parse_value
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.world import build_world
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,11 @@ def plan(
         changes = {key: text for part in parts for key, text in part.items()}
         try:
             scenario = load_scenario(path, {**fixed, **{key: parse_value(key, text) for key, text in changes.items()}})
-            world = build_world(scenario)
+            built = build_scenario(scenario)
             check_broker(scenario.bus)
         except InputError as error:
             raise InputError(*(f"with {label_of(changes)}: {problem}" for problem in error.problems)) from None
-        digest = hashlib.sha256(world.setup.encode() + repr((world.input_hashes, changes)).encode()).hexdigest()[:10]
+        digest = hashlib.sha256(built.setup.encode() + repr((built.input_hashes, changes)).encode()).hexdigest()[:10]
         name = re.sub(r"[^A-Za-z0-9_.=]+", "-", label_of(changes))[:80].strip("-.")
         if (folder := out / "runs" / f"{name}-{digest}") in variants:
             raise InputError(f"the variant {label_of(changes)} is given twice.")

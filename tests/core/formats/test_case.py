@@ -6,7 +6,7 @@ from operator import getitem
 import numpy as np
 import pytest
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.formats.case import describe, read_case
 from feedermarket_core.formats.result import clear_case
 from tests.core.market.printed import solve_printed

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose
 
 from feedermarket_core.formats.case import Case, describe
 from feedermarket_core.formats.result import clear_case
-from feedermarket_core.market import reference, retail
+from feedermarket_core.market import retail
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.market.envelopes import Allocator, Classes
 from feedermarket_core.market.untraded import clear_within
+from feedermarket_core.solvers import reference
 from tests.core.market.windows import LOST_LOAD, congested_windows, random_window, tariff
 
 TARIFF = tariff([8, 20, 30, 25, 40, 9], [2, 5, -2, 12, 30, 4])

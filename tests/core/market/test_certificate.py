@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market import clearing
 from feedermarket_core.market.certificate import certify
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.market.response import respond
-from tests.core.market.windows import random_window, terms_of
+from tests.core.market.windows import local_prices_of, random_window
 
 WINDOW = random_window(0)
 
@@ -23,7 +23,7 @@ def cleared():
 
 
 def failures(cleared):
-    best_c = respond(WINDOW.fleet, terms_of(WINDOW, cleared)).best_payoff_c.sum()
+    best_c = respond(WINDOW.fleet, local_prices_of(WINDOW, cleared)).best_payoff_c.sum()
     certificate = certify(WINDOW, cleared.prices, cleared.dispatch, cleared.upstream_kw, cleared.upstream_kvar, best_c)
     return " ".join(certificate.failures())
 

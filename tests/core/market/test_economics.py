@@ -15,11 +15,11 @@ from tests.core.market.windows import (
     LOST_LOAD,
     congested_windows,
     equal_shares,
+    local_prices_of,
     plain_fleet,
     random_window,
     shares_of,
     tariff,
-    terms_of,
     window_of,
     with_fleet,
 )
@@ -50,7 +50,7 @@ def settled(window, cleared):
 def test_an_extra_kwh_raises_welfare_by_the_nodes_price(aggregator, step):
     window = WINDOWS["island"]
     cleared = clear(window, "fast")
-    price = terms_of(window, cleared).energy_c_per_kwh[aggregator, step]
+    price = local_prices_of(window, cleared).energy_c_per_kwh[aggregator, step]
     extra_kw = np.zeros_like(window.fleet.net_supply_kw)
     extra_kw[aggregator, step] = 0.01 / window.step_hours
     more, less = (

@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from feedermarket_core.market import reference
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.fast import aggregators as fast
-from feedermarket_core.market.window import Terms
+from feedermarket_core.model.window import LocalPrices
+from feedermarket_core.solvers import reference
+from feedermarket_core.solvers.fast import aggregators as fast
 from tests.core.market.windows import random_window, tariff, with_fleet
-from tests.core.scenario.worlds import world
+from tests.core.scenario.scenarios import world
 
 
 def physical(window, seed):
@@ -58,7 +58,7 @@ def test_charging_and_discharging_at_once_never_pays_even_when_full_at_a_negativ
         cost += fleet.later_state_weight()[0, t] * (x - fleet.target_kwh[0]) ** 2
         limits += [x <= fleet.x_max_kwh[0], x >= fleet.x_min_kwh[0]]
     cp.Problem(cp.Maximize(0.5 * price @ p - cost), limits).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
-    u_kw = fast.respond(fleet, Terms(price[None], 0 * price[None], 1e-5, 0.5, 300.0)).u_kw[0]
+    u_kw = fast.respond(fleet, LocalPrices(price[None], 0 * price[None], 1e-5, 0.5, 300.0)).u_kw[0]
 
     assert u_kw.min() < -1 and u_kw.max() > 0.1
     assert_allclose([charge.value, discharge.value], [np.maximum(u_kw, 0), np.maximum(-u_kw, 0)], atol=1e-3)
@@ -76,7 +76,7 @@ ONE_CAR = {
 
 def first_window(**settings):
     built = world(**ONE_CAR | settings)
-    window = built.setup.window(0, built.outlook.window(built.setup, 0, built.fleet.x0_kwh))
+    window = built.setup.window(0, built.forecast.window(built.setup, 0, built.fleet.x0_kwh))
     dispatch = clear(window, "fast").dispatch
     return window.fleet, dispatch, window.fleet.stored_kwh(dispatch.u_kw, 0.5, dispatch.missed_kwh)
 

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from feedermarket_core.market import response
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.window import Prices, Terms
+from feedermarket_core.model.window import LocalPrices, Prices
 from tests.core.market.printed import respond_printed, rows_of, solve_printed
-from tests.core.market.windows import congested_windows, equal_shares, priced_kinds, shares_of, terms_of
+from tests.core.market.windows import congested_windows, equal_shares, local_prices_of, priced_kinds, shares_of
 
 WINDOWS = congested_windows()
 
@@ -34,7 +34,7 @@ def test_clearing_solves_the_printed_welfare_problem(name, solver):
     assert_allclose(cleared.dispatch.u_kw, printed.u_kw, atol=1e-5)
     assert_allclose(cleared.prices.energy_c_per_kwh, printed.energy_c_per_kwh, atol=1e-5)
     assert_allclose(cleared.prices.reactive_c_per_kvarh, printed.reactive_c_per_kvarh, atol=1e-5)
-    per_kwh = window.grid.row_size[:, None] / window.step_hours
+    per_kwh = window.grid.largest_sensitivity[:, None] / window.step_hours
     assert_allclose(cleared.prices.limit_c * per_kwh, printed.limit_c * per_kwh, atol=1e-5)
 
 
@@ -44,7 +44,7 @@ def test_priced_rows_are_full_and_no_row_is_exceeded(name):
     cleared = clear(window, "fast")
     per_kw, per_kvar, bound = rows_of(window)
     filled = (per_kw @ cleared.dispatch.p_kw + per_kvar @ cleared.dispatch.q_kvar) / bound[:, None]
-    priced = printed_optimum(name).limit_c * window.grid.row_size[:, None] > 1e-3
+    priced = printed_optimum(name).limit_c * window.grid.largest_sensitivity[:, None] > 1e-3
 
     assert priced.any()
     assert_allclose(filled[priced], 1, atol=1e-6)
@@ -71,7 +71,7 @@ def test_the_cleared_dispatch_is_everyones_best_answer_to_the_printed_prosumer_p
     window, _ = WINDOWS[name]
     cleared = clear(window, "fast")
     printed = respond_printed(window, shares_of(window), cleared.prices)
-    terms = terms_of(window, cleared)
+    terms = local_prices_of(window, cleared)
 
     assert_allclose(cleared.dispatch.u_kw, printed.u_kw, atol=1e-5)
     for ours, theirs, price in (
@@ -84,7 +84,7 @@ def test_the_cleared_dispatch_is_everyones_best_answer_to_the_printed_prosumer_p
 def test_posted_levels_lead_each_aggregator_alone_to_its_part_of_the_dispatch():
     window, _ = WINDOWS["island"]
     cleared = clear(window, "fast")
-    terms = terms_of(window, cleared)
+    terms = local_prices_of(window, cleared)
     for i in range(len(window.fleet)):
         own, point = slice(i, i + 1), window.point[i : i + 1]
         offered = replace(
@@ -101,10 +101,10 @@ def test_response_solves_the_printed_prosumer_problem_away_from_equilibrium(firs
     """The prices run from below zero to above the value of lost load. A spoiled answer must be solved again."""
     window, _ = WINDOWS["island"]
     rng, shares = np.random.default_rng(0), shares_of(window)
-    limit_c = rng.uniform(0, 0.3, window.bound.shape) / window.grid.row_size[:, None]
+    limit_c = rng.uniform(0, 0.3, window.bound.shape) / window.grid.largest_sensitivity[:, None]
     prices = Prices(np.array([6.0, -9, 15, 420, 3, 11]), rng.uniform(-3, 3, 6), limit_c)
     per_kw, per_kvar, _ = rows_of(window)
-    terms = Terms(
+    terms = LocalPrices(
         prices.energy_c_per_kwh - per_kw.T @ limit_c / window.step_hours,
         prices.reactive_c_per_kvarh - per_kvar.T @ limit_c / window.step_hours,
         1e-6,

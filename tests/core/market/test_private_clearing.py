@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.market.private import admm
 from feedermarket_core.market.private.peer import Peer
 from feedermarket_core.market.response import respond
+from feedermarket_core.model.fleet import Fleet
 from tests.core.market.windows import LOST_LOAD, congested_windows
 
 WINDOWS = {name: window for name, (window, _) in congested_windows().items()}

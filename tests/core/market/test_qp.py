@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from feedermarket_core.market import qp
+from feedermarket_core.solvers import qp
 
 
 @pytest.mark.parametrize("by_clarabel", [False, True])

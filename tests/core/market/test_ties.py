@@ -16,8 +16,10 @@ solvers = pytest.mark.parametrize("solver", ["fast", "piqp", "clarabel"])
 def test_identical_rows_share_their_price_equally(solver):
     single = random_window(0)
     double = random_window(0, lines=(*LINES, ("sunny", "empty", 0.1, 0.1, None)))
-    whole = clear(single, solver).prices.limit_c[single.grid.row_index["v_max:sunny"]]
-    halves = clear(double, solver).prices.limit_c[[double.grid.row_index[f"v_max:{at}"] for at in ("sunny", "empty")]]
+    whole = clear(single, solver).prices.limit_c[single.grid.constraint_index["v_max:sunny"]]
+    halves = clear(double, solver).prices.limit_c[
+        [double.grid.constraint_index[f"v_max:{at}"] for at in ("sunny", "empty")]
+    ]
 
     assert whole.max() > 100
     assert_allclose(halves, [whole / 2, whole / 2], atol=1e-6 * whole.max())

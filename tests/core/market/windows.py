@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.grid.feeder import Feeder, Line
-from feedermarket_core.grid.linear import Grid
 from feedermarket_core.market.envelopes import Allocator, Classes
-from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.window import Terms, Upstream, Window
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import LocalPrices, Upstream, Window
+from feedermarket_core.network.feeder import Feeder, Line
+from feedermarket_core.network.radial import RadialNetwork
 
 LOST_LOAD = 300.0
 
@@ -34,7 +34,7 @@ def feeder_of(lines=LINES, v_root_pu=1.0):
 
 
 def window_of(fleet, nodes, lines=LINES, upstream=None, step_hours=0.5):
-    grid = Grid.of(feeder_of(lines), nodes)
+    grid = RadialNetwork.of(feeder_of(lines), nodes)
     return Window(grid, fleet, grid.point_of(nodes), upstream or Upstream.island(fleet.steps), step_hours, LOST_LOAD)
 
 
@@ -106,9 +106,9 @@ def equal_shares(window):
     return np.repeat(window.bound[None] / len(window.fleet), len(window.fleet), axis=0)
 
 
-def terms_of(window, cleared):
+def local_prices_of(window, cleared):
     energy, reactive = cleared.prices.at_points(window.grid, window.step_hours)
-    return Terms(
+    return LocalPrices(
         energy[window.point],
         reactive[window.point],
         cleared.tie_c_per_kwh,
@@ -119,7 +119,7 @@ def terms_of(window, cleared):
 
 def priced_kinds(window, limit_c):
     """Which of "v_max", "v_min" and "thermal" move some node's price by more than 0.1 c/kWh."""
-    effect = limit_c.max(axis=1) * window.grid.row_size / window.step_hours
+    effect = limit_c.max(axis=1) * window.grid.largest_sensitivity / window.step_hours
     return {row.partition(":")[0] for row, own in zip(window.grid.rows, effect, strict=True) if own > 0.1}
 
 

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 
 SYDNEY = "Australia/Sydney"
 ENDS = [f"{minutes // 60 % 24}:{minutes % 60:02}" for minutes in range(30, 1441, 30)]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 
 SYDNEY = "Australia/Sydney"
 HALF_HOUR = timedelta(minutes=30)

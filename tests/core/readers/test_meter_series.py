@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.meter_file import write_ausgrid_year
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.validation import validate
 from feedermarket_core.readers.meters import read as reader
 from feedermarket_core.readers.meters.clock import Clock
 from feedermarket_core.readers.meters.settings import MeterSettings
-from feedermarket_core.validation import validate
 
 SYDNEY = "Australia/Sydney"
 JULY = datetime(2012, 7, 1, tzinfo=ZoneInfo(SYDNEY))

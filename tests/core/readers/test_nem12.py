@@ -4,7 +4,7 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 
 SYDNEY, BRISBANE = "Australia/Sydney", "Australia/Brisbane"
 

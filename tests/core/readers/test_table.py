@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.table import TableOptions, delimited, files, read_table, rows
 
 CLEAN = "from,to,r_ohm\na,b,0.5\nb,c,1200.25\n"

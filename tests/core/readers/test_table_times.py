@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.table import TableOptions, read_table
 
 

@@ -1,7 +1,7 @@
 import pytest
 
-from feedermarket_core.errors import InputError
-from feedermarket_core.readers.text import decode, decode_and_note, read_text
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.text import decode, decode_and_note, read_text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

@@ -3,7 +3,7 @@ from datetime import datetime
 
 import pytest
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.scenario.file import load_scenario, parse_overrides, write_scenario
 from feedermarket_core.scenario.settings import Scenario
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, sum_by
-from feedermarket_core.errors import RunError
+from feedermarket_core.base.arrays import Floats, sum_by
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.certificate import Certificate, certify_trades
-from feedermarket_core.market.fleet import Fleet
-from feedermarket_core.market.private import network
+from feedermarket_core.market.private import balance
 from feedermarket_core.market.private.splitting import FIRST_SLOPE, MOST_ITERATIONS, Splitting, range_of
-from feedermarket_core.market.window import TIE_SHARE, Prices, Terms, Window
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import TIE_SHARE, LocalPrices, Prices, Window
 
 STRICTNESS = 2.0  # an audit knows the fleet, and may measure the balance against a somewhat smaller capacity
 
@@ -24,9 +24,9 @@ class Signals:
     price: Floats  # [2, n, T], σ for active and reactive power
     slope: Floats  # [2, T]
 
-    def terms(self, fleet: Fleet, step_hours: float, lost_load_c_per_kwh: float) -> Terms:
+    def terms(self, fleet: Fleet, step_hours: float, lost_load_c_per_kwh: float) -> LocalPrices:
         stiffness = self.slope[:, None] / ranges(fleet)[:, :, None]
-        return Terms(
+        return LocalPrices(
             self.price[0], self.price[1], TIE_SHARE * _USUAL_C_PER_KWH, step_hours, lost_load_c_per_kwh, stiffness
         )
 
@@ -83,7 +83,7 @@ class Admm:
             np.array([sum_by(window.point, own, points) for own in both])
             for both in (plans - marginal / stiffness, 1 / stiffness)
         )
-        prices, upstream = network.balance(window, at_no_price, compliance)
+        prices, upstream = balance.balance(window, at_no_price, compliance)
         posted = np.array(prices.at_points(window.grid, window.step_hours))[:, window.point]
         can_move = ranges(window.fleet) > range_of(np.zeros(1), np.zeros(1))
         dual = float(np.abs(posted - marginal)[can_move].max(initial=0))

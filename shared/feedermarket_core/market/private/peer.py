@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.grid.linear import SIDE_REACH
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.certificate import Certificate
-from feedermarket_core.market.fleet import Fleet
 from feedermarket_core.market.private.admm import Signals, ranges
 from feedermarket_core.market.private.splitting import Splitting, range_of
-from feedermarket_core.market.window import Window
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import Window
+from feedermarket_core.network.radial import SIDE_REACH
 
 _USUAL_RANGE_KW = 30.0  # of a home. It only scales the iteration
 _GRIP = 1.0  # of a limit on the power that moves it
@@ -46,9 +46,13 @@ class Peer:
         """Of `window`, only the feeder and the tariff are used. `homes` [K] is how many stand at each point."""
         grid, self._window, self._own, self._is_root = window.grid, window, own, node == 0
         name, usual_kw = grid.nodes[node], _USUAL_RANGE_KW * homes
-        self.voltage_rows = [grid.row_index[row] for row in (f"v_max:{name}", f"v_min:{name}") if row in grid.row_index]
+        self.voltage_rows = [
+            grid.constraint_index[row] for row in (f"v_max:{name}", f"v_min:{name}") if row in grid.constraint_index
+        ]
         self.thermal_rows = [
-            grid.row_index[row] for side in range(8) if (row := f"thermal:{name}:{side}") in grid.row_index
+            grid.constraint_index[row]
+            for side in range(8)
+            if (row := f"thermal:{name}:{side}") in grid.constraint_index
         ]
         flow_size = usual_kw.sum() * bool(window.upstream.limits().any()) if self._is_root else 0.0
         if self.thermal_rows:
@@ -132,7 +136,7 @@ class Peer:
         excess = ((usage - window.bound[rows]) / window.grid.bound[rows, None]).max(initial=0)
         reach = np.append(
             ranges(self._own) > range_of(np.zeros(1), np.zeros(1)),
-            self._used * [1, 1, window.grid.row_size[self.voltage_rows].max(initial=0)],
+            self._used * [1, 1, window.grid.largest_sensitivity[self.voltage_rows].max(initial=0)],
         )
         dual = np.abs(reach[:, None] * (price - self._marginal)).max()
         worst = np.array([np.abs(self._planned).max() * self._is_root, excess, dual])
@@ -157,7 +161,7 @@ class Peer:
             sides = np.argsort(_NORMALS @ self._marginal[-3:-1, t])[-2:]
             thermal[sides, t] = np.linalg.solve(_NORMALS[sides].T, self._marginal[-3:-1, t])
         price = np.vstack([voltage, thermal])
-        felt = price * self._window.grid.row_size[self.voltage_rows + self.thermal_rows, None] > 1e-6
+        felt = price * self._window.grid.largest_sensitivity[self.voltage_rows + self.thermal_rows, None] > 1e-6
         return self._window.step_hours * price * felt
 
     def _within_limits(self, signal: Floats, stiffness: Floats) -> Floats:

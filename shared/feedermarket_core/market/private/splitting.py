@@ -9,7 +9,7 @@ All that the quantities must share is a few sums, so they may be spread over man
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, Ints, sum_by
+from feedermarket_core.base.arrays import Floats, Ints, sum_by
 
 FIRST_SLOPE = 40.0, 10.0  # c/kWh, and c/kvarh, over a whole range of active or reactive power
 MOST_ITERATIONS = 3000

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
 
-from feedermarket_core import limits
-from feedermarket_core.errors import InputError
-from feedermarket_core.readers.text import read_text
-from feedermarket_core.validation import pasting_hint
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.text import read_text
+from feedermarket_core.base.validation import pasting_hint
 
 _MOST_BYTES = 200_000_000  # files may carry a year of profiles
 _MOST_ROWS = 20 * limits.NODES

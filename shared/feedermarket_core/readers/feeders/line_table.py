@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from feedermarket_core import limits
-from feedermarket_core.arrays import Flags, Floats
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.feeders.network import Branch, Network, Source, bus_key, listed
 from feedermarket_core.readers.feeders.tree import parents_from
 from feedermarket_core.readers.table import Table, TableOptions, name_key, read_table

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError
 
 Value = Floats | str | None  # a matrix, text, or a cell array, whose content is not kept
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.text import read_text
 from feedermarket_core.readers.feeders.matlab import Script
 from feedermarket_core.readers.feeders.network import Branch, Network, Source, shunt_kva
-from feedermarket_core.readers.text import read_text
 
 _MOST_BYTES = 3_000_000
 _STAND_IN_KV = 1.0

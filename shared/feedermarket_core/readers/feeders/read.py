@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders import line_table
 from feedermarket_core.readers.feeders.matpower import read_matpower
 from feedermarket_core.readers.feeders.network import Network

@@ -4,9 +4,9 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 
-from feedermarket_core import limits
-from feedermarket_core.errors import InputError, did_you_mean
-from feedermarket_core.grid.feeder import Feeder, Line, Site
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.network.feeder import Feeder, Line, Site
 from feedermarket_core.readers.feeders.network import Branch, Network, Source, bus_key, listed
 from feedermarket_core.readers.feeders.result import FeederFile, Load
 from feedermarket_core.readers.feeders.tree import parents_from, radial_branches

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from feedermarket_core.grid.feeder import Feeder, Site
+from feedermarket_core.network.feeder import Feeder, Site
 
 
 @dataclass(frozen=True)

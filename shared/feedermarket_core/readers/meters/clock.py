@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from feedermarket_core.arrays import Ints
-from feedermarket_core.errors import InputError
-from feedermarket_core.readers.meters.settings import zone_named
+from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import zone_named
 
 DAY = 86_400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

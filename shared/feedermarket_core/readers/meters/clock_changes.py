@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.clock import Clock, wall_text
 from feedermarket_core.readers.meters.readings import Notes, Readings
 

@@ -8,8 +8,8 @@ from typing import cast, get_args
 import numpy as np
 import pyarrow.compute as pc
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.meters import names
 from feedermarket_core.readers.meters.names import Meaning
 from feedermarket_core.readers.meters.readings import Notes, groups, some_of

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.arrays import Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters import names
 from feedermarket_core.readers.meters.clock import DAY, Clock
 from feedermarket_core.readers.meters.clock_changes import WallClock

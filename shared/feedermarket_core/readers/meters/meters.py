@@ -6,8 +6,8 @@ from datetime import datetime
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.clock import DAY, Clock
 from feedermarket_core.readers.meters.readings import Notes, name_meters
 from feedermarket_core.readers.meters.traces import Trace

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.clock import DAY, Clock
 from feedermarket_core.readers.meters.clock_changes import WallClock
 from feedermarket_core.readers.meters.columns import Quantity, check_named, meaning_of, use_of

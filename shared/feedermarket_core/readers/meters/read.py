@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.clock import Clock
 from feedermarket_core.readers.meters.day_rows import has_day_rows, read_day_rows
 from feedermarket_core.readers.meters.interval_rows import read_interval_rows

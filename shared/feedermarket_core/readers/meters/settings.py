@@ -1,40 +1,17 @@
 """The `[meters]` table of a scenario."""
 
-import re
-from datetime import timedelta, timezone, tzinfo
 from pathlib import Path
-from typing import Annotated, Literal
-from zoneinfo import ZoneInfo, available_timezones
+from typing import Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
-from feedermarket_core.errors import did_you_mean
-from feedermarket_core.validation import Checked
+from feedermarket_core.base.validation import Checked
+from feedermarket_core.base.zones import Zone
 
 Unit = Literal["kWh", "Wh", "MWh", "kW", "W", "MW"]
 Role = Literal["load", "solar", "import", "export", "net"]
 Use = Literal["time", "date", "meter", "channel", "load", "solar", "import", "export", "net", "ignore"]
 GapRule = Literal["skip", "zero", "interpolate", "previous_day"]
-
-
-def zone_named(name: str) -> tzinfo:
-    """A zone of the IANA database, or a fixed offset such as `UTC+10` or `+09:30`. Raises ValueError."""
-    if offset := re.fullmatch(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
-        size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
-        return timezone(-size if offset[1] == "-" else size)
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        hint = did_you_mean(name, available_timezones()) or " Write it like 'Australia/Sydney' or 'UTC+10'."
-        raise ValueError(f"{name!r} is not a time zone.{hint}") from None
-
-
-def _is_a_zone(name: str) -> str:
-    zone_named(name)
-    return name
-
-
-Zone = Annotated[str, AfterValidator(_is_a_zone)]
 
 
 class MeterSettings(Checked):

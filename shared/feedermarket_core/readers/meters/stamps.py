@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters import names
 from feedermarket_core.readers.meters.clock import DAY, Clock, wall_text
 from feedermarket_core.readers.meters.columns import use_of

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket_core.arrays import Flags, Floats, Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Flags, Floats, Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.clock import DAY, Clock
 from feedermarket_core.readers.meters.readings import Notes, Readings
 from feedermarket_core.readers.meters.settings import GapRule, MeterSettings

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pyarrow.compute as pc
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.columns import ONLY_METER, Labels, meaning_of, use_of
 from feedermarket_core.readers.meters.names import Meaning
 from feedermarket_core.readers.meters.readings import Notes, some_of

@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from feedermarket_core.arrays import Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.table.rows import MOST_BYTES, Rows, check_size, trim
 from feedermarket_core.readers.table.table import Table, TableOptions
 

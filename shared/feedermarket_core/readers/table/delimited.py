@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from feedermarket_core.arrays import Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.table.rows import MOST_CELLS, Rows, check_size
 
 _BLOCK_CHARACTERS = 250_000

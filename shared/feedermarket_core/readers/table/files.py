@@ -9,12 +9,12 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.text import decode_and_note, read_bytes
 from feedermarket_core.readers.table.binary import read_parquet, read_workbook
 from feedermarket_core.readers.table.delimited import split_text
 from feedermarket_core.readers.table.rows import MOST_BYTES, Rows, check_size
 from feedermarket_core.readers.table.table import Table, TableOptions, find_header, table_below
-from feedermarket_core.readers.text import decode_and_note, read_bytes
 
 Known = Collection[str] | Callable[[str], bool]
 

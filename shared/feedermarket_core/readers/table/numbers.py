@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from feedermarket_core.arrays import Floats
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError
 
 _MISSING = pa.array(["", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"])
 _MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}  # the decimal mark and the other one, as patterns

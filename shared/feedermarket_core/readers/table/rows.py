@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from feedermarket_core.arrays import Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.errors import InputError
 
 MOST_BYTES = 1_000_000_000
 MOST_CELLS = 100_000_000

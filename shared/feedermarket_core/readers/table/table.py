@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.table.numbers import find_decimal, parse_numbers, plain_numbers
 from feedermarket_core.readers.table.rows import Rows, check_size
 from feedermarket_core.readers.table.times import Times, parse_times

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from feedermarket_core.arrays import Floats, Ints
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError
 
 DAY = 86_400
 _EPOCH = date(1970, 1, 1).toordinal()

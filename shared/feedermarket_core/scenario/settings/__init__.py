@@ -5,7 +5,8 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from feedermarket_core import limits
+from feedermarket_core.base import limits
+from feedermarket_core.base.validation import Checked
 from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.tariff_settings import TariffSettings
 from feedermarket_core.scenario.settings.bus import BusSettings
@@ -18,7 +19,6 @@ from feedermarket_core.scenario.settings.fleet import (
 from feedermarket_core.scenario.settings.grid import FeederSettings, UpstreamSettings
 from feedermarket_core.scenario.settings.market import EnvelopeSettings, MarketSettings
 from feedermarket_core.scenario.settings.time import EventSettings, TimeSettings
-from feedermarket_core.validation import Checked
 
 FORMAT = "feedermarket-scenario/1"
 
@@ -37,7 +37,7 @@ class Scenario(Checked):
     kinds are "derate" (with the far node of a `line`, and `limit_kva`), "cloud" (with the `solar_share` that is left)
     and "leave" (with an `aggregator`). Without `hours`, an event lasts to the end."""
 
-    participants: list[ParticipantSettings] = Field(default_factory=list, max_length=limits.OWN_PARTICIPANTS)
+    participants: list[ParticipantSettings] = Field(default_factory=list, max_length=limits.CUSTOM_PARTICIPANTS)
     """Your own participants, beside the fleet, as [{ model = "MODULE:CLASS", node = "11", count = 2, parameters =
     { size_kw = 5 } }, ...]. An `id` is optional."""
 

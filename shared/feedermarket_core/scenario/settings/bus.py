@@ -6,9 +6,9 @@ from typing import Literal
 
 from pydantic import Field, field_serializer, field_validator
 
-from feedermarket_core.grid.feeder import Name
+from feedermarket_core.base.validation import Checked, Positive
+from feedermarket_core.network.feeder import Name
 from feedermarket_core.scenario.settings.kinds import Count
-from feedermarket_core.validation import Checked, Positive
 
 
 class BusSettings(Checked):

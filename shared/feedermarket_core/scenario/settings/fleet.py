@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from feedermarket_core import limits
-from feedermarket_core.grid.feeder import Name
+from feedermarket_core.base import limits
+from feedermarket_core.base.validation import Checked, Positive, Size
+from feedermarket_core.network.feeder import Name
 from feedermarket_core.scenario.settings.kinds import Count, Share, ShareRange, SizeRange
-from feedermarket_core.validation import Checked, Positive, Size
 
 Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
 
@@ -132,5 +132,5 @@ class ParticipantSettings(Checked):
     model: str = Field(pattern=r"^.+:[A-Za-z_]\w*$")
     node: Name
     id: Name | None = None
-    count: Count = Field(default=1, le=limits.OWN_PARTICIPANTS)
+    count: Count = Field(default=1, le=limits.CUSTOM_PARTICIPANTS)
     parameters: dict[str, Any] = Field(default_factory=dict)

@@ -5,9 +5,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from feedermarket_core.grid.feeder import Line, Name
+from feedermarket_core.base.validation import Checked, Positive, Size
+from feedermarket_core.network.feeder import Line, Name
 from feedermarket_core.scenario.settings.kinds import Bands
-from feedermarket_core.validation import Checked, Positive, Size
 
 
 class FeederSettings(Checked):

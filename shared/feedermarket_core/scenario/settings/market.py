@@ -2,8 +2,8 @@
 
 from typing import Literal
 
+from feedermarket_core.base.validation import Checked, Positive, Size
 from feedermarket_core.scenario.settings.kinds import Share
-from feedermarket_core.validation import Checked, Positive, Size
 
 Solver = Literal["auto", "fast", "scs", "clarabel", "piqp"]
 Clearing = Literal["central", "admm", "peer", "none"]

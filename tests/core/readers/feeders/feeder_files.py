@@ -6,8 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
-from feedermarket_core.errors import InputError
-from feedermarket_core.grid.ac import flow_at_rest
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.network.ac import base_case_flow
 from feedermarket_core.readers.feeders.read import read_feeder
 
 EXAMPLES = Path(__file__).parents[4] / "examples" / "data"
@@ -23,7 +23,7 @@ quick = settings(
 
 def voltages(file):
     feeder = file.with_loads(file.loads)
-    return dict(zip(feeder.nodes(), flow_at_rest(feeder).v_pu, strict=True))
+    return dict(zip(feeder.nodes(), base_case_flow(feeder).v_pu, strict=True))
 
 
 def lines_of(file):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders.matlab import Script
 from feedermarket_core.readers.feeders.read import read_feeder
 from tests.core.readers.feeders import feeder_files as files

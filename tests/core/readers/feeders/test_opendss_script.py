@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import given
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders.opendss import words
 from feedermarket_core.readers.feeders.opendss.script import Script
 from tests.core.readers.feeders import feeder_files as files

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from feedermarket_core import limits
-from feedermarket_core.errors import InputError
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders.network import Branch, Network, Source
 from feedermarket_core.readers.feeders.reduce import reduce_network
 from tests.core.readers.feeders.feeder_files import lines_of, notes_of, quick, voltages

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.errors import InputError
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders.network import Branch, Network, Source, shunt_kva
 from feedermarket_core.readers.feeders.opendss.phases import Element, Phases, Phasors
 

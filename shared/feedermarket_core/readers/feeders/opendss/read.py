@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from feedermarket_core.errors import InputError, missing_extra
+from feedermarket_core.base.errors import InputError, missing_extra
 from feedermarket_core.readers.feeders.network import Network
 from feedermarket_core.readers.feeders.opendss import engine
 from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from feedermarket_core import limits
-from feedermarket_core.errors import InputError, did_you_mean
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.base.text import decode, read_bytes
 from feedermarket_core.readers.feeders.opendss import words
-from feedermarket_core.readers.text import decode, read_bytes
 
 LEAST_LENGTH = 1e-5  # in place of zero, which OpenDSS cannot solve
 _MOST_SCRIPT_BYTES = 20_000_000

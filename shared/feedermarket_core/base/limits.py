@@ -1,0 +1,22 @@
+"""The largest job that is accepted. `docs/limits.md` gives the reasons."""
+
+AGGREGATORS = 100_000
+HOMES = 1_200_000
+NODES = 5_000
+STEPS = 20_000
+DAYS = 420
+HORIZON = 288
+STORAGES_PER_AGGREGATOR = 8
+NAME_CHARACTERS = 100
+PROFILE_VALUES = 50_000_000  # aggregators × steps of data
+WINDOW_VALUES = 5_000_000  # aggregators × horizon
+SCENARIO_BYTES = 1_000_000
+CASE_BYTES = 400_000_000
+MAGNITUDE = 1e9  # of any one power, energy, price or weight
+VARIANTS = 10_000
+HOMES_PER_AGGREGATOR = 10_000
+AGGREGATORS_UNTRADED = 600  # where envelopes cannot be traded
+AGGREGATORS_ADMM = 5_000
+AGGREGATORS_PEER = 600
+CUSTOM_PARTICIPANTS = 1_000
+EVENTS = 1_000

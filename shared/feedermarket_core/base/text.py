@@ -1,0 +1,65 @@
+"""Turn a user's file into text, however it was saved."""
+
+import codecs
+import io
+from pathlib import Path
+
+from feedermarket_core.base.errors import InputError, did_you_mean
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, most_bytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            too_large = path.stat().st_size > most_bytes
+            data = b"" if too_large else file.read(most_bytes + 1)
+    except FileNotFoundError:
+        beside = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise InputError(f"{path}: no such file.{did_you_mean(path.name, beside)}") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    if too_large or len(data) > most_bytes:
+        raise InputError(f"{path}: larger than the limit of {most_bytes / 1e6:g} MB.")
+    return data
+
+
+def decode(data: bytes, source: str) -> str:
+    """Text with plain newlines: by byte-order mark, else UTF-16 by its zeros, else UTF-8, else Windows-1252."""
+    return decode_and_note(data, source)[0]
+
+
+def decode_and_note(data: bytes, source: str) -> tuple[str, str]:
+    """As `decode`, with a sentence for the user if the encoding had to be assumed."""
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    note = ""
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = _decode_legacy(data) if encoding.startswith("utf-8") and 0 not in data else "\0"
+        note = f"{source} is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8."
+    if "\0" in text:
+        raise InputError(f"{source}: not a text file. Save it as UTF-8.")
+    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True), note
+
+
+def _decode_legacy(data: bytes) -> str:
+    """A UTF-8 file with a few stray bytes stays UTF-8, so that one name does not turn into two."""
+    sound = data.decode("utf-8-sig", "ignore")
+    stray = len(data.removeprefix(codecs.BOM_UTF8)) - len(sound.encode())
+    if stray > len(sound.encode()) - len(sound) and not data.startswith(codecs.BOM_UTF8):
+        return data.decode("cp1252", "replace")
+    escaped = data.decode("utf-8-sig", "surrogateescape")
+    return escaped.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    return decode(read_bytes(path, most_bytes), str(path))

@@ -1,0 +1,201 @@
+"""What aggregators know about themselves over one window."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, Ints, sum_by
+
+PER_AGGREGATOR = ("net_supply_kw", "sheddable_kw", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "storage_count")
+PER_STEP = ("net_supply_kw", "sheddable_kw", "u_min_kw", "u_max_kw", "state_weight", "drain_kwh", "reserve_kwh")
+PHYSICAL = ("discharge_factor", "retention", "missed_c_per_kwh", "drain_kwh", "reserve_kwh")
+
+
+class Physics(NamedTuple):
+    discharge_factor: Floats
+    retention: Floats
+    missed_c_per_kwh: Floats
+    drain_kwh: Floats
+    reserve_kwh: Floats
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """N aggregators over T steps. Their S storages are listed in the order of their owners.
+
+    Equation (1) is x' = x + Δ η u. Physical storage has all of the last five fields, and follows
+    x' = retention x + Δ (η max(u, 0) + discharge_factor min(u, 0)) - drain + missed.
+    """
+
+    net_supply_kw: Floats  # [N, T], a
+    sheddable_kw: Floats  # [N, T]
+    p_min_kw: Floats  # [N]
+    p_max_kw: Floats  # [N]
+    q_min_kvar: Floats  # [N]
+    q_max_kvar: Floats  # [N]
+    storage_count: Ints  # [N]
+    x0_kwh: Floats  # [S]
+    x_min_kwh: Floats  # [S]
+    x_max_kwh: Floats  # [S]
+    target_kwh: Floats  # [S]
+    efficiency: Floats  # [S], η
+    u_min_kw: Floats  # [S, T]
+    u_max_kw: Floats  # [S, T]
+    wear_weight: Floats  # [S], ϑ1 in c/kW²
+    state_weight: Floats  # [S, T], ϑ2 or ϑ3 in c/kWh², on x(0) to x(T-1)
+    terminal_weight: Floats  # [S], ϑ4 in c/kWh², on x(T)
+    discharge_factor: Floats | None = None  # [S], kWh taken out for each that is delivered; at least η
+    retention: Floats | None = None  # [S], the share that is left after a step
+    missed_c_per_kwh: Floats | None = None  # [S], the cost of energy that has to be got elsewhere
+    drain_kwh: Floats | None = None  # [S, T], used on the road
+    reserve_kwh: Floats | None = None  # [S, T], wanted at the step's end; zero where nothing is
+
+    def __len__(self) -> int:
+        return len(self.p_max_kw)
+
+    @property
+    def steps(self) -> int:
+        return self.net_supply_kw.shape[1]
+
+    @cached_property
+    def owner(self) -> Ints:
+        """[S]"""
+        return np.repeat(np.arange(len(self)), self.storage_count)
+
+    @cached_property
+    def first_storage(self) -> Ints:
+        """[N + 1]: aggregator i owns the storages from `first_storage[i]` up to `first_storage[i + 1]`."""
+        return np.concatenate([[0], np.cumsum(self.storage_count)])
+
+    def by_owner(self, values: Floats) -> Floats:
+        """[S] or [S, T], added up to [N] or [N, T]."""
+        return sum_by(self.owner, values, len(self))
+
+    def band_kwh(self) -> tuple[Floats, Floats]:
+        """The limits on stored energy, widened to where each storage starts so that staying put is allowed."""
+        return np.minimum(self.x_min_kwh, self.x0_kwh), np.maximum(self.x_max_kwh, self.x0_kwh)
+
+    @cached_property
+    def physics(self) -> "Physics":
+        """Also of the paper's storage, which is a special case."""
+        if self.retention is not None:
+            return Physics(*(getattr(self, name) for name in PHYSICAL))
+        each, none = np.ones(len(self.owner)), np.zeros_like(self.u_min_kw)
+        return Physics(self.efficiency, each, 0 * each, none, none)
+
+    @property
+    def is_physical(self) -> bool:
+        return self.retention is not None
+
+    @cached_property
+    def floor_kwh(self) -> Floats:
+        """[S, T]: the least that may be stored after each step. Leaking below the band is allowed."""
+        (low, high), own = (end[:, None] for end in self.band_kwh()), self.physics
+        if not self.is_physical:
+            return np.broadcast_to(low, self.u_min_kw.shape)
+        low = np.minimum(low, self.x0_kwh[:, None] * own.retention[:, None] ** np.arange(1, self.steps + 1))
+        return np.where(own.reserve_kwh > 0, np.clip(own.reserve_kwh, low, high), low)
+
+    @cached_property
+    def most_missed_kwh(self) -> Floats:
+        """[S, T]: enough for storage that stays idle, which is thus always feasible, and for cars that leave empty."""
+        own, x_kwh, missed_kwh = self.physics, self.x0_kwh, np.zeros_like(self.u_min_kw)
+        if not self.is_physical:
+            return missed_kwh
+        for t in range(self.steps):
+            x_kwh = own.retention * x_kwh - own.drain_kwh[:, t]
+            missed_kwh[:, t] = np.maximum(self.floor_kwh[:, t] - x_kwh, 0)
+            x_kwh = x_kwh + missed_kwh[:, t]
+        rise_kwh = self.floor_kwh[:, 1:] - own.retention[:, None] * self.floor_kwh[:, :-1] + own.drain_kwh[:, 1:]
+        missed_kwh[:, 1:] = np.maximum(missed_kwh[:, 1:], rise_kwh * (own.reserve_kwh[:, 1:] > 0))
+        return np.where(missed_kwh > 1e-12 * self.x_max_kwh[:, None], missed_kwh, 0.0)
+
+    def stored_kwh(self, u_kw: Floats, step_hours: float, missed_kwh: Floats | float = 0.0) -> Floats:
+        """Equation (1): x(1) onwards, in the shape of `u_kw`."""
+        if not self.is_physical:
+            return self.x0_kwh[:, None] + np.cumsum(self.efficiency[:, None] * step_hours * u_kw, axis=1)
+        own, steps = self.physics, u_kw.shape[1]
+        gain = np.where(u_kw > 0, self.efficiency[:, None], own.discharge_factor[:, None])
+        stored_kwh, x_kwh = step_hours * gain * u_kw - own.drain_kwh[:, :steps] + missed_kwh, self.x0_kwh
+        for t in range(steps):
+            x_kwh = stored_kwh[:, t] = own.retention * x_kwh + stored_kwh[:, t]
+        return stored_kwh
+
+    def later_state_weight(self) -> Floats:
+        """[S, T], on x(1) to x(T)."""
+        return np.hstack([self.state_weight[:, 1:], self.terminal_weight[:, None]])
+
+    def step_utility_c(
+        self,
+        u_kw: Floats,
+        shed_kw: Floats,
+        step_hours: float,
+        lost_load: Floats | float,
+        missed_kwh: Floats | float = 0.0,
+    ) -> Floats:
+        """f, less the cost of lost load (c/kWh) and of missed charge: [N, T'] for the first T' steps."""
+        before_kwh = np.hstack([self.x0_kwh[:, None], self.stored_kwh(u_kw, step_hours, missed_kwh)[:, :-1]])
+        loss = self.wear_weight[:, None] * u_kw**2
+        loss += self.state_weight[:, : u_kw.shape[1]] * (before_kwh - self.target_kwh[:, None]) ** 2
+        if self.missed_c_per_kwh is not None:
+            loss += self.missed_c_per_kwh[:, None] * missed_kwh
+        return -self.by_owner(loss) - lost_load * step_hours * shed_kw
+
+    def terminal_utility_c(self, stored_kwh: Floats) -> Floats:
+        """φ, [N], of the stored energy [S]."""
+        return -self.by_owner(self.terminal_weight * (stored_kwh - self.target_kwh) ** 2)
+
+    def utility_c(
+        self,
+        u_kw: Floats,
+        shed_kw: Floats,
+        step_hours: float,
+        lost_load: Floats | float,
+        missed_kwh: Floats | float = 0.0,
+    ) -> Floats:
+        """Σf + φ over the window, [N]."""
+        steps = self.step_utility_c(u_kw, shed_kw, step_hours, lost_load, missed_kwh)
+        return steps.sum(axis=1) + self.terminal_utility_c(self.stored_kwh(u_kw, step_hours, missed_kwh)[:, -1])
+
+    def export_capability_kw(self) -> Floats:
+        """[N, T]: the most that each could sell in a step, with its storage discharging at full power."""
+        return np.clip(self.net_supply_kw - self.by_owner(self.u_min_kw), 0, self.p_max_kw[:, None])
+
+    def arrays(self) -> dict[str, Any]:
+        return {name: own for name in self.__dataclass_fields__ if (own := getattr(self, name)) is not None}
+
+    def part(self, start: int, stop: int) -> "Fleet":
+        """The aggregators from `start` up to `stop`."""
+        own, stores = slice(start, stop), slice(self.first_storage[start], self.first_storage[stop])
+        return Fleet(**{name: row[own if name in PER_AGGREGATOR else stores] for name, row in self.arrays().items()})
+
+    def during(self, start: int, stop: int, x0_kwh: Floats) -> "Fleet":
+        """The steps from `start` up to `stop`, entered with `x0_kwh`."""
+        return self.at_steps(slice(start, stop), x0_kwh)
+
+    def at_steps(self, steps: Ints | slice, x0_kwh: Floats) -> "Fleet":
+        series = {name: own[:, steps] for name in PER_STEP if (own := getattr(self, name)) is not None}
+        return replace(self, x0_kwh=x0_kwh, **series)
+
+    @staticmethod
+    def empty(count: int, steps: int, physical: bool = False) -> "Fleet":
+        """Aggregators that have nothing, and can trade nothing."""
+        rows = {
+            name: count * (name in PER_AGGREGATOR)
+            for name in Fleet.__dataclass_fields__
+            if physical or name not in PHYSICAL
+        }
+        arrays: dict[str, Any] = {
+            name: np.zeros((size, steps) if name in PER_STEP else size) for name, size in rows.items()
+        }
+        arrays["storage_count"] = np.zeros(count, np.int64)
+        return Fleet(**arrays)
+
+    @staticmethod
+    def join(parts: Sequence["Fleet"]) -> "Fleet":
+        physical = any(part.is_physical for part in parts)
+        arrays = [part.arrays() | (part.physics._asdict() if physical else {}) for part in parts]
+        return Fleet(**{name: np.concatenate([own[name] for own in arrays]) for name in arrays[0]})

@@ -1,0 +1,176 @@
+"""The inputs of one clearing, and the shapes of its answers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.network.radial import RadialNetwork
+
+TIE_SHARE = 1e-6  # of the window's largest price
+
+
+class SolverError(Exception):
+    """A solver gave no answer that could be certified. Another may."""
+
+
+@dataclass(frozen=True)
+class Upstream:
+    """The grid behind the root. An island has one with no capacity."""
+
+    import_c_per_kwh: Floats  # [T]
+    export_c_per_kwh: Floats  # [T]
+    import_max_kw: Floats | float  # [T], or the same in every step
+    export_max_kw: Floats | float
+    q_max_kvar: Floats | float
+
+    @classmethod
+    def island(cls, steps: int) -> "Upstream":
+        return cls(np.zeros(steps), np.zeros(steps), 0.0, 0.0, 0.0)
+
+    def limits(self) -> Floats:
+        """[3, T]: on import, export and reactive power."""
+        each = np.ones_like(self.import_c_per_kwh)
+        return np.array([each * self.import_max_kw, each * self.export_max_kw, each * self.q_max_kvar])
+
+    def cost_c(self, bought_kw: Floats, step_hours: float) -> Floats:
+        """What the feeder pays at the tariff, in each of the first steps that `bought_kw` covers."""
+        steps = len(bought_kw)
+        tariff = np.where(bought_kw > 0, self.import_c_per_kwh[:steps], self.export_c_per_kwh[:steps])
+        return step_hours * tariff * bought_kw
+
+
+@dataclass(frozen=True)
+class Window:
+    grid: RadialNetwork
+    fleet: Fleet
+    point: Ints  # [N], each aggregator's connection point
+    upstream: Upstream
+    step_hours: float
+    lost_load_c_per_kwh: float
+    own_bound: Floats | None = None  # ν, [M, T], where it is not the grid's
+    losses_kw: Floats | None = None  # [T], bought in the market by the network operator
+    present: Flags | None = None  # [N], where some have left. Those get no envelope
+    claim: Floats | None = None  # [N], where envelopes are in proportion to it and not by (3)
+
+    @property
+    def steps(self) -> int:
+        return self.fleet.steps
+
+    @property
+    def bound(self) -> Floats:
+        """ν, [M, T]."""
+        bound = self.grid.bound[:, None] if self.own_bound is None else self.own_bound
+        return np.broadcast_to(bound, (len(self.grid.rows), self.steps))
+
+    @property
+    def bought_losses_kw(self) -> Floats:
+        return np.zeros(self.steps) if self.losses_kw is None else self.losses_kw
+
+    def by_point(self, values: Floats) -> Floats:
+        """[N] or [N, T], added up to [K] or [K, T]."""
+        return sum_by(self.point, values, len(self.grid.points))
+
+    @cached_property
+    def power_unit_kw(self) -> float:
+        """The size of a typical aggregator's power. Solvers scale by it."""
+        fleet = self.fleet
+        return float(np.mean(np.abs(fleet.net_supply_kw) + fleet.by_owner(fleet.u_max_kw - fleet.u_min_kw) / 8)) or 1.0
+
+    @cached_property
+    def price_unit_c_per_kwh(self) -> float:
+        """The size of a typical price, known before solving: what a kWh is worth to a storage, or else upstream."""
+        fleet, upstream = self.fleet, self.upstream
+        wear = fleet.wear_weight * (fleet.u_max_kw - fleet.u_min_kw).max(axis=1) / (4 * self.step_hours)
+        filling = 2 * fleet.efficiency * fleet.later_state_weight().sum(axis=1) * abs(fleet.target_kwh - fleet.x0_kwh)
+        storage = float(np.mean(wear + filling)) if len(wear) else 0.0
+        return max(storage, float(np.abs(upstream.import_c_per_kwh).mean())) or self.lost_load_c_per_kwh / 100
+
+    @cached_property
+    def first_identical_constraint(self) -> Ints:
+        """[M]. Rows are identical across a line of no impedance, or where no one trades beyond a node."""
+        described = np.hstack([self.grid.per_kw, self.grid.per_kvar, self.bound]) + 0.0  # -0.0 becomes 0.0
+        first: dict[bytes, int] = {}
+        return np.array([first.setdefault(row.tobytes(), at) for at, row in enumerate(described)])
+
+
+@dataclass(frozen=True)
+class Prices:
+    energy_c_per_kwh: Floats  # [T], λ
+    reactive_c_per_kvarh: Floats  # [T], γ
+    limit_c: Floats  # [M, T], β in cents per row unit and step
+
+    def at_points(self, grid: RadialNetwork, step_hours: float) -> tuple[Floats, Floats]:
+        """What one more kWh, and one more kvarh, earns at each connection point once its limit is paid: [K, T]."""
+        return (
+            self.energy_c_per_kwh - grid.per_kw.T @ self.limit_c / step_hours,
+            self.reactive_c_per_kvarh - grid.per_kvar.T @ self.limit_c / step_hours,
+        )
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A solver's answer to (6): its duals, and one of the optimal dispatches as totals. Nothing is certified yet."""
+
+    prices: Prices
+    point_kw: Floats  # [K, T]
+    point_kvar: Floats  # [K, T]
+    upstream_kw: Floats  # [T], into the feeder
+    upstream_kvar: Floats  # [T]
+    iterations: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A solver's answer to (4): storage power, and the multipliers that prove it optimal."""
+
+    u_kw: Floats  # [S, T]
+    supply_value_c_per_kwh: Floats  # [N, T], on p ≤ a - h(u) + shed
+    stored_value_c_per_kwh: Floats  # [S, T], on equation (1)
+    missed_kwh: Floats  # [S, T]
+
+
+@dataclass(frozen=True)
+class LocalPrices:
+    """What each of N aggregators is offered at its node."""
+
+    energy_c_per_kwh: Floats  # [N, T]
+    reactive_c_per_kvarh: Floats  # [N, T]
+    tie_c_per_kwh: float  # two prices that are this close count as equal
+    step_hours: float
+    lost_load_c_per_kwh: Floats | float  # [T], or the same in every step
+    stiffness: Floats | None = None  # [2, N, T] in c/kWh per kW: each price falls by half of this times what is sold
+
+    @property
+    def price_unit_c_per_kwh(self) -> float:
+        """The size of the window's prices, also where those at one node are all but zero."""
+        return self.tie_c_per_kwh / TIE_SHARE
+
+    def part(self, start: int, stop: int) -> "LocalPrices":
+        own = slice(start, stop)
+        return replace(
+            self,
+            energy_c_per_kwh=self.energy_c_per_kwh[own],
+            reactive_c_per_kvarh=self.reactive_c_per_kvarh[own],
+            stiffness=None if self.stiffness is None else self.stiffness[:, own],
+        )
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """What aggregators do in the first T' steps of a window."""
+
+    p_kw: Floats  # [N, T']
+    q_kvar: Floats  # [N, T']
+    shed_kw: Floats  # [N, T']
+    spill_kw: Floats  # [N, T']
+    u_kw: Floats  # [S, T']
+    missed_kwh: Floats  # [S, T']
+
+    def part(self, fleet: Fleet, start: int, stop: int) -> "Dispatch":
+        """Of the `fleet`'s aggregators from `start` up to `stop`."""
+        own, stores = slice(start, stop), slice(fleet.first_storage[start], fleet.first_storage[stop])
+        each = self.p_kw[own], self.q_kvar[own], self.shed_kw[own], self.spill_kw[own]
+        return Dispatch(*each, self.u_kw[stores], self.missed_kwh[stores])

@@ -1,0 +1,137 @@
+"""A radial feeder as users, cases and messages describe it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import did_you_mean
+from feedermarket_core.base.validation import Checked, Number
+
+
+def _whole_number_as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+Name = Annotated[str, Field(min_length=1, max_length=limits.NAME_CHARACTERS), BeforeValidator(_whole_number_as_text)]
+
+
+class Line(Checked):
+    model_config = ConfigDict(populate_by_name=True)
+
+    near: Name = Field(alias="from")
+    far: Name = Field(alias="to")
+    r_ohm: float = Field(strict=True, ge=0, le=limits.MAGNITUDE)
+    x_ohm: float = Field(strict=True, ge=0, le=limits.MAGNITUDE)
+    limit_kva: float | None = Field(default=None, strict=True, gt=0, le=limits.MAGNITUDE)
+    ratio: float = Field(default=1.0, strict=True, ge=0.5, le=2)
+    """A tap at the `from` end: with no flow, the voltage at `to` is this times the voltage at `from`, both in pu."""
+
+    def turned(self) -> "Line":
+        """The same line, written from its other end."""
+        impedance = {"r_ohm": self.r_ohm / self.ratio**2, "x_ohm": self.x_ohm / self.ratio**2}
+        return self.model_copy(update={"near": self.far, "far": self.near, "ratio": 1 / self.ratio, **impedance})
+
+
+class Site(Checked):
+    """What stands at a node outside the market. Power that is drawn is positive, so a capacitor's is negative."""
+
+    node: Name
+    load_kw: Number = 0.0
+    load_kvar: Number = 0.0
+    shunt_kw: Number = 0.0
+    """Of a constant impedance, at 1 pu."""
+    shunt_kvar: Number = 0.0
+    position: tuple[float, float] | None = None
+    """x and y, for drawing."""
+
+
+class Feeder(Checked):
+    """A tree of lines. A line may be written from either end; `outward_lines` turns it away from the root.
+
+    Where there are several voltage levels, all impedances are referred to `base_kv`.
+    """
+
+    root: Name
+    base_kv: float = Field(strict=True, ge=1e-3, le=1e3)
+    v_root_pu: float = Field(strict=True, gt=0, le=2)
+    v_min_pu: float = Field(strict=True, gt=0, le=2)
+    v_max_pu: float = Field(strict=True, gt=0, le=2)
+    lines: list[Line] = Field(min_length=1, max_length=limits.NODES - 1)
+    sites: list[Site] = Field(default_factory=list, max_length=limits.NODES)
+    merged: list[Name] = Field(default_factory=list, max_length=limits.NODES)
+    """Nodes whose voltage follows from their neighbours', and so has no rows."""
+
+    @model_validator(mode="after")
+    def _is_a_tree_inside_its_band(self) -> Self:
+        problems = list(self._shape_problems())
+        if not self.v_min_pu < self.v_max_pu:
+            problems.append(f"v_min_pu is {self.v_min_pu}, which is not below v_max_pu ({self.v_max_pu}).")
+        elif not self.v_min_pu < self.v_root_pu < self.v_max_pu and self.is_plain():
+            problems.append(
+                f"v_root_pu is {self.v_root_pu}, which is not strictly between v_min_pu ({self.v_min_pu}) and "
+                f"v_max_pu ({self.v_max_pu}). That leaves no room to trade."
+            )
+        if problems:
+            raise ValueError("\n".join(problems))
+        return self
+
+    def outward_lines(self) -> list[Line]:
+        """The lines in their given order, each with `near` on the root's side."""
+        parents, _ = self._walk()
+        return [line if parents[line.far] == line.near else line.turned() for line in self.lines]
+
+    def is_plain(self) -> bool:
+        """Whether every node is at the root's voltage while nobody trades."""
+        drawn = any(site.load_kw or site.load_kvar or site.shunt_kw or site.shunt_kvar for site in self.sites)
+        return not drawn and all(line.ratio == 1 for line in self.lines)
+
+    def nodes(self) -> list[str]:
+        """The root, then the far end of each line."""
+        return [self.root, *(line.far for line in self.outward_lines())]
+
+    def _walk(self) -> tuple[dict[str, str | None], list[Line]]:
+        """Each reached node's parent, and the lines that close a loop."""
+        lines_at = defaultdict(list)
+        for index, line in enumerate(self.lines):
+            lines_at[line.near].append((index, line.far))
+            lines_at[line.far].append((index, line.near))
+        parents: dict[str, str | None] = {self.root: None}
+        walked, closing, reached = set(), [], [self.root]
+        for node in reached:
+            for index, other in lines_at[node]:
+                if index in walked:
+                    continue
+                walked.add(index)
+                if other in parents:
+                    closing.append(self.lines[index])
+                else:
+                    parents[other] = node
+                    reached.append(other)
+        return parents, closing
+
+    def _shape_problems(self) -> Iterator[str]:
+        named = dict.fromkeys(end for line in self.lines for end in (line.near, line.far))
+        if self.root not in named:
+            yield f"the root {self.root!r} is on no line.{did_you_mean(self.root, named)}"
+            return
+        for node in [node for node in (*(site.node for site in self.sites), *self.merged) if node not in named][:10]:
+            yield f"node {node!r} is on no line.{did_you_mean(node, named)}"
+        parents, closing = self._walk()
+        for line in closing[:10]:
+            loop = " - ".join(_loop_through(line, parents))
+            yield f"the line from {line.near!r} to {line.far!r} closes the loop {loop}. A feeder must be radial."
+        for node in [node for node in named if node not in parents][:10]:
+            yield f"no line joins node {node!r} to the root {self.root!r}.{did_you_mean(node, parents)}"
+
+
+def _loop_through(line: Line, parents: dict[str, str | None]) -> list[str]:
+    paths = [[line.near], [line.far]]
+    for path in paths:
+        while (parent := parents[path[-1]]) is not None:
+            path.append(parent)
+    shared = len(set(paths[0]) & set(paths[1]))
+    up, down = (path[: len(path) - shared] for path in paths)
+    return [*up, paths[0][-shared], *reversed(down), line.near]

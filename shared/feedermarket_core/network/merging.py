@@ -1,0 +1,43 @@
+"""Which nodes need no limits of their own, because their neighbours' limits imply them."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from math import atan2, inf
+
+from feedermarket_core.network.feeder import Feeder, Line
+from feedermarket_core.network.radial import RadialNetwork
+
+_NOTHING_KVA = 1e-3
+_SAME_ANGLE = 1e-4
+
+
+def implied_nodes(feeder: Feeder, busy: Collection[str]) -> list[str]:
+    """Dead ends, and nodes inside a stretch of one kind of line. Something happens at the `busy` nodes."""
+    drawing = {
+        site.node
+        for site in feeder.sites
+        if max(map(abs, (site.load_kw, site.load_kvar, site.shunt_kw, site.shunt_kvar))) > _NOTHING_KVA
+    }
+    lines, needed = feeder.outward_lines(), drawing | set(busy)
+    live: dict[str, list[Line]] = defaultdict(list)  # by node, the lines below it that lead to something
+    implied = set()
+    for at in reversed(RadialNetwork.of(feeder, [feeder.root]).lines_from_the_root):
+        line = lines[at]
+        onward, own = live[line.far], line.far in needed or line.ratio != 1
+        if own or onward:
+            live[line.near].append(line)
+        if not own and (not onward or (len(onward) == 1 and _lies_between(line, onward[0]))):
+            implied.add(line.far)
+    if len(implied) == len(lines):  # a grid needs a row
+        return []
+    return [line.far for line in lines if line.far in implied]
+
+
+def _lies_between(line: Line, onward: Line) -> bool:
+    """Both carry the same flow. Where they have the same X/R, the voltage moves the same way along both."""
+    if onward.ratio != 1 or (line.limit_kva or inf) < (onward.limit_kva or inf):
+        return False
+    if not (line.r_ohm or line.x_ohm):
+        return True
+    turn = atan2(line.x_ohm, line.r_ohm) - atan2(onward.x_ohm, onward.r_ohm)
+    return bool(onward.r_ohm or onward.x_ohm) and abs(turn) < _SAME_ANGLE

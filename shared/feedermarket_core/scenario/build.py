@@ -1,0 +1,183 @@
+"""All that a run needs, built and checked before any process starts."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from feedermarket_core.base import limits
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.model.events import Event
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
+from feedermarket_core.scenario.events import place_events
+from feedermarket_core.scenario.feeder import feeder_in_use, read_network
+from feedermarket_core.scenario.file import PATH_KEYS
+from feedermarket_core.scenario.forecast import Forecast
+from feedermarket_core.scenario.homes import build_fleet
+from feedermarket_core.scenario.placement import build_placement, named_nodes
+from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.supply import Supply
+from feedermarket_core.scenario.upstream import build_upstream, check_bands
+
+Part = TypeVar("Part")
+
+_USUAL_WORKERS = 300
+
+
+@dataclass(frozen=True)
+class BuiltScenario:
+    scenario: Scenario
+    setup: Setup  # what every service is told
+    forecast: Forecast  # of the built-in aggregators. Only an aggregator's own worker is given its part
+    guests: dict[str, CustomParticipant]  # the users' own participants, by id
+    input_hashes: dict[str, str]  # SHA-256 of each file, by its setting
+
+    @property
+    def fleet(self) -> Fleet:
+        """Over all steps of data, without events."""
+        return self.forecast.data
+
+
+def build_scenario(scenario: Scenario) -> BuiltScenario:
+    """It loads the code of the scenario's own participants."""
+    problems: list[str] = []
+
+    def attempt(build: Callable[[], Part]) -> Part | None:
+        try:
+            return build()
+        except InputError as error:
+            problems.extend(error.problems)
+            return None
+
+    network = attempt(lambda: read_network(scenario.feeder))
+    if not network and (lines := scenario.feeder.lines):
+        attempt(lambda: named_nodes(scenario.fleet, [end for line in lines for end in (line.near, line.far)]))
+    placement = attempt(lambda: build_placement(scenario, network)) if network else None
+    starts = attempt(lambda: _worker_starts(scenario, placement.ids)) if placement else None
+    supply = attempt(lambda: Supply(scenario))
+    attempt(lambda: check_bands(scenario))
+    if problems or not (network and placement and starts and supply):
+        raise InputError(*problems)
+
+    timeline, supplied, all_nodes = supply.timeline, supply.of(placement), network.feeder.nodes()
+    fleet = build_fleet(scenario, timeline, placement, supplied.profiles)
+    if not max(np.abs(values).max() for values in fleet.arrays().values()) <= limits.MAGNITUDE:
+        raise InputError(
+            f"fleet: a power, energy or weight exceeds {limits.MAGNITUDE:g}. Is a unit or meters.scale wrong?"
+        )
+    events = place_events(scenario.events, timeline, scenario.time.steps, all_nodes, placement.ids)
+    guests = load_participants(scenario, timeline, all_nodes, placement.ids)
+    nodes = [*placement.nodes(supplied.profiles.rank), *(guest.node for guest in guests.values())]
+    everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *(guest.connection(1) for guest in guests.values())])
+    derated = [event for event in events if event.kind == "derate"]
+    feeder, notes = feeder_in_use(
+        network, scenario.feeder, set(nodes), [event.target or "" for event in derated], placement.for_all_loads
+    )
+    upstream, tariff_notes = build_upstream(scenario, timeline, everyone)
+    forecast = Forecast(fleet, scenario.forecast.method, supplied.aid, scenario.forecast.error)
+    claims = {"equal_kw": placement.homes * 1.0, "solar": supplied.profiles.solar_kwp}.get(scenario.envelopes.sharing)
+    setup = Setup(
+        start=timeline.time_of(0),
+        timezone=timeline.timezone,
+        steps=scenario.time.steps,
+        step_minutes=timeline.step_minutes,
+        horizon=scenario.time.horizon,
+        shrinking=scenario.time.shrinking,
+        feeder=_with_ratings_for(derated, feeder, everyone),
+        aggregators=[*placement.ids, *guests],
+        nodes=nodes,
+        homes=[*placement.homes.tolist(), *[1] * len(guests)],
+        worker_starts=[*starts, *range(len(fleet), len(nodes))],
+        outside=sorted(set(scenario.bus.outside)),
+        guests=list(guests),
+        upstream=upstream,
+        events=events,
+        lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
+        clearing=scenario.market.clearing,
+        limit_trading=scenario.market.limit_trading,
+        ac_safe=scenario.envelopes.ac_safe,
+        export_kept=scenario.envelopes.export_kept,
+        claims=None if claims is None else [*claims.round(6).tolist(), *[float(claims.min())] * len(guests)],
+        forecast=scenario.forecast.method,
+        physical_storage=fleet.is_physical,
+        solver=scenario.market.solver,
+        pace_s=scenario.bus.pace_s,
+        deadline_s=scenario.bus.deadline_s,
+        on_silence=scenario.bus.on_silence,
+        fleet_sha256=_fingerprint(forecast, scenario),
+        notes=[
+            *notes,
+            *placement.notes,
+            *supplied.notes,
+            *tariff_notes,
+            *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
+        ],
+    )
+    _check_events(setup)
+    return BuiltScenario(scenario, setup, forecast, guests, _input_hashes(scenario, network.files, guests))
+
+
+def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
+    """An outside participant is a worker of its own."""
+    bus, place = scenario.bus, {name: at for at, name in enumerate(ids)}
+    if unknown := [name for name in bus.outside if name not in place]:
+        raise InputError(
+            *(f"bus.outside: {name!r} is not an aggregator.{did_you_mean(name, place)}" for name in unknown[:10])
+        )
+    usual = 1 if scenario.market.clearing == "peer" else -(-len(place) // _USUAL_WORKERS)
+    starts = set(range(0, len(place), bus.aggregators_per_worker or usual))
+    starts |= {place[name] + after for name in bus.outside for after in (0, 1)}
+    return sorted(starts - {len(place)})
+
+
+def _with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) -> Feeder:
+    """A line needs rows to be derated, so one without a rating gets one that is beyond reach."""
+    ranges = np.abs([fleet.p_min_kw, fleet.p_max_kw, fleet.q_max_kvar]).sum()
+    drawn = sum(abs(site.load_kw + site.shunt_kw) + abs(site.load_kvar + site.shunt_kvar) for site in feeder.sites)
+    named, ample = {event.target for event in derated}, {"limit_kva": min(float(ranges + 2 * drawn), limits.MAGNITUDE)}
+    lines = [
+        line.model_copy(update=ample) if node in named and line.limit_kva is None else line
+        for line, node in zip(feeder.lines, feeder.nodes()[1:], strict=True)
+    ]
+    return feeder.model_copy(update={"lines": lines})
+
+
+def _check_events(setup: Setup) -> None:
+    for at, event in enumerate(setup.events):
+        if event.kind == "derate" and setup.bound(event.start).min() <= 0:
+            raise InputError(f"events[{at}].limit_kva: the background load alone would overload the line.")
+        if event.kind == "leave" and event.target in setup.outside:
+            raise InputError(f"events[{at}].aggregator: {event.target!r} is an outside participant.")
+
+
+def _fingerprint(forecast: Forecast, scenario: Scenario) -> str:
+    guests = [(own.model.rpartition(":")[2], own.parameters) for own in scenario.participants]
+    digest = hashlib.sha256(repr((forecast.error, guests)).encode())
+    for values in (*forecast.data.arrays().values(), *([] if forecast.aid is None else [forecast.aid])):
+        digest.update(values.astype(np.float32).tobytes())  # coarse, so that the last bit of exp() does not count
+    return digest.hexdigest()
+
+
+def _input_hashes(scenario: Scenario, feeder_files: list[Path], guests: dict[str, CustomParticipant]) -> dict[str, str]:
+    files = {
+        f"{section}.{name}": [path]
+        for section, name in PATH_KEYS
+        if section != "bus" and (path := getattr(getattr(scenario, section), name)) is not None
+    }
+    files |= {"feeder.file": feeder_files} if feeder_files else {}
+    if code := list(dict.fromkeys(file for guest in guests.values() if (file := guest.file))):
+        files["participants"] = code
+    hashes = {}
+    for key, paths in files.items():
+        digest = hashlib.sha256()
+        for path in paths:
+            with path.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)  # noqa: B023
+        hashes[key] = digest.hexdigest()
+    return hashes

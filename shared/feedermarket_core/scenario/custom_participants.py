@@ -1,0 +1,155 @@
+"""Users' own participants in a run. Their code is loaded only on the word of a scenario that the user has named."""
+
+import importlib
+import importlib.util
+import sys
+import traceback
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import FeedermarketError, InputError, RunError, did_you_mean
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.participant import Participant, Steps
+from feedermarket_core.model.timeline import Timeline
+from feedermarket_core.scenario.file import locate_model
+from feedermarket_core.scenario.settings import Scenario
+
+if TYPE_CHECKING:
+    from feedermarket_core.solvers.custom import CustomPlan, CustomProblem
+
+
+@dataclass(frozen=True)
+class CustomParticipant:
+    id: str
+    node: str
+    model: str  # MODULE:CLASS, or FILE.py:CLASS
+    parameters: dict[str, Any]
+    connection_kw: float = 0.0
+    export_kw: float = 0.0
+    x0: tuple[float, ...] = ()
+
+    @property
+    def file(self) -> Path | None:
+        name = getattr(sys.modules[_class_of(self.model).__module__], "__file__", None)
+        return Path(name) if name and Path(name).is_file() else None
+
+    def connection(self, steps: int) -> Fleet:
+        """All that the market knows of it."""
+        limit_kw, export_kw = np.array([self.connection_kw]), np.full((1, steps), self.export_kw)
+        return replace(Fleet.empty(1, steps), p_min_kw=-limit_kw, p_max_kw=limit_kw, net_supply_kw=export_kw)
+
+    def window(self, timeline: Timeline, step: int, steps: int, state: Floats) -> "CustomProblem":
+        from feedermarket_core.solvers.custom import CustomProblem  # slow to import
+
+        times, hours = [timeline.time_of(step + ahead) for ahead in range(steps)], timeline.step_minutes / 60
+        hour_of_day = np.array([(time.hour + time.minute / 60 + hours / 2) % 24 for time in times])
+        return CustomProblem(_class_of(self.model)(**self.parameters), Steps(hours, times, hour_of_day), state)
+
+    def utility_c(self, timeline: Timeline, step: int, plan: "CustomPlan") -> float:
+        """Of the executed step. After the run's last, the state counts with its terminal utility."""
+        last = step == timeline.steps - 1
+        return plan.step_utility_c + (
+            self.window(timeline, step, 1, plan.next_state).terminal_c(plan.next_state) if last else 0.0
+        )
+
+    @contextmanager
+    def blamed(self, kind: type[FeedermarketError] = RunError) -> Iterator[None]:
+        """Whatever its code raises becomes an error that names it."""
+        from feedermarket_core.solvers.custom import ModelError
+
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+            stem = Path(self.model.rpartition(":")[0].removesuffix(".py")).name.rpartition(".")[2]
+            frames = [own for own in traceback.extract_tb(error.__traceback__) if Path(own.filename).stem == stem]
+            place = f" ({frames[-1].filename} line {frames[-1].lineno})" if frames else ""
+            raise kind(f"participant {self.id} ({self.model}): {cause.rstrip('.')}{place}.") from None
+
+
+@cache
+def _module(name: str) -> Any:
+    if not name.endswith(".py"):
+        return importlib.import_module(name)
+    spec = importlib.util.spec_from_file_location(f"_participant_{abs(hash(name))}", name)
+    if spec is None or spec.loader is None:
+        raise ImportError(f"{name} cannot be loaded")
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    sys.path.append(str(Path(name).parent))  # for the files beside it
+    spec.loader.exec_module(module)
+    return module
+
+
+def _class_of(model: str) -> type[Participant]:
+    module, _, name = model.rpartition(":")
+    found = getattr(_module(module), name)
+    if not (isinstance(found, type) and issubclass(found, Participant)):
+        raise TypeError(f"{name} is not a subclass of feedermarket.Participant")
+    return found
+
+
+def load_participants(
+    scenario: Scenario, timeline: Timeline, nodes: Sequence[str], taken: Sequence[str]
+) -> dict[str, CustomParticipant]:
+    """By id. Each model is built for the first window, so that a bad one is refused before the run."""
+    if (count := sum(own.count for own in scenario.participants)) > limits.CUSTOM_PARTICIPANTS:
+        raise InputError(f"participants: there are {count:,}. The limit is {limits.CUSTOM_PARTICIPANTS:,}.")
+    guests, seen = [], Counter[str]()
+    for at, own in enumerate(scenario.participants):
+        if own.node not in nodes:
+            raise InputError(
+                f"participants[{at}].node: {own.node!r} is not a node of the feeder.{did_you_mean(own.node, nodes)}"
+            )
+        stem = own.id or own.model.rpartition(":")[2]
+        ids = [stem] if own.id and own.count == 1 else [f"{stem}-{seen[stem] + 1 + k}" for k in range(own.count)]
+        seen[stem] += own.count
+        first = _tried(
+            CustomParticipant(ids[0], own.node, own.model, own.parameters),
+            timeline,
+            min(scenario.time.horizon, timeline.steps),
+        )
+        guests += [replace(first, id=name) for name in ids]
+    for name, count in Counter([*taken, *(guest.id for guest in guests)]).items():
+        if count > 1:
+            raise InputError(f"participants: the id {name!r} is used {count} times.")
+    return {guest.id: guest for guest in guests}
+
+
+def _tried(guest: CustomParticipant, timeline: Timeline, steps: int) -> CustomParticipant:
+    from feedermarket_core.solvers.custom import ModelError, matrices
+
+    with guest.blamed(InputError):
+        participant = _class_of(guest.model)(**guest.parameters)
+        connection_kw, export_kw = float(participant.connection_kw), float(participant.export_kw)
+        if not (0 < connection_kw <= limits.MAGNITUDE and 0 <= export_kw <= limits.MAGNITUDE):
+            raise ModelError("connection_kw must be above zero, and export_kw not below")
+        x0 = matrices(participant, timeline.step_minutes / 60)[2]
+        guest.window(timeline, 0, steps, x0)
+    return replace(guest, connection_kw=connection_kw, export_kw=export_kw, x0=tuple(x0))
+
+
+def named_again(scenario: Scenario, named: Sequence[str]) -> Scenario:
+    """A stored scenario, in which each participant's code is what the user has now named with the same class."""
+    by_class = {model.rpartition(":")[2]: locate_model(model, Path()) for model in named}
+    needed = {own.model.rpartition(":")[2]: own.model for own in scenario.participants}
+    if missing := [model for name, model in needed.items() if name not in by_class]:
+        raise InputError(
+            *(
+                f"this run has a participant of its own, whose code is loaded only on your word. If you trust it, add: "
+                f"--participant {model!r}"
+                for model in missing
+            )
+        )
+    if unused := by_class.keys() - needed.keys():
+        raise InputError(f"--participant: this run has no participant of the class {min(unused)!r}.")
+    again = [own.model_copy(update={"model": by_class[own.model.rpartition(":")[2]]}) for own in scenario.participants]
+    return scenario.model_copy(update={"participants": again})

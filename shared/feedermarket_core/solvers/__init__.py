@@ -1,0 +1,1 @@
+"""Numerical methods: the fast interior point method, the CVXPY reference, and small quadratic programmes."""

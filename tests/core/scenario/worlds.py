@@ -1,9 +1,0 @@
-from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.scenario.world import build_world
-
-
-def world(**settings):
-    """One day. A double underscore in a name stands for the dot of a scenario key."""
-    settings = {key.replace("__", "."): value for key, value in settings.items()}
-    small = {} if {"feeder.file", "fleet.file"} & settings.keys() else {"fleet.aggregators": 10}
-    return build_world(load_scenario(None, small | {"time.shrinking": True} | settings))
