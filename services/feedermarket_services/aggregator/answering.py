@@ -50,7 +50,7 @@ class Answering:
                 self._joined[signal.sender] = signal.step, Fleet.join([own.fleet for own in built_in])
             fleet = self._joined[signal.sender][1]
             response = respond(
-                fleet, signal.signals(rows[:count]).terms(fleet, setup.step_hours, setup.lost_load_c_per_kwh)
+                fleet, signal.signals(rows[:count]).terms(fleet, setup.step_hours, setup.lost_load_in(signal.step))
             )
             plans[:, :count] = response.p_kw[0], response.q_kvar[0]
         for at, guest in enumerate(guests, count):

@@ -99,7 +99,7 @@ class OutsideWorker(Member):
             attempt=notice.attempt,
             energy_c_per_kwh=terms.energy_c_per_kwh[0].tolist(),
             reactive_c_per_kvarh=terms.reactive_c_per_kvarh[0].tolist(),
-            lost_load_c_per_kwh=terms.lost_load_c_per_kwh,
+            lost_load_c_per_kwh=setup.lost_load_c_per_kwh,
             tie_c_per_kwh=terms.tie_c_per_kwh,
             p_level=notice.p_level[point[0]],
             q_level=notice.q_level[point[0]],

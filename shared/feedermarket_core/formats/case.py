@@ -12,6 +12,7 @@ from isal import igzip, isal_zlib
 from pydantic import Field, model_validator
 
 from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.base.text import read_bytes
 from feedermarket_core.base.validation import Checked, Number, Positive, Size, pasting_hint, text_of, validate
@@ -19,7 +20,9 @@ from feedermarket_core.formats.versions import check_format
 from feedermarket_core.market.envelopes import EXPORT_KEPT
 from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.window import Upstream, Window
+from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
 from feedermarket_core.network.feeder import Feeder, Name
+from feedermarket_core.network.merging import implied_nodes
 from feedermarket_core.network.radial import RadialNetwork
 
 FORMAT = "feedermarket-case/1"
@@ -81,6 +84,8 @@ class Case(Checked):
     format: str
     step_hours: float = Field(strict=True, ge=1 / 3600, le=24)
     lost_load_c_per_kwh: Positive
+    later_lost_load_c_per_kwh: Positive | None = None
+    """From the second step on, where it differs."""
     feeder: Feeder
     upstream: CaseUpstream | None = None
     aggregators: list[CaseAggregator] = Field(min_length=1, max_length=limits.AGGREGATORS)
@@ -131,7 +136,9 @@ class Case(Checked):
 
     def _grid_problems(self, steps: int) -> Iterator[str]:
         grid = RadialNetwork.of(self.feeder, [self.feeder.root])
-        if grid.bound.min() <= 0:
+        if problems := list(_base_case_problems(self.feeder)):
+            yield from problems
+        elif grid.bound.min() <= 0:
             yield f"feeder: the limit {grid.rows[grid.bound.argmin()]} is already reached without the market."
         for name in [name for name in self.bounds if name not in grid.constraint_index][:10]:
             yield f"bounds: {name!r} is not a limit of the feeder.{did_you_mean(name, grid.rows)}"
@@ -153,22 +160,43 @@ class Case(Checked):
             )
             arrays[name] = values.reshape(-1, steps) if name in PER_STEP else values
         nodes = [aggregator.node for aggregator in self.aggregators]
-        grid = RadialNetwork.of(self.feeder, nodes)
+        # A node that is listed as merged keeps its constraints unless its neighbours' really imply them.
+        implied = set(implied_nodes(self.feeder, nodes)) if self.feeder.merged else set()
+        feeder = self.feeder.model_copy(update={"merged": [node for node in self.feeder.merged if node in implied]})
+        grid = RadialNetwork.of(feeder, nodes)
         upstream = self.upstream.during(0, steps) if self.upstream else Upstream.island(steps)
         claims = [own.envelope_claim for own in self.aggregators]
+        lost_load: Floats | float = self.lost_load_c_per_kwh
+        if self.later_lost_load_c_per_kwh is not None:
+            lost_load = np.append(lost_load, np.full(steps - 1, self.later_lost_load_c_per_kwh))
         return Window(
             grid,
             Fleet(**arrays),
             grid.point_of(nodes),
             upstream,
             self.step_hours,
-            self.lost_load_c_per_kwh,
+            lost_load,
             own_bound=np.array(
                 [self.bounds.get(name) or [own] * steps for name, own in zip(grid.rows, grid.bound, strict=True)]
             ),
             losses_kw=None if self.losses_kw is None else np.array(self.losses_kw),
             claim=None if None in claims else np.array(claims),
         )
+
+
+def _base_case_problems(feeder: Feeder) -> Iterator[str]:
+    base_case = BaseCase.of(feeder)
+    if base_case is None:
+        yield f"feeder: {NO_SOLUTION} Check feeder.base_kv."
+        return
+    for problem in base_case.band_problems(feeder.v_min_pu, feeder.v_max_pu):
+        yield f"{problem} Widen the band."
+    for at, line in enumerate(feeder.lines):
+        if line.limit_kva and line.limit_kva <= base_case.flow_kva[at]:
+            yield (
+                f"feeder.lines[{at}].limit_kva: is {line.limit_kva:g}, and the line carries "
+                f"{base_case.flow_kva[at]:.4g} kVA without the market."
+            )
 
 
 def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[str, str]]) -> Iterator[str]:
@@ -189,12 +217,15 @@ def describe(window: Window, ids: Sequence[str]) -> dict[str, Any]:
     columns = {name: values.tolist() for name, values in window.fleet.arrays().items()}
     first, grid, upstream = window.fleet.first_storage, window.grid, window.upstream
     feeder = grid.feeder.model_copy(update={"lines": grid.feeder.outward_lines()})
+    lost_load = np.ravel(window.lost_load_c_per_kwh).tolist()
     case: dict[str, Any] = {
         "format": FORMAT,
         "step_hours": window.step_hours,
-        "lost_load_c_per_kwh": window.lost_load_c_per_kwh,
+        "lost_load_c_per_kwh": lost_load[0],
         "feeder": feeder.model_dump(by_alias=True, exclude_defaults=True),
     }
+    if lost_load[-1] != lost_load[0]:
+        case["later_lost_load_c_per_kwh"] = lost_load[-1]
     if (connected := upstream.limits().any(axis=0)).any():
         case["upstream"] = {name: getattr(upstream, name).tolist() for name in ("import_c_per_kwh", "export_c_per_kwh")}
         case["upstream"] |= zip(

@@ -12,7 +12,7 @@ from feedermarket_core.model.window import TIE_SHARE, Dispatch, LocalPrices, Ups
 
 
 def self_consume(
-    fleet: Fleet, upstream: Upstream, step_hours: float, lost_load_c_per_kwh: float
+    fleet: Fleet, upstream: Upstream, step_hours: float, lost_load_c_per_kwh: Floats | float
 ) -> tuple[Dispatch, Certificate]:
     """This is (4) for a seller at the export price, whose "shedding" is buying at the import price.
 
@@ -23,7 +23,7 @@ def self_consume(
     seller = replace(fleet, sheddable_kw=lacking_kw, p_min_kw=0 * fleet.p_min_kw)
     sells = np.broadcast_to(np.where(connected, upstream.export_c_per_kwh, 0.0), lacking_kw.shape)
     buys = np.where(connected, upstream.import_c_per_kwh, lost_load_c_per_kwh)
-    price_unit = max(float(np.abs(upstream.import_c_per_kwh).max()), lost_load_c_per_kwh / 100)
+    price_unit = max(float(np.abs(upstream.import_c_per_kwh).max()), float(np.max(lost_load_c_per_kwh)) / 100)
     response = respond(seller, LocalPrices(sells, 0 * sells, TIE_SHARE * price_unit, step_hours, buys))
 
     spare_kw = fleet.net_supply_kw - fleet.by_owner(response.u_kw)

@@ -19,6 +19,9 @@ class Event(Checked):
     value: float | None = None
     """The line's new rating in kVA, or the share of the solar that is left."""
 
+    def is_active(self, step: int) -> bool:
+        return self.start <= step < self.stop
+
     def expected(self, now: int, steps: int) -> Flags:
         """[steps] from `now`. An unannounced event is unknown until it starts, and then nobody knows when it ends."""
         ahead = now + np.arange(steps) if self.announced else np.full(steps, now)

@@ -49,7 +49,7 @@ class Window:
     point: Ints  # [N], each aggregator's connection point
     upstream: Upstream
     step_hours: float
-    lost_load_c_per_kwh: float
+    lost_load_c_per_kwh: Floats | float  # [T], or the same in every step
     own_bound: Floats | None = None  # ν, [M, T], where it is not the grid's
     losses_kw: Floats | None = None  # [T], bought in the market by the network operator
     present: Flags | None = None  # [N], where some have left. Those get no envelope
@@ -86,7 +86,10 @@ class Window:
         wear = fleet.wear_weight * (fleet.u_max_kw - fleet.u_min_kw).max(axis=1) / (4 * self.step_hours)
         filling = 2 * fleet.efficiency * fleet.later_state_weight().sum(axis=1) * abs(fleet.target_kwh - fleet.x0_kwh)
         storage = float(np.mean(wear + filling)) if len(wear) else 0.0
-        return max(storage, float(np.abs(upstream.import_c_per_kwh).mean())) or self.lost_load_c_per_kwh / 100
+        return (
+            max(storage, float(np.abs(upstream.import_c_per_kwh).mean()))
+            or float(np.max(self.lost_load_c_per_kwh)) / 100
+        )
 
     @cached_property
     def first_identical_constraint(self) -> Ints:

@@ -17,9 +17,9 @@ from feedermarket_core.protocol.messages.setup import Setup
 def answer(setup: Setup, notice: PriceNotice, fleet: Fleet, own: Ints | slice) -> Dispatch:
     """Of the aggregators with the indices `own`, whose data is `fleet`. It covers at least the first step."""
     if setup.clearing == "none":
-        return retail.self_consume(fleet, setup.upstream_in(notice.step), setup.step_hours, setup.lost_load_c_per_kwh)[
-            0
-        ]
+        return retail.self_consume(
+            fleet, setup.upstream_in(notice.step), setup.step_hours, setup.lost_load_in(notice.step)
+        )[0]
     response = respond(fleet, notice.to_answer(setup, fleet, own))
     if setup.is_private:
         return response.at(response.p_kw[0], response.q_kvar[0])

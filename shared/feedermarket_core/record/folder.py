@@ -4,6 +4,7 @@ A round counts once its log file is there. Its rows wait in `parts/` until the r
 """
 
 import json
+import logging
 import platform
 import secrets
 import shutil
@@ -24,11 +25,14 @@ from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.log import SETUP, Entry, Log
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.summary import summarise
-from feedermarket_core.scenario.build import BuiltScenario
+from feedermarket_core.scenario.build import BuiltScenario, build_scenario
 from feedermarket_core.scenario.file import write_scenario
+from feedermarket_core.scenario.settings import Scenario
 
 if TYPE_CHECKING:
     import pyarrow as pa
+
+logger = logging.getLogger(__name__)
 
 FORMAT = "feedermarket-run/1"
 
@@ -118,10 +122,28 @@ class RunFolder:
         before, now = self.manifest["input_sha256"], built.input_hashes
         changes = [f"the file in {key} has changed" for key in sorted(before | now) if before.get(key) != now.get(key)]
         before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
-        for key in before if not changes else []:
-            if before[key] != now[key] and key != "notes":
+        for key in before | now if not changes else []:
+            if before.get(key) != now.get(key) and key != "notes":
                 changes.append(f"the scenario now gives another {key.removesuffix('_sha256')}")
         return changes
+
+    def rebuild(self, scenario: Scenario) -> BuiltScenario:
+        """The inputs that this run started with, from its `scenario`. Raises InputError if they have changed."""
+        built = build_scenario(scenario)
+        changes = self.changes_in(built)
+        if not changes:
+            return built
+        with suppress(InputError):
+            built = build_scenario(scenario, first_release=True)
+            if not self.changes_in(built):
+                logger.warning(
+                    "%s goes on with its inputs as an earlier release built them. Today %s, as a fault has been "
+                    "mended. Run the scenario anew for the corrected result.",
+                    self.path,
+                    changes[0],
+                )
+                return built
+        raise InputError(*(f"{self.path}: cannot be resumed: {change}." for change in changes))
 
     def summary(self) -> dict[str, Any]:
         return _read_json(self.path / "summary.json")

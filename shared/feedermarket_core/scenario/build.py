@@ -16,7 +16,7 @@ from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
 from feedermarket_core.scenario.events import place_events
-from feedermarket_core.scenario.feeder import feeder_in_use, read_network
+from feedermarket_core.scenario.feeder import feeder_in_use, load_feeder
 from feedermarket_core.scenario.file import PATH_KEYS
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_core.scenario.homes import build_fleet
@@ -28,6 +28,9 @@ from feedermarket_core.scenario.upstream import build_upstream, check_bands
 Part = TypeVar("Part")
 
 _USUAL_WORKERS = 300
+# An unannounced event may be over before a later step comes, so load that is planned to be shed then costs less than
+# load that is shed now. The difference has to outweigh the wear that storage saves by spreading its energy out.
+_LATER_LOST_LOAD_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,12 @@ class BuiltScenario:
         return self.forecast.data
 
 
-def build_scenario(scenario: Scenario) -> BuiltScenario:
-    """It loads the code of the scenario's own participants."""
+def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScenario:
+    """Reads the scenario's files, draws its fleet, and loads the code of its custom participants.
+
+    With `first_release`, the inputs are built as that release built them, with its known faults. That serves only to
+    finish a run that it began.
+    """
     problems: list[str] = []
 
     def attempt(build: Callable[[], Part]) -> Part | None:
@@ -55,18 +62,18 @@ def build_scenario(scenario: Scenario) -> BuiltScenario:
             problems.extend(error.problems)
             return None
 
-    network = attempt(lambda: read_network(scenario.feeder))
-    if not network and (lines := scenario.feeder.lines):
+    loaded = attempt(lambda: load_feeder(scenario.feeder))
+    if not loaded and (lines := scenario.feeder.lines):
         attempt(lambda: named_nodes(scenario.fleet, [end for line in lines for end in (line.near, line.far)]))
-    placement = attempt(lambda: build_placement(scenario, network)) if network else None
+    placement = attempt(lambda: build_placement(scenario, loaded)) if loaded else None
     starts = attempt(lambda: _worker_starts(scenario, placement.ids)) if placement else None
     supply = attempt(lambda: Supply(scenario))
     attempt(lambda: check_bands(scenario))
-    if problems or not (network and placement and starts and supply):
+    if problems or not (loaded and placement and starts and supply):
         raise InputError(*problems)
 
-    timeline, supplied, all_nodes = supply.timeline, supply.of(placement), network.feeder.nodes()
-    fleet = build_fleet(scenario, timeline, placement, supplied.profiles)
+    timeline, supplied, all_nodes = supply.timeline, supply.of(placement), loaded.feeder.nodes()
+    fleet = build_fleet(scenario, timeline, placement, supplied.profiles, first_release)
     if not max(np.abs(values).max() for values in fleet.arrays().values()) <= limits.MAGNITUDE:
         raise InputError(
             f"fleet: a power, energy or weight exceeds {limits.MAGNITUDE:g}. Is a unit or meters.scale wrong?"
@@ -76,9 +83,18 @@ def build_scenario(scenario: Scenario) -> BuiltScenario:
     nodes = [*placement.nodes(supplied.profiles.rank), *(guest.node for guest in guests.values())]
     everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *(guest.connection(1) for guest in guests.values())])
     derated = [event for event in events if event.kind == "derate"]
-    feeder, notes = feeder_in_use(
-        network, scenario.feeder, set(nodes), [event.target or "" for event in derated], placement.for_all_loads
-    )
+    feeder_settings, replaced = scenario.feeder, set(nodes[: len(fleet)])  # a custom participant stands for no load
+    if first_release:
+        replaced = set(nodes)
+        if not loaded.file:
+            feeder_settings = feeder_settings.model_copy(
+                update=loaded.feeder.model_dump(include={"v_min_pu", "v_max_pu"})
+            )
+    if placement.for_all_loads:
+        replaced = set(all_nodes)
+    constrained = {*nodes, *(event.target or "" for event in derated)}
+    feeder, notes = feeder_in_use(loaded, feeder_settings, replaced, constrained)
+    unannounced = any(not event.announced for event in events)
     upstream, tariff_notes = build_upstream(scenario, timeline, everyone)
     forecast = Forecast(fleet, scenario.forecast.method, supplied.aid, scenario.forecast.error)
     claims = {"equal_kw": placement.homes * 1.0, "solar": supplied.profiles.solar_kwp}.get(scenario.envelopes.sharing)
@@ -99,6 +115,7 @@ def build_scenario(scenario: Scenario) -> BuiltScenario:
         upstream=upstream,
         events=events,
         lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
+        later_lost_load_share=_LATER_LOST_LOAD_SHARE if unannounced and not first_release else None,
         clearing=scenario.market.clearing,
         limit_trading=scenario.market.limit_trading,
         ac_safe=scenario.envelopes.ac_safe,
@@ -120,7 +137,7 @@ def build_scenario(scenario: Scenario) -> BuiltScenario:
         ],
     )
     _check_events(setup)
-    return BuiltScenario(scenario, setup, forecast, guests, _input_hashes(scenario, network.files, guests))
+    return BuiltScenario(scenario, setup, forecast, guests, _input_hashes(scenario, loaded.files, guests))
 
 
 def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:

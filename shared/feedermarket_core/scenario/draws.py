@@ -16,6 +16,7 @@ class Purpose(IntEnum):
     YESTERDAY = 5
     FORECAST = 6
     WEATHER = 7
+    TRIP_BEFORE = 8
 
 
 def stream(seed: int, purpose: Purpose, aggregator: int = 0) -> np.random.Generator:

@@ -1,29 +1,28 @@
-"""The run's feeder: read, given its background load and its band, and cut down to the limits that can matter."""
+"""The run's feeder: it is read, given its background load and its voltage band, and checked in the base case."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 from math import ceil, floor
 from pathlib import Path
 
-import numpy as np
-
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.validation import validate
 from feedermarket_core.network import ieee13
+from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.merging import implied_nodes
-from feedermarket_core.network.radial import SIDE_REACH, RadialNetwork
-from feedermarket_core.readers.feeders.result import FeederFile
+from feedermarket_core.readers.feeders.result import FeederFile, Load
 from feedermarket_core.scenario.settings.grid import FeederSettings
 
 _BAND = 0.95, 1.05
 _CLEARANCE_PU = 0.01
 _HEADROOM = 1.05  # over the background's flow, on a line that the background alone overloads
+_MOST_LINES_NAMED = 4
 
 
 @dataclass(frozen=True)
-class Network:
-    """The feeder before anybody is placed on it."""
+class LoadedFeeder:
+    """The feeder as it was read, before anybody is placed on it."""
 
     feeder: Feeder
     file: FeederFile | None = None
@@ -33,54 +32,62 @@ class Network:
         return self.file.files if self.file else []
 
 
-def read_file(path: Path, own: FeederSettings) -> FeederFile:
+def read_file(path: Path, settings: FeederSettings) -> FeederFile:
     from feedermarket_core.readers.feeders.read import read_feeder  # slow to import
     from feedermarket_core.readers.table import TableOptions
 
-    return read_feeder(path, own.base_kv, own.root, TableOptions(own.sheet, own.decimal, section="feeder"))
+    options = TableOptions(settings.sheet, settings.decimal, section="feeder")
+    return read_feeder(path, settings.base_kv, settings.root, options)
 
 
-def read_network(own: FeederSettings) -> Network:
-    if own.file is None:
-        lines = ieee13.LINES if own.lines is None else own.lines
-        v_root_pu = own.v_root_pu or 1.0
+def load_feeder(settings: FeederSettings) -> LoadedFeeder:
+    if settings.file is None:
+        lines = ieee13.LINES if settings.lines is None else settings.lines
+        v_root_pu = settings.v_root_pu or 1.0
         content = {
-            "root": own.root or (lines[0].near if lines else ieee13.ROOT),
-            "base_kv": own.base_kv or ieee13.BASE_KV,
+            "root": settings.root or (lines[0].near if lines else ieee13.ROOT),
+            "base_kv": settings.base_kv or ieee13.BASE_KV,
             "v_root_pu": v_root_pu,
-            **_band(own, v_root_pu, v_root_pu),
+            **_band(settings, v_root_pu, v_root_pu),
             "lines": lines,
         }
-        return Network(validate(Feeder, content, "feeder"))
-    file = read_file(own.file, own)
+        return LoadedFeeder(validate(Feeder, content, "feeder"))
+    file = read_file(settings.file, settings)
     if not file.base_kv_known:
-        raise InputError(f"{own.file}: does not give its nominal voltage. Set feeder.base_kv, in kV between phases.")
-    return Network(file.feeder, file)
+        raise InputError(
+            f"{settings.file}: does not give its nominal voltage. Set feeder.base_kv, in kV between phases."
+        )
+    return LoadedFeeder(file.feeder, file)
 
 
 def feeder_in_use(
-    network: Network, own: FeederSettings, hosts: Collection[str], watched: Collection[str], for_all_loads: bool
+    loaded: LoadedFeeder, settings: FeederSettings, replaced: Collection[str], constrained: Collection[str]
 ) -> tuple[Feeder, list[str]]:
-    """With notes. Aggregators stand at the `hosts`, and the lines to the `watched` nodes keep their limits."""
-    feeder, notes = network.feeder, list[str]()
-    if file := network.file:
-        loads = [load for load in file.loads if own.background == "all" or not (for_all_loads or load.node in hosts)]
-        loads = loads if own.background != "none" and own.background_scale else []
-        feeder, notes = file.with_loads(loads, own.background_scale), list(file.notes)
-        feeder = feeder.model_copy(update={"v_root_pu": own.v_root_pu or feeder.v_root_pu})
+    """The feeder that the market sees, and notes on how it was prepared.
+
+    The fleet stands for the file's loads at the `replaced` nodes. The `constrained` nodes are never merged.
+    """
+    feeder, notes = loaded.feeder, list[str]()
+    if loaded.file:
+        loads = _background_loads(loaded.file, settings, replaced)
+        feeder = loaded.file.with_loads(loads, settings.background_scale)
+        feeder = feeder.model_copy(update={"v_root_pu": settings.v_root_pu or feeder.v_root_pu})
+        notes += loaded.file.notes
         if loads:
+            total_kw = settings.background_scale * sum(load.kw for load in loads)
             notes.append(
-                f"{len(loads):,} of the feeder's loads, {own.background_scale * sum(load.kw for load in loads):,.1f} "
-                "kW, stay as background. They are constant, and fed from the root outside the market."
+                f"{len(loads):,} of the feeder's loads, {total_kw:,.1f} kW, stay as background. They are constant, and "
+                "fed from the root outside the market."
             )
-        feeder = _clear_of_the_rest_state(feeder, own, notes)
-        feeder = validate(Feeder, dict(feeder) | {"merged": implied_nodes(feeder, {*hosts, *watched})}, "feeder")
-        if feeder.merged:
-            notes.append(
-                f"{len(feeder.merged):,} of {len(feeder.lines) + 1:,} nodes need no limits of their own in the market. "
-                "They still get their voltages."
-            )
-    if (feeder.v_min_pu, feeder.v_max_pu) != (own.v_min_pu or _BAND[0], own.v_max_pu or _BAND[1]):
+    feeder = _with_room_for_the_market(feeder, settings, notes)
+    if loaded.file:
+        feeder = validate(Feeder, dict(feeder) | {"merged": implied_nodes(feeder, constrained)}, "feeder")
+    if feeder.merged:
+        notes.append(
+            f"{len(feeder.merged):,} of {len(feeder.lines) + 1:,} nodes need no limits of their own in the market. "
+            "They still get their voltages."
+        )
+    if (feeder.v_min_pu, feeder.v_max_pu) != (settings.v_min_pu or _BAND[0], settings.v_max_pu or _BAND[1]):
         notes.append(
             f"The voltage band is widened to {feeder.v_min_pu:g} to {feeder.v_max_pu:g} pu, to clear the voltages "
             f"without the market by {_CLEARANCE_PU} pu."
@@ -88,43 +95,43 @@ def feeder_in_use(
     return feeder, notes
 
 
-def _band(own: FeederSettings, lowest_pu: float, highest_pu: float) -> dict[str, float]:
+def _background_loads(file: FeederFile, settings: FeederSettings, replaced: Collection[str]) -> list[Load]:
+    if settings.background == "none" or not settings.background_scale:
+        return []
+    return [load for load in file.loads if settings.background == "all" or load.node not in replaced]
+
+
+def _band(settings: FeederSettings, lowest_pu: float, highest_pu: float) -> dict[str, float]:
+    """The user's band, or else the usual one, widened until it clears these voltages."""
     return {
-        "v_min_pu": own.v_min_pu or min(_BAND[0], floor(1e3 * (lowest_pu - _CLEARANCE_PU) + 1e-6) / 1e3),
-        "v_max_pu": own.v_max_pu or max(_BAND[1], ceil(1e3 * (highest_pu + _CLEARANCE_PU) - 1e-6) / 1e3),
+        "v_min_pu": settings.v_min_pu or min(_BAND[0], floor(1e3 * (lowest_pu - _CLEARANCE_PU) + 1e-6) / 1e3),
+        "v_max_pu": settings.v_max_pu or max(_BAND[1], ceil(1e3 * (highest_pu + _CLEARANCE_PU) - 1e-6) / 1e3),
     }
 
 
-def _clear_of_the_rest_state(feeder: Feeder, own: FeederSettings, notes: list[str]) -> Feeder:
-    """Every limit must leave the market some room."""
-    from feedermarket_core.network.ac import base_case_flow  # slow to import
-
-    grid, nothing = RadialNetwork.of(feeder, [feeder.root]), np.zeros((1, 1))
-    if (flow := base_case_flow(feeder)) is None:
+def _with_room_for_the_market(feeder: Feeder, settings: FeederSettings, notes: list[str]) -> Feeder:
+    """Widens a band that is not set and raises ratings that the base case fills. A band that is set has to hold."""
+    base_case = BaseCase.of(feeder)
+    if base_case is None:
         raise InputError(
-            f"{own.file}: the feeder cannot carry its background load at any voltage. Check feeder.base_kv, or lower "
-            "feeder.background_scale."
+            f"{settings.file or 'feeder.lines'}: {NO_SOLUTION} Check feeder.base_kv, or lower feeder.background_scale."
         )
-    v_pu = np.array([grid.voltages_pu(nothing, nothing)[:, 0], flow.v_pu])
-    band = _band(own, v_pu.min(), v_pu.max())
-    for key, room, worst in (
-        ("v_min_pu", v_pu.min() - band["v_min_pu"], v_pu.argmin()),
-        ("v_max_pu", band["v_max_pu"] - v_pu.max(), v_pu.argmax()),
-    ):
-        if room <= 1e-6:
-            raise InputError(
-                f"feeder.{key}: is {band[key]:g}, and node {grid.nodes[worst % len(grid.nodes)]!r} is at "
-                f"{v_pu.flat[worst]:.4f} pu without the market. Widen the band, or leave it unset."
-            )
-    rest_kva = _HEADROOM * np.maximum(np.hypot(*grid.at_rest[1:]) / SIDE_REACH, flow.flow_kva)
+    band = _band(settings, base_case.lowest_pu.min(), base_case.highest_pu.max())
+    if problems := list(base_case.band_problems(**band)):
+        raise InputError(*(f"{problem} Widen the band, or leave it unset." for problem in problems))
+
     lines, raised = list(feeder.lines), []
     for at, line in enumerate(lines):
-        if line.limit_kva and line.limit_kva < rest_kva[at]:
-            lines[at] = line.model_copy(update={"limit_kva": float(f"{rest_kva[at]:.4g}")})
-            raised.append(f"to {grid.nodes[at + 1]} from {line.limit_kva:,.1f} to {lines[at].limit_kva:,.1f} kVA")
+        least_kva = _HEADROOM * base_case.needed_kva[at]
+        if line.limit_kva and line.limit_kva < least_kva:
+            lines[at] = line.model_copy(update={"limit_kva": float(f"{least_kva:.4g}")})
+            raised.append(f"to {base_case.nodes[at + 1]} from {line.limit_kva:,.1f} to {lines[at].limit_kva:,.1f} kVA")
     if raised:
+        named = "; ".join(raised[:_MOST_LINES_NAMED])
+        if len(raised) > _MOST_LINES_NAMED:
+            named += "; ..."
         notes.append(
             f"Background load alone fills {len(raised):,} of the lines, whose ratings are raised to leave the market "
-            f"5% of room: {'; '.join(raised[:4])}{'; ...' * (len(raised) > 4)}."
+            f"5% of room: {named}."
         )
     return feeder.model_copy(update=band | {"lines": lines})

@@ -1,105 +1,161 @@
-"""The homes' cars and batteries, pooled into each aggregator's two storages: cars first."""
+"""The homes' cars and batteries, pooled into each aggregator's storages."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.scenario.draws import Purpose, stream
 from feedermarket_core.scenario.placement import Placement
 from feedermarket_core.scenario.profiles import Profiles
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.trips import Trips
+from feedermarket_core.scenario.trips import TripPlanner, first_release_trips
 
 _REFERENCE_HOMES, _REFERENCE_MINUTES = 11, 30  # what the weights in a scenario are stated for
 _WEIGHTS = ("wear_weight", "ev_weight", "battery_weight", "terminal_weight")
+_CAR, _BATTERY = 0, 1  # the columns of every [H, 2] array here
 
 
-def build_fleet(scenario: Scenario, timeline: Timeline, placement: Placement, profiles: Profiles) -> Fleet:
-    """The fleet over all steps of the `timeline`."""
-    own, storage, count, first = scenario.fleet, scenario.storage, len(placement.ids), np.cumsum([0, *placement.homes])
-    each_kwh, charge = _capacity_and_charge(scenario, placement)
-    charger_kw = placement.of_each_home("charger_kw", own.charger_kw)[:, None] * (each_kwh > 0)
-    retention = (1 - storage.self_discharge_per_day) ** (timeline.step_minutes / 1440)
-    power_kw = np.repeat(placement.total(charger_kw)[:, :, None], timeline.steps, axis=2)
+@dataclass(frozen=True)
+class _Pools:
+    """Which of the S storages each home's car and battery belong to.
+
+    An aggregator has one storage for its cars and one for its batteries. Devices without a charger get further
+    storages where others have one, since in one pool they would borrow it.
+    """
+
+    storage: Ints  # [H, 2]
+    counted: Flags  # [H, 2]: whether the device's weights and efficiency count. One that a home lacks does not
+    owner: Ints  # [S]
+    is_car: Flags  # [S]
+
+    @classmethod
+    def of(cls, placement: Placement, exists: Flags, has_charger: Flags) -> "_Pools":
+        others_have_charger = placement.total(has_charger.astype(float))[placement.owner] > 0
+        apart = exists & ~has_charger & others_have_charger
+        keys, storage = np.unique(4 * placement.owner[:, None] + [_CAR, _BATTERY] + 2 * apart, return_inverse=True)
+        storage = storage.reshape(exists.shape)
+        is_empty = np.bincount(storage.ravel(), exists.ravel()) == 0  # such a storage still needs valid weights
+        return cls(storage, exists | is_empty[storage], keys // 4, keys % 2 == _CAR)
+
+    def total(self, values: Floats) -> Floats:
+        """[H, 2], added up to [S]."""
+        return sum_by(self.storage.ravel(), values.ravel(), len(self.owner))
+
+    def mean(self, values: Floats) -> Floats:
+        return self.total(np.where(self.counted, values, 0.0)) / self.total(self.counted.astype(float))
+
+    def weight(self, weights: Floats) -> Floats:
+        """The weight [S] under which a pool acts as its devices would alone: their reciprocals add up."""
+        with np.errstate(divide="ignore"):
+            return _REFERENCE_HOMES / self.total(np.where(self.counted, 1 / weights, 0.0))
+
+
+def build_fleet(
+    scenario: Scenario, timeline: Timeline, placement: Placement, profiles: Profiles, first_release: bool = False
+) -> Fleet:
+    """The fleet over all steps of the `timeline`. `build_scenario` explains `first_release`."""
+    settings, storage = scenario.fleet, scenario.storage
+    device_kwh, charge = _capacity_and_charge(scenario, placement)
+    exists = device_kwh > 0
+    charger_kw = np.where(exists, placement.of_each_home("charger_kw", settings.charger_kw)[:, None], 0.0)
+    if first_release:
+        pools = _Pools.of(placement, np.ones_like(exists), np.ones_like(exists))
+        trips_of = partial(first_release_trips, scenario, timeline)
+    else:
+        pools = _Pools.of(placement, exists, charger_kw > 0)
+        trips_of = partial(TripPlanner(scenario, timeline).trips)
+
     physical = storage.model == "physical"
-    drain_kwh, reserve_kwh = np.zeros((2, count, 2, timeline.steps * physical))
-    for i in range(count):
-        homes, trips = slice(first[i], first[i + 1]), Trips(scenario, timeline, i, placement.homes[i])
-        power_kw[i, 0] = ~trips.away @ charger_kw[homes, 0]
-        if physical:
-            drain_kwh[i, 0], reserve_kwh[i, 0] = trips.needs_kwh(each_kwh[homes, 0], retention)
+    retention = (1 - storage.self_discharge_per_day) ** (timeline.step_minutes / 1440)
+    power_kw = np.repeat(pools.total(charger_kw)[:, None], timeline.steps, axis=1)
+    drain_kwh, reserve_kwh = np.zeros((2, len(power_kw), timeline.steps if physical else 0))
+    first_home = np.cumsum([0, *placement.homes])
+    for i, cars in enumerate(placement.homes):
+        homes, trips = slice(first_home[i], first_home[i + 1]), trips_of(i, cars)
+        for pool in set(pools.storage[homes, _CAR].tolist()):
+            inside = pools.storage[homes, _CAR] == pool
+            power_kw[pool] = ~trips.away @ np.where(inside, charger_kw[homes, _CAR], 0.0)
+            if physical:
+                car_kwh = np.where(inside, device_kwh[homes, _CAR], 0.0)
+                drain_kwh[pool], reserve_kwh[pool] = trips.needs_kwh(scenario, car_kwh, retention)
 
-    capacity_kwh, power_kw = placement.total(each_kwh).ravel(), power_kw.reshape(2 * count, -1)
-    wear, ev, battery, terminal = _pooled_weights(scenario, placement)
+    capacity_kwh = pools.total(device_kwh)
+    wear, ev, battery, terminal = _home_weights(scenario, placement)
     per_step = timeline.step_minutes / _REFERENCE_MINUTES
-    connection_kw = placement.of_each_home("connection_kw", own.connection_kw)
-    reactive_kvar = placement.total(placement.of_each_home("reactive_kvar", own.reactive_kvar))
-    has_market = scenario.market.clearing != "none"
-    reactive_kvar *= scenario.market.reactive_trading and has_market
+    state_weight = per_step * pools.weight(np.column_stack([ev, battery]))
+    discharges = ~pools.is_car | storage.ev_discharges
+    import_kw, export_kw, reactive_kvar = _connections(scenario, placement)
     fleet = Fleet(
         net_supply_kw=profiles.net_supply_kw,
         sheddable_kw=profiles.load_kw,
-        p_min_kw=-placement.total(connection_kw),
-        p_max_kw=placement.total(np.minimum(connection_kw, np.inf if has_market else scenario.market.export_limit_kw)),
+        p_min_kw=-import_kw,
+        p_max_kw=export_kw,
         q_min_kvar=0.0 - reactive_kvar,
         q_max_kvar=reactive_kvar,
-        storage_count=np.full(count, 2),
-        x0_kwh=placement.total(each_kwh * charge).ravel(),
-        x_min_kwh=own.charge_band[0] * capacity_kwh,
-        x_max_kwh=own.charge_band[1] * capacity_kwh,
-        target_kwh=own.charge_band[1] * capacity_kwh,
-        efficiency=np.repeat(_mean_efficiency(scenario, placement), 2),
-        u_min_kw=0.0 - power_kw * np.tile([storage.ev_discharges, True], count)[:, None],
+        storage_count=np.bincount(pools.owner),
+        x0_kwh=pools.total(device_kwh * charge),
+        x_min_kwh=settings.charge_band[0] * capacity_kwh,
+        x_max_kwh=settings.charge_band[1] * capacity_kwh,
+        target_kwh=settings.charge_band[1] * capacity_kwh,
+        efficiency=np.round(pools.mean(placement.of_each_home("efficiency", settings.efficiency)[:, None]), 12),
+        u_min_kw=np.where(discharges[:, None], 0.0 - power_kw, 0.0),
         u_max_kw=power_kw,
-        wear_weight=per_step * np.repeat(wear, 2),
-        state_weight=np.broadcast_to(per_step * np.column_stack([ev, battery]).reshape(-1, 1), power_kw.shape),
-        terminal_weight=np.repeat(terminal, 2),
+        wear_weight=per_step * pools.weight(wear[:, None]),
+        state_weight=np.broadcast_to(state_weight[:, None], power_kw.shape),
+        terminal_weight=pools.weight(terminal[:, None]),
     )
     if not physical:
         return fleet
-    delivered = np.full(2 * count, storage.discharge_efficiency) if storage.discharge_efficiency else fleet.efficiency
+    stores = len(power_kw)
+    delivered = np.full(stores, storage.discharge_efficiency) if storage.discharge_efficiency else fleet.efficiency
     return replace(
         fleet,
         discharge_factor=1 / delivered,
-        retention=np.full(2 * count, retention),
-        missed_c_per_kwh=np.full(2 * count, storage.missed_c_per_kwh),
-        drain_kwh=drain_kwh.reshape(power_kw.shape),
-        reserve_kwh=reserve_kwh.reshape(power_kw.shape),
+        retention=np.full(stores, retention),
+        missed_c_per_kwh=np.full(stores, storage.missed_c_per_kwh),
+        drain_kwh=drain_kwh,
+        reserve_kwh=reserve_kwh,
     )
+
+
+def _connections(scenario: Scenario, placement: Placement) -> tuple[Floats, Floats, Floats]:
+    """Each aggregator's limits on import (kW), export (kW) and reactive power (kvar): three of [N]."""
+    import_kw = export_kw = placement.of_each_home("connection_kw", scenario.fleet.connection_kw)
+    reactive_kvar = placement.of_each_home("reactive_kvar", scenario.fleet.reactive_kvar)
+    has_market = scenario.market.clearing != "none"
+    if not has_market:
+        export_kw = np.minimum(export_kw, scenario.market.export_limit_kw)
+    if not (has_market and scenario.market.reactive_trading):
+        reactive_kvar = np.zeros_like(reactive_kvar)
+    return placement.total(import_kw), placement.total(export_kw), placement.total(reactive_kvar)
 
 
 def _capacity_and_charge(scenario: Scenario, placement: Placement) -> tuple[Floats, Floats]:
-    """Of each home's car and battery: two of [H, 2]."""
-    own = scenario.fleet
+    """Each home's car and battery: the capacity in kWh, and the share of it that is full at the start. Both [H, 2]."""
+    settings = scenario.fleet
     draws = [stream(scenario.seed, Purpose.STORAGE, i).random((homes, 2, 2)) for i, homes in enumerate(placement.homes)]
     size, charge = np.concatenate(draws).transpose(1, 2, 0)
-    each_kwh = [
-        placement.of_each_home(name, np.interp(drawn, (0, 1), getattr(own, name)))
+    capacity_kwh = [
+        placement.of_each_home(name, np.interp(drawn, (0, 1), getattr(settings, name)))
         for name, drawn in zip(("ev_kwh", "battery_kwh"), size, strict=True)
     ]
-    return np.transpose(each_kwh), placement.of_each_home(
-        "initial_charge", np.interp(charge, (0, 1), own.initial_charge)
-    ).T
+    initial_charge = placement.of_each_home("initial_charge", np.interp(charge, (0, 1), settings.initial_charge))
+    return np.transpose(capacity_kwh), initial_charge.T
 
 
-def _mean_efficiency(scenario: Scenario, placement: Placement) -> Floats:
-    return np.round(
-        placement.total(placement.of_each_home("efficiency", scenario.fleet.efficiency)) / placement.homes, 12
-    )
-
-
-def _pooled_weights(scenario: Scenario, placement: Placement) -> list[Floats]:
-    """Four of [N]. Homes that share out a quadratic cost pool like springs in series."""
-    own, count = scenario.fleet, len(placement.ids)
-    normal = np.zeros((count, len(_WEIGHTS)))
-    for i in range(count if own.weight_spread else 0):
-        normal[i] = stream(scenario.seed, Purpose.WEIGHTS, i).standard_normal(len(_WEIGHTS))
-    factors = np.exp(own.weight_spread * normal)[placement.owner].T
-    with np.errstate(divide="ignore"):
-        return [
-            _REFERENCE_HOMES / placement.total(1 / placement.of_each_home(name, getattr(own, name) * factor))
-            for name, factor in zip(_WEIGHTS, factors, strict=True)
-        ]
+def _home_weights(scenario: Scenario, placement: Placement) -> list[Floats]:
+    """The four weights of each home, each [H]."""
+    settings = scenario.fleet
+    normal = np.zeros((len(placement.ids), len(_WEIGHTS)))
+    if settings.weight_spread:
+        for i in range(len(normal)):
+            normal[i] = stream(scenario.seed, Purpose.WEIGHTS, i).standard_normal(len(_WEIGHTS))
+    factors = np.exp(settings.weight_spread * normal)[placement.owner].T
+    return [
+        placement.of_each_home(name, getattr(settings, name) * factor)
+        for name, factor in zip(_WEIGHTS, factors, strict=True)
+    ]

@@ -12,7 +12,7 @@ from feedermarket_core.base.arrays import Floats, Ints, sum_by
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network import ieee13
 from feedermarket_core.readers.feeders.result import FeederFile
-from feedermarket_core.scenario.feeder import Network
+from feedermarket_core.scenario.feeder import LoadedFeeder
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.fleet import FleetSettings
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from feedermarket_core.readers.fleet import FleetFile
 
 _USUAL_AGGREGATORS, _USUAL_HOMES = 300, 11
-_PEAK_KW_PER_HOME = 4.0  # as network planners allow for
+_PEAK_KW_PER_HOME = 4.0  # as loaded planners allow for
 _LOW_VOLTAGE_KV = 1.0
 
 
@@ -55,17 +55,19 @@ class Placement:
         return [self.places[at] for at in np.argsort(np.argsort(rank, kind="stable"))] if self.by_rank else self.places
 
 
-def build_placement(scenario: Scenario, network: Network) -> Placement:
-    own, nodes = scenario.fleet, network.feeder.nodes()
-    if own.file:
+def build_placement(scenario: Scenario, loaded: LoadedFeeder) -> Placement:
+    settings, nodes = scenario.fleet, loaded.feeder.nodes()
+    if settings.file:
         from feedermarket_core.readers.fleet import read_fleet  # slow to import
 
-        placement = _listed(read_fleet(own.file, nodes), own.homes_per_aggregator or 1)
-    elif network.file:
-        placement = _to_suit(own, network.file, named_nodes(own, nodes))
+        placement = _listed(read_fleet(settings.file, nodes), settings.homes_per_aggregator or 1)
+    elif loaded.file:
+        placement = _to_suit(settings, loaded.file, named_nodes(settings, nodes))
     else:
-        hosts = named_nodes(own, nodes) or (ieee13.PLACEMENT if scenario.feeder.lines is None else nodes[1:])
-        placement = _even(own.aggregators or _USUAL_AGGREGATORS, own.homes_per_aggregator or _USUAL_HOMES, hosts)
+        hosts = named_nodes(settings, nodes) or (ieee13.PLACEMENT if scenario.feeder.lines is None else nodes[1:])
+        placement = _even(
+            settings.aggregators or _USUAL_AGGREGATORS, settings.homes_per_aggregator or _USUAL_HOMES, hosts
+        )
     if problems := list(scenario.size_problems(len(placement.ids), int(placement.homes.sum()))):
         raise InputError(*problems)
     return placement
@@ -75,9 +77,9 @@ def _numbered(count: int) -> list[str]:
     return [f"a{number:0{max(3, len(str(count)))}}" for number in range(1, count + 1)]
 
 
-def named_nodes(own: FleetSettings, nodes: list[str]) -> list[str]:
+def named_nodes(settings: FleetSettings, nodes: list[str]) -> list[str]:
     spelling = {node.casefold(): node for node in nodes} | {node: node for node in nodes}
-    named = [spelling.get(node) or spelling.get(node.casefold(), node) for node in own.nodes or []]
+    named = [spelling.get(node) or spelling.get(node.casefold(), node) for node in settings.nodes or []]
     problems = [
         f"fleet.nodes: {node!r} is not a node of the feeder.{did_you_mean(node, nodes)}"
         for node in [node for node in named if node not in spelling][:40]
@@ -93,7 +95,7 @@ def _even(count: int, homes: int, hosts: list[str]) -> Placement:
     return Placement(_numbered(count), np.full(count, homes), places, by_rank=True)
 
 
-def _to_suit(own: FleetSettings, file: FeederFile, named: list[str]) -> Placement:
+def _to_suit(settings: FleetSettings, file: FeederFile, named: list[str]) -> Placement:
     """As many homes as the file's loads stand for, where those are."""
     wanted = Counter[str]()
     for load in file.loads:
@@ -107,11 +109,11 @@ def _to_suit(own: FleetSettings, file: FeederFile, named: list[str]) -> Placemen
         wanted = Counter(dict.fromkeys(named or file.feeder.nodes()[1:], each))
         why = "evenly over the nodes, since the feeder has no loads"
     total = wanted.total()
-    homes = own.homes_per_aggregator or (
-        max(1, round(total / own.aggregators)) if own.aggregators else -(-total // _USUAL_AGGREGATORS)
+    homes = settings.homes_per_aggregator or (
+        max(1, round(total / settings.aggregators)) if settings.aggregators else -(-total // _USUAL_AGGREGATORS)
     )
     homes = min(homes, limits.HOMES_PER_AGGREGATOR)
-    count = own.aggregators or min(max(1, round(total / homes)), limits.AGGREGATORS)
+    count = settings.aggregators or min(max(1, round(total / homes)), limits.AGGREGATORS)
     if named:
         return _even(count, homes, named)
     # Cutting the running total spreads the rounding along the feeder.
@@ -123,7 +125,7 @@ def _to_suit(own: FleetSettings, file: FeederFile, named: list[str]) -> Placemen
         np.full(count, homes),
         places,
         notes=(note,),
-        for_all_loads=not (own.aggregators and own.homes_per_aggregator),
+        for_all_loads=not (settings.aggregators and settings.homes_per_aggregator),
     )
 
 

@@ -13,7 +13,7 @@ from feedermarket_core.model.window import LocalPrices
 from feedermarket_core.solvers import reference
 from feedermarket_core.solvers.fast import aggregators as fast
 from tests.core.market.windows import random_window, tariff, with_fleet
-from tests.core.scenario.scenarios import world
+from tests.core.scenario.scenarios import build
 
 
 def physical(window, seed):
@@ -75,7 +75,7 @@ ONE_CAR = {
 
 
 def first_window(**settings):
-    built = world(**ONE_CAR | settings)
+    built = build(**ONE_CAR | settings)
     window = built.setup.window(0, built.forecast.window(built.setup, 0, built.fleet.x0_kwh))
     dispatch = clear(window, "fast").dispatch
     return window.fleet, dispatch, window.fleet.stored_kwh(dispatch.u_kw, 0.5, dispatch.missed_kwh)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network import ieee13
-from tests.core.scenario.scenarios import world
+from tests.core.scenario.scenarios import build
 
 
 def lines(*ends):
@@ -14,7 +14,7 @@ def lines(*ends):
 
 
 def test_the_seed_decides_the_fleet():
-    first, again, other = world(seed=1), world(seed=1), world(seed=2)
+    first, again, other = build(seed=1), build(seed=1), build(seed=2)
     for name in ("net_supply_kw", "x0_kwh", "x_max_kwh", "u_max_kw"):
         assert np.array_equal(getattr(first.fleet, name), getattr(again.fleet, name))
         assert not np.array_equal(getattr(first.fleet, name), getattr(other.fleet, name))
@@ -22,22 +22,22 @@ def test_the_seed_decides_the_fleet():
 
 
 def test_more_aggregators_and_more_steps_leave_the_first_ones_as_they_were():
-    small, large = world().fleet, world(fleet__aggregators=13, time__steps=100).fleet.part(0, 10)
+    small, large = build().fleet, build(fleet__aggregators=13, time__steps=100).fleet.part(0, 10)
     for name, values in large.during(0, 48, large.x0_kwh).arrays().items():
         assert np.array_equal(values, getattr(small, name)), name
 
 
 def test_any_step_length_sees_the_same_day():
-    half_hours = world().fleet.net_supply_kw
-    quarters = world(time__step_minutes=15, time__steps=96).fleet.net_supply_kw
-    hours = world(time__step_minutes=60, time__steps=24).fleet.net_supply_kw
+    half_hours = build().fleet.net_supply_kw
+    quarters = build(time__step_minutes=15, time__steps=96).fleet.net_supply_kw
+    hours = build(time__step_minutes=60, time__steps=24).fleet.net_supply_kw
 
     assert_allclose(quarters, np.repeat(half_hours, 2, axis=1), atol=1e-5)
     assert_allclose(hours, half_hours.reshape(10, 24, 2).mean(axis=2), atol=1e-5)
 
 
 def test_the_default_day_is_labelled_synthetic_and_has_its_documented_shape():
-    built = world(fleet__aggregators=300)
+    built = build(fleet__aggregators=300)
     load_kw, solar_kw = built.fleet.sheddable_kw, built.fleet.net_supply_kw + built.fleet.sheddable_kw
     at = np.array(built.setup.nodes)
 
@@ -50,7 +50,7 @@ def test_the_default_day_is_labelled_synthetic_and_has_its_documented_shape():
 
 
 def test_cars_are_away_by_day_and_batteries_never():
-    power_kw = world().fleet.u_max_kw
+    power_kw = build().fleet.u_max_kw
     assert_allclose(power_kw[1::2], 11 * 6.6)
     assert_allclose(power_kw[::2, 0], 11 * 6.6)
     assert power_kw[::2, 25].mean() < 6.6
@@ -58,7 +58,7 @@ def test_cars_are_away_by_day_and_batteries_never():
 
 def test_a_step_that_spans_two_tariff_bands_pays_their_mean():
     bands = {"01:15": 40, "23:00": 10}
-    upstream = world(upstream__connected=True, upstream__import_c_per_kwh=bands).setup.upstream
+    upstream = build(upstream__connected=True, upstream__import_c_per_kwh=bands).setup.upstream
     assert upstream.import_c_per_kwh[:4] == [10, 10, 25, 40]
 
 
@@ -77,13 +77,13 @@ def test_a_step_that_spans_two_tariff_bands_pays_their_mean():
 )
 def test_settings_that_do_not_fit_together_are_refused(settings, message):
     with pytest.raises(InputError) as raised:
-        world(**settings)
+        build(**settings)
     assert message in str(raised.value)
 
 
 def test_problems_of_the_feeder_the_meters_and_the_tariff_are_listed_together(tmp_path):
     with pytest.raises(InputError, match=r"closes the loop.*\n.*'z' is not a node.*\n.*no such file.*\nupstream"):
-        world(
+        build(
             feeder__lines=lines("ab", "ba"),
             fleet__nodes=["z"],
             meters__file=tmp_path / "absent.csv",
@@ -98,7 +98,7 @@ def metered(tmp_path):
     path = tmp_path / "meters.csv"
     header = ",".join(["interval_start", *(f"home{k}_load_kw" for k in range(1, 8))])
     path.write_text("\n".join([header, *(f"2024-01-15 {hour:02}:00,1,2,3,4,5,6,7" for hour in range(24))]))
-    return lambda **settings: world(**{"meters__file": path, "fleet__homes_per_aggregator": 1} | settings)
+    return lambda **settings: build(**{"meters__file": path, "fleet__homes_per_aggregator": 1} | settings)
 
 
 def test_no_meter_is_taken_twice_before_all_are_taken_once(metered):

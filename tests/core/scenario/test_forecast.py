@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from feedermarket_core.base.errors import InputError
-from tests.core.scenario.scenarios import world
+from tests.core.scenario.scenarios import build
 
 
 def seen(built, step):
@@ -25,19 +25,19 @@ HOURLY = {"fleet__aggregators": 1, "fleet__homes_per_aggregator": 1, "time__step
 
 
 def test_persistence_is_yesterday_or_else_the_latest_measurement(counting):
-    first_day = world(**HOURLY, meters__file=counting(), forecast__method="persistence")
+    first_day = build(**HOURLY, meters__file=counting(), forecast__method="persistence")
     assert_allclose(-seen(first_day, 3).net_supply_kw[0], [3] * 21 + [0, 1, 2, 3, 3])
-    second_day = world(**HOURLY, meters__file=counting(), forecast__method="persistence", time__start="2024-01-16")
+    second_day = build(**HOURLY, meters__file=counting(), forecast__method="persistence", time__start="2024-01-16")
     assert_allclose(-seen(second_day, 3).net_supply_kw[0], [27, *range(4, 28), 4])
 
 
 def test_a_forecast_file_is_used_from_the_second_step(counting):
-    built = world(**HOURLY, meters__file=counting(), forecast__method="file", forecast__file=counting("f.csv", 100))
+    built = build(**HOURLY, meters__file=counting(), forecast__method="file", forecast__file=counting("f.csv", 100))
     assert_allclose(-seen(built, 5).net_supply_kw[0, :3], [5, 106, 107])
 
 
 def test_noisy_forecasts_are_seeded_unbiased_and_worse_further_ahead():
-    built, again = (world(fleet__aggregators=300, forecast__method="noisy") for _ in range(2))
+    built, again = (build(fleet__aggregators=300, forecast__method="noisy") for _ in range(2))
     factor = seen(built, 0).sheddable_kw / built.fleet.sheddable_kw
 
     assert np.array_equal(seen(built, 7).net_supply_kw, seen(again, 7).net_supply_kw)
@@ -56,7 +56,7 @@ def test_an_event_is_seen_ahead_only_if_it_is_announced(announced, before, durin
         {"kind": "leave", "aggregator": "a002"},
         {"kind": "derate", "line": "11", "limit_kva": 1},
     ]
-    built = world(upstream__connected=True, events=[when | kind for kind in kinds])
+    built = build(upstream__connected=True, events=[when | kind for kind in kinds])
     for step, normal in ((22, before), (25, during), (26, [1, 1])):
         window, steps = built.setup.window(step, fleet := seen(built, step)), len(normal)
         found = [
@@ -83,4 +83,4 @@ def test_an_event_is_seen_ahead_only_if_it_is_announced(announced, before, durin
 )
 def test_settings_that_would_be_ignored_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
-        world(**settings)
+        build(**settings)

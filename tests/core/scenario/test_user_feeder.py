@@ -9,7 +9,7 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.feeder import Feeder, Line, Site
 from feedermarket_core.network.merging import implied_nodes
 from feedermarket_core.network.radial import RadialNetwork
-from tests.core.scenario.scenarios import world
+from tests.core.scenario.scenarios import build
 
 HEADER = "from,to,r_ohm,x_ohm,load_kw,limit_kva"
 
@@ -19,7 +19,7 @@ def street(write):
     path = write(
         "street.csv", HEADER, "source,A,0.05,0.02,2,", "A,B,0.05,0.02,0,", "B,C,0.2,0.08,40,45", "A,D,0.1,0.1,0,"
     )
-    return lambda **settings: world(**{"feeder__file": path, "feeder__base_kv": 0.4} | settings)
+    return lambda **settings: build(**{"feeder__file": path, "feeder__base_kv": 0.4} | settings)
 
 
 def test_a_street_gets_single_homes_where_its_loads_are(street):
@@ -31,9 +31,9 @@ def test_a_street_gets_single_homes_where_its_loads_are(street):
 
 def test_a_large_feeder_gets_at_most_300_aggregators_in_proportion(write):
     path = write("town.csv", HEADER, "source,A,1,1,9000,", "A,B,1,1,3000,")
-    setup = world(feeder__file=path, feeder__base_kv=22).setup
+    setup = build(feeder__file=path, feeder__base_kv=22).setup
     assert (Counter(setup.nodes), set(setup.homes)) == ({"A": 225, "B": 75}, {10})
-    assert set(world(feeder__file=path, feeder__base_kv=22, fleet__aggregators=4).setup.homes) == {750}
+    assert set(build(feeder__file=path, feeder__base_kv=22, fleet__aggregators=4).setup.homes) == {750}
 
 
 def test_no_load_counts_both_in_the_fleet_and_as_background(street):
@@ -93,3 +93,14 @@ def test_merging_changes_no_dispatch_from_feasible_to_infeasible_or_back(seed):
     grids = [RadialNetwork.of(feeder, hosts) for feeder in (whole, merged)]
     fits = [(grid.usage(kw, kvar) <= grid.bound[:, None]).all(axis=0) for grid in grids]
     assert np.array_equal(*fits)
+
+
+def test_a_custom_participant_removes_no_load_and_keeps_the_constraints_of_its_node(street):
+    def feeder_with(*nodes):
+        added = [{"model": "feedermarket.participants:FlexibleLoad", "node": node} for node in nodes]
+        return street(fleet__nodes=["A"], market__clearing="admm", participants=added).setup.feeder
+
+    alone, joined = feeder_with(), feeder_with("C", "D")
+    assert [site.load_kw for site in joined.sites if site.node == "C"] == [40]
+    assert (joined.sites, joined.lines) == (alone.sites, alone.lines)
+    assert set(alone.merged) - set(joined.merged) == {"D"}

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from feedermarket_core.base.errors import InputError
-from tests.core.scenario.scenarios import world
+from tests.core.scenario.scenarios import build
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def test_rows_of_one_aggregator_are_pooled_and_blanks_follow_the_scenario(write,
         "south;4;;;;;8",
         "north;11;four;2;40;0,06;",
     )
-    built = world(fleet__file=path, meters__file=meters, fleet__charge_band=[0, 1], fleet__battery_kwh=[7, 7])
+    built = build(fleet__file=path, meters__file=meters, fleet__charge_band=[0, 1], fleet__battery_kwh=[7, 7])
     setup, fleet = built.setup, built.fleet
 
     assert (setup.aggregators, setup.nodes, setup.homes) == (["north", "south"], ["11", "4"], [2, 1])
@@ -32,12 +32,12 @@ def test_rows_of_one_aggregator_are_pooled_and_blanks_follow_the_scenario(write,
     assert_allclose(fleet.x_max_kwh[[0, 1, 3]], [40, 12.5, 7])
     assert_allclose(fleet.p_max_kw, [30, 8])
     assert_allclose(fleet.u_max_kw[:2, 0], [6.6, 13.2])
-    assert_allclose(fleet.wear_weight[[0, 2]], [11 / (1 / 0.02 + 1 / 0.06), 11 * 0.02])
+    assert_allclose(fleet.wear_weight[:3], [11 * 0.06, 11 / (1 / 0.02 + 1 / 0.06), 11 * 0.02])
 
 
 def test_a_row_of_several_homes_states_their_total(write, meters):
     path = write("fleet.csv", "id,node,homes,meter,battery_kwh", "block,11,5,four,100")
-    fleet = world(fleet__file=path, meters__file=meters).fleet
+    fleet = build(fleet__file=path, meters__file=meters).fleet
     assert_allclose([fleet.net_supply_kw[0, 0], fleet.x_max_kwh[1], fleet.p_max_kw[0]], [-4, 85, 75])
 
 
@@ -55,12 +55,12 @@ def test_a_row_of_several_homes_states_their_total(write, meters):
 )
 def test_a_bad_fleet_file_is_refused_with_its_line(write, meters, lines, message):
     with pytest.raises(InputError) as raised:
-        world(fleet__file=write("fleet.csv", *lines), meters__file=meters)
+        build(fleet__file=write("fleet.csv", *lines), meters__file=meters)
     assert message in str(raised.value)
 
 
 def test_weights_can_be_drawn_for_each_aggregator():
-    alike, drawn = (world(fleet__aggregators=200, fleet__weight_spread=spread).fleet for spread in (0, 0.5))
+    alike, drawn = (build(fleet__aggregators=200, fleet__weight_spread=spread).fleet for spread in (0, 0.5))
     factor = np.log(drawn.wear_weight / alike.wear_weight)
     assert (factor.mean(), factor.std()) == pytest.approx((0, 0.5), abs=0.08)
     assert np.array_equal(drawn.x0_kwh, alike.x0_kwh)
@@ -76,7 +76,7 @@ def test_a_day_with_a_clock_change_keeps_its_energy_and_its_tariff(write, day, s
         *(f"{time:%Y-%m-%d %H:%M},{own}" for time, own in zip(times, kwh, strict=True)),
     )
     one = {"fleet__aggregators": 1, "fleet__homes_per_aggregator": 1}
-    built = world(**one, meters__file=path, time__steps=steps, upstream__connected=True)
+    built = build(**one, meters__file=path, time__steps=steps, upstream__connected=True)
 
     assert_allclose(-0.5 * built.fleet.net_supply_kw[0], kwh)
     assert f"{built.setup.timeline.time_of(steps):%H:%M}" == "00:00"
@@ -84,7 +84,7 @@ def test_a_day_with_a_clock_change_keeps_its_energy_and_its_tariff(write, day, s
 
 
 def tariff_of(path, **settings):
-    upstream = world(upstream__connected=True, tariff__file=path, time__steps=2, **settings).setup.upstream
+    upstream = build(upstream__connected=True, tariff__file=path, time__steps=2, **settings).setup.upstream
     return [upstream.import_c_per_kwh, upstream.export_c_per_kwh]
 
 

@@ -24,7 +24,7 @@ class Signals:
     price: Floats  # [2, n, T], σ for active and reactive power
     slope: Floats  # [2, T]
 
-    def terms(self, fleet: Fleet, step_hours: float, lost_load_c_per_kwh: float) -> LocalPrices:
+    def terms(self, fleet: Fleet, step_hours: float, lost_load_c_per_kwh: Floats | float) -> LocalPrices:
         stiffness = self.slope[:, None] / ranges(fleet)[:, :, None]
         return LocalPrices(
             self.price[0], self.price[1], TIE_SHARE * _USUAL_C_PER_KWH, step_hours, lost_load_c_per_kwh, stiffness

@@ -67,7 +67,7 @@ class PriceNotice(Message):
         energy, reactive = self.node_c_per_kwh[setup.point[own]], self.node_c_per_kvarh[setup.point[own]]
         if not setup.limit_trading:
             energy, reactive = self.signals(own).price
-        return LocalPrices(energy, reactive, self.tie_c_per_kwh, setup.step_hours, setup.lost_load_c_per_kwh)
+        return LocalPrices(energy, reactive, self.tie_c_per_kwh, setup.step_hours, setup.lost_load_in(self.step))
 
     def signals(self, own: Ints | slice = slice(None)) -> Signals:
         return Signals(
@@ -78,7 +78,7 @@ class PriceNotice(Message):
     def to_answer(self, setup: Setup, fleet: Fleet, own: Ints | slice) -> LocalPrices:
         """In private clearing, the trade is the answer to the last signal."""
         if setup.is_private:
-            return self.signals(own).terms(fleet, setup.step_hours, setup.lost_load_c_per_kwh)
+            return self.signals(own).terms(fleet, setup.step_hours, setup.lost_load_in(self.step))
         return self.terms(setup, own)
 
     def check(self, setup: Setup) -> None:

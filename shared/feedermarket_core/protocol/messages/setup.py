@@ -27,6 +27,8 @@ _MOST_SHARES = 200_000
 class Setup(Message):
     """The run's clock, feeder, participants and rules."""
 
+    rare = ("later_lost_load_share",)
+
     kind: Literal["setup"] = "setup"
     sender: Literal["recorder"] = "recorder"
     step: int = 0
@@ -54,6 +56,8 @@ class Setup(Message):
     events: list[Event]
     """All of them. A service acts on one that is not announced only from its start."""
     lost_load_c_per_kwh: float
+    later_lost_load_share: float | None = None
+    """While an unannounced event lasts, load that is shed after a window's first step costs this share of that."""
     clearing: Clearing
     limit_trading: bool
     ac_safe: bool
@@ -149,6 +153,15 @@ class Setup(Message):
             bound[rows] += SIDE_REACH * self.ratings_kva(step)[grid.nodes.index(node) - 1] - grid.limit[rows, None]
         return correction.applied(grid, bound) if correction else bound
 
+    def lost_load_in(self, step: int) -> Floats | float:
+        """The cost of shed load in this round's window: [T], or the same in every step."""
+        unknown_end = any(not event.announced and event.is_active(step) for event in self.events)
+        if self.later_lost_load_share is None or not unknown_end:
+            return self.lost_load_c_per_kwh
+        cost = np.full(self.window_steps(step), self.lost_load_c_per_kwh)
+        cost[1:] *= self.later_lost_load_share
+        return cost
+
     def upstream_in(self, step: int) -> Upstream:
         steps = self.window_steps(step)
         upstream = self.upstream.during(step, step + steps) if self.upstream else Upstream.island(steps)
@@ -170,7 +183,7 @@ class Setup(Message):
             self.point,
             upstream,
             self.step_hours,
-            self.lost_load_c_per_kwh,
+            self.lost_load_in(step),
             own_bound=np.full((1, 1), np.inf) if self.clearing == "none" else self.bound(step, correction),
             losses_kw=correction.losses_kw * (upstream.limits()[0] > 0) if correction and self.upstream else None,
             present=None if present.all() else present,

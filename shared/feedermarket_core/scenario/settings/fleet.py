@@ -59,7 +59,8 @@ class FleetSettings(Checked):
     """Mean and standard deviation of the time at which a car leaves (hours on the wall clock)."""
 
     ev_returns_h: tuple[Size, Size] = (17.0, 2.2)
-    """Mean and standard deviation of the time at which it is home again (hours on the wall clock)."""
+    """Mean and standard deviation of the time at which it is home again (hours on the wall clock). A mean
+    before that of leaving is on the next day."""
 
     wear_weight: Positive = 0.02
     """ϑ1, the cost of storage power (c/kW²). All four weights are for 11 homes and a half-hour, and are scaled so that
