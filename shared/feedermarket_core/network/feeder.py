@@ -1,6 +1,5 @@
 """A radial feeder as users, cases and messages describe it."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
@@ -8,6 +7,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import did_you_mean
+from feedermarket_core.base.graph import SpanningTree, breadth_first
 from feedermarket_core.base.validation import Checked, Number
 
 
@@ -80,8 +80,8 @@ class Feeder(Checked):
 
     def outward_lines(self) -> list[Line]:
         """The lines in their given order, each with `near` on the root's side."""
-        parents, _ = self._walk()
-        return [line if parents[line.far] == line.near else line.turned() for line in self.lines]
+        parent = self._spanning_tree().parent
+        return [line if parent[line.far] == line.near else line.turned() for line in self.lines]
 
     def is_plain(self) -> bool:
         """Whether every node is at the root's voltage while nobody trades."""
@@ -92,25 +92,8 @@ class Feeder(Checked):
         """The root, then the far end of each line."""
         return [self.root, *(line.far for line in self.outward_lines())]
 
-    def _walk(self) -> tuple[dict[str, str | None], list[Line]]:
-        """Each reached node's parent, and the lines that close a loop."""
-        lines_at = defaultdict(list)
-        for index, line in enumerate(self.lines):
-            lines_at[line.near].append((index, line.far))
-            lines_at[line.far].append((index, line.near))
-        parents: dict[str, str | None] = {self.root: None}
-        walked, closing, reached = set(), [], [self.root]
-        for node in reached:
-            for index, other in lines_at[node]:
-                if index in walked:
-                    continue
-                walked.add(index)
-                if other in parents:
-                    closing.append(self.lines[index])
-                else:
-                    parents[other] = node
-                    reached.append(other)
-        return parents, closing
+    def _spanning_tree(self) -> SpanningTree[str]:
+        return breadth_first(((line.near, line.far) for line in self.lines), self.root)
 
     def _shape_problems(self) -> Iterator[str]:
         named = dict.fromkeys(end for line in self.lines for end in (line.near, line.far))
@@ -119,19 +102,10 @@ class Feeder(Checked):
             return
         for node in [node for node in (*(site.node for site in self.sites), *self.merged) if node not in named][:10]:
             yield f"node {node!r} is on no line.{did_you_mean(node, named)}"
-        parents, closing = self._walk()
-        for line in closing[:10]:
-            loop = " - ".join(_loop_through(line, parents))
+        tree = self._spanning_tree()
+        for index in tree.closing_edges[:10]:
+            line = self.lines[index]
+            loop = " - ".join(tree.loop_closed_by(line.near, line.far))
             yield f"the line from {line.near!r} to {line.far!r} closes the loop {loop}. A feeder must be radial."
-        for node in [node for node in named if node not in parents][:10]:
-            yield f"no line joins node {node!r} to the root {self.root!r}.{did_you_mean(node, parents)}"
-
-
-def _loop_through(line: Line, parents: dict[str, str | None]) -> list[str]:
-    paths = [[line.near], [line.far]]
-    for path in paths:
-        while (parent := parents[path[-1]]) is not None:
-            path.append(parent)
-    shared = len(set(paths[0]) & set(paths[1]))
-    up, down = (path[: len(path) - shared] for path in paths)
-    return [*up, paths[0][-shared], *reversed(down), line.near]
+        for node in [node for node in named if node not in tree.parent][:10]:
+            yield f"no line joins node {node!r} to the root {self.root!r}.{did_you_mean(node, tree.parent)}"

@@ -10,7 +10,7 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.feeders.network import Branch, Network, Source, bus_key, listed
-from feedermarket_core.readers.feeders.tree import parents_from
+from feedermarket_core.readers.feeders.tree import supplied_buses
 from feedermarket_core.readers.table import Table, TableOptions, name_key, read_table
 
 MOST_BYTES = 5_000_000
@@ -248,7 +248,7 @@ def _possible_roots(network: Network, ends: list[tuple[str, str]]) -> tuple[list
     # An open line into a bus marks it as the head of a dead section, unless that leaves most of the table dead.
     ever_fed = {far for _, far in ends}
     unfed = [bus for bus in heads if bus not in ever_fed]
-    if len(unfed) == 1 and 2 * len(parents_from(unfed[0], network.branches)) >= len(network.kv):
+    if len(unfed) == 1 and 2 * len(supplied_buses(unfed[0], network.branches)) >= len(network.kv):
         heads = unfed
     named = [bus for bus in network.kv if name_key(bus) in _ROOT_NAMES]
     if len(named) == 1 and named != heads:

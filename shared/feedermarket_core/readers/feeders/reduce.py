@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.feeder import Feeder, Line, Site
 from feedermarket_core.readers.feeders.network import Branch, Network, Source, bus_key, listed
 from feedermarket_core.readers.feeders.result import FeederFile, Load
-from feedermarket_core.readers.feeders.tree import parents_from, radial_branches
+from feedermarket_core.readers.feeders.tree import radial_branches, supplied_buses
 
 _WIDE_BAND = {"v_min_pu": 0.1, "v_max_pu": 2.0}
 
@@ -17,24 +17,24 @@ _WIDE_BAND = {"v_min_pu": 0.1, "v_max_pu": 2.0}
 def reduce_network(network: Network, base_kv: float | None = None, root: str | None = None) -> FeederFile:
     """`root` chooses among sources that supply separate feeders, and `base_kv` among the voltage levels."""
     source = _choose_source(network, root)
-    live = parents_from(source.bus, network.branches)
-    _refuse(network, _supply_problems(network, source, live))
+    supplied = supplied_buses(source.bus, network.branches)
+    _refuse(network, _supply_problems(network, source, supplied))
     network.note("Dropped, as they are open or out of service", network.opened)
-    _note_dead(network, live)
-    branches = [branch for branch in network.branches if branch.near in live]
+    _note_dead(network, supplied)
+    branches = [branch for branch in network.branches if branch.near in supplied]
     _refuse(network, (problem for branch in branches for problem in _branch_problems(branch)))
     tree = radial_branches(network, source.bus, branches)
     if not tree:
         _refuse(network, [f"no closed line leaves the source at bus {source.bus}."])
-    base_kv = _choose_base(network, live, base_kv)
-    loads = [(bus, kva) for bus, kva in network.loads if bus in live and kva]
+    base_kv = _choose_base(network, supplied, base_kv)
+    loads = [(bus, kva) for bus, kva in network.loads if bus in supplied and kva]
     _refuse(network, _power_problems(loads))
     feeder = Feeder(
         root=source.bus,
         base_kv=base_kv,
         v_root_pu=source.v_pu,
         lines=[_line(network, branch, base_kv) for branch in tree],
-        sites=_sites(network, live, branches),
+        sites=_sites(network, supplied, branches),
         **_WIDE_BAND,
     )
     return FeederFile(
@@ -43,7 +43,7 @@ def reduce_network(network: Network, base_kv: float | None = None, root: str | N
         loads=[Load(bus, kva.real, kva.imag) for bus, kva in loads],
         notes=network.notes,
         files=network.files,
-        own_v_pu={bus: phases for bus, phases in network.own_v_pu.items() if bus in live},
+        own_v_pu={bus: phases for bus, phases in network.own_v_pu.items() if bus in supplied},
         base_kv_known=network.base_kv_known,
     )
 
@@ -72,28 +72,30 @@ def _choose_source(network: Network, root: str | None) -> Source:
     )
 
 
-def _supply_problems(network: Network, source: Source, live: dict[str, str]) -> Iterator[str]:
-    if len(live) > limits.NODES:
-        yield f"{len(live):,} buses are supplied, which is more than the limit of {limits.NODES:,}."
+def _supply_problems(network: Network, source: Source, supplied: Collection[str]) -> Iterator[str]:
+    if len(supplied) > limits.NODES:
+        yield f"{len(supplied):,} buses are supplied, which is more than the limit of {limits.NODES:,}."
         return
     if not 0.5 <= source.v_pu <= 1.5:
         yield f"{source.name} holds bus {source.bus} at {source.v_pu:g} pu, which is not between 0.5 and 1.5."
     for other in network.sources:
-        if other.bus in live and (other.bus, other.v_pu) != (source.bus, source.v_pu):
+        if other.bus in supplied and (other.bus, other.v_pu) != (source.bus, source.v_pu):
             yield (
                 f"{other.name} at bus {other.bus} is a second source, joined to {source.name} at bus {source.bus}. "
                 "A feeder has one: take the other out of service, or open a line between them."
             )
-    yield from (problem for bus, problem in network.unsupported if bus in live)
-    for bus in live:
+    yield from (problem for bus, problem in network.unsupported if bus in supplied)
+    for bus in supplied:
         if len(bus) > limits.NAME_CHARACTERS:
             yield f"the name of bus {bus[:30]}... has more than {limits.NAME_CHARACTERS} characters."
 
 
-def _note_dead(network: Network, live: dict[str, str]) -> None:
-    lost_kw = sum(kva.real for bus, kva in network.loads if bus not in live)
+def _note_dead(network: Network, supplied: Collection[str]) -> None:
+    lost_kw = sum(kva.real for bus, kva in network.loads if bus not in supplied)
     what = f"Buses dropped with {lost_kw:,.6g} kW of load" if lost_kw else "Buses dropped"
-    network.note(f"{what}, as no closed line joins them to the root", (bus for bus in network.kv if bus not in live))
+    network.note(
+        f"{what}, as no closed line joins them to the root", (bus for bus in network.kv if bus not in supplied)
+    )
 
 
 def _branch_problems(branch: Branch) -> Iterator[str]:
@@ -115,9 +117,9 @@ def _power_problems(powers: Iterable[tuple[str, complex]]) -> Iterator[str]:
             yield f"bus {bus} has a power of {abs(kva):g} kVA, and the limit is {limits.MAGNITUDE:g}."
 
 
-def _choose_base(network: Network, live: dict[str, str], wanted: float | None) -> float:
+def _choose_base(network: Network, supplied: Collection[str], wanted: float | None) -> float:
     """The level with the most buses, unless another of the file's levels is wanted."""
-    counts = Counter(float(f"{network.kv[bus]:.12g}") for bus in live)
+    counts = Counter(float(f"{network.kv[bus]:.12g}") for bus in supplied)
     levels = listed(f"{kv:g}" for kv in sorted(counts, reverse=True))
     fitting = [kv for kv in counts if wanted is None or math.isclose(kv, wanted, rel_tol=1e-4)]
     if not fitting:
@@ -141,7 +143,7 @@ def _line(network: Network, branch: Branch, base_kv: float) -> Line:
     return Line.model_validate(ends | {"r_ohm": r_ohm, "x_ohm": x_ohm, "limit_kva": limit_kva, "ratio": branch.ratio})
 
 
-def _sites(network: Network, live: dict[str, str], branches: list[Branch]) -> list[Site]:
+def _sites(network: Network, supplied: Collection[str], branches: list[Branch]) -> list[Site]:
     fixed: dict[str, complex] = defaultdict(complex)
     shunts: dict[str, complex] = defaultdict(complex)
     for sums, powers in ((fixed, network.fixed), (shunts, network.shunts)):
@@ -150,7 +152,7 @@ def _sites(network: Network, live: dict[str, str], branches: list[Branch]) -> li
     for branch in branches:
         shunts[branch.near] += branch.near_shunt_kva
         shunts[branch.far] += branch.far_shunt_kva
-    _refuse(network, _power_problems((bus, sums[bus]) for sums in (fixed, shunts) for bus in live))
+    _refuse(network, _power_problems((bus, sums[bus]) for sums in (fixed, shunts) for bus in supplied))
     return [
         Site(
             node=bus,
@@ -160,6 +162,6 @@ def _sites(network: Network, live: dict[str, str], branches: list[Branch]) -> li
             shunt_kvar=shunts[bus].imag,
             position=network.positions.get(bus),
         )
-        for bus in live
+        for bus in supplied
         if fixed[bus] or shunts[bus] or bus in network.positions
     ]

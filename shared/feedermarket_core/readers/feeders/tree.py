@@ -1,59 +1,44 @@
 """Arrange a network's branches as a tree that grows from its root."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.graph import SpanningTree, breadth_first
 from feedermarket_core.readers.feeders.network import Branch, Network, shunt_kva
 
 _MOST_LOOPS_SHOWN = 5
 _MOST_BUSES_SHOWN = 60
 
 
-def parents_from(root: str, branches: Iterable[Branch]) -> dict[str, str]:
-    """Every bus that is joined to the root, nearest first, with the bus before it. The root is its own parent."""
-    beside = defaultdict(list)
-    for branch in branches:
-        beside[branch.near].append(branch.far)
-        beside[branch.far].append(branch.near)
-    parents, reached = {root: root}, [root]
-    for bus in reached:
-        for other in beside[bus]:
-            if other not in parents:
-                parents[other] = bus
-                reached.append(other)
-    return parents
+def supplied_buses(root: str, branches: Iterable[Branch]) -> Collection[str]:
+    """The root and every bus that the branches connect to it, nearest first."""
+    return _spanning_tree(root, branches).parent.keys()
 
 
 def radial_branches(network: Network, root: str, branches: list[Branch]) -> list[Branch]:
-    """One branch into each bus but the root, nearest first. All of `branches` must be joined to the root."""
+    """The branch that feeds each bus, pointing away from the root, nearest first.
+
+    Parallel branches are merged, and any other loop is refused. All of `branches` must be connected to the root.
+    """
     single = _without_parallels(network, branches)
-    parents = parents_from(root, single)
-    into, closing = {}, []
-    for branch in single:
-        if parents[branch.far] == branch.near:
-            into[branch.far] = branch
-        elif parents[branch.near] == branch.far:
-            into[branch.near] = branch.turned()
-        else:
-            closing.append(branch)
-    if closing:
-        loops = (f"{branch.name} closes the loop {_loop(branch, parents)}." for branch in closing[:_MOST_LOOPS_SHOWN])
+    tree = _spanning_tree(root, single)
+    if closing := [single[index] for index in sorted(tree.closing_edges)]:
+        loops = (f"{branch.name} closes the loop {_loop_text(tree, branch)}." for branch in closing[:_MOST_LOOPS_SHOWN])
         count = "1 loop" if len(closing) == 1 else f"{len(closing):,} loops"
         cure = f"the network is meshed, with {count}. A feeder must be radial: open one line in each loop."
         raise InputError(*(f"{network.files[0]}: {problem}" for problem in (*loops, cure)))
-    return [into[bus] for bus in parents if bus != root]
+    feeding = {bus: single[index] for bus, index in tree.edge_into.items()}
+    return [branch if branch.far == bus else branch.turned() for bus, branch in feeding.items()]
 
 
-def _loop(branch: Branch, parents: dict[str, str]) -> str:
-    up, down = [branch.near], [branch.far]
-    for path in (up, down):
-        while parents[path[-1]] != path[-1]:
-            path.append(parents[path[-1]])
-    while len(up) > 1 and len(down) > 1 and up[-2] == down[-2]:
-        del up[-1], down[-1]
-    buses = [*up, *reversed(down[:-1]), branch.near]
+def _spanning_tree(root: str, branches: Iterable[Branch]) -> SpanningTree[str]:
+    return breadth_first(((branch.near, branch.far) for branch in branches), root)
+
+
+def _loop_text(tree: SpanningTree[str], closing: Branch) -> str:
+    buses = tree.loop_closed_by(closing.near, closing.far)
     if len(buses) > _MOST_BUSES_SHOWN:
         buses[_MOST_BUSES_SHOWN // 2 : -_MOST_BUSES_SHOWN // 2] = ["..."]
     return " - ".join(buses)

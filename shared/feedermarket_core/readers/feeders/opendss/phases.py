@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from feedermarket_core.base.graph import breadth_first
+
 Element = dict[str, Any]  # as the engine describes it
 Phasors = NDArray[np.complex128]
 
@@ -63,30 +65,28 @@ class Phases:
         return [abs(self._loaded[bus][node]) / 1e3 / self.base_kv[bus] for node in sorted(self.unit[bus])]
 
     def assign_bases(self, sources: list[Element], series: list[Element]) -> list[str]:
-        """Walk from the sources, as only a winding changes the level. Gives the buses whose stated base was no use."""
-        joins = defaultdict(list)
-        for element in series:
-            near, far = self.live_buses(element)
-            joins[near].append((far, element))
-            joins[far].append((near, element))
-        reached, replaced = [], []
+        """Fill `base_kv` outward from the sources, and return the buses whose stated voltage base was replaced.
 
-        def assign(bus: str, otherwise: float, may_change: bool) -> None:
+        Only a transformer changes the voltage level, so any other element passes its bus's base on.
+        """
+        replaced = []
+
+        def assign(bus: str, expected_kv: float, may_change: bool) -> None:
             stated = self._stated_kv[bus]
-            self.base_kv[bus] = stated if may_change and 0.8 < stated / otherwise < 1.25 else otherwise
-            reached.append(bus)
+            self.base_kv[bus] = stated if may_change and 0.8 < stated / expected_kv < 1.25 else expected_kv
             if not math.isclose(self.base_kv[bus], stated, rel_tol=1e-6):
                 replaced.append(bus)
 
         for source in sources:
-            bus = source["buses"][0]
-            assign(bus, source["kv"] / (_ROOT_3 if source["phases"] > 1 else 1), True)
-        for bus in reached:
-            for other, element in joins[bus]:
-                if other not in self.base_kv:
-                    here, there = (self._rated_kv(element, end) for end in (bus, other))
-                    same = math.isclose(here, there, rel_tol=1e-3)
-                    assign(other, self.base_kv[bus] if same else there, not same)
+            assign(source["buses"][0], source["kv"] / (_ROOT_3 if source["phases"] > 1 else 1), True)
+        ends = [(near, far) for near, far in map(self.live_buses, series)]
+        tree = breadth_first(ends, *(source["buses"][0] for source in sources))
+        for bus, index in tree.edge_into.items():
+            near, far = ends[index]
+            upstream = near if far == bus else far
+            upstream_kv, bus_kv = (self._rated_kv(series[index], end) for end in (upstream, bus))
+            same_level = math.isclose(upstream_kv, bus_kv, rel_tol=1e-3)
+            assign(bus, self.base_kv[upstream] if same_level else bus_kv, not same_level)
         return replaced
 
     def _rated_kv(self, element: Element, bus: str) -> float:
