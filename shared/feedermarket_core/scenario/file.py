@@ -1,6 +1,5 @@
-"""Scenario files: TOML in, with overrides, and commented TOML out."""
+"""Read a scenario file, apply overrides to it, and write a scenario as commented TOML."""
 
-import json
 import logging
 import re
 import textwrap
@@ -8,10 +7,9 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from copy import deepcopy
-from datetime import datetime
 from pathlib import Path
 from types import UnionType
-from typing import Annotated, Any, Union, get_args, get_origin
+from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
@@ -22,8 +20,13 @@ from feedermarket_core.base.validation import pasting_hint, text_of, validate
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.scenario.settings import FORMAT, Scenario
 
+if TYPE_CHECKING:
+    from tomlkit import TOMLDocument
+    from tomlkit.items import Item, Table
+
 logger = logging.getLogger(__name__)
 
+_COMMENT_WIDTH = 108  # without the leading "# "
 _SECTIONS = {
     name: field.annotation
     for name, field in Scenario.model_fields.items()
@@ -32,11 +35,11 @@ _SECTIONS = {
 
 
 def _types_in(annotation: Any) -> tuple[Any, ...]:
-    """The type itself, or the members of a union."""
+    """The types that an annotation allows: the members of a union, or else the type itself."""
     if get_origin(annotation) is Annotated:
         return _types_in(get_args(annotation)[0])
     if get_origin(annotation) in (Union, UnionType):
-        return tuple(own for member in get_args(annotation) for own in _types_in(member))
+        return tuple(inner for member in get_args(annotation) for inner in _types_in(member))
     return (annotation,)
 
 
@@ -49,7 +52,10 @@ PATH_KEYS = [key for key, types in _TYPES.items() if Path in types]
 
 
 def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
-    """Paths in the file are relative to it, and paths in `overrides` to the working folder."""
+    """Read and validate a scenario file, or the defaults, with `overrides` applied by their dotted keys.
+
+    Paths in the file are relative to the file, and paths in `overrides` to the working folder.
+    """
     content: dict[str, Any] = {}
     if path is not None:
         text = text_of(read_bytes(path, limits.SCENARIO_BYTES), str(path))
@@ -70,9 +76,10 @@ def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
 
 
 def _override(content: dict[str, Any], key: str, value: Any) -> None:
-    """A number in the key picks an entry of a list, as in events.0.announced."""
+    """Set a dotted key in `content`. A number in the key picks an entry of a list, as in events.0.announced."""
     table: Any = content
-    for depth, name in enumerate(names := key.split(".")):
+    names = key.split(".")
+    for depth, name in enumerate(names):
         place: Any = name
         if isinstance(table, list):
             if not (name.isdecimal() and len(name) < 9 and (place := int(name)) < len(table)):
@@ -86,7 +93,7 @@ def _override(content: dict[str, Any], key: str, value: Any) -> None:
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """`KEY=VALUE` texts. A value is TOML, or else plain text, so that words and paths need no quotes."""
+    """Parse the `KEY=VALUE` arguments of `--set`."""
     overrides, problems = {}, []
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
@@ -99,15 +106,18 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def parse_value(key: str, text: str) -> Any:
+    """Parse an override's value as TOML, or else keep it as text, so that words and paths need no quotes."""
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError, ValueError):
         return text
     section, _, name = key.partition(".")
-    return text if {Path, str} & set(_TYPES.get((section, name), ())) and not isinstance(value, str) else value
+    takes_text = bool({Path, str} & set(_TYPES.get((section, name), ())))
+    return text if takes_text and not isinstance(value, str) else value
 
 
 def _toml_hint(error: str, text: str) -> str:
+    """A sentence on the likely cause of a TOML syntax error, or nothing."""
     place = re.search(r"at line (\d+), column (\d+)\)$", error)
     if place and (hint := pasting_hint(text.split("\n")[int(place[1]) - 1], int(place[2]))):
         return hint
@@ -117,7 +127,7 @@ def _toml_hint(error: str, text: str) -> str:
 
 
 def locate_model(model: str, folder: Path) -> str:
-    """A participant's MODULE:CLASS, with the module as a whole path where it is a file in `folder`."""
+    """A participant's MODULE:CLASS, with the module replaced by its absolute path if it is a file in `folder`."""
     module, _, name = model.rpartition(":")
     with suppress(OSError, ValueError):
         file = folder / (module if module.endswith(".py") else module.replace(".", "/") + ".py")
@@ -127,9 +137,11 @@ def locate_model(model: str, folder: Path) -> str:
 
 
 def _anchor_paths(content: dict[str, Any], folder: Path) -> None:
-    for own in listed if isinstance(listed := content.get("participants"), list) else []:
-        if isinstance(own, dict) and isinstance(own.get("model"), str):
-            own["model"] = locate_model(own["model"], folder)
+    """Make every path in `content` absolute, taking relative ones to start at `folder`."""
+    if isinstance(participants := content.get("participants"), list):
+        for participant in participants:
+            if isinstance(participant, dict) and isinstance(participant.get("model"), str):
+                participant["model"] = locate_model(participant["model"], folder)
     for section, name in PATH_KEYS:
         table = content.get(section)
         if isinstance(table, dict) and isinstance(value := table.get(name), str | Path):
@@ -140,35 +152,73 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> None:
 
 
 def write_scenario(scenario: Scenario) -> str:
-    """Every setting under its description. One that is unset stands as a comment."""
-    lines = ["# A feedermarket scenario. Run it with: feedermarket run THIS_FILE", ""]
-    for section, model in (("", scenario), *((name, getattr(scenario, name)) for name in _SECTIONS)):
-        if section:
-            lines += ["", *_comment(type(model).__doc__), f"[{section}]", ""]
-        for name, value in model.model_dump(by_alias=True).items():
-            if section or name not in _SECTIONS:
-                assignment = f"# {name} =" if value is None else f"{name} = {as_toml(value)}"
-                lines += [*_comment(type(model).model_fields[name].description), assignment, ""]
-    return "\n".join(lines)
+    """The scenario as TOML, with every setting under its description. A setting that is unset becomes a comment."""
+    import tomlkit  # only writing pays for the import
 
-
-def _comment(text: str | None) -> list[str]:
-    return textwrap.wrap(" ".join((text or "").split()), 110, initial_indent="# ", subsequent_indent="# ")
+    document = tomlkit.document()
+    _add_comment(document, "A feedermarket scenario. Run it with: feedermarket run THIS_FILE")
+    _add_settings(document, scenario, exclude=set(_SECTIONS))
+    for name in _SECTIONS:
+        section, table = getattr(scenario, name), tomlkit.table()
+        _add_settings(table, section)
+        document.add(tomlkit.ws("\n\n"))
+        _add_comment(document, type(section).__doc__)
+        document.add(name, table)
+        table.trivia.indent = ""  # tomlkit would put a blank line between the comment and the table's header
+    return tomlkit.dumps(document)
 
 
 def as_toml(value: Any) -> str:
+    """A setting's value, as it is written in a scenario file."""
+    return _toml_item(value).as_string()
+
+
+def _add_settings(table: "TOMLDocument | Table", model: BaseModel, exclude: set[str] | None = None) -> None:
+    import tomlkit
+
+    for name, value in model.model_dump(by_alias=True, exclude=exclude).items():
+        table.add(tomlkit.nl())
+        _add_comment(table, type(model).model_fields[name].description)
+        if value is None:
+            _add_comment(table, f"{name} =")
+        else:
+            table.add(name, _toml_item(value))
+
+
+def _add_comment(table: "TOMLDocument | Table", text: str | None) -> None:
+    import tomlkit
+
+    for line in textwrap.wrap(" ".join((text or "").split()), _COMMENT_WIDTH):
+        table.add(tomlkit.comment(line))
+
+
+def _toml_item(value: Any) -> "Item":
+    """A value in TOML's inline form. TOML has no null, so a key whose value is None is left out.
+
+    Tables and arrays are built as tomlkit's parser builds them. Those from `tomlkit.inline_table` and `tomlkit.array`
+    scan all their entries on each append, which takes quadratic time on a feeder of 5,000 lines.
+    """
+    import tomlkit
+    from tomlkit.container import Container
+    from tomlkit.exceptions import ConvertError
+    from tomlkit.items import Array, InlineTable, Trivia
+
     match value:
         case dict():
-            keys = {key: key if re.fullmatch(r"[A-Za-z_]+", key) else as_toml(key) for key in value}
-            pairs = [f"{keys[key]} = {as_toml(item)}" for key, item in value.items() if item is not None]
-            return "{ " + ", ".join(pairs) + " }" if pairs else "{}"
-        case [dict(), *_]:
-            return "[\n" + "".join(f"    {as_toml(item)},\n" for item in value) + "]"
+            table = InlineTable(Container(parsed=True), Trivia(), new=True)
+            for key, entry in value.items():
+                if entry is not None:
+                    table.append(key, _toml_item(entry))
+            return table
         case list() | tuple():
-            return "[" + ", ".join(map(as_toml, value)) + "]"
-        case datetime():
-            return value.isoformat()
-        case Path() | str():
-            return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
-        case _:
-            return json.dumps(value)
+            parts = [part for entry in value for part in (_toml_item(entry), tomlkit.ws(", "))]
+            holds_tables = bool(value) and isinstance(value[0], dict)
+            return Array(parts[:-1], Trivia(), multiline=holds_tables)
+        case Path():
+            return tomlkit.item(str(value))
+    try:
+        return tomlkit.item(value)
+    except ConvertError:
+        raise InputError(
+            f"{repr(value)[:60]} cannot be saved in a scenario file. Use numbers, text, dates, lists and tables."
+        ) from None

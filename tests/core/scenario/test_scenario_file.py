@@ -1,7 +1,14 @@
+import cProfile
+import pstats
+import subprocess
+import sys
 import tomllib
-from datetime import datetime
+from datetime import date, datetime, time, timedelta, timezone
+from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, example, given, settings
+from hypothesis import strategies as st
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.scenario.file import load_scenario, parse_overrides, write_scenario
@@ -51,6 +58,124 @@ def test_a_written_scenario_shows_every_setting():
     for section, values in Scenario().model_dump().items():
         for name in values if isinstance(values, dict) else ():
             assert name in written[section] or f"\n# {name} =\n" in text
+
+
+def test_a_written_setting_stands_under_its_description():
+    assert (
+        "\n\n\n# The simulated clock.\n[time]\n\n"
+        "# Start of the first step, such as 2012-07-02T00:00:00. Unset, the meter file's first midnight, or else 6\n"
+        "# December 2012.\n# start =\n\n"
+        '# The wall clock that tariffs, cars and synthetic profiles follow.\ntimezone = "Australia/Sydney"\n\n'
+    ) in write_scenario(Scenario())
+
+
+CONTROL_CHARACTERS = "".join(map(chr, [*range(32), 0x7F, 0x85, 0x2028, 0xFEFF]))
+ODD_TEXTS = [
+    CONTROL_CHARACTERS,
+    r"C:\Users\eve\x41\new\u0041.csv",
+    r"\\server\data" + "\\",
+    "'" * 3 + '"' * 3,
+    "#a.b=🔌",
+]
+
+names = st.sampled_from(ODD_TEXTS) | st.text(st.characters(exclude_categories=["Cs"]), min_size=1, max_size=8)
+keys = names | st.sampled_from(["", "0", "a-b", "true"])
+sizes = st.floats(0, 1e9, exclude_min=True)
+offsets = st.none() | st.integers(-14 * 60, 14 * 60).map(lambda minutes: timezone(timedelta(minutes=minutes)))
+moments = st.datetimes(datetime(1900, 1, 1), datetime(2200, 1, 1), timezones=offsets)
+whole_minutes = moments.map(lambda moment: moment.replace(second=0, microsecond=0))
+times_of_day = st.times().map(lambda moment: f"{moment:%H:%M}")
+parameters = st.recursive(
+    st.one_of(keys, st.booleans(), st.integers(), st.floats(allow_nan=False), moments, st.dates(), st.times()),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(keys, inner, max_size=3),
+    max_leaves=8,
+)
+
+
+def table_of(optional=None, **required):
+    return st.fixed_dictionaries(required, optional=optional)
+
+
+def events_of(kind, **needed):
+    optional = {"hours": sizes, "announced": st.booleans()}
+    return table_of(optional, kind=st.just(kind), at=whole_minutes | times_of_day, **needed)
+
+
+events = st.one_of(
+    events_of("outage"),
+    events_of("derate", line=names, limit_kva=sizes),
+    events_of("cloud", solar_share=st.floats(0, 1)),
+    events_of("leave", aggregator=names),
+)
+participants = table_of(
+    {"id": names},
+    model=st.just(r"C:\models\tank.py:Tank"),
+    node=names,
+    parameters=st.dictionaries(keys, parameters, max_size=3),
+)
+lines = table_of({"limit_kva": sizes}, **{"from": names, "to": names}, r_ohm=sizes, x_ohm=sizes)
+bands = st.dictionaries(times_of_day, st.floats(-1e9, 1e9), min_size=1, max_size=3)
+scenarios = table_of(
+    seed=st.integers(0, 2**63 - 1),
+    events=st.lists(events, max_size=3),
+    participants=st.lists(participants, max_size=2),
+    time=table_of({"start": whole_minutes}),
+    feeder=table_of({"lines": st.lists(lines, max_size=2), "root": names}),
+    fleet=table_of({"nodes": st.lists(names, min_size=1, max_size=2), "ev_kwh": st.tuples(sizes, sizes).map(sorted)}),
+    meters=table_of({"file": names.map(Path), "columns": st.dictionaries(keys, st.just("load"), max_size=2)}),
+    upstream=table_of(connected=st.just(True), import_c_per_kwh=bands),
+    market=table_of(clearing=st.just("admm")),
+)
+
+
+def with_parameters(**parameters):
+    participant = {"model": "tank:Tank", "node": "1", "parameters": parameters}
+    return {"participants": [participant], "market": {"clearing": "admm"}}
+
+
+@settings(max_examples=25, derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow])
+@given(scenarios)
+@example(with_parameters(texts={text: text for text in ODD_TEXTS}))
+@example(with_parameters(mixed=[{"a": [{"b": {}}, []]}, 1, [date(2012, 7, 1), time(7, 30)]], zero=-0.0, most=1e308))
+def test_any_scenario_is_written_as_toml_1_0_and_read_back_equal(content):
+    scenario = Scenario.model_validate(content)
+    read_back = Scenario.model_validate(tomllib.loads(write_scenario(scenario)))
+
+    assert read_back == scenario
+    assert read_back.model_dump_json() == scenario.model_dump_json()  # tells 1 from 1.0, and one offset from another
+
+
+def test_a_parameter_that_toml_cannot_hold_is_refused():
+    with pytest.raises(InputError, match="None cannot be saved in a scenario file"):
+        write_scenario(Scenario.model_validate(with_parameters(limits=[0, None])))
+
+
+@pytest.mark.parametrize(
+    "content_of",
+    [
+        lambda count: {"feeder": {"lines": [{"from": 0, "to": 1, "r_ohm": 0.1, "x_ohm": 0.1}] * count}},
+        lambda count: {"fleet": {"nodes": ["a"] * count}},
+        lambda count: with_parameters(**{f"key{number}": number for number in range(count)}),
+    ],
+    ids=["tables in a list", "values in a list", "keys in a table"],
+)
+def test_the_work_of_writing_grows_linearly(content_of):
+    def function_calls(count):
+        scenario, profile = Scenario.model_validate(content_of(count)), cProfile.Profile()
+        profile.runcall(write_scenario, scenario)
+        return pstats.Stats(profile).total_calls
+
+    write_scenario(Scenario())  # so that imports are not counted
+    small, medium, large = map(function_calls, (50, 100, 150))
+    assert large - medium < 1.1 * (medium - small)
+
+
+def test_reading_a_scenario_does_not_import_the_writer():
+    code = (
+        "import sys; from feedermarket_core.scenario.file import load_scenario; "
+        "load_scenario(None, {}); sys.exit('tomlkit' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_values_are_read_as_written(load, tmp_path):
