@@ -20,15 +20,15 @@ ROOT = Path(__file__).parents[1]
 
 def sections():
     scenario = Scenario()
-    return {"": scenario} | {name: own for name, own in scenario if isinstance(own, BaseModel)}
+    return {"": scenario} | {name: value for name, value in scenario if isinstance(value, BaseModel)}
 
 
 def settings_of(model):
     values = model.model_dump()
     return {
         name: (values[name], type(model).model_fields[name].description)
-        for name, own in model
-        if not isinstance(own, BaseModel)
+        for name, value in model
+        if not isinstance(value, BaseModel)
     }
 
 
@@ -45,16 +45,16 @@ def settings_page():
 
 
 def signature(function):
-    own = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([each.replace(annotation=each.empty) for each in own]))
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters]))
 
 
 def described(thing):
     if not inspect.isclass(thing):
         return signature(thing)
     members = {
-        name: signature(own) if inspect.isfunction(own) else "attribute"
-        for name, own in vars(thing).items()
+        name: signature(member) if inspect.isfunction(member) else "attribute"
+        for name, member in vars(thing).items()
         if name[0] != "_"
     }
     return members | ({"()": signature(thing)} if dataclasses.is_dataclass(thing) else {})
@@ -68,7 +68,7 @@ def surface():
             for module in (feedermarket, participants)
             for name in module.__all__
         },
-        "commands": {name: [" ".join(own.opts) for own in command.params] for name, command in commands.items()},
+        "commands": {name: [" ".join(param.opts) for param in command.params] for name, command in commands.items()},
         "settings": {section: list(settings_of(model)) for section, model in sections().items()},
         "messages": {kind: list(schema["properties"]) for kind, schema in schemas().items()},
     }

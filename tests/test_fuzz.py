@@ -48,7 +48,8 @@ ODD = [
 def damaged(data, rng):
     for _ in range(rng.randint(1, 3)):
         words = list(re.finditer(rb"[\w.:-]+", data)) or [re.match(b"", data)]
-        (start, stop), other = rng.choice(words).span(), rng.choice(words)
+        start, stop = rng.choice(words).span()
+        other = rng.choice(words)
         data = rng.choice(
             [
                 data[:start] + rng.choice(ODD) + data[stop:],
@@ -64,7 +65,7 @@ def damaged(data, rng):
 def builds(scenario=None, **settings):
     small = {"time.steps": 2, "time.horizon": 2}
     built = build_scenario(
-        load_scenario(scenario, small | {key.replace("_", "."): own for key, own in settings.items()})
+        load_scenario(scenario, small | {key.replace("_", "."): value for key, value in settings.items()})
     )
     assert all(np.isfinite(values).all() for values in built.fleet.arrays().values())
 
@@ -83,8 +84,11 @@ READERS = {
 
 @pytest.mark.parametrize("name", READERS)
 def test_a_damaged_file_is_read_or_refused(name, tmp_path):
-    (sample, read), rng, refused = READERS[name], random.Random(name), 0
-    whole, path = re.sub(rb"(?m)^#.*\n", b"", sample.read_bytes()), tmp_path / sample.name
+    sample, read = READERS[name]
+    whole = re.sub(rb"(?m)^#.*\n", b"", sample.read_bytes())
+    path = tmp_path / sample.name
+    rng = random.Random(name)
+    refused = 0
     read(sample)
     for _ in range(ROUNDS):
         path.write_bytes(damaged(whole, rng))
@@ -96,7 +100,9 @@ def test_a_damaged_file_is_read_or_refused(name, tmp_path):
 
 
 def test_a_damaged_message_is_read_or_discarded():
-    setup, rng, read = RunFolder(STORED / "run").setup, random.Random(0), 0
+    setup = RunFolder(STORED / "run").setup
+    rng = random.Random(0)
+    read = 0
     lines = gzip.decompress((STORED / "run" / "log" / "000001.jsonl.gz").read_bytes()).splitlines()[:-1]
     for _ in range(20 * ROUNDS):
         with suppress(UnreadableError):

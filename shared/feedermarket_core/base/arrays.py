@@ -1,4 +1,4 @@
-"""Array types, and the one way in which rows are added up by group."""
+"""NumPy array types, and sums by group."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,10 @@ Flags = NDArray[np.bool_]
 
 
 def sum_by(group: Ints, values: Floats, groups: int) -> Floats:
-    """Add the rows of `values` ([n] or [n, T]) by `group` [n], always in the same order."""
+    """Sum `values` ([n] or [n, T]) by `group` [n], giving [groups] or [groups, T].
+
+    The terms are always added in the same order, so the result is reproducible to the last bit.
+    """
     if values.ndim == 1:
         return np.bincount(group, values, groups).astype(np.float64, copy=False)
     width = values.shape[1]

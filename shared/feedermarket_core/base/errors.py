@@ -18,20 +18,23 @@ class InputError(FeedermarketError):
         self.problems = problems
 
     def __str__(self) -> str:
-        hidden = len(self.problems) - _MOST_PROBLEMS_SHOWN
-        return "\n".join([*self.problems[:_MOST_PROBLEMS_SHOWN], *[f"... and {hidden:,} more"] * (hidden > 0)])
+        lines = list(self.problems[:_MOST_PROBLEMS_SHOWN])
+        if hidden := len(self.problems) - len(lines):
+            lines.append(f"... and {hidden:,} more")
+        return "\n".join(lines)
 
 
 class RunError(FeedermarketError):
-    """The input was sound, but the run or the clearing could not finish."""
+    """The input was valid, but the run or the clearing could not finish."""
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence to append to a message, or nothing when no choice is close."""
+    """A spelling suggestion to append to an error message, or nothing when no choice is close."""
     by_folded = {choice.casefold(): choice for choice in choices}
     close = get_close_matches(word.casefold()[:200], by_folded, n=1)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
 
 
 def missing_extra(what: str, extra: str) -> InputError:
+    """The error for a feature whose optional dependency is not installed."""
     return InputError(f'{what} needs an optional package. Install it with: pip install "feedermarket[{extra}]"')

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or not there."""
+"""Atomic writes: a file is either complete or not there."""
 
 import os
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from feedermarket_core.base.errors import RunError
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[BinaryIO]:
+    """Open a temporary file, which replaces `path` once the block has finished without an error."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

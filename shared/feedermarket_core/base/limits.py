@@ -1,4 +1,4 @@
-"""The largest job that is accepted. `docs/limits.md` gives the reasons."""
+"""Upper limits on the size of inputs and runs. `docs/limits.md` gives the reasons."""
 
 AGGREGATORS = 100_000
 HOMES = 1_200_000

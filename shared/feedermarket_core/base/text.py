@@ -1,4 +1,4 @@
-"""Turn a user's file into text, however it was saved."""
+"""Read a user's file as text, detecting its encoding and newlines."""
 
 import codecs
 import io
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from feedermarket_core.base.errors import InputError, did_you_mean
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -21,8 +21,8 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
             too_large = path.stat().st_size > most_bytes
             data = b"" if too_large else file.read(most_bytes + 1)
     except FileNotFoundError:
-        beside = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
-        raise InputError(f"{path}: no such file.{did_you_mean(path.name, beside)}") from None
+        siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+        raise InputError(f"{path}: no such file.{did_you_mean(path.name, siblings)}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     if too_large or len(data) > most_bytes:
@@ -31,13 +31,17 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 
 def decode(data: bytes, source: str) -> str:
-    """Text with plain newlines: by byte-order mark, else UTF-16 by its zeros, else UTF-8, else Windows-1252."""
+    """Decode bytes to text with Unix newlines.
+
+    A byte-order mark gives the encoding. Without one, it is UTF-16 if one of the first two bytes is zero, else UTF-8 if
+    that is valid, else Windows-1252.
+    """
     return decode_and_note(data, source)[0]
 
 
 def decode_and_note(data: bytes, source: str) -> tuple[str, str]:
     """As `decode`, with a sentence for the user if the encoding had to be assumed."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     note = ""
@@ -52,10 +56,14 @@ def decode_and_note(data: bytes, source: str) -> tuple[str, str]:
 
 
 def _decode_legacy(data: bytes) -> str:
-    """A UTF-8 file with a few stray bytes stays UTF-8, so that one name does not turn into two."""
-    sound = data.decode("utf-8-sig", "ignore")
-    stray = len(data.removeprefix(codecs.BOM_UTF8)) - len(sound.encode())
-    if stray > len(sound.encode()) - len(sound) and not data.startswith(codecs.BOM_UTF8):
+    """Decode invalid UTF-8 as Windows-1252.
+
+    If the non-ASCII text is mostly valid UTF-8, only the invalid bytes are, so that one name does not become two.
+    """
+    valid = data.decode("utf-8-sig", "ignore")
+    invalid_bytes = len(data.removeprefix(codecs.BOM_UTF8)) - len(valid.encode())
+    continuation_bytes = len(valid.encode()) - len(valid)
+    if invalid_bytes > continuation_bytes and not data.startswith(codecs.BOM_UTF8):
         return data.decode("cp1252", "replace")
     escaped = data.decode("utf-8-sig", "surrogateescape")
     return escaped.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})

@@ -1,4 +1,4 @@
-"""The base of every model that users write, and validation errors in plain words."""
+"""The pydantic base class of everything that users write, and its validation errors in plain words."""
 
 import logging
 import re
@@ -30,7 +30,7 @@ class Checked(BaseModel):
 
 
 def text_of(data: bytes, source: str) -> str:
-    """A scenario's or a case's text, with a warning if its encoding had to be assumed."""
+    """Decode a scenario or case file, and log a warning if its encoding had to be assumed."""
     text, note = decode_and_note(data, source)
     if note:
         logger.warning("%s", note)
@@ -38,7 +38,10 @@ def text_of(data: bytes, source: str) -> str:
 
 
 def pasting_hint(line: str, column: int) -> str:
-    """A sentence on what a web page or a word processor left where a parser stopped, or nothing. Columns start at 1."""
+    """A hint for a syntax error that came from pasting, such as a code fence or a curly quote, or else nothing.
+
+    `column` is where the parser stopped in `line`, counted from 1.
+    """
     if line.lstrip().startswith("```"):
         return " Remove the lines that start with ```."
     found = line[column - 1 : column]
@@ -58,6 +61,7 @@ def validate(model: type[Model], data: Any, source: str = "") -> Model:
 
 
 def explain(model: type[BaseModel], error: ValidationError) -> Iterator[str]:
+    """One message for each problem in a pydantic error, led by the key that it is about."""
     for problem in error.errors(include_url=False):
         path, value = problem["loc"], problem["input"]
         place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
@@ -86,6 +90,7 @@ def _short(value: Any) -> str:
 
 
 def _suggest_key(model: type[BaseModel], path: tuple[str | int, ...], value: Any) -> str:
+    """A hint for an unknown key: the table that it belongs in, a close spelling, or else the valid keys."""
     names = [part for part in path if isinstance(part, str)]
     known = list(_key_paths(model))
     moved = [key for key in known if key[-1] == names[-1]]
@@ -96,6 +101,7 @@ def _suggest_key(model: type[BaseModel], path: tuple[str | int, ...], value: Any
 
 
 def _key_paths(annotation: Any) -> Iterator[tuple[str, ...]]:
+    """The path of every key in a model, those of nested models included."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         for name, field in annotation.model_fields.items():
             yield (field.alias or name,)

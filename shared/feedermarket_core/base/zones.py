@@ -1,4 +1,4 @@
-"""Time zones, as users name them."""
+"""Parse and validate the names of time zones."""
 
 import re
 from datetime import timedelta, timezone, tzinfo

@@ -1,4 +1,4 @@
-"""A radial feeder as users, cases and messages describe it."""
+"""The data model of a radial feeder, as it appears in scenarios, cases and messages."""
 
 from collections.abc import Iterator
 from typing import Annotated, Any, Self
@@ -84,7 +84,7 @@ class Feeder(Checked):
         return [line if parent[line.far] == line.near else line.turned() for line in self.lines]
 
     def is_plain(self) -> bool:
-        """Whether every node is at the root's voltage while nobody trades."""
+        """Whether the base case is flat: with no background load, shunt or tap, every node is at the root's voltage."""
         drawn = any(site.load_kw or site.load_kvar or site.shunt_kw or site.shunt_kvar for site in self.sites)
         return not drawn and all(line.ratio == 1 for line in self.lines)
 
@@ -96,6 +96,7 @@ class Feeder(Checked):
         return breadth_first(((line.near, line.far) for line in self.lines), self.root)
 
     def _shape_problems(self) -> Iterator[str]:
+        """What keeps the lines from being one tree: unknown nodes, loops and islands."""
         named = dict.fromkeys(end for line in self.lines for end in (line.near, line.far))
         if self.root not in named:
             yield f"the root {self.root!r} is on no line.{did_you_mean(self.root, named)}"

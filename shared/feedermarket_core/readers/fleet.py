@@ -1,4 +1,4 @@
-"""A fleet file: a row for each aggregator or home."""
+"""Read a fleet file, which has a row for each aggregator or home."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ _KNOWN = (*_RANGES, *(name for names in _TEXTS.values() for name in names), *_LA
 
 @dataclass(frozen=True)
 class FleetFile:
-    """Blank texts and NaN stand for what the file leaves to the scenario."""
+    """The columns of a fleet file. A blank text or NaN means that the scenario's setting applies."""
 
     table: Table
     aggregator: list[str]
@@ -39,7 +39,7 @@ class FleetFile:
 
 
 def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
-    """`nodes` are the feeder's, where it is known."""
+    """Read and check a fleet file. If the feeder's `nodes` are given, each row must be at one of them."""
     table = read_table(path, _KNOWN)
     known = set(map(name_key, _KNOWN))
     problems = [
@@ -53,8 +53,14 @@ def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
     if len(table) > limits.HOMES:
         raise InputError(f"{table.source}: has {len(table):,} rows. The limit is {limits.HOMES:,}.")
     texts = {}
+    column: int | None
     for key, names in _TEXTS.items():
-        column = table.require(*names) if key == "node" else table.find(*names, *_LABELS * (key == "aggregator"))
+        if key == "node":
+            column = table.require(*names)
+        elif key == "aggregator":
+            column = table.find(*names, *_LABELS)
+        else:
+            column = table.find(*names)
         texts[key] = [""] * len(table) if column is None else table.texts(column)
         if column is not None and key != "meter":
             for row, text in enumerate(texts[key]):
@@ -67,10 +73,16 @@ def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
 
 
 def _numbers(table: Table, name: str, column: int) -> Floats:
-    values, (low, high) = table.numbers(column), _RANGES[name]
-    if (bad := (values < low) | (values > high) | ((name == "homes") & (values % 1 > 0))).any():
-        wanted = "above 0" if low == _SMALLEST else f"{'a whole number ' * (name == 'homes')}from {low:g} to {high:g}"
-        raise InputError(f"{table.place(row := int(bad.argmax()), column)}: should be {wanted}, not {values[row]:g}.")
+    values = table.numbers(column)
+    low, high = _RANGES[name]
+    bad = (values < low) | (values > high)
+    wanted = "above 0" if low == _SMALLEST else f"from {low:g} to {high:g}"
+    if name == "homes":
+        bad |= values % 1 > 0
+        wanted = f"a whole number {wanted}"
+    if bad.any():
+        row = int(bad.argmax())
+        raise InputError(f"{table.place(row, column)}: should be {wanted}, not {values[row]:g}.")
     return values
 
 
@@ -79,7 +91,9 @@ def _folded(name: str) -> str:
 
 
 def _one_spelling(table: Table, written: list[str]) -> list[str]:
-    names, first = [unicodedata.normalize("NFC", name) for name in written], dict[str, str]()
+    """The aggregators' names. Two that differ only in case or Unicode form are refused as a likely typo."""
+    names = [unicodedata.normalize("NFC", name) for name in written]
+    first: dict[str, str] = {}
     for row, name in enumerate(names):
         if (earlier := first.setdefault(_folded(name), name)) != name:
             raise InputError(
@@ -89,6 +103,7 @@ def _one_spelling(table: Table, written: list[str]) -> list[str]:
 
 
 def _as_the_feeder_spells(table: Table, written: list[str], nodes: Sequence[str]) -> list[str]:
+    """Match each row's node to one of the feeder's, ignoring case. An unknown node is refused."""
     spelling = {_folded(node): node for node in nodes} | {node: node for node in nodes}
     found = [spelling.get(node) or spelling.get(_folded(node), "") for node in written]
     if unknown := np.flatnonzero([not node for node in found])[:10].tolist():

@@ -1,4 +1,4 @@
-"""A series of prices."""
+"""Read a time series of import and export prices."""
 
 import re
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters import names
-from feedermarket_core.readers.meters.clock import DAY, Clock
+from feedermarket_core.readers.meters.clock import DAY, ZoneClock
 from feedermarket_core.readers.meters.stamps import usual_distance
 from feedermarket_core.readers.table import Table, TableOptions, name_key, read_table
 from feedermarket_core.readers.tariff_settings import TariffSettings
@@ -33,9 +33,14 @@ class PriceSeries:
     notes: tuple[str, ...]
 
     def by_step(self, start: datetime, steps: int, step_minutes: int, timezone: str) -> tuple[Floats, list[str]]:
-        """[2, steps], each the mean over its step, and what a user should know. Past the end, the last day repeats."""
-        clock, (first, end) = Clock(timezone), self.edges[[0, -1]]
-        minutes, notes = round(start.timestamp()) + 60 * np.arange(steps * step_minutes), list(self.notes)
+        """The mean import and export price of each step, [2, steps], and notes for the user.
+
+        Past the end of the file, its last day repeats.
+        """
+        clock = ZoneClock(timezone)
+        first, end = self.edges[[0, -1]]
+        minutes = round(start.timestamp()) + 60 * np.arange(steps * step_minutes)
+        notes = list(self.notes)
         beyond = minutes >= end
         if not first <= minutes[0] < end or (beyond.any() and end - first < DAY):
             raise InputError(
@@ -74,6 +79,7 @@ def _words(name: str) -> str:
 
 
 def _side(name: str) -> str | None:
+    """Whether a column's name means the "import" price, the "export" price or "both". None if it is no price."""
     return next((side for side, pattern in _SIDE_IN_NAME.items() if re.search(pattern, _words(name))), None)
 
 
@@ -112,7 +118,7 @@ def _column(table: Table, column: int, settings: TariffSettings) -> Floats:
 
 
 def _starts(table: Table, settings: TariffSettings, timezone: str) -> tuple[Ints, int, str]:
-    """Of the intervals, with their length and a note."""
+    """Each interval's start in seconds since 1970, the intervals' length in seconds, and a note on the dates."""
     columns = [column for column, name in enumerate(table.names) if _is_time(name)]
     columns = [column for column in columns if names.stamp_in(table.names[column]) == "start"] or columns
     if len(columns) != 1:
@@ -120,7 +126,8 @@ def _starts(table: Table, settings: TariffSettings, timezone: str) -> tuple[Ints
             f"{table.source}: needs one column with the date and time, such as interval_start. Its columns are "
             f"{', '.join(table.names[:20])}."
         )
-    name, times = table.names[columns[0]], table.times(columns[0])
+    name = table.names[columns[0]]
+    times = table.times(columns[0])
     aemo = name_key(name) == _AEMO_TIME
     stated = "end" if aemo else names.stamp_in(name)
     if stated and settings.stamp not in (None, stated):
@@ -130,13 +137,14 @@ def _starts(table: Table, settings: TariffSettings, timezone: str) -> tuple[Ints
             f"{table.source}: {name!r} may mark the start or the end of each interval. "
             'Set tariff.stamp to "start" or "end".'
         )
-    clock = Clock(settings.timezone or (_AEMO_CLOCK if aemo else names.zone_in(name)) or timezone)
+    clock = ZoneClock(settings.timezone or (_AEMO_CLOCK if aemo else names.zone_in(name)) or timezone)
     early, late = clock.instants(times.wall)
-    repeated = np.ones(len(table), bool)  # the second time that a wall clock shows it, in the order of time
+    repeated = np.ones(len(table), bool)  # whether an earlier interval has the same wall time
     rows = np.arange(len(table))[:: -1 if times.wall[-1] < times.wall[0] else 1]
     repeated[rows[np.unique(times.wall[rows], return_index=True)[1]]] = False
     local = np.where(repeated & (early < late), late, early)
     instants = np.where(np.isnan(times.offset), local, times.wall - np.nan_to_num(times.offset)).astype(np.int64)
     if not (step := usual_distance(instants)) or step % 60 or step > DAY:
         raise InputError(f"{table.source}: its times must be whole minutes apart, and at most a day.")
-    return instants - step * (stamp == "end"), step, times.note
+    starts = instants - step if stamp == "end" else instants
+    return starts, step, times.note

@@ -1,4 +1,4 @@
-"""What a user's file holds, as it would be read for a run."""
+"""The report of `feedermarket inspect`: what a user's file holds, read as it would be for a run."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,7 +11,7 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.ac import base_case_flow
 from feedermarket_core.readers.feeders.read import is_feeder_file
 from feedermarket_core.readers.fleet import read_fleet
-from feedermarket_core.readers.meters.clock import Clock
+from feedermarket_core.readers.meters.clock import ZoneClock
 from feedermarket_core.readers.meters.read import read_meters
 from feedermarket_core.readers.tariff import read_tariff
 from feedermarket_core.scenario.feeder import read_file
@@ -46,6 +46,7 @@ _LINES = {
 
 
 def inspection(path: Path, scenario: Scenario) -> Found:
+    """Detect whether a file holds a feeder, meter data, a fleet or prices, and summarise it."""
     if is_feeder_file(path):
         return _feeder(path, scenario)
     header = _header_words(path)
@@ -58,7 +59,8 @@ def inspection(path: Path, scenario: Scenario) -> Found:
             return read(path, scenario)
         except InputError as error:
             errors.append(error)
-    raise errors[-1 if _fleet in readers and "node" in header else 0]
+    meant_as_fleet = _fleet in readers and "node" in header
+    raise errors[-1] if meant_as_fleet else errors[0]
 
 
 def inspection_text(path: Path, found: Found) -> str:
@@ -68,6 +70,7 @@ def inspection_text(path: Path, found: Found) -> str:
 
 
 def _header_words(path: Path) -> str:
+    """The start of the file in lower case, to guess its kind from. Empty if it cannot be read."""
     with suppress(OSError), path.open("rb") as file:
         return file.read(300).replace(b"\0", b"").decode("latin-1").lower()
     return ""
@@ -75,7 +78,8 @@ def _header_words(path: Path) -> str:
 
 def _feeder(path: Path, scenario: Scenario) -> Found:
     file = read_file(path, scenario.feeder)
-    feeder, notes = file.feeder, list(file.notes)
+    feeder = file.feeder
+    notes = list(file.notes)
     flow = base_case_flow(file.with_loads(file.loads)) if file.base_kv_known else None
     if flow is None:
         cause = (
@@ -95,11 +99,14 @@ def _feeder(path: Path, scenario: Scenario) -> Found:
         "v_ac_min_pu": float(flow.v_pu.min()) if flow else None,
         "v_ac_max_pu": float(flow.v_pu.max()) if flow else None,
     }
-    if flow and file.own_v_pu:
-        pairs = zip(feeder.nodes(), flow.v_pu, strict=True)
-        gaps = [np.array(file.own_v_pu[node]) - v_pu for node, v_pu in pairs if file.own_v_pu.get(node)]
-        found["v_error_pu"] = float(max(abs(own.mean()) for own in gaps))
-        found["v_phase_error_pu"] = float(max(np.abs(own).max() for own in gaps))
+    if flow and file.reference_v_pu:
+        errors_pu = [
+            np.array(file.reference_v_pu[node]) - v_pu
+            for node, v_pu in zip(feeder.nodes(), flow.v_pu, strict=True)
+            if file.reference_v_pu.get(node)
+        ]
+        found["v_error_pu"] = float(max(abs(by_phase.mean()) for by_phase in errors_pu))
+        found["v_phase_error_pu"] = float(max(np.abs(by_phase).max() for by_phase in errors_pu))
     return found | {"notes": notes}
 
 
@@ -112,19 +119,19 @@ def _meters(path: Path, scenario: Scenario) -> Found:
 
 def _fleet(path: Path, scenario: Scenario) -> Found:
     file = read_fleet(path, None)
-    stated = ", ".join(["node", *["meter"] * any(file.meter), *file.numbers])
+    text_columns = ["node", "meter"] if any(file.meter) else ["node"]
     found = {
         "rows": len(file.node),
         "aggregators": len(set(file.aggregator) - {""}) or len(file.node),
-        "stated": stated,
+        "stated": ", ".join([*text_columns, *file.numbers]),
     }
-    return {"kind": "fleet", "format": "a fleet", **found, "notes": [file.table.note] * bool(file.table.note)}
+    return {"kind": "fleet", "format": "a fleet", **found, "notes": [file.table.note] if file.table.note else []}
 
 
 def _prices(path: Path, scenario: Scenario) -> Found:
     series = read_tariff(scenario.tariff.model_copy(update={"file": path}), scenario.time.timezone)
-    start, end = (Clock(scenario.time.timezone).moment(edge).isoformat() for edge in series.edges[[0, -1]])
-    bought, sold = ([float(own.min()), float(own.max())] for own in series.c_per_kwh)
+    start, end = (ZoneClock(scenario.time.timezone).moment(edge).isoformat() for edge in series.edges[[0, -1]])
+    bought, sold = ([float(prices.min()), float(prices.max())] for prices in series.c_per_kwh)
     found = {"step_minutes": int(series.edges[1] - series.edges[0]) // 60, "start": start, "end": end}
     found |= {"import_c_per_kwh": bought, "export_c_per_kwh": sold}
     return {"kind": "prices", "format": "a price series", **found, "notes": list(series.notes)}

@@ -38,11 +38,9 @@ def series(meters, steps=48):
 )
 def test_names_give_the_unit_the_flow_and_the_meter(read, header, cells, ids, net_supply, load):
     found = series(read(table(header, *cells)))
-    assert (list(found.ids), found.net_supply_kw[:, 0].tolist(), found.load_kw[:, 0].tolist()) == (
-        ids,
-        net_supply,
-        load,
-    )
+    assert list(found.ids) == ids
+    assert found.net_supply_kw[:, 0].tolist() == net_supply
+    assert found.load_kw[:, 0].tolist() == load
 
 
 def test_a_wide_table_of_bare_names_must_be_told_unit_and_sign(read):
@@ -84,7 +82,8 @@ def test_a_long_table_reads_the_same_in_any_row_order(read):
 @pytest.mark.parametrize("kind", ["xlsx", "parquet"])
 def test_excel_and_parquet_from_pandas(read, tmp_path, kind):
     index = pd.date_range("2012-07-01", periods=48, freq="30min", tz=SYDNEY if kind == "parquet" else None)
-    frame, path = pd.DataFrame({"load_kw": VALUES[:48]}, index), tmp_path / f"a.{kind}"
+    frame = pd.DataFrame({"load_kw": VALUES[:48]}, index)
+    path = tmp_path / f"a.{kind}"
     frame.to_excel(path) if kind == "xlsx" else frame.to_parquet(path)
     meters = read(path)
     assert meters.first_midnight(SYDNEY) == datetime(2012, 7, 1, tzinfo=ZoneInfo(SYDNEY))
@@ -127,8 +126,10 @@ def test_midnight_after_the_evening_of_its_own_date_closes_that_date(read):
 def test_a_true_wall_clock_keeps_every_reading_in_place(read, day, count, stamp, direction):
     zone = ZoneInfo(SYDNEY)
     starts = [datetime(*day, tzinfo=zone).astimezone(UTC) + step * HALF_HOUR for step in range(count)]
-    wall = [(start + HALF_HOUR * (stamp == "end")).astimezone(zone).replace(tzinfo=None) for start in starts]
-    wall = [moment + HALF_HOUR * ("clock" in stamp) for moment in wall]
+    instants = [start + HALF_HOUR for start in starts] if stamp == "end" else starts
+    wall = [instant.astimezone(zone).replace(tzinfo=None) for instant in instants]
+    if stamp == "end by the clock at the start":
+        wall = [moment + HALF_HOUR for moment in wall]
     rows = [f"{moment},{value}" for moment, value in zip(wall, VALUES, strict=False)]
     meters = read([f"{stamp.split()[0]},load_kw", *rows[::direction]])
     assert series(meters, count).load_kw.tolist() == [VALUES[:count]]

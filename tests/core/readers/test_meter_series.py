@@ -12,7 +12,7 @@ from benchmarks.meter_file import write_ausgrid_year
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.validation import validate
 from feedermarket_core.readers.meters import read as reader
-from feedermarket_core.readers.meters.clock import Clock
+from feedermarket_core.readers.meters.clock import ZoneClock
 from feedermarket_core.readers.meters.settings import MeterSettings
 
 SYDNEY = "Australia/Sydney"
@@ -43,7 +43,7 @@ def test_resampling_gives_each_step_the_energy_of_its_minutes(tmp_path_factory, 
 @QUICK
 @given(st.sampled_from([SYDNEY, "Europe/Dublin", "America/Santiago", "Australia/Lord_Howe"]), st.integers(1995, 2040))
 def test_the_clock_agrees_with_zoneinfo_around_every_change(name, year):
-    clock, zone = Clock(name), ZoneInfo(name)
+    clock, zone = ZoneClock(name), ZoneInfo(name)
     instants = int(datetime(year, 1, 1, tzinfo=UTC).timestamp()) + 1800 * np.arange(17520)
     changes = np.flatnonzero(np.diff(clock.wall(instants)) != 1800)
     assert len(changes) or name == "America/Santiago"
@@ -69,7 +69,8 @@ def test_the_last_day_repeats_and_a_note_says_so(read):
 
 
 def test_the_repeated_day_follows_the_wall_clock(read):
-    first, day = JULY.replace(month=10, day=6), list(range(24))
+    first = JULY.replace(month=10, day=6)
+    day = list(range(24))
     assert read(loads(day, first=first)).series(first, 47, 60, SYDNEY).load_kw[0].tolist() == [*day, 0, 1, *day[3:]]
 
 

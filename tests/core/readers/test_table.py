@@ -162,14 +162,16 @@ def test_a_stray_cell_in_the_far_corner_of_a_sheet_is_refused_before_loading(tmp
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.lists(st.text('a1é ,"\n', max_size=4), max_size=4), max_size=12), st.integers(1, 30))
 def test_splitting_agrees_with_the_csv_module_wherever_blocks_end(content, block):
-    buffer, expected = io.StringIO(), []
+    buffer = io.StringIO()
+    expected = []
     for row in content:
         line = buffer.getvalue().count("\n") + 1
         csv.writer(buffer, lineterminator="\n").writerow(row)
         cells = [cell.strip() for cell in row]
         while cells and not cells[-1]:
             cells.pop()
-        expected += [(line, cells)] * bool(cells)
+        if cells:
+            expected.append((line, cells))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "_BLOCK_CHARACTERS", block)
         found = delimited.split_text(buffer.getvalue(), "a.csv", "")

@@ -1,1 +1,1 @@
-"""Feeder files: each format is read into one network, which is then reduced to a radial, balanced feeder."""
+"""Readers of feeder files. Each gives a ParsedNetwork, which is then reduced to a radial, balanced feeder."""

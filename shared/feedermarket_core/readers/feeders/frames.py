@@ -1,4 +1,4 @@
-"""The tables in a pandapower JSON file, read without pandapower, whose own loader imports what a file names."""
+"""Parse the DataFrames in a pandapower JSON file. pandapower's loader is not used: it imports what a file names."""
 
 import json
 import math
@@ -20,6 +20,8 @@ _RESAVE = "Load it in pandapower 2 or later, and write it with to_json."
 
 @dataclass(frozen=True)
 class Row:
+    """One element of a pandapower table, with checked access to its cells."""
+
     path: Path
     table: str
     index: str
@@ -33,7 +35,7 @@ class Row:
         raise InputError(f"{self.path}: {self.name}: {fault}")
 
     def get(self, column: str) -> Any:
-        """None where the cell is empty."""
+        """A cell's value, or None where it is empty."""
         value = self.cells.get(column)
         return None if isinstance(value, float) and math.isnan(value) else value
 
@@ -52,6 +54,7 @@ class Row:
         return value
 
     def power_kva(self, active: str, reactive: str) -> complex:
+        """kW + j kvar, from columns in MW and Mvar."""
         return 1e3 * complex(self.number(active), self.number(reactive))
 
     def flag(self, column: str, default: bool = False) -> bool:
@@ -65,6 +68,8 @@ class Row:
 
 
 class Frames:
+    """The tables and settings of a pandapower network."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         net = self._parse(read_text(path, _MOST_BYTES))
@@ -124,4 +129,5 @@ def _records(frame: Any) -> tuple[list[Any], list[dict[str, Any]]]:
 
 
 def _index(label: Any) -> str:
+    """A row's index as text, so that 3 and 3.0 are the same."""
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)

@@ -1,4 +1,4 @@
-"""A table with a row for each line, in CSV, Excel or Parquet."""
+"""Read a feeder from a table with a row for each line, in CSV, Excel or Parquet."""
 
 import math
 import re
@@ -9,21 +9,22 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.readers.feeders.network import Branch, Network, Source, bus_key, listed
+from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, bus_key, listed
 from feedermarket_core.readers.feeders.tree import supplied_buses
 from feedermarket_core.readers.table import Table, TableOptions, name_key, read_table
 
 MOST_BYTES = 5_000_000
 _MOST_ROWS = 4 * limits.NODES
-_STAND_IN_KV = 1.0
+_PLACEHOLDER_KV = 1.0
 
 
 def _names(stems: str, endings: str) -> tuple[str, ...]:
-    """Each stem with each ending. A dash is no ending."""
+    """Column names: every combination of a stem and an ending. The ending "-" gives the bare stem."""
     return tuple(f"{stem}_{ending}".rstrip("_-") for stem in stems.split() for ending in endings.split())
 
 
 def _scaled(stems: str, **scales: float) -> dict[str, float]:
+    """Column names of every stem in every unit, each with its unit's conversion factor."""
     return {name: scale for unit, scale in scales.items() for name in _names(stems, unit)}
 
 
@@ -46,7 +47,7 @@ _QUANTITIES = {  # each name of a column, with the factor that brings it to the 
 }
 _OPEN, _CLOSED = ("open", "is_open", "normally_open"), ("closed", "status", "state", "in_service", "enabled")
 _YES, _NO = ("1", "1.0", "true", "yes", "y", "wahr", "vrai"), ("0", "0.0", "false", "no", "n", "falsch", "faux")
-_UNITLESS = {  # leaving these out would change the result, and their unit cannot be told
+_UNITLESS = {  # names with no unit, and what to write. They are refused, as ignoring them would change the result
     **dict.fromkeys(("load", "p", "pd", "demand", "kw", "loadkva"), "load_kw"),
     **dict.fromkeys(("q", "qd", "kvar"), "load_kvar"),
     **dict.fromkeys(("rating", "limit", "capacity", "kva"), "limit_kva or limit_a"),
@@ -63,14 +64,15 @@ def is_header(cells: list[str]) -> bool:
     return impedance and (near or far)
 
 
-def read_line_table(path: Path, base_kv: float | None, root: str | None, options: TableOptions) -> Network:
+def read_line_table(path: Path, base_kv: float | None, root: str | None, options: TableOptions) -> ParsedNetwork:
     if path.is_file() and path.stat().st_size > MOST_BYTES:
         raise InputError(f"{path}: larger than the limit of {MOST_BYTES / 1e6:g} MB for a table of lines.")
     table = read_table(path, _KNOWN, options)
     if len(table) > _MOST_ROWS:
         raise InputError(f"{table.source}: {len(table):,} rows, but a feeder has at most {limits.NODES:,} buses.")
-    network = Network("table of lines", [path], notes=[table.note] if table.note else [])
-    columns, spelling = _Columns(table), dict[str, str]()
+    network = ParsedNetwork("table of lines", [path], notes=[table.note] if table.note else [])
+    columns = _Columns(table)
+    spelling: dict[str, str] = {}
     ends = columns.ends(spelling)
     z_ohm = columns.ohms("r") + 1j * columns.ohms("x")
     kv = _voltages(network, columns, base_kv)
@@ -81,20 +83,21 @@ def read_line_table(path: Path, base_kv: float | None, root: str | None, options
         network.kv.setdefault(near, float(kv[row]))
         network.kv[far] = float(kv[row])
         limit = float(limit_kva[row]) if limit_kva[row] > 0 else None
-        name, z_pu = f"{near}-{far} ({table.line_word} {table.lines[row]})", complex(z_ohm[row] / kv[row] ** 2)
+        name = f"{near}-{far} ({table.line_word} {table.lines[row]})"
+        z_pu = complex(z_ohm[row] / kv[row] ** 2)
         network.add(Branch(name, near, far, z_pu, limit_kva=limit), closed[row], closed[row])
         network.loads.append((far, complex(load_kva[row])))
     zero_rated = np.flatnonzero(limit_kva == 0)
     network.note("Taken as unrated, as their rating is 0", ("-".join(ends[row]) for row in zero_rated))
     _check_loads_once(table, ends, load_kva != 0)
-    _place(network, columns, ends)
+    _add_positions(network, columns, ends)
     network.sources.append(Source("the root", _root(network, table, spelling, root, ends), 1.0))
     network.note("Columns that are not read", columns.unread())
     return network
 
 
 class _Columns:
-    """A table that remembers which of its columns were read."""
+    """The columns of a table of lines, looked up by quantity. It remembers which of them were read."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
@@ -112,7 +115,7 @@ class _Columns:
         return self.find(*_QUANTITIES[quantity]) is not None
 
     def quantity(self, quantity: str) -> Floats:
-        """NaN where it is blank, or has no column."""
+        """A quantity's values in its standard unit. NaN where a cell is blank or the column is missing."""
         scales = {name_key(name): scale for name, scale in _QUANTITIES[quantity].items()}
         if (column := self.find(*_QUANTITIES[quantity])) is None:
             return np.full(len(self.table), np.nan)
@@ -124,12 +127,14 @@ class _Columns:
         return values * scales[name_key(name)]
 
     def size(self, quantity: str, blank: bool = False) -> Floats:
+        """As `quantity`, but negative values are refused, and so are blanks unless `blank` allows them."""
         values = self.quantity(quantity)
         self.refuse(quantity, values < 0, "is negative.")
         self.refuse(quantity, np.isnan(values) & (not blank), "is not a number. Write 0 if there is none.")
         return values
 
     def refuse(self, quantity: str, wrong: Flags, fault: str) -> None:
+        """Raise an InputError that names every cell flagged in `wrong`, if there is one."""
         if wrong.any() and (column := self.find(*_QUANTITIES[quantity])) is not None:
             cells = self.table.texts(column)
             rows = np.flatnonzero(wrong).tolist()
@@ -145,7 +150,7 @@ class _Columns:
         return self.size(f"{part}_ohm_per_km") * self.size("length_km")
 
     def ends(self, spelling: dict[str, str]) -> list[tuple[str, str]]:
-        """Each row's buses, as they were first spelt. `spelling` gathers those names by their folded form."""
+        """Each row's two buses. `spelling` is filled with each bus's first spelling by `bus_key`, which is used."""
         columns, ends = [], []
         for aliases in (_FROM, _TO):
             if (column := self.find(*aliases)) is None:
@@ -175,6 +180,7 @@ class _Columns:
         return [words[cell] for cell in cells]
 
     def unread(self) -> list[str]:
+        """The names of the columns that were not read. One that looks like a load or a rating is refused."""
         names = [name for column, name in enumerate(self.table.names) if name and column not in self._read]
         for name in names:
             if better := _UNITLESS.get(name_key(name)):
@@ -188,7 +194,7 @@ class _Columns:
         )
 
 
-def _voltages(network: Network, columns: _Columns, base_kv: float | None) -> Floats:
+def _voltages(network: ParsedNetwork, columns: _Columns, base_kv: float | None) -> Floats:
     """The kV at which each row's ohms are given."""
     kv = columns.quantity("base_kv")
     columns.refuse("base_kv", (kv < 1e-3) | (kv > 1e3), "is not between 0.001 and 1,000 kV.")
@@ -198,12 +204,12 @@ def _voltages(network: Network, columns: _Columns, base_kv: float | None) -> Flo
         return kv
     if not len(levels) and base_kv is None:
         network.base_kv_known = False
-        return np.full(len(kv), _STAND_IN_KV)
+        return np.full(len(kv), _PLACEHOLDER_KV)
     return np.full(len(kv), levels[0] if len(levels) else base_kv)
 
 
 def _check_loads_once(table: Table, ends: list[tuple[str, str]], loaded: Flags) -> None:
-    """A load that is repeated on a parallel line or a tie may be one load or two."""
+    """Refuse a bus with a load on two rows: repeated on a parallel line or a tie, it may be one load or two."""
     first: dict[str, int] = {}
     for row in np.flatnonzero(loaded).tolist():
         if (before := first.setdefault(ends[row][1], row)) != row:
@@ -213,7 +219,7 @@ def _check_loads_once(table: Table, ends: list[tuple[str, str]], loaded: Flags) 
             )
 
 
-def _place(network: Network, columns: _Columns, ends: list[tuple[str, str]]) -> None:
+def _add_positions(network: ParsedNetwork, columns: _Columns, ends: list[tuple[str, str]]) -> None:
     if columns.table.find(*_QUANTITIES["y"]) is not None:
         for (_, far), x, y in zip(ends, columns.quantity("x").tolist(), columns.quantity("y").tolist(), strict=True):
             if math.isfinite(x + y):
@@ -221,7 +227,7 @@ def _place(network: Network, columns: _Columns, ends: list[tuple[str, str]]) -> 
 
 
 def _root(
-    network: Network, table: Table, spelling: dict[str, str], root: str | None, ends: list[tuple[str, str]]
+    network: ParsedNetwork, table: Table, spelling: dict[str, str], root: str | None, ends: list[tuple[str, str]]
 ) -> str:
     if root is not None:
         if bus_key(root) not in spelling:
@@ -238,14 +244,14 @@ def _root(
     return candidates[0]
 
 
-def _possible_roots(network: Network, ends: list[tuple[str, str]]) -> tuple[list[str], str]:
-    """Also says why they are thought to be."""
+def _possible_roots(network: ParsedNetwork, ends: list[tuple[str, str]]) -> tuple[list[str], str]:
+    """The buses that could be the root, and the reason in words for a note."""
     pairs: dict[frozenset[str], Branch] = {}
     for branch in network.branches:
         pairs.setdefault(frozenset((branch.near, branch.far)), branch)
     fed = {branch.far for branch in pairs.values()}
     heads = list(dict.fromkeys(branch.near for branch in pairs.values() if branch.near not in fed))
-    # An open line into a bus marks it as the head of a dead section, unless that leaves most of the table dead.
+    # A bus that an open line leads to starts an unsupplied section. It is no root, unless most buses would be lost.
     ever_fed = {far for _, far in ends}
     unfed = [bus for bus in heads if bus not in ever_fed]
     if len(unfed) == 1 and 2 * len(supplied_buses(unfed[0], network.branches)) >= len(network.kv):

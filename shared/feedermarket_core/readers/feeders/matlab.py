@@ -1,4 +1,4 @@
-"""Follow the assignments in a MATLAB file, without executing it.
+"""An interpreter for the assignments in a MATLAB file, which is never executed.
 
 Only arithmetic on numbers and matrices is understood. Any other statement is refused, never skipped, as it might change
 a unit. A struct's field is a variable with a dot in its name.
@@ -45,17 +45,20 @@ class _Token(NamedTuple):
     kind: str
     text: str
     line: int
-    spaced: bool  # from the token before
+    spaced: bool  # whether white space comes before it
 
 
 def _tokens(text: str) -> Iterator[_Token]:
-    lines, depth = text.split("\n"), 0
+    """The tokens of a script, without its comments. After the last come empty tokens, without end."""
+    lines = text.split("\n")
+    depth = 0  # of nested block comments
     for at, row in enumerate(lines):
         depth += row.strip() == "%{"
         if depth:
             depth -= row.strip() == "%}"
             lines[at] = ""
-    line, spaced = 1, False
+    line = 1
+    spaced = False
     for match in _TOKEN.finditer("\n".join(lines)):
         if match.lastgroup != "space":
             yield _Token(match.lastgroup or "", match[0], line, spaced)
@@ -65,50 +68,56 @@ def _tokens(text: str) -> Iterator[_Token]:
         yield _Token("mark", "", line, True)
 
 
-class Script:
-    """`tables` are the functions that return named constants, in order. `define_constants` sets all of them."""
+class MatlabScript:
+    """A recursive-descent interpreter, which leaves the file's variables in `values`.
+
+    `tables` are the functions that return named constants in order, such as `idx_bus`. The statement `define_constants`
+    sets all of them.
+    """
 
     def __init__(self, text: str, source: str, tables: Mapping[str, Mapping[str, int]]) -> None:
         self.values: dict[str, Value] = {}
         self.outputs: list[str] = []  # of the file's function
-        self._text, self._source, self._tables = text, source, tables
+        self._text = text
+        self._source = source
+        self._tables = tables
         self._stream = _tokens(text)
-        self._now, self._next = next(self._stream), next(self._stream)
+        self._token, self._next = next(self._stream), next(self._stream)
         self._sizes: list[int] = []  # what `end` means in each index that is being read
         self._cells = self._depth = 0
         with np.errstate(all="ignore"):
-            self._follow()
+            self._interpret()
 
-    def _follow(self) -> None:
+    def _interpret(self) -> None:
         begun = False
-        while self._now.text:
-            if self._now.text in _ENDS:
+        while self._token.text:
+            if self._token.text in _ENDS:
                 self._take()
                 continue
-            if self._now.text == "return":
+            if self._token.text == "return":
                 return
-            if self._now.text == "function" and not begun:
+            if self._token.text == "function" and not begun:
                 self._header()
-            elif self._now.text in ("end", "endfunction") and self.outputs:
+            elif self._token.text in ("end", "endfunction") and self.outputs:
                 return
             else:
                 self._statement()
-            if self._now.text not in _ENDS:
-                self._fail(f"{self._now.text[:30]!r} is not expected here")
+            if self._token.text not in _ENDS:
+                self._fail(f"{self._token.text[:30]!r} is not expected here")
             begun = True
 
     def _header(self) -> None:
         self._take()
-        self.outputs = self._names() if self._now.text == "[" else [self._name()]
+        self.outputs = self._names() if self._token.text == "[" else [self._name()]
         self._expect("=")
-        while self._now.text not in ("\n", ";", ""):
+        while self._token.text not in ("\n", ";", ""):
             self._take()
 
     def _statement(self) -> None:
-        if self._now.text == "[":
+        if self._token.text == "[":
             names = self._names()
             self._expect("=")
-            if (table := self._tables.get(self._now.text)) is None or len(names) > len(table):
+            if (table := self._tables.get(self._token.text)) is None or len(names) > len(table):
                 self._fail(f"only {', '.join(self._tables)} can give several values")
             self._take()
             if self._accept("("):
@@ -118,7 +127,7 @@ class Script:
             self.values |= {name: _scalar(value) for table in self._tables.values() for name, value in table.items()}
         else:
             name = self._name()
-            if self._now.text == "(":
+            if self._token.text == "(":
                 self._assign_part(name)
             elif self._accept("="):
                 if name in self.outputs and any(known.startswith(f"{name}.") for known in self.values):
@@ -131,21 +140,22 @@ class Script:
         matrix = self._matrix_named(name)
         rows, columns = self._indices(matrix)
         self._expect("=")
-        value, shape = self._range(), (len(rows), len(columns))
+        value = self._range()
+        shape = (len(rows), len(columns))
         if value.size != 1 and value.shape != shape and not (1 in shape and value.shape[::-1] == shape):
             self._fail(f"{value.shape[0]} by {value.shape[1]} values do not fit {shape[0]} by {shape[1]} places")
-        self._spend(matrix.size)
+        self._count_cells(matrix.size)
         self.values[name] = matrix = matrix.copy()
         matrix[np.ix_(rows, columns)] = value if value.size == 1 else value.reshape(shape)
 
     def _value(self) -> Value:
-        if self._now.kind == "text":
+        if self._token.kind == "text":
             return self._take().text[1:-1]
-        if self._now.text != "{":
+        if self._token.text != "{":
             return self._range()
         depth = 0
         while depth := depth + {"{": 1, "}": -1}.get(self._take().text, 0):
-            if not self._now.text:
+            if not self._token.text:
                 self._fail("a '{' is not closed")
         return None
 
@@ -157,34 +167,36 @@ class Script:
             return parts[0]
         if any(part.size != 1 or not part.item().is_integer() for part in parts) or (parts[1] == 0 and parts[2:]):
             self._fail("a range must be of whole numbers")
-        first, last, step = parts[0].item(), parts[-1].item(), parts[1].item() if parts[2:] else 1.0
+        first, last = parts[0].item(), parts[-1].item()
+        step = parts[1].item() if len(parts) == 3 else 1.0
         count = max((last - first) // step + 1, 0)
-        self._spend(count)
+        self._count_cells(count)
         return first + step * np.arange(count)[None, :]
 
     def _sum(self, in_row: bool) -> Floats:
         value = self._product(in_row)
         # In a matrix, `1 -2` is two cells, while `1 - 2` and `1-2` are one.
-        while self._now.text in ("+", "-") and not (in_row and self._now.spaced and not self._next.spaced):
+        while self._token.text in ("+", "-") and not (in_row and self._token.spaced and not self._next.spaced):
             value = self._apply(self._take().text, value, self._product(in_row))
         return value
 
     def _product(self, in_row: bool) -> Floats:
         value = self._power(in_row)
-        while self._now.text in ("*", "/", ".*", "./"):
+        while self._token.text in ("*", "/", ".*", "./"):
             value = self._apply(self._take().text, value, self._power(in_row))
         return value
 
     def _power(self, in_row: bool) -> Floats:
-        sign, value = self._sign(), self._atom(in_row)
-        while self._now.text in ("^", ".^", "'"):
+        sign = self._sign()
+        value = self._atom(in_row)
+        while self._token.text in ("^", ".^", "'"):
             mark = self._take().text
             value = value.T if mark == "'" else self._apply(mark, value, self._sign() * self._atom(in_row))
         return value if sign == 1 else self._apply("*", _scalar(sign), value)
 
     def _sign(self) -> int:
         sign = 1
-        while self._now.text in ("+", "-"):
+        while self._token.text in ("+", "-"):
             sign *= 1 if self._take().text == "+" else -1
         return sign
 
@@ -194,11 +206,11 @@ class Script:
             self._fail(f"{mark!r} between matrices is not supported")
         if not any(scalars) and left.shape != right.shape:
             self._fail(f"the two sides of {mark!r} differ in size")
-        self._spend(max(left.size, right.size))
+        self._count_cells(max(left.size, right.size))
         return _OPERATORS[mark[-1]](left, right)
 
     def _atom(self, in_row: bool) -> Floats:
-        if self._now.kind == "number":
+        if self._token.kind == "number":
             return _scalar(float(self._take().text.lower().replace("d", "e")))
         self._depth += 1
         if self._depth > _MOST_NESTING:
@@ -215,7 +227,7 @@ class Script:
 
     def _named(self, in_row: bool) -> Floats:
         name = self._name()
-        called = self._now.text == "(" and not (in_row and self._now.spaced)
+        called = self._token.text == "(" and not (in_row and self._token.spaced)
         if name not in self.values:
             if name == "end" and self._sizes:
                 return _scalar(self._sizes[-1])
@@ -223,7 +235,7 @@ class Script:
                 return _scalar(_CONSTANTS[name])
             if name in _FUNCTIONS and called:
                 argument = self._atom(False)
-                self._spend(argument.size)
+                self._count_cells(argument.size)
                 return _FUNCTIONS[name](argument)
         matrix = self._matrix_named(name)
         return matrix[np.ix_(*self._indices(matrix))] if called else matrix
@@ -241,7 +253,7 @@ class Script:
             self._fail("an index needs a row and a column")
         columns = self._index(matrix.shape[1])
         self._expect(")")
-        self._spend(len(rows) * len(columns))
+        self._count_cells(len(rows) * len(columns))
         return rows, columns
 
     def _index(self, size: int) -> Ints:
@@ -257,7 +269,7 @@ class Script:
     def _matrix(self) -> Floats:
         blocks: list[Floats] = []
         while not self._accept("]"):
-            if self._now.text in ("\n", ";"):
+            if self._token.text in ("\n", ";"):
                 self._take()
             elif (block := self._row()).size:
                 if blocks and block.shape[1] != blocks[0].shape[1]:
@@ -268,16 +280,16 @@ class Script:
     def _row(self) -> Floats:
         cells: list[Floats] = []
         commas = spaces = False
-        while self._now.text not in ("\n", ";", "]"):
-            if not self._now.text:
+        while self._token.text not in ("\n", ";", "]"):
+            if not self._token.text:
                 self._fail("a '[' is not closed")
             if cells:
                 comma = self._accept(",")
-                if self._now.text in ("\n", ";", "]"):
+                if self._token.text in ("\n", ";", "]"):
                     break
-                if not comma and not self._now.spaced:
-                    self._fail(f"{self._now.text[:30]!r} is not expected here")
-                commas |= comma and self._now.kind == "number" and not self._now.spaced
+                if not comma and not self._token.spaced:
+                    self._fail(f"{self._token.text[:30]!r} is not expected here")
+                commas |= comma and self._token.kind == "number" and not self._token.spaced
                 spaces |= not comma
             cells.append(self._range(in_row=True))
         if commas and spaces:
@@ -285,7 +297,7 @@ class Script:
         cells = [cell for cell in cells if cell.size]
         if len({len(cell) for cell in cells}) > 1:
             self._fail("the parts of this row differ in height")
-        self._spend(sum(cell.size for cell in cells))
+        self._count_cells(sum(cell.size for cell in cells))
         return np.hstack(cells) if cells else np.zeros((0, 0))
 
     def _names(self) -> list[str]:
@@ -297,16 +309,16 @@ class Script:
         return names
 
     def _name(self) -> str:
-        if self._now.kind != "name":
-            self._fail(f"{self._now.text.strip()[:30] or 'the end of the line'!r} is not expected here")
+        if self._token.kind != "name":
+            self._fail(f"{self._token.text.strip()[:30] or 'the end of the line'!r} is not expected here")
         return self._take().text
 
     def _take(self) -> _Token:
-        taken, self._now, self._next = self._now, self._next, next(self._stream)
+        taken, self._token, self._next = self._token, self._next, next(self._stream)
         return taken
 
     def _accept(self, text: str) -> bool:
-        if found := self._now.text == text:
+        if found := self._token.text == text:
             self._take()
         return found
 
@@ -314,15 +326,16 @@ class Script:
         if not self._accept(text):
             self._fail(f"{text!r} is expected")
 
-    def _spend(self, cells: float) -> None:
+    def _count_cells(self, cells: float) -> None:
+        """Count computed values against a limit, so that a short file cannot exhaust the memory."""
         self._cells += int(min(cells, _MOST_CELLS + 1))
         if self._cells > _MOST_CELLS:
             self._fail(f"the file computes more than the limit of {_MOST_CELLS:,} values")
 
     def _fail(self, cause: str) -> NoReturn:
-        written = " ".join(self._text.split("\n")[self._now.line - 1].split())[:80]
+        written = " ".join(self._text.split("\n")[self._token.line - 1].split())[:80]
         raise InputError(
-            f"{self._source} line {self._now.line}: cannot follow {written!r}: {cause}. The file is never executed. "
+            f"{self._source} line {self._token.line}: cannot follow {written!r}: {cause}. The file is never executed. "
             "If it is sound, load it in MATPOWER and write it out with savecase."
         )
 

@@ -1,4 +1,4 @@
-"""A MATPOWER case file, of version 1 or 2."""
+"""Read a MATPOWER case file, of version 1 or 2."""
 
 from pathlib import Path
 
@@ -7,11 +7,11 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.text import read_text
-from feedermarket_core.readers.feeders.matlab import Script
-from feedermarket_core.readers.feeders.network import Branch, Network, Source, shunt_kva
+from feedermarket_core.readers.feeders.matlab import MatlabScript
+from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, shunt_kva
 
 _MOST_BYTES = 3_000_000
-_STAND_IN_KV = 1.0
+_PLACEHOLDER_KV = 1.0
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -38,8 +38,8 @@ _READ = {
 }
 
 
-def read_matpower(path: Path, base_kv: float | None) -> Network:
-    script = Script(read_text(path, _MOST_BYTES), str(path), _COLUMNS)
+def read_matpower(path: Path, base_kv: float | None) -> ParsedNetwork:
+    script = MatlabScript(read_text(path, _MOST_BYTES), str(path), _COLUMNS)
     prefix = "" if len(script.outputs) > 1 else f"{script.outputs[0] if script.outputs else 'mpc'}."
     case = {name.removeprefix(prefix): value for name, value in script.values.items() if name.startswith(prefix)}
     matrices = {name: value for name, value in case.items() if isinstance(value, np.ndarray)}
@@ -51,12 +51,13 @@ def read_matpower(path: Path, base_kv: float | None) -> Network:
     if "dcline" in matrices and matrices["dcline"][:, 2:3].any():
         raise InputError(f"{path}: {prefix}dcline has a DC line in service. DC lines are not modelled.")
     buses, generators, branches = (_rows(matrices[name], name, f"{path}: {prefix}{name}") for name in _READ)
-    network = Network("MATPOWER", [path])
+    network = ParsedNetwork("MATPOWER", [path])
     types = _add_buses(network, buses, base_kv)
     _add_generators(network, generators, types)
     for number, row in enumerate(branches, 1):
         near, far = (_bus(network, row[end], f"branch {number}") for end in ("F_BUS", "T_BUS"))
-        tap, charging = row["TAP"] or 1.0, shunt_kva(0.5j * row["BR_B"] * base_mva)
+        tap = row["TAP"] or 1.0
+        charging = shunt_kva(0.5j * row["BR_B"] * base_mva)
         branch = Branch(
             f"branch {near}-{far}",
             near,
@@ -76,6 +77,7 @@ def read_matpower(path: Path, base_kv: float | None) -> Network:
 
 
 def _rows(matrix: Floats, name: str, place: str) -> list[dict[str, float]]:
+    """The rows of a bus, gen or branch matrix, each with the columns that are read, by name."""
     table, names = _READ[name]
     columns = {column: _COLUMNS[table][column] for column in names.split()}
     if matrix.shape[1] < max(columns.values()):
@@ -87,37 +89,38 @@ def _rows(matrix: Floats, name: str, place: str) -> list[dict[str, float]]:
     return [{column: row[number - 1] for column, number in columns.items()} for row in matrix.tolist()]
 
 
-def _bus(network: Network, number: float, user: str) -> str:
+def _bus(network: ParsedNetwork, number: float, element: str) -> str:
     if (bus := f"{number:.15g}") not in network.kv:
-        raise InputError(f"{network.files[0]}: {user} is at bus {bus}, which is not among the buses.")
+        raise InputError(f"{network.files[0]}: {element} is at bus {bus}, which is not among the buses.")
     return bus
 
 
-def _add_buses(network: Network, rows: list[dict[str, float]], base_kv: float | None) -> dict[str, float]:
-    """Also gives each bus's type."""
+def _add_buses(network: ParsedNetwork, rows: list[dict[str, float]], base_kv: float | None) -> dict[str, float]:
+    """Add the buses with their loads and shunts, and return each bus's type."""
     types: dict[str, float] = {}
-    otherwise = max(row["BASE_KV"] for row in rows) or base_kv or _STAND_IN_KV
+    default_kv = max(row["BASE_KV"] for row in rows) or base_kv or _PLACEHOLDER_KV
     for row in rows:
         bus = f"{row['BUS_I']:.15g}"
         if bus in types:
             raise InputError(f"{network.files[0]}: two buses have the number {bus}.")
         if row["BUS_TYPE"] not in _TYPES.values():
             raise InputError(f"{network.files[0]}: bus {bus} has the type {row['BUS_TYPE']:g}, not 1, 2, 3 or 4.")
-        types[bus], network.kv[bus] = row["BUS_TYPE"], row["BASE_KV"] or otherwise
+        types[bus] = row["BUS_TYPE"]
+        network.kv[bus] = row["BASE_KV"] or default_kv
         network.loads.append((bus, 1e3 * complex(row["PD"], row["QD"])))
         network.shunts.append((bus, 1e3 * complex(row["GS"], -row["BS"])))
     unknown = (bus for bus, row in zip(types, rows, strict=True) if not row["BASE_KV"])
-    network.note(f"Buses with no baseKV are given {otherwise:g} kV, which changes no voltage in pu", unknown)
+    network.note(f"Buses with no baseKV are given {default_kv:g} kV, which changes no voltage in pu", unknown)
     return types
 
 
-def _add_generators(network: Network, rows: list[dict[str, float]], types: dict[str, float]) -> None:
-    fixed, idle = [], []
+def _add_generators(network: ParsedNetwork, rows: list[dict[str, float]], types: dict[str, float]) -> None:
+    fixed, out_of_service = [], []
     for number, row in enumerate(rows, 1):
         name = f"generator {number}"
         bus = _bus(network, row["GEN_BUS"], name)
         if row["GEN_STATUS"] <= 0:
-            idle.append(name)
+            out_of_service.append(name)
         elif types[bus] == _TYPES["REF"]:
             network.sources.append(Source(name, bus, row["VG"]))
         elif types[bus] == _TYPES["PV"]:
@@ -126,5 +129,5 @@ def _add_generators(network: Network, rows: list[dict[str, float]], types: dict[
         else:
             network.fixed.append((bus, -1e3 * complex(row["PG"], row["QG"])))
             fixed.append(f"{name} at bus {bus}")
-    network.opened += idle
+    network.opened += out_of_service
     network.note("Generation that is kept constant", fixed)

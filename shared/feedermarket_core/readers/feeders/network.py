@@ -1,4 +1,4 @@
-"""A network as any reader describes it, before it is reduced to a feeder.
+"""The bus-branch model that every feeder format is parsed into, before it is reduced to a radial feeder.
 
 Voltages are in pu of each bus's own nominal voltage, and impedances in pu on 1 MVA, so voltage levels need no further
 care. Powers are kW + j kvar of all phases together, positive when drawn. A shunt is what it draws at 1 pu.
@@ -15,9 +15,9 @@ _MOST_NAMED = 8
 
 @dataclass(frozen=True)
 class Branch:
-    """An ideal tap at `near`, then an impedance, with a shunt at each bus."""
+    """A line, transformer or switch: an ideal tap at `near`, then a series impedance, with a shunt at each bus."""
 
-    name: str  # as messages name it
+    name: str  # for error messages and notes
     near: str
     far: str
     z_pu: complex
@@ -28,6 +28,7 @@ class Branch:
     shift_degrees: float = 0.0  # changes no magnitude in a tree, but matters in parallel
 
     def turned(self) -> "Branch":
+        """The same branch, written from its other end."""
         return replace(
             self,
             near=self.far,
@@ -42,30 +43,34 @@ class Branch:
 
 @dataclass(frozen=True)
 class Source:
+    """A slack bus, which holds its voltage."""
+
     name: str
     bus: str
     v_pu: float
 
 
 @dataclass
-class Network:
+class ParsedNetwork:
+    """A network as its file describes it. It may have loops, open branches and several sources."""
+
     format: str
     files: list[Path]  # the one that the user named comes first
     kv: dict[str, float] = field(default_factory=dict)  # every bus, with its nominal voltage between phases
     branches: list[Branch] = field(default_factory=list)  # the closed ones
-    opened: list[str] = field(default_factory=list)  # the names of the others
+    opened: list[str] = field(default_factory=list)  # the names of elements that are open or out of service
     sources: list[Source] = field(default_factory=list)
     loads: list[tuple[str, complex]] = field(default_factory=list)
-    fixed: list[tuple[str, complex]] = field(default_factory=list)  # constant power that is no customer's load
+    fixed: list[tuple[str, complex]] = field(default_factory=list)  # constant power other than loads, such as PV
     shunts: list[tuple[str, complex]] = field(default_factory=list)
-    unsupported: list[tuple[str, str]] = field(default_factory=list)  # a bus, and the fault if that bus is supplied
+    unsupported: list[tuple[str, str]] = field(default_factory=list)  # a bus, and its error if it is supplied
     positions: dict[str, tuple[float, float]] = field(default_factory=dict)
-    own_v_pu: dict[str, list[float]] = field(default_factory=dict)
+    reference_v_pu: dict[str, list[float]] = field(default_factory=dict)  # by phase, as the format's tool solved it
     notes: list[str] = field(default_factory=list)
     base_kv_known: bool = True
 
     def add(self, branch: Branch, near_closed: bool = True, far_closed: bool = True) -> None:
-        """A branch that is open at only one end still draws its charging current at the other."""
+        """Add a branch. If it is open at only one end, it becomes a shunt that draws its charging at the other."""
         if near_closed and far_closed:
             self.branches.append(branch)
             return
@@ -76,21 +81,22 @@ class Network:
             self.shunts.append((live.near, live.near_shunt_kva + live.ratio**2 * beyond))
 
     def note(self, what: str, names: Iterable[str]) -> None:
-        """Say `what` of these elements, if there are any."""
+        """Add the note "`what`: `names`.", unless there are no names."""
         if text := listed(names):
             self.notes.append(f"{what}: {text}.")
 
 
 def bus_key(name: str) -> str:
-    """The same for all spellings of one name."""
+    """A bus name with its case, spacing and Unicode form normalised, for comparing names."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def listed(names: Iterable[str], most: int = _MOST_NAMED) -> str:
+    """The distinct names with commas between, cut short after `most`."""
     distinct = list(dict.fromkeys(names))
     return ", ".join(distinct[:most]) + (f" and {len(distinct) - most:,} more" if len(distinct) > most else "")
 
 
 def shunt_kva(y_pu: complex) -> complex:
-    """What an admittance draws at 1 pu."""
+    """The complex power that an admittance draws at 1 pu."""
     return KVA_PER_PU * y_pu.conjugate()

@@ -1,4 +1,4 @@
-"""A pandapower network in JSON, with the element models of its balanced power flow."""
+"""Read a pandapower network from JSON, with the element models of pandapower's balanced power flow."""
 
 import cmath
 import json
@@ -7,26 +7,27 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from feedermarket_core.readers.feeders.frames import Frames, Row
-from feedermarket_core.readers.feeders.network import Branch, Network, Source, shunt_kva
+from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, shunt_kva
 
 _SWITCH_R_OVER_X = 2.0  # pandapower's default
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
-_NO_ELEMENTS = ("res_", "_", "profiles", "measurement", "bus_", "line_geodata")  # how such tables' names start
+_NO_ELEMENTS = ("res_", "_", "profiles", "measurement", "bus_", "line_geodata")  # prefixes of tables' names
 _IN_WORDS = {"trafo3w": "a three-winding transformer", "xward": "a second source", "dcline": "a DC line"}
 
 
-def read_pandapower(path: Path) -> Network:
+def read_pandapower(path: Path) -> ParsedNetwork:
     return _Reader(Frames(path)).read()
 
 
 class _Reader:
     def __init__(self, frames: Frames) -> None:
-        self.frames, self.network = frames, Network("pandapower", [frames.path])
+        self.frames = frames
+        self.network = ParsedNetwork("pandapower", [frames.path])
         self._unread = dict.fromkeys(name for name in frames.tables if not name.startswith(_NO_ELEMENTS))
-        self._idle_buses: set[str] = set()
+        self._buses_out_of_service: set[str] = set()
         self._open_ends: set[tuple[str, str, str]] = set()  # the kind of element, its index and the bus
 
-    def read(self) -> Network:
+    def read(self) -> ParsedNetwork:
         self._buses()
         self._switches()
         self._lines()
@@ -36,7 +37,7 @@ class _Reader:
         self._loads()
         self._generation()
         self._shunts()
-        self._the_rest()
+        self._other_tables()
         return self.network
 
     def _rows(self, table: str) -> list[Row]:
@@ -56,14 +57,14 @@ class _Reader:
         return bus
 
     def _is_closed(self, kind: str, row: Row, bus: str) -> bool:
-        return bus not in self._idle_buses and (kind, row.index, bus) not in self._open_ends
+        return bus not in self._buses_out_of_service and (kind, row.index, bus) not in self._open_ends
 
     def _buses(self) -> None:
         buses = self._rows("bus")
         for row in buses:
             self.network.kv[row.index] = row.positive("vn_kv")
             if not row.flag("in_service", True):
-                self._idle_buses.add(row.index)
+                self._buses_out_of_service.add(row.index)
         for row in (*self.frames.rows("bus_geodata"), *buses):
             if position := _position(row):
                 self.network.positions[row.index] = position
@@ -71,13 +72,15 @@ class _Reader:
 
     def _switches(self) -> None:
         for row in self._rows("switch"):
-            bus, closed = self._bus(row), row.flag("closed", True)
+            bus = self._bus(row)
+            closed = row.flag("closed", True)
             if row.get("et") not in ("b", "l", "t", "t3"):
                 row.fail(f"et is {repr(row.get('et'))[:60]}, not b, l, t or t3.")
             if row.get("et") == "b":
-                other, kv = self._bus(row, "element"), self.network.kv[bus]
+                other = self._bus(row, "element")
+                kv = self.network.kv[bus]
                 z_pu = cmath.rect(row.number("z_ohm", 0) / kv**2, math.atan(1 / _SWITCH_R_OVER_X))
-                closed &= self._idle_buses.isdisjoint((bus, other))
+                closed &= self._buses_out_of_service.isdisjoint((bus, other))
                 branch = Branch(row.name, bus, other, z_pu, limit_kva=_rating_kva(row, "in_ka", kv))
                 self.network.add(branch, closed, closed)
             elif not closed:
@@ -85,19 +88,21 @@ class _Reader:
 
     def _lines(self) -> None:
         settings = Row(self.frames.path, "the", "network", {"f_hz": self.frames.setting("f_hz")})
-        per_second = 2 * math.pi * settings.positive("f_hz", 50)
+        omega = 2 * math.pi * settings.positive("f_hz", 50)
         for row in self._in_service("line"):
             near, far = self._bus(row, "from_bus"), self._bus(row, "to_bus")
-            kv, km, count = self.network.kv[near], row.number("length_km"), row.positive("parallel", 1)
+            kv = self.network.kv[near]
+            km = row.number("length_km")
+            count = row.positive("parallel", 1)
             z_ohm = km / count * complex(row.number("r_ohm_per_km"), row.number("x_ohm_per_km"))
-            y_per_km = complex(1e-6 * row.number("g_us_per_km", 0), 1e-9 * per_second * row.number("c_nf_per_km", 0))
-            half = shunt_kva(y_per_km * km * count * kv**2 / 2)
+            y_per_km = complex(1e-6 * row.number("g_us_per_km", 0), 1e-9 * omega * row.number("c_nf_per_km", 0))
+            half_charging = shunt_kva(y_per_km * km * count * kv**2 / 2)
             limit_kva = _rating_kva(row, "max_i_ka", kv * count * row.positive("df", 1))
-            branch = Branch(row.name, near, far, z_ohm / kv**2, 1.0, limit_kva, half, half)
+            branch = Branch(row.name, near, far, z_ohm / kv**2, 1.0, limit_kva, half_charging, half_charging)
             self.network.add(branch, self._is_closed("l", row, near), self._is_closed("l", row, far))
 
     def _transformers(self) -> None:
-        idle_taps = []
+        ineffective_taps = []
         for row in self._in_service("trafo"):
             near, far = self._bus(row, "hv_bus"), self._bus(row, "lv_bus")
             if row.flag("tap_dependency_table") or row.flag("tap_dependent_impedance"):
@@ -105,29 +110,32 @@ class _Reader:
                     f"{row.name}, from bus {near} to {far}, takes its values from a table by tap, which is not read."
                 )
                 self.network.unsupported.append((near, f"{fault} Put the values at its tap in its own columns."))
-            if not self._idle_buses.isdisjoint((near, far)):
+            if not self._buses_out_of_service.isdisjoint((near, far)):
                 self.network.opened.append(row.name)
                 continue
-            idle_taps += [row.name for tap in ("tap", "tap2") if _tap_steps(row, tap) and not _tap_kind(row, tap)]
+            ineffective_taps += [
+                row.name for tap in ("tap", "tap2") if _tap_steps(row, tap) and not _tap_kind(row, tap)
+            ]
             branch = _transformer(row, near, far, self.network.kv)
             self.network.add(branch, self._is_closed("t", row, near), self._is_closed("t", row, far))
-        self.network.note("Taps with no tap_changer_type have no effect, as in pandapower", idle_taps)
+        self.network.note("Taps with no tap_changer_type have no effect, as in pandapower", ineffective_taps)
 
     def _impedances(self) -> None:
         for row in self._in_service("impedance"):
-            near, far, mva = self._bus(row, "from_bus"), self._bus(row, "to_bus"), row.positive("sn_mva")
+            near, far = self._bus(row, "from_bus"), self._bus(row, "to_bus")
+            mva = row.positive("sn_mva")
             z_pu, back = (complex(row.number(f"r{way}_pu"), row.number(f"x{way}_pu")) / mva for way in ("ft", "tf"))
             if not cmath.isclose(z_pu, back):
                 fault = f"{row.name}, from bus {near} to {far}, differs by direction, which is not modelled."
                 self.network.unsupported += [(near, fault), (far, fault)]
             at_near, at_far = (complex(row.number(f"g{end}_pu", 0), row.number(f"b{end}_pu", 0)) for end in "ft")
             branch = Branch(row.name, near, far, z_pu, 1.0, None, shunt_kva(mva * at_near), shunt_kva(mva * at_far))
-            closed = self._idle_buses.isdisjoint((near, far))
+            closed = self._buses_out_of_service.isdisjoint((near, far))
             self.network.add(branch, closed, closed)
 
     def _sources(self) -> None:
         for row in (*self._in_service("ext_grid"), *self._in_service("gen")):
-            if (bus := self._bus(row)) in self._idle_buses:
+            if (bus := self._bus(row)) in self._buses_out_of_service:
                 self.network.opened.append(row.name)
             elif row.table == "ext_grid" or row.flag("slack"):
                 self.network.sources.append(Source(row.name, bus, row.number("vm_pu")))
@@ -140,7 +148,8 @@ class _Reader:
         self.network.loads += [(self._bus(row), _power_kva(row)) for row in (*loads, *unbalanced)]
         for row in self._in_service("motor"):
             shaft_kw = 1e3 * row.number("pn_mech_mw") * row.number("loading_percent", 100) * row.number("scaling", 1)
-            kw, cos_phi = shaft_kw / row.positive("efficiency_percent", 100), row.positive("cos_phi")
+            kw = shaft_kw / row.positive("efficiency_percent", 100)
+            cos_phi = row.positive("cos_phi")
             if cos_phi > 1:
                 row.fail(f"cos_phi is {cos_phi:g}, which is above 1.")
             self.network.loads.append((self._bus(row), complex(kw, abs(kw) * math.tan(math.acos(cos_phi)))))
@@ -169,8 +178,8 @@ class _Reader:
             scale = row.number("step", 1) * (self.network.kv[bus] / row.positive("vn_kv", self.network.kv[bus])) ** 2
             self.network.shunts.append((bus, scale * row.power_kva("p_mw", "q_mvar")))
 
-    def _the_rest(self) -> None:
-        """Anything else that is in service at a bus may carry power, so it is refused where that bus is supplied."""
+    def _other_tables(self) -> None:
+        """Refuse any other element in service at a supplied bus, as it may carry power. Note what is ignored."""
         controllers = [row.name for row in self._in_service("controller")]
         self.network.note("Controllers are not run, so taps and powers are as saved", controllers)
         ignored = []
@@ -198,7 +207,7 @@ def _rating_kva(row: Row, column: str, kv: float) -> float | None:
 
 
 def _position(row: Row) -> tuple[float, float] | None:
-    """None unless it is a point: a busbar may be drawn as a line."""
+    """A bus's coordinates, or None unless they are one point: a busbar may be drawn as a line."""
     try:
         geo = json.loads(geo) if isinstance(geo := row.get("geo"), str) else geo
         x, y = map(float, geo["coordinates"][:2] if geo else (row.get("x"), row.get("y")))
@@ -220,38 +229,42 @@ def _tap_kind(row: Row, tap: str) -> str:
 
 
 def _tap_factor(row: Row, tap: str, side: str) -> complex:
-    """What a tap changer multiplies the rated voltage of one side by."""
+    """The complex factor by which a tap changer multiplies the rated voltage of one side."""
     steps, kind = _tap_steps(row, tap), _tap_kind(row, tap)
     if not steps or not kind or row.get(f"{tap}_side") != side:
         return 1
-    size, angle = row.number(f"{tap}_step_percent", 0) / 100, math.radians(row.number(f"{tap}_step_degree", 0))
+    size = row.number(f"{tap}_step_percent", 0) / 100
+    angle = math.radians(row.number(f"{tap}_step_degree", 0))
     if kind == "Ideal":
         return cmath.rect(1, steps * angle or 2 * math.asin(max(-1, min(steps * size / 2, 1))))
     return 1 + cmath.rect(steps * size, angle)
 
 
 def _transformer(row: Row, near: str, far: str, kv: dict[str, float]) -> Branch:
-    """The T model, with the magnetising branch between the windings, as its equivalent π."""
+    """A two-winding transformer: pandapower's T model, converted to its equivalent π."""
     high, low = (
         row.positive(f"vn_{side}_kv") / kv[bus] * _tap_factor(row, "tap", side) * _tap_factor(row, "tap2", side)
         for side, bus in (("hv", near), ("lv", far))
     )
-    mva, count = row.positive("sn_mva"), row.positive("parallel", 1)
+    mva = row.positive("sn_mva")
+    count = row.positive("parallel", 1)
     vk, vkr = row.number("vk_percent") / 100, row.number("vkr_percent") / 100
     if not 0 <= vkr <= vk:
         row.fail(f"vkr_percent is {100 * vkr:g}, which is not between 0 and vk_percent ({100 * vk:g}).")
     z_pu = complex(vkr, math.sqrt(vk**2 - vkr**2)) * abs(low) ** 2 / (mva * count)
-    iron_mw, idle_mva = row.number("pfe_kw", 0) / 1e3, row.number("i0_percent", 0) / 100 * mva
-    y_pu = complex(iron_mw, -math.sqrt(max(idle_mva**2 - iron_mw**2, 0))) * count / abs(low) ** 2
+    iron_mw = row.number("pfe_kw", 0) / 1e3
+    no_load_mva = row.number("i0_percent", 0) / 100 * mva
+    y_pu = complex(iron_mw, -math.sqrt(max(no_load_mva**2 - iron_mw**2, 0))) * count / abs(low) ** 2
     r_share, x_share = (row.number(f"leakage_{part}_ratio_hv", 0.5) for part in ("resistance", "reactance"))
     z_high = complex(r_share * z_pu.real, x_share * z_pu.imag)
-    z_low, ratio = z_pu - z_high, abs(low / high)
+    z_low = z_pu - z_high
+    ratio = abs(low / high)
     z_pu += z_high * z_low * y_pu
     return Branch(
         row.name,
         near,
         far,
-        complex(max(z_pu.real, 0), z_pu.imag),  # with no copper losses, it may come out a hair below zero
+        complex(max(z_pu.real, 0), z_pu.imag),  # with no copper losses, round-off can make it negative
         ratio,
         limit_kva=1e3 * mva * count * row.positive("df", 1),
         near_shunt_kva=ratio**2 * shunt_kva(y_pu * (z_low / z_pu if z_pu else 1)),

@@ -1,4 +1,4 @@
-"""Tell a feeder file's format, and read it."""
+"""Detect a feeder file's format, and read it."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders import line_table
 from feedermarket_core.readers.feeders.matpower import read_matpower
-from feedermarket_core.readers.feeders.network import Network
+from feedermarket_core.readers.feeders.network import ParsedNetwork
 from feedermarket_core.readers.feeders.opendss.read import read_opendss
 from feedermarket_core.readers.feeders.pandapower import read_pandapower
 from feedermarket_core.readers.feeders.reduce import reduce_network
@@ -15,12 +15,12 @@ from feedermarket_core.readers.table import Rows, TableOptions, read_sheets
 
 _HEAD_BYTES = 65_536
 _HEAD_ROWS = 100
-_SIGNS = {  # a format's suffix, and what marks it in a file with another name
+_SIGNATURES = {  # by a format's suffix, the pattern that identifies it in a file with another name
     ".json": rb'"pandapowerNet"',
     ".m": rb"(?m)^[ \t]*(function[ \t]+mpc[ \t]*=|mpc\.(bus|baseMVA)[ \t]*=)",
     ".dss": rb"(?im)^[ \t]*new[ \t]+(object[ \t]*=[ \t]*)?\"?circuit\.",
 }
-_CONVERT = {
+_UNREADABLE = {
     ".mat": "a MATLAB workspace is not read. Write the case to a .m file with MATPOWER's savecase.",
     ".p": "a pickle is not read, as loading one runs code. Write the network with pandapower.to_json.",
 }
@@ -29,7 +29,10 @@ _CONVERT = {
 def read_feeder(
     path: Path, base_kv: float | None = None, root: str | None = None, table: TableOptions | None = None
 ) -> FeederFile:
-    """A table of lines needs `base_kv` and `root` unless it implies them. In other formats they must fit the file."""
+    """Read a feeder file of any format.
+
+    A table of lines needs `base_kv` and `root` unless it implies them. In other formats they must fit the file.
+    """
     if base_kv is not None and not 1e-3 <= base_kv <= 1e3:
         raise InputError(f"feeder.base_kv is {base_kv:g}, which is not between 0.001 and 1,000 kV.")
     try:
@@ -53,7 +56,7 @@ def is_feeder_file(path: Path) -> bool:
     return False
 
 
-def _read_network(path: Path, base_kv: float | None, root: str | None, table: TableOptions) -> Network:
+def _read_network(path: Path, base_kv: float | None, root: str | None, table: TableOptions) -> ParsedNetwork:
     match _format(path):
         case ".m":
             return read_matpower(path, base_kv)
@@ -61,18 +64,18 @@ def _read_network(path: Path, base_kv: float | None, root: str | None, table: Ta
             return read_pandapower(path)
         case ".dss":
             return read_opendss(path)
-        case suffix if suffix in _CONVERT:
-            raise InputError(f"{path}: {_CONVERT[suffix]}")
+        case suffix if suffix in _UNREADABLE:
+            raise InputError(f"{path}: {_UNREADABLE[suffix]}")
     return line_table.read_line_table(path, base_kv, root, table)
 
 
 def _format(path: Path) -> str:
     """The usual suffix of the file's format, or nothing for a table."""
-    if (suffix := path.suffix.lower()) in (*_SIGNS, *_CONVERT):
+    if (suffix := path.suffix.lower()) in (*_SIGNATURES, *_UNREADABLE):
         return suffix
     try:
         with path.open("rb") as file:
             head = file.read(_HEAD_BYTES).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     except OSError:
         return ""
-    return next((suffix for suffix, sign in _SIGNS.items() if re.search(sign, head)), "")
+    return next((suffix for suffix, signature in _SIGNATURES.items() if re.search(signature, head)), "")

@@ -7,20 +7,23 @@ from collections.abc import Collection, Iterable, Iterator
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.feeder import Feeder, Line, Site
-from feedermarket_core.readers.feeders.network import Branch, Network, Source, bus_key, listed
+from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, bus_key, listed
 from feedermarket_core.readers.feeders.result import FeederFile, Load
 from feedermarket_core.readers.feeders.tree import radial_branches, supplied_buses
 
 _WIDE_BAND = {"v_min_pu": 0.1, "v_max_pu": 2.0}
 
 
-def reduce_network(network: Network, base_kv: float | None = None, root: str | None = None) -> FeederFile:
-    """`root` chooses among sources that supply separate feeders, and `base_kv` among the voltage levels."""
+def reduce_network(network: ParsedNetwork, base_kv: float | None = None, root: str | None = None) -> FeederFile:
+    """The radial feeder and the loads that one source supplies, with notes on what was dropped.
+
+    `root` chooses among sources that supply separate feeders, and `base_kv` among the voltage levels.
+    """
     source = _choose_source(network, root)
     supplied = supplied_buses(source.bus, network.branches)
     _refuse(network, _supply_problems(network, source, supplied))
     network.note("Dropped, as they are open or out of service", network.opened)
-    _note_dead(network, supplied)
+    _note_unsupplied(network, supplied)
     branches = [branch for branch in network.branches if branch.near in supplied]
     _refuse(network, (problem for branch in branches for problem in _branch_problems(branch)))
     tree = radial_branches(network, source.bus, branches)
@@ -43,17 +46,18 @@ def reduce_network(network: Network, base_kv: float | None = None, root: str | N
         loads=[Load(bus, kva.real, kva.imag) for bus, kva in loads],
         notes=network.notes,
         files=network.files,
-        own_v_pu={bus: phases for bus, phases in network.own_v_pu.items() if bus in supplied},
+        reference_v_pu={bus: phases for bus, phases in network.reference_v_pu.items() if bus in supplied},
         base_kv_known=network.base_kv_known,
     )
 
 
-def _refuse(network: Network, problems: Iterable[str]) -> None:
+def _refuse(network: ParsedNetwork, problems: Iterable[str]) -> None:
+    """Raise an InputError that lists the problems, if there are any."""
     if found := [f"{network.files[0]}: {problem}" for problem in dict.fromkeys(problems)]:
         raise InputError(*found)
 
 
-def _choose_source(network: Network, root: str | None) -> Source:
+def _choose_source(network: ParsedNetwork, root: str | None) -> Source:
     buses = list(dict.fromkeys(source.bus for source in network.sources))
     if not buses:
         _refuse(network, ["no source is in service. A feeder needs one, at its root."])
@@ -72,7 +76,7 @@ def _choose_source(network: Network, root: str | None) -> Source:
     )
 
 
-def _supply_problems(network: Network, source: Source, supplied: Collection[str]) -> Iterator[str]:
+def _supply_problems(network: ParsedNetwork, source: Source, supplied: Collection[str]) -> Iterator[str]:
     if len(supplied) > limits.NODES:
         yield f"{len(supplied):,} buses are supplied, which is more than the limit of {limits.NODES:,}."
         return
@@ -90,7 +94,7 @@ def _supply_problems(network: Network, source: Source, supplied: Collection[str]
             yield f"the name of bus {bus[:30]}... has more than {limits.NAME_CHARACTERS} characters."
 
 
-def _note_dead(network: Network, supplied: Collection[str]) -> None:
+def _note_unsupplied(network: ParsedNetwork, supplied: Collection[str]) -> None:
     lost_kw = sum(kva.real for bus, kva in network.loads if bus not in supplied)
     what = f"Buses dropped with {lost_kw:,.6g} kW of load" if lost_kw else "Buses dropped"
     network.note(
@@ -117,8 +121,8 @@ def _power_problems(powers: Iterable[tuple[str, complex]]) -> Iterator[str]:
             yield f"bus {bus} has a power of {abs(kva):g} kVA, and the limit is {limits.MAGNITUDE:g}."
 
 
-def _choose_base(network: Network, supplied: Collection[str], wanted: float | None) -> float:
-    """The level with the most buses, unless another of the file's levels is wanted."""
+def _choose_base(network: ParsedNetwork, supplied: Collection[str], wanted: float | None) -> float:
+    """The kV that all impedances are referred to: the `wanted` level, or else the one with the most buses."""
     counts = Counter(float(f"{network.kv[bus]:.12g}") for bus in supplied)
     levels = listed(f"{kv:g}" for kv in sorted(counts, reverse=True))
     fitting = [kv for kv in counts if wanted is None or math.isclose(kv, wanted, rel_tol=1e-4)]
@@ -132,8 +136,8 @@ def _choose_base(network: Network, supplied: Collection[str], wanted: float | No
     return base_kv
 
 
-def _line(network: Network, branch: Branch, base_kv: float) -> Line:
-    # Rounding removes what the way through pu leaves behind, so a table's ohms come back as they were written.
+def _line(network: ParsedNetwork, branch: Branch, base_kv: float) -> Line:
+    # Rounding to 14 digits undoes the round-off of converting to pu and back, so a table's ohms stay as written.
     r_ohm, x_ohm = (abs(float(f"{part * base_kv**2:.14g}")) for part in (branch.z_pu.real, branch.z_pu.imag))
     if not (r_ohm <= limits.MAGNITUDE and x_ohm <= limits.MAGNITUDE):
         _refuse(network, [f"{branch.name} has an impedance above the limit of {limits.MAGNITUDE:g} ohm."])
@@ -143,12 +147,14 @@ def _line(network: Network, branch: Branch, base_kv: float) -> Line:
     return Line.model_validate(ends | {"r_ohm": r_ohm, "x_ohm": x_ohm, "limit_kva": limit_kva, "ratio": branch.ratio})
 
 
-def _sites(network: Network, supplied: Collection[str], branches: list[Branch]) -> list[Site]:
+def _sites(network: ParsedNetwork, supplied: Collection[str], branches: list[Branch]) -> list[Site]:
+    """The constant power, shunts and position of each supplied bus that has any. Loads are kept apart."""
     fixed: dict[str, complex] = defaultdict(complex)
     shunts: dict[str, complex] = defaultdict(complex)
-    for sums, powers in ((fixed, network.fixed), (shunts, network.shunts)):
-        for bus, kva in powers:
-            sums[bus] += kva
+    for bus, kva in network.fixed:
+        fixed[bus] += kva
+    for bus, kva in network.shunts:
+        shunts[bus] += kva
     for branch in branches:
         shunts[branch.near] += branch.near_shunt_kva
         shunts[branch.far] += branch.far_shunt_kva

@@ -1,4 +1,4 @@
-"""What reading a feeder file gives."""
+"""The result of reading a feeder file."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +8,7 @@ from feedermarket_core.network.feeder import Feeder, Site
 
 @dataclass(frozen=True)
 class Load:
-    """One of the file's loads, with all its phases. It may be negative."""
+    """A constant-power load in the file, summed over its phases. It may be negative."""
 
     node: str
     kw: float
@@ -17,20 +17,22 @@ class Load:
 
 @dataclass(frozen=True)
 class FeederFile:
-    format: str  # in words
-    feeder: Feeder  # its sites hold all but the loads: capacitors, generators, coordinates. Its band is a wide stand-in
+    format: str  # its name, such as "OpenDSS"
+    feeder: Feeder  # with capacitors, generators and coordinates, but no loads; its voltage limits are placeholders
     loads: list[Load]
     notes: list[str]  # all that was dropped or approximated
     files: list[Path]  # every file that was read
-    own_v_pu: dict[str, list[float]]  # each node's phases, where the format's own tool solved the feeder
-    base_kv_known: bool = True  # if not, `feeder.base_kv` is a stand-in
+    reference_v_pu: dict[str, list[float]]  # each node's phase voltages as OpenDSS solved them; else empty
+    base_kv_known: bool = True  # if not, `feeder.base_kv` is a placeholder
 
     def with_loads(self, loads: list[Load], scale: float = 1.0) -> Feeder:
+        """The feeder with these loads, times `scale`, as its background load."""
         sites = [Site(node=load.node, load_kw=scale * load.kw, load_kvar=scale * load.kvar) for load in loads]
         return self.feeder.model_copy(update={"sites": _by_node([*self.feeder.sites, *sites])})
 
 
 def _by_node(sites: list[Site]) -> list[Site]:
+    """One site for each node, with the powers of its sites added up."""
     joined: dict[str, Site] = {}
     for site in sites:
         if (before := joined.get(site.node)) is not None:

@@ -1,4 +1,4 @@
-"""Arrange a network's branches as a tree that grows from its root."""
+"""Arrange a network's branches as a tree: merge parallel ones, refuse loops, and point each away from the root."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.graph import SpanningTree, breadth_first
-from feedermarket_core.readers.feeders.network import Branch, Network, shunt_kva
+from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, shunt_kva
 
 _MOST_LOOPS_SHOWN = 5
 _MOST_BUSES_SHOWN = 60
@@ -17,7 +17,7 @@ def supplied_buses(root: str, branches: Iterable[Branch]) -> Collection[str]:
     return _spanning_tree(root, branches).parent.keys()
 
 
-def radial_branches(network: Network, root: str, branches: list[Branch]) -> list[Branch]:
+def radial_branches(network: ParsedNetwork, root: str, branches: list[Branch]) -> list[Branch]:
     """The branch that feeds each bus, pointing away from the root, nearest first.
 
     Parallel branches are merged, and any other loop is refused. All of `branches` must be connected to the root.
@@ -45,32 +45,39 @@ def _loop_text(tree: SpanningTree[str], closing: Branch) -> str:
 
 
 class _Busbars:
-    """Sets of buses that are joined with no impedance."""
+    """A union-find structure of busbars: sets of buses that are joined with no impedance."""
 
     def __init__(self) -> None:
         self._next: dict[str, str] = {}
 
     def of(self, bus: str) -> str:
+        """The bus that represents this bus's busbar."""
         while (above := self._next.get(bus, bus)) != bus:
             self._next[bus] = self._next.get(above, above)
             bus = self._next[bus]
         return bus
 
     def join(self, one: str, other: str) -> bool:
-        """Whether they were apart."""
+        """Join the busbars of two buses, and return whether they were separate."""
         one, other = self.of(one), self.of(other)
         self._next[one] = other
         return one != other
 
 
-def _without_parallels(network: Network, branches: list[Branch]) -> list[Branch]:
-    """Branches between the same two busbars are parallel, as two transformers are behind a closed coupler."""
-    busbars, links, others = _Busbars(), list[Branch](), list[Branch]()
+def _without_parallels(network: ParsedNetwork, branches: list[Branch]) -> list[Branch]:
+    """The branches, with parallel ones merged and short-circuited ones dropped.
+
+    Branches are parallel if they join the same two busbars, as two transformers do behind a closed bus coupler.
+    """
+    busbars = _Busbars()
+    links: list[Branch] = []  # with no impedance, inside a busbar
+    others: list[Branch] = []
     for branch in branches:
         is_link = branch.z_pu == 0 and branch.ratio == 1 and busbars.join(branch.near, branch.far)
         (links if is_link else others).append(branch)
     groups: dict[tuple[str, str], list[Branch]] = defaultdict(list)
-    bypassed, rerouted = [], set()
+    bypassed: list[str] = []
+    rerouted: set[str] = set()  # busbars whose internal flows change when a branch is dropped or merged
     for branch in others:
         near, far = busbars.of(branch.near), busbars.of(branch.far)
         if near == far:
@@ -80,7 +87,8 @@ def _without_parallels(network: Network, branches: list[Branch]) -> list[Branch]
                     f"{branch.far}, which are also joined directly. Open one of the two."
                 )
             bypassed.append(branch.name)
-            rerouted |= {near} if branch.z_pu == 0 else set()
+            if branch.z_pu == 0:
+                rerouted.add(near)
         elif (far, near) in groups:
             groups[far, near].append(branch.turned())
         else:
@@ -88,17 +96,20 @@ def _without_parallels(network: Network, branches: list[Branch]) -> list[Branch]
     for first, *rest in groups.values():
         rerouted |= {busbars.of(first.near) for branch in rest if branch.near != first.near}
         rerouted |= {busbars.of(first.far) for branch in rest if branch.far != first.far}
-    unsure = {link.name for link in links if link.limit_kva and busbars.of(link.near) in rerouted}
+    unrated = {link.name for link in links if link.limit_kva and busbars.of(link.near) in rerouted}
     network.note("Dropped, as both ends are at one bus or are joined with no impedance", bypassed)
-    network.note("Left unrated, as the flow through a busbar with several paths is not known", sorted(unsure))
+    network.note("Left unrated, as the flow through a busbar with several paths is not known", sorted(unrated))
     parallel = [group for group in groups.values() if len(group) > 1]
     network.note("Merged, as they are in parallel", (" + ".join(b.name for b in group[:4]) for group in parallel))
-    links = [replace(link, limit_kva=None) if link.name in unsure else link for link in links]
+    links = [replace(link, limit_kva=None) if link.name in unrated else link for link in links]
     return [*links, *(_merged(network, group) for group in groups.values())]
 
 
-def _merged(network: Network, group: list[Branch]) -> Branch:
-    """Flow divides by admittance, so the rating is reached when the first branch is full."""
+def _merged(network: ParsedNetwork, group: list[Branch]) -> Branch:
+    """The one branch that is equivalent to several in parallel.
+
+    Flow divides by admittance, so its rating is the total flow at which the first of them is full.
+    """
     first = group[0]
     if len(group) == 1:
         return first

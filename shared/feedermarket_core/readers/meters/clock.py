@@ -1,4 +1,4 @@
-"""Wall-clock time and absolute time, for whole arrays. Both are seconds since 1970."""
+"""Convert arrays between wall-clock time and absolute time (instants). Both are in seconds since 1970."""
 
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
@@ -18,7 +18,9 @@ def wall_text(wall: int) -> str:
     return str(np.datetime64(int(wall), "s")).replace("T", " ").removesuffix(":00")
 
 
-class Clock:
+class ZoneClock:
+    """The wall clock of one time zone, with its daylight-saving changes."""
+
     def __init__(self, name: str) -> None:
         try:
             self.zone = zone_named(name)
@@ -33,11 +35,12 @@ class Clock:
         return self.moment(instant).isoformat(" ", "minutes")
 
     def wall(self, instants: Ints) -> Ints:
+        """The wall time of each instant."""
         changes, offsets = self._changes(instants)
         return instants + offsets[np.searchsorted(changes, instants, "right")]
 
     def instants(self, wall: Ints) -> tuple[Ints, Ints]:
-        """Each wall time by the offset before a clock change and by the offset after it.
+        """The instant of each wall time, twice: by the UTC offset before a clock change, and by the one after it.
 
         They are equal on ordinary days. The first is earlier in a repeated hour, and later in a skipped one.
         """
@@ -61,10 +64,12 @@ def _offset(zone: tzinfo, instant: int) -> int:
 
 @lru_cache(maxsize=256)
 def _changes_in(zone: tzinfo, era: int) -> tuple[int, ...]:
+    """The instants at which the zone's UTC offset changes in one era, found by bisection."""
     # zoneinfo does not list its changes, and asking it about each of 13 million readings takes too long.
     changes = []
     for day in range(era * _ERA, (era + 1) * _ERA, DAY):
-        low, high, offset = day, day + DAY, _offset(zone, day)
+        low, high = day, day + DAY
+        offset = _offset(zone, day)
         if _offset(zone, high) != offset:
             while high - low > 1:
                 middle = (low + high) // 2

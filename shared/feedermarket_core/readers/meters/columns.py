@@ -1,4 +1,4 @@
-"""What the two kinds of table share: the columns that label a row, and the unit and sign of its readings."""
+"""The columns that label a row of meter data, and the unit and sign of its readings, in either layout of table."""
 
 import re
 from collections.abc import Iterator
@@ -21,25 +21,28 @@ _KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
 
 
 def to_kwh(unit: Unit, step: int) -> float:
-    """The factor on a reading of `step` seconds."""
+    """The factor that converts a reading over `step` seconds to kWh."""
     return _KILO[unit[0]] * (1.0 if unit.endswith("h") else step / 3600)
 
 
 def use_of(name: str, settings: MeterSettings) -> Use | None:
+    """What `meters.columns` says that a column or channel holds, if it names it."""
     return next((use for key, use in settings.columns.items() if name_key(key) == name_key(name)), None)
 
 
 def meaning_of(name: str, settings: MeterSettings, is_channel: bool = False) -> Meaning:
-    """What a name says, unless the user says otherwise."""
-    said, use = names.meaning(name), use_of(name, settings)
+    """What a column or channel holds, judged by its name unless `meters.columns` says otherwise."""
+    meaning = names.meaning(name)
+    use = use_of(name, settings)
     if use in get_args(Role):
-        return Meaning(role=cast(Role, use), unit=said.unit, rest=said.rest)
+        return Meaning(role=cast(Role, use), unit=meaning.unit, rest=meaning.rest)
     if is_channel and re.fullmatch(r"(?i)[ebqk]\d", name):  # the suffixes of NEM12
-        said = Meaning(role="import" if name[0] in "Ee" else "export", other=name[0] in "QqKk")
-    return replace(said, other=True) if use == "ignore" else said
+        meaning = Meaning(role="import" if name[0] in "Ee" else "export", other=name[0] in "QqKk")
+    return replace(meaning, other=True) if use == "ignore" else meaning
 
 
 def check_named(settings: MeterSettings, known: list[str], source: str) -> None:
+    """Refuse a name in `meters.columns` that is not one of the file's columns or channels."""
     keys = {name_key(name) for name in known}
     if unknown := [name for name in settings.columns if name_key(name) not in keys]:
         raise InputError(
@@ -59,7 +62,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Labels:
-    """The columns that say whose readings a row holds, and of what."""
+    """The positions of the columns that give a row's meter, channel, unit and quality flag."""
 
     meter: int | None
     channel: int | None
@@ -93,7 +96,9 @@ class Labels:
         return {column for column in (self.meter, self.channel, self.unit, self.quality) if column is not None}
 
     def by_meter(self, table: Table) -> Iterator[list[Group]]:
-        labels, code = [], np.zeros(len(table), np.int64)
+        """For each meter, its rows grouped by channel and unit."""
+        labels = []
+        code = np.zeros(len(table), np.int64)  # the same for the rows of one group
         for column, default in ((self.meter, ONLY_METER), (self.channel, ""), (self.unit, "")):
             texts, index = ([default], np.zeros_like(code)) if column is None else table.labels(column)
             if column is not None and column == self.meter and "" in texts:
@@ -125,7 +130,7 @@ def _has_fractions(table: Table, column: int) -> bool:
 
 @dataclass(frozen=True)
 class Quantity:
-    """A channel with nothing left open."""
+    """A channel whose role, unit and sign are all known."""
 
     name: str
     role: Role
@@ -133,17 +138,19 @@ class Quantity:
     flipped: bool  # the file has export positive
 
     @classmethod
-    def of(cls, name: str, said: Meaning, place: str, settings: MeterSettings, notes: Notes) -> "Quantity":
-        if said.cumulative:
+    def of(cls, name: str, meaning: Meaning, place: str, settings: MeterSettings, notes: Notes) -> "Quantity":
+        if meaning.cumulative:
             raise _cumulative(place, name)
         problems = []
-        for setting, stated, chosen in (("unit", said.unit, settings.unit), ("sign", said.sign, settings.sign)):
+        for setting, stated, chosen in (("unit", meaning.unit, settings.unit), ("sign", meaning.sign, settings.sign)):
             if stated and chosen and stated != chosen:
                 problems.append(
                     f"{place}: the file gives the {setting} of {name!r} as {stated}, but meters.{setting} is "
                     f"{chosen!r}. Remove the setting, or correct the file."
                 )
-        role, unit, sign = said.role or "net", said.unit or settings.unit, said.sign or settings.sign
+        role = meaning.role or "net"
+        unit = meaning.unit or settings.unit
+        sign = meaning.sign or settings.sign
         if not unit:
             problems.append(f"{place}: nothing gives the unit of {name!r}. Set meters.unit, such as to kWh or kW.")
         if role == "net" and not sign:
@@ -158,7 +165,7 @@ class Quantity:
         return cls(name, role, unit, role == "net" and sign == "export")
 
     def kwh(self, values: Floats, step: int, place: str, settings: MeterSettings, notes: Notes) -> Floats:
-        """`values` in kWh with the sign that the role implies. Refuses values that cannot be what the name says."""
+        """Convert `values` to kWh, with the sign that the role implies. Refuses values that contradict the role."""
         if self.unit.endswith("h") and _only_rises(present := values[~np.isnan(values)]):
             if present[0] > 100 * np.diff(present).mean():
                 raise _cumulative(place, self.name)
@@ -186,6 +193,7 @@ def _only_rises(values: Floats) -> bool:
 
 
 def _cumulative(place: str, name: str) -> InputError:
+    """The error for a channel that is a running total."""
     return InputError(
         f"{place}: {name!r} is a running total, like a meter's dial. Give the energy of each interval instead, "
         'or set it to "ignore" in meters.columns.'
@@ -193,7 +201,7 @@ def _cumulative(place: str, name: str) -> InputError:
 
 
 def group_meaning(group: Group, column: Meaning, table: Table, settings: MeterSettings) -> Meaning:
-    """What a group's channel and unit cells, its column's name and the table's title say together."""
+    """What a group of rows holds, from its channel and unit cells, its column's name and the table's title."""
     channel = meaning_of(group.channel, settings, is_channel=True)
     cell = names.meaning(group.unit)
     if (
@@ -211,22 +219,23 @@ def group_meaning(group: Group, column: Meaning, table: Table, settings: MeterSe
     if len(units) > 1:
         raise InputError(f"{table.place(group.rows[0])}: the unit is given as {' and '.join(sorted(units))}. Keep one.")
     # In a title, "5 kW" is the size of a solar system.
-    titled = names.meaning(re.sub(r"(?i)\d\s*-?[km]?wh?", "", table.title)).unit if not settings.unit else None
+    unit_in_title = names.meaning(re.sub(r"(?i)\d\s*-?[km]?wh?", "", table.title)).unit if not settings.unit else None
     return replace(
         channel if channel.role and column.role != "net" else column,
-        unit=units.pop() if units else titled,
+        unit=units.pop() if units else unit_in_title,
         other=cell.other or channel.other,
         cumulative=channel.cumulative or column.cumulative,
     )
 
 
 def check_widths(table: Table, last: int, first: int, what: str) -> None:
-    """A row that is cut short would otherwise pass for a gap, with its later readings moved along."""
+    """Refuse a row that lacks a cell. It would pass for a gap, with its later readings in the wrong columns."""
     short = table.widths <= last
     if last < len(table.names) - 1:
         blank = pc.equal(table.columns[last], "").to_numpy(zero_copy_only=False)
         short |= blank & (table.widths < len(table.names))
     if short.any():
-        row, expected = int(np.argmax(short)), last + 1 - first
+        row = int(np.argmax(short))
+        expected = last + 1 - first
         found = max(0, min(int(table.widths[row]) - first, expected - 1))
         raise InputError(f"{table.place(row)}: {found} {what}, expected {expected}. Is a column missing?")

@@ -9,8 +9,8 @@ import numpy as np
 from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters import names
-from feedermarket_core.readers.meters.clock import DAY, Clock
-from feedermarket_core.readers.meters.clock_changes import WallClock
+from feedermarket_core.readers.meters.clock import DAY, ZoneClock
+from feedermarket_core.readers.meters.clock_changes import WallTimeConverter
 from feedermarket_core.readers.meters.columns import Labels, Quantity, check_widths, group_meaning, use_of
 from feedermarket_core.readers.meters.names import Meaning
 from feedermarket_core.readers.meters.readings import Notes, Readings, check_span, check_step
@@ -24,6 +24,8 @@ _AUSGRID_ZONE = "Australia/Sydney"
 
 @dataclass(frozen=True, eq=False)
 class _Slots:
+    """The intervals of a day, and the column that holds each."""
+
     columns: list[int]
     starts: Ints  # [columns] seconds after the midnight that begins the row's date
     step: int
@@ -31,7 +33,7 @@ class _Slots:
 
 
 def _time_columns(table: Table) -> dict[int, tuple[int, bool]]:
-    """Each such column's time of day, and whether it is the start of a range like 0:00-0:30."""
+    """The columns that are named by a time of day: its seconds, and whether it starts a range like 0:00-0:30."""
     found = {}
     for column, name in enumerate(table.names):
         ends = [time_of_day(end) for end in re.split(r"\s*(?:-|–|to)\s*", name)]
@@ -50,7 +52,7 @@ def read_day_rows(table: Table, settings: MeterSettings, timezone: str, notes: N
     published = by_customer and table.find("Consumption Category") is not None
     slots = _slots(table, settings, published)
     ausgrid = by_customer and slots.step == 1800 and slots.stamp == "end"
-    clock = Clock(settings.timezone or (_AUSGRID_ZONE if published else timezone))
+    clock = ZoneClock(settings.timezone or (_AUSGRID_ZONE if published else timezone))
     layout = "Ausgrid's layout" if ausgrid else "A table"
     notes.say(f"{layout} with a row per day; columns mark the {slots.stamp} of {slots.step // 60}-minute intervals.")
     notes.say(f"Times are on the clock of {clock.name}.")
@@ -60,32 +62,36 @@ def read_day_rows(table: Table, settings: MeterSettings, timezone: str, notes: N
     labels.tell_quality(table, notes)
     values = table.matrix(slots.columns)
 
-    source, wall_clock = f"{table.source} {table.line_word}", WallClock(clock, notes)
+    source = f"{table.source} {table.line_word}"
+    converter = WallTimeConverter(clock, notes)
     for meter in labels.by_meter(table):
         parts = []
         for group in meter:
-            name, place = group.channel or "readings", table.place(group.rows[0])
-            said = group_meaning(group, Meaning(), table, settings)
-            if said.other:
+            name = group.channel or "readings"
+            place = table.place(group.rows[0])
+            meaning = group_meaning(group, Meaning(), table, settings)
+            if meaning.other:
                 notes.gather("Left out, as not active power or energy", repr(name))
                 continue
-            if ausgrid and not said.unit and not settings.unit:
-                said = replace(said, unit="kWh")
+            if ausgrid and not meaning.unit and not settings.unit:
+                meaning = replace(meaning, unit="kWh")
             if ausgrid and not group.channel and not settings.sign:
-                said = replace(said, sign="import")
-            quantity = Quantity.of(name, said, place, settings, notes)
+                meaning = replace(meaning, sign="import")
+            quantity = Quantity.of(name, meaning, place, settings, notes)
             kwh = quantity.kwh(values[group.rows].ravel(), slots.step, place, settings, notes)
             starts = (dates[group.rows, None] + slots.starts).ravel()
             lines = np.repeat(table.lines[group.rows], len(slots.columns))
             extra = name.upper() == "CL"
             readings = Readings(group.meter, name, quantity.role, slots.step, starts, kwh, lines, source, extra)
-            parts.append(wall_clock.from_day_rows(readings, clock_is_known=ausgrid))
+            parts.append(converter.from_day_rows(readings, clock_is_known=ausgrid))
         yield parts
 
 
 def _slots(table: Table, settings: MeterSettings, published: bool) -> _Slots:
+    """The day's intervals, from the header. `published` is Ausgrid's published layout, whose times mark ends."""
     found = _time_columns(table)
-    columns, times = list(found), np.array([time for time, _ in found.values()])
+    columns = list(found)
+    times = np.array([time for time, _ in found.values()])
     ordered = np.sort(times % DAY)
     step = int(np.median(np.diff(ordered)))
     if not step or not np.array_equal(ordered, np.arange(0, DAY, step)):
@@ -117,6 +123,7 @@ def _slots(table: Table, settings: MeterSettings, published: bool) -> _Slots:
 
 
 def _dates(table: Table, settings: MeterSettings, taken: set[int], ausgrid: bool, notes: Notes) -> Ints:
+    """Find the column of dates, and return each row's midnight in wall time."""
     free = [column for column in range(len(table.names)) if column not in taken]
     uses = {column: use_of(table.names[column], settings) for column in free}
     chosen = [column for column in free if uses[column] in ("date", "time")]

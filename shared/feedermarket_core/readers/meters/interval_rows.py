@@ -9,8 +9,8 @@ import numpy as np
 from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters import names
-from feedermarket_core.readers.meters.clock import DAY, Clock
-from feedermarket_core.readers.meters.clock_changes import WallClock
+from feedermarket_core.readers.meters.clock import DAY, ZoneClock
+from feedermarket_core.readers.meters.clock_changes import WallTimeConverter
 from feedermarket_core.readers.meters.columns import Group, Labels, Quantity, check_widths, group_meaning
 from feedermarket_core.readers.meters.readings import Notes, Readings
 from feedermarket_core.readers.meters.settings import MeterSettings
@@ -36,52 +36,56 @@ def read_interval_rows(table: Table, settings: MeterSettings, timezone: str, not
     meters = list(labels.by_meter(table))
     groups = [group for meter in meters for group in meter]
 
-    usual = Counter(filter(None, (usual_distance(stamps.line[group.rows]) for group in groups)))
+    usual = Counter(filter(None, (usual_distance(stamps.seconds[group.rows]) for group in groups)))
     file_step = max(usual, key=lambda step: (usual[step], -step), default=None)
     steps = {group: find_step(table, stamps, group.rows, file_step) for group in groups}
     closing = np.concatenate([g.rows[closing_midnights(stamps.wall[g.rows], steps[g])] for g in groups])
     at_end = (
-        find_stamp(table, stamps, min(steps.values()), bool(len(closing)), Clock(timezone), settings, notes) == "end"
+        find_stamp(table, stamps, min(steps.values()), bool(len(closing)), ZoneClock(timezone), settings, notes)
+        == "end"
     )
     if at_end:
         stamps = _with_closing_midnights(table, stamps, closing, groups, settings, notes)
-    clock = _clock(stamps, settings, timezone, notes)
+    converter = _converter(stamps, settings, timezone, notes)
     labels.tell_quality(table, notes)
 
-    line, source = stamps.line, f"{table.source} {table.line_word}"
+    source = f"{table.source} {table.line_word}"
     indices = [column.index for column in columns]
     numbers = dict(zip(indices, table.matrix(indices).T, strict=True))
-    owners: dict[str, list[ValueColumn]] = {}
+    columns_by_meter: dict[str, list[ValueColumn]] = {}
     for column in columns:
-        owners.setdefault(column.meter, []).append(column)
+        columns_by_meter.setdefault(column.meter, []).append(column)
 
     def read(meter: str, group: Group, column: ValueColumn) -> Iterator[Readings]:
-        rows, step, place = group.rows, steps[group], table.place(group.rows[0])
+        rows = group.rows
+        step = steps[group]
+        place = table.place(rows[0])
         name = " ".join(filter(None, [group.channel, column.name]))
-        said = group_meaning(group, column.said, table, settings)
-        if said.other:
+        meaning = group_meaning(group, column.meaning, table, settings)
+        if meaning.other:
             notes.gather("Left out, as not active power or energy", repr(f"{group.channel} {group.unit}".strip()))
             return
         values = numbers[column.index][rows]
         present = ~np.isnan(values)
-        if said.role in ("solar", "export") and not present.any():
-            notes.gather(f"Meters whose {said.role} is blank throughout, taken to have none", meter)
+        if meaning.role in ("solar", "export") and not present.any():
+            notes.gather(f"Meters whose {meaning.role} is blank throughout, taken to have none", meter)
             return
-        quantity = Quantity.of(name, said, place, settings, notes)
+        quantity = Quantity.of(name, meaning, place, settings, notes)
         check_spacing(table, stamps, rows[present], step, name)
         kwh = quantity.kwh(values, step, place, settings, notes)
-        starts, extra = line[rows] - step * at_end, group.channel.upper() == "CL"
+        starts = stamps.seconds[rows] - (step if at_end else 0)
+        extra = group.channel.upper() == "CL"
         readings = Readings(meter, name, quantity.role, step, starts, kwh, table.lines[rows], source, extra)
-        yield clock.from_stamps(readings, at_end) if clock else readings
+        yield converter.from_stamps(readings, at_end) if converter else readings
 
     for meter in meters:
-        for owner, owned in owners.items():
-            name = owner if labels.meter is None else meter[0].meter
-            yield [part for group in meter for column in owned for part in read(name, group, column)]
+        for meter_in_header, meter_columns in columns_by_meter.items():
+            name = meter_in_header if labels.meter is None else meter[0].meter
+            yield [part for group in meter for column in meter_columns for part in read(name, group, column)]
 
 
 def _with_units_row(table: Table) -> Table:
-    """Loggers put units on a line of their own, below the names."""
+    """The table, with a first row of units joined to the column names. Data loggers write such a row."""
     first = table.row(0)
     if len(table) < 2 or any(map(str.isdigit, "".join(first))) or not any(names.meaning(cell).unit for cell in first):
         return table
@@ -96,8 +100,9 @@ def _with_units_row(table: Table) -> Table:
 def _with_closing_midnights(
     table: Table, stamps: Stamps, closing: Ints, groups: list[Group], settings: MeterSettings, notes: Notes
 ) -> Stamps:
-    """Move each 0:00 that ends its own date on to the next."""
-    wall, chosen = stamps.wall, settings.midnight_ends_date
+    """The times, with 0:00 read as 24:00 where the file or `meters.midnight_ends_date` says that it is."""
+    wall = stamps.wall
+    chosen = settings.midnight_ends_date
     opens_at_midnight = wall.min() % DAY == 0
     if chosen is None and (len(closing) or (opens_at_midnight and stamps.date_apart)):
         moves = np.sign(np.concatenate([np.diff(wall[group.rows]) for group in groups]))
@@ -116,13 +121,13 @@ def _with_closing_midnights(
     return stamps
 
 
-def _clock(stamps: Stamps, settings: MeterSettings, timezone: str, notes: Notes) -> WallClock | None:
-    """None where every time has its own offset."""
+def _converter(stamps: Stamps, settings: MeterSettings, timezone: str, notes: Notes) -> WallTimeConverter | None:
+    """The converter from the file's wall clock, or None where every time has a UTC offset."""
     if stamps.offset is not None:
         notes.say(
             "Times carry their own UTC offsets" + (", so meters.timezone is not used." if settings.timezone else ".")
         )
         return None
-    clock = Clock(settings.timezone or names.zone_in(stamps.name) or timezone)
+    clock = ZoneClock(settings.timezone or names.zone_in(stamps.name) or timezone)
     notes.say(f"Times are on the clock of {clock.name}.")
-    return WallClock(clock, notes)
+    return WallTimeConverter(clock, notes)

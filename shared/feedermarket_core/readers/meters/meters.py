@@ -1,4 +1,4 @@
-"""A meter file once it is read, and the series that a run takes from it."""
+"""The contents of a meter file, and their resampling to the steps of a run."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.clock import DAY, Clock
+from feedermarket_core.readers.meters.clock import DAY, ZoneClock
 from feedermarket_core.readers.meters.readings import Notes, name_meters
 from feedermarket_core.readers.meters.traces import Trace
 
@@ -27,6 +27,8 @@ class MeterSeries:
 
 @dataclass(frozen=True, eq=False)
 class Meters:
+    """Every meter in a file, with notes on how it was read."""
+
     source: str
     ids: tuple[str, ...]  # sorted, with numbers in numeric order
     step_minutes: int  # the shortest interval of any meter
@@ -35,16 +37,18 @@ class Meters:
 
     @property
     def net_import_kwh(self) -> float:
-        """Of all meters over the whole file: unscaled, and without anything that was filled in."""
+        """The net import of all meters over the whole file, unscaled and without filled gaps."""
         return math.fsum(trace.metered_kwh for trace in self.traces)
 
     def span(self, timezone: str) -> tuple[datetime, datetime]:
         """The start of the first reading and the end of the last."""
-        clock, (first, end) = Clock(timezone), self._span()
+        clock = ZoneClock(timezone)
+        first, end = self._span()
         return clock.moment(first), clock.moment(end)
 
     def first_midnight(self, timezone: str) -> datetime:
-        clock, (first, end) = Clock(timezone), self._span()
+        clock = ZoneClock(timezone)
+        first, end = self._span()
         today = clock.wall(np.array([first]))[0] // DAY * DAY
         midnights = clock.instants(today + DAY * np.arange(3))[0]
         midnight = int(midnights[midnights >= first][0])
@@ -53,10 +57,13 @@ class Meters:
         return clock.moment(midnight)
 
     def series(self, start: datetime, steps: int, step_minutes: int, timezone: str) -> MeterSeries:
-        """`steps` even steps from `start`, with the file's energy. A naive `start` is on the clock of `timezone`."""
-        clock, (first, end), notes = Clock(timezone), self._span(), Notes()
+        """Resample to `steps` steps from `start`, keeping energy. A naive `start` is on the clock of `timezone`."""
+        clock = ZoneClock(timezone)
+        first, end = self._span()
+        notes = Notes()
         start = start if start.tzinfo else start.replace(tzinfo=clock.zone)
-        begin, step = round(start.timestamp()), step_minutes * 60
+        begin = round(start.timestamp())
+        step = step_minutes * 60
         if not first <= begin < end:
             raise InputError(f"{self._covers(clock)}, and time.start is {start.isoformat(' ', 'minutes')}.")
 
@@ -70,7 +77,8 @@ class Meters:
             lengths = ", ".join(map(str, resampled))
             notes.say(f"Readings of {lengths} minutes are resampled to {step_minutes} minutes, keeping their energy.")
 
-        ids, net_kw, load_kw, lacking = [], [], [], {}
+        ids, net_kw, load_kw = [], [], []
+        lacking: dict[str, int] = {}  # the first missing instant of each meter that is left out
         for trace in self.traces:
             slots = (instants - trace.first) // trace.step
             inside = np.clip(slots, 0, len(trace.net_kwh) - 1)
@@ -100,11 +108,11 @@ class Meters:
     def _span(self) -> tuple[int, int]:
         return min(trace.first for trace in self.traces), max(trace.end for trace in self.traces)
 
-    def _covers(self, clock: Clock) -> str:
+    def _covers(self, clock: ZoneClock) -> str:
         first, end = self._span()
         return f"{self.source} covers {clock.text(first)} to {clock.text(end)}"
 
-    def _on_last_day(self, instants: Ints, clock: Clock) -> Ints:
+    def _on_last_day(self, instants: Ints, clock: ZoneClock) -> Ints:
         """The instants of the file's last day that show the same time on the wall clock."""
         first, end = self._span()
         last_day = clock.wall(np.array([end - 1]))[0] + 1 - DAY

@@ -14,9 +14,9 @@ def _words(text: str) -> tuple[str, ...]:
 
 
 # In order of preference: a table may have both a site and the serial number of its meter.
-_OWNERS = _words("nmi customer meter site household home house dwelling building consumer user client icp mpan")
+_METER_WORDS = _words("nmi customer meter site household home house dwelling building consumer user client icp mpan")
 METER_NAMES = (
-    *(owner + ending for owner in _OWNERS for ending in ("", "id", "no", "number", "name")),
+    *(word + ending for word in _METER_WORDS for ending in ("", "id", "no", "number", "name")),
     *_words("lclid dataid id name"),
 )
 CHANNEL_NAMES = _words(
@@ -52,6 +52,8 @@ _JOINABLE = "|".join(sorted({word for word in _ALL if len(word) > 2} | {"kw", "p
 
 @dataclass(frozen=True)
 class Meaning:
+    """What a column or channel holds, as far as its name says. None is unknown."""
+
     role: Role | None = None
     sign: Literal["import", "export"] | None = None  # the flow that is positive, for a net reading
     unit: Unit | None = None
@@ -104,16 +106,19 @@ def meaning(name: str) -> Meaning:
 
 
 def names_time(name: str) -> bool:
+    """Whether a column's name suggests dates or times."""
     return bool({*_TIME, *_START, *_END} & set(_words_of(name)))
 
 
 def stamp_in(name: str) -> Literal["start", "end"] | None:
+    """Whether a column's name says that its times mark the start or the end of an interval."""
     words = set(_words_of(name))
     start, end = bool(words & set(_START)), bool(words & set(_END))
     return None if start == end else "start" if start else "end"
 
 
 def zone_in(name: str) -> str | None:
+    """The time zone in a column's name, as in `start (UTC)`."""
     if offset := re.search(r"(?i)(?:utc|gmt) ?([+-]\d\d?(?::\d\d)?)", name):
         return f"UTC{offset[1]}"
     words = set(_words_of(name))

@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.clock import DAY, Clock
-from feedermarket_core.readers.meters.clock_changes import WallClock
+from feedermarket_core.readers.meters.clock import DAY, ZoneClock
+from feedermarket_core.readers.meters.clock_changes import WallTimeConverter
 from feedermarket_core.readers.meters.columns import Quantity, check_named, meaning_of, use_of
 from feedermarket_core.readers.meters.names import UNITS, Meaning
 from feedermarket_core.readers.meters.readings import Notes, Readings, check_span, check_step
@@ -34,14 +34,14 @@ _QUALITIES = {
     "V": "Readings of unstated quality (V without a 400 record), used as they are",
     "N": "Null readings (quality N), taken as gaps",
 }
-# The format speaks from the grid's side: E is its export, so the customer's import.
+# NEM12 names flows from the grid's side: E is the grid's export, and so the customer's import.
 _ROLES: dict[str, Role] = {"E": "import", "B": "export"}
 _CHECK_METERS = ("C", "F")
 
 
 @dataclass
 class _Channel:
-    """The days that one file has of one channel, at one interval length and unit."""
+    """The 300 and 400 records that one file has for one channel, at one interval length and unit."""
 
     rows: Rows
     header: int
@@ -67,7 +67,7 @@ def first_record(sheet: Rows) -> int | None:
 
 
 def read_nem12(files: Sequence[Rows], settings: MeterSettings, notes: Notes) -> Iterator[list[Readings]]:
-    clock = Clock(settings.timezone or _MARKET_TIME)
+    clock = ZoneClock(settings.timezone or _MARKET_TIME)
     notes.say(f"NEM12, on the clock of {clock.name}. It has flows at the grid connection, so gross load is unknown.")
     meters: dict[str, list[_Channel]] = {}
     for rows in files:
@@ -75,23 +75,26 @@ def read_nem12(files: Sequence[Rows], settings: MeterSettings, notes: Notes) -> 
             meters.setdefault(nmi, []).append(channel)
     check_named(settings, sorted({c.suffix for channels in meters.values() for c in channels}), str(settings.file))
 
-    wall_clock = WallClock(clock, notes)
+    converter = WallTimeConverter(clock, notes)
     for nmi, channels in meters.items():
         parts = []
         for channel in channels:
             if not channel.days:
                 notes.gather("Channels without a day of readings", f"{channel.suffix} of {nmi}")
             elif quantity := _quantity(channel, settings, notes):
-                parts.append(wall_clock.from_day_rows(_readings(nmi, channel, quantity, settings, notes), False))
+                parts.append(converter.from_day_rows(_readings(nmi, channel, quantity, settings, notes), False))
         if not parts:
             notes.gather("Meters without a reading, left out", nmi)
+        # The first channel of each role, such as E1, is the main circuit.
         main = {part.role: part.channel for part in sorted(parts, key=lambda part: part.channel, reverse=True)}
         yield [replace(part, extra=part.channel != main[part.role]) for part in parts]
 
 
 def _channels(rows: Rows, notes: Notes) -> Iterator[tuple[str, _Channel]]:
+    """Group a file's records into channels, each with its NMI."""
     channels: dict[tuple[str, str, str, int], _Channel] = {}
-    channel, kind = None, ""
+    channel = None
+    kind = ""
     first = first_record(rows) or 0
     for row, kind in enumerate(rows.take(np.arange(first, len(rows)), 0).to_pylist(), first):
         if kind == "200":
@@ -121,8 +124,11 @@ def _channels(rows: Rows, notes: Notes) -> Iterator[tuple[str, _Channel]]:
 
 
 def _quantity(channel: _Channel, settings: MeterSettings, notes: Notes) -> Quantity | None:
-    suffix, place = channel.suffix, channel.rows.place(channel.header)
-    use, unit = use_of(suffix, settings), UNITS.get(channel.unit.lower())
+    """A channel's role and unit, or None if it is left out."""
+    suffix = channel.suffix
+    place = channel.rows.place(channel.header)
+    use = use_of(suffix, settings)
+    unit = UNITS.get(channel.unit.lower())
     role = meaning_of(suffix, settings).role if use else _ROLES.get(suffix[0])
     if use == "ignore" or (not role and (not unit or suffix[0] in _CHECK_METERS)):
         notes.gather("Channels left out (reactive, voltage, check or ignored)", suffix)
@@ -139,7 +145,9 @@ def _quantity(channel: _Channel, settings: MeterSettings, notes: Notes) -> Quant
 
 
 def _readings(nmi: str, channel: _Channel, quantity: Quantity, settings: MeterSettings, notes: Notes) -> Readings:
-    rows, days, per_day = channel.rows, np.array(channel.days), DAY // channel.step
+    rows = channel.rows
+    days = np.array(channel.days)
+    per_day = DAY // channel.step
     quality = _quality(channel, per_day)
     cells = rows.block(days, 2, per_day)
     values = _numbers(cells, channel, per_day, settings)
@@ -171,7 +179,7 @@ def _numbers(cells: pa.Array, channel: _Channel, per_day: int, settings: MeterSe
 
 
 def _quality(channel: _Channel, per_day: int) -> np.ndarray:
-    """Each reading's flag. The flag follows the readings, so finding it in its place also proves their number."""
+    """Each reading's quality flag. A day's flag follows its readings, so finding it also checks their number."""
     rows = channel.rows
     flags = rows.take(np.array(channel.days), 2 + per_day).to_pylist()
     for flag in Counter(flags):

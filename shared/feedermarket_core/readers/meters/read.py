@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.clock import Clock
+from feedermarket_core.readers.meters.clock import ZoneClock
 from feedermarket_core.readers.meters.day_rows import has_day_rows, read_day_rows
 from feedermarket_core.readers.meters.interval_rows import read_interval_rows
 from feedermarket_core.readers.meters.meters import Meters, MeterSeries
@@ -21,15 +21,17 @@ __all__ = ["MeterSeries", "Meters", "read_meters"]
 
 def read_meters(settings: MeterSettings, timezone: str) -> Meters:
     """Read `settings.file`. `timezone` is the clock of a file that does not state its own. Raises InputError."""
-    clock, notes = Clock(timezone), Notes()
-    traces, room = [], MOST_INTERVALS
+    clock = ZoneClock(timezone)
+    notes = Notes()
+    traces = []
+    intervals_left = MOST_INTERVALS
     for parts in _read_layout(settings, timezone, notes):
         if not any((~np.isnan(part.kwh)).any() for part in parts):
             for part in parts:
                 notes.gather("Meters without a reading, left out", part.meter)
             continue
-        traces.append(combine(parts, settings, clock, notes, room))
-        room -= len(traces[-1].net_kwh)
+        traces.append(combine(parts, settings, clock, notes, intervals_left))
+        intervals_left -= len(traces[-1].net_kwh)
     if not traces:
         raise InputError(f"{settings.file}: holds no readings of active power or energy.")
     traces.sort(key=lambda trace: natural_order(trace.meter))
@@ -38,7 +40,7 @@ def read_meters(settings: MeterSettings, timezone: str) -> Meters:
 
 
 def _read_layout(settings: MeterSettings, timezone: str, notes: Notes) -> Iterator[list[Readings]]:
-    """One meter at a time, so that a large file is never held in more than one form."""
+    """Detect the layout, and read one meter at a time, so that a large file is never held in two forms."""
     if settings.file is None:
         raise InputError("meters.file: is missing.")
     options = TableOptions(settings.sheet, settings.decimal, settings.day_first, "meters")

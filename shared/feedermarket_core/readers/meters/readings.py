@@ -1,4 +1,4 @@
-"""What every layout is read into, and the notes that are gathered on the way."""
+"""The common form that every layout of meter data is read into, and the notes for the user."""
 
 import re
 from collections import Counter
@@ -19,7 +19,7 @@ _NAMES_SHOWN = 5
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Readings of one channel of one meter, all of one length, in the file's order."""
+    """The readings of one channel of one meter, all of one interval length, in the file's order."""
 
     meter: str
     channel: str
@@ -28,7 +28,7 @@ class Readings:
     starts: Ints  # [n] seconds since 1970
     kwh: Floats  # [n] NaN where missing; a net reading is positive for import
     lines: Ints  # [n]
-    source: str  # a place, but for the line's number
+    source: str  # the start of a place in a message, such as "meters.csv line"
     extra: bool = False  # a circuit that may be added or removed, such as controlled load
 
     def place(self, index: int) -> str:
@@ -44,13 +44,16 @@ class Notes:
     _counts: dict[str, Counter[str]] = field(default_factory=dict)
 
     def say(self, sentence: str) -> None:
+        """Add a sentence, once."""
         if sentence and sentence not in self.sentences:
             self.sentences.append(sentence)
 
     def gather(self, what: str, name: str) -> None:
+        """Add a name to the note "`what`: names"."""
         self._lists.setdefault(what, set()).add(name)
 
     def count(self, what: str, meter: str, number: int) -> None:
+        """Add to the note "`what`: total, of these meters"."""
         if number:
             self._counts.setdefault(what, Counter())[meter] += int(number)
 
@@ -66,6 +69,7 @@ def natural_order(name: str) -> tuple[list[str], str]:
 
 
 def some_of(names: Iterable[str]) -> str:
+    """The first few names with commas between, and how many more there are."""
     listed = list(names)
     hidden = len(listed) - _NAMES_SHOWN
     return ", ".join(listed[:_NAMES_SHOWN]) + (f" and {hidden:,} more" if hidden > 0 else "")
@@ -73,11 +77,12 @@ def some_of(names: Iterable[str]) -> str:
 
 def name_meters(ids: Iterable[str]) -> str:
     ordered = sorted(ids, key=natural_order)
-    return f"meter{'s' * (len(ordered) > 1)} {some_of(ordered)}"
+    noun = "meters" if len(ordered) > 1 else "meter"
+    return f"{noun} {some_of(ordered)}"
 
 
 def check_span(wall: Ints, lines: Ints, source: str) -> None:
-    """Refuse a mistyped year, before anything is laid out over the time between."""
+    """Refuse dates that suggest a mistyped year, before memory is allocated for the time between them."""
     first, last = int(wall.argmin()), int(wall.argmax())
     if wall[last] - wall[first] > MOST_YEARS * 366 * DAY:
         raise InputError(

@@ -1,4 +1,4 @@
-"""The times of a table with a row per interval: their columns, their spacing, and which end of it they mark."""
+"""The timestamps of a table with a row per interval: their columns, their spacing, and which end they mark."""
 
 import re
 from dataclasses import dataclass
@@ -9,18 +9,20 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters import names
-from feedermarket_core.readers.meters.clock import DAY, Clock, wall_text
+from feedermarket_core.readers.meters.clock import DAY, ZoneClock, wall_text
 from feedermarket_core.readers.meters.columns import use_of
 from feedermarket_core.readers.meters.readings import Notes, check_span, check_step, some_of
 from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.table import Table
 from feedermarket_core.readers.table.times import is_date, time_of_day
 
-_PROOF_OF_SPACING = 12  # this many equal distances in a row are an interval length, and not chance gaps
+_PROOF_OF_SPACING = 12  # this many equal spacings in a row show an interval length, and are not gaps by chance
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
+    """Each row's timestamp."""
+
     wall: Ints  # [rows] seconds since 1970, as written
     offset: Ints | None  # [rows] seconds ahead of UTC, where the cells say
     columns: set[int]  # all that hold dates or times, used or not
@@ -28,12 +30,13 @@ class Stamps:
     date_apart: bool  # the date has a column of its own
 
     @cached_property
-    def line(self) -> Ints:
-        """Times on the most even scale that is known without a time zone."""
+    def seconds(self) -> Ints:
+        """[rows] seconds since 1970: in UTC where the file gives offsets, and else on its wall clock."""
         return self.wall if self.offset is None else self.wall - self.offset
 
 
 def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: Notes) -> Stamps:
+    """Find and parse the date and time columns, among those that are not `taken`."""
     uses = [use_of(name, settings) for name in table.names]
     top = [table.row(row) for row in range(min(3, len(table)))]
     dates, clocks = [], []
@@ -41,10 +44,10 @@ def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: N
         if column in taken or use not in (None, "date", "time"):
             continue
         cells = [row[column] for row in top if row[column]]
-        meant = bool(use) or names.names_time(name)
-        if any(":" in cell or meant for cell in cells if _clock(cell) and not _is_number(cell)):
+        named_as_time = bool(use) or names.names_time(name)
+        if any(":" in cell or named_as_time for cell in cells if _parse_time_of_day(cell) and not _is_number(cell)):
             clocks.append(column)
-        elif use or any(_is_stamp(cell, meant) for cell in cells):
+        elif use or any(_is_stamp(cell, named_as_time) for cell in cells):
             dates.append(column)
     if not dates:
         raise InputError(
@@ -57,12 +60,14 @@ def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: N
         raise InputError(f"{table.source}: begins with {table.names[column]!r}, not a header. Add a row of names.")
     times = table.times(column)
     notes.say(times.note)
-    wall, offset, name = times.wall, times.offset, table.names[column]
+    wall, offset = times.wall, times.offset
+    name = table.names[column]
     date_apart = bool(clocks) and not (wall % DAY).any()
     if date_apart:
         column = _choose(table, clocks, settings)
         seconds, offset, ranges = _times_of_day(table, column)
-        wall, name = wall + seconds, f"{name} {'start' if ranges else table.names[column]}"
+        wall = wall + seconds
+        name = f"{name} {'start' if ranges else table.names[column]}"
     check_span(wall, table.lines, f"{table.source} {table.line_word}")
     unzoned = np.isnan(offset)
     if unzoned.any() and not unzoned.all():
@@ -77,13 +82,16 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(r"-?\d+([.,]\d+)?", cell))
 
 
-def _is_stamp(cell: str, meant: bool) -> bool:
-    """Bare numbers (20120701, a spreadsheet's day number, Unix time) count only under a name that speaks of time."""
-    return meant and bool(re.match(r"\d{5}", cell)) if _is_number(cell) else is_date(cell)
+def _is_stamp(cell: str, named_as_time: bool) -> bool:
+    """Whether a cell is a date. A bare number (20120701, an Excel date, Unix time) is one only in a time column."""
+    return named_as_time and bool(re.match(r"\d{5}", cell)) if _is_number(cell) else is_date(cell)
 
 
-def _clock(cell: str) -> tuple[int, float, bool] | None:
-    """Seconds, UTC offset, and whether the cell is a range like 0:00-0:30, whose start is then given."""
+def _parse_time_of_day(cell: str) -> tuple[int, float, bool] | None:
+    """Seconds after midnight, the UTC offset, and whether the cell is a range like 0:00-0:30.
+
+    A range gives its start. None if the cell is no time of day.
+    """
     ends = re.split(r"\s*(?:-|–|to)\s*", cell)
     first, last = time_of_day(ends[0]), time_of_day(ends[-1])
     # 13:00-05:00 is a time with its offset.
@@ -93,7 +101,10 @@ def _clock(cell: str) -> tuple[int, float, bool] | None:
 
 
 def _choose(table: Table, columns: list[int], settings: MeterSettings) -> int:
-    """One of several columns of times: the user's, else the start beside an end, else the one that is in UTC."""
+    """Choose among columns of times.
+
+    It prefers, in turn, the one in `meters.columns`, one with a time of day, a start, and one that names a time zone.
+    """
     tests = (
         lambda column: use_of(table.names[column], settings) is not None,
         lambda column: ":" in table.columns[column][0].as_py(),
@@ -110,7 +121,7 @@ def _choose(table: Table, columns: list[int], settings: MeterSettings) -> int:
 
 def _times_of_day(table: Table, column: int) -> tuple[Ints, Floats, bool]:
     texts, index = table.labels(column)
-    clocks = [_clock(text) for text in texts]
+    clocks = [_parse_time_of_day(text) for text in texts]
     if None in clocks:
         odd = clocks.index(None)
         row = int(np.argmax(index == odd))
@@ -120,14 +131,15 @@ def _times_of_day(table: Table, column: int) -> tuple[Ints, Floats, bool]:
 
 
 def usual_distance(times: Ints) -> int | None:
+    """The most common spacing between consecutive times, or None if all are the same."""
     moves = np.diff(np.sort(times))
     distances, counts = np.unique(moves[moves > 0], return_counts=True)
     return int(distances[counts.argmax()]) if len(distances) else None
 
 
 def find_step(table: Table, stamps: Stamps, rows: Ints, file_step: int | None) -> int:
-    """The length of the intervals in `rows`. A meter with few readings has the length that is usual in the file."""
-    times = stamps.line[rows]
+    """The interval length of `rows` in seconds. A meter with few readings takes the file's usual length."""
+    times = stamps.seconds[rows]
     step = usual_distance(times)
     if file_step and (step is None or (len(rows) < _PROOF_OF_SPACING and step % file_step == 0)):
         step = file_step
@@ -144,8 +156,8 @@ def find_step(table: Table, stamps: Stamps, rows: Ints, file_step: int | None) -
 
 
 def check_spacing(table: Table, stamps: Stamps, rows: Ints, step: int, name: str) -> None:
-    """Readings that grow longer part-way would pass for short ones with gaps, and filling those would add energy."""
-    times, first = np.unique(stamps.line[rows], return_index=True)
+    """Refuse an interval length that grows part-way. It would pass for gaps, and filling them would add energy."""
+    times, first = np.unique(stamps.seconds[rows], return_index=True)
     distances = np.diff(times)
     runs = np.flatnonzero(np.diff(distances, prepend=0, append=0))
     longer = (np.diff(runs) >= _PROOF_OF_SPACING) & (distances[runs[:-1]] > step) & (distances[runs[:-1]] <= 3600)
@@ -166,8 +178,9 @@ def closing_midnights(wall: Ints, step: int) -> Ints:
 
 
 def find_stamp(
-    table: Table, stamps: Stamps, step: int, closes: bool, local: Clock, settings: MeterSettings, notes: Notes
+    table: Table, stamps: Stamps, step: int, closes: bool, local: ZoneClock, settings: MeterSettings, notes: Notes
 ) -> str:
+    """Whether the times mark the "start" or the "end" of their intervals. `closes` says that a 0:00 means 24:00."""
     stated = names.stamp_in(stamps.name)
     if stated and settings.stamp not in (None, stated):
         raise InputError(f"{table.source}: {stamps.name!r} marks each interval's {stated}. Remove meters.stamp.")
@@ -175,7 +188,7 @@ def find_stamp(
     reason = ""
     if not stamp:
         # Times with offsets may have been cut into days on the run's clock, and only then converted.
-        clocks = [stamps.wall] if stamps.offset is None else [stamps.wall, local.wall(stamps.line)]
+        clocks = [stamps.wall] if stamps.offset is None else [stamps.wall, local.wall(stamps.seconds)]
         edges = {(wall.min() % DAY, (wall.max() + step) % DAY) for wall in clocks} & {(0, 0), (step, step)}
         if closes:
             stamp, reason = "end", ", since 0:00 follows the last time of its date"

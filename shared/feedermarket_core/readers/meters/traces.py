@@ -1,4 +1,4 @@
-"""Combine a meter's channels into net import and gross load on one even time line."""
+"""Combine a meter's channels into evenly spaced series of net import and gross load."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.clock import DAY, Clock
+from feedermarket_core.readers.meters.clock import DAY, ZoneClock
 from feedermarket_core.readers.meters.readings import Notes, Readings
 from feedermarket_core.readers.meters.settings import GapRule, MeterSettings
 
@@ -18,7 +18,7 @@ _DIRECTION = {"net": 1, "import": 1, "load": 1, "export": -1, "solar": -1}
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One meter, from its first reading to its last."""
+    """One meter's energy in equal intervals, from its first reading to its last."""
 
     meter: str
     first: int  # seconds since 1970
@@ -26,20 +26,22 @@ class Trace:
     net_kwh: Floats  # [intervals] import is positive; NaN in a gap
     load_kwh: Floats | None  # [intervals] gross, where the file has it
     filled: Flags  # [intervals] where `meters.gaps` supplied a value
-    metered_kwh: float  # net import of the file's own readings
+    metered_kwh: float  # net import, without filled gaps
 
     @property
     def end(self) -> int:
         return self.first + self.step * len(self.net_kwh)
 
 
-def combine(parts: Sequence[Readings], settings: MeterSettings, clock: Clock, notes: Notes, room: int) -> Trace:
-    """`parts` are all of one meter, in absolute time. `room` is how many more intervals may be laid out."""
+def combine(
+    parts: Sequence[Readings], settings: MeterSettings, clock: ZoneClock, notes: Notes, intervals_left: int
+) -> Trace:
+    """Combine the channels of one meter, which are in absolute time, into a trace of at most `intervals_left`."""
     meter = parts[0].meter
     first, last = _extent(parts)
     step = math.gcd(*(_grid(part, first) for part in parts))
     size = (last - first) // step
-    if size > room:
+    if size > intervals_left:
         raise InputError(
             f"{parts[0].place(0)}: meter {meter} runs from {clock.text(first)} to {clock.text(last)}, "
             f"which takes the file past the limit of {MOST_INTERVALS:,} intervals, gaps included. Is a year mistyped?"
@@ -50,7 +52,8 @@ def combine(parts: Sequence[Readings], settings: MeterSettings, clock: Clock, no
     net_roles = _net_roles(parts)
     for name in sorted({part.channel for part in parts}):
         channel = [part for part in parts if part.channel == name]
-        role, kwh = channel[0].role, _lay_out(channel, first, step, size, settings, clock, notes)
+        role = channel[0].role
+        kwh = _lay_out(channel, first, step, size, settings, clock, notes)
         metered[role] = metered.get(role, 0.0) + float(kwh[~np.isnan(kwh)].sum())
         if channel[0].extra:
             begin, end = ((instant - first) // step for instant in _extent(channel))
@@ -92,9 +95,15 @@ def _net_roles(parts: Sequence[Readings]) -> list[str]:
 
 
 def _lay_out(
-    channel: Sequence[Readings], first: int, step: int, size: int, settings: MeterSettings, clock: Clock, notes: Notes
+    channel: Sequence[Readings],
+    first: int,
+    step: int,
+    size: int,
+    settings: MeterSettings,
+    clock: ZoneClock,
+    notes: Notes,
 ) -> Floats:
-    """One channel's kWh [size]. A longer reading is spread evenly over the intervals that it covers."""
+    """One channel's kWh in each interval [size], with duplicates resolved. A longer reading is spread evenly."""
     whole = channel[0]
     if len(channel) == 1 and whole.step == step and len(whole.kwh) == size and (np.diff(whole.starts) == step).all():
         return whole.kwh.copy()
@@ -106,7 +115,8 @@ def _lay_out(
     if not repeats:
         return laid
 
-    meter, rule = channel[0].meter, settings.duplicates
+    meter = channel[0].meter
+    rule = settings.duplicates
     if rule == "sum":
         laid[slots] = np.bincount(slots, kwh, size)[slots]
         notes.count('Repeated readings, added up by meters.duplicates = "sum"', meter, repeats)
@@ -116,13 +126,13 @@ def _lay_out(
     laid[slots[kept]] = kwh[kept]
     differing = np.flatnonzero(~np.isclose(kwh, laid[slots], rtol=1e-12, atol=0))
     if len(differing) and rule == "refuse":
-        owner = np.repeat(np.arange(len(channel)), [len(piece[0]) for piece in pieces])
+        part_of = np.repeat(np.arange(len(channel)), [len(piece[0]) for piece in pieces])
         late = differing[0]
         early = int(np.argmax(slots == slots[late]))
         raise InputError(
-            f"{channel[owner[late]].place(origin[late])}: meter {meter} has {kwh[late]:g} kWh in "
+            f"{channel[part_of[late]].place(origin[late])}: meter {meter} has {kwh[late]:g} kWh in "
             f"{channel[0].channel!r} from {clock.text(first + slots[late] * step)}, but "
-            f"{channel[owner[early]].place(origin[early])} has {kwh[early]:g}. Correct the file, or set "
+            f"{channel[part_of[early]].place(origin[early])} has {kwh[early]:g}. Correct the file, or set "
             'meters.duplicates to "first", "last" or "sum". If a column tells the two apart, set it to "meter" or '
             '"channel" in meters.columns.'
         )
@@ -132,9 +142,11 @@ def _lay_out(
 
 
 def _spread(part: Readings, first: int, step: int) -> tuple[Ints, Floats, Ints]:
-    """Slots, their kWh, and the reading that each came from."""
-    present, shares = np.flatnonzero(~np.isnan(part.kwh)), part.step // step
-    slots, kwh = (part.starts[present] - first) // step, part.kwh[present]
+    """Split readings into intervals of `step`: each one's index, its kWh, and the reading that it came from."""
+    present = np.flatnonzero(~np.isnan(part.kwh))
+    shares = part.step // step
+    slots = (part.starts[present] - first) // step
+    kwh = part.kwh[present]
     if shares == 1:
         return slots, kwh, present
     return (slots[:, None] + np.arange(shares)).ravel(), np.repeat(kwh / shares, shares), np.repeat(present, shares)
@@ -151,7 +163,7 @@ def _extent(parts: Sequence[Readings]) -> tuple[int, int]:
 
 
 def _fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:
-    """In place. What the rule cannot reach stays NaN."""
+    """Fill gaps in place, by the rule of `meters.gaps`. Those that it cannot fill stay NaN."""
     if rule == "zero":
         kwh[gaps] = 0.0
     elif rule == "interpolate" and not gaps.all():

@@ -1,4 +1,4 @@
-"""Workbooks and Parquet files, as text cells."""
+"""Read Excel workbooks and Parquet files as cells of text."""
 
 import io
 import re
@@ -22,7 +22,7 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/
 
 
 def read_workbook(data: bytes, source: str) -> list[Rows]:
-    """The visible sheets. Formulas give the values that were saved with them."""
+    """Read the visible sheets. A formula gives the value that was saved with it."""
     import python_calamine as calamine  # only workbooks pay for the import
 
     if data.startswith(b"PK"):
@@ -42,7 +42,7 @@ def read_workbook(data: bytes, source: str) -> list[Rows]:
 
 
 def _check_extent(data: bytes, source: str) -> None:
-    """A sheet is loaded as a full rectangle, so one stray cell in its far corner would exhaust the memory."""
+    """Refuse a sheet with too large an extent. It is loaded as a rectangle, so one far cell can exhaust memory."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         for member in archive.infolist():
             if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", member.filename):
@@ -75,7 +75,7 @@ def _text(value: Any) -> str:
     if isinstance(value, timedelta):  # how a time formatted as [h]:mm arrives
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    if isinstance(value, datetime) and value.year < 1901:  # a bare time; 24:00 spills into the calendar's first day
+    if isinstance(value, datetime) and value.year < 1901:  # a time with no date; 24:00 arrives as the next 0:00
         return "24:00" if value.time() == time() else str(value.time())
     return str(value)
 

@@ -26,19 +26,20 @@ def split_text(text: str, source: str, name: str) -> Rows:
 
 def _find_delimiter(text: str) -> str:
     sample = re.sub(r'"[^"]*"', "x", text[:_SAMPLE_CHARACTERS]).split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
-    # Commas also mark decimals and stand in titles, so they lose a tie, and any mark that is on most lines beats them.
+    # Commas also occur in decimals and titles, so another delimiter wins if it is on over 60% as many lines.
     lines_with = {mark: sum(mark in line for line in sample) for mark in ";\t|,"}
     rival = max(";\t|", key=lines_with.__getitem__)
     return rival if lines_with[rival] > 0.6 * lines_with[","] else ","
 
 
 def _blocks(text: str, position: int, line: int, delimiter: str, source: str) -> Iterator[tuple[pa.ListArray, Ints]]:
+    """Split the text a block at a time, giving each block's rows and their line numbers."""
     while position < len(text):
         end = _block_end(text, position)
         block = text[position:end]
         if len(block) > MOST_CELLS:
             check_size(block.count(delimiter), source)
-        if '"' in block and not _has_idle_quotes(block, delimiter):
+        if '"' in block and not _has_redundant_quotes(block, delimiter):
             yield _split_quoted(block, line, delimiter, source)
             line += block.count("\n")
         else:
@@ -48,10 +49,11 @@ def _blocks(text: str, position: int, line: int, delimiter: str, source: str) ->
         position = end
 
 
-def _has_idle_quotes(block: str, delimiter: str) -> bool:
-    """Whether all quotes wrap whole cells that would do without them, as R's do."""
+def _has_redundant_quotes(block: str, delimiter: str) -> bool:
+    """Whether the quotes can simply be dropped: all wrap whole cells with no delimiter or newline, as R's do."""
     codes = np.frombuffer(f"\n{block}\n".encode(), np.uint8)
-    is_mark, quotes = (codes == ord(delimiter)) | (codes == ord("\n")), np.flatnonzero(codes == ord('"'))
+    is_mark = (codes == ord(delimiter)) | (codes == ord("\n"))
+    quotes = np.flatnonzero(codes == ord('"'))
     opening, closing = quotes[::2], quotes[1::2]
     if len(quotes) % 2 or not (is_mark[opening - 1] & is_mark[closing + 1]).all():
         return False
@@ -59,7 +61,7 @@ def _has_idle_quotes(block: str, delimiter: str) -> bool:
 
 
 def _split_plain(block: str, delimiter: str) -> pa.ListArray:
-    """Arrow's CSV reader is as fast, but takes only rows of one length and does not number them."""
+    """Split text that has no quotes. Arrow's CSV reader is not used: it needs equal rows, and gives no lines."""
     data = (block if block.endswith("\n") else block + "\n").encode()
     codes = np.frombuffer(data, np.uint8)
     marks = np.flatnonzero((codes == ord(delimiter)) | (codes == ord("\n")))
@@ -72,7 +74,7 @@ def _split_plain(block: str, delimiter: str) -> pa.ListArray:
 
 
 def _block_end(text: str, start: int) -> int:
-    """The end of a line some way on that is not inside quotes."""
+    """Where the block from `start` ends: at the first newline past the block size that is not inside quotes."""
     first = end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
     quotes = text.count('"', start, end) if text.find('"', start, end) >= 0 else 0
     while quotes % 2 and end < min(len(text), first + csv.field_size_limit()):
@@ -82,7 +84,7 @@ def _block_end(text: str, start: int) -> int:
 
 
 def _split_quoted(block: str, line: int, delimiter: str, source: str) -> tuple[pa.ListArray, Ints]:
-    # A quote left open would swallow the lines after it. It also swallows this last one, which gives it away.
+    # "end" is a sentinel: an unclosed quote takes in every line after it, so the sentinel then goes missing.
     reader = csv.reader(io.StringIO(block + "\nend"), delimiter=delimiter, skipinitialspace=True)
     rows, lines = [], [line]
     try:

@@ -1,4 +1,4 @@
-"""Open a file by what it holds, whatever its name says."""
+"""Open a table file, detecting its format from its content and not from its name."""
 
 import gzip
 import io
@@ -27,7 +27,11 @@ _MOST_NESTING = 2
 
 
 def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS) -> Table:
-    """The file's one table. `known` names, or a test for them, tell the header from titles and the sheet from notes."""
+    """Read the one table in a file.
+
+    `known` is the expected column names, or a test for them. They tell the header from titles, and the table's sheet
+    from sheets of notes.
+    """
     return choose_table(read_sheets(path, options), known, options)
 
 
@@ -57,7 +61,7 @@ def choose_table(sheets: Sequence[Rows | Table], known: Known = (), options: Tab
 
 
 def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | Table]]:
-    """Sheets by name. `unpacked` gathers the sizes of all that is unpacked, so that nesting cannot evade the limit."""
+    """The sheets in `data`, by name. `unpacked` collects the size of all that is unpacked, for one shared limit."""
     if data.startswith(b"PAR1"):
         return [(name, read_parquet(data, source))]
     if data.startswith(_OLD_EXCEL):
@@ -83,7 +87,8 @@ def _open_zip(data: bytes, source: str, unpacked: list[int], depth: int) -> list
         _count_unpacked(unpacked, sum(member.file_size for member in archive.infolist()), source)
         if _WORKBOOK_PARTS.intersection(archive.namelist()):
             return [(rows.name, rows) for rows in read_workbook(data, source)]
-        sheets, cells = [], 0
+        sheets = []
+        cells = 0
         for member in sorted(archive.infolist(), key=lambda member: member.filename):
             path = PurePosixPath(member.filename)
             hidden = any(part.startswith((".", "__MACOSX")) for part in path.parts)

@@ -25,7 +25,7 @@ def _fits(cells: pa.Array, decimal: str) -> pa.Array:
 
 
 def find_decimal(columns: Iterable[pa.Array]) -> str | None:
-    """The mark of the first column with numbers that can be read in only one way, such as 0,5 or 1.25."""
+    """The decimal mark, from the first column with unambiguous numbers such as 0,5 or 1.25. None if none has."""
     for column in columns:
         cells = pc.unique(column)
         point, comma = _fits(cells, "point"), _fits(cells, "comma")
@@ -36,7 +36,7 @@ def find_decimal(columns: Iterable[pa.Array]) -> str | None:
 
 
 def plain_numbers(cells: pa.Array) -> Floats | None:
-    """The fast way, for cells that are blank or written as a program would. None if any is not."""
+    """Parse cells that are all blank or plain floats, which is fast. None if any is not."""
     blank = pc.equal(pc.binary_length(cells), 0)
     try:
         numbers = pc.cast(pc.if_else(blank, None, cells) if blank.true_count else cells, pa.float64())
@@ -47,7 +47,10 @@ def plain_numbers(cells: pa.Array) -> Floats | None:
 
 
 def parse_numbers(cells: pa.Array, decimal: str, sure: bool, place: Callable[[int], str], cure: str = "") -> Floats:
-    """NaN where a cell is blank or says so. Unless `sure` of the mark, 1,234 is not taken for a thousand."""
+    """Parse numbers with the given decimal mark and any thousands separators. Blanks, `NA` and the like are NaN.
+
+    Unless the caller is `sure` of the mark, a number like 1,234 is refused as ambiguous.
+    """
     coded = pc.dictionary_encode(cells)
     words, index = coded.dictionary, coded.indices.to_numpy()
     missing = pc.is_in(pc.utf8_lower(words), _MISSING)

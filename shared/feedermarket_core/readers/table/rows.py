@@ -30,7 +30,7 @@ def trim(cells: pa.Array) -> pa.Array:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A text file or a sheet without its empty rows, before any row is taken for a header."""
+    """The rows of a text file or a sheet that are not empty, before its header is found."""
 
     source: str  # the file, and the sheet or zip member if any, as messages name it
     name: str  # the sheet or zip member alone
@@ -44,7 +44,9 @@ class Rows:
     @classmethod
     def of(cls, source: str, name: str, delimiter: str, blocks: Iterable[tuple[pa.ListArray, Ints]]) -> "Rows":
         """Join blocks of (rows, their lines). Blocks keep the working memory small."""
-        cells, shapes, total = [pa.array([], pa.string())], [np.zeros((3, 0), np.int64)], 0
+        cells = [pa.array([], pa.string())]
+        shapes = [np.zeros((3, 0), np.int64)]  # each row's width, reach and line
+        total = 0
         for block, lines in blocks:
             flat = trim(block.flatten())
             total += len(flat)

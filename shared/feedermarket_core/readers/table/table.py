@@ -1,4 +1,4 @@
-"""A header and the columns below it."""
+"""A table of text cells with named columns, and the search for its header row."""
 
 import re
 import unicodedata
@@ -26,7 +26,7 @@ MOST_COLUMNS = 50_000
 
 @dataclass(frozen=True)
 class TableOptions:
-    """What a user may have to say about a file. With a `section`, messages name them as `section.sheet` and so on."""
+    """A user's settings for reading a table. With a `section`, messages name them as `section.sheet` and so on."""
 
     sheet: str | None = None
     decimal: Literal["point", "comma"] | None = None
@@ -34,6 +34,7 @@ class TableOptions:
     section: str = ""
 
     def cure(self, setting: str, otherwise: str) -> str:
+        """The advice that ends an error message: to set `setting`, or `otherwise` if the file has no settings."""
         return f"Set {self.section}.{setting}." if self.section else otherwise
 
 
@@ -44,7 +45,7 @@ def name_key(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _Body:
-    """Columns that are cut from their rows only when they are asked for."""
+    """The columns below a header, each extracted from the rows when it is first used."""
 
     rows: Rows
     index: Ints
@@ -58,6 +59,8 @@ class _Body:
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A header and the columns of text below it."""
+
     source: str  # the file, and the sheet or zip member if any
     title: str  # whatever stands above the header
     names: tuple[str, ...]  # the header as written; a name may be blank
@@ -115,15 +118,16 @@ class Table:
         return coded.dictionary.to_pylist(), coded.indices.to_numpy().astype(np.int64)
 
     def numbers(self, column: int) -> Floats:
-        """[rows]; NaN where a cell is blank, `NA` or the like. Any other text, and infinity, is an error."""
+        """A column as numbers, with NaN for a blank, `NA` or the like. Any other text, and infinity, is an error."""
         return self._numbers(self.columns[column], lambda row: self.place(row, column))
 
     def matrix(self, columns: Sequence[int]) -> Floats:
-        """[rows, columns], as `numbers`. Much faster than one column at a time where they are neighbours."""
+        """Several columns as `numbers`, [rows, columns]. Much faster than one at a time where they are neighbours."""
         first, count = columns[0], len(columns)
         if not isinstance(self.columns, _Body) or list(columns) != list(range(first, first + count)):
             return np.column_stack([self.numbers(column) for column in columns])
-        values, size = np.empty((len(self), count)), 1 + _CELLS_AT_ONCE // count
+        values = np.empty((len(self), count))
+        size = 1 + _CELLS_AT_ONCE // count  # rows at once
 
         def place(top: int, cell: int) -> str:
             return self.place(top + cell // count, first + cell % count)
@@ -140,7 +144,7 @@ class Table:
 
     def _numbers(self, cells: pa.Array, place: Callable[[int], str]) -> Floats:
         chosen = self.options.decimal
-        # Semicolons come from places where 1.234 is a thousand, so there the mark has to be established first.
+        # Locales that delimit with semicolons write a thousand as 1.000, so their decimal mark must be found first.
         points = chosen == "point" or (not chosen and (self.delimiter != ";" or self._decimal == "point"))
         if points and (values := plain_numbers(cells)) is not None:
             return values
@@ -154,9 +158,9 @@ class Table:
 
 
 def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> tuple[int, int]:
-    """The header's row, told from titles by its width and its words.
+    """The index of the header row, told from titles by its width and its words, and a score for the sheet.
 
-    Also how much the sheet looks like a table: a point for a known name, and one for numbers below the header.
+    The score is how much the sheet looks like a table: a point for a known name, and one for numbers below the header.
     """
     keys = set() if callable(known) else {name_key(name) for name in known}
     is_known = known if callable(known) else lambda name: name_key(name) in keys
@@ -171,7 +175,8 @@ def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> t
         has_number = any(re.fullmatch(r"[+-]?\d*[.,]?\d+([eE][+-]?\d+)?", cell) for cell in cells)
         hits = sum(map(is_known, cells))
         ranks[row] = (hits, not has_number if hits else bool(reach[row] >= usual))
-        numeric += [row] * has_number
+        if has_number:
+            numeric.append(row)
         if len(numeric) > _MOST_TITLES_WITH_NUMBERS:
             break
     header = max(ranks, key=ranks.__getitem__, default=0)
@@ -179,6 +184,7 @@ def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> t
 
 
 def table_below(rows: Rows, header: int, options: TableOptions) -> Table:
+    """The table that has row `header` as its header. Repeats of the header are dropped."""
     names = rows.row(header)
     body = np.arange(header + 1, len(rows))
     if len(names) > MOST_COLUMNS:

@@ -43,11 +43,13 @@ def time_of_day(text: str) -> tuple[int, float] | None:
     match = _CLOCK.fullmatch(text.lower())
     if not match or not (match[2] or match[4]):
         return None
-    hour, half, zone = int(match[1]), match[4], match[5]
-    if half:
+    hour = int(match[1])
+    am_pm = match[4]
+    zone = match[5]
+    if am_pm:
         if hour > 12:
             return None
-        hour = hour % 12 + 12 * (half == "p")
+        hour = hour % 12 + (12 if am_pm == "p" else 0)
     seconds = hour * 3600 + int(match[2] or 0) * 60 + round(float((match[3] or "0").replace(",", ".")))
     if seconds > DAY:
         return None
@@ -67,8 +69,11 @@ def _seconds(year: str, month: str, day: str) -> int | None:
     return None
 
 
-def _readings(text: str) -> tuple[int | None, int | None, int | None]:
-    """A date's seconds since 1970 if the day, the month or the year comes first. Equal where there is no doubt."""
+def _date_candidates(text: str) -> tuple[int | None, int | None, int | None]:
+    """A date in seconds since 1970, read three ways: day first, month first and year first.
+
+    A reading that is no valid date is None. All three are equal where the spelling leaves no doubt.
+    """
     text = _WEEKDAY.sub("", text)
     value = None
     parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
@@ -100,13 +105,17 @@ def is_date(text: str) -> bool:
     parts = re.match(_SPLIT, _standard_spelling(pa.array([text[:100]]))[0].as_py(), re.DOTALL)
     if not parts or re.fullmatch(r"\d{5}([.,]\d+)?", text):
         return False
-    return any(value is not None for value in _readings(parts["date"]))
+    return any(value is not None for value in _date_candidates(parts["date"]))
 
 
 def parse_times(
     cells: pa.Array, day_first: bool | None, place: Callable[[int], str], cure: str, usually_day_first: bool = False
 ) -> Times:
-    """`usually_day_first` is for formats that prescribe it. It holds unless the other order packs the dates closer."""
+    """Parse a column of dates, with times of day and UTC offsets where the cells have them.
+
+    `usually_day_first` is for formats that prescribe that order. It holds unless the month first gives dates that span
+    a shorter time.
+    """
     coded = pc.dictionary_encode(cells)
     index = coded.indices.to_numpy()
     if pc.all(pc.match_substring_regex(coded.dictionary, r"^1\d{9}(000)?$")).as_py():
@@ -122,23 +131,26 @@ def parse_times(
         row = int(np.argmax(flags))
         return InputError(f"{place(row)}: {cells[row].as_py()[:60]!r} {text}")
 
-    readings = np.array([_readings(text[:100]) for text in dates.dictionary.to_pylist()], float).reshape(-1, 3).T
+    candidates = (
+        np.array([_date_candidates(text[:100]) for text in dates.dictionary.to_pylist()], float).reshape(-1, 3).T
+    )
     times = [time_of_day(text.strip()) if text else (0, np.nan) for text in clocks.dictionary.to_pylist()]
-    unreadable = np.isnan(readings[:2]).all(axis=0)[date_of] | np.array([t is None for t in times], bool)[clock_of]
+    unreadable = np.isnan(candidates[:2]).all(axis=0)[date_of] | np.array([t is None for t in times], bool)[clock_of]
     if unreadable.any():
         raise fault(unreadable, "is not a date or time. Write it like 2012-07-01 13:30, or delete the row.")
     dotted = all("." in text for text in dates.dictionary.to_pylist())  # nobody writes 07.01.2012 for 1 July
     days, note = _choose_order(
-        readings, day_first, usually_day_first or dotted, lambda flags, text: fault(flags[date_of], text), cure
+        candidates, day_first, usually_day_first or dotted, lambda flags, text: fault(flags[date_of], text), cure
     )
     seconds, offset = np.array(times, float).reshape(-1, 2).T
     return Times((days[date_of] + seconds[clock_of]).astype(np.int64), offset[clock_of], note)
 
 
 def _choose_order(
-    readings: Floats, day_first: bool | None, usual: bool, fault: Callable[[np.ndarray, str], InputError], cure: str
+    candidates: Floats, day_first: bool | None, usual: bool, fault: Callable[[np.ndarray, str], InputError], cure: str
 ) -> tuple[Floats, str]:
-    by_day, by_month, by_year = readings
+    """Decide whether the day or the month comes first. Returns the dates, and a note on the order."""
+    by_day, by_month, by_year = candidates
     if np.array_equal(by_day, by_month):
         return by_day, ""
     if day_first is None:

@@ -1,4 +1,4 @@
-"""What the tests of all formats share."""
+"""Helpers for the tests of every feeder format."""
 
 from pathlib import Path
 

@@ -25,5 +25,5 @@ def test_a_table_of_lines_is_told_from_meter_data(write, tmp_path):
 @pytest.mark.parametrize(
     ("name", "message"), [("a.mat", "savecase"), ("a.p", "to_json"), ("a.json", "no table of buses")]
 )
-def test_a_file_of_a_kindred_format_is_refused_with_the_way_out(write, name, message):
+def test_a_file_of_a_related_format_is_refused_with_how_to_convert_it(write, name, message):
     assert message in refusal(write("{}", name))

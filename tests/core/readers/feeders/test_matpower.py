@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.matlab import Script
+from feedermarket_core.readers.feeders.matlab import MatlabScript
 from feedermarket_core.readers.feeders.read import read_feeder
 from tests.core.readers.feeders import feeder_files as files
 from tests.core.readers.feeders.feeder_files import refusal
@@ -74,7 +74,7 @@ def test_a_generator_at_a_load_bus_is_fixed_and_no_load(write):
     ],
 )
 def test_arithmetic_is_matlabs(text, value):
-    np.testing.assert_allclose(Script(text, "a.m", {}).values["a"], value)
+    np.testing.assert_allclose(MatlabScript(text, "a.m", {}).values["a"], value)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_arithmetic_is_matlabs(text, value):
 )
 def test_a_statement_that_cannot_be_followed_is_refused_with_its_line(text):
     with pytest.raises(InputError, match=r"a\.m line 2: cannot follow"):
-        Script(f"a = [1 2; 3 4];\n{text}", "a.m", {})
+        MatlabScript(f"a = [1 2; 3 4];\n{text}", "a.m", {})
 
 
 @pytest.mark.parametrize(

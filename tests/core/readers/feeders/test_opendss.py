@@ -20,7 +20,7 @@ def circuit(write):
 
 
 def assert_agrees_with_opendss(file, within):
-    assert voltages(file) == pytest.approx({bus: fmean(pu) for bus, pu in file.own_v_pu.items()}, abs=within)
+    assert voltages(file) == pytest.approx({bus: fmean(pu) for bus, pu in file.reference_v_pu.items()}, abs=within)
 
 
 def test_a_balanced_circuit_keeps_its_voltages(circuit, write, tmp_path):
@@ -59,7 +59,7 @@ def test_a_bank_of_regulators_stays_at_its_solved_taps(circuit):
     ]
     file = read_feeder(circuit(*units, "New Load.b bus1=b kv=12.47 kw=300", *BASES))
     assert_agrees_with_opendss(file, 1e-4)
-    assert file.own_v_pu["b"] == pytest.approx([123 / 120, 125 / 120, 127 / 120], abs=0.005)
+    assert file.reference_v_pu["b"] == pytest.approx([123 / 120, 125 / 120, 127 / 120], abs=0.005)
     assert lines_of(file)["b"].limit_kva == pytest.approx(2700)
 
 

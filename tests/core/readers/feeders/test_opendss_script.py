@@ -3,14 +3,14 @@ from hypothesis import given
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders.opendss import words
-from feedermarket_core.readers.feeders.opendss.script import Script
+from feedermarket_core.readers.feeders.opendss.script import DssScript
 from tests.core.readers.feeders import feeder_files as files
 
 
 @pytest.fixture
 def flatten(write, tmp_path):
     (tmp_path / "scratch").mkdir()
-    return lambda *lines: Script(write(["New Circuit.c", *lines], "master.dss"), tmp_path / "scratch")
+    return lambda *lines: DssScript(write(["New Circuit.c", *lines], "master.dss"), tmp_path / "scratch")
 
 
 def texts(script):

@@ -7,14 +7,16 @@ from hypothesis import strategies as st
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.network import Branch, Network, Source
+from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source
 from feedermarket_core.readers.feeders.reduce import reduce_network
 from tests.core.readers.feeders.feeder_files import lines_of, notes_of, quick, voltages
 
 
 def network_of(*branches, sources=("0",)):
     kv = {bus: 1.0 for branch in branches for bus in (branch.near, branch.far)}
-    return Network("test", [Path("net")], kv, list(branches), sources=[Source(f"grid {s}", s, 1.02) for s in sources])
+    return ParsedNetwork(
+        "test", [Path("net")], kv, list(branches), sources=[Source(f"grid {s}", s, 1.02) for s in sources]
+    )
 
 
 def line(near, far, z_pu=0.01 + 0.01j, **more):
@@ -22,11 +24,12 @@ def line(near, far, z_pu=0.01 + 0.01j, **more):
 
 
 def nodal_voltages(network):
-    """From the admittance matrix of the network as it was given."""
+    """Voltage magnitudes by an independent power flow on the admittance matrix of the unreduced network."""
     count = len(network.kv)
     y, drawn = np.zeros((count, count), complex), np.zeros(count, complex)
     for branch in network.branches:
-        ends, tap = [int(branch.near), int(branch.far)], np.array([branch.ratio, -1])
+        ends = [int(branch.near), int(branch.far)]
+        tap = np.array([branch.ratio, -1])
         shunts = np.conj([branch.near_shunt_kva, branch.far_shunt_kva]) / 1e3
         y[np.ix_(ends, ends)] += np.outer(tap, tap) / branch.z_pu + np.diag(shunts)
     for bus, kva in network.loads:
@@ -40,9 +43,11 @@ def nodal_voltages(network):
 @quick
 @given(st.integers(0, 10**6))
 def test_taps_shunts_and_parallel_branches_from_either_end_keep_their_voltages(seed):
-    random, branches = np.random.default_rng(seed), []
+    random = np.random.default_rng(seed)
+    branches = []
     for bus in range(1, 7):
-        parent, angle = random.integers(bus), 1 + 1j * random.uniform(0.2, 3)
+        parent = random.integers(bus)
+        angle = 1 + 1j * random.uniform(0.2, 3)
         for _ in range(random.integers(1, 4)):
             shunts = {f"{end}_shunt_kva": complex(*random.uniform(-20, 20, 2)) for end in ("near", "far")}
             ends = random.permutation([parent, bus])

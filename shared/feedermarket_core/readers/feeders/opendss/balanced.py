@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.network import Branch, Network, Source, shunt_kva
+from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, shunt_kva
 from feedermarket_core.readers.feeders.opendss.phases import Element, Phases, Phasors
 
 _DEFAULT_AMPS = [400, 600]
-_SAYINGS = {
+_NOTES = {
     "unrated": "Lines left unrated, as they have no rating or OpenDSS's default of 400 A",
     "hertz": "Lines given at another frequency than the circuit's, whose reactance OpenDSS has scaled",
     "varying": "Loads that vary with voltage are taken as constant power",
@@ -27,15 +27,17 @@ _SAYINGS = {
 }
 
 
-def balanced_equivalent(circuit: dict[str, Any], network: Network) -> None:
-    """Fill `network`."""
+def balanced_equivalent(circuit: dict[str, Any], network: ParsedNetwork) -> None:
+    """Fill `network` with the balanced equivalent of `circuit`, which is as `engine.describe` gives it."""
     _Projection(circuit, network).fill()
 
 
 class _Projection:
-    def __init__(self, circuit: dict[str, Any], network: Network) -> None:
-        self.circuit, self.network, self.phases = circuit, network, Phases(circuit)
-        self._said: dict[str, list[str]] = {key: [] for key in _SAYINGS}
+    def __init__(self, circuit: dict[str, Any], network: ParsedNetwork) -> None:
+        self.circuit = circuit
+        self.network = network
+        self.phases = Phases(circuit)
+        self._noted: dict[str, list[str]] = {key: [] for key in _NOTES}  # the elements that each note names
 
     def fill(self) -> None:
         network, phases = self.network, self.phases
@@ -51,12 +53,12 @@ class _Projection:
         for bus, about in self.circuit["buses"].items():
             network.kv[bus] = math.sqrt(3) * phases.base_kv.get(bus, 0)
             if bus in phases.base_kv:
-                network.own_v_pu[bus] = phases.solved_pu(bus)
+                network.reference_v_pu[bus] = phases.solved_pu(bus)
             if about["position"] and math.isfinite(sum(about["position"])):
                 network.positions[bus] = tuple(about["position"])
         for source in sources:
             bus = source["buses"][0]
-            network.sources.append(Source(source["name"], bus, fmean(network.own_v_pu[bus])))
+            network.sources.append(Source(source["name"], bus, fmean(network.reference_v_pu[bus])))
         held = (f"{source.v_pu:.4f} pu at bus {source.bus}" for source in network.sources)
         network.note("The source's impedance is left out, and the root stays at its solved voltage", held)
         self._add_series([element for element in series if element["buses"][0] in phases.base_kv])
@@ -65,10 +67,11 @@ class _Projection:
                 self._add_at_bus(element)
         if (factor := self.circuit["load_mult"]) != 1:
             network.notes.append(f"Loads are multiplied by the file's loadmult of {factor:g}.")
-        for key, saying in _SAYINGS.items():
-            network.note(saying, self._said[key])
+        for key, note in _NOTES.items():
+            network.note(note, self._noted[key])
 
     def _is_usable(self, element: Element) -> bool:
+        """Whether an element is in service and can be modelled. If not, it is recorded as open or unsupported."""
         if not element["enabled"] or element["phases"] in element["open"][:2]:
             self.network.opened.append(element["name"])
             return False
@@ -81,6 +84,7 @@ class _Projection:
         return not fault
 
     def _fault(self, element: Element) -> str:
+        """Why an element has no balanced equivalent, or nothing if it has one."""
         buses, live = element["buses"], self.phases.live_buses(element)
         if any(element["open"]):
             return "is open on only some conductors, which has no balanced equivalent. Open or close them all."
@@ -95,22 +99,25 @@ class _Projection:
         return ""
 
     def _add_at_bus(self, element: Element) -> None:
-        bus, name = (*self.phases.live_buses(element), element["buses"][0])[0], element["name"]
+        """Add an element that is connected at one bus: a load, a generator or a shunt."""
+        bus = (self.phases.live_buses(element) or element["buses"])[0]
+        name = element["name"]
         if bus in self.phases.base_kv and not self.phases.nodes(element, bus):
-            self._said["neutral"].append(name)
+            self._noted["neutral"].append(name)
         elif element["kind"] == "load":
             factor = self.circuit["load_mult"] if element["scales"] else 1
             self.network.loads.append((bus, factor * complex(*element["kva"])))
-            self._said["varying"] += [name] * (element["model"] != 1)
+            if element["model"] != 1:
+                self._noted["varying"].append(name)
         elif "y_siemens" not in element:
             self.network.fixed.append((bus, complex(*element["kva"])))
-            self._said["fixed"].append(name)
+            self._noted["fixed"].append(name)
         elif bus in self.phases.base_kv:
             kv = self._kv_at(element, bus)
             self.network.shunts.append((bus, shunt_kva(complex(np.vdot(kv, _admittance(element) @ kv)))))
 
     def _kv_at(self, element: Element, bus: str) -> Phasors:
-        """[conductors]. With these, a projected admittance is in pu on 1 MVA."""
+        """Balanced nominal voltages at one bus, [conductors] in kV. An admittance projected on them is in pu."""
         return self.phases.base_kv[bus] * self.phases.at(element, bus)
 
     def _add_series(self, series: list[Element]) -> None:
@@ -118,14 +125,15 @@ class _Projection:
         for element in series:
             groups[frozenset(element["buses"])].append(element)
         for group in groups.values():
-            branches = [self._winding(element) if "kv" in element else self._line(element) for element in group]
+            branches = [self._transformer(element) if "kv" in element else self._line(element) for element in group]
             is_bank = len({self.phases.nodes(element, branches[0].far) for element in group}) > 1
             self.network.branches += [self._bank(group, branches)] if is_bank else branches
 
     def _line(self, element: Element) -> Branch:
-        """The phases carry balanced currents, and what they leave over returns by the neutrals, if there are any."""
+        """A line's equivalent for balanced phase currents. Their sum returns by the neutrals, if there are any."""
         near, far = element["buses"]
-        y, base_kv = _admittance(element), self.phases.base_kv[near]
+        y = _admittance(element)
+        base_kv = self.phases.base_kv[near]
         count = len(y) // 2
         unit = self.phases.at(element, near)[:count]
         is_neutral = unit == 0
@@ -133,38 +141,41 @@ class _Projection:
         phases = count - int(is_neutral.sum())
         drop = np.linalg.lstsq(-y[:count, count:], current, rcond=None)[0]
         z_pu = complex(np.vdot(current, drop)) / (phases * base_kv) ** 2
-        half = shunt_kva(complex(np.vdot(unit, (y[:count, :count] + y[:count, count:]) @ unit)) * base_kv**2)
+        half_charging = shunt_kva(complex(np.vdot(unit, (y[:count, :count] + y[:count, count:]) @ unit)) * base_kv**2)
         amps = element.get("amps", _DEFAULT_AMPS)
         limit_kva = phases * base_kv * amps[0] if amps != _DEFAULT_AMPS and amps[0] > 0 else None
-        self._said["unrated"] += [element["name"]] * (limit_kva is None)
-        self._said["hertz"] += [element["name"]] * (
-            element.get("hertz", self.circuit["hertz"]) != self.circuit["hertz"]
-        )
-        return Branch(element["name"], near, far, _without_noise(z_pu), 1.0, limit_kva, half, half)
+        if limit_kva is None:
+            self._noted["unrated"].append(element["name"])
+        if element.get("hertz", self.circuit["hertz"]) != self.circuit["hertz"]:
+            self._noted["hertz"].append(element["name"])
+        return Branch(element["name"], near, far, _without_noise(z_pu), 1.0, limit_kva, half_charging, half_charging)
 
-    def _winding(self, element: Element) -> Branch:
-        """A transformer as it is seen from its second winding: a voltage behind an impedance."""
+    def _transformer(self, element: Element) -> Branch:
+        """A transformer's Thévenin equivalent, seen from its second winding."""
         near, far = self.phases.live_buses(element)
-        y, at_near, at_far = _admittance(element), self._kv_at(element, near), self._kv_at(element, far)
-        own, mutual = complex(np.vdot(at_far, y @ at_far)), complex(np.vdot(at_far, y @ at_near))
-        idle_kva = element["kva"] * complex(*element["idle_percent"]) / 100
-        return Branch(element["name"], near, far, _without_noise(1 / own), abs(mutual / own), element["kva"], idle_kva)
+        y = _admittance(element)
+        at_near, at_far = self._kv_at(element, near), self._kv_at(element, far)
+        y_self, y_mutual = complex(np.vdot(at_far, y @ at_far)), complex(np.vdot(at_far, y @ at_near))
+        no_load_kva = element["kva"] * complex(*element["no_load_percent"]) / 100
+        z_pu = _without_noise(1 / y_self)
+        return Branch(element["name"], near, far, z_pu, abs(y_mutual / y_self), element["kva"], no_load_kva)
 
     def _bank(self, group: list[Element], branches: list[Branch]) -> Branch:
-        """Units on different phases share the power by their phases, and not by their admittance."""
+        """One branch for a bank of units on different phases. They share the power by phase, not by admittance."""
         near, far = branches[0].near, branches[0].far
         branches = [branch if branch.near == near else branch.turned() for branch in branches]
         shares = [element["phases"] / sum(other["phases"] for other in group) for element in group]
-        across = ["kv" in element and len(self.phases.nodes(element, far)) == 2 for element in group]
-        if sum(across) == 2 and len(group) <= 3:  # an open delta, whose two units are not at unity power factor
-            shares = [1 / math.sqrt(3) if is_unit else 1 / 3 for is_unit in across]
+        line_to_line = ["kv" in element and len(self.phases.nodes(element, far)) == 2 for element in group]
+        if sum(line_to_line) == 2 and len(group) <= 3:  # an open delta, whose two units are not at unity power factor
+            shares = [1 / math.sqrt(3) if is_unit else 1 / 3 for is_unit in line_to_line]
         pairs = list(zip(shares, branches, strict=True))
         near_pu, far_pu = (
-            self.phases.idle_kv(bus, frozenset().union(*(self.phases.nodes(element, bus) for element in group)))
+            self.phases.no_load_kv(bus, frozenset().union(*(self.phases.nodes(element, bus) for element in group)))
             / self.phases.base_kv[bus]
             for bus in (near, far)
         )
-        self._said["bank"].append(name := " + ".join(branch.name for branch in branches))
+        name = " + ".join(branch.name for branch in branches)
+        self._noted["bank"].append(name)
         return replace(
             branches[0],
             name=name,
@@ -182,6 +193,6 @@ def _admittance(element: Element) -> Phasors:
 
 
 def _without_noise(z_pu: complex) -> complex:
-    """A resistance or reactance of zero can come back from a matrix as slightly negative."""
+    """The impedance, with a resistance or reactance that round-off has made slightly negative set to zero."""
     real, imag = (0.0 if -1e-6 * abs(z_pu) < part < 0 else part for part in (z_pu.real, z_pu.imag))
     return complex(real, imag)

@@ -1,4 +1,4 @@
-"""Solve a circuit in OpenDSS and describe it. This runs as a program of its own, as OpenDSS can crash on bad input.
+"""Solve a circuit in OpenDSS and describe it. This runs in a subprocess, as OpenDSS can crash on bad input.
 
 It reads a list of commands from the JSON file named first, and writes to the file named second. It imports nothing of
 feedermarket. Complex numbers are written as real and imaginary parts in turn.
@@ -36,14 +36,15 @@ def _solved(dss: Any) -> dict[str, Any]:
     dss.Solution.Solve()
     if not dss.Solution.Converged():
         return {"error": "the power flow does not converge at the file's own load", "command": None}
-    buses, elements = dict(_bus(dss, at) for at in range(dss.Circuit.NumBuses())), []
+    buses = dict(_bus(dss, at) for at in range(dss.Circuit.NumBuses()))
+    elements = []
     for kind in dss.Basic.Classes():
         dss.Circuit.SetActiveClass(kind)
         if dss.ActiveClass.ActiveClassParent() in ("TPDClass", "TPCClass") and dss.ActiveClass.Count():
             elements += [_element(dss, kind.lower(), name) for name in dss.ActiveClass.AllNames()]
     circuit = {"buses": buses, "elements": elements, "load_mult": dss.Solution.LoadMult()}
     circuit |= {"hertz": dss.Solution.Frequency(), "volts": _volts(dss)}
-    # The same taps with nothing drawn show which nodes are phases, and at which angles.
+    # A second solution, with the same taps and no load, shows which nodes are phases, and at which angles.
     dss.Text.Command("set controlmode=off")
     for element in elements:
         is_shunt = element["kind"] == "capacitor" and len(set(element.get("buses", ()))) == 1
@@ -51,7 +52,7 @@ def _solved(dss: Any) -> dict[str, Any]:
             dss.Circuit.SetActiveElement(element["name"])
             dss.CktElement.Enabled(False)
     dss.Solution.Solve()
-    return circuit | {"idle_volts": _volts(dss)}
+    return circuit | {"no_load_volts": _volts(dss)}
 
 
 def _volts(dss: Any) -> dict[str, list[float]]:
@@ -75,7 +76,8 @@ def _element(dss: Any, kind: str, name: str) -> dict[str, Any]:
     def numbers(property_name: str) -> list[float]:
         return [float(word) for word in dss.Properties.Value(property_name).strip("[] ").replace(",", " ").split()]
 
-    phases, terminals = active.NumPhases(), range(1, active.NumTerminals() + 1)
+    phases = active.NumPhases()
+    terminals = range(1, active.NumTerminals() + 1)
     element |= {
         "phases": phases,
         "buses": [bus.partition(".")[0] for bus in active.BusNames()][: len(terminals)],
@@ -86,7 +88,7 @@ def _element(dss: Any, kind: str, name: str) -> dict[str, Any]:
         element["y_siemens"] = list(active.YPrim())
     if kind in _WINDINGS:
         element |= {"kv": numbers("kvs"), "kva": numbers("kvas")[0]}
-        element["idle_percent"] = numbers("%noloadloss") + numbers("%imag")
+        element["no_load_percent"] = numbers("%noloadloss") + numbers("%imag")
     elif kind == "line":
         element |= {"amps": [active.NormalAmps(), active.EmergAmps()], "hertz": numbers("basefreq")[0]}
     elif kind == "load":

@@ -10,24 +10,24 @@ from numpy.typing import NDArray
 
 from feedermarket_core.base.graph import breadth_first
 
-Element = dict[str, Any]  # as the engine describes it
+Element = dict[str, Any]  # as `engine.describe` gives it
 Phasors = NDArray[np.complex128]
 
 _ROOT_3 = math.sqrt(3)
 _DEAD_VOLTS = 5.0
-_NEUTRAL_SHARE = 0.4  # of the highest voltage at its bus, below which a node is a neutral
+_NEUTRAL_SHARE = 0.4  # a node below this share of its bus's highest voltage is a neutral
 _ANGLE_STEP = math.pi / 6  # windings shift by multiples of this
 
 
 class Phases:
-    """The voltages of a balanced circuit are its buses' magnitudes times the phasors in `unit`."""
+    """The phases and base voltage of each bus. A balanced voltage is a bus's magnitude times its phasors in `unit`."""
 
     def __init__(self, circuit: dict[str, Any]) -> None:
-        self._idle, self._loaded = _by_bus(circuit["idle_volts"]), _by_bus(circuit["volts"])
+        self._no_load, self._loaded = _by_bus(circuit["no_load_volts"]), _by_bus(circuit["volts"])
         self._stated_kv = {bus: about["base_kv"] for bus, about in circuit["buses"].items()}
         self.unit: dict[str, dict[int, complex]] = {}  # by bus and node; neutrals and dead buses are left out
         self.base_kv: dict[str, float] = {}  # from phase to neutral
-        for bus, volts in self._idle.items():
+        for bus, volts in self._no_load.items():
             highest = max(volts.values(), key=abs)
             if _DEAD_VOLTS < abs(highest) < math.inf:
                 live = {node: v for node, v in volts.items() if abs(v) > _NEUTRAL_SHARE * abs(highest)}
@@ -42,9 +42,11 @@ class Phases:
         return list(zip(buses, element["nodes"], strict=True))
 
     def at(self, element: Element, bus: str) -> Phasors:
-        """[conductors]: 1 pu on the phases at this bus, and zero elsewhere."""
+        """Unit phasors on the element's conductors that are phases of this bus, and else zero: [conductors]."""
         unit = self.unit.get(bus, {})
-        return np.array([unit.get(node, 0) * (end == bus) for end, node in self.conductors(element)], dtype=complex)
+        return np.array(
+            [unit.get(node, 0) if end == bus else 0 for end, node in self.conductors(element)], dtype=complex
+        )
 
     def nodes(self, element: Element, bus: str) -> frozenset[int]:
         """The phases that the element uses at this bus."""
@@ -52,16 +54,18 @@ class Phases:
         return frozenset(node for end, node in self.conductors(element) if end == bus and node in unit)
 
     def live_buses(self, element: Element) -> list[str]:
+        """The buses at which the element is connected to an energised phase."""
         return [bus for bus in dict.fromkeys(element["buses"]) if self.nodes(element, bus)]
 
-    def idle_kv(self, bus: str, nodes: frozenset[int]) -> float:
-        """The balanced part of these phases' voltages with no load. A shift of the neutral does not count."""
-        unit, volts = (np.array([values[bus][node] for node in nodes]) for values in (self.unit, self._idle))
+    def no_load_kv(self, bus: str, nodes: frozenset[int]) -> float:
+        """The balanced component of these phases' no-load voltages, without any shift of the neutral."""
+        unit, volts = (np.array([values[bus][node] for node in nodes]) for values in (self.unit, self._no_load))
         if np.abs(unit - unit.mean()).max() > 0.1:
             unit = unit - unit.mean()
         return float(abs(np.vdot(unit, volts) / np.vdot(unit, unit))) / 1e3
 
     def solved_pu(self, bus: str) -> list[float]:
+        """The voltage magnitude of each phase of a bus, as OpenDSS solved it at the file's load."""
         return [abs(self._loaded[bus][node]) / 1e3 / self.base_kv[bus] for node in sorted(self.unit[bus])]
 
     def assign_bases(self, sources: list[Element], series: list[Element]) -> list[str]:
@@ -90,7 +94,10 @@ class Phases:
         return replaced
 
     def _rated_kv(self, element: Element, bus: str) -> float:
-        """From phase to neutral. A single-phase winding is rated across its two conductors. All but windings give 1."""
+        """A winding's rated voltage at this bus, from phase to neutral, or 1 if the element is no transformer.
+
+        OpenDSS rates a single-phase winding across its two conductors.
+        """
         if "kv" not in element:
             return 1.0
         winding = element["buses"].index(bus)
@@ -107,4 +114,5 @@ def _by_bus(volts: dict[str, list[float]]) -> dict[str, dict[int, complex]]:
 
 
 def _snapped(phasor: complex) -> complex:
+    """The unit phasor at the nearest multiple of 30 degrees."""
     return cmath.rect(1, _ANGLE_STEP * round(cmath.phase(phasor) / _ANGLE_STEP))

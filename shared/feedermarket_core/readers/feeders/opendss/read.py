@@ -10,25 +10,25 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from feedermarket_core.base.errors import InputError, missing_extra
-from feedermarket_core.readers.feeders.network import Network
+from feedermarket_core.readers.feeders.network import ParsedNetwork
 from feedermarket_core.readers.feeders.opendss import engine
 from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent
-from feedermarket_core.readers.feeders.opendss.script import LEAST_LENGTH, Script
+from feedermarket_core.readers.feeders.opendss.script import LEAST_LENGTH, DssScript
 
 _MOST_SECONDS = 120
 
 
-def read_opendss(path: Path) -> Network:
+def read_opendss(path: Path) -> ParsedNetwork:
     if find_spec("opendssdirect") is None:
         raise missing_extra(f"{path}: reading OpenDSS files", "opendss")
     with TemporaryDirectory(prefix="feedermarket-") as scratch:
-        script = Script(path, Path(scratch))
+        script = DssScript(path, Path(scratch))
         circuit = _solve([command.text for command in script.commands], Path(scratch), path)
     if "error" in circuit:
         place = path if circuit["command"] is None else script.commands[circuit["command"]].place
         cause = " ".join(re.sub(r"\[file: .*", "", circuit["error"]).split())[:400].rstrip(".")
         raise InputError(f"{place}: OpenDSS says: {cause}.")
-    network = Network("OpenDSS", list(script.files))
+    network = ParsedNetwork("OpenDSS", list(script.files))
     balanced_equivalent(circuit, network)
     network.note("Left out of the script, which is solved as one snapshot", script.dropped)
     network.note(f"Lines of no length are given {LEAST_LENGTH:g} of their unit", script.lengthened)

@@ -25,6 +25,8 @@ _PLAIN = str.maketrans({"\u00a0": " ", "\ufeff": "", "\x1a": ""})
 
 
 class Command(NamedTuple):
+    """A command for OpenDSS, with the file and line that it came from."""
+
     place: str
     text: str
 
@@ -42,7 +44,8 @@ class _Parameter(NamedTuple):
 
 
 def _parameters(line: str, place: str) -> list[_Parameter]:
-    found, name = [], ""
+    found = []
+    name = ""
     for match in _WORD.finditer(line):
         if match["comment"]:
             break
@@ -63,22 +66,27 @@ def _parameters(line: str, place: str) -> list[_Parameter]:
 def _statements(text: str, path: Path) -> Iterator[tuple[str, list[_Parameter]]]:
     in_comment = False
     for number, line in enumerate(text.translate(_PLAIN).split("\n"), 1):
-        line, place = line.strip(), f"{path} line {number}"
+        line = line.strip()
+        place = f"{path} line {number}"
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line
         elif parameters := _parameters(re.sub(r"^~", "~ ", line), place):
             yield place, parameters
 
 
-class Script:
-    """Data files are copied to `scratch` under plain names, so OpenDSS never needs the user's folders."""
+class DssScript:
+    """An OpenDSS script and all that it redirects to, as one list of `commands`.
+
+    Data files are copied to `scratch` under plain names, so OpenDSS never needs the user's folders.
+    """
 
     def __init__(self, path: Path, scratch: Path) -> None:
         self.commands: list[Command] = []
         self.files: dict[Path, None] = {}
         self.dropped: dict[str, None] = {}
         self.lengthened: list[str] = []
-        self._scratch, self._folder = scratch, path.parent
+        self._scratch = scratch
+        self._folder = path.parent
         self._copies: dict[Path, str] = {}
         self._listings: dict[Path, dict[str, list[Path]]] = {}
         self._script_bytes = self._data_bytes = self._scripts = self._lines = 0
@@ -88,28 +96,31 @@ class Script:
         if not self._has_circuit:
             raise InputError(f"{path}: has no 'New Circuit'. Give the master file, which redirects to the others.")
 
-    def _include(self, path: Path, above: tuple[Path, ...]) -> None:
+    def _include(self, path: Path, open_scripts: tuple[Path, ...]) -> None:
         data = read_bytes(path, _MOST_SCRIPT_BYTES)
         self.files[path] = None
-        self._script_bytes, self._scripts = self._script_bytes + len(data), self._scripts + 1
+        self._script_bytes += len(data)
+        self._scripts += 1
         if self._script_bytes > _MOST_SCRIPT_BYTES or self._scripts > _MOST_SCRIPTS:
             raise InputError(
                 f"{path}: the scripts come to more than {_MOST_SCRIPT_BYTES / 1e6:g} MB or {_MOST_SCRIPTS:,} files."
             )
-        self._folder, above = path.parent, (*above, path.resolve())
+        self._folder = path.parent
+        open_scripts = (*open_scripts, path.resolve())
         for place, parameters in _statements(decode(data, str(path)), path):
             first, *rest = parameters
             if first.name:  # such as Line.a.length=2
                 self._kind = first.name.partition(".")[0] if first.name.count(".") > 1 else ""
-                self._pass(place, *self._properties(parameters, place))
+                self._emit(place, *self._properties(parameters, place))
             elif (command := words.spelt_out(first.value, words.COMMANDS)) is None:
                 hint = did_you_mean(first.value, words.COMMANDS)
                 raise InputError(f"{place}: {first.value[:30]!r} is not a command of OpenDSS.{hint}")
             elif command in ("redirect", "compile"):
-                folder, inner = self._folder, self._require(rest[0].bare if rest else "", place, ".dss")
-                if inner.resolve() in above or len(above) > _MOST_NESTING:
+                folder = self._folder
+                inner = self._require(rest[0].bare if rest else "", place, ".dss")
+                if inner.resolve() in open_scripts or len(open_scripts) > _MOST_NESTING:
                     raise InputError(f"{place}: the scripts redirect in a circle, or too deeply, through {inner.name}.")
-                self._include(inner, above)
+                self._include(inner, open_scripts)
                 self._folder = inner.parent if command == "compile" else folder
             else:
                 self._command(command, rest, place)
@@ -120,41 +131,42 @@ class Script:
         if command in words.EDITS and rest:
             self._kind = rest[0].bare.lower().partition(".")[0] if "." in rest[0].bare else ""
             self._has_circuit |= self._kind == "circuit"
-            self._lines += command == "new" and self._kind == "line"
+            if command == "new" and self._kind == "line":
+                self._lines += 1
             if self._lines > _MOST_LINES:
                 raise InputError(
                     f"{place}: over {_MOST_LINES:,} lines, but a feeder has at most {limits.NODES:,} buses."
                 )
-            self._pass(place, command, rest[0], *self._properties(rest[1:], place))
+            self._emit(place, command, rest[0], *self._properties(rest[1:], place))
         elif command in words.CONTINUES:
-            self._pass(place, "more", *self._properties(rest, place))
+            self._emit(place, "more", *self._properties(rest, place))
         elif command in ("set", "solve", "solveall"):
             for option in rest:
                 self._option(option, place)
             if command != "set":
-                self._pass(place, "solve")
+                self._emit(place, "solve")
         elif command in ("buscoords", "latlongcoords") and rest:
             if (path := self._find(rest[0].bare)) and path.is_file():
-                self._pass(place, command, self._copy(path, is_text=True))
+                self._emit(place, command, self._copy(path, is_text=True))
             else:
                 self.dropped[f"{command} {rest[0].bare} (no such file)"] = None
         elif command == "cd" and rest:
             self._change_folder(rest[0].bare)
         elif command in (*words.PASSED, "var"):
-            self._pass(place, command, *rest)
+            self._emit(place, command, *rest)
         elif command in words.REFUSED:
             raise InputError(f"{place}: {command} is not supported. Run it in OpenDSS, and use 'Save Circuit'.")
         else:
             self.dropped[command] = None
 
-    def _pass(self, place: str, *parts: object) -> None:
+    def _emit(self, place: str, *parts: object) -> None:
         if parts:
             self.commands.append(Command(place, " ".join(map(str, parts))))
 
     def _option(self, option: _Parameter, place: str) -> None:
         name = words.spelt_out(option.name, words.OPTIONS)
         if name in words.PASSED_OPTIONS:
-            self._pass(place, "set", _Parameter(name, option.value))
+            self._emit(place, "set", _Parameter(name, option.value))
         elif name == "datapath":
             self._change_folder(option.bare)
         else:
@@ -167,12 +179,13 @@ class Script:
             self.dropped[f"the change to {written} (no such folder)"] = None
 
     def _properties(self, parameters: list[_Parameter], place: str) -> Iterator[_Parameter]:
+        """An element's properties, without those that load code or write files, and with data files copied."""
         may_load_code = self._kind in ("", *words.LOAD_CODE)
         for parameter in parameters:
             name = parameter.name.rpartition(".")[2]
             if may_load_code and not name:
                 raise InputError(f"{place}: write {parameter.value[:30]} with the name of its property.")
-            saves = self._kind in words.SAVE_ON_ACTION and not parameter.bare.lower().startswith("n")  # but normalize
+            saves = self._kind in words.SAVE_ON_ACTION and not parameter.bare.lower().startswith("n")  # not normalize
             if (
                 (may_load_code and words.spelt_out(name, words.CODE_PROPERTIES))
                 or (saves and words.spelt_out(name, ("action",)))
@@ -186,7 +199,10 @@ class Script:
                 yield self._with_copied_file(parameter, place)
 
     def _with_copied_file(self, parameter: _Parameter, place: str) -> _Parameter:
-        """A file is named as in `csvfile=a.csv`, or in place of an array, as in `mult=(file=a.csv column=2)`."""
+        """The parameter, with any file that it names replaced by a copy in the scratch folder.
+
+        A file is named as in `csvfile=a.csv`, or in place of an array, as in `mult=(file=a.csv column=2)`.
+        """
         name = parameter.name.rpartition(".")[2]
         if len(name) > 2 and (kind := words.spelt_out(name, words.DATA_FILES)):
             copy = self._copy(self._require(parameter.bare, place), is_text=kind not in ("sngfile", "dblfile"))
@@ -202,7 +218,8 @@ class Script:
             self._data_bytes += len(data)
             if self._data_bytes > _MOST_DATA_BYTES:
                 raise InputError(f"{path}: the data files come to more than {_MOST_DATA_BYTES / 1e6:g} MB.")
-            self.files[path], self._copies[path] = None, f"data{len(self._copies)}"
+            self.files[path] = None
+            self._copies[path] = f"data{len(self._copies)}"
             (self._scratch / self._copies[path]).write_bytes(decode(data, str(path)).encode() if is_text else data)
         return self._copies[path]
 
@@ -213,7 +230,7 @@ class Script:
         raise InputError(f"{place}: no file {written[:200]!r} in {self._folder}. Paths are relative to the script.")
 
     def _find(self, written: str) -> Path | None:
-        """As Windows would: with either slash, and in any letter case."""
+        """Resolve a path as Windows would, with either slash and in any letter case. None if it does not exist."""
         wanted = Path(written.replace("\\", "/"))
         path = Path(wanted.anchor) if wanted.anchor else self._folder
         try:

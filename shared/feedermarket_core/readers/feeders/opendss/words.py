@@ -1,6 +1,6 @@
 """The commands and options of OpenDSS, and which of them are passed on to it.
 
-OpenDSS takes any beginning of a word for the first word that starts so, which is why their order matters.
+OpenDSS reads an abbreviation as the first word in its list that starts with it, so the order here matters.
 """
 
 
@@ -53,5 +53,6 @@ SAVE_ON_ACTION = _words("loadshape tshape priceshape monitor energymeter")
 
 
 def spelt_out(word: str, choices: tuple[str, ...]) -> str | None:
+    """The choice that OpenDSS would take `word` to be an abbreviation of, or None."""
     word = word.lower()
     return word if word in choices else next((choice for choice in choices if word and choice.startswith(word)), None)

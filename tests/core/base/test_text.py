@@ -21,8 +21,9 @@ def test_binary_data_is_refused():
         decode(b"\x89PNG\r\n\x1a\n\0\0\0\r", "a.csv")
 
 
-def test_missing_and_oversized_files_are_named(write):
-    path = write("0123456789")
+def test_missing_and_oversized_files_are_named(tmp_path):
+    path = tmp_path / "meters.csv"
+    path.write_text("0123456789")
     with pytest.raises(InputError, match=r"no such file\. Did you mean 'meters\.csv'"):
         read_text(path.with_name("meter.csv"), 100)
     with pytest.raises(InputError, match="larger than the limit"):
