@@ -4,19 +4,19 @@ import pytest
 from filelock import FileLock
 
 import feedermarket
-from tests.stack import LONGER, SMALL
+from tests.stack import LONGER, MEMORY, NATS, SMALL
 
 
 @pytest.fixture(scope="session")
 def run_once(tmp_path_factory, worker_id):
-    """Runs a scenario once for all test processes, and gives its folder. Tests must not change it."""
+    """Runs a scenario once for all test processes, by default in memory. Tests must not change its folder."""
     base = tmp_path_factory.getbasetemp()
     base = base if worker_id == "master" else base.parent
 
     def run_once(name, settings):
         with FileLock(base / f"{name}.lock"):
             if not (base / name).exists():
-                feedermarket.run(out=base / name, settings=settings)
+                feedermarket.run(out=base / name, settings=MEMORY | settings)
         return base / name
 
     return run_once
@@ -25,6 +25,11 @@ def run_once(tmp_path_factory, worker_id):
 @pytest.fixture(scope="session")
 def small_run(run_once):
     return run_once("small", SMALL)
+
+
+@pytest.fixture(scope="session")
+def small_nats_run(run_once):
+    return run_once("small-nats", SMALL | NATS)
 
 
 @pytest.fixture(scope="session")

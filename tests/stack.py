@@ -22,6 +22,7 @@ SMALL = {
     "time.horizon": 12,
 }
 LONGER = SMALL | {"time.steps": 60}
+MEMORY, NATS = {"bus.transport": "memory"}, {"bus.transport": "nats"}
 _TIMINGS = ("round_s", "solve_s", "lag_s", "messages", "bytes", "discarded", "restarts")
 # These are rounding errors themselves, and a solver that was just compiled rounds otherwise than one from the cache.
 _RESIDUALS = ("own_limits_kw", "balance_share", "row_share", "gap_share", "dual_c_per_kwh")

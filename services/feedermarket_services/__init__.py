@@ -1,1 +1,1 @@
-"""One module per role, on one bus adapter. Private; import `feedermarket`."""
+"""One module for each role, and the transport between them. Private; import `feedermarket`."""

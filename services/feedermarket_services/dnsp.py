@@ -10,9 +10,10 @@ from feedermarket_core.network.correction import Correction
 from feedermarket_core.protocol.messages.dnsp import AcCheck, Envelopes, Proposal, Request
 from feedermarket_core.protocol.messages.operator import GridState, Settlement
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.service import Service, at_step, each_attempt, first_of
+from feedermarket_services.service import Service, at_step, each_attempt
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus
 
 
 class Dnsp(Service):

@@ -1,6 +1,5 @@
 """Clearing with no coordinator. A process hosts an agent for each node, and each talks only to its neighbours."""
 
-import asyncio
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,12 @@ from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.protocol.messages.aggregator import Capability, connections_of
 from feedermarket_core.protocol.messages.iterations import NodeResult, Sweep
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.bus.talk import Line, fleet_at
-from feedermarket_services.service import START_PATIENCE_S, Service, all_of, at_step
+from feedermarket_services.service import START_PATIENCE_S, Service, at_step
+from feedermarket_services.signals import fleet_at, request_plans
+from feedermarket_services.tasks import all_of, first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus
+from feedermarket_services.transport.request_reply import Endpoint
 
 
 def agent_of(node: str) -> str:
@@ -45,7 +46,7 @@ class _Agent:
         self._parents = [agent_of(grid.nodes[grid.parent[node - 1]])] if node else []
         self._children = [agent_of(grid.nodes[line + 1]) for line in np.flatnonzero(grid.parent == node)]
         self._own = np.flatnonzero(grid.points[setup.point] == node).tolist()
-        self._neighbours, self._aggregators = Line(bus, setup), Line(bus, setup)
+        self._neighbours, self._aggregators = Endpoint(bus, setup), Endpoint(bus, setup)
         self._iteration = 0
 
     async def listen(self) -> None:
@@ -56,7 +57,7 @@ class _Agent:
         peer, residuals, steps = await self._join(), [], self._setup.window_steps(0)
         for self._iteration in range(MOST_ITERATIONS):
             signals = peer.signals
-            plans = await self._aggregators.ask(self._fleet, self._name, 0, self._own, signals)
+            plans = await request_plans(self._aggregators, self._fleet, self._name, 0, self._own, signals)
             below = [own.reshape(steps, 3, 5) for own in await self._hear("offer", self._children)]
             await self._tell("offer", self._parents, peer.upward(plans, below).reshape(steps, -1))
             above = await self._hear("prices", self._parents)
@@ -88,16 +89,17 @@ class _Agent:
     async def _hear(self, phase: str, senders: list[str]) -> list[Floats]:
         """The sweeps alternate, so nothing of a later phase can come first."""
         heard: dict[str, Floats] = {}
-        try:
-            async with asyncio.timeout(self._setup.deadline_s + START_PATIENCE_S * (not self._iteration)):
-                while not heard.keys() >= set(senders):
-                    sweep = await self._neighbours.heard.get()
-                    if isinstance(sweep, Sweep) and (sweep.call, sweep.phase) == (self._iteration, phase):
-                        heard[sweep.sender] = sweep.values
-        except TimeoutError:
-            raise RunError(
-                f"{min(set(senders) - heard.keys())} fell silent. Peers do not recover from a lost message."
-            ) from None
+
+        async def collect() -> None:
+            while not heard.keys() >= set(senders):
+                sweep = await self._neighbours.received.get()
+                if isinstance(sweep, Sweep) and (sweep.call, sweep.phase) == (self._iteration, phase):
+                    heard[sweep.sender] = sweep.values
+
+        patience_s = self._setup.deadline_s + (0 if self._iteration else START_PATIENCE_S)
+        await first_of(collect(), self._bus.wait_connected(patience_s))
+        if silent := set(senders) - heard.keys():
+            raise RunError(f"{min(silent)} fell silent. Peers do not recover from a lost message.")
         return [heard[sender] for sender in senders]
 
     def _result(self, peer: Peer, residuals: Floats) -> NodeResult:

@@ -1,28 +1,21 @@
-"""What every role has in common: it reads the stream from wherever the run stands, and leaves when the run ends.
+"""The base class of every role. A service reads the stream from wherever the run stands, and leaves when the run ends.
 
 A service keeps nothing that the stream does not hold, so starting it and restarting it are the same thing.
 """
 
 import asyncio
-import logging
-from collections.abc import AsyncIterator, Coroutine, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from typing import Any, TypeVar
 
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.model.window import SolverError
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.operator import End, Settlement
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.heartbeat import GOODBYE, Heartbeat
-from feedermarket_services.bus.inbox import Inbox, Kind
-
-logger = logging.getLogger(__name__)
-
-Result = TypeVar("Result")
-
-current_step: ContextVar[int | None] = ContextVar("current_step", default=None)
+from feedermarket_services.logs import current_step
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.heartbeat import GOODBYE, Heartbeat
+from feedermarket_services.transport.inbox import Inbox, Kind
+from feedermarket_services.transport.interface import Bus
 
 _LEAST_PATIENCE_S = 30.0  # a short deadline for trades must still leave a killed service the time to return
 START_PATIENCE_S = 300.0
@@ -72,30 +65,8 @@ class Service:
         return max(self.inbox.setup.deadline_s, _LEAST_PATIENCE_S) if self.inbox.setup else START_PATIENCE_S
 
 
-async def first_of(*work: Coroutine[Any, Any, Any]) -> Any:
-    """The result, or the error, of whichever ends first. The others are cancelled."""
-    tasks = [asyncio.ensure_future(own) for own in work]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        return next(task for task in tasks if task in done).result()
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-
-
-async def all_of(*work: Coroutine[Any, Any, Any]) -> None:
-    """After an error in one, the others are cancelled."""
-    tasks = [asyncio.ensure_future(own) for own in work]
-    try:
-        await asyncio.gather(*tasks)
-    finally:
-        for task in tasks:
-            task.cancel()
-
-
 async def each_attempt(inbox: Inbox, kind: type[Kind], step: int) -> AsyncIterator[Kind]:
-    """The newest message of this kind in a round, again whenever it is cleared anew, until it is settled."""
+    """Yield this kind's message of the round's newest attempt, and of each later one, until the round is settled."""
     answered = -1
 
     def unanswered() -> Kind | None:

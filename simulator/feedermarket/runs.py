@@ -49,13 +49,14 @@ def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool =
 def prepare(
     scenario: PathLike | None, out: PathLike | None, settings: Mapping[str, Any]
 ) -> tuple[BuiltScenario, RunFolder]:
+    """Check and build a scenario, and create its run's folder."""
     built = build_scenario(load_scenario(None if scenario is None else Path(scenario), settings))
     check_broker(built.scenario.bus)
     return built, new_folder(Path("runs"), built) if out is None else RunFolder.create(Path(out), built)
 
 
 def rebuild_scenario(folder: RunFolder, participants: Sequence[str] = ()) -> BuiltScenario:
-    """Built again from the run's scenario and the files that it names."""
+    """Build the run's stored scenario again. Raises InputError if it, or a file that it names, has changed."""
     built = build_scenario(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
     if changes := folder.changes_in(built):
         raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
@@ -89,11 +90,16 @@ def new_folder(parent: Path, built: BuiltScenario) -> RunFolder:
 def finish(
     built: BuiltScenario, folder: RunFolder, progress: bool, dashboard: Listener | None = None, paused: bool = False
 ) -> Run:
-    from feedermarket.launch.supervisor import supervise  # bad input is refused before the bus client is loaded
+    """Play the rounds that `folder` still lacks, on the scenario's transport."""
+    # Imported here, so that bad input is refused quickly and a memory run never loads the NATS client.
+    if built.scenario.bus.transport == "memory":
+        from feedermarket.launch.in_process import run_in_process as launch
+    else:
+        from feedermarket.launch.supervisor import supervise as launch
 
     with _progress_bar(built.setup.steps, progress) as on_progress:
         try:
-            supervise(built, folder, on_progress, dashboard, paused)
+            launch(built, folder, on_progress, dashboard, paused)
         except BaseException as error:
             if not isinstance(error, InputError):
                 error.add_note(

@@ -12,10 +12,8 @@ import trustme
 import feedermarket
 from feedermarket.launch.broker import free_port
 from feedermarket_core.protocol.messages.operator import End
-from feedermarket_services.bus.address import Channel
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.service import first_of
+from feedermarket_services.transport.nats.address import Address
+from feedermarket_services.transport.nats.connection import connect
 from tests.stack import LONGER, SMALL, as_options, command_line, differences, launched
 
 
@@ -118,14 +116,14 @@ def test_a_wrong_password_is_named_at_once(tmp_path, start_server):
         feedermarket.run(out=tmp_path / "run", settings=SMALL | {"bus.url": f"nats://me:wrong@127.0.0.1:{port}"})
 
 
-async def test_a_message_larger_than_the_payload_limit_arrives_whole(start_server):
+async def test_a_long_message_is_stored_in_parts_and_each_part_once(start_server):
     start_server(port := free_port())
-    bus = Bus(await nats.connect(f"nats://127.0.0.1:{port}"), Channel("main", "run"))
-    await bus.streams.add_stream(name=bus.channel.stream, subjects=[bus.channel.subject(">")])
-    long = End(sender="a.b *>", error=os.urandom(2_000_000).hex())
-    await bus.publish(long)
-    await bus.publish(long)
-    inbox = Inbox(bus, [])
-    assert await first_of(inbox.until(lambda: inbox.end), inbox.fill()) == long
-    assert (await bus.streams.stream_info(bus.channel.stream)).state.messages == 4
-    await bus.client.close()
+    url = f"nats://127.0.0.1:{port}"
+    async with connect(Address((url,)), "main", "test", 20) as connection:
+        bus = connection.bus("run-1")
+        await bus.create_stream()
+        long = End(sender="clock", error=os.urandom(2_000_000).hex())
+        await bus.publish(long)
+        await bus.publish(long)
+    [stream] = await streams_on(url)
+    assert (stream.config.name, stream.state.messages) == ("feedermarket-main-run-1", 4)

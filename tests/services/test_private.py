@@ -14,7 +14,7 @@ from feedermarket_core.market.clearing import clear
 from feedermarket_core.network import ieee13
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_services.bus.address import inbox_of
+from feedermarket_services.transport.nats.address import inbox_of
 from tests.soak import VICTIMS, disturbed_run
 from tests.stack import LONGER, SMALL, differences, launched
 
@@ -69,7 +69,7 @@ async def read_all_it_can(path):
 def test_admm_gives_the_central_result_and_its_operators_reach_no_state_supply_or_weight(tmp_path, longer_run):
     async def listen(*roles):
         return await asyncio.gather(
-            *(read_all_it_can(tmp_path / "participants" / "roles" / f"{own}.json") for own in roles)
+            *(read_all_it_can(tmp_path / "participants" / "roles" / f"{role}.json") for role in roles)
         )
 
     with launched(tmp_path, LONGER | ADMM) as run:
@@ -79,8 +79,8 @@ def test_admm_gives_the_central_result_and_its_operators_reach_no_state_supply_o
     private, central = feedermarket.open_run(tmp_path), feedermarket.open_run(longer_run)
 
     for (messages, refused), more in zip(read, ({"answer"}, set()), strict=True):
-        assert {own.get("kind") for own in messages} >= {"capability", "prices", "trade", "request"} | more
-        assert not [name for own in messages for name in own if any(secret in name for secret in SECRETS)]
+        assert {message.get("kind") for message in messages} >= {"capability", "prices", "trade", "request"} | more
+        assert not [name for message in messages for name in message if any(secret in name for secret in SECRETS)]
         assert sum("permissions violation" in text.lower() for text in refused) >= 7
     assert "x0_kwh" in next(private.messages(kind="offer"))
     assert private.verify() == []
@@ -113,9 +113,9 @@ async def test_peers_reach_the_central_prices_and_only_neighbours_speak(tmp_path
     central = clear(built.setup.window(0, built.fleet)).prices
     lines = {frozenset((f"node:{line.near}", f"node:{line.far}")) for line in ieee13.LINES}
     at_home = {
-        frozenset((f"node:{node}", own))
+        frozenset((f"node:{node}", neighbour))
         for name, node in zip(built.setup.aggregators, built.setup.nodes, strict=True)
-        for own in (name, f"fleet:{node}")
+        for neighbour in (name, f"fleet:{node}")
     }
     assert lines < spoke <= lines | at_home
     assert run.verify() == []

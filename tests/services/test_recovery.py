@@ -68,8 +68,9 @@ def small_disk(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_full_disk_stops_the_run_cleanly_and_it_can_be_resumed(small_disk, longer_run):
-    with launched(small_disk / "run", LONGER) as run:
+@pytest.mark.parametrize("transport", ["nats", "memory"])
+def test_a_full_disk_stops_the_run_cleanly_and_it_can_be_resumed(small_disk, longer_run, transport):
+    with launched(small_disk / "run", LONGER | {"bus.transport": transport}) as run:
         run.wait_for_round(3)
         with (small_disk / "filler").open("wb", buffering=0) as filler:
             while run.popen.poll() is None:

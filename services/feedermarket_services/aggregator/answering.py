@@ -11,20 +11,20 @@ from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.protocol.messages.iterations import Answer, Signal
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.aggregator.worker import Member, Worker
-from feedermarket_services.bus.talk import Line
 from feedermarket_services.service import at_step
+from feedermarket_services.transport.request_reply import Endpoint
 
 
 class Answering:
-    def __init__(self, line: Line, setup: Setup, members: Sequence[Member]) -> None:
-        self._line, self._setup, self._members = line, setup, members
+    def __init__(self, endpoint: Endpoint, setup: Setup, members: Sequence[Member]) -> None:
+        self._endpoint, self._setup, self._members = endpoint, setup, members
         self._last: dict[str, Answer] = {}  # by whom it was for
         self._joined: dict[str, tuple[int, Fleet]] = {}
 
     async def serve(self) -> None:
         """For ever."""
         while True:
-            if not isinstance(signal := await self._line.heard.get(), Signal):
+            if not isinstance(signal := await self._endpoint.received.get(), Signal):
                 continue
             row_of = {index: row for row, index in enumerate(signal.aggregators)}
             asked = [own for own in self._members if self._setup.workers[own.name].start in row_of]
@@ -36,7 +36,7 @@ class Answering:
                         answer = self._last[signal.sender] = await asyncio.to_thread(
                             self._answer, signal, asked, row_of
                         )
-                await self._line.send(signal.sender, answer)
+                await self._endpoint.send(signal.sender, answer)
 
     def _answer(self, signal: Signal, asked: list[Any], row_of: dict[int, int]) -> Answer:
         setup, built_in = self._setup, [own for own in asked if isinstance(own, Worker)]

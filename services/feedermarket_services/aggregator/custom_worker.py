@@ -13,9 +13,9 @@ from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.custom_participants import CustomParticipant
 from feedermarket_core.solvers.custom import CustomPlan
 from feedermarket_services.aggregator.worker import Member
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.service import each_attempt
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus
 
 _CVXPY = threading.Lock()  # it numbers its expressions with one counter, and switches its rules globally
 

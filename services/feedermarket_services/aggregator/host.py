@@ -12,13 +12,15 @@ from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.custom_participants import CustomParticipant
 from feedermarket_services.aggregator.answering import Answering
 from feedermarket_services.aggregator.batch import Batcher
-from feedermarket_services.aggregator.outside import OutsideWorker, tell
+from feedermarket_services.aggregator.gateway import Gateway, send_to_participant
 from feedermarket_services.aggregator.share import Share
 from feedermarket_services.aggregator.worker import RESTORE_PATIENCE_S, Member, Worker
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.bus.talk import WHOLE_FLEET, Line, fleet_at
-from feedermarket_services.service import Service, all_of, first_of
+from feedermarket_services.service import Service
+from feedermarket_services.signals import WHOLE_FLEET, fleet_at
+from feedermarket_services.tasks import all_of, first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus
+from feedermarket_services.transport.request_reply import Endpoint
 
 logger = logging.getLogger(__name__)
 
@@ -33,13 +35,13 @@ class Host(Service):
         setup = await self.inbox.catch_up(Settlement)
         if setup.fleet_sha256 != self._share.fleet_sha256 or not setup.workers.keys() >= self._share.data.keys():
             raise RunError("a host of aggregators was started with another scenario, or other data, than the run.")
-        batcher, line = Batcher(setup), Line(self.bus, setup)
+        batcher, endpoint = Batcher(setup), Endpoint(self.bus, setup)
         if setup.is_private:
             nodes = {setup.nodes[setup.workers[name].start] for name in self._share.data}
-            await line.listen(*(map(fleet_at, nodes) if setup.clearing == "peer" else [WHOLE_FLEET]))
+            await endpoint.listen(*(map(fleet_at, nodes) if setup.clearing == "peer" else [WHOLE_FLEET]))
         while self._share.data:
             workers = [self._member(name, setup, batcher) for name in self._share.data]
-            answering = Answering(line, setup, workers)
+            answering = Answering(endpoint, setup, workers)
             if await self._restore(workers) and await first_of(
                 self._all_live(workers), self._keep_up(workers), answering.serve()
             ):
@@ -52,12 +54,12 @@ class Host(Service):
 
             return CustomWorker(data, self.bus, self.inbox, setup)
         if name in setup.outside:
-            return OutsideWorker(name, data.data.p_max_kw[0], self.bus, self.inbox, setup)
+            return Gateway(name, data.data.p_max_kw[0], self.bus, self.inbox, setup)
         return Worker(name, data, self.bus, self.inbox, setup, batcher)
 
     async def leave(self, end: End) -> None:
         for name in self._share.data.keys() & set(self.inbox.setup.outside if self.inbox.setup else ()):
-            await tell(self.bus, name, end)
+            await send_to_participant(self.bus, name, end)
 
     async def _restore(self, workers: list[Member]) -> bool:
         """Give each worker its state after the last settled round. False if that round was trimmed meanwhile."""

@@ -10,9 +10,10 @@ from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_services.aggregator.batch import Batcher
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.service import at_step, each_attempt, first_of
+from feedermarket_services.service import at_step, each_attempt
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus
 
 RESTORE_PATIENCE_S = 5.0
 

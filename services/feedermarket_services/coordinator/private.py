@@ -7,15 +7,16 @@ from feedermarket_core.market.private.admm import Admm, Agreement, Signals
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.protocol.messages.iterations import NodeResult
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_services.bus.talk import WHOLE_FLEET, Line
 from feedermarket_services.coordinator.outcome import Outcome
 from feedermarket_services.coordinator.roll_call import RollCall
+from feedermarket_services.signals import WHOLE_FLEET, request_plans
+from feedermarket_services.transport.request_reply import Endpoint
 
 
-async def clear_privately(roll: RollCall, line: Line) -> Outcome:
+async def clear_privately(roll: RollCall, endpoint: Endpoint) -> Outcome:
     window = roll.setup.window(roll.step, await roll.connections())
     await roll.request_envelopes(window)
-    agreed = await (_iterate(roll, line, window) if roll.setup.clearing == "admm" else _take_down(roll, window))
+    agreed = await (_iterate(roll, endpoint, window) if roll.setup.clearing == "admm" else _take_down(roll, window))
     (p_kw, q_kvar), unknown = agreed.plans, np.zeros((0, window.steps))
     details = {
         "own_c_per_kwh": agreed.signals.price[0],
@@ -28,13 +29,14 @@ async def clear_privately(roll: RollCall, line: Line) -> Outcome:
     return Outcome(window, agreed.prices, dispatch, agreed.upstream, agreed.certificate, roll.setup.clearing, details)
 
 
-async def _iterate(roll: RollCall, line: Line, window: Window) -> Agreement:
+async def _iterate(roll: RollCall, endpoint: Endpoint, window: Window) -> Agreement:
     """After a restart it begins the round again, and comes the same way."""
     last, everyone = roll.inbox.newest(PriceNotice, roll.step - 1), range(len(window.fleet))
     admm = Admm(window, last.signals().a_step_on(window.steps) if last else Signals.cold(len(everyone), window.steps))
-    while not (agreed := admm.hear(await line.ask(WHOLE_FLEET, "coordinator", roll.step, everyone, admm.signals))):
-        pass
-    return agreed
+    while True:
+        plans = await request_plans(endpoint, WHOLE_FLEET, "coordinator", roll.step, everyone, admm.signals)
+        if agreed := admm.hear(plans):
+            return agreed
 
 
 async def _take_down(roll: RollCall, window: Window) -> Agreement:

@@ -27,9 +27,9 @@ from feedermarket_core.protocol.messages.dnsp import Request
 from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.protocol.rules import answer
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.service import first_of
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus
 
 logger = logging.getLogger(__name__)
 

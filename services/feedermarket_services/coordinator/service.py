@@ -14,13 +14,14 @@ from feedermarket_core.protocol.messages.operator import Ledger, Settlement, Tic
 from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.protocol.rules import incomes
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.bus.talk import Line
 from feedermarket_services.coordinator.central import clear_centrally
 from feedermarket_services.coordinator.private import clear_privately
 from feedermarket_services.coordinator.roll_call import RollCall
-from feedermarket_services.service import Service, at_step, first_of
+from feedermarket_services.service import Service, at_step
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus
+from feedermarket_services.transport.request_reply import Endpoint
 
 _START_GRACE_S = 60.0  # before the first deadline runs, since hosts may have to compile their solver
 
@@ -39,7 +40,7 @@ class Coordinator(Service):
             raise RunError("the coordinator's credentials cannot read offers, which central clearing needs.")
         if not setup.is_private:
             await asyncio.to_thread(compile_solvers, setup.physical_storage)
-        self._line = await Line(self.bus, setup).listen("coordinator")
+        self._endpoint = await Endpoint(self.bus, setup).listen("coordinator")
         await self.inbox.until(lambda: self.inbox.newest(Tick))
         await first_of(self.inbox.until(self._hosts_have_started), self.bus.wait_connected(_START_GRACE_S))
         for step in range(self.step_after(Settlement), setup.steps):
@@ -60,7 +61,7 @@ class Coordinator(Service):
         setup, step = self.setup, roll.step
         offered = None if setup.is_private else await roll.offers()
         started = time.perf_counter()
-        outcome = await (clear_privately(roll, self._line) if offered is None else clear_centrally(roll, offered))
+        outcome = await (clear_privately(roll, self._endpoint) if offered is None else clear_centrally(roll, offered))
         window, notice = outcome.window, outcome.notice(roll, time.perf_counter() - started)
         envelopes = None if setup.clearing == "none" else await self.inbox.one(Envelopes, step, roll.attempt)
         await self.bus.publish(notice)

@@ -1,5 +1,6 @@
 """The dashboard's routes."""
 
+import asyncio
 import json
 import logging
 from collections.abc import Awaitable, Callable
@@ -44,17 +45,25 @@ _HEADERS = {
 
 
 class _Order(Checked):
+    """The body of a request to steer the run."""
+
     action: Action
     pace_s: float | None = Field(default=None, ge=0, le=3600)
 
 
 async def serve(watch: Watch, listener: Listener) -> None:
-    """Until it is cancelled or interrupted."""
+    """Serve the dashboard over HTTP, until cancelled or interrupted."""
     logging.getLogger("uvicorn").setLevel(logging.WARNING)
     app = _Routes(watch, listener).app()
     config = uvicorn.Config(app, log_config=None, proxy_headers=False, lifespan="off", timeout_graceful_shutdown=1)
+    server = uvicorn.Server(config)
     with listener.bind() as socket:
-        await uvicorn.Server(config).serve([socket])
+        try:
+            await server.serve([socket])
+        except asyncio.CancelledError:
+            if server.started:  # the process may live on, so the port and the connections are given back
+                await server.shutdown([socket])
+            raise
 
 
 class _Routes:
@@ -166,7 +175,8 @@ def _with_step(history: History | None, step: int | None) -> History:
 def _json(content: Any) -> Response:
     def plain(value: Any) -> Any:
         if is_dataclass(value):
-            return {"type": type(value).__name__, **{own.name: getattr(value, own.name) for own in fields(value)}}
+            members = {field.name: getattr(value, field.name) for field in fields(value)}
+            return {"type": type(value).__name__, **members}
         return np.where(np.isfinite(value), value, np.array(None)).tolist()
 
     return Response(json.dumps(content, default=plain, allow_nan=False), media_type="application/json")

@@ -48,18 +48,19 @@ class Listener:
 
     @property
     def url(self) -> str:
-        """With the token where users may come from elsewhere. Browsers send no fragment, so no log holds it."""
+        """The address to open. Beyond loopback it has the token as a fragment, which browsers never send."""
         host = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(
             self.host, f"[{self.host}]" if ":" in self.host else self.host
         )
         return f"http://{host}:{self.port}/" + ("" if _is_loopback(self.host) else f"#token={self.token}")
 
     def may_read(self, headers: Mapping[str, str]) -> bool:
-        """Not under a public name that is not ours: a foreign page can point its own name at this machine."""
+        """False for a public host name that is not ours, as a foreign page sends after DNS rebinding."""
         name = _host_name(headers)
         return bool(name) and (name == self.host.lower() or "." not in name or _address(name) is not None)
 
     def may_steer(self, headers: Mapping[str, str], client: str) -> bool:
+        """True for a same-origin request that has the token, or that comes straight from this machine."""
         if "origin" in headers and headers["origin"].partition("://")[2] != headers.get("host"):
             return False
         if hmac.compare_digest(headers.get("authorization", "").encode(), f"Bearer {self.token}".encode()):

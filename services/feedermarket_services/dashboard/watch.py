@@ -8,19 +8,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from nats.aio.client import Client
-
 from feedermarket_core.base.errors import FeedermarketError
 from feedermarket_core.protocol.messages.operator import Control, Tick
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views.history import History
 from feedermarket_services import logs
-from feedermarket_services.bus import directory
-from feedermarket_services.bus.address import Channel
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
 from feedermarket_services.clock import control_in_force
-from feedermarket_services.service import first_of
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus, Connection
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +25,7 @@ Action = Literal["pause", "step", "play", "pace"]
 
 
 class Watch:
-    """`path` is a run, or a folder of runs. Of those it shows the one that is on the bus, or else the newest."""
+    """Reads and steers a run. If `path` is a folder of runs, that is the one on the bus, or else the newest."""
 
     def __init__(self, path: Path, started_paused: bool = False) -> None:
         self._path, self._started_paused = path, started_paused
@@ -39,7 +35,7 @@ class Watch:
         self._open(None)
 
     async def read(self, look: Callable[[History | None], Result]) -> Result:
-        """Off the event loop, and one at a time."""
+        """Call `look` with the history as it is on disk now. Calls run in a thread, one at a time."""
 
         def refreshed() -> Result:
             if history := self.history:
@@ -51,7 +47,7 @@ class Watch:
 
     @property
     def control(self) -> Control | None:
-        """None unless the run is live."""
+        """The pause and the pace that are in force, or None unless the run is live."""
         if self._live and (setup := self._live[1].setup):
             return control_in_force(self._live[1], setup, self._started_paused)
         return None
@@ -73,22 +69,23 @@ class Watch:
             await bus.publish(new)
             await inbox.until(lambda: inbox.control and inbox.control.attempt >= new.attempt)
 
-    async def follow(self, client: Client, name: str) -> None:
-        """Each run that comes onto the channel, for ever."""
+    async def follow(self, connection: Connection) -> None:
+        """Follow each run that comes onto the channel, until cancelled."""
         followed = None
         while True:
-            if (channel := await directory.ask(client, name)) and channel != followed:
-                logs.name_run(channel.run)
+            run = await connection.wait_for_run()
+            if run != followed:
+                followed, bus = run, connection.bus(run)
+                logs.name_run(bus.channel.run_id)
                 logger.info("joined the run")
-                await asyncio.to_thread(self._open, channel.run.partition("-")[0])
-                bus = Bus(client, followed := channel)
+                await asyncio.to_thread(self._open, bus.channel.run_id)
                 self._live = bus, (inbox := Inbox(bus, [Tick, Control]))
-                await first_of(inbox.until(lambda: inbox.end), inbox.fill(), self._until_replaced(client, channel))
+                await first_of(inbox.until(lambda: inbox.end), inbox.fill(), self._until_replaced(connection, run))
                 self._live = None
             await asyncio.sleep(0.2)
 
-    async def _until_replaced(self, client: Client, channel: Channel) -> None:
-        while await directory.ask(client, channel.name) in (None, channel):
+    async def _until_replaced(self, connection: Connection, run: str) -> None:
+        while await connection.current_run() in (None, run):
             await asyncio.sleep(1)
 
     def _open(self, run_id: str | None) -> None:

@@ -1,4 +1,4 @@
-"""The recorder's inbox."""
+"""The recorder's inbox, which collects the entries of each round's log."""
 
 import time
 from collections import defaultdict
@@ -9,8 +9,8 @@ from feedermarket_core.protocol.messages.base import Cause, Message
 from feedermarket_core.protocol.messages.operator import Discarded, End, Restarted, Settlement, Tick
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.log import Entry
-from feedermarket_services.bus.connection import Bus, Delivery
-from feedermarket_services.bus.inbox import Inbox
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus, Delivery
 
 
 class Archive(Inbox):
@@ -52,16 +52,17 @@ class Archive(Inbox):
         self.entries[note.step].append(Entry(time.time(), note.encode(), note))
 
     def close(self, step: int) -> list[Entry]:
-        """A round's entries. Whatever still comes for it is noted in a later round."""
+        """Hand over a round's entries. Whatever still comes for it is noted in a later round."""
         self.forget_before(step + 1)
         self._open_step = max(self._open_step, step + 1)
         return self.entries.pop(step)
 
     def _too_late(self, message: Message) -> str | None:
+        """Why a worker's message no longer counts, or None if it does."""
         held_since = [
-            at
-            for at in self.attempts(DefaultOffer, message.step)
-            if message.sender in self.by_sender(DefaultOffer, message.step, at)
+            attempt
+            for attempt in self.attempts(DefaultOffer, message.step)
+            if message.sender in self.by_sender(DefaultOffer, message.step, attempt)
         ]
         if held_since and message.attempt < held_since[0]:
             return f"{message.sender} was already held in step {message.step}"

@@ -1,4 +1,4 @@
-"""Rounds go to disk as they end, and then leave the stream."""
+"""The recorder. It writes each round to disk as it ends, and then trims it from the stream."""
 
 import asyncio
 import logging
@@ -7,18 +7,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from nats.aio.client import Client
-
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.protocol.messages.operator import End, GridState, Recorded
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
-from feedermarket_services.bus import directory
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.heartbeat import BEAT_S
 from feedermarket_services.recorder import stream
 from feedermarket_services.recorder.archive import Archive
-from feedermarket_services.service import MOST_DEATHS, Service, at_step, first_of
+from feedermarket_services.service import MOST_DEATHS, Service, at_step
+from feedermarket_services.tasks import finish_in_thread, first_of
+from feedermarket_services.transport.heartbeat import BEAT_S
+from feedermarket_services.transport.interface import Bus, Connection
 
 logger = logging.getLogger(__name__)
 
@@ -34,18 +32,19 @@ class Recorder(Service):
         super().__init__(bus, Archive(bus, self._first_step))
 
     @classmethod
-    async def open(cls, client: Client, channel: str, path: Path, replicas: int, supervised: bool) -> Self:
+    async def open(cls, connection: Connection, path: Path, supervised: bool) -> Self:
+        """Open the stream of the run in `path`, and announce it to the other services."""
         folder = RunFolder(path)
-        bus, was_there = await stream.open_stream(client, channel, folder, replicas)
+        bus, was_there = await stream.open_stream(connection, folder)
         recorder = cls(bus, folder, supervised)
         if was_there:
             recorder.inbox.note_restart("recorder")
-        await directory.answer(client, bus.channel)
+        await connection.announce(bus.channel.run)
         return recorder
 
     async def serve(self) -> None:
         self.heartbeat.on_restart = self._note_restart
-        await first_of(self._record(), self._stop_for_the_dying())
+        await first_of(self._record(), self._stop_on_repeated_deaths())
 
     async def _record(self) -> None:
         setup = await self.inbox.catch_up()
@@ -54,28 +53,31 @@ class Recorder(Service):
         for step in range(self._first_step, setup.steps):
             await self.inbox.until(lambda: self.inbox.newest(GridState, step))  # noqa: B023
             with at_step(step):
-                await asyncio.to_thread(self._folder.add_round, Round(setup, step, self.inbox.close(step)))
+                await finish_in_thread(self._folder.add_round, Round(setup, step, self.inbox.close(step)))
                 logger.info("recorded round %d of %d", step + 1, setup.steps)
             self._deaths.clear()
             await self.bus.publish(Recorded(step=step))
-            await stream.trim_before(self.bus, self.inbox.tick_sequence.pop(step))
-        await asyncio.to_thread(self._folder.complete)
+            await self.bus.trim_before(self.inbox.tick_sequence.pop(step))
+        await finish_in_thread(self._folder.complete)
         await self.bus.publish(End(sender="recorder"))
 
     def _note_restart(self, service: str) -> None:
         self.inbox.note_restart(service)
         self._deaths[service] += 1
 
-    async def _stop_for_the_dying(self) -> None:
+    async def _stop_on_repeated_deaths(self) -> None:
         while True:
             await asyncio.sleep(BEAT_S)
             for name, deaths in self._deaths.items():
                 if deaths >= MOST_DEATHS:
-                    cause = self.heartbeat.last_words.get(name, "it left no word of why")
+                    cause = self.heartbeat.exit_reasons.get(name, "it left no word of why")
                     raise RunError(f"the {name} process died {deaths} times in a row: {cause}.")
 
     async def leave(self, end: End) -> None:
-        """After a failure, whatever restarts the others keeps finding that failure until it gives up."""
+        """Remove the stream once the others have left.
+
+        After a failure the stream stays, so that a restarted service finds the failure, and does not start again.
+        """
         if end.error:
             with suppress(RunError):
                 if not self._folder.is_complete():
@@ -88,4 +90,4 @@ class Recorder(Service):
                 while self.heartbeat.present():
                     await asyncio.sleep(0.05)
         with suppress(TimeoutError, RunError):
-            await asyncio.wait_for(stream.remove(self.bus), 5)
+            await asyncio.wait_for(self.bus.remove_stream(), 5)

@@ -45,6 +45,10 @@ def service(
     if role not in (roles := ("broker", *get_args(Role))):
         raise InputError(f"{role!r} is not one of the roles {', '.join(roles)}.{did_you_mean(role, roles)}")
     settings = load_scenario(scenario, parse_overrides(overrides or []))
+    if settings.bus.transport == "memory":
+        raise InputError(
+            'bus.transport: is "memory", where all services share one process. A service on its own needs "nats".'
+        )
     if role == "broker":
         alone.serve_broker(
             settings.bus, (folder or Path("runs", ".broker")).resolve(), settings.market.clearing in ("admm", "peer")

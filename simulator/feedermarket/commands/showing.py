@@ -40,7 +40,11 @@ def report(path: RunPath, figures: Figures = False) -> None:
     from feedermarket.reports.run import write_report
     from feedermarket_core.record.folder import RunFolder
 
-    print(f"Wrote {write_report(RunFolder(path), figures)}" + f", and figures in {path / 'figures'}" * figures)
+    page = write_report(RunFolder(path), figures)
+    if figures:
+        print(f"Wrote {page}, and figures in {path / 'figures'}")
+    else:
+        print(f"Wrote {page}")
 
 
 def compare(
@@ -66,7 +70,8 @@ def compare(
     errors = running.run_all(planned, dask, lambda line: print(line, file=sys.stderr, flush=True))
     print(comparison.write_comparison(planned, errors, out, figures))
     if errors:
-        raise RunError("\n".join(f"{own.label} failed: {errors[own.path]}" for own in planned if own.path in errors))
+        failures = [variant for variant in planned if variant.path in errors]
+        raise RunError("\n".join(f"{failure.label} failed: {errors[failure.path]}" for failure in failures))
 
 
 def reproduce(

@@ -12,6 +12,7 @@ from typing import NoReturn
 from filelock import FileLock, Timeout
 
 from feedermarket.launch import broker
+from feedermarket.launch.nats_job import NatsJob
 from feedermarket.runs import new_folder
 from feedermarket_core.base.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
@@ -20,9 +21,10 @@ from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.bus import BusSettings
 from feedermarket_core.views.words import summary_text
 from feedermarket_services.aggregator.share import Share
-from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
 from feedermarket_services.dashboard.listener import Listener
 from feedermarket_services.job import Job, Role
+from feedermarket_services.transport.nats.address import Address
+from feedermarket_services.transport.subjects import DEFAULT_CHANNEL, Channel
 
 logger = logging.getLogger(__name__)
 
@@ -30,14 +32,14 @@ _PASSWORD_PATIENCE_S = 30
 
 
 def serve_broker(bus: BusSettings, store: Path, private: bool) -> NoReturn:
-    """Become the broker."""
+    """Replace this process with a nats-server."""
     if bus.password_file is None:
         raise InputError("bus.password_file: is not set. The broker generates its password there on first start.")
     bus = bus.model_copy(update={"listen": bus.listen or "127.0.0.1:4222"})
     try:
         password = broker.kept_password(bus.password_file or Path())
         command, _ = broker.configure(
-            bus, Channel(bus.channel or USUAL_CHANNEL), store, store / "participants", password, private
+            bus, Channel(bus.channel or DEFAULT_CHANNEL), store, store / "participants", password, private
         )
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written to: {error.strerror}.") from None
@@ -47,32 +49,36 @@ def serve_broker(bus: BusSettings, store: Path, private: bool) -> NoReturn:
 def serve(
     role: Role, scenario: Scenario, folder: Path, host: int | None, health_file: Path | None, listen: str | None
 ) -> None:
-    """The recorder keeps runs in `folder`. Hosts that are given no number share out the numbers by locks there."""
+    """Run one service until its run ends.
+
+    The recorder keeps runs in `folder`. Hosts that are given no number share out the numbers by locks there.
+    """
     bus = scenario.bus
     deadline = time.monotonic() + _PASSWORD_PATIENCE_S
     while bus.url and bus.password_file and not bus.password_file.exists() and time.monotonic() < deadline:
         time.sleep(0.2)  # a broker that starts at the same moment has yet to write it
-    job = partial(Job, role, address=Address.of(bus), channel=bus.channel or USUAL_CHANNEL, health_file=health_file)
+    on_nats = partial(NatsJob, address=Address.of(bus), channel=bus.channel or DEFAULT_CHANNEL, health_file=health_file)
     if role == "recorder":
-        job(role, claim_folder=partial(_claim_folder, folder, build_scenario(scenario))).run()
+        on_nats(Job(role, role), claim_folder=partial(_claim_folder, folder, build_scenario(scenario))).run()
     elif role == "aggregators":
         if host is not None and not 1 <= host <= bus.processes:
             raise InputError(f"--host: should be from 1 to bus.processes, which is {bus.processes}, not {host}.")
         with ExitStack() as stack:
             number = host or stack.enter_context(_free_number(folder, bus))
-            job(f"{role}-{number}", share=Share.of(build_scenario(scenario), number - 1, bus.processes)).run()
+            share = Share.of(build_scenario(scenario), number - 1, bus.processes)
+            on_nats(Job(role, f"{role}-{number}", share=share)).run()
     elif role == "dashboard":
         listener = Listener.at(listen)
         print(f"Dashboard: {listener.url}", flush=True)
-        job(role, folder=folder, listener=listener).run()
+        on_nats(Job(role, role, folder, listener=listener)).run()
     else:
-        job(role).run()
+        on_nats(Job(role, role)).run()
 
 
 @contextmanager
 def _free_number(folder: Path, bus: BusSettings) -> Iterator[int]:
     for number in range(1, bus.processes + 1):
-        lock = FileLock(folder / ".hosts" / f"{bus.channel or USUAL_CHANNEL}-{number}.lock", timeout=0)
+        lock = FileLock(folder / ".hosts" / f"{bus.channel or DEFAULT_CHANNEL}-{number}.lock", timeout=0)
         try:
             lock.acquire()
         except Timeout:

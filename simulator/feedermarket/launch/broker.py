@@ -13,7 +13,8 @@ from typing import Any
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.text import read_text
 from feedermarket_core.scenario.settings.bus import BusSettings
-from feedermarket_services.bus.address import LIMITED_USERS, Address, Channel, limited_rights, token
+from feedermarket_services.transport.nats.address import LIMITED_USERS, Address, limited_rights
+from feedermarket_services.transport.subjects import Channel, token
 
 USER = "feedermarket"
 
@@ -36,7 +37,7 @@ def check_broker(bus: BusSettings) -> None:
     """Raises InputError for what can be known before anything starts."""
     if bus.url:
         Address.of(bus)
-    else:
+    elif bus.transport != "memory":
         find_server(bus.server)
 
 
@@ -56,7 +57,7 @@ def _write_private(path: Path, text: str, mode: int = 0o600) -> None:
 
 
 def kept_password(path: Path) -> str:
-    """Generated on first use. The group may read it, for services that run as another user."""
+    """The password in `path`, generated on first use. The group may read it, for services that run as another user."""
     if not path.exists():
         _write_private(path, secrets.token_hex(24), 0o640)
     return read_text(path, 10_000).strip()
@@ -67,31 +68,31 @@ def _login(user: str, password: str) -> dict[str, str]:
 
 
 def limited_to(role: str, address: Address) -> Address:
-    """At a broker that was configured for private clearing."""
+    """The address with a role's limited login, at a broker that was configured for private clearing."""
     return replace(address, **_login(role, address.password or ""))  # type: ignore[arg-type]
 
 
 def configure(
-    bus: BusSettings, channel: Channel, store: Path, passes: Path, password: str, private: bool = False
+    bus: BusSettings, channel: Channel, store: Path, credentials: Path, password: str, private: bool = False
 ) -> tuple[list[str], Address]:
     """The command line of a broker that keeps its streams in `store`, and how to reach it.
 
-    Each outside participant gets a file in `passes` with all that it needs to join. For `private`
+    Each external participant gets a file in `credentials` with all that it needs to join. For `private`
     clearing, so do the coordinator and the DNSP.
     """
     listen = bus.listen or f"127.0.0.1:{free_port()}"
     url = "nats://" + listen.replace("0.0.0.0:", "127.0.0.1:").replace("[::]:", "[::1]:")
     users: list[dict[str, Any]] = [{"user": bus.user or USER, "password": password}]
     for name in sorted(set(bus.outside)):
-        reads, writes = channel.to_and_from(name)
+        reads, writes = channel.to_participant(name), channel.from_participant(name)
         login = _login(f"outside.{token(name)}", password)
         users.append(login | {"permissions": {"publish": {"allow": [writes]}, "subscribe": {"allow": [reads]}}})
-        own = {"id": name, "url": url, **login, "subscribe": reads, "publish": writes}
-        _write_private(passes / f"{token(name)}.json", json.dumps(own, indent=2) + "\n")
+        details = {"id": name, "url": url, **login, "subscribe": reads, "publish": writes}
+        _write_private(credentials / f"{token(name)}.json", json.dumps(details, indent=2) + "\n")
     for role in LIMITED_USERS if private else ():
         users.append(_login(role, password) | {"permissions": limited_rights(channel.name, role)})
         _write_private(
-            passes / "roles" / f"{role}.json", json.dumps({"url": url, **_login(role, password)}, indent=2) + "\n"
+            credentials / "roles" / f"{role}.json", json.dumps({"url": url, **_login(role, password)}, indent=2) + "\n"
         )
     config = {"listen": listen, "authorization": {"users": users, "timeout": 10}}
     _write_private(store / "server.conf", json.dumps(config, indent=2, ensure_ascii=False))

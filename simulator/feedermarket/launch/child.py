@@ -1,6 +1,6 @@
 """The program of a supervised process. Its job comes on standard input, and it lives only while that stays open.
 
-So it ends with its parent however the parent dies, on any system. Its last words go to standard output.
+So it ends with its parent however the parent dies, on any system. Its exit reason goes to standard output.
 """
 
 import gc
@@ -24,9 +24,9 @@ def _when_orphaned(act: Callable[[], object]) -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
-def _leave(status: int, last_words: str = "") -> NoReturn:
-    """At once: a solver may still be busy in a thread, and nothing is left to save."""
-    os.write(1, last_words.encode(errors="replace")[:3000])
+def _leave(status: int, exit_reason: str = "") -> NoReturn:
+    """Exit without cleaning up: a solver may still be busy in a thread, and nothing is left to save."""
+    os.write(1, exit_reason.encode(errors="replace")[:3000])
     os._exit(status)
 
 

@@ -42,7 +42,7 @@ class Process:
         return self._popen.poll()
 
     def stop(self) -> str:
-        """End it and whatever it started. Returns its last words."""
+        """End it and whatever it started. Returns its exit reason."""
         popen = self._popen
         if not popen.stdout or popen.stdout.closed or not popen.stdin:
             return ""
@@ -56,5 +56,5 @@ class Process:
             popen.stdin.close()
         status = popen.wait()
         with popen.stdout as output:
-            last_words = output.read().decode(errors="replace")
-        return last_words or (f"killed by {signal.Signals(-status).name}" if status < 0 else f"exit status {status}")
+            exit_reason = output.read().decode(errors="replace")
+        return exit_reason or (f"killed by {signal.Signals(-status).name}" if status < 0 else f"exit status {status}")

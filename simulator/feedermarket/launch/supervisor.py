@@ -1,7 +1,6 @@
-"""Run the broker and every service until the run ends. It needs no event loop, so it also works inside one."""
+"""Running the broker and every service as child processes, on NATS. It needs no event loop, so it works inside one."""
 
 import secrets
-import shutil
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -9,18 +8,17 @@ from contextlib import ExitStack
 
 from feedermarket.launch import broker
 from feedermarket.launch.child import FAILED
+from feedermarket.launch.jobs import jobs_of
+from feedermarket.launch.monitor import BROKER_STORE, CREDENTIALS, POLL_S, SERVICES_LOG, Monitor, claimed, unwritable
+from feedermarket.launch.nats_job import NatsJob
 from feedermarket.launch.process import Process
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario
-from feedermarket_services.aggregator.share import Share
-from feedermarket_services.bus.address import USUAL_CHANNEL, Address, Channel
 from feedermarket_services.dashboard.listener import Listener
-from feedermarket_services.job import Job
 from feedermarket_services.service import MOST_DEATHS
-
-_POLL_S = 0.05
-_LEAST_FREE_BYTES = 100_000
+from feedermarket_services.transport.nats.address import LIMITED_USERS, Address
+from feedermarket_services.transport.subjects import DEFAULT_CHANNEL, Channel
 
 
 def supervise(
@@ -32,79 +30,55 @@ def supervise(
 ) -> None:
     """Returns when the run is complete. However it ends, no process is left and the summary says how."""
     bus = built.scenario.bus
-    channel = bus.channel or (folder.manifest["id"] if bus.url else USUAL_CHANNEL)
-    with folder.running(), ExitStack() as stack:
-        store, passes = folder.path.resolve() / ".broker", folder.path / "participants"
-        for scratch in (store, passes):  # the folder's log is the truth, and a new stream is seeded from it
-            shutil.rmtree(scratch, ignore_errors=True)
-            stack.callback(shutil.rmtree, scratch, ignore_errors=True)
-        work: dict[str, Job | list[str]] = {}
+    channel = bus.channel or (folder.manifest["id"] if bus.url else DEFAULT_CHANNEL)
+    has_limited_users = built.setup.is_private and not bus.url
+    with claimed(folder) as log, ExitStack() as stack:
+        work: dict[str, NatsJob | list[str]] = {}
         try:
-            log = stack.enter_context((folder.path / "services.log").open("ab"))
             if bus.url:
                 address = Address.of(bus)
             else:
-                password, private = secrets.token_hex(24), built.setup.is_private
-                work["broker"], address = broker.configure(bus, Channel(channel), store, passes, password, private)
+                store, credentials = folder.path.resolve() / BROKER_STORE, folder.path / CREDENTIALS
+                work["broker"], address = broker.configure(
+                    bus, Channel(channel), store, credentials, secrets.token_hex(24), has_limited_users
+                )
         except OSError as error:
-            raise RunError(f"{folder.path} cannot be written to: {error.strerror}.") from None
-        work |= {job.name: job for job in _jobs(built, folder, address, channel, paused)}
-        if dashboard:
-            place = folder.path.resolve()
-            work["dashboard"] = Job(
-                "dashboard", "dashboard", address, channel, place, listener=dashboard, paused=paused
-            )
+            raise unwritable(folder, error) from None
+        for job in jobs_of(built, folder.path, bus.processes, dashboard, paused):
+            if has_limited_users and job.role in LIMITED_USERS:
+                work[job.name] = NatsJob(job, broker.limited_to(job.role, address), channel)
+            else:
+                work[job.name] = NatsJob(job, address, channel)
         processes = []
-        for name, job in work.items():
-            processes.append(Process(name, job, log))
+        for name, assignment in work.items():
+            processes.append(Process(name, assignment, log))
             stack.callback(processes[-1].stop)
-        # On a broker that outlives the run, the recorder has to tidy up. Outside participants are told of the end.
+        # On a broker that outlives the run, the recorder has to tidy up. External participants are told of the end.
         _watch(processes, folder, on_progress, wait_for_recorder=bool(bus.url or bus.outside))
-
-
-def _jobs(built: BuiltScenario, folder: RunFolder, address: Address, channel: str, paused: bool) -> list[Job]:
-    hosts = min(built.scenario.bus.processes, len(built.setup.workers))
-    limited = built.setup.is_private and not built.scenario.bus.url
-    return [
-        Job("recorder", "recorder", address, channel, folder=folder.path.resolve()),
-        Job("coordinator", "coordinator", broker.limited_to("coordinator", address) if limited else address, channel),
-        Job("dnsp", "dnsp", broker.limited_to("dnsp", address) if limited else address, channel),
-        *[Job("nodes", "nodes", address, channel)] * (built.setup.clearing == "peer"),
-        Job("clock", "clock", address, channel, paused=paused),
-        *(
-            Job("aggregators", f"aggregators-{at + 1}", address, channel, share=Share.of(built, at, hosts))
-            for at in range(hosts)
-        ),
-    ]
 
 
 def _watch(
     processes: list[Process], folder: RunFolder, on_progress: Callable[[int], None], wait_for_recorder: bool
 ) -> None:
-    rounds, deaths = 0, Counter[str]()
+    """Restart each process that dies, until the run is complete or has failed."""
+    monitor, deaths = Monitor(folder, on_progress), Counter[str]()
     while True:
-        time.sleep(_POLL_S)
+        time.sleep(POLL_S)
         ended = [(process, status) for process in processes if (status := process.status()) is not None]
-        if (recorded := folder.log.rounds(rounds)) > rounds:
-            rounds = recorded
+        if monitor.poll():
             deaths.clear()
-            on_progress(rounds)
-        if (disk := shutil.disk_usage(folder.path)).free < min(
-            _LEAST_FREE_BYTES, disk.total
-        ) and not folder.is_complete():
-            raise RunError(f"step {rounds}: no space is left on the disk of {folder.path}.")
         for process, status in ended:
-            last_words = process.stop()
+            exit_reason = process.stop()
             if folder.is_complete():
                 if process.name == "recorder" or not wait_for_recorder:
                     return folder.complete()  # in case the recorder died while it tidied the folder
                 continue
-            if status == FAILED and not last_words.startswith("exit status"):
-                raise RunError(last_words)
+            if status == FAILED and not exit_reason.startswith("exit status"):
+                raise RunError(exit_reason)
             deaths[process.name] += 1
             if deaths[process.name] >= MOST_DEATHS:
                 raise RunError(
-                    f"step {rounds}: the {process.name} process died {MOST_DEATHS} times in a row: {last_words}. "
-                    f"Its log is {folder.path / 'services.log'}."
+                    f"step {monitor.rounds}: the {process.name} process died {MOST_DEATHS} times in a row: "
+                    f"{exit_reason}. Its log is {folder.path / SERVICES_LOG}."
                 )
             process.start()

@@ -13,12 +13,12 @@ from feedermarket_core.base.errors import InputError, RunError, missing_extra
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
 
-Outcome = tuple[Variant, str | None]  # with the error, if it failed
+VariantResult = tuple[Variant, str | None]  # with the error, if it failed
 
 
 def run_all(variants: Sequence[Variant], dask: str | None, say: Callable[[str], None]) -> dict[Path, str]:
-    """The errors of those that failed. One failure does not stop the others."""
-    waiting = [own for own in variants if not ((own.path / "run.json").exists() and RunFolder(own.path).is_complete())]
+    """Run the unfinished variants, and return each error by its run's folder. One failure does not stop the others."""
+    waiting = [variant for variant in variants if not _is_finished(variant)]
     if done := len(variants) - len(waiting):
         say(f"{done} of {len(variants)} variants are already finished")
     errors = {}
@@ -29,7 +29,11 @@ def run_all(variants: Sequence[Variant], dask: str | None, say: Callable[[str], 
     return errors
 
 
-def _here(variants: Sequence[Variant], say: Callable[[str], None]) -> Iterator[Outcome]:
+def _is_finished(variant: Variant) -> bool:
+    return (variant.path / "run.json").exists() and RunFolder(variant.path).is_complete()
+
+
+def _here(variants: Sequence[Variant], say: Callable[[str], None]) -> Iterator[VariantResult]:
     for variant in variants:
         say(f"running {variant.label}")
         yield variant, _run(build_scenario(variant.scenario), variant.path)
@@ -45,7 +49,7 @@ def _run(built: BuiltScenario, path: Path) -> str | None:
     return None
 
 
-def _on_cluster(variants: Sequence[Variant], address: str) -> Iterator[Outcome]:
+def _on_cluster(variants: Sequence[Variant], address: str) -> Iterator[VariantResult]:
     """Inputs travel with the task and the run comes back as a zip, so the machines need share no files."""
     try:
         from distributed import Client, as_completed
@@ -57,10 +61,10 @@ def _on_cluster(variants: Sequence[Variant], address: str) -> Iterator[Outcome]:
         raise InputError(f"--dask: no scheduler answers at {address}: {refusal}") from None
     with client:
         client.wait_for_workers(1)
-        tasks = {
-            client.submit(_run_and_pack, client.scatter(build_scenario(own.scenario), hash=False), pure=False): own
-            for own in variants
-        }
+        tasks = {}
+        for variant in variants:
+            built = client.scatter(build_scenario(variant.scenario), hash=False)
+            tasks[client.submit(_run_and_pack, built, pure=False)] = variant
         for task in as_completed(list(tasks), loop=client.loop):
             variant = tasks.pop(task)
             try:

@@ -35,7 +35,7 @@ def label_of(changes: Mapping[str, str]) -> str:
 def plan(
     path: Path | None, fixed: Mapping[str, Any], vary: Sequence[str], others: Sequence[str], out: Path
 ) -> list[Variant]:
-    """The last key varies fastest. Raises InputError before anything has run."""
+    """Every variant, with the last key varying fastest. Raises InputError before anything has run."""
     if not (vary or others):
         raise InputError("nothing varies. Add an option such as --vary market.reactive_trading=true,false.")
     if out.exists() and not out.is_dir():
@@ -52,6 +52,7 @@ def plan(
         changes = {key: text for part in parts for key, text in part.items()}
         try:
             scenario = load_scenario(path, {**fixed, **{key: parse_value(key, text) for key, text in changes.items()}})
+            scenario = _in_memory_by_default(scenario)
             built = build_scenario(scenario)
             check_broker(scenario.bus)
         except InputError as error:
@@ -64,6 +65,13 @@ def plan(
     return list(variants.values())
 
 
+def _in_memory_by_default(scenario: Scenario) -> Scenario:
+    """The scenario on the memory transport, unless it names a transport or needs a broker."""
+    if scenario.bus.transport or scenario.bus.settings_that_need_a_broker():
+        return scenario
+    return scenario.model_copy(update={"bus": scenario.bus.model_copy(update={"transport": "memory"})})
+
+
 def _pair(option: str, text: str) -> tuple[str, str]:
     key, _, value = (part.strip() for part in text.partition("="))
     if not (key and value):
@@ -72,10 +80,13 @@ def _pair(option: str, text: str) -> tuple[str, str]:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas that stand outside brackets and quotes."""
+    """Split at the commas that stand outside brackets and quotes."""
     parts, depth = [""], 0
     for token in re.findall(r""""[^"]*"|'[^']*'|.""", text, re.DOTALL):
-        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token in ("[", "{"):
+            depth += 1
+        elif token in ("]", "}"):
+            depth -= 1
         if token == "," and not depth:
             parts.append("")
         else:

@@ -2,9 +2,9 @@
 
 import re
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, field_serializer, field_validator
+from pydantic import Field, field_serializer, field_validator, model_validator
 
 from feedermarket_core.base.validation import Checked, Positive
 from feedermarket_core.network.feeder import Name
@@ -14,8 +14,13 @@ from feedermarket_core.scenario.settings.kinds import Count
 class BusSettings(Checked):
     """How the services run. Results do not depend on how the work is spread."""
 
+    transport: Literal["nats", "memory"] | None = None
+    """How the services exchange messages: "nats" runs each in a process of its own, around a broker, and "memory" runs
+    all in the calling process. Unset, "nats", but "memory" for `feedermarket compare` unless `bus.outside`, `bus.url`
+    or `bus.listen` is set."""
+
     processes: Count = Field(default=2, le=64)
-    """Processes that host the aggregator workers."""
+    """Processes that host the aggregator workers, on NATS."""
 
     aggregators_per_worker: Count | None = None
     """Aggregators that one worker speaks for. Unset, as few as give at most 300 workers."""
@@ -67,6 +72,17 @@ class BusSettings(Checked):
 
     tls_key_file: Path | None = None
     """The key of that certificate."""
+
+    def settings_that_need_a_broker(self) -> list[str]:
+        """The names of those that are set, and through which other programs take part."""
+        return [name for name in ("outside", "url", "listen") if getattr(self, name)]
+
+    @model_validator(mode="after")
+    def _memory_has_no_broker(self) -> Self:
+        if self.transport == "memory" and (names := self.settings_that_need_a_broker()):
+            cure = 'Remove it, or set bus.transport = "nats".'
+            raise ValueError("\n".join(f'{name} needs a broker, and "memory" has none. {cure}' for name in names))
+        return self
 
     @field_validator("url")
     @classmethod

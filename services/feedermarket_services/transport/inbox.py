@@ -1,4 +1,4 @@
-"""What a service has received. Each message counts once, so handlers need not care about duplicates."""
+"""The stored messages that a service has received. Each counts once, so handlers need not care about duplicates."""
 
 import asyncio
 import logging
@@ -10,7 +10,7 @@ from feedermarket_core.protocol.codec import UnreadableError, check_size, decode
 from feedermarket_core.protocol.messages.base import Cause, Message
 from feedermarket_core.protocol.messages.operator import Control, End
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_services.bus.connection import Bus, Delivery
+from feedermarket_services.transport.interface import Bus, Delivery
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ class Inbox:
         self.end: End | None = None
 
     async def fill(self) -> None:
-        """Runs for ever."""
+        """Read the stream into this inbox, until cancelled."""
         await self._bus.follow(self._subjects, self._receive)
 
     async def catch_up(self, *kinds: type[Message]) -> Setup:
@@ -50,29 +50,30 @@ class Inbox:
         return found
 
     async def one(self, kind: type[Kind], step: int, attempt: int = 0) -> Kind:
+        """Wait for a message of this kind, from any sender."""
         return next(iter((await self.until(lambda: self.by_sender(kind, step, attempt))).values()))
 
     def by_sender(self, kind: type[Kind], step: int, attempt: int = 0) -> dict[str, Kind]:
         return cast(dict[str, Kind], self._rounds.get(step, {}).get((kind, attempt), {}))
 
     def attempts(self, kind: type[Message], step: int) -> list[int]:
-        return sorted(attempt for own, attempt in self._rounds.get(step, {}) if own is kind)
+        return sorted(attempt for received, attempt in self._rounds.get(step, {}) if received is kind)
 
     def newest(self, kind: type[Kind], step: int | None = None) -> Kind | None:
-        """Of the last attempt in `step`, by default in the last step that has one."""
-        for own in sorted(self._rounds, reverse=True) if step is None else [step]:
-            if attempts := self.attempts(kind, own):
-                return next(iter(self.by_sender(kind, own, attempts[-1]).values()))
+        """A message of this kind from the last attempt in `step`, by default in the last step that has one."""
+        for candidate in sorted(self._rounds, reverse=True) if step is None else [step]:
+            if attempts := self.attempts(kind, candidate):
+                return next(iter(self.by_sender(kind, candidate, attempts[-1]).values()))
         return None
 
     def forget_before(self, step: int) -> None:
-        """Whatever still arrives for earlier steps is late."""
+        """Drop the messages of earlier steps. Whatever still arrives for them is late."""
         if step > self._oldest_step:
             self._oldest_step = step
-            self._rounds = {own: messages for own, messages in self._rounds.items() if own >= step}
+            self._rounds = {kept: messages for kept, messages in self._rounds.items() if kept >= step}
 
     def accepted(self, delivery: Delivery, message: Message) -> None:
-        """For a service that wants more than the message."""
+        """Called for each message that counts. A subclass can keep more of it here."""
 
     def discarded(self, delivery: Delivery, cause: Cause, detail: str) -> None:
         logger.info("discarded a %s message on %s: %s", cause, delivery.subject, detail)

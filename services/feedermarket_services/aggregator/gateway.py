@@ -1,17 +1,15 @@
-"""Stands on the stream for an outside participant, which can reach nothing but its own two subjects.
+"""The gateway that relays an external participant's messages to and from the stream.
 
-Those are not stored, so each call is repeated until it is answered.
+The participant can reach only its two subjects. Those are not stored, so each request is repeated until it is answered.
 """
 
 import asyncio
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from dataclasses import dataclass
 
-import nats.errors
 import numpy as np
-from nats.aio.msg import Msg
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.response import respond
@@ -23,47 +21,54 @@ from feedermarket_core.protocol.messages.operator import Discarded, Ledger, Sett
 from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.aggregator.worker import Member
-from feedermarket_services.bus.connection import Bus
-from feedermarket_services.bus.inbox import Inbox
-from feedermarket_services.service import each_attempt, first_of
+from feedermarket_services.service import each_attempt
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.interface import Bus
+from feedermarket_services.transport.request_reply import repeat_request
 
 logger = logging.getLogger(__name__)
 
-_CALL_EVERY_S = 1.0
-_MOST_NOTES = 1000  # in a round, so that a flood cannot fill the log
+_MOST_REFUSALS = 1000  # in a round, so that a flood cannot fill the log
 
 
-async def tell(bus: Bus, participant: str, message: Message) -> None:
-    with suppress(nats.errors.Error):
-        await bus.client.publish(bus.channel.to_and_from(participant)[0], message.encode())
+async def send_to_participant(bus: Bus, participant: str, message: Message) -> None:
+    await bus.send(bus.channel.to_participant(participant), message.encode())
 
 
-class OutsideWorker(Member):
-    _awaited: tuple[Message, Callable[..., str | None], "asyncio.Future[Message]"] | None = None
-    _notes = 0
+@dataclass(frozen=True)
+class _PendingRequest:
+    request: Message
+    find_fault: Callable[..., str | None]  # says what is wrong with a reply, if anything
+    reply: asyncio.Future[Message]
+
+
+class Gateway(Member):
+    """Plays each round on behalf of one external participant."""
 
     def __init__(self, name: str, connection_kw: float, bus: Bus, inbox: Inbox, setup: Setup) -> None:
         super().__init__(name, bus, inbox, setup)
         self._connection_kw = connection_kw
+        self._stored = Inbox(bus, [Offer, DefaultOffer, State, Trade, Ledger], [name, "coordinator"])
+        self._pending: _PendingRequest | None = None
+        self._refusals = 0
 
     async def live(self) -> None:
-        self._own = Inbox(self._bus, [Offer, DefaultOffer, State, Trade, Ledger], [self.name, "coordinator"])
-        subject = self._bus.channel.to_and_from(self.name)[1]
-        subscription = await self._bus.client.subscribe(subject, cb=self._hear, pending_msgs_limit=_MOST_NOTES)
+        subject = self._bus.channel.from_participant(self.name)
+        unsubscribe = await self._bus.subscribe(subject, self._receive, most_pending=_MOST_REFUSALS)
         try:
-            await first_of(super().live(), self._own.fill())
+            await first_of(super().live(), self._stored.fill())
         finally:
-            with suppress(nats.errors.Error):
-                await subscription.unsubscribe()
+            await unsubscribe()
 
     async def _play_round(self, step: int) -> None:
-        self._notes = 0
-        self._own.forget_before(step - 1)
+        self._refusals = 0
+        self._stored.forget_before(step - 1)
         await first_of(self._relay_offer(step), self._inbox.until(lambda: self._inbox.newest(PriceNotice, step)))
         async for notice in each_attempt(self._inbox, PriceNotice, step):
             if self.name not in notice.held:
                 await first_of(self._relay_trade(notice), self._overtaken(notice))
-        await tell(self._bus, self.name, await self._receipt(step))
+        await send_to_participant(self._bus, self.name, await self._receipt(step))
 
     async def _relay_offer(self, step: int) -> None:
         tick, stored_kwh = await self._inbox.one(Tick, step), await self._left_stored(step)
@@ -80,18 +85,20 @@ class OutsideWorker(Member):
         def fault(offer: Offer) -> str | None:
             return offer_fault(fleet_of([offer], call.window_steps), call.connection_kw, stored_kwh)
 
-        offer = await self._ask(call, fault)
+        offer = await self._request(call, fault)
         await self._bus.publish(offer)
 
     async def _left_stored(self, step: int) -> Floats | None:
-        """None where it is free to choose: at the start, or if it has been held ever since."""
+        """The energy in its storages after the last round. None at the start, or if it has been held ever since."""
         if not step:
             return None
-        state = await self._own.one(State, step - 1, await self._settled_attempt(step - 1))
-        return None if not state.stored_kwh and self._own.newest(DefaultOffer, step - 1) else np.array(state.stored_kwh)
+        state = await self._stored.one(State, step - 1, await self._settled_attempt(step - 1))
+        if not state.stored_kwh and self._stored.newest(DefaultOffer, step - 1):
+            return None
+        return np.array(state.stored_kwh)
 
     async def _relay_trade(self, notice: PriceNotice) -> None:
-        """What happens behind the meter is what its own offer implies at these prices."""
+        """Request and publish its trade, with the state that its offer implies at these prices."""
         setup, point = self._setup, self._setup.point[self._setup.workers[self.name]]
         terms = notice.terms(setup, setup.workers[self.name])
         call = CallForTrade(
@@ -104,10 +111,10 @@ class OutsideWorker(Member):
             p_level=notice.p_level[point[0]],
             q_level=notice.q_level[point[0]],
         )
-        trade = await self._ask(call, lambda _: None)  # the coordinator judges it
+        trade = await self._request(call, lambda _: None)  # the coordinator judges it
         if not isinstance(trade, Trade):
             raise TypeError("a call for a trade was answered by something else")
-        fleet = fleet_of([await self._own.one(Offer, notice.step)], setup.window_steps(notice.step))
+        fleet = fleet_of([await self._stored.one(Offer, notice.step)], setup.window_steps(notice.step))
         response = await asyncio.to_thread(respond, fleet, terms)
         dispatch = response.at(np.array([trade.p_kw]), np.array([trade.q_kvar]))
         header = {"sender": self.name, "step": notice.step, "attempt": notice.attempt}
@@ -115,6 +122,7 @@ class OutsideWorker(Member):
         await self._bus.publish(trade)
 
     async def _overtaken(self, notice: PriceNotice) -> None:
+        """Wait until newer prices are posted, or the round is settled."""
         inbox, step = self._inbox, notice.step
         await inbox.until(lambda: inbox.newest(PriceNotice, step) is not notice or inbox.newest(Settlement, step))
 
@@ -122,61 +130,55 @@ class OutsideWorker(Member):
         return (await self._inbox.until(lambda: self._inbox.newest(Settlement, step))).attempt
 
     async def _receipt(self, step: int) -> Receipt:
-        attempt, i = await self._settled_attempt(step), self._setup.workers[self.name].start
-        ledger, trade = await self._own.one(Ledger, step, attempt), await self._own.one(Trade, step, attempt)
-        default_offer = self._own.newest(DefaultOffer, step)
+        attempt, index = await self._settled_attempt(step), self._setup.workers[self.name].start
+        ledger, trade = await self._stored.one(Ledger, step, attempt), await self._stored.one(Trade, step, attempt)
+        default_offer = self._stored.newest(DefaultOffer, step)
         return Receipt(
             step=step,
             attempt=attempt,
             p_kw=trade.p_kw[0],
             q_kvar=trade.q_kvar[0],
-            energy_income_c=ledger.energy_income_c[i],
-            reactive_income_c=ledger.reactive_income_c[i],
-            limit_income_c=ledger.limit_income_c[i],
+            energy_income_c=ledger.energy_income_c[index],
+            reactive_income_c=ledger.reactive_income_c[index],
+            limit_income_c=ledger.limit_income_c[index],
             held=default_offer.reason if default_offer else None,
         )
 
-    async def _ask(self, call: Message, fault: Callable[..., str | None]) -> Message:
-        answer: asyncio.Future[Message] = asyncio.get_running_loop().create_future()
-        self._awaited = call, fault, answer
+    async def _request(self, request: Message, find_fault: Callable[..., str | None]) -> Message:
+        """The participant's first valid reply."""
+        self._pending = _PendingRequest(request, find_fault, asyncio.get_running_loop().create_future())
+        subject = self._bus.channel.to_participant(self.name)
         try:
-            while not answer.done():
-                await tell(self._bus, self.name, call)
-                await asyncio.wait([answer], timeout=_CALL_EVERY_S)
-            return answer.result()
+            return await first_of(self._pending.reply, repeat_request(self._bus, subject, request))
         finally:
-            self._awaited = None
+            self._pending = None
 
-    async def _hear(self, raw: Msg) -> None:
-        """A reply subject is never used: through it, a participant could have us publish where it may not."""
+    async def _receive(self, subject: str, payload: bytes) -> None:
         try:
-            self._accept(raw.data)
+            self._accept(payload)
         except UnreadableError as error:
-            if (notes := self._notes) < _MOST_NOTES:
-                self._notes = notes + 1
-                await self._refuse(raw, error.cause, str(error))
+            if self._refusals < _MOST_REFUSALS:
+                self._refusals += 1
+                await self._refuse(subject, len(payload), error.cause, str(error))
 
     def _accept(self, payload: bytes) -> None:
+        """Take a message as the reply to the pending request, or raise UnreadableError."""
         check_size(len(payload), "offer", self.name, self._setup)
         message = decode(payload, self._setup)
         if not isinstance(message, Offer | Trade) or message.sender != self.name:
             raise UnreadableError("malformed", f"only an offer or a trade with the sender {self.name!r} is read here")
-        if (
-            not self._awaited
-            or self._awaited[2].done()
-            or self._awaited[0].key[:3] != (f"call_for_{message.kind}", message.step, message.attempt)
-        ):
-            seen = self._own.by_sender(type(message), message.step, message.attempt)
+        pending, request_key = self._pending, (f"call_for_{message.kind}", message.step, message.attempt)
+        if not pending or pending.reply.done() or pending.request.key[:3] != request_key:
+            seen = self._stored.by_sender(type(message), message.step, message.attempt)
             reason = f"no {message.kind} is awaited for step {message.step}, attempt {message.attempt}"
             raise UnreadableError("duplicate" if seen else "late", reason)
-        _, fault, answer = self._awaited
-        if cause := fault(message):
+        if cause := pending.find_fault(message):
             raise UnreadableError("malformed", cause)
-        answer.set_result(message)
+        pending.reply.set_result(message)
 
-    async def _refuse(self, raw: Msg, cause: Cause, detail: str) -> None:
+    async def _refuse(self, subject: str, size: int, cause: Cause, detail: str) -> None:
         logger.info("discarded a %s message of %s: %s", cause, self.name, detail)
         step = min(self.step, self._setup.steps - 1)
-        await tell(self._bus, self.name, Refusal(step=step, reason=detail))
-        note = {"cause": cause, "subject": raw.subject, "size": len(raw.data), "detail": detail}
+        await send_to_participant(self._bus, self.name, Refusal(step=step, reason=detail))
+        note = {"cause": cause, "subject": subject, "size": size, "detail": detail}
         await self._bus.publish(Discarded(sender=self.name, step=step, attempt=time.time_ns() // 1000, **note))

@@ -29,15 +29,15 @@ def test_the_example_trades_through_a_day(tmp_path):
         said = subprocess.run(example, capture_output=True, text=True, timeout=150, check=True).stdout
         assert run.finish() == 0, run.stderr
     result = feedermarket.open_run(tmp_path)
-    own = result.dispatch.query("aggregator == 'a004'")
-    assert (result.verify(), own.held.any()) == ([], False)
-    assert (own.p_kw.max(), own.p_kw.min()) == pytest.approx((4.4, -0.6))
-    assert f"earned {own.filter(like='income').sum().sum():.2f} c" in said
+    home = result.dispatch.query("aggregator == 'a004'")
+    assert (result.verify(), home.held.any()) == ([], False)
+    assert (home.p_kw.max(), home.p_kw.min()) == pytest.approx((4.4, -0.6))
+    assert f"earned {home.filter(like='income').sum().sum():.2f} c" in said
     for message in result.messages(step=5):
         jsonschema.validate({key: value for key, value in message.items() if key != "at"}, schemas()[message["kind"]])
 
 
-async def test_credentials_reach_only_their_own_subjects_and_bad_answers_are_refused(tmp_path):
+async def test_credentials_reach_only_their_subjects_and_bad_answers_are_refused(tmp_path):
     settings = SMALL | {"bus.outside": ["a001"], "bus.on_silence": "hold", "bus.deadline_s": 60}
     with launched(tmp_path, settings) as run:
         login, denied, heard = login_of(run, "a001"), [], []
@@ -48,11 +48,11 @@ async def test_credentials_reach_only_their_own_subjects_and_bad_answers_are_ref
         client = await nats.connect(
             login["url"], user=login["user"], password=login["password"], error_cb=on_error, reconnect_time_wait=0.2
         )
-        own = await client.subscribe(login["subscribe"])
+        subscription = await client.subscribe(login["subscribe"])
 
         async def hear(kind, step=0):
             while True:
-                heard.append(message := json.loads((await own.next_msg(100)).data))
+                heard.append(message := json.loads((await subscription.next_msg(100)).data))
                 if (message["kind"], message["step"]) == (kind, step):
                     return message
 

@@ -1,8 +1,8 @@
-"""Messages that are larger than the broker's payload travel in parts."""
+"""Splitting a message that is larger than the broker's payload limit into parts, and joining them."""
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 PART_HEADER = "Feedermarket-Part"
 
@@ -10,25 +10,28 @@ _HEADER_ROOM = 2048  # the broker's limit includes headers, and closes the conne
 _MOST_WAITING = 4096
 
 
-def split(identity: str, payload: bytes, max_payload: int) -> Iterator[tuple[dict[str, str], bytes]]:
+def split(message_id: str, payload: bytes, max_payload: int) -> Iterator[tuple[dict[str, str], bytes]]:
     """Headers and body of each part. The broker drops a part whose id it has already stored."""
     size = min(max_payload, 1 << 20) - _HEADER_ROOM
     if len(payload) <= size:
-        yield {"Nats-Msg-Id": identity}, payload
+        yield {"Nats-Msg-Id": message_id}, payload
         return
     # With the digest, the parts of a restarted sender cannot mix with those of its first try.
     digest, count = hashlib.sha256(payload).hexdigest()[:16], -(-len(payload) // size)
     for index in range(count):
-        headers = {"Nats-Msg-Id": f"{identity}/{digest}/{index}", PART_HEADER: f"{digest} {index} {count}"}
+        headers = {"Nats-Msg-Id": f"{message_id}/{digest}/{index}", PART_HEADER: f"{digest} {index} {count}"}
         yield headers, payload[index * size : (index + 1) * size]
 
 
 class Joiner:
+    """Puts messages together again from their parts."""
+
     def __init__(self) -> None:
         self._waiting: dict[tuple[str, str, int], dict[int, bytes]] = {}
 
-    def add(self, subject: str, header: str | None, body: bytes) -> bytes | None:
+    def add(self, subject: str, headers: Mapping[str, str] | None, body: bytes) -> bytes | None:
         """The whole message, once its last part has come."""
+        header = headers.get(PART_HEADER) if headers else None
         found = re.fullmatch(r"(\w{16}) (\d{1,4}) (\d{1,4})", header) if header else None
         if not found or int(found[2]) >= int(found[3]):
             return body
