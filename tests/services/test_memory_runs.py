@@ -1,5 +1,6 @@
 """Whole runs with `bus.transport = "memory"`."""
 
+import base64
 import gc
 import json
 import logging
@@ -13,7 +14,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import feedermarket
@@ -27,12 +30,33 @@ ONE_STEP = SMALL | MEMORY | {"time.steps": 1}
 
 
 def logged(path):
-    """Every message of a run, without its timings and without what is a rounding error itself."""
-    messages = list(feedermarket.open_run(path).messages())
-    for message in messages:
-        for name in ("at", "solve_s", "certificate"):
-            message.pop(name, None)
-    return messages
+    """The text and the numbers of every message of a run, without its timings."""
+    texts, numbers = [], []
+
+    def add(value):
+        if isinstance(value, dict) and "float64" in value:
+            texts.append(value["shape"])
+            numbers.extend(np.frombuffer(base64.b64decode(value["float64"])))
+        elif isinstance(value, dict):
+            add([[name, member] for name, member in value.items() if name not in ("at", "solve_s")])
+        elif isinstance(value, list):
+            texts.append(len(value))
+            for item in value:
+                add(item)
+        elif isinstance(value, float):
+            numbers.append(value)
+        else:
+            texts.append(value)
+
+    add(list(feedermarket.open_run(path).messages()))
+    return texts, numbers
+
+
+def assert_the_same_log(first, second):
+    """The last bits of the compiled solver depend on the order in which a process has loaded its parts."""
+    (texts, numbers), (other_texts, other_numbers) = logged(first), logged(second)
+    assert texts == other_texts
+    assert_allclose(numbers, other_numbers, rtol=1e-9, atol=1e-9)
 
 
 def before_each_ac_check(monkeypatch, act):
@@ -54,16 +78,19 @@ def blas_threads():
 
 def test_central_clearing_gives_the_same_tables_and_log_as_on_nats(small_run, small_nats_run):
     assert differences(small_run, small_nats_run) == []
-    assert logged(small_run) == logged(small_nats_run)
+    assert_the_same_log(small_run, small_nats_run)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("small_run")  # so that both runs find the solver compiled
 @pytest.mark.parametrize(("clearing", "steps"), [("admm", 3), ("peer", 1)])
-def test_private_clearing_gives_the_same_tables_and_log_as_on_nats(run_once, clearing, steps):
-    settings = SMALL | {"market.clearing": clearing, "time.steps": steps}
-    in_memory, on_nats = run_once(clearing, settings), run_once(f"{clearing}-nats", settings | NATS)
-    assert differences(in_memory, on_nats) == []
-    assert logged(in_memory) == logged(on_nats)
+def test_private_clearing_gives_the_same_tables_and_log_as_on_nats(tmp_path, clearing, steps):
+    for transport in ("memory", "nats"):
+        settings = SMALL | {"market.clearing": clearing, "time.steps": steps, "bus.transport": transport}
+        with launched(tmp_path / transport, settings) as run:
+            assert run.finish() == 0, run.stderr
+    assert differences(tmp_path / "memory", tmp_path / "nats") == []
+    assert_the_same_log(tmp_path / "memory", tmp_path / "nats")
 
 
 @pytest.mark.parametrize(
@@ -160,7 +187,7 @@ def test_slow_workers_are_not_held(tmp_path, small_run, monkeypatch):
     assert (run.summary["held_steps"], differences(tmp_path, small_run)) == ([], [])
 
 
-def test_the_process_is_left_as_it_was_and_keeps_its_logging(tmp_path, small_run, monkeypatch, caplog):
+def test_the_process_is_left_as_it_was_and_keeps_its_logging(tmp_path, monkeypatch, caplog):
     core, seen = logging.getLogger("feedermarket_core"), []
 
     def state():
@@ -186,16 +213,16 @@ def test_the_process_is_left_as_it_was_and_keeps_its_logging(tmp_path, small_run
     assert f"INFO run={run_id} service=recorder step=0 recorded round 1 of 1\n" in lines
 
 
-def test_two_runs_at_once_in_one_process_keep_apart(tmp_path, small_run, monkeypatch):
+def test_two_runs_at_once_in_one_process_keep_apart(tmp_path, monkeypatch):
     def run(name, seed):
         return feedermarket.run(out=tmp_path / name, settings=SMALL | MEMORY | {"seed": seed}).path
 
-    alone = run("alone", 1)
+    alone = [logged(run(f"alone-{seed}", seed)) for seed in (0, 1)]
     both_are_playing = threading.Barrier(2, timeout=100)
     before_each_ac_check(monkeypatch, lambda _: both_are_playing.wait())
     with ThreadPoolExecutor() as pool:
         first, second = pool.map(run, ("first", "second"), (0, 1))
-    assert (logged(first), logged(second)) == (logged(small_run), logged(alone))
+    assert [logged(first), logged(second)] == alone
     for path in (first, second):
         named = set(re.findall(r"run=(\S+)", (path / "services.log").read_text()))
         assert named == {json.loads((path / "run.json").read_text())["id"]}
