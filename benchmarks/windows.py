@@ -25,7 +25,7 @@ _REPEATS = 25
 
 def first_window(settings: dict[str, Any]) -> Window:
     built = build_scenario(load_scenario(None, settings))
-    return built.setup.window(0, built.fleet.during(0, built.setup.horizon, built.fleet.x0_kwh))
+    return built.first_window()
 
 
 def against_other_routes(case: Path | None) -> Iterator[Row]:
@@ -34,7 +34,7 @@ def against_other_routes(case: Path | None) -> Iterator[Row]:
     time_fast = partial(timed, lambda: next(fast.solve(window)), _REPEATS)
     fast_s, optimum = time_fast()
     yield Row("Prices of one window, fast path from a cold start", f"{fast_s:.3f} s, {optimum.iterations} iterations")
-    certified_s, _ = timed(lambda: clear(window, "fast", 1), _REPEATS)
+    certified_s, _ = timed(lambda: clear(window, "fast"), _REPEATS)
     yield Row("The same with every response and the certificate", f"{certified_s:.3f} s")
     shares = shares_of(window)
     for name, solve, repeats, target in (
@@ -61,6 +61,6 @@ def long_feeder() -> Iterator[Row]:
     ]
     window = first_window({"feeder.lines": lines})
     compile_solvers()
-    seconds, cleared = timed(lambda: clear(window, "fast", 1), 3)
+    seconds, cleared = timed(lambda: clear(window, "fast"), 3)
     measured = f"{seconds:.2f} s, with limits priced in {cleared.prices.limit_c.any(axis=0).sum()} steps"
     yield Row("Certified prices of 300 aggregators on 120 nodes", measured, "2 s", seconds <= 2)

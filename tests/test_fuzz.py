@@ -100,12 +100,12 @@ def test_a_damaged_file_is_read_or_refused(name, tmp_path):
 
 
 def test_a_damaged_message_is_read_or_discarded():
-    setup = RunFolder(STORED / "run").setup
+    context = RunFolder(STORED / "run").context
     rng = random.Random(0)
     read = 0
     lines = gzip.decompress((STORED / "run" / "log" / "000001.jsonl.gz").read_bytes()).splitlines()[:-1]
     for _ in range(20 * ROUNDS):
         with suppress(UnreadableError):
-            decode(damaged(rng.choice(lines).partition(b'"message":')[2][:-1], rng), setup)
+            decode(damaged(rng.choice(lines).partition(b'"message":')[2][:-1], rng), context)
             read += 1
     assert 0 < read < 5 * ROUNDS

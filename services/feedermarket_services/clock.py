@@ -23,7 +23,7 @@ class ClockService(Service):
         self._paused, self._ticked_at = paused, -float("inf")
 
     async def serve(self) -> None:
-        setup = await self.inbox.catch_up(Settlement, Control)
+        setup = (await self.inbox.catch_up(Settlement, Control)).setup
         for step in range(self.step_after(Settlement), setup.steps):
             await self.inbox.until(lambda: step - self.step_after(Recorded) < _MOST_UNRECORDED)  # noqa: B023
             await self._wait_for_the_user(setup, step)

@@ -1,17 +1,18 @@
-"""The network operator: it issues envelopes, and checks proposals and settled steps with an AC power flow."""
+"""The network operator (DNSP): it issues envelopes, and checks proposals and settled steps with an AC power flow."""
 
 import asyncio
 
 import numpy as np
 
 from feedermarket_core.market.envelopes import Allocator
-from feedermarket_core.network.ac import AcModel
 from feedermarket_core.network.correction import Correction
-from feedermarket_core.protocol.messages.dnsp import AcCheck, Envelopes, Proposal, Request
+from feedermarket_core.network.model import NetworkModel, PowerFlow
+from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.messages.dnsp import AcCheck, Proposal, Request
 from feedermarket_core.protocol.messages.operator import GridState, Settlement
-from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.notices import classes_in, correction_in, envelope_notice
 from feedermarket_services.service import Service, at_step, each_attempt
-from feedermarket_services.tasks import first_of
+from feedermarket_services.tasks import all_of
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
 
@@ -21,49 +22,51 @@ class Dnsp(Service):
         super().__init__(bus, Inbox(bus, [Proposal, Request, Settlement, GridState]))
 
     async def serve(self) -> None:
-        setup = await self.inbox.catch_up(GridState)
-        allocator = Allocator(setup.grid, setup.export_kept, setup.limit_trading)
-        planning, settling = AcModel(setup.grid), AcModel(setup.grid)  # each for one thread at a time
-        for step in range(self.step_after(GridState), setup.steps):
+        context = await self.inbox.catch_up(GridState)
+        network = context.network
+        allocator = Allocator(network, context.setup.export_kept, context.traits.trades_limits)
+        power_flow = await asyncio.to_thread(network.power_flow)
+        for step in range(self.step_after(GridState), context.setup.steps):
             with at_step(step):
-                settlement = await first_of(
-                    self._issue_envelopes(setup, allocator, step), self._check_proposals(setup, planning, step)
-                )
-                await self.bus.publish(await asyncio.to_thread(_grid_state, setup, settling, settlement))
+                await all_of(self._issue_envelopes(context, allocator, step), self._check_proposals(power_flow, step))
+                settlement = await self.inbox.until(lambda: self.inbox.newest(Settlement, step))  # noqa: B023
+                await self.bus.publish(await asyncio.to_thread(_grid_state, network, power_flow, settlement))
             self.inbox.forget_before(step)
 
-    async def _issue_envelopes(self, setup: Setup, allocator: Allocator, step: int) -> Settlement:
-        """Until the round is settled."""
+    async def _issue_envelopes(self, context: RunContext, allocator: Allocator, step: int) -> None:
+        """Answers each request, until the round is settled."""
         async for request in each_attempt(self.inbox, Request, step):
-            bound = setup.bound(step, request.correction())[:, : setup.envelope_steps(step)]
-            solved = await asyncio.to_thread(allocator.allocate, request.classes(setup), bound)
-            await self.bus.publish(Envelopes.of(request, solved))
-        return await self.inbox.until(lambda: self.inbox.newest(Settlement, step))
+            bound = context.bound(step)
+            if correction := correction_in(request):
+                bound = correction.applied(context.network, bound)
+            classes = classes_in(request, context.network)
+            envelopes = await asyncio.to_thread(allocator.allocate, classes, bound[:, : context.envelope_steps(step)])
+            await self.bus.publish(envelope_notice(request, envelopes))
 
-    async def _check_proposals(self, setup: Setup, model: AcModel, step: int) -> None:
-        """For ever."""
-        async for own in each_attempt(self.inbox, Proposal, step):
-            carried = await asyncio.to_thread(model.solve, own.node_kw[:, 0], own.node_kvar[:, 0]) is not None
-            found = await asyncio.to_thread(Correction.measure, setup.grid, model, own.node_kw, own.node_kvar)
-            await self.bus.publish(
-                AcCheck(
-                    step=step,
-                    attempt=own.attempt,
-                    ac_error=found.error,
-                    losses_kw=found.losses_kw.tolist(),
-                    carried=carried,
-                )
-            )
-        await asyncio.Event().wait()
+    async def _check_proposals(self, power_flow: PowerFlow, step: int) -> None:
+        """Answers each proposal, until the round is settled."""
+        async for proposal in each_attempt(self.inbox, Proposal, step):
+            await self.bus.publish(await asyncio.to_thread(_ac_check, power_flow, proposal))
 
 
-def _grid_state(setup: Setup, ac_model: AcModel, settlement: Settlement) -> GridState:
+def _ac_check(power_flow: PowerFlow, proposal: Proposal) -> AcCheck:
+    measured = Correction.measure(power_flow, proposal.node_kw, proposal.node_kvar)
+    return AcCheck(
+        step=proposal.step,
+        attempt=proposal.attempt,
+        ac_error=measured.error,
+        losses_kw=measured.losses_kw.tolist(),
+        carried=power_flow.solve(proposal.node_kw[:, 0], proposal.node_kvar[:, 0]) is not None,
+    )
+
+
+def _grid_state(network: NetworkModel, power_flow: PowerFlow, settlement: Settlement) -> GridState:
     point_kw, point_kvar = np.array(settlement.node_kw), np.array(settlement.node_kvar)
-    flow = ac_model.solve(point_kw, point_kvar)
+    flow = power_flow.solve(point_kw, point_kvar)
     return GridState(
         step=settlement.step,
         attempt=settlement.attempt,
-        v_pu=setup.grid.voltages_pu(point_kw[:, None], point_kvar[:, None])[:, 0].tolist(),
+        v_pu=network.voltages_pu(point_kw[:, None], point_kvar[:, None])[:, 0].tolist(),
         v_ac_pu=flow.v_pu.tolist() if flow else None,
         flow_ac_kva=flow.flow_kva.tolist() if flow else None,
         losses_kw=flow.losses_kw if flow else None,

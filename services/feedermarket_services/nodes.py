@@ -6,13 +6,15 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import RunError
+from feedermarket_core.designs.peer import radial
 from feedermarket_core.market.private.admm import STRICTNESS, give_up
 from feedermarket_core.market.private.peer import Peer, Tally
 from feedermarket_core.market.private.splitting import MOST_ITERATIONS
 from feedermarket_core.model.fleet import Fleet
-from feedermarket_core.protocol.messages.aggregator import Capability, connections_of
+from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.messages.aggregator import Capability
 from feedermarket_core.protocol.messages.iterations import NodeResult, Sweep
-from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.offers import connections_of
 from feedermarket_services.service import START_PATIENCE_S, Service, at_step
 from feedermarket_services.signals import fleet_at, request_plans
 from feedermarket_services.tasks import all_of, first_of
@@ -30,23 +32,27 @@ class Nodes(Service):
         super().__init__(bus, Inbox(bus, [Capability]))
 
     async def serve(self) -> None:
-        setup = await self.inbox.catch_up()
-        if setup.clearing != "peer":
+        context = await self.inbox.catch_up()
+        if not context.traits.has_node_agents:
             return
-        agents = [_Agent(self.bus, self.inbox, setup, node) for node in range(len(setup.grid.nodes))]
+        agents = [_Agent(self.bus, self.inbox, context, node) for node in range(len(context.network.nodes))]
         await all_of(*(agent.listen() for agent in agents))
         with at_step(0):
             await all_of(*(agent.clear() for agent in agents))
 
 
 class _Agent:
-    def __init__(self, bus: Bus, inbox: Inbox, setup: Setup, node: int) -> None:
-        grid, self._bus, self._inbox, self._setup, self._node = setup.grid, bus, inbox, setup, node
-        self._name, self._fleet = agent_of(grid.nodes[node]), fleet_at(grid.nodes[node])
-        self._parents = [agent_of(grid.nodes[grid.parent[node - 1]])] if node else []
-        self._children = [agent_of(grid.nodes[line + 1]) for line in np.flatnonzero(grid.parent == node)]
-        self._own = np.flatnonzero(grid.points[setup.point] == node).tolist()
-        self._neighbours, self._aggregators = Endpoint(bus, setup), Endpoint(bus, setup)
+    """The agent of one node. In each iteration it asks its aggregators, and joins two sweeps up and down the tree."""
+
+    def __init__(self, bus: Bus, inbox: Inbox, context: RunContext, node: int) -> None:
+        self._bus, self._inbox, self._context, self._setup, self._node = bus, inbox, context, context.setup, node
+        self._network = network = radial(context.network)
+        parent = network.tree.parent
+        self._name, self._fleet = agent_of(network.nodes[node]), fleet_at(network.nodes[node])
+        self._parents = [agent_of(network.nodes[parent[node - 1]])] if node else []
+        self._children = [agent_of(network.nodes[line + 1]) for line in np.flatnonzero(parent == node)]
+        self._own = np.flatnonzero(network.point_node[context.point] == node).tolist()
+        self._neighbours, self._aggregators = Endpoint(bus, context), Endpoint(bus, context)
         self._iteration = 0
 
     async def listen(self) -> None:
@@ -78,7 +84,8 @@ class _Agent:
         names = [setup.aggregators[i] for i in self._own]
         await self._inbox.until(lambda: self._inbox.by_sender(Capability, 0).keys() >= set(names))
         own = connections_of([self._inbox.by_sender(Capability, 0)[name] for name in names], steps)
-        return Peer(setup.window(0, Fleet.empty(0, steps)), self._node, own, setup.homes_at_points)
+        window = self._context.window(0, Fleet.empty(0, steps))
+        return Peer(window, self._network, self._node, own, self._context.homes_at_points)
 
     async def _tell(self, phase: Any, receivers: list[str], values: Floats) -> None:
         for receiver in receivers:
@@ -111,7 +118,7 @@ class _Agent:
             signals=peer.signals.price.reshape(-1, steps),
             plans=peer.plans.reshape(-1, steps),
             slope=peer.signals.slope,
-            limits=[self._setup.grid.rows[row] for row in peer.voltage_rows + peer.thermal_rows],
+            limits=[self._network.constraints[at].name for at in peer.voltage_constraints + peer.thermal_constraints],
             limit_c=peer.limit_c(),
             prices=peer.at_node[:2],
             upstream=peer.upstream[: 2 * is_root],

@@ -24,7 +24,7 @@ async def request_plans(
     endpoint: Endpoint, receiver: str, sender: str, step: int, aggregators: Sequence[int], signals: Signals
 ) -> Floats:
     """The aggregators' plans at these signals, [2, n, T]. Whatever else the endpoint receives meanwhile is dropped."""
-    setup, plans = endpoint.setup, np.zeros(signals.price.shape)
+    setup, plans = endpoint.context.setup, np.zeros(signals.price.shape)
     if not aggregators:
         return plans
     request = Signal(

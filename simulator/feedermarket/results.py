@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.base.files import whole_file
+from feedermarket_core.base.receding import a_step_on
 from feedermarket_core.formats.case import describe
 from feedermarket_core.protocol.codec import LOGGED
 from feedermarket_core.record.folder import RunFolder
@@ -73,14 +74,17 @@ class Run:
         """The window that round `step` cleared, as the content of a case file."""
         self._check_step(step)
         played, setup = self._folder.round(step), self._folder.setup
-        if setup.guests or setup.clearing == "none":
-            raise InputError(
-                f"{self.path}: a case cannot hold {'own participants' if setup.guests else 'a run with no market'}."
-            )
-        case = describe(played.window, setup.aggregators) | {"export_kept": setup.export_kept}
-        case |= {} if setup.limit_trading else {"limit_trading": False}
+        traits = played.context.traits
+        if setup.guests:
+            raise InputError(f"{self.path}: a case cannot hold custom participants.")
+        if not traits.has_prices:
+            raise InputError(f"{self.path}: a case cannot hold a run with no market.")
+        case = describe(played.window, setup.feeder, setup.aggregators, setup.nodes)
+        case["export_kept"] = setup.export_kept
+        if not traits.trades_limits:
+            case["limit_trading"] = False
         if step:
-            guess = self._folder.round(step - 1).notice.guess_for_next(played.window.steps)
+            guess = a_step_on(self._folder.round(step - 1).prices.energy_c_per_kwh, played.window.steps)
             case["warm_start"] = {"energy_c_per_kwh": guess.tolist()}
         return case
 
@@ -115,7 +119,7 @@ class Run:
         return (
             entry
             for own in takewhile(lambda own: self._is_recorded(own, follow), steps)
-            for entry in self._folder.log.read(own, setup, sealed=False)
+            for entry in self._folder.log.read(own, self._folder.context, sealed=False)
             if kind in (None, entry.message.kind) and sender in (None, entry.message.sender)
         )
 

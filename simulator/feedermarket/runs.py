@@ -3,8 +3,6 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from datetime import datetime
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -52,14 +50,12 @@ def prepare(
     """Check and build a scenario, and create its run's folder."""
     built = build_scenario(load_scenario(None if scenario is None else Path(scenario), settings))
     check_broker(built.scenario.bus)
-    return built, new_folder(Path("runs"), built) if out is None else RunFolder.create(Path(out), built)
+    return built, RunFolder.create_under(Path("runs"), built) if out is None else RunFolder.create(Path(out), built)
 
 
 def rebuild_scenario(folder: RunFolder, participants: Sequence[str] = ()) -> BuiltScenario:
     """Build the run's stored scenario again. Raises InputError if it, or a file that it names, has changed."""
-    built = build_scenario(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
-    if changes := folder.changes_in(built):
-        raise InputError(*(f"{folder.path}: cannot be resumed: {change}." for change in changes))
+    built = folder.rebuild(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
     check_broker(built.scenario.bus)
     return built
 
@@ -67,24 +63,6 @@ def rebuild_scenario(folder: RunFolder, participants: Sequence[str] = ()) -> Bui
 def open_run(path: PathLike) -> Run:
     """A run on disk, finished or not."""
     return Run(path)
-
-
-def new_folder(parent: Path, built: BuiltScenario) -> RunFolder:
-    stamp = f"{datetime.now():%Y%m%d-%H%M%S}"
-    for number in count(1):
-        path = parent / (stamp if number == 1 else f"{stamp}-{number}")
-        try:
-            parent.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{parent}: cannot be created: {error.strerror}. Choose a folder with --out.") from None
-        try:
-            path.mkdir()
-        except FileExistsError:
-            continue
-        except OSError:
-            pass  # `create` says why
-        break
-    return RunFolder.create(path, built)
 
 
 def finish(

@@ -110,7 +110,7 @@ async def test_peers_reach_the_central_prices_and_only_neighbours_speak(tmp_path
     await client.close()
 
     built = build_scenario(load_scenario(None, window))
-    central = clear(built.setup.window(0, built.fleet)).prices
+    central = clear(built.first_window()).prices
     lines = {frozenset((f"node:{line.near}", f"node:{line.far}")) for line in ieee13.LINES}
     at_home = {
         frozenset((f"node:{node}", neighbour))
@@ -120,4 +120,6 @@ async def test_peers_reach_the_central_prices_and_only_neighbours_speak(tmp_path
     assert lines < spoke <= lines | at_home
     assert run.verify() == []
     assert_allclose(run.table("plans").energy_c_per_kwh, central.energy_c_per_kwh, atol=0.1)
-    assert_allclose(run.table("nodes").energy_c_per_kwh, central.at_points(built.setup.grid, 0.5)[0][:, 0], atol=0.1)
+    assert_allclose(
+        run.table("nodes").energy_c_per_kwh, central.at_points(built.context.network, 0.5)[0][:, 0], atol=0.1
+    )

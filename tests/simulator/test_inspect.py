@@ -41,4 +41,4 @@ def test_a_file_that_is_none_of_them_is_bad_input(cli, tmp_path):
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_scenario_builds_from_any_folder(path, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    assert build_scenario(load_scenario(path, {})).setup.grid.bound.min() > 0
+    assert build_scenario(load_scenario(path, {})).context.network.bound.min() > 0

@@ -6,15 +6,15 @@ import numpy as np
 
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import Dispatch
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.base import Key
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.protocol.rules import answer
+from feedermarket_core.protocol.notices import posted_in
 
 
 class Batcher:
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+    def __init__(self, context: RunContext) -> None:
+        self._context = context
         self._open: dict[Key, tuple[dict[str, Fleet], asyncio.Task[dict[str, Dispatch]]]] = {}
 
     async def respond(self, worker: str, fleet: Fleet, notice: PriceNotice) -> Dispatch:
@@ -30,9 +30,10 @@ class Batcher:
         return await asyncio.to_thread(self._solve, self._open.pop(notice.key)[0], notice)
 
     def _solve(self, fleets: dict[str, Fleet], notice: PriceNotice) -> dict[str, Dispatch]:
-        setup, together = self._setup, Fleet.join(list(fleets.values()))
-        own = np.concatenate([np.arange(setup.workers[worker].start, setup.workers[worker].stop) for worker in fleets])
-        dispatch = answer(setup, notice, together, own)
+        context, together = self._context, Fleet.join(list(fleets.values()))
+        indices = context.setup.indices_of(fleets)
+        window = context.window_of_some(notice.step, together, indices)
+        dispatch = context.design.respond(window, posted_in(notice, context.network), indices)
         stops = np.cumsum([len(fleet) for fleet in fleets.values()])
         return {
             worker: dispatch.part(together, stop - len(fleet), stop)

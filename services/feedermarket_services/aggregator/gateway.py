@@ -13,14 +13,17 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.response import respond
+from feedermarket_core.protocol.admission import offer_fault
 from feedermarket_core.protocol.codec import UnreadableError, check_size, decode
-from feedermarket_core.protocol.messages.aggregator import DefaultOffer, Offer, State, Trade, fleet_of
+from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.messages.aggregator import DefaultOffer, Offer, State, Trade
 from feedermarket_core.protocol.messages.base import Cause, Message
-from feedermarket_core.protocol.messages.external import CallForOffer, CallForTrade, Receipt, Refusal, offer_fault
+from feedermarket_core.protocol.messages.external import CallForOffer, CallForTrade, Receipt, Refusal
 from feedermarket_core.protocol.messages.operator import Discarded, Ledger, Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_services.aggregator.worker import Member
+from feedermarket_core.protocol.notices import posted_in
+from feedermarket_core.protocol.offers import fleet_of, state_of
+from feedermarket_services.aggregator.worker import BaseWorker
 from feedermarket_services.service import each_attempt
 from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.inbox import Inbox
@@ -43,11 +46,11 @@ class _PendingRequest:
     reply: asyncio.Future[Message]
 
 
-class Gateway(Member):
+class Gateway(BaseWorker):
     """Plays each round on behalf of one external participant."""
 
-    def __init__(self, name: str, connection_kw: float, bus: Bus, inbox: Inbox, setup: Setup) -> None:
-        super().__init__(name, bus, inbox, setup)
+    def __init__(self, name: str, connection_kw: float, bus: Bus, inbox: Inbox, context: RunContext) -> None:
+        super().__init__(name, bus, inbox, context)
         self._connection_kw = connection_kw
         self._stored = Inbox(bus, [Offer, DefaultOffer, State, Trade, Ledger], [name, "coordinator"])
         self._pending: _PendingRequest | None = None
@@ -77,7 +80,7 @@ class Gateway(Member):
             time=tick.time,
             step_hours=self._setup.step_hours,
             window_steps=tick.window_steps,
-            node=self._setup.nodes[self._setup.workers[self.name].start],
+            node=self._setup.nodes[self._indices.start],
             connection_kw=self._connection_kw,
             stored_kwh=None if stored_kwh is None else stored_kwh.tolist(),
         )
@@ -99,26 +102,26 @@ class Gateway(Member):
 
     async def _relay_trade(self, notice: PriceNotice) -> None:
         """Request and publish its trade, with the state that its offer implies at these prices."""
-        setup, point = self._setup, self._setup.point[self._setup.workers[self.name]]
-        terms = notice.terms(setup, setup.workers[self.name])
+        context, setup, point = self._context, self._setup, self._context.point[self._indices]
+        fleet = fleet_of([await self._stored.one(Offer, notice.step)], setup.window_steps(notice.step))
+        window = context.window_of_some(notice.step, fleet, self._indices)
+        prices = context.design.local_prices(window, posted_in(notice, context.network), self._indices)
         call = CallForTrade(
             step=notice.step,
             attempt=notice.attempt,
-            energy_c_per_kwh=terms.energy_c_per_kwh[0].tolist(),
-            reactive_c_per_kvarh=terms.reactive_c_per_kvarh[0].tolist(),
+            energy_c_per_kwh=prices.energy_c_per_kwh[0].tolist(),
+            reactive_c_per_kvarh=prices.reactive_c_per_kvarh[0].tolist(),
             lost_load_c_per_kwh=setup.lost_load_c_per_kwh,
-            tie_c_per_kwh=terms.tie_c_per_kwh,
+            tie_c_per_kwh=prices.tie_c_per_kwh,
             p_level=notice.p_level[point[0]],
             q_level=notice.q_level[point[0]],
         )
         trade = await self._request(call, lambda _: None)  # the coordinator judges it
         if not isinstance(trade, Trade):
             raise TypeError("a call for a trade was answered by something else")
-        fleet = fleet_of([await self._stored.one(Offer, notice.step)], setup.window_steps(notice.step))
-        response = await asyncio.to_thread(respond, fleet, terms)
+        response = await asyncio.to_thread(respond, fleet, prices)
         dispatch = response.at(np.array([trade.p_kw]), np.array([trade.q_kvar]))
-        header = {"sender": self.name, "step": notice.step, "attempt": notice.attempt}
-        await self._bus.publish(State.of(fleet, dispatch, setup.step_hours, **header))
+        await self._bus.publish(state_of(fleet, dispatch, setup.step_hours, self.name, notice.step, notice.attempt))
         await self._bus.publish(trade)
 
     async def _overtaken(self, notice: PriceNotice) -> None:
@@ -130,7 +133,7 @@ class Gateway(Member):
         return (await self._inbox.until(lambda: self._inbox.newest(Settlement, step))).attempt
 
     async def _receipt(self, step: int) -> Receipt:
-        attempt, index = await self._settled_attempt(step), self._setup.workers[self.name].start
+        attempt, index = await self._settled_attempt(step), self._indices.start
         ledger, trade = await self._stored.one(Ledger, step, attempt), await self._stored.one(Trade, step, attempt)
         default_offer = self._stored.newest(DefaultOffer, step)
         return Receipt(
@@ -164,7 +167,7 @@ class Gateway(Member):
     def _accept(self, payload: bytes) -> None:
         """Take a message as the reply to the pending request, or raise UnreadableError."""
         check_size(len(payload), "offer", self.name, self._setup)
-        message = decode(payload, self._setup)
+        message = decode(payload, self._context)
         if not isinstance(message, Offer | Trade) or message.sender != self.name:
             raise UnreadableError("malformed", f"only an offer or a trade with the sender {self.name!r} is read here")
         pending, request_key = self._pending, (f"call_for_{message.kind}", message.step, message.attempt)

@@ -5,16 +5,16 @@ import logging
 
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.response import compile_response
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import State
 from feedermarket_core.protocol.messages.operator import End, Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.custom_participants import CustomParticipant
-from feedermarket_services.aggregator.answering import Answering
+from feedermarket_services.aggregator.answering import SignalResponder
 from feedermarket_services.aggregator.batch import Batcher
 from feedermarket_services.aggregator.gateway import Gateway, send_to_participant
 from feedermarket_services.aggregator.share import Share
-from feedermarket_services.aggregator.worker import RESTORE_PATIENCE_S, Member, Worker
+from feedermarket_services.aggregator.worker import RESTORE_PATIENCE_S, BaseWorker, Worker
 from feedermarket_services.service import Service
 from feedermarket_services.signals import WHOLE_FLEET, fleet_at
 from feedermarket_services.tasks import all_of, first_of
@@ -32,55 +32,58 @@ class Host(Service):
 
     async def serve(self) -> None:
         await asyncio.to_thread(compile_response, self._share.physical_storage)
-        setup = await self.inbox.catch_up(Settlement)
+        context = await self.inbox.catch_up(Settlement)
+        setup = context.setup
         if setup.fleet_sha256 != self._share.fleet_sha256 or not setup.workers.keys() >= self._share.data.keys():
             raise RunError("a host of aggregators was started with another scenario, or other data, than the run.")
-        batcher, endpoint = Batcher(setup), Endpoint(self.bus, setup)
-        if setup.is_private:
+        batcher, endpoint = Batcher(context), Endpoint(self.bus, context)
+        if context.traits.has_node_agents:
             nodes = {setup.nodes[setup.workers[name].start] for name in self._share.data}
-            await endpoint.listen(*(map(fleet_at, nodes) if setup.clearing == "peer" else [WHOLE_FLEET]))
+            await endpoint.listen(*map(fleet_at, nodes))
+        elif context.traits.is_private:
+            await endpoint.listen(WHOLE_FLEET)
         while self._share.data:
-            workers = [self._member(name, setup, batcher) for name in self._share.data]
-            answering = Answering(endpoint, setup, workers)
+            workers = [self._worker(name, context, batcher) for name in self._share.data]
+            responder = SignalResponder(endpoint, workers)
             if await self._restore(workers) and await first_of(
-                self._all_live(workers), self._keep_up(workers), answering.serve()
+                self._all_live(workers), self._keep_up(workers), responder.serve()
             ):
                 return
             logger.warning("the run has gone on without these workers; they rejoin at its latest round")
 
-    def _member(self, name: str, setup: Setup, batcher: Batcher) -> Member:
+    def _worker(self, name: str, context: RunContext, batcher: Batcher) -> BaseWorker:
         if isinstance(data := self._share.data[name], CustomParticipant):
             from feedermarket_services.aggregator.custom_worker import CustomWorker  # slow to import
 
-            return CustomWorker(data, self.bus, self.inbox, setup)
-        if name in setup.outside:
-            return Gateway(name, data.data.p_max_kw[0], self.bus, self.inbox, setup)
-        return Worker(name, data, self.bus, self.inbox, setup, batcher)
+            return CustomWorker(data, self.bus, self.inbox, context)
+        if name in context.setup.outside:
+            return Gateway(name, data.data.p_max_kw[0], self.bus, self.inbox, context)
+        return Worker(name, data, self.bus, self.inbox, context, batcher)
 
     async def leave(self, end: End) -> None:
         for name in self._share.data.keys() & set(self.inbox.setup.outside if self.inbox.setup else ()):
             await send_to_participant(self.bus, name, end)
 
-    async def _restore(self, workers: list[Member]) -> bool:
+    async def _restore(self, workers: list[BaseWorker]) -> bool:
         """Give each worker its state after the last settled round. False if that round was trimmed meanwhile."""
         if not (settled := self.inbox.newest(Settlement)):
             return True
-        own = Inbox(self.bus, [State], [worker.name for worker in workers])
+        stored = Inbox(self.bus, [State], [worker.name for worker in workers])
 
         def states() -> dict[str, State] | None:
-            found = own.by_sender(State, settled.step, settled.attempt)
+            found = stored.by_sender(State, settled.step, settled.attempt)
             return found if len(found) == len(workers) else None
 
-        found = await first_of(own.until(states), own.fill(), self.bus.wait_connected(RESTORE_PATIENCE_S))
+        found = await first_of(stored.until(states), stored.fill(), self.bus.wait_connected(RESTORE_PATIENCE_S))
         for worker in workers if found else []:
             worker.restore(found[worker.name])
         return bool(found)
 
-    async def _all_live(self, workers: list[Member]) -> bool:
+    async def _all_live(self, workers: list[BaseWorker]) -> bool:
         await all_of(*(worker.live() for worker in workers))
         return True
 
-    async def _keep_up(self, workers: list[Member]) -> bool:
+    async def _keep_up(self, workers: list[BaseWorker]) -> bool:
         """Forget finished rounds. Returns when one was trimmed before it was read, as happens to held workers."""
         step = workers[0].step
         while True:

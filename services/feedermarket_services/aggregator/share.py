@@ -1,4 +1,4 @@
-"""The part of the fleet that one host is given."""
+"""A host's share of the fleet: the private data of the workers that it runs."""
 
 from dataclasses import dataclass
 
@@ -17,5 +17,8 @@ class Share:
     def of(cls, built: BuiltScenario, host: int, hosts: int) -> "Share":
         """Workers are dealt out in turn. `host` counts from 0."""
         workers = list(built.setup.workers.items())[host::hosts]
-        data = {name: built.guests.get(name) or built.forecast.part(own.start, own.stop) for name, own in workers}
+        data = {
+            name: built.custom_participants.get(name) or built.forecast.part(span.start, span.stop)
+            for name, span in workers
+        }
         return cls(data, built.setup.fleet_sha256, built.setup.physical_storage)

@@ -4,10 +4,11 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.model.fleet import Fleet
-from feedermarket_core.protocol.messages.aggregator import Capability, Offer, State, Trade
+from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.messages.aggregator import State
 from feedermarket_core.protocol.messages.operator import Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.offers import capability_of, offer_of, state_of, trade_of
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_services.aggregator.batch import Batcher
 from feedermarket_services.service import at_step, each_attempt
@@ -18,11 +19,13 @@ from feedermarket_services.transport.interface import Bus
 RESTORE_PATIENCE_S = 5.0
 
 
-class Member:
-    """Whatever plays a round for some aggregators."""
+class BaseWorker:
+    """Plays each round for some aggregators: built-in ones, a custom participant or an external one."""
 
-    def __init__(self, name: str, bus: Bus, inbox: Inbox, setup: Setup) -> None:
-        self.name, self._bus, self._inbox, self._setup = name, bus, inbox, setup
+    def __init__(self, name: str, bus: Bus, inbox: Inbox, context: RunContext) -> None:
+        self.name, self._bus, self._inbox = name, bus, inbox
+        self._context, self._setup = context, context.setup
+        self._indices = context.setup.workers[name]  # of its aggregators
         self.step = 0
         self.prepared_step = -1  # the last for which it can answer signals
 
@@ -41,12 +44,16 @@ class Member:
         raise NotImplementedError
 
 
-class Worker(Member):
+class Worker(BaseWorker):
+    """The worker of built-in aggregators."""
+
     fleet: Fleet  # in the prepared step
 
-    def __init__(self, name: str, forecast: Forecast, bus: Bus, inbox: Inbox, setup: Setup, batcher: Batcher) -> None:
-        super().__init__(name, bus, inbox, setup)
-        self._outlook, self._batcher = forecast, batcher
+    def __init__(
+        self, name: str, forecast: Forecast, bus: Bus, inbox: Inbox, context: RunContext, batcher: Batcher
+    ) -> None:
+        super().__init__(name, bus, inbox, context)
+        self._forecast, self._batcher = forecast, batcher
         self._stored_kwh: Floats = forecast.data.x0_kwh
 
     def restore(self, state: State) -> None:
@@ -55,19 +62,18 @@ class Worker(Member):
             self._stored_kwh = np.array(state.stored_kwh)
 
     async def _play_round(self, step: int) -> None:
-        self.fleet = fleet = self._outlook.window(self._setup, step, self._stored_kwh)
+        self.fleet = fleet = self._forecast.window(self._setup, step, self._stored_kwh)
         self.prepared_step = step
         if not self._inbox.newest(PriceNotice, step):
-            await self._bus.publish(Offer.of(fleet, sender=self.name, step=step))
-            if self._setup.is_private:
-                await self._bus.publish(Capability.of(fleet, sender=self.name, step=step))
+            await self._bus.publish(offer_of(fleet, self.name, step))
+            if self._context.traits.is_private:
+                await self._bus.publish(capability_of(fleet, self.name, step))
         async for notice in each_attempt(self._inbox, PriceNotice, step):
             if self.name not in notice.held:
                 dispatch = await self._batcher.respond(self.name, fleet, notice)
-                header = {"sender": self.name, "step": step, "attempt": notice.attempt}
-                state = State.of(fleet, dispatch, self._setup.step_hours, **header)
+                state = state_of(fleet, dispatch, self._setup.step_hours, self.name, step, notice.attempt)
                 await self._bus.publish(state)  # first, so that no trade is ever settled without it
-                await self._bus.publish(Trade.of(dispatch, **header))
+                await self._bus.publish(trade_of(dispatch, self.name, step, notice.attempt))
                 self._stored_kwh = np.array(state.stored_kwh)
             elif fleet.is_physical:  # idle storage still leaks and drives, as the coordinator has booked it
                 await self._adopt_booked_state(notice)
@@ -75,9 +81,8 @@ class Worker(Member):
                 self._stored_kwh = fleet.x0_kwh
 
     async def _adopt_booked_state(self, notice: PriceNotice) -> None:
-        own = Inbox(self._bus, [State], [self.name])
+        states = Inbox(self._bus, [State], [self.name])
         patience = self._bus.wait_connected(RESTORE_PATIENCE_S)  # a round that was trimmed is left to the host
-        if (
-            state := await first_of(own.one(State, notice.step, notice.attempt), own.fill(), patience)
-        ) and state.stored_kwh:
+        state = await first_of(states.one(State, notice.step, notice.attempt), states.fill(), patience)
+        if state and state.stored_kwh:
             self._stored_kwh = np.array(state.stored_kwh)

@@ -1,22 +1,23 @@
-"""A round, as in Algorithm 1."""
+"""The coordinator's service. `play_round` is Algorithm 1 of the paper."""
 
 import asyncio
 import time
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import RunError
+from feedermarket_core.designs.outcome import Outcome, WarmStart
 from feedermarket_core.market.certificate import certify_trades
 from feedermarket_core.market.clearing import compile_solvers
-from feedermarket_core.protocol.messages.aggregator import Capability, DefaultOffer, Offer, Trade, joined
+from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.messages.aggregator import Capability, DefaultOffer, Offer, Trade
 from feedermarket_core.protocol.messages.base import Message
-from feedermarket_core.protocol.messages.dnsp import AcCheck, Envelopes
+from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice
 from feedermarket_core.protocol.messages.iterations import NodeResult
-from feedermarket_core.protocol.messages.operator import Ledger, Settlement, Tick
+from feedermarket_core.protocol.messages.operator import Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.protocol.rules import incomes
-from feedermarket_services.coordinator.central import clear_centrally
-from feedermarket_services.coordinator.private import clear_privately
-from feedermarket_services.coordinator.roll_call import RollCall
+from feedermarket_core.protocol.notices import correction_in, ledger_of, posted_in, price_notice, settlement_of
+from feedermarket_services.coordinator.deadline import WorkerRound
+from feedermarket_services.coordinator.parties import BusParties
 from feedermarket_services.service import Service, at_step
 from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.inbox import Inbox
@@ -27,74 +28,76 @@ _START_GRACE_S = 60.0  # before the first deadline runs, since hosts may have to
 
 
 class Coordinator(Service):
-    setup: Setup
+    context: RunContext
 
     def __init__(self, bus: Bus) -> None:
-        told: list[type[Message]] = [Tick, Offer, Capability, AcCheck, NodeResult, Envelopes, Trade]
-        super().__init__(bus, Inbox(bus, [*told, DefaultOffer, PriceNotice, Settlement]))
+        from_others: list[type[Message]] = [Tick, Offer, Capability, AcCheck, NodeResult, EnvelopeNotice, Trade]
+        super().__init__(bus, Inbox(bus, [*from_others, DefaultOffer, PriceNotice, Settlement]))
 
     async def serve(self) -> None:
-        awaited: list[type[Message]] = [Settlement, PriceNotice, *[DefaultOffer] * (not self.bus.limited)]
-        self.setup = setup = await self.inbox.catch_up(*awaited)
-        if self.bus.limited and not setup.is_private:
-            raise RunError("the coordinator's credentials cannot read offers, which central clearing needs.")
-        if not setup.is_private:
-            await asyncio.to_thread(compile_solvers, setup.physical_storage)
-        self._endpoint = await Endpoint(self.bus, setup).listen("coordinator")
-        await self.inbox.until(lambda: self.inbox.newest(Tick))
-        await first_of(self.inbox.until(self._hosts_have_started), self.bus.wait_connected(_START_GRACE_S))
-        for step in range(self.step_after(Settlement), setup.steps):
+        await self._join()
+        for step in range(self.step_after(Settlement), self.context.setup.steps):
             await self.inbox.one(Tick, step)
             self.inbox.forget_before(step - 1)
             with at_step(step):
-                roll = RollCall(self.bus, self.inbox, setup, step)
-                while not await self.play_round(roll):
+                workers = WorkerRound(self.bus, self.inbox, self.context, step)
+                while not await self.play_round(step, workers):
                     pass
 
-    def _hosts_have_started(self) -> bool:
-        offered = self.inbox.by_sender(Capability if self.setup.is_private else Offer, 0)
-        under_way = self.inbox.newest(Settlement) or self.inbox.newest(DefaultOffer)
-        return bool(under_way) or offered.keys() >= self.setup.workers.keys() - set(self.setup.outside)
+    async def play_round(self, step: int, workers: WorkerRound) -> bool:
+        """Algorithm 1. Returns False if a worker had to be held, and the round has to be cleared again."""
+        design = self.context.design
+        window = self.context.window(step, await workers.offers())
+        attempt, started = workers.attempt, time.perf_counter()
 
-    async def play_round(self, roll: RollCall) -> bool:
-        """False if somebody fell silent, and the round has to be cleared again."""
-        setup, step = self.setup, roll.step
-        offered = None if setup.is_private else await roll.offers()
-        started = time.perf_counter()
-        outcome = await (clear_privately(roll, self._endpoint) if offered is None else clear_centrally(roll, offered))
-        window, notice = outcome.window, outcome.notice(roll, time.perf_counter() - started)
-        envelopes = None if setup.clearing == "none" else await self.inbox.one(Envelopes, step, roll.attempt)
-        await self.bus.publish(notice)
-        if (trades := await roll.trades(window.fleet, outcome.dispatch)) is None:
+        # 1 and 2. The DNSP issues envelopes (3), and the prices that clear the window are found (6).
+        parties = BusParties(self.bus, self.inbox, self._endpoint, step, attempt)
+        outcome = await design.clear(window, parties, self._warm_start(step, window.steps))
+        prices = price_notice(outcome, step, attempt, workers.held, solve_s=time.perf_counter() - started)
+        shares = await parties.executed_shares()
+        await self.bus.publish(prices)
+
+        # 3. Each aggregator solves its own problem (4) at those prices, and trades.
+        trades = await workers.trades(window.fleet, outcome.dispatch)
+        if trades is None:
             return False
+        p_kw, q_kvar = trades
+        _check_that_trades_clear(outcome, p_kw, q_kvar)
 
-        p_kw, q_kvar, (upstream_kw, upstream_kvar) = (
-            joined(trades, "p_kw"),
-            joined(trades, "q_kvar"),
-            outcome.upstream[:, :1],
-        )
-        if causes := list(
-            certify_trades(window, p_kw[:, None], q_kvar[:, None], upstream_kw, upstream_kvar).failures()
-        ):
-            raise RunError(f"the trades do not clear: {', and '.join(causes)}.")
-        earned = incomes(setup, window, notice, envelopes, p_kw, q_kvar)
-        await self.bus.publish(
-            Ledger(
-                step=step,
-                attempt=notice.attempt,
-                energy_income_c=earned.energy_c.tolist(),
-                reactive_income_c=earned.reactive_c.tolist(),
-                limit_income_c=earned.limit_c.tolist(),
-            )
-        )
-        await self.bus.publish(
-            Settlement(
-                step=step,
-                attempt=notice.attempt,
-                node_kw=window.by_point(p_kw).tolist(),
-                node_kvar=window.by_point(q_kvar).tolist(),
-                upstream_kw=upstream_kw[0],
-                upstream_kvar=upstream_kvar[0],
-            )
-        )
+        # 4. The first step is settled, and the window moves on.
+        incomes = design.settle(outcome.window, outcome.posted.prices, 0, shares, p_kw, q_kvar)
+        await self.bus.publish(ledger_of(incomes, step, attempt))
+        await self.bus.publish(settlement_of(outcome, p_kw, q_kvar, step, attempt))
         return True
+
+    async def _join(self) -> None:
+        """Catches up with the stream, and waits for the clock and the hosts of the aggregators."""
+        sent_before: list[type[Message]] = [Settlement, PriceNotice]
+        if not self.bus.limited:
+            sent_before.append(DefaultOffer)
+        self.context = await self.inbox.catch_up(*sent_before)
+        if not self.context.traits.is_private:
+            if self.bus.limited:
+                raise RunError("the coordinator's credentials cannot read offers, which central clearing needs.")
+            await asyncio.to_thread(compile_solvers, self.context.setup.physical_storage)
+        self._endpoint = await Endpoint(self.bus, self.context).listen("coordinator")
+        await self.inbox.until(lambda: self.inbox.newest(Tick))
+        await first_of(self.inbox.until(self._hosts_have_started), self.bus.wait_connected(_START_GRACE_S))
+
+    def _hosts_have_started(self) -> bool:
+        setup = self.context.setup
+        if self.inbox.newest(Settlement) or self.inbox.newest(DefaultOffer):
+            return True
+        offered = self.inbox.by_sender(Capability if self.context.traits.is_private else Offer, 0)
+        return offered.keys() >= setup.workers.keys() - set(setup.outside)
+
+    def _warm_start(self, step: int, steps: int) -> WarmStart:
+        last = self.inbox.newest(PriceNotice, step - 1)
+        posted = posted_in(last, self.context.network) if last else None
+        return WarmStart.after(posted, correction_in(self.inbox.newest(AcCheck, step - 1)), steps)
+
+
+def _check_that_trades_clear(outcome: Outcome, p_kw: Floats, q_kvar: Floats) -> None:
+    upstream = outcome.upstream_kw[:1], outcome.upstream_kvar[:1]
+    if causes := list(certify_trades(outcome.window, p_kw[:, None], q_kvar[:, None], *upstream).failures()):
+        raise RunError(f"the trades do not clear: {', and '.join(causes)}.")

@@ -120,7 +120,11 @@ class _Routes:
             "date": f"{setup.timeline.time_of(0):%Y-%m-%d}",
             "kinds": list(LOGGED),
         }
-        lists = {"times": history.time_axis.names, "aggregators": setup.aggregators, "nodes": setup.grid.point_names}
+        lists = {
+            "times": history.time_axis.names,
+            "aggregators": setup.aggregators,
+            "nodes": history.network.point_names,
+        }
         return _json(about | lists)
 
     async def _view(self, request: Request) -> Response:

@@ -47,13 +47,14 @@ class Recorder(Service):
         await first_of(self._record(), self._stop_on_repeated_deaths())
 
     async def _record(self) -> None:
-        setup = await self.inbox.catch_up()
+        context = await self.inbox.catch_up()
+        setup = context.setup
         if self._first_step:
             await self.bus.publish(Recorded(step=self._first_step - 1))
         for step in range(self._first_step, setup.steps):
             await self.inbox.until(lambda: self.inbox.newest(GridState, step))  # noqa: B023
             with at_step(step):
-                await finish_in_thread(self._folder.add_round, Round(setup, step, self.inbox.close(step)))
+                await finish_in_thread(self._folder.add_round, Round(context, step, self.inbox.close(step)))
                 logger.info("recorded round %d of %d", step + 1, setup.steps)
             self._deaths.clear()
             await self.bus.publish(Recorded(step=step))

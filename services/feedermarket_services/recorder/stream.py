@@ -43,7 +43,7 @@ async def _can_go_on(bus: Bus, folder: RunFolder) -> bool:
 async def _seed(bus: Bus, folder: RunFolder) -> None:
     """Publish the last round on disk, which holds all that the next one needs, and then the setup."""
     if rounds := folder.log.rounds():
-        for entry in await asyncio.to_thread(list, folder.log.read(rounds - 1, folder.setup)):
+        for entry in await asyncio.to_thread(list, folder.log.read(rounds - 1, folder.context)):
             if not isinstance(entry.message, NOTES):
                 await bus.publish(entry.message, entry.payload)
     await bus.publish(folder.setup)  # last: the others wait for it

@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 from urllib.parse import unquote
 
 from feedermarket_core.protocol.codec import UnreadableError, check_size, decode
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.base import Cause, Message
 from feedermarket_core.protocol.messages.operator import Control, End
 from feedermarket_core.protocol.messages.setup import Setup
@@ -27,20 +28,24 @@ class Inbox:
         self._rounds: dict[int, dict[tuple[type[Message], int], dict[str, Message]]] = {}
         self._oldest_step = self._position = 0
         self._changed = asyncio.Event()
-        self.setup: Setup | None = None
+        self.context: RunContext | None = None
         self.control: Control | None = None
         self.end: End | None = None
+
+    @property
+    def setup(self) -> Setup | None:
+        return self.context.setup if self.context else None
 
     async def fill(self) -> None:
         """Read the stream into this inbox, until cancelled."""
         await self._bus.follow(self._subjects, self._receive)
 
-    async def catch_up(self, *kinds: type[Message]) -> Setup:
+    async def catch_up(self, *kinds: type[Message]) -> RunContext:
         """Wait for the setup, and for every message of these kinds that is already stored."""
         subjects = [self._bus.channel.of_kind(kind.kind_name()) for kind in kinds]
         subjects.append(self._bus.channel.of_kind("end"))
         newest = max([await self._bus.last_sequence(subject) for subject in subjects])
-        return await self.until(lambda: self.setup if self._position >= newest else None)
+        return await self.until(lambda: self.context if self._position >= newest else None)
 
     async def until(self, look: Callable[[], Found | None]) -> Found:
         """Wait until `look` finds something. It is called again whenever messages have arrived."""
@@ -85,7 +90,7 @@ class Inbox:
             if self.setup:
                 *_, kind, sender = delivery.subject.split(".")
                 check_size(len(delivery.payload), kind, unquote(sender), self.setup)
-            message = decode(delivery.payload, self.setup)
+            message = decode(delivery.payload, self.context)
         except UnreadableError as error:
             return self.discarded(delivery, error.cause, str(error))
         if delivery.subject != self._bus.channel.of_kind(message.kind, message.sender):
@@ -97,7 +102,7 @@ class Inbox:
         elif isinstance(message, Setup):
             if self.setup:
                 return self.discarded(delivery, "duplicate", "the run has a setup")
-            self.setup = message
+            self.context = RunContext(message)
         elif message.step < self._oldest_step:
             return self.discarded(delivery, "late", f"step {message.step} is closed")
         else:

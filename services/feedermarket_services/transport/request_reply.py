@@ -5,8 +5,8 @@ import logging
 from typing import NoReturn, Self
 
 from feedermarket_core.protocol.codec import UnreadableError, decode
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.base import Message
-from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_services.transport.interface import Bus
 
 logger = logging.getLogger(__name__)
@@ -25,8 +25,8 @@ async def repeat_request(bus: Bus, subject: str, request: Message) -> NoReturn:
 class Endpoint:
     """Sends requests and replies to a named receiver, and queues those that arrive for the names it listens to."""
 
-    def __init__(self, bus: Bus, setup: Setup) -> None:
-        self.bus, self.setup = bus, setup
+    def __init__(self, bus: Bus, context: RunContext) -> None:
+        self.bus, self.context = bus, context
         self.received: asyncio.Queue[Message] = asyncio.Queue()
 
     async def listen(self, *names: str) -> Self:
@@ -43,6 +43,6 @@ class Endpoint:
 
     async def _receive(self, subject: str, payload: bytes) -> None:
         try:
-            self.received.put_nowait(decode(payload, self.setup))
+            self.received.put_nowait(decode(payload, self.context))
         except UnreadableError as error:
             logger.info("discarded a %s message on %s: %s", error.cause, subject, error)

@@ -4,6 +4,7 @@ import io
 import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,11 +20,13 @@ from feedermarket_core.base.validation import Checked, Number, Positive, Size, p
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.market.envelopes import EXPORT_KEPT
 from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
-from feedermarket_core.model.window import Upstream, Window
+from feedermarket_core.model.upstream import CaseUpstream, Upstream
+from feedermarket_core.model.window import Window
 from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
 from feedermarket_core.network.feeder import Feeder, Name
 from feedermarket_core.network.merging import implied_nodes
-from feedermarket_core.network.radial import RadialNetwork
+from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.network.registry import build_network
 
 FORMAT = "feedermarket-case/1"
 
@@ -59,22 +62,7 @@ class CaseAggregator(Checked):
     envelope_claim: Size | None = None
 
 
-class CaseUpstream(Checked):
-    import_c_per_kwh: list[Number]
-    export_c_per_kwh: list[Number]
-    import_max_kw: Size
-    export_max_kw: Size
-    q_max_kvar: Size
-    connected: list[bool] | None = None
-    """By step, where it is lost in some."""
-
-    def during(self, start: int, stop: int) -> Upstream:
-        tariff = np.array([self.import_c_per_kwh[start:stop], self.export_c_per_kwh[start:stop]])
-        on = 1.0 if self.connected is None else 1.0 * np.array(self.connected[start:stop])
-        return Upstream(tariff[0], tariff[1], on * self.import_max_kw, on * self.export_max_kw, on * self.q_max_kvar)
-
-
-class WarmStart(Checked):
+class CaseWarmStart(Checked):
     """The prices from which a round's solver started. Where prices are not unique, they decide which are found."""
 
     energy_c_per_kwh: list[Number]
@@ -94,7 +82,7 @@ class Case(Checked):
     bounds: dict[str, list[Positive]] = Field(default_factory=dict)
     """ν by row and step, where it is not the feeder's."""
     losses_kw: list[Size] | None = None
-    warm_start: WarmStart | None = None
+    warm_start: CaseWarmStart | None = None
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -135,19 +123,28 @@ class Case(Checked):
                 yield from _series_problems(f"{place}.storages[{index}]", storage, steps, ranges)
 
     def _grid_problems(self, steps: int) -> Iterator[str]:
-        grid = RadialNetwork.of(self.feeder, [self.feeder.root])
+        network = build_network(self.feeder, [self.feeder.root])
         if problems := list(_base_case_problems(self.feeder)):
             yield from problems
-        elif grid.bound.min() <= 0:
-            yield f"feeder: the limit {grid.rows[grid.bound.argmin()]} is already reached without the market."
-        for name in [name for name in self.bounds if name not in grid.constraint_index][:10]:
-            yield f"bounds: {name!r} is not a limit of the feeder.{did_you_mean(name, grid.rows)}"
+        elif network.bound.min() <= 0:
+            name = network.constraints[network.bound.argmin()].name
+            yield f"feeder: the limit {name} is already reached without the market."
+        for name in [name for name in self.bounds if name not in network.constraint_index][:10]:
+            yield f"bounds: {name!r} is not a limit of the feeder.{did_you_mean(name, network.constraint_index)}"
         for place, series in {
             "losses_kw": self.losses_kw,
             **{f"bounds.{name}": own for name, own in self.bounds.items()},
         }.items():
             if series is not None and len(series) != steps:
                 yield f"{place}: has {len(series)} steps, where the first aggregator's net_supply_kw has {steps}."
+
+    @cached_property
+    def network(self) -> NetworkModel:
+        nodes = [aggregator.node for aggregator in self.aggregators]
+        # A node that is listed as merged keeps its constraints unless its neighbours' really imply them.
+        implied = set(implied_nodes(self.feeder, nodes)) if self.feeder.merged else set()
+        feeder = self.feeder.model_copy(update={"merged": [node for node in self.feeder.merged if node in implied]})
+        return build_network(feeder, nodes)
 
     def window(self) -> Window:
         steps = len(self.aggregators[0].net_supply_kw)
@@ -159,25 +156,24 @@ class Case(Checked):
                 [getattr(item, name) for item in (self.aggregators if name in PER_AGGREGATOR else storages)]
             )
             arrays[name] = values.reshape(-1, steps) if name in PER_STEP else values
-        nodes = [aggregator.node for aggregator in self.aggregators]
-        # A node that is listed as merged keeps its constraints unless its neighbours' really imply them.
-        implied = set(implied_nodes(self.feeder, nodes)) if self.feeder.merged else set()
-        feeder = self.feeder.model_copy(update={"merged": [node for node in self.feeder.merged if node in implied]})
-        grid = RadialNetwork.of(feeder, nodes)
+        network = self.network
         upstream = self.upstream.during(0, steps) if self.upstream else Upstream.island(steps)
         claims = [own.envelope_claim for own in self.aggregators]
         lost_load: Floats | float = self.lost_load_c_per_kwh
         if self.later_lost_load_c_per_kwh is not None:
             lost_load = np.append(lost_load, np.full(steps - 1, self.later_lost_load_c_per_kwh))
         return Window(
-            grid,
+            network,
             Fleet(**arrays),
-            grid.point_of(nodes),
+            network.aggregator_point,
             upstream,
             self.step_hours,
             lost_load,
-            own_bound=np.array(
-                [self.bounds.get(name) or [own] * steps for name, own in zip(grid.rows, grid.bound, strict=True)]
+            moved_bound=np.array(
+                [
+                    self.bounds.get(name) or [own] * steps
+                    for name, own in zip(network.constraint_index, network.bound, strict=True)
+                ]
             ),
             losses_kw=None if self.losses_kw is None else np.array(self.losses_kw),
             claim=None if None in claims else np.array(claims),
@@ -212,11 +208,11 @@ def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[s
                 yield f"{place}.{low}: is above {high}" + (f" in step {crossed.argmax()}." if crossed.ndim else ".")
 
 
-def describe(window: Window, ids: Sequence[str]) -> dict[str, Any]:
-    """The window as the content of a case file."""
+def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence[str]) -> dict[str, Any]:
+    """The window as the content of a case file. `ids` and `nodes` are its aggregators'."""
     columns = {name: values.tolist() for name, values in window.fleet.arrays().items()}
-    first, grid, upstream = window.fleet.first_storage, window.grid, window.upstream
-    feeder = grid.feeder.model_copy(update={"lines": grid.feeder.outward_lines()})
+    first, network, upstream = window.fleet.first_storage, window.network, window.upstream
+    feeder = feeder.model_copy(update={"lines": feeder.outward_lines()})
     lost_load = np.ravel(window.lost_load_c_per_kwh).tolist()
     case: dict[str, Any] = {
         "format": FORMAT,
@@ -232,8 +228,8 @@ def describe(window: Window, ids: Sequence[str]) -> dict[str, Any]:
             ("import_max_kw", "export_max_kw", "q_max_kvar"), upstream.limits().max(axis=1).tolist(), strict=True
         )
         case["upstream"] |= {} if connected.all() else {"connected": connected.tolist()}
-    if len(shifted := np.flatnonzero((window.bound != grid.bound[:, None]).any(axis=1))):
-        case["bounds"] = {grid.rows[row]: window.bound[row].tolist() for row in shifted}
+    if len(shifted := np.flatnonzero((window.bound != network.bound[:, None]).any(axis=1))):
+        case["bounds"] = {network.constraints[row].name: window.bound[row].tolist() for row in shifted}
     if window.losses_kw is not None:
         case["losses_kw"] = window.losses_kw.tolist()
     if window.claim is not None:
@@ -241,7 +237,7 @@ def describe(window: Window, ids: Sequence[str]) -> dict[str, Any]:
     case["aggregators"] = [
         {
             "id": name,
-            "node": grid.point_names[window.point[i]],
+            "node": nodes[i],
             **{key: columns[key][i] for key in CaseAggregator.model_fields if key in columns},
             "storages": [
                 {key: columns[key][s] for key in CaseStorage.model_fields if key in columns}

@@ -1,76 +1,109 @@
-"""Algorithm 1 on one window with no bus, as the content of a result file."""
+"""A result: a case cleared in one process with no bus, as the content of a JSON file."""
 
-from typing import Any
+from collections.abc import Callable, Coroutine
+from typing import Any, NoReturn
 
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.designs.central import Central
+from feedermarket_core.designs.design import Result
+from feedermarket_core.designs.outcome import WarmStart
+from feedermarket_core.designs.traits import Feature
+from feedermarket_core.designs.untraded import Untraded
 from feedermarket_core.formats.case import Case
 from feedermarket_core.market.certificate import welfare_c
-from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.envelopes import Allocator, Classes
-from feedermarket_core.market.settlement import limit_sold, settle
-from feedermarket_core.market.untraded import clear_within
+from feedermarket_core.market.envelopes import Allocator, Classes, Envelopes, Shares
+from feedermarket_core.market.settlement import limit_sold
+from feedermarket_core.model.window import Window
+from feedermarket_core.network.model import NetworkModel
 
 FORMAT = "feedermarket-result/1"
 
 
+class _DirectParties:
+    """The DNSP of a case, which is called directly. A case holds every offer, and bounds that are already corrected."""
+
+    def __init__(self, network: NetworkModel, allocator: Allocator) -> None:
+        self.network, self._allocator = network, allocator
+
+    async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        return function(*arguments)
+
+    async def request_envelopes(self, window: Window) -> None:
+        classes, self.member_of = Classes.of(window)
+        self.issued = self._allocator.allocate(classes, window.bound)
+
+    async def envelopes(self) -> Envelopes:
+        return self.issued
+
+    async def _needs_a_run(self, *_: Any, **__: Any) -> NoReturn:
+        raise ValueError("a case is cleared centrally, and with no AC checks")
+
+    check_ac = plans = agreement_of_nodes = _needs_a_run
+
+
+def _finish(coroutine: Coroutine[Any, Any, Result]) -> Result:
+    """The result of a coroutine that never has to wait, and so needs no event loop."""
+    try:
+        coroutine.send(None)
+    except StopIteration as finished:
+        return finished.value
+    raise RuntimeError("the clearing of a case waited for something")
+
+
 def clear_case(case: Case, solver: str) -> dict[str, Any]:
-    window, ids = case.window(), [aggregator.id for aggregator in case.aggregators]
-    guess_c_per_kwh = np.array(case.warm_start.energy_c_per_kwh) if case.warm_start else None
-    grid, first = window.grid, window.fleet.first_storage
-    classes, member_of = Classes.of(window)
-    envelopes = Allocator(grid, case.export_kept, case.limit_trading).allocate(classes, window.bound)
-    if case.limit_trading:
-        cleared = clear(window, solver, guess_c_per_kwh=guess_c_per_kwh)
-    elif solver == "fast":
+    """Clears it by the same design as a run's round, and settles every step of the window."""
+    design = Central(solver) if case.limit_trading else Untraded(solver)
+    if solver == "fast" and Feature.FAST_SOLVER in design.traits.refuses:
         raise InputError("--solver: fast does not clear a case without limit trading.")
-    else:
-        cleared = clear_within(window, envelopes, solver)
-    prices, dispatch = cleared.prices, cleared.dispatch
+    network, window = case.network, case.window()
+    parties = _DirectParties(network, Allocator(network, case.export_kept, case.limit_trading))
+    start = WarmStart(np.array(case.warm_start.energy_c_per_kwh) if case.warm_start else None)
+    outcome = _finish(design.clear(window, parties, start))
+    posted, prices, dispatch = outcome.posted, outcome.posted.prices, outcome.dispatch
+    envelopes, member_of = parties.issued, parties.member_of
 
-    shares = np.stack([envelopes.shares(grid, t) for t in range(window.steps)], axis=2)
-    sold, income_c = np.empty((len(ids), *window.bound.shape)), np.zeros(len(ids))
+    shares = np.stack([envelopes.shares(network, t) for t in range(window.steps)], axis=2)
+    sold, income_c = np.zeros((len(member_of), *window.bound.shape)), np.zeros(len(member_of))
     for t in range(window.steps):
-        traded = shares[:, :, t], member_of, dispatch.p_kw[:, t], dispatch.q_kvar[:, t]
-        sold[:, :, t] = limit_sold(window, t, *traded, np.arange(len(grid.rows))) * case.limit_trading
-        incomes = settle(window, prices, t, *traded)
-        income_c += incomes.energy_c + incomes.reactive_c + incomes.limit_c
+        traded = Shares(shares[:, :, t], member_of), dispatch.p_kw[:, t], dispatch.q_kvar[:, t]
+        if design.traits.trades_limits:
+            sold[:, :, t] = limit_sold(window, t, *traded, np.arange(len(network.constraints)))
+        income_c += design.settle(window, prices, t, *traded).total_c()
 
-    voltages = grid.voltages_pu(window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar))
-    class_shares = shares.tolist()
+    class_shares, first = shares.tolist(), window.fleet.first_storage
+    by_storage = {"u_kw": dispatch.u_kw}
+    if window.fleet.is_physical:
+        by_storage["missed_kwh"] = dispatch.missed_kwh
+    voltages = network.voltages_pu(window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar))
     return {
         "format": FORMAT,
-        "solver": cleared.solver,
-        "failed_solvers": list(cleared.failed),
-        "certificate": cleared.certificate.known(),
-        "welfare_c": welfare_c(window, dispatch, cleared.upstream_kw),
+        "solver": posted.solver,
+        "failed_solvers": list(posted.failed_solvers),
+        "certificate": posted.certificate.known(),
+        "welfare_c": welfare_c(window, dispatch, outcome.upstream_kw),
         "energy_price_c_per_kwh": prices.energy_c_per_kwh.tolist(),
         "reactive_price_c_per_kvarh": prices.reactive_c_per_kvarh.tolist(),
-        "upstream_kw": cleared.upstream_kw.tolist(),
-        "upstream_kvar": cleared.upstream_kvar.tolist(),
-        "limit_rows": list(grid.rows),
+        "upstream_kw": outcome.upstream_kw.tolist(),
+        "upstream_kvar": outcome.upstream_kvar.tolist(),
+        "limit_rows": [constraint.name for constraint in network.constraints],
         "limit_price": prices.limit_c.tolist(),
-        "voltage_pu": dict(zip(grid.nodes, voltages.tolist(), strict=True)),
+        "voltage_pu": dict(zip(network.nodes, voltages.tolist(), strict=True)),
         "aggregators": [
             {
-                "id": name,
+                "id": aggregator.id,
                 "p_kw": dispatch.p_kw[i].tolist(),
                 "q_kvar": dispatch.q_kvar[i].tolist(),
                 "shed_kw": dispatch.shed_kw[i].tolist(),
                 "spill_kw": dispatch.spill_kw[i].tolist(),
-                "u_kw": dispatch.u_kw[first[i] : first[i + 1]].tolist(),
-                **(
-                    {"missed_kwh": dispatch.missed_kwh[first[i] : first[i + 1]].tolist()}
-                    if window.fleet.is_physical
-                    else {}
-                ),
+                **{name: values[first[i] : first[i + 1]].tolist() for name, values in by_storage.items()},
                 "envelope_p_kw": envelopes.p_kw[member_of[i]].tolist(),
                 "envelope_q_kvar": envelopes.q_kvar[member_of[i]].tolist(),
                 "envelope": class_shares[member_of[i]],
                 "limit_trade": sold[i].tolist(),
                 "income_c": float(income_c[i]),
             }
-            for i, name in enumerate(ids)
+            for i, aggregator in enumerate(case.aggregators)
         ],
     }

@@ -12,11 +12,11 @@ from feedermarket_core.market import ties
 from feedermarket_core.market.certificate import Certificate, certify
 from feedermarket_core.market.response import respond
 from feedermarket_core.model.fleet import Fleet
-from feedermarket_core.model.window import Dispatch, LocalPrices, Optimum, Prices, SolverError, Upstream, Window
+from feedermarket_core.model.upstream import Upstream
+from feedermarket_core.model.window import Dispatch, LocalPrices, Optimum, Prices, SolverError, Window
 from feedermarket_core.network import ieee13
 from feedermarket_core.network.feeder import Feeder
-from feedermarket_core.network.radial import RadialNetwork
-from feedermarket_core.solvers.fast import clearing as fast
+from feedermarket_core.network.registry import build_network
 
 logger = logging.getLogger(__name__)
 
@@ -26,8 +26,8 @@ GENERAL_SOLVERS = ("piqp", "clarabel", "scs")
 @dataclass(frozen=True)
 class Clearing:
     prices: Prices
-    terms: LocalPrices
-    p_level: Floats  # [K, T'], the tie-break of the steps that were asked for
+    local_prices: LocalPrices
+    p_level: Floats  # [K, T'], the tie-break of the executed steps
     q_level: Floats  # [K, T']
     dispatch: Dispatch  # the responses to these prices, over all T steps
     upstream_kw: Floats  # [T]
@@ -39,16 +39,18 @@ class Clearing:
 
     @property
     def tie_c_per_kwh(self) -> float:
-        return self.terms.tie_c_per_kwh
+        return self.local_prices.tie_c_per_kwh
 
 
 def clear(
     window: Window,
     solver: str | tuple[str, ...] = "auto",
-    steps: int | None = None,
     guess_c_per_kwh: Floats | None = None,
 ) -> Clearing:
-    """Ties are broken in the first `steps`, by default in all. A guess at the energy price [T] is a warm start."""
+    """Solves (6), with each named solver in turn until one is certified.
+
+    A guess at the energy price [T] is a warm start.
+    """
     failed: list[str] = []
     solver = ("fast", *GENERAL_SOLVERS) if solver == "auto" else solver
     for name in (solver,) if isinstance(solver, str) else solver:
@@ -57,7 +59,7 @@ def clear(
         cause = "it gave no answer"
         try:
             for optimum in _solve(window, name, guess_c_per_kwh):
-                cleared = _at_posted_prices(window, optimum, steps or window.steps, name, tuple(failed))
+                cleared = _at_posted_prices(window, optimum, name, tuple(failed))
                 if not (cause := ", and ".join(cleared.certificate.failures())):
                     return cleared
         except SolverError as error:
@@ -69,27 +71,31 @@ def clear(
 def compile_solvers(physical: bool = False) -> None:
     """Load or compile the fast solvers now, by clearing a trivial window."""
     feeder = Feeder(root=ieee13.ROOT, base_kv=1, v_root_pu=1, v_min_pu=0.9, v_max_pu=1.1, lines=ieee13.LINES[:1])
-    grid = RadialNetwork.of(feeder, [ieee13.LINES[0].far])
-    clear(Window(grid, Fleet.empty(1, 2, physical), np.zeros(1, np.int64), Upstream.island(2), 1.0, 1.0), "fast")
+    network = build_network(feeder, [ieee13.LINES[0].far])
+    clear(Window(network, Fleet.empty(1, 2, physical), np.zeros(1, np.int64), Upstream.island(2), 1.0, 1.0), "fast")
 
 
 def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Iterable[Optimum]:
     if solver == "fast":
+        from feedermarket_core.solvers.fast import clearing as fast  # slow to import
+
         return fast.solve(window, guess_c_per_kwh)
     from feedermarket_core.solvers import reference  # slow to import, and seldom needed
 
     return [reference.solve(window, solver)]
 
 
-def _at_posted_prices(window: Window, optimum: Optimum, steps: int, solver: str, failed: tuple[str, ...]) -> Clearing:
+def _at_posted_prices(window: Window, optimum: Optimum, solver: str, failed: tuple[str, ...]) -> Clearing:
+    """Lets every aggregator respond to a solver's prices, breaks the ties, and certifies the result."""
+    steps = window.executed_steps or window.steps
     prices, tie = ties.prices_to_post(window, optimum.prices)
-    energy, reactive = prices.at_points(window.grid, window.step_hours)
+    energy, reactive = prices.at_points(window.network, window.step_hours)
     if not np.isfinite([energy, reactive]).all():
         raise SolverError("its prices are not finite")
-    terms = LocalPrices(
+    local_prices = LocalPrices(
         energy[window.point], reactive[window.point], tie, window.step_hours, window.lost_load_c_per_kwh
     )
-    response = respond(window.fleet, terms)
+    response = respond(window.fleet, local_prices)
     active_power, reactive_power = ties.break_ties(window, prices, tie, optimum, response, steps)
     p_level, q_level = active_power.levels(steps), reactive_power.levels(steps)
     p_kw, q_kvar = active_power.shares(p_level), reactive_power.shares(q_level)
@@ -97,7 +103,7 @@ def _at_posted_prices(window: Window, optimum: Optimum, steps: int, solver: str,
     certificate = certify(window, prices, dispatch, p_kw[-1], q_kvar[-1], response.best_payoff_c.sum())
     return Clearing(
         prices,
-        terms,
+        local_prices,
         p_level[:-1],
         q_level[:-1],
         dispatch,

@@ -1,26 +1,31 @@
-"""Problem (3): each aggregator's share w of every grid limit.
+"""Problem (3): the operating envelopes, which are each aggregator's share w of every constraint's bound ν.
 
 As printed it maximises max(0, p) and is not convex. Here it is an export envelope, 0 ≤ p ≤ capability, found in two
-stages: the largest total export, then the evenest shares that still allow nearly all of it.
+stages: the largest total export, then the most even shares that still allow nearly all of it.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats, Ints, sum_by
+from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.base.errors import RunError
+from feedermarket_core.base.limits import MAGNITUDE
+from feedermarket_core.market.certificate import CONSTRAINT_SHARE
 from feedermarket_core.model.window import SolverError, Window
-from feedermarket_core.network.radial import RadialNetwork
+from feedermarket_core.network.model import LinearModel
 from feedermarket_core.solvers import qp
-from feedermarket_core.solvers.even_shares import evenest
+from feedermarket_core.solvers.even_shares import even_shares
 
 EXPORT_KEPT = 0.999
+
+_EXPORTS_PART = 0.5  # of an untraded constraint that some load by exporting and others by importing
 
 
 @dataclass(frozen=True)
 class Classes:
-    """C classes of aggregators with the same node and limits. Each class gets one envelope."""
+    """C classes of aggregators with the same connection point and limits. Each class gets one envelope."""
 
     point: Ints  # [C]
     size: Ints  # [C], how many aggregators
@@ -32,7 +37,7 @@ class Classes:
 
     @classmethod
     def of(cls, window: Window, steps: int | None = None) -> tuple["Classes", Ints]:
-        """The classes over the first `steps`, and each aggregator's. One that has left has -1."""
+        """The classes over the first `steps`, and each aggregator's class [N]. One that has left has -1."""
         fleet, here = window.fleet, slice(None) if window.present is None else window.present
         claim = np.zeros(len(fleet)) if window.claim is None else window.claim
         traits = np.column_stack([window.point, fleet.p_max_kw, fleet.q_min_kvar, fleet.q_max_kvar, claim])[here]
@@ -42,6 +47,13 @@ class Classes:
         point, p_max_kw, q_min_kvar, q_max_kvar, claim = alike.T
         limits = p_max_kw, q_min_kvar, q_max_kvar, capability_kw
         return cls(point.astype(np.int64), size, *limits, None if window.claim is None else claim), member_of
+
+
+class Shares(NamedTuple):
+    """The envelopes of one step."""
+
+    of_class: Floats  # w, [C, M]
+    member_of: Ints  # [N], each aggregator's class; -1 for one that has left
 
 
 @dataclass(frozen=True)
@@ -59,27 +71,26 @@ class Envelopes:
 
     @classmethod
     def around(
-        cls, grid: RadialNetwork, classes: Classes, p_kw: Floats, q_kvar: Floats, bound: Floats, traded: bool
+        cls, network: LinearModel, classes: Classes, p_kw: Floats, q_kvar: Floats, bound: Floats, traded: bool
     ) -> "Envelopes":
-        """The shares that cover these points, and add up to `bound` [M, T]."""
-        import_kw = None
-        if not traded:
-            per_kw = np.maximum(-grid.per_kw[:, classes.point], 0) @ classes.size
-            import_kw = (bound / np.maximum(per_kw, 1e-9 * grid.bound)[:, None]).min(axis=0)
+        """The envelopes that cover these points, and whose shares add up to `bound` [M, T]."""
+        import_kw = None if traded else _equal_import_kw(network, classes, p_kw, bound)
         least = cls(classes.point, p_kw, q_kvar, np.full(bound.shape, -np.inf), import_kw)
-        levels = [_level(least.shares(grid, t), classes.size, bound[:, t]) for t in range(bound.shape[1])]
+        levels = [_level(least.shares(network, t), classes.size, bound[:, t]) for t in range(bound.shape[1])]
         return replace(least, level=np.column_stack(levels))
 
-    def shares(self, grid: RadialNetwork, t: int) -> Floats:
+    def shares(self, network: LinearModel, t: int) -> Floats:
         """w in step t, [C, M]."""
-        shares = np.maximum(grid.usage_of_each(self.point, self.p_kw[:, t], self.q_kvar[:, t]), self.level[:, t])
-        return shares if self.import_kw is None else np.maximum(shares, -self.import_kw[t] * grid.per_kw.T[self.point])
+        shares = np.maximum(network.usage_of_each(self.point, self.p_kw[:, t], self.q_kvar[:, t]), self.level[:, t])
+        if self.import_kw is None:
+            return shares
+        return np.maximum(shares, -self.import_kw[t] * network.per_kw.T[self.point])
 
-    def range_kw(self, grid: RadialNetwork, t: int) -> tuple[Floats, Floats]:
+    def range_kw(self, window: Window, t: int) -> tuple[Floats, Floats]:
         """The lowest and highest p, [C], that the shares allow at q = 0. Where they cross, limit must be bought."""
-        shares, per_kw = self.shares(grid, t), grid.per_kw.T[self.point]
+        shares, per_kw = self.shares(window.network, t), window.network.per_kw.T[self.point]
         edge = shares / np.where(per_kw == 0, 1.0, per_kw)
-        hopeless = ((per_kw == 0) & (shares < -1e-9 * grid.bound)).any(axis=1)
+        hopeless = ((per_kw == 0) & (shares < -1e-9 * window.scale[:, t])).any(axis=1)
         highest = np.where(hopeless, -np.inf, np.where(per_kw > 0, edge, np.inf).min(axis=1))
         return np.where(per_kw < 0, edge, -np.inf).max(axis=1), highest
 
@@ -87,73 +98,111 @@ class Envelopes:
 class Allocator:
     """Solves (3) step by step, and remembers the last window's steps, since most of them return in the next."""
 
-    def __init__(self, grid: RadialNetwork, export_kept: float = EXPORT_KEPT, traded: bool = True) -> None:
+    def __init__(self, network: LinearModel, export_kept: float = EXPORT_KEPT, traded: bool = True) -> None:
         """Envelopes that cannot be `traded` are found at q = 0, so that no share is negative."""
-        self._grid, self._export_kept, self._traded = grid, export_kept, traded
+        self._network, self._export_kept, self._traded = network, export_kept, traded
         self._solved: dict[bytes, Envelopes] = {}
 
     def allocate(self, classes: Classes, bound: Floats) -> Envelopes:
         """`bound` is ν, [M, T]."""
         if not self._traded:
             classes = replace(classes, q_min_kvar=0 * classes.q_min_kvar, q_max_kvar=0 * classes.q_max_kvar)
-        traits = b"".join(own.tobytes() for own in vars(classes).values() if own is not None and own.ndim == 1)
+        traits = b"".join(part.tobytes() for part in vars(classes).values() if part is not None and part.ndim == 1)
         solved, steps = {}, []
-        for capability_kw, own_bound in zip(classes.capability_kw.T, bound.T, strict=True):
-            key = traits + own_bound.tobytes() + (capability_kw.tobytes() if classes.claim is None else b"")
+        for capability_kw, step_bound in zip(classes.capability_kw.T, bound.T, strict=True):
+            key = traits + step_bound.tobytes() + (capability_kw.tobytes() if classes.claim is None else b"")
             if key not in solved:
-                solved[key] = self._solved.get(key) or self._solve_step(classes, capability_kw, own_bound)
+                solved[key] = self._solved.get(key) or self._solve_step(classes, capability_kw, step_bound[:, None])
             steps.append(solved[key])
         self._solved = solved
-        p_kw, q_kvar, level = (np.hstack([getattr(own, name) for own in steps]) for name in ("p_kw", "q_kvar", "level"))
-        import_kw = None if self._traded else np.concatenate([own.import_kw for own in steps])
+        p_kw, q_kvar, level = (
+            np.hstack([getattr(step, name) for step in steps]) for name in ("p_kw", "q_kvar", "level")
+        )
+        import_kw = None if self._traded else np.concatenate([step.import_kw for step in steps])
         return Envelopes(classes.point, p_kw, q_kvar, level, import_kw)
 
     def _solve_step(self, classes: Classes, capability_kw: Floats, bound: Floats) -> Envelopes:
+        """`bound` is [M, 1]."""
+        network, room = self._network, bound[:, 0]
+        per_kw, per_kvar = network.per_kw[:, classes.point], network.per_kvar[:, classes.point]
+        scale = network.scale_at(bound)[:, 0]
+        if not self._traded:  # then nobody may count on a neighbour's export for relief, and imports need room too
+            room = np.where(_has_both_signs(per_kw), _EXPORTS_PART * room, room)
+            per_kw = np.maximum(per_kw, 0)
         try:
             if classes.claim is None:
-                p_kw, q_kvar = _evenest_point(self._grid, classes, capability_kw, bound, self._export_kept)
+                sensitivity = np.stack([per_kw, per_kvar], axis=1)
+                p_kw, q_kvar = _even_point(sensitivity, classes, capability_kw, room, scale, self._export_kept)
             else:
-                p_kw, q_kvar = _by_claim(self._grid, classes, classes.claim, bound), 0 * capability_kw
+                p_kw, q_kvar = _by_claim(per_kw, classes, classes.claim, room), 0 * capability_kw
         except SolverError as error:
             raise RunError(f"no envelopes could be found: {error}.") from None
-        return Envelopes.around(self._grid, classes, p_kw[:, None], q_kvar[:, None], bound[:, None], self._traded)
+        envelopes = Envelopes.around(network, classes, p_kw[:, None], q_kvar[:, None], bound, self._traded)
+        excess = (classes.size @ envelopes.shares(network, 0) - bound[:, 0]) / scale
+        if not excess.max() <= CONSTRAINT_SHARE:
+            name = network.constraints[excess.argmax()].name
+            raise RunError(
+                f"no envelopes could be found: {name} is broken in the base case, and no export relieves it."
+            )
+        return envelopes
 
 
-def _by_claim(grid: RadialNetwork, classes: Classes, claim: Floats, bound: Floats) -> Floats:
-    """[C]: the largest exports in proportion to the claims, each up to its connection."""
-    per_kw = grid.per_kw[:, classes.point] * classes.size
+def _has_both_signs(per_kw: Floats) -> Flags:
+    """[M]: whether an export loads the constraint at some points, and an import at others."""
+    return (per_kw.max(axis=1) > 0) & (per_kw.min(axis=1) < 0)
+
+
+def _equal_import_kw(network: LinearModel, classes: Classes, p_kw: Floats, bound: Floats) -> Floats:
+    """[T]: the most that every aggregator may import, whichever of the others export their `p_kw` [C, T]."""
+    per_kw = network.per_kw[:, classes.point] * classes.size
+    per_import = np.maximum(-per_kw, 0).sum(axis=1)
+    loaded = per_import > 0
+    left = bound[loaded] - np.maximum(per_kw[loaded], 0) @ p_kw
+    return np.maximum((left / per_import[loaded, None]).min(axis=0, initial=MAGNITUDE), 0)
+
+
+def _by_claim(per_kw: Floats, classes: Classes, claim: Floats, bound: Floats) -> Floats:
+    """[C]: the largest exports in proportion to the claims, each up to its connection, by bisection."""
+    per_class_kw = per_kw * classes.size
     fits, too_much = 0.0, float((classes.p_max_kw / np.where(claim > 0, claim, np.inf)).max())
     for _ in range(60):
         middle = (fits + too_much) / 2
-        holds = (per_kw @ np.minimum(middle * claim, classes.p_max_kw) <= bound).all()
-        fits, too_much = (middle, too_much) if holds else (fits, middle)
+        if (per_class_kw @ np.minimum(middle * claim, classes.p_max_kw) <= bound).all():
+            fits = middle
+        else:
+            too_much = middle
     return np.minimum(fits * claim, classes.p_max_kw)
 
 
-def _evenest_point(
-    grid: RadialNetwork, classes: Classes, capability_kw: Floats, bound: Floats, export_kept: float
+def _even_point(
+    sensitivity: Floats, classes: Classes, capability_kw: Floats, bound: Floats, scale: Floats, export_kept: float
 ) -> tuple[Floats, Floats]:
-    """In the solvers, each class's p and q run from 0 to 1 over their ranges, and an equal share of a row is 1."""
+    """The p and q [C] that solve (3). `sensitivity` is [M, 2, C], to p and to q; `bound` and `scale` are [M].
+
+    In the solvers, each class's p and q run from 0 to 1 over their ranges. Usage is scaled and shifted so that an equal
+    share of every bound is 1, whatever the bound's sign.
+    """
     weight = classes.size / classes.size.sum()
     low = np.stack([0 * capability_kw, classes.q_min_kvar])
     span = np.stack([capability_kw, classes.q_max_kvar - classes.q_min_kvar])
-    per_unit = np.stack([grid.per_kw[:, classes.point], grid.per_kvar[:, classes.point]], axis=1)
-    per_unit *= (classes.size.sum() / bound)[:, None, None]
-    use, offset = per_unit * span, (per_unit * low).sum(axis=1)
-    contested = (offset + np.maximum(use, 0).sum(axis=1)).max(axis=1) > 1  # any other row is shared equally
-    at_rest = np.stack([capability_kw, np.clip(0, classes.q_min_kvar, classes.q_max_kvar)])
-    if (per_unit * at_rest).sum(axis=1).max() <= 1:
-        return at_rest[0], at_rest[1]
+    per_unit = sensitivity * (classes.size.sum() / scale)[:, None, None]
+    shift = (1 - bound / scale)[:, None]
+    use, offset = per_unit * span, (per_unit * low).sum(axis=1) + shift
+    full_export = np.stack([capability_kw, np.clip(0, classes.q_min_kvar, classes.q_max_kvar)])
+    at_full_export = (per_unit * full_export).sum(axis=1) + shift
+    if at_full_export.max() <= 1:
+        return full_export[0], full_export[1]
 
+    contested = (offset + np.maximum(use, 0).sum(axis=1)).max(axis=1) > 1  # any other constraint is shared equally
     use, offset = use[contested], offset[contested]
     exported = np.stack([weight * capability_kw / (weight @ capability_kw or 1.0), 0 * weight])
     largest = exported.sum()
-    if ((per_unit * at_rest).sum(axis=1) @ weight).max() > 1:
-        rows, none = (use * weight).reshape(len(use), -1), np.zeros(low.size)
+    if (at_full_export @ weight).max() > 1:
+        matrix, none = (use * weight).reshape(len(use), -1), np.zeros(low.size)
         within = np.full(len(use), -np.inf), 1 - offset @ weight
-        largest = exported.ravel() @ qp.minimise(none, -exported.ravel(), (none, none + 1), rows, within)
-    # The solver needs some room, also where all export is kept or there is none.
-    p_kw, q_kvar = low + span * evenest(use, offset, weight, exported, min(export_kept * largest, largest - 1e-7))
+        largest = exported.ravel() @ qp.minimise(none, -exported.ravel(), (none, none + 1), matrix, within)
+    least = min(export_kept * largest, largest - 1e-7)  # the solver needs room, also where all export is kept
+    p_kw, q_kvar = low + span * even_shares(use, offset, weight, exported, least)
     return p_kw, q_kvar
 
 

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats
-from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, device_limit_excess
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, plan_excess
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import Dispatch, LocalPrices, Plan
-from feedermarket_core.solvers.fast import aggregators as fast
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +46,8 @@ class Response:
 
 
 def respond(fleet: Fleet, terms: LocalPrices) -> Response:
+    from feedermarket_core.solvers.fast import aggregators as fast  # slow to import
+
     plan = fast.respond(fleet, terms)
     best_c = _best_payoff_c(fleet, terms, plan)
     doubtful = np.flatnonzero(~_is_proven(fleet, terms, plan, best_c))
@@ -79,7 +80,7 @@ def respond(fleet: Fleet, terms: LocalPrices) -> Response:
 
 def compile_response(physical: bool = False) -> None:
     """Load or compile the solver now, so that it does not happen between a price and the trade that answers it."""
-    fast.respond(Fleet.empty(1, 2, physical), LocalPrices(np.ones((1, 2)), np.ones((1, 2)), 1e-6, 1.0, 1.0))
+    respond(Fleet.empty(1, 2, physical), LocalPrices(np.ones((1, 2)), np.ones((1, 2)), 1e-6, 1.0, 1.0))
 
 
 def best_sale_kw(fleet: Fleet, terms: LocalPrices, u_kw: Floats, nudge_c_per_kwh: float) -> Floats:
@@ -104,7 +105,7 @@ def _is_proven(fleet: Fleet, terms: LocalPrices, plan: Plan, best_c: Floats) -> 
         hours * (terms.energy_c_per_kwh - (0 if terms.stiffness is None else terms.stiffness[0] * p_kw / 2)) * p_kw
     )
     scale_c = np.abs(utility_c) + np.abs(income_c).sum(axis=1) + terms.price_unit_c_per_kwh * fleet.steps
-    feasible = device_limit_excess(fleet, plan.u_kw, plan.missed_kwh, p_kw, hours) <= DEVICE_LIMIT_KW / 10
+    feasible = plan_excess(fleet, plan.u_kw, plan.missed_kwh, p_kw, hours) <= DEVICE_LIMIT_KW / 10
     return feasible & (best_c - utility_c - income_c.sum(axis=1) <= _OWN_GAP * scale_c)
 
 

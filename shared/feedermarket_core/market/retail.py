@@ -4,20 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats
-from feedermarket_core.market.certificate import Certificate, device_limit_excess
+from feedermarket_core.market.certificate import Certificate, plan_excess
 from feedermarket_core.market.response import respond
-from feedermarket_core.model.fleet import Fleet
-from feedermarket_core.model.window import TIE_SHARE, Dispatch, LocalPrices, Upstream
+from feedermarket_core.model.window import TIE_SHARE, Dispatch, LocalPrices, Window
 
 
-def self_consume(
-    fleet: Fleet, upstream: Upstream, step_hours: float, lost_load_c_per_kwh: Floats | float
-) -> tuple[Dispatch, Certificate]:
+def self_consume(window: Window) -> tuple[Dispatch, Certificate]:
     """This is (4) for a seller at the export price, whose "shedding" is buying at the import price.
 
     Without the upstream grid it stands alone, and its shedding is real. So is load beyond its connection.
     """
+    fleet, upstream, step_hours = window.fleet, window.upstream, window.step_hours
+    lost_load_c_per_kwh = window.lost_load_c_per_kwh
     connected, connection_kw = upstream.limits()[0] > 0, -fleet.p_min_kw[:, None]
     lacking_kw = np.where(connected, np.maximum(connection_kw, -fleet.net_supply_kw), fleet.sheddable_kw)
     seller = replace(fleet, sheddable_kw=lacking_kw, p_min_kw=0 * fleet.p_min_kw)
@@ -35,13 +33,8 @@ def self_consume(
     p_kw = sold_kw - connected * np.minimum(bought_kw, connection_kw)
     dispatch = replace(response, fleet=fleet).at(p_kw + 0.0, np.zeros_like(p_kw))
     return dispatch, Certificate(
-        own_limits_kw=float(device_limit_excess(seller, dispatch.u_kw, dispatch.missed_kwh, sold_kw, step_hours).max()),
+        own_limits_kw=float(plan_excess(seller, dispatch.u_kw, dispatch.missed_kwh, sold_kw, step_hours).max()),
         balance_share=0.0,  # the upstream grid takes what is left over
         row_share=0.0,  # there are none
         gap_share=float(abs((response.best_payoff_c - reached_c - income_c).sum()) / scale_c),
     )
-
-
-def bills_c(upstream: Upstream, p_kw: Floats, step_hours: float) -> Floats:
-    """[N]: what each earns in the first step."""
-    return step_hours * p_kw * np.where(p_kw > 0, upstream.export_c_per_kwh[0], upstream.import_c_per_kwh[0]) + 0.0

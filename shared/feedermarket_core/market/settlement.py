@@ -1,10 +1,11 @@
-"""The money of one step: Δ(λp + γq) + β·l for each aggregator."""
+"""Settlement: each aggregator's income in one step, Δ(λp + γq) + β·l."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.market.envelopes import Shares
 from feedermarket_core.model.window import Prices, Window
 
 
@@ -14,25 +15,25 @@ class Incomes:
     reactive_c: Floats  # [N]
     limit_c: Floats  # [N]
 
+    def total_c(self) -> Floats:
+        return self.energy_c + self.reactive_c + self.limit_c
 
-def limit_sold(
-    window: Window, t: int, shares: Floats, member_of: Ints, p_kw: Floats, q_kvar: Floats, rows: Ints
-) -> Floats:
-    """l = w - g - s/N in step t, [N, rows], from the classes' `shares` [C, M].
+
+def limit_sold(window: Window, t: int, shares: Shares, p_kw: Floats, q_kvar: Floats, constraints: Ints) -> Floats:
+    """l = w - g - s/N in step t, [N, constraints].
 
     Everyone sells the limit that they do not use, but for an equal part of the slack s that finds no buyer.
     """
-    used = window.grid.usage_of_each(window.point, p_kw, q_kvar, rows)
-    here = member_of >= 0
-    return here[:, None] * (shares[:, rows][member_of] - used - (window.bound[rows, t] - used.sum(axis=0)) / here.sum())
+    used = window.network.usage_of_each(window.point, p_kw, q_kvar, constraints)
+    present = shares.member_of >= 0
+    slack = window.bound[constraints, t] - used.sum(axis=0)
+    return present[:, None] * (shares.of_class[:, constraints][shares.member_of] - used - slack / present.sum())
 
 
-def settle(
-    window: Window, prices: Prices, t: int, shares: Floats, member_of: Ints, p_kw: Floats, q_kvar: Floats
-) -> Incomes:
+def settle(window: Window, prices: Prices, t: int, shares: Shares, p_kw: Floats, q_kvar: Floats) -> Incomes:
     priced = np.flatnonzero(prices.limit_c[:, t])
     return Incomes(
         window.step_hours * prices.energy_c_per_kwh[t] * p_kw,
         window.step_hours * prices.reactive_c_per_kvarh[t] * q_kvar,
-        limit_sold(window, t, shares, member_of, p_kw, q_kvar, priced) @ prices.limit_c[priced, t],
+        limit_sold(window, t, shares, p_kw, q_kvar, priced) @ prices.limit_c[priced, t],
     )

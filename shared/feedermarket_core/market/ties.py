@@ -15,7 +15,7 @@ _NOISE_SHARE = 1e-3  # of a tie
 
 def prices_to_post(window: Window, solved: Prices) -> tuple[Prices, float]:
     """The prices without the solver's noise and arbitrary choices, and the gap within which two count as equal."""
-    at_points, _ = solved.at_points(window.grid, window.step_hours)
+    at_points, _ = solved.at_points(window.network, window.step_hours)
     tie = TIE_SHARE * max(float(np.abs(at_points).max()), window.price_unit_c_per_kwh)
     twin = window.first_identical_constraint
     limit_c = sum_by(twin, solved.limit_c, len(twin))[twin] / np.bincount(twin)[twin, None]
@@ -26,7 +26,7 @@ def prices_to_post(window: Window, solved: Prices) -> tuple[Prices, float]:
 
 def _price_effect(window: Window, limit_c: Floats) -> Floats:
     """[M, T]: the most that each limit's price moves a nodal price."""
-    return limit_c * window.grid.largest_sensitivity[:, None] / window.step_hours
+    return limit_c * window.network.largest_sensitivity[:, None] / window.step_hours
 
 
 def _smallest_reactive_price(window: Window, limit_c: Floats) -> Floats:
@@ -35,7 +35,7 @@ def _smallest_reactive_price(window: Window, limit_c: Floats) -> Floats:
     A whole range does so where the points that supply their most offer just what the others absorb.
     """
     fleet, reach, none = window.fleet, window.upstream.limits()[2], np.zeros(window.steps)
-    turning = np.vstack([window.grid.per_kvar.T @ limit_c / window.step_hours, none])
+    turning = np.vstack([window.network.per_kvar.T @ limit_c / window.step_hours, none])
     order = np.argsort(turning, axis=0)
     swing = np.vstack([window.by_point(fleet.q_max_kvar - fleet.q_min_kvar)[:, None] + none, 2 * reach])
     supplied = (
@@ -118,7 +118,7 @@ def break_ties(
 
 def _least_trade(window: Window, products: tuple[Product, Product], priced: Flags, t: int) -> Floats:
     """The totals [2 (K + 1)] of step t. The balances and the priced rows stay exactly where the optimum has them."""
-    grid, points = window.grid, len(products[0].total)
+    network, points = window.network, len(products[0].total)
     low, high = (
         np.concatenate([own.low[:, t] for own in products]),
         np.concatenate([own.high[:, t] for own in products]),
@@ -129,11 +129,16 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
     )
     total = np.concatenate([own.total[:, t] for own in products])
 
-    rows = np.zeros((2 + len(grid.rows), 2 * points))
+    rows = np.zeros((2 + len(network.constraints), 2 * points))
     rows[0, :points] = rows[1, points:] = 1 / products[0].size.sum()
-    rows[2:, : points - 1], rows[2:, points:-1] = grid.per_kw / grid.bound[:, None], grid.per_kvar / grid.bound[:, None]
+    rows[2:, : points - 1], rows[2:, points:-1] = (
+        network.per_kw / window.scale[:, t, None],
+        network.per_kvar / window.scale[:, t, None],
+    )
     held = np.append([True, True], priced)
-    top = np.where(held, rows @ total, np.maximum(rows @ total, np.append([0, 0], window.bound[:, t] / grid.bound)))
+    top = np.where(
+        held, rows @ total, np.maximum(rows @ total, np.append([0, 0], window.bound[:, t] / window.scale[:, t]))
+    )
     bottom = np.where(held, top, -np.inf)
 
     least = sum_by(point, np.clip(0, low, high), len(total))

@@ -1,40 +1,66 @@
-"""Clearing where envelopes cannot be traded. Each aggregator has its own limit prices, and no money moves for them."""
+"""Problem (6) where envelopes cannot be traded: g ≤ w for each aggregator, in place of Σg ≤ ν.
+
+Each aggregator then has limit prices of its own, and no money moves for them.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.market.clearing import GENERAL_SOLVERS, Clearing, clear
 from feedermarket_core.market.envelopes import Classes, Envelopes
 from feedermarket_core.model.window import Window
-from feedermarket_core.network.individual import IndividualLimits
+from feedermarket_core.network.model import LinearModel
+
+_LEAST_SCALE_KW = 10.0  # so that an envelope has the tolerance of any other limit of an aggregator, 0.001 kW
 
 
-def clear_within(window: Window, envelopes: Envelopes, solver: str, steps: int | None = None) -> Clearing:
-    """`envelopes` cover the whole window. Levels and terms are each aggregator's own, and no limit price is posted."""
-    grid, (classes, member_of) = window.grid, Classes.of(window)
-    shares = np.stack([envelopes.shares(grid, t) for t in range(window.steps)], axis=2)
-    matters = []
-    for own, point in enumerate(classes.point):
-        members = member_of == own
-        p_range = window.fleet.p_min_kw[members].min(), classes.p_max_kw[own]
-        q_range = np.array([classes.q_min_kvar[own], classes.q_max_kvar[own]])
-        matters.append(_matters(grid.per_kw[:, point], grid.per_kvar[:, point], shares[own], p_range, q_range))
-    matters[0][0] = True  # a grid needs a row
-    matters.append(np.zeros_like(matters[0]))  # of those who have left
-    rows = IndividualLimits.within(grid, window.point, [matters[own] for own in member_of])
-    alone = replace(
-        window, grid=rows, point=np.arange(len(member_of)), own_bound=shares[member_of[rows.owner], rows.source]
+class _IndividualLimits(LinearModel):
+    """Each aggregator is a connection point, and has copies of the network's constraints that only it loads."""
+
+    def __init__(self, network: LinearModel, point: Ints, owner: Ints, source: Ints) -> None:
+        """Constraint m is a copy of the network's `source[m]`, for the aggregator `owner[m]` at its `point`."""
+        self.point_names = [network.point_names[at] for at in point]
+        self.constraints = [network.constraints[at] for at in source]
+        self.per_kw, self.per_kvar = np.zeros((2, len(source), len(point)))
+        self.per_kw[np.arange(len(source)), owner] = network.per_kw[source, point[owner]]
+        self.per_kvar[np.arange(len(source)), owner] = network.per_kvar[source, point[owner]]
+        self.bound = network.bound[source] / len(point)
+
+
+def envelope_scale(window: Window) -> Floats:
+    """[M, T]: what an aggregator's excess over its envelope is measured against."""
+    return np.maximum(window.scale / len(window.fleet), _LEAST_SCALE_KW * window.network.largest_sensitivity[:, None])
+
+
+def clear_within(window: Window, envelopes: Envelopes, solver: str) -> Clearing:
+    """`envelopes` cover the whole window. Tie-break levels are by aggregator, and no limit price is posted."""
+    network, (classes, member_of) = window.network, Classes.of(window)
+    shares = np.stack([envelopes.shares(network, t) for t in range(window.steps)], axis=2)
+    needed = np.zeros((len(classes.point) + 1, *window.bound.shape), bool)  # the last is for those who have left
+    for at, point in enumerate(classes.point):
+        p_range = window.fleet.p_min_kw[member_of == at].min(), classes.p_max_kw[at]
+        q_range = np.array([classes.q_min_kvar[at], classes.q_max_kvar[at]])
+        needed[at] = _needed(network.per_kw[:, point], network.per_kvar[:, point], shares[at], p_range, q_range)
+    needed[0, 0] = True  # a network needs a constraint
+    owner, source = np.nonzero(needed.sum(axis=2)[member_of])
+    individual = replace(
+        window,
+        network=_IndividualLimits(network, window.point, owner, source),
+        point=np.arange(len(member_of)),
+        moved_bound=shares[member_of[owner], source],
+        given_scale=envelope_scale(window)[source],
+        implied=~needed[member_of[owner], source],
     )
-    cleared = clear(alone, GENERAL_SOLVERS if solver == "auto" else solver, steps)
+    cleared = clear(individual, GENERAL_SOLVERS if solver == "auto" else solver)
     return replace(cleared, prices=replace(cleared.prices, limit_c=np.zeros(window.bound.shape)))
 
 
-def _matters(per_kw: Floats, per_kvar: Floats, shares: Floats, p_range: tuple[float, float], q_range: Floats) -> Flags:
-    """[M, T]: all rows but those that the connection, or one other row, undercuts at both ends of the range of q."""
-    room = shares[None] - q_range[:, None, None] * per_kvar[:, None]  # [2, M, T]
-    matters = (per_kw == 0)[:, None] & (room.min(axis=0) < 0)
+def _needed(per_kw: Floats, per_kvar: Floats, shares: Floats, p_range: tuple[float, float], q_range: Floats) -> Flags:
+    """[M, T]: one class's constraints, but for those that its connection or another one implies at every q."""
+    room = shares[None] - q_range[:, None, None] * per_kvar[:, None]  # [2, M, T], at both ends of the range of q
+    needed = (per_kw == 0)[:, None] & (room.min(axis=0) < 0)
     for side, reach in ((per_kw > 0, p_range[1]), (per_kw < 0, -p_range[0])):
         edge = room[:, side] / np.abs(per_kw[side, None])
         order = np.argsort(edge[0], axis=0, kind="stable")
@@ -42,5 +68,5 @@ def _matters(per_kw: Floats, per_kvar: Floats, shares: Floats, p_range: tuple[fl
         before = np.minimum.accumulate(np.vstack([np.full(shares.shape[1], np.inf), second]), axis=0)[:-1]
         kept = np.zeros(order.shape, bool)
         np.put_along_axis(kept, order, (second < before) & (np.minimum(first, second) < reach), axis=0)
-        matters[side] = kept
-    return matters
+        needed[side] = kept
+    return needed

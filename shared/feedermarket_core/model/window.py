@@ -7,7 +7,9 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.model.fleet import Fleet
-from feedermarket_core.network.radial import RadialNetwork
+from feedermarket_core.model.upstream import Upstream
+from feedermarket_core.network.correction import Correction
+from feedermarket_core.network.model import LinearModel, NetworkModel
 
 TIE_SHARE = 1e-6  # of the window's largest price
 
@@ -17,43 +19,23 @@ class SolverError(Exception):
 
 
 @dataclass(frozen=True)
-class Upstream:
-    """The grid behind the root. An island has one with no capacity."""
-
-    import_c_per_kwh: Floats  # [T]
-    export_c_per_kwh: Floats  # [T]
-    import_max_kw: Floats | float  # [T], or the same in every step
-    export_max_kw: Floats | float
-    q_max_kvar: Floats | float
-
-    @classmethod
-    def island(cls, steps: int) -> "Upstream":
-        return cls(np.zeros(steps), np.zeros(steps), 0.0, 0.0, 0.0)
-
-    def limits(self) -> Floats:
-        """[3, T]: on import, export and reactive power."""
-        each = np.ones_like(self.import_c_per_kwh)
-        return np.array([each * self.import_max_kw, each * self.export_max_kw, each * self.q_max_kvar])
-
-    def cost_c(self, bought_kw: Floats, step_hours: float) -> Floats:
-        """What the feeder pays at the tariff, in each of the first steps that `bought_kw` covers."""
-        steps = len(bought_kw)
-        tariff = np.where(bought_kw > 0, self.import_c_per_kwh[:steps], self.export_c_per_kwh[:steps])
-        return step_hours * tariff * bought_kw
-
-
-@dataclass(frozen=True)
 class Window:
-    grid: RadialNetwork
+    """N aggregators on a network of K connection points and M constraints, over T steps."""
+
+    network: LinearModel
     fleet: Fleet
     point: Ints  # [N], each aggregator's connection point
     upstream: Upstream
     step_hours: float
     lost_load_c_per_kwh: Floats | float  # [T], or the same in every step
-    own_bound: Floats | None = None  # ν, [M, T], where it is not the grid's
+    moved_bound: Floats | None = None  # ν, [M, T], where it is not the network's
     losses_kw: Floats | None = None  # [T], bought in the market by the network operator
     present: Flags | None = None  # [N], where some have left. Those get no envelope
     claim: Floats | None = None  # [N], where envelopes are in proportion to it and not by (3)
+    executed_steps: int | None = None  # ties are broken in so many first steps; by default in all
+    correction: Correction | None = None  # that which `moved_bound` and `losses_kw` include
+    given_scale: Floats | None = None  # [M, T], where it does not follow from the bounds
+    implied: Flags | None = None  # [M, T]: constraints that solvers may leave out. The certificate still checks them
 
     @property
     def steps(self) -> int:
@@ -61,9 +43,21 @@ class Window:
 
     @property
     def bound(self) -> Floats:
-        """ν, [M, T]."""
-        bound = self.grid.bound[:, None] if self.own_bound is None else self.own_bound
-        return np.broadcast_to(bound, (len(self.grid.rows), self.steps))
+        """ν, [M, T]. It may be zero or negative."""
+        bound = self.network.bound[:, None] if self.moved_bound is None else self.moved_bound
+        return np.broadcast_to(bound, (len(self.network.constraints), self.steps))
+
+    @cached_property
+    def scale(self) -> Floats:
+        """[M, T], positive: what each constraint's usage is measured against, by solvers and the certificate."""
+        return self.network.scale_at(self.bound) if self.given_scale is None else self.given_scale
+
+    def corrected(self, network: NetworkModel, correction: Correction) -> "Window":
+        """With AC-corrected bounds. The losses are bought in the steps in which the feeder can import."""
+        limits = self.upstream.limits()
+        losses_kw = np.where(limits[0] > 0, correction.losses_kw, 0.0) if limits.any() else None
+        bound = correction.applied(network, self.bound)
+        return replace(self, moved_bound=bound, losses_kw=losses_kw, correction=correction)
 
     @property
     def bought_losses_kw(self) -> Floats:
@@ -71,7 +65,7 @@ class Window:
 
     def by_point(self, values: Floats) -> Floats:
         """[N] or [N, T], added up to [K] or [K, T]."""
-        return sum_by(self.point, values, len(self.grid.points))
+        return sum_by(self.point, values, len(self.network.point_names))
 
     @cached_property
     def power_unit_kw(self) -> float:
@@ -93,8 +87,11 @@ class Window:
 
     @cached_property
     def first_identical_constraint(self) -> Ints:
-        """[M]. Rows are identical across a line of no impedance, or where no one trades beyond a node."""
-        described = np.hstack([self.grid.per_kw, self.grid.per_kvar, self.bound]) + 0.0  # -0.0 becomes 0.0
+        """[M]: the first constraint that equals each.
+
+        Constraints are identical across a line of no impedance, or where nobody trades beyond a node.
+        """
+        described = np.hstack([self.network.per_kw, self.network.per_kvar, self.bound]) + 0.0  # -0.0 becomes 0.0
         first: dict[bytes, int] = {}
         return np.array([first.setdefault(row.tobytes(), at) for at, row in enumerate(described)])
 
@@ -103,13 +100,13 @@ class Window:
 class Prices:
     energy_c_per_kwh: Floats  # [T], λ
     reactive_c_per_kvarh: Floats  # [T], γ
-    limit_c: Floats  # [M, T], β in cents per row unit and step
+    limit_c: Floats  # [M, T], β in cents per unit of the constraint, for a step
 
-    def at_points(self, grid: RadialNetwork, step_hours: float) -> tuple[Floats, Floats]:
+    def at_points(self, network: LinearModel, step_hours: float) -> tuple[Floats, Floats]:
         """What one more kWh, and one more kvarh, earns at each connection point once its limit is paid: [K, T]."""
         return (
-            self.energy_c_per_kwh - grid.per_kw.T @ self.limit_c / step_hours,
-            self.reactive_c_per_kvarh - grid.per_kvar.T @ self.limit_c / step_hours,
+            self.energy_c_per_kwh - network.per_kw.T @ self.limit_c / step_hours,
+            self.reactive_c_per_kvarh - network.per_kvar.T @ self.limit_c / step_hours,
         )
 
 

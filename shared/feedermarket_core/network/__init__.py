@@ -1,1 +1,1 @@
-"""The feeder, its limits as rows, and its AC power flow."""
+"""The network as the market sees it (`model`), and its implementation for a balanced radial feeder (`radial`)."""

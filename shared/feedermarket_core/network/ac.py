@@ -1,49 +1,41 @@
-"""The AC power flow of one step, with the root as slack."""
+"""The AC power flow of a balanced radial feeder, by power-grid-model. The root is the slack bus."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridModel, initialize_array
 from power_grid_model.errors import IterationDiverge, SparseMatrixError
 
-from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.network.feeder import Feeder
-from feedermarket_core.network.radial import RadialNetwork
+from feedermarket_core.network.model import AcFlow
+from feedermarket_core.network.tree import Tree
 
 
-@dataclass(frozen=True)
-class AcFlow:
-    v_pu: Floats  # [L + 1]
-    flow_kva: Floats  # [L], at the line's more loaded end
-    losses_kw: float  # in the lines
-    kw: Floats  # [L], towards the root, at that end
-    kvar: Floats  # [L]
-
-
-class AcModel:
+class BalancedPowerFlow:
     """A single-phase feeder has the same per-unit solution as a balanced one with `base_kv` between its phases."""
 
-    def __init__(self, grid: RadialNetwork) -> None:
-        nodes, lines, points = len(grid.nodes), len(grid.parent), len(grid.points)
-        base_ohm = grid.feeder.base_kv**2  # on 1 MVA
+    def __init__(self, tree: Tree, point_node: Ints) -> None:
+        """Power is injected at the nodes `point_node` [K]."""
+        nodes, lines, points = len(tree.nodes), len(tree.parent), len(point_node)
+        base_ohm = tree.feeder.base_kv**2  # on 1 MVA
         ids = iter(np.split(np.arange(3 * nodes + lines + points + 1), np.cumsum([nodes, lines, nodes, nodes, points])))
-        load_kw, load_kvar, shunt_kw, shunt_kvar = grid.drawn_kva
-        siemens_per_kw = 1e-3 / grid.feeder.base_kv**2
+        load_kw, load_kvar, shunt_kw, shunt_kvar = tree.drawn_kva
+        siemens_per_kw = 1e-3 / tree.feeder.base_kv**2
         # An admittance must be finite.
-        x_ohm = np.where(np.hypot(grid.r_ohm, grid.x_ohm) < 1e-8 * base_ohm, 1e-8 * base_ohm, grid.x_ohm)
+        x_ohm = np.where(np.hypot(tree.r_ohm, tree.x_ohm) < 1e-8 * base_ohm, 1e-8 * base_ohm, tree.x_ohm)
         everywhere, constant = {"node": np.arange(nodes), "status": 1}, {"type": LoadGenType.const_power}
         parts: dict[ComponentType, dict[str, Any]] = {
-            ComponentType.node: {"u_rated": 1e3 * grid.feeder.base_kv},
-            ComponentType.generic_branch: {"from_node": grid.parent, "to_node": 1 + np.arange(lines)}
-            | {"from_status": 1, "to_status": 1, "r1": grid.r_ohm, "x1": x_ohm, "g1": 0, "b1": 0}
-            | {"k": 1 / grid.ratio, "theta": 0, "sn": 1e6},
+            ComponentType.node: {"u_rated": 1e3 * tree.feeder.base_kv},
+            ComponentType.generic_branch: {"from_node": tree.parent, "to_node": 1 + np.arange(lines)}
+            | {"from_status": 1, "to_status": 1, "r1": tree.r_ohm, "x1": x_ohm, "g1": 0, "b1": 0}
+            | {"k": 1 / tree.ratio, "theta": 0, "sn": 1e6},
             ComponentType.shunt: everywhere | {"g1": siemens_per_kw * shunt_kw, "b1": -siemens_per_kw * shunt_kvar},
             ComponentType.sym_load: everywhere
             | constant
             | {"p_specified": 1e3 * load_kw, "q_specified": 1e3 * load_kvar},
-            ComponentType.sym_gen: {"node": grid.points, "status": 1, "p_specified": 0, "q_specified": 0} | constant,
-            ComponentType.source: {"node": 0, "status": 1, "sk": 1e20, "u_ref": grid.feeder.v_root_pu},
+            ComponentType.sym_gen: {"node": point_node, "status": 1, "p_specified": 0, "q_specified": 0} | constant,
+            ComponentType.source: {"node": 0, "status": 1, "sk": 1e20, "u_ref": tree.feeder.v_root_pu},
         }
         arrays = {kind: _components(DatasetType.input, kind, next(ids), **fields) for kind, fields in parts.items()}
         self._injection_ids = arrays[ComponentType.sym_gen]["id"]
@@ -59,10 +51,9 @@ class AcModel:
         except (IterationDiverge, SparseMatrixError):
             return None
         line = flow[ComponentType.generic_branch]
-        near = line["s_from"] >= line["s_to"]
-        kw, kvar = (np.where(near, -line[f"{part}_from"], line[f"{part}_to"]) / 1e3 for part in "pq")
+        flow_kva = np.maximum(line["s_from"], line["s_to"]) / 1e3
         losses_kw = float((line["p_from"] + line["p_to"]).sum() / 1e3)
-        return AcFlow(flow[ComponentType.node]["u_pu"].copy(), np.hypot(kw, kvar), losses_kw, kw, kvar)
+        return AcFlow(flow[ComponentType.node]["u_pu"].copy(), flow_kva, losses_kw)
 
 
 def _components(dataset: DatasetType, kind: ComponentType, ids: Any, **fields: Any) -> Any:
@@ -73,5 +64,5 @@ def _components(dataset: DatasetType, kind: ComponentType, ids: Any, **fields: A
 
 
 def base_case_flow(feeder: Feeder) -> AcFlow | None:
-    """With only the feeder's own sites."""
-    return AcModel(RadialNetwork.of(feeder, [feeder.root])).solve(np.zeros(1), np.zeros(1))
+    """The power flow without the market."""
+    return BalancedPowerFlow(Tree(feeder), np.zeros(1, np.int64)).solve(np.zeros(1), np.zeros(1))

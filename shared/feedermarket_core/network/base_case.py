@@ -21,7 +21,7 @@ _LEAST_ROOM_PU = 1e-6
 class BaseCase:
     """Each figure is the worse of the linear model's and the AC power flow's."""
 
-    nodes: tuple[str, ...]  # [L + 1]
+    nodes: list[str]  # [L + 1]
     lowest_pu: Floats  # [L + 1]
     highest_pu: Floats  # [L + 1]
     flow_kva: Floats  # [L]
@@ -30,7 +30,7 @@ class BaseCase:
     @classmethod
     def of(cls, feeder: Feeder) -> "BaseCase | None":
         """None where the AC power flow has no solution."""
-        network = RadialNetwork.of(feeder, [feeder.root])
+        network = RadialNetwork(feeder, [feeder.root])
         if feeder.is_plain():
             v_pu = np.full(len(network.nodes), feeder.v_root_pu)
             return cls(network.nodes, v_pu, v_pu, *np.zeros((2, len(feeder.lines))))
@@ -41,7 +41,7 @@ class BaseCase:
         if flow is None:
             return None
         linear_pu = network.voltages_pu(np.zeros((1, 1)), np.zeros((1, 1)))[:, 0]
-        linear_kva = np.hypot(*network.at_rest[1:])
+        linear_kva = np.hypot(*network.tree.base_state[1:])
         return cls(
             network.nodes,
             np.minimum(linear_pu, flow.v_pu),

@@ -1,18 +1,18 @@
-"""Which nodes need no limits of their own, because their neighbours' limits imply them."""
+"""Finds the nodes that need no constraints, because those of their neighbours imply them."""
 
 from collections import defaultdict
 from collections.abc import Collection
 from math import atan2, inf
 
 from feedermarket_core.network.feeder import Feeder, Line
-from feedermarket_core.network.radial import RadialNetwork
+from feedermarket_core.network.tree import Tree
 
 _NOTHING_KVA = 1e-3
 _SAME_ANGLE = 1e-4
 
 
 def implied_nodes(feeder: Feeder, busy: Collection[str]) -> list[str]:
-    """Dead ends, and nodes inside a stretch of one kind of line. Something happens at the `busy` nodes."""
+    """Dead ends, and nodes inside a stretch of one kind of line. The `busy` nodes always keep their constraints."""
     drawing = {
         site.node
         for site in feeder.sites
@@ -21,14 +21,15 @@ def implied_nodes(feeder: Feeder, busy: Collection[str]) -> list[str]:
     lines, needed = feeder.outward_lines(), drawing | set(busy)
     live: dict[str, list[Line]] = defaultdict(list)  # by node, the lines below it that lead to something
     implied = set()
-    for at in reversed(RadialNetwork.of(feeder, [feeder.root]).lines_from_the_root):
+    for at in reversed(Tree(feeder).lines_from_the_root):
         line = lines[at]
-        onward, own = live[line.far], line.far in needed or line.ratio != 1
-        if own or onward:
+        onward = live[line.far]
+        is_needed = line.far in needed or line.ratio != 1
+        if is_needed or onward:
             live[line.near].append(line)
-        if not own and (not onward or (len(onward) == 1 and _lies_between(line, onward[0]))):
+        if not is_needed and (not onward or (len(onward) == 1 and _lies_between(line, onward[0]))):
             implied.add(line.far)
-    if len(implied) == len(lines):  # a grid needs a row
+    if len(implied) == len(lines):  # a network needs a constraint
         return []
     return [line.far for line in lines if line.far in implied]
 

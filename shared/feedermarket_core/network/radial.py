@@ -1,175 +1,169 @@
-"""LinDistFlow, and the feeder's limits as the rows g(p, q) ≤ ν of equation (2)."""
+"""The paper's network model: a balanced radial feeder, whose constraints (2) follow from LinDistFlow."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.base.sparse import membership
 from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.model import AcFlow, Branch, Constraint, NetworkModel, StateEquations
+from feedermarket_core.network.tree import Tree
 
-_SIDES = 8  # of the polygon that stands inside a line's circle of apparent power
-SIDE_REACH = float(np.cos(np.pi / _SIDES))  # the distance of a side from the centre, as a share of the radius
+SIDES = 8  # of the polygon that is inscribed in a line's circle of apparent power
+SIDE_REACH = float(np.cos(np.pi / SIDES))  # the distance of a side from the centre, as a share of the radius
+_ANGLES = (2 * np.arange(SIDES) + 1) * np.pi / SIDES
+SIDE_NORMALS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])  # [SIDES, 2], over kW and kvar
 
 
-@dataclass(frozen=True)
-class RadialNetwork:
-    """A feeder with L lines and M rows, seen from the K connection points at which somebody trades.
+class RadialNetwork(NetworkModel):
+    """Each node with an aggregator is a connection point.
 
-    Line l ends at node l + 1. A row is linear in the feeder's state: the rise of v² (kV²) at each line's far end, and
-    the active (kW) and reactive (kvar) flow towards the root in each line. The state counts only what the market adds.
-    Taps, capacitors and background load give the state at rest, which shifts ν.
+    A constraint is linear in the feeder's state: the rise of v² (kV²) at each of the L lines' far ends, and each line's
+    active (kW) and reactive (kvar) flow towards the root. The state counts only what the market adds. Taps,
+    capacitors and background load give the base case, which shifts ν.
     """
 
-    feeder: Feeder
-    nodes: tuple[str, ...]  # [L + 1], the root first
-    points: Ints  # [K], each connection point's node
-    parent: Ints  # [L], each line's near node
-    r_ohm: Floats  # [L]
-    x_ohm: Floats  # [L]
-    ratio: Floats  # [L]
-    rows: tuple[str, ...]  # [M], names
-    row_of_state: sp.csr_array  # [M, 3L], over (rise, active flow, reactive flow)
-    limit: Floats  # [M]: ±v² (kV²), or a side of the polygon (kVA)
+    def __init__(self, feeder: Feeder, aggregator_nodes: Sequence[str]) -> None:
+        self.feeder = feeder
+        self.tree = tree = Tree(feeder)
+        self.nodes = tree.nodes
+        self.branches = [Branch(line.near, line.far, line.limit_kva) for line in tree.lines]
+        at_nodes = [tree.node_index[node] for node in aggregator_nodes]
+        self.point_node, self.aggregator_point = np.unique(at_nodes, return_inverse=True)  # [K] and [N]
+        self.point_names = [tree.nodes[node] for node in self.point_node]
 
-    @classmethod
-    def of(cls, feeder: Feeder, trading_nodes: Sequence[str]) -> "RadialNetwork":
-        lines, nodes = feeder.outward_lines(), feeder.nodes()
-        index = {node: at for at, node in enumerate(nodes)}
-        base_kv2, count, merged = feeder.base_kv**2, len(lines), set(feeder.merged)
-        rows: list[tuple[str, float, dict[int, float]]] = []
-        for at, line in enumerate(lines):
+        count, merged = len(tree.lines), set(feeder.merged)
+        low_kv2, high_kv2 = feeder.base_kv**2 * feeder.v_min_pu**2, feeder.base_kv**2 * feeder.v_max_pu**2
+        found: list[tuple[Constraint, float, dict[int, float]]] = []  # with its limit, and its factors on the state
+        for at, line in enumerate(tree.lines):
             if line.far in merged:
                 continue
-            rows.append((f"v_max:{line.far}", base_kv2 * feeder.v_max_pu**2, {at: 1.0}))
-            rows.append((f"v_min:{line.far}", -base_kv2 * feeder.v_min_pu**2, {at: -1.0}))
+            found.append((Constraint("v_max", line.far, high_kv2 - low_kv2), high_kv2, {at: 1.0}))
+            found.append((Constraint("v_min", line.far, high_kv2 - low_kv2), -low_kv2, {at: -1.0}))
             if line.limit_kva is not None:
-                for side in range(_SIDES):
-                    angle = (2 * side + 1) * np.pi / _SIDES
-                    terms = {count + at: np.cos(angle), 2 * count + at: np.sin(angle)}
-                    rows.append((f"thermal:{line.far}:{side}", line.limit_kva * SIDE_REACH, terms))
-        row, column, value = zip(*((m, *term) for m, row in enumerate(rows) for term in row[2].items()), strict=True)
-        return cls(
-            feeder=feeder,
-            nodes=tuple(nodes),
-            points=np.unique([index[node] for node in trading_nodes]),
-            parent=np.array([index[line.near] for line in lines]),
-            r_ohm=np.array([line.r_ohm for line in lines]),
-            x_ohm=np.array([line.x_ohm for line in lines]),
-            ratio=np.array([line.ratio for line in lines]),
-            rows=tuple(name for name, _, _ in rows),
-            row_of_state=sp.csr_array((value, (row, column)), shape=(len(rows), 3 * count)),
-            limit=np.array([limit for _, limit, _ in rows]),
-        )
+                for side, (on_kw, on_kvar) in enumerate(SIDE_NORMALS):
+                    constraint = Constraint("thermal", line.far, 2 * line.limit_kva, side=side)
+                    found.append(
+                        (constraint, line.limit_kva * SIDE_REACH, {count + at: on_kw, 2 * count + at: on_kvar})
+                    )
+        self.constraints = [constraint for constraint, _, _ in found]
+        self._limit = np.array([limit for _, limit, _ in found])
+        self._is_thermal = np.array([constraint.is_thermal for constraint in self.constraints])
+        self._line = np.array([tree.node_index[constraint.element] - 1 for constraint in self.constraints])
+        entries = [(m, column, factor) for m, (_, _, factors) in enumerate(found) for column, factor in factors.items()]
+        rows, columns, values = zip(*entries, strict=True)
+        self._usage_of_state = sp.csr_array((values, (rows, columns)), shape=(len(found), 3 * count))
+
+    @classmethod
+    def suits(cls, feeder: Feeder) -> bool:
+        return True
 
     @cached_property
-    def bound(self) -> Floats:
-        """ν, [M] in kV² or kVA: the room that the feeder at rest leaves to the market."""
-        return self.limit - self.row_of_state @ self.at_rest.ravel()
+    def bound(self) -> Floats:  # type: ignore[override]
+        return self._limit - self._usage_of_state @ self.tree.base_state.ravel()
 
     @cached_property
-    def drawn_kva(self) -> Floats:
-        """[4, L + 1]: each node's background kW and kvar, then those of its shunts."""
-        drawn, index = np.zeros((4, len(self.nodes))), {node: at for at, node in enumerate(self.nodes)}
-        for site in self.feeder.sites:
-            drawn[:, index[site.node]] += site.load_kw, site.load_kvar, site.shunt_kw, site.shunt_kvar
-        return drawn
+    def per_kw(self) -> Floats:  # type: ignore[override]
+        flow, none = self._flow_per_injection, np.zeros_like(self._flow_per_injection)
+        return self._usage_of_state @ np.vstack([self.tree.squared_voltages(flow, none), flow, none])
 
     @cached_property
-    def at_rest(self) -> Floats:
-        """[3, L]: v², and the two flows, while nobody trades."""
-        flow = self._below(-(self.drawn_kva[:2] + self.drawn_kva[2:]).T)
-        root_kv2 = (self.feeder.base_kv * self.feeder.v_root_pu) ** 2
-        return np.hstack([self._rise(flow[:, :1], flow[:, 1:], root_kv2), flow]).T
+    def per_kvar(self) -> Floats:  # type: ignore[override]
+        flow, none = self._flow_per_injection, np.zeros_like(self._flow_per_injection)
+        return self._usage_of_state @ np.vstack([self.tree.squared_voltages(none, flow), none, flow])
 
     @cached_property
-    def point_names(self) -> list[str]:
-        return [self.nodes[node] for node in self.points]
-
-    @cached_property
-    def constraint_index(self) -> dict[str, int]:
-        return {name: at for at, name in enumerate(self.rows)}
-
-    def point_of(self, nodes: Sequence[str]) -> Ints:
-        index = {name: at for at, name in enumerate(self.point_names)}
-        return np.array([index[node] for node in nodes], dtype=np.int64)
-
-    @cached_property
-    def per_kw(self) -> Floats:
-        """∂g/∂p, [M, K]."""
-        flow = self._flow_per_injection
-        return self.row_of_state @ np.vstack([self._rise(flow, 0 * flow), flow, 0 * flow])
-
-    @cached_property
-    def per_kvar(self) -> Floats:
-        """∂g/∂q, [M, K]."""
-        flow = self._flow_per_injection
-        return self.row_of_state @ np.vstack([self._rise(0 * flow, flow), 0 * flow, flow])
-
-    def usage(self, point_kw: Floats, point_kvar: Floats) -> Floats:
-        """Σg, [M] or [M, T], of injections [K] or [K, T]."""
-        return self.per_kw @ point_kw + self.per_kvar @ point_kvar
-
-    def usage_of_each(self, point: Ints, p_kw: Floats, q_kvar: Floats, rows: Ints | slice = slice(None)) -> Floats:
-        """g, [n, rows], of n injections at the given connection points."""
-        return self.per_kw[rows].T[point] * p_kw[:, None] + self.per_kvar[rows].T[point] * q_kvar[:, None]
-
-    @cached_property
-    def largest_sensitivity(self) -> Floats:
-        """[M]: the most that one kW or kvar anywhere uses of each row."""
-        return np.maximum(np.abs(self.per_kw).max(axis=1), np.abs(self.per_kvar).max(axis=1))
-
-    def state(self, point_kw: Floats, point_kvar: Floats) -> Floats:
-        """[3, L, T]: v² and the two flows, with injections [K, T]."""
-        flow_kw, flow_kvar = self._flow_per_injection @ point_kw, self._flow_per_injection @ point_kvar
-        return self.at_rest[:, :, None] + np.array([self._rise(flow_kw, flow_kvar), flow_kw, flow_kvar])
-
-    def voltages_pu(self, point_kw: Floats, point_kvar: Floats) -> Floats:
-        """Linear voltages [L + 1, T] of injections [K, T]."""
-        kv2 = np.maximum(self.state(point_kw, point_kvar)[0], 0)
-        return np.vstack([np.full(point_kw.shape[1], self.feeder.v_root_pu), np.sqrt(kv2) / self.feeder.base_kv])
-
-    @cached_property
-    def distance_ohm(self) -> Floats:
-        """[L + 1]: the impedance's size, added up along each node's path from the root."""
-        distance = np.append(0.0, np.hypot(self.r_ohm, self.x_ohm))
-        for line in self.lines_from_the_root:
-            distance[line + 1] += distance[self.parent[line]]
-        return distance
-
-    def rise_per_flow(self) -> tuple[Floats, Floats]:
-        """What one kW, and one kvar, in each line adds to v² along it: two of [L], in kV²."""
-        return 2e-3 * self.r_ohm, 2e-3 * self.x_ohm
-
-    def _rise(self, flow_kw: Floats, flow_kvar: Floats, at_root: float = 0.0) -> Floats:
-        per_kw, per_kvar = self.rise_per_flow()
-        rise = np.vstack(
-            [np.full(flow_kw.shape[1], at_root), per_kw[:, None] * flow_kw + per_kvar[:, None] * flow_kvar]
-        )
-        for line in self.lines_from_the_root:
-            rise[line + 1] += self.ratio[line] ** 2 * rise[self.parent[line]]
-        return rise[1:]
+    def distance_ohm(self) -> Floats:  # type: ignore[override]
+        return self.tree.distance_ohm[self.point_node]
 
     @cached_property
     def _flow_per_injection(self) -> Floats:
         """[L, K], 1 where the connection point lies below the line."""
-        return self._below((np.arange(len(self.nodes))[:, None] == self.points).astype(float))
+        return self.tree.flows((np.arange(len(self.nodes))[:, None] == self.point_node).astype(float))
 
-    def _below(self, at_nodes: Floats) -> Floats:
-        """[L + 1, n], added up over the nodes that each line feeds: [L, n]."""
-        below = at_nodes.copy()
-        for line in reversed(self.lines_from_the_root):
-            below[self.parent[line]] += below[line + 1]
-        return below[1:]
+    def state(self, point_kw: Floats, point_kvar: Floats) -> Floats:
+        """[3, L, T]: v² and the two flows, base case included, with injections [K, T]."""
+        flow_kw, flow_kvar = self._flow_per_injection @ point_kw, self._flow_per_injection @ point_kvar
+        added = np.array([self.tree.squared_voltages(flow_kw, flow_kvar), flow_kw, flow_kvar])
+        return self.tree.base_state[:, :, None] + added
+
+    def voltages_pu(self, point_kw: Floats, point_kvar: Floats) -> Floats:
+        kv2 = np.maximum(self.state(point_kw, point_kvar)[0], 0)
+        return np.vstack([np.full(point_kw.shape[1], self.feeder.v_root_pu), np.sqrt(kv2) / self.feeder.base_kv])
+
+    def state_equations(self, unit_kw: float) -> StateEquations:
+        """The state is scaled to be of the size of one: v² by the first constraint's room, and flows by `unit_kw`."""
+        tree, lines = self.tree, len(self.branches)
+        unit_kv2 = self.scale_at(self.bound[:, None])[0, 0]
+        enters = membership(self.point_node, lines + 1)[1:]
+        continues = membership(tree.parent, lines + 1)[1:]  # [line, the lines that leave its far end]
+        per_kw, per_kvar = (sp.diags_array(part * unit_kw / unit_kv2) for part in tree.rise_per_flow())
+        same, none = sp.eye_array(lines), sp.csr_array(enters.shape)
+        blocks = [
+            [same - sp.diags_array(tree.ratio**2) @ continues.T, -per_kw, -per_kvar],
+            [None, same - continues, None],
+            [None, None, same - continues],
+        ]
+        return StateEquations(
+            sp.block_array(blocks, format="csr"),
+            sp.vstack([none, enters, none], format="csr"),
+            sp.vstack([none, none, enters], format="csr"),
+            self._usage_of_state @ sp.diags_array(np.repeat([unit_kv2, unit_kw, unit_kw], lines)),
+        )
+
+    def power_flow(self) -> "RadialPowerFlow":
+        return RadialPowerFlow(self)
+
+    def usage_per_pu(self, bound: Floats) -> Floats:
+        rating_kva = self._limit - self.bound + bound
+        return np.where(self._is_thermal, rating_kva, 2 * np.sqrt(np.abs(self._limit)) * self.feeder.base_kv)
+
+    def bound_at_ratings(self, ratings_kva: Floats) -> Floats:
+        change = SIDE_REACH * ratings_kva[self._line] - self._limit[:, None]
+        return self.bound[:, None] + np.where(self._is_thermal[:, None], change, 0.0)
 
     @cached_property
-    def lines_from_the_root(self) -> list[int]:
-        leaving: list[list[int]] = [[] for _ in self.nodes]
-        for line, node in enumerate(self.parent):
-            leaving[node].append(line)
-        order = list(leaving[0])
-        for line in order:
-            order.extend(leaving[line + 1])
-        return order
+    def monitored(self) -> tuple[Ints, Ints]:
+        """The G quantities with constraints, as indices into all v² and then all kVA; and each constraint's."""
+        return np.unique(self._line + len(self.branches) * self._is_thermal, return_inverse=True)
+
+    @property
+    def monitored_count(self) -> int:
+        return len(self.monitored[0])
+
+    def usage_error(self, error: Floats) -> Floats:
+        factor = np.where(self._is_thermal, SIDE_REACH, np.sign(self._limit))
+        return factor[:, None] * error[self.monitored[1]]
+
+
+class RadialPowerFlow:
+    """The AC power flow of a `RadialNetwork`, and how far LinDistFlow is from it."""
+
+    def __init__(self, network: RadialNetwork) -> None:
+        from feedermarket_core.network.ac import BalancedPowerFlow  # slow to import
+
+        self._network, self._solver = network, BalancedPowerFlow(network.tree, network.point_node)
+
+    def solve(self, point_kw: Floats, point_kvar: Floats) -> AcFlow | None:
+        return self._solver.solve(point_kw, point_kvar)
+
+    def linearisation_error(self, point_kw: Floats, point_kvar: Floats) -> tuple[Floats, float]:
+        """Where the injections have no AC solution, the error is scaled up from a share of them that has one."""
+        network, feeder, share = self._network, self._network.feeder, 1.0
+        while (flow := self.solve(share * point_kw, share * point_kvar)) is None:
+            if share <= 0.01:
+                raise RunError("the AC power flow has no solution, even with next to no trade.")
+            share *= 0.7
+        kv2, flow_kw, flow_kvar = network.state(share * point_kw[:, None], share * point_kvar[:, None])[:, :, 0]
+        error_kv2 = (kv2 - (feeder.base_kv * flow.v_pu[1:]) ** 2) / share**2
+        error_kva = (np.hypot(flow_kw, flow_kvar) - flow.flow_kva) / share**2
+        monitored = network.monitored[0]
+        if share < 1:  # near collapse errors grow faster still, so the lowest voltage may fall no further than here
+            is_lowest = kv2 <= kv2[monitored[monitored < len(kv2)]].min()
+            spare_kv2 = kv2 - (feeder.base_kv * feeder.v_min_pu) ** 2
+            error_kv2 = np.maximum(error_kv2, np.where(is_lowest, spare_kv2, 0.0))
+        return np.append(error_kv2, error_kva)[monitored], flow.losses_kw / share**2

@@ -1,4 +1,4 @@
-"""From bytes to a message that fits its run."""
+"""Decodes bytes into a message that fits its run."""
 
 import re
 from typing import Annotated, Union
@@ -6,9 +6,11 @@ from typing import Annotated, Union
 from pydantic import Field, TypeAdapter, ValidationError
 
 from feedermarket_core.base import limits
+from feedermarket_core.protocol.checks import check_message
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import Capability, DefaultOffer, Offer, State, Trade
 from feedermarket_core.protocol.messages.base import VERSION, Cause, Message
-from feedermarket_core.protocol.messages.dnsp import AcCheck, Envelopes, Proposal, Request
+from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Proposal, Request
 from feedermarket_core.protocol.messages.iterations import Answer, NodeResult, Signal, Sweep
 from feedermarket_core.protocol.messages.operator import (
     Control,
@@ -26,7 +28,7 @@ from feedermarket_core.protocol.messages.setup import Setup
 
 # In the order of a round.
 ROUND: tuple[type[Message], ...] = (
-    *(Tick, Offer, Capability, DefaultOffer, Proposal, AcCheck, NodeResult, Request, Envelopes),
+    *(Tick, Offer, Capability, DefaultOffer, Proposal, AcCheck, NodeResult, Request, EnvelopeNotice),
     *(PriceNotice, State, Trade, Ledger, Settlement, GridState),
 )
 NOTES = (Discarded, Restarted)  # they describe the run, and are no part of the market
@@ -43,8 +45,8 @@ class UnreadableError(ValueError):
         self.cause = cause
 
 
-def decode(payload: bytes, setup: Setup | None) -> Message:
-    """With the run's `setup`, sizes and names are checked too."""
+def decode(payload: bytes, context: RunContext | None) -> Message:
+    """With the run's `context`, sizes and names are checked too."""
     try:
         message = _ANY.validate_json(payload)
     except ValidationError as error:
@@ -52,13 +54,11 @@ def decode(payload: bytes, setup: Setup | None) -> Message:
         _check_version(int(stated[1]) if stated else VERSION)
         first = error.errors(include_url=False, include_input=False)[0]
         place = ".".join(map(str, first["loc"]))
-        raise UnreadableError("malformed", f"{place}{': ' * bool(place)}{first['msg']}"[:300]) from None
+        raise UnreadableError("malformed", (f"{place}: {first['msg']}" if place else first["msg"])[:300]) from None
     _check_version(message.version)
     try:
-        if setup is not None:
-            if message.step >= setup.steps:
-                raise ValueError(f"the run has no step {message.step}")
-            message.check(setup)
+        if context is not None:
+            check_message(message, context)
     except ValueError as error:
         raise UnreadableError("malformed", f"{message.kind}: {error}") from None
     return message

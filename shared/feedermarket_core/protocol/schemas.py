@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from feedermarket_core.designs.registry import design_names
 from feedermarket_core.protocol.codec import KINDS
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.external import CallForOffer, CallForTrade, Receipt, Refusal
@@ -14,4 +15,5 @@ def schemas() -> dict[str, dict[str, Any]]:
     for schema in found.values():
         schema["$schema"] = "https://json-schema.org/draft/2020-12/schema"
         schema["required"] = ["kind", *schema.get("required", [])]
+    found["setup"]["properties"]["clearing"]["enum"] = design_names()
     return found

@@ -33,9 +33,9 @@ class Equilibrium:
 
     def __call__(self, played: Round, previous: Round | None) -> Iterator[str]:
         setup = played.setup
-        terms = played.notice.terms(setup, slice(None))
+        terms = played.context.design.local_prices(played.window, played.posted, slice(None))
         largest = max(float(np.abs(terms.energy_c_per_kwh).max()), played.window.price_unit_c_per_kwh)
-        within = DUAL_C_PER_KWH if setup.is_private else TIE_SHARE * largest
+        within = DUAL_C_PER_KWH if played.context.traits.is_private else TIE_SHARE * largest
         allowed_c = _allowed_c(played, terms, within)
         try:
             regret_c = self._regret_c(played, previous, terms)
@@ -65,7 +65,7 @@ class Equilibrium:
             regret_c[start:stop] += _best_c(*own, None) - _best_c(*own, p_kw[start:stop])
         for i, name in enumerate(setup.guests, built_in):
             with (guest := self._guests[name]).blamed():
-                window = guest.window(setup.timeline, played.step, fleet.steps, _state_before(guest, previous))
+                window = guest.problem(setup.timeline, played.step, fleet.steps, _state_before(guest, previous))
                 regret_c[i] += window.respond(terms.part(i, i + 1)).payoff_c
                 regret_c[i] -= window.respond(terms.part(i, i + 1), p_kw[i]).payoff_c
         return regret_c
@@ -93,10 +93,11 @@ def _best_c(fleet: Fleet, terms: LocalPrices, first_kw: Floats | None) -> Floats
 def _check_price_player(played: Round, within_c_per_kwh: float) -> Iterator[str]:
     """It could gain from an imbalance, which the audit rules out, or from a price on a limit that is not reached."""
     window, settlement, prices = played.window, played.settlement, played.prices
-    slack = window.bound[:, 0] - window.grid.usage(np.array(settlement.node_kw), np.array(settlement.node_kvar))
-    felt = prices.limit_c[:, 0] * window.grid.largest_sensitivity / window.step_hours > within_c_per_kwh
-    for row in np.flatnonzero(felt & (slack > 10 * CONSTRAINT_SHARE * window.grid.bound))[:3]:
-        yield f"{window.grid.rows[row]} has a price, but {slack[row] / window.grid.bound[row]:.2%} of it is unused"
+    slack = window.bound[:, 0] - window.network.usage(np.array(settlement.node_kw), np.array(settlement.node_kvar))
+    felt = prices.limit_c[:, 0] * window.network.largest_sensitivity / window.step_hours > within_c_per_kwh
+    for row in np.flatnonzero(felt & (slack > 10 * CONSTRAINT_SHARE * window.scale[:, 0]))[:3]:
+        name, unused = window.network.constraints[row].name, slack[row] / window.scale[row, 0]
+        yield f"{name} has a price, but {unused:.2%} of it is unused"
     upstream, (import_kw, export_kw, reach_kvar) = window.upstream, window.upstream.limits()[:, 0]
     margins = prices.energy_c_per_kwh[0] - np.array([upstream.import_c_per_kwh[0], upstream.export_c_per_kwh[0]])
     for traded, margin, low, high in (
@@ -123,8 +124,9 @@ def check_custom_participants(
     for state in [own for own in played.states if own.sender in guests] if previous or not played.step else []:
         guest, own = guests[state.sender], setup.workers[state.sender]
         with guest.blamed():
-            window = guest.window(setup.timeline, played.step, played.window.steps, _state_before(guest, previous))
-            plan = window.respond(played.notice.to_answer(setup, guest.connection(played.window.steps), own))
+            window = guest.problem(setup.timeline, played.step, played.window.steps, _state_before(guest, previous))
+            connection = played.context.window_of_some(played.step, guest.connection(played.window.steps), own)
+            plan = window.respond(played.context.design.prices_to_answer(connection, played.posted, own))
         due = [plan.p_kw[0], guest.utility_c(setup.timeline, played.step, plan), *plan.next_state]
         logged = [played.dispatch.p_kw[own.start, 0], state.own_utility_c or 0.0, *(state.own_state or [])]
         if len(due) != len(logged) or not np.allclose(logged, due, rtol=1e-5, atol=DEVICE_LIMIT_KW):

@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.context import RunContext
 
 
-def per_home(setup: Setup, envelope_kw: Floats, income_c: Floats) -> tuple[Floats, Floats, Floats]:
+def per_home(context: RunContext, envelope_kw: Floats, income_c: Floats) -> tuple[Floats, Floats, Floats]:
     """[K] each: homes, and a home's mean export limit and total income. The tables are [steps, K]."""
-    homes = setup.homes_at_points
+    homes = context.homes_at_points
     return homes, envelope_kw.mean(axis=0) / homes, income_c.sum(axis=0) / homes
 
 
-def fairness(setup: Setup, envelope_kw: Floats, income_c: Floats) -> dict[str, Any]:
+def fairness(context: RunContext, envelope_kw: Floats, income_c: Floats) -> dict[str, Any]:
     """Homes at one node count as alike. `near` and `far` are the half of them on either side of the median distance."""
-    homes, limit_kw, earned_c = per_home(setup, envelope_kw, income_c)
-    distance_ohm = setup.grid.distance_ohm[setup.grid.points]
+    homes, limit_kw, earned_c = per_home(context, envelope_kw, income_c)
+    distance_ohm = context.network.distance_ohm
     order, near = np.argsort(distance_ohm, kind="stable"), np.zeros(len(homes))
     near[order] = np.diff(np.minimum(np.cumsum(homes[order]), homes.sum() / 2), prepend=0)
     columns = {"distance_ohm": distance_ohm, "envelope_kw_per_home": limit_kw, "income_c_per_home": earned_c}

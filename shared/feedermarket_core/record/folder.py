@@ -11,8 +11,10 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import datetime
 from functools import cached_property
 from importlib.metadata import version
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +23,7 @@ from filelock import FileLock, Timeout
 from feedermarket_core.base.errors import InputError, RunError
 from feedermarket_core.base.files import whole_file, write_text
 from feedermarket_core.formats.versions import check_format
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.log import SETUP, Entry, Log
 from feedermarket_core.record.round import Round
@@ -87,9 +90,34 @@ class RunFolder:
         _write_json(path / "run.json", manifest)
         return cls(path)
 
+    @classmethod
+    def create_under(cls, parent: Path, built: BuiltScenario) -> "RunFolder":
+        """A new folder in `parent`, named after the time."""
+        stamp = f"{datetime.now():%Y%m%d-%H%M%S}"
+        for number in count(1):
+            path = parent / (stamp if number == 1 else f"{stamp}-{number}")
+            try:
+                parent.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(
+                    f"{parent}: cannot be created: {error.strerror}. Choose a folder with --out."
+                ) from None
+            try:
+                path.mkdir()
+            except FileExistsError:
+                continue
+            except OSError:
+                pass  # `create` says why
+            break
+        return cls.create(path, built)
+
     @cached_property
     def setup(self) -> Setup:
         return self.log.setup()
+
+    @cached_property
+    def context(self) -> RunContext:
+        return RunContext(self.setup)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -163,7 +191,7 @@ class RunFolder:
         return self.summary().get("status") == "complete"
 
     def round(self, step: int) -> Round:
-        return Round(self.setup, step, self.log.read(step, self.setup))
+        return Round(self.context, step, self.log.read(step, self.context))
 
     def add_round(self, played: Round) -> None:
         import pyarrow.parquet as pq
@@ -208,7 +236,7 @@ class RunFolder:
             raise RunError(f"the table {name} in {self.path} cannot be read: {error}") from None
 
     def figures(self) -> dict[str, Any]:
-        return summarise(self.setup, self.log.rounds(), lambda name, key: self.table(name, [key])[key].to_numpy())
+        return summarise(self.context, self.log.rounds(), lambda name, key: self.table(name, [key])[key].to_numpy())
 
     def complete(self) -> None:
         """Join the tables and write the summary. It can be called again, wherever it was cut off."""

@@ -14,6 +14,7 @@ from isal import igzip, isal_zlib  # the gzip format, several times faster than 
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.base.files import whole_file
 from feedermarket_core.protocol.codec import KINDS, UnreadableError, decode
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.setup import Setup
 
@@ -61,7 +62,7 @@ class Log:
             file.write(igzip.compress(b"".join([*lines, seal]), compresslevel=1, mtime=0))
         self._last_seal = (step, seal)
 
-    def read(self, step: int, setup: Setup | None, sealed: bool = True) -> Iterator[Entry]:
+    def read(self, step: int, context: RunContext | None, sealed: bool = True) -> Iterator[Entry]:
         """Raises RunError where the file is missing or damaged, or, if `sealed`, is not as it was written."""
         previous = self._seal(step - 1) if sealed else b""
         *lines, seal = self._lines(step)
@@ -73,7 +74,7 @@ class Log:
                 if not (start := _LINE_START.match(line)):
                     raise UnreadableError("malformed", "it is not an entry of the log")
                 payload = line[start.end() : -2]
-                yield Entry(float(start[1]), payload, decode(payload, setup))
+                yield Entry(float(start[1]), payload, decode(payload, context))
             except UnreadableError as error:
                 raise RunError(f"{self.path(step)} line {number}: {error}.") from None
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import RunError
-from feedermarket_core.market.envelopes import Classes
+from feedermarket_core.designs.outcome import Posted
+from feedermarket_core.market.envelopes import Classes, Shares
 from feedermarket_core.model.window import Dispatch, Prices, Window
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import (
     Capability,
     DefaultOffer,
@@ -18,15 +20,13 @@ from feedermarket_core.protocol.messages.aggregator import (
     Offer,
     State,
     Trade,
-    connections_of,
-    fleet_of,
-    joined,
 )
 from feedermarket_core.protocol.messages.base import Message
-from feedermarket_core.protocol.messages.dnsp import Envelopes, Request
+from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice, Request
 from feedermarket_core.protocol.messages.operator import GridState, Ledger, Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.notices import correction_in, executed_envelopes, posted_in
+from feedermarket_core.protocol.offers import connections_of, fleet_of, joined
 from feedermarket_core.record.log import Entry
 
 Kind = TypeVar("Kind", bound=Message)
@@ -35,16 +35,21 @@ Kind = TypeVar("Kind", bound=Message)
 class Round:
     """Where a round was cleared more than once, these are the messages of the attempt that was settled."""
 
-    def __init__(self, setup: Setup, step: int, entries: Iterable[Entry]) -> None:
-        self.setup, self.step, self.entries = setup, step, list(entries)
+    def __init__(self, context: RunContext, step: int, entries: Iterable[Entry]) -> None:
+        self.context, self.setup, self.network = context, context.setup, context.network
+        self.step, self.entries = step, list(entries)
         self._by_kind: dict[str, list[Message]] = defaultdict(list)
         for entry in self.entries:
             self._by_kind[entry.message.kind].append(entry.message)
         self.tick, self.settlement = self._one(Tick), self._one(Settlement)
         attempt = self.settlement.attempt
-        has_market = setup.clearing != "none"
-        self.request = self._one(Request, attempt) if has_market else None
-        self.envelopes = self._one(Envelopes, attempt) if has_market else None
+        self.request: Request | None = None
+        self.envelopes: EnvelopeNotice | None = None
+        if context.traits.has_envelopes:  # the attempt's last request is the one that was cleared
+            per_attempt = context.traits.envelope_requests
+            numbers = [request.attempt for request in self.all(Request) if request.attempt // per_attempt == attempt]
+            number = max(numbers, default=attempt * per_attempt)
+            self.request, self.envelopes = self._one(Request, number), self._one(EnvelopeNotice, number)
         self.notice, self.ledger = self._one(PriceNotice, attempt), self._one(Ledger, attempt)
         self.grid_state = self._one(GridState, attempt)
         offers: dict[str, FleetMessage] = {offer.sender: offer for offer in (*self.all(Offer), *self.all(DefaultOffer))}
@@ -72,19 +77,23 @@ class Round:
     @cached_property
     def window(self) -> Window:
         fleet = fleet_of(self.offers, self.setup.window_steps(self.step))
-        return self.setup.window(self.step, fleet, self.request.correction() if self.request else None)
+        return self.context.window(self.step, fleet, correction_in(self.request))
 
     @cached_property
     def public_window(self) -> Window:
         """As the coordinator knew it."""
-        if not self.setup.is_private:
+        if not self.context.traits.is_private:
             return self.window
-        told = self._from_each_worker("capability", {own.sender: own for own in self.all(Capability)})
-        return self.setup.window(self.step, connections_of(told, self.window.steps))
+        told = self._from_each_worker("capability", {message.sender: message for message in self.all(Capability)})
+        return self.context.window(self.step, connections_of(told, self.window.steps), correction_in(self.request))
 
     @cached_property
+    def posted(self) -> Posted:
+        return posted_in(self.notice, self.network)
+
+    @property
     def prices(self) -> Prices:
-        return self.notice.prices(self.setup)
+        return self.posted.prices
 
     @cached_property
     def dispatch(self) -> Dispatch:
@@ -101,7 +110,14 @@ class Round:
 
     @cached_property
     def classes(self) -> tuple[Classes, Ints]:
-        return Classes.of(self.public_window, self.setup.envelope_steps(self.step))
+        return Classes.of(self.public_window, self.context.envelope_steps(self.step))
+
+    @cached_property
+    def shares(self) -> Shares | None:
+        """The envelopes of the executed step, where the design has any."""
+        if not self.envelopes:
+            return None
+        return Shares(executed_envelopes(self.envelopes, self.network).shares(self.network, 0), self.classes[1])
 
     @cached_property
     def envelope_kw(self) -> tuple[Floats, Floats]:
@@ -109,7 +125,7 @@ class Round:
         fleet = self.window.fleet
         if not self.envelopes:
             return fleet.p_min_kw, fleet.p_max_kw
-        ends = self.envelopes.first_step(self.setup).range_kw(self.setup.grid, 0)
+        ends = executed_envelopes(self.envelopes, self.network).range_kw(self.window, 0)
         lowest_kw, highest_kw = (np.append(end, 0.0)[self.classes[1]] for end in ends)
         nothing = np.where(lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw, np.nan, 0.0)
         lowest_kw, highest_kw = np.clip([lowest_kw, highest_kw], fleet.p_min_kw, fleet.p_max_kw) + nothing

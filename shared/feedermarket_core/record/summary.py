@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.designs.traits import Feature
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.fairness import fairness
 
 _NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding
 _NOTICEABLE_PU = 1e-3
 
 
-def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> dict[str, Any]:
+def summarise(context: RunContext, steps: int, column: Callable[[str, str], Any]) -> dict[str, Any]:
     """Of the first `steps`. `column(table, name)` gives a whole column as an array."""
+    setup = context.setup
     summary: dict[str, Any] = {"steps": steps, "planned_steps": setup.steps, "aggregators": len(setup.aggregators)}
     summary |= {"start": setup.timeline.time_of(0).isoformat(), "notes": setup.notes}
     if not steps:
@@ -50,27 +52,27 @@ def summarise(setup: Setup, steps: int, column: Callable[[str, str], Any]) -> di
     summary["priced_limits"] = dict(Counter(column("limits", "limit")).most_common())
 
     shed_kwh = setup.step_hours * column("nodes", "shed_kw").reshape(steps, -1)
-    noticeable = shed_kwh > _NOTICEABLE_KWH * np.bincount(setup.point)
+    noticeable = shed_kwh > _NOTICEABLE_KWH * np.bincount(context.point)
     summary["shed_steps"] = np.flatnonzero(noticeable.any(axis=1)).tolist()
-    by_node = zip(setup.grid.point_names, shed_kwh.sum(axis=0), noticeable.any(axis=0), strict=True)
+    by_node = zip(context.network.point_names, shed_kwh.sum(axis=0), noticeable.any(axis=0), strict=True)
     summary["shed_kwh_by_node"] = {node: kwh for node, kwh, shown in by_node if shown}
 
     missed = column("totals", "missed_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)
     summary["missed_steps"] = np.flatnonzero(missed).tolist()
     summary["fairness"] = fairness(
-        setup, *(column("nodes", name).reshape(steps, -1) for name in ("envelope_kw", "income_c"))
+        context, *(column("nodes", name).reshape(steps, -1) for name in ("envelope_kw", "income_c"))
     )
 
     linear_pu, ac_pu = (column("voltages", name).reshape(steps, -1) for name in ("v_pu", "v_ac_pu"))
     summary["v_pu"] = {"min": linear_pu.min(), "max": linear_pu.max()}
-    summary["v_ac_pu"] = _voltage_extremes(setup, ac_pu)
+    summary["v_ac_pu"] = _voltage_extremes(context, ac_pu)
     loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
     dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
     low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
     outside = ((ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)).any(axis=1)
     violations = np.array([outside, (loading > 1.01).any(axis=1), np.isnan(ac_pu).any(axis=1)])
     summary["violation_steps"] = np.flatnonzero(violations.any(axis=0)).tolist()
-    summary["warnings"] = _warnings(setup, summary, violations.sum(axis=1), dumping_steps)
+    summary["warnings"] = _warnings(context, summary, violations.sum(axis=1), dumping_steps)
     return summary
 
 
@@ -78,20 +80,27 @@ def _known(value: float) -> float | None:
     return None if np.isnan(value) else float(value)
 
 
-def _voltage_extremes(setup: Setup, ac_pu: Floats) -> dict[str, Any] | None:
+def _voltage_extremes(context: RunContext, ac_pu: Floats) -> dict[str, Any] | None:
     if np.isnan(ac_pu).all():
         return None
     extremes: dict[str, Any] = {}
     for name, find in (("min", np.nanargmin), ("max", np.nanargmax)):
         step, node = divmod(int(find(ac_pu)), ac_pu.shape[1])
-        extremes |= {name: ac_pu[step, node], f"{name}_node": setup.grid.nodes[node], f"{name}_step": step}
+        extremes |= {name: ac_pu[step, node], f"{name}_node": context.network.nodes[node], f"{name}_step": step}
     return extremes
 
 
-def _warnings(setup: Setup, summary: dict[str, Any], violations: Floats, dumping_steps: int) -> list[str]:
+def _warnings(context: RunContext, summary: dict[str, Any], violations: Floats, dumping_steps: int) -> list[str]:
+    setup = context.setup
     band, (outside, overloaded, unsolved) = f"{setup.feeder.v_min_pu:g} to {setup.feeder.v_max_pu:g} pu", violations
-    cure = "The market sees only the linear model; set envelopes.ac_safe = true to correct it."
-    cure = "With no market, nothing minds the grid." if setup.clearing == "none" else cure * (not setup.ac_safe)
+    if not context.traits.has_envelopes:
+        cure = "With no market, nothing minds the grid."
+    elif setup.ac_safe:
+        cure = ""
+    elif Feature.AC_SAFE in context.traits.refuses:
+        cure = "The market sees only the linear model."
+    else:
+        cure = "The market sees only the linear model; set envelopes.ac_safe = true to correct it."
     found = {
         f"AC voltages left the band of {band} in {{}}. {cure}": outside,
         f"A line's AC flow was more than 1% above its rating in {{}}. {cure}": overloaded,

@@ -99,13 +99,13 @@ def _dispatch(played: Round) -> Columns:
 def _voltages(played: Round) -> Columns:
     state = played.grid_state
     v_ac_pu = np.array(state.v_ac_pu or [np.nan] * len(state.v_pu))
-    return {"node": list(played.setup.grid.nodes), "v_pu": np.array(state.v_pu), "v_ac_pu": v_ac_pu}
+    return {"node": played.network.nodes, "v_pu": np.array(state.v_pu), "v_ac_pu": v_ac_pu}
 
 
 def _nodes(played: Round) -> Columns:
     ledger = played.ledger
     return {
-        "node": played.setup.grid.point_names,
+        "node": played.network.point_names,
         "energy_c_per_kwh": played.notice.node_c_per_kwh[:, 0],
         "reactive_c_per_kvarh": played.notice.node_c_per_kvarh[:, 0],
         "p_kw": np.array(played.settlement.node_kw),
@@ -119,24 +119,23 @@ def _nodes(played: Round) -> Columns:
 
 
 def _lines(played: Round) -> Columns:
-    grid = played.setup.grid
+    network = played.network
     return {
-        "from_node": [grid.nodes[node] for node in grid.parent],
-        "to_node": list(grid.nodes[1:]),
-        "flow_ac_kva": np.array(played.grid_state.flow_ac_kva or [np.nan] * len(grid.parent)),
-        "limit_kva": played.setup.ratings_kva(played.step)[:, 0],
+        "from_node": [branch.near for branch in network.branches],
+        "to_node": [branch.far for branch in network.branches],
+        "flow_ac_kva": np.array(played.grid_state.flow_ac_kva or [np.nan] * len(network.branches)),
+        "limit_kva": played.context.ratings_kva(played.step)[:, 0],
     }
 
 
 def _limits(played: Round) -> Columns:
-    grid, price_c = played.setup.grid, played.prices.limit_c[:, 0]
+    network, price_c = played.network, played.prices.limit_c[:, 0]
     priced = np.flatnonzero(price_c)
-    names = [grid.rows[row] for row in priced]
     return {
-        "limit": names,
-        "unit": ["kVA" if name.startswith("thermal") else "kV^2" for name in names],
+        "limit": [network.constraints[at].name for at in priced],
+        "unit": [network.constraints[at].unit for at in priced],
         "price_c_per_unit": price_c[priced],
-        "usage": grid.usage(np.array(played.settlement.node_kw), np.array(played.settlement.node_kvar))[priced],
+        "usage": network.usage(np.array(played.settlement.node_kw), np.array(played.settlement.node_kvar))[priced],
         "bound": played.window.bound[priced, 0],
     }
 

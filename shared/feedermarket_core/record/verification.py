@@ -19,17 +19,18 @@ def verification(
 ) -> tuple[Iterator[str], "Equilibrium | None"]:
     """The problems as they are found, and what gathers the regrets meanwhile."""
     try:
-        setup = folder.setup
+        context = folder.context
     except RunError as error:
         return iter([str(error)]), None
+    setup = context.setup
     if not (equilibrium or setup.guests or participants):
         return audit(folder), None
     from feedermarket_core.record.equilibrium import Equilibrium, check_custom_participants  # slow to import
 
-    if equilibrium and setup.clearing == "none":
+    if equilibrium and not context.traits.has_prices:
         raise InputError(f"{folder.path}: had no market, so it has no equilibrium to check.")
     scenario = named_again(load_scenario(folder.path / "scenario.toml", {}), participants)
-    guests = load_participants(scenario, setup.timeline, setup.grid.nodes, [])
+    guests = load_participants(scenario, setup.timeline, setup.feeder.nodes(), [])
     if list(guests) != setup.guests:
         return iter(["scenario.toml does not list the participants that the log has."]), None
     game = Equilibrium(len(setup.aggregators), guests) if equilibrium else None

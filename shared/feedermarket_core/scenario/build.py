@@ -9,10 +9,15 @@ from typing import TypeVar
 import numpy as np
 
 from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.designs.traits import Feature
 from feedermarket_core.model.events import Event
 from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.window import Window
 from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
 from feedermarket_core.scenario.events import place_events
@@ -36,15 +41,24 @@ _LATER_LOST_LOAD_SHARE = 0.9
 @dataclass(frozen=True)
 class BuiltScenario:
     scenario: Scenario
-    setup: Setup  # what every service is told
+    context: RunContext
     forecast: Forecast  # of the built-in aggregators. Only an aggregator's own worker is given its part
-    guests: dict[str, CustomParticipant]  # the users' own participants, by id
+    custom_participants: dict[str, CustomParticipant]  # by id
     input_hashes: dict[str, str]  # SHA-256 of each file, by its setting
+
+    @property
+    def setup(self) -> Setup:
+        """What every service is told."""
+        return self.context.setup
 
     @property
     def fleet(self) -> Fleet:
         """Over all steps of data, without events."""
         return self.forecast.data
+
+    def first_window(self) -> Window:
+        """The window of the first round, where the fleet has only built-in aggregators."""
+        return self.context.window(0, self.forecast.window(self.setup, 0, self.fleet.x0_kwh))
 
 
 def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScenario:
@@ -116,7 +130,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         events=events,
         lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
         later_lost_load_share=_LATER_LOST_LOAD_SHARE if unannounced and not first_release else None,
-        clearing=scenario.market.clearing,
+        clearing=scenario.design().traits.name,
         limit_trading=scenario.market.limit_trading,
         ac_safe=scenario.envelopes.ac_safe,
         export_kept=scenario.envelopes.export_kept,
@@ -136,8 +150,10 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
             *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
         ],
     )
-    _check_events(setup)
-    return BuiltScenario(scenario, setup, forecast, guests, _input_hashes(scenario, loaded.files, guests))
+    context = RunContext(setup)
+    context.design.check_network(context.network)
+    _check_events(context)
+    return BuiltScenario(scenario, context, forecast, guests, _input_hashes(scenario, loaded.files, guests))
 
 
 def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
@@ -147,7 +163,7 @@ def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
         raise InputError(
             *(f"bus.outside: {name!r} is not an aggregator.{did_you_mean(name, place)}" for name in unknown[:10])
         )
-    usual = 1 if scenario.market.clearing == "peer" else -(-len(place) // _USUAL_WORKERS)
+    usual = 1 if Feature.SHARED_WORKERS in scenario.design().traits.refuses else -(-len(place) // _USUAL_WORKERS)
     starts = set(range(0, len(place), bus.aggregators_per_worker or usual))
     starts |= {place[name] + after for name in bus.outside for after in (0, 1)}
     return sorted(starts - {len(place)})
@@ -165,12 +181,18 @@ def _with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) ->
     return feeder.model_copy(update={"lines": lines})
 
 
-def _check_events(setup: Setup) -> None:
+def _check_events(context: RunContext) -> None:
+    setup, network = context.setup, context.network
     for at, event in enumerate(setup.events):
-        if event.kind == "derate" and setup.bound(event.start).min() <= 0:
+        if event.kind == "derate" and _is_overloaded(network, context.ratings_kva(event.start)):
             raise InputError(f"events[{at}].limit_kva: the background load alone would overload the line.")
         if event.kind == "leave" and event.target in setup.outside:
             raise InputError(f"events[{at}].aggregator: {event.target!r} is an outside participant.")
+
+
+def _is_overloaded(network: NetworkModel, ratings_kva: Floats) -> bool:
+    """Whether these ratings leave no room in a constraint that had some."""
+    return bool((network.bound_at_ratings(ratings_kva)[network.bound > 0] <= 0).any())
 
 
 def _fingerprint(forecast: Forecast, scenario: Scenario) -> str:

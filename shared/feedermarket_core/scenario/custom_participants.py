@@ -1,5 +1,6 @@
 """Users' own participants in a run. Their code is loaded only on the word of a scenario that the user has named."""
 
+import hashlib
 import importlib
 import importlib.util
 import sys
@@ -36,10 +37,11 @@ class CustomParticipant:
     connection_kw: float = 0.0
     export_kw: float = 0.0
     x0: tuple[float, ...] = ()
+    code_sha256: str = ""  # of FILE.py, so that a process which has loaded an earlier version loads it again
 
     @property
     def file(self) -> Path | None:
-        name = getattr(sys.modules[_class_of(self.model).__module__], "__file__", None)
+        name = getattr(sys.modules[_class_of(self.model, self.code_sha256).__module__], "__file__", None)
         return Path(name) if name and Path(name).is_file() else None
 
     def connection(self, steps: int) -> Fleet:
@@ -47,18 +49,20 @@ class CustomParticipant:
         limit_kw, export_kw = np.array([self.connection_kw]), np.full((1, steps), self.export_kw)
         return replace(Fleet.empty(1, steps), p_min_kw=-limit_kw, p_max_kw=limit_kw, net_supply_kw=export_kw)
 
-    def window(self, timeline: Timeline, step: int, steps: int, state: Floats) -> "CustomProblem":
+    def problem(self, timeline: Timeline, step: int, steps: int, state: Floats) -> "CustomProblem":
         from feedermarket_core.solvers.custom import CustomProblem  # slow to import
 
         times, hours = [timeline.time_of(step + ahead) for ahead in range(steps)], timeline.step_minutes / 60
         hour_of_day = np.array([(time.hour + time.minute / 60 + hours / 2) % 24 for time in times])
-        return CustomProblem(_class_of(self.model)(**self.parameters), Steps(hours, times, hour_of_day), state)
+        return CustomProblem(
+            _class_of(self.model, self.code_sha256)(**self.parameters), Steps(hours, times, hour_of_day), state
+        )
 
     def utility_c(self, timeline: Timeline, step: int, plan: "CustomPlan") -> float:
         """Of the executed step. After the run's last, the state counts with its terminal utility."""
         last = step == timeline.steps - 1
         return plan.step_utility_c + (
-            self.window(timeline, step, 1, plan.next_state).terminal_c(plan.next_state) if last else 0.0
+            self.problem(timeline, step, 1, plan.next_state).terminal_c(plan.next_state) if last else 0.0
         )
 
     @contextmanager
@@ -77,21 +81,21 @@ class CustomParticipant:
 
 
 @cache
-def _module(name: str) -> Any:
+def _module(name: str, code_sha256: str) -> Any:
     if not name.endswith(".py"):
         return importlib.import_module(name)
-    spec = importlib.util.spec_from_file_location(f"_participant_{abs(hash(name))}", name)
-    if spec is None or spec.loader is None:
+    spec = importlib.util.spec_from_file_location(f"_participant_{abs(hash((name, code_sha256)))}", name)
+    if spec is None:
         raise ImportError(f"{name} cannot be loaded")
     sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
     sys.path.append(str(Path(name).parent))  # for the files beside it
-    spec.loader.exec_module(module)
+    exec(compile(Path(name).read_bytes(), name, "exec"), vars(module))  # cached bytecode can miss a quick edit
     return module
 
 
-def _class_of(model: str) -> type[Participant]:
+def _class_of(model: str, code_sha256: str) -> type[Participant]:
     module, _, name = model.rpartition(":")
-    found = getattr(_module(module), name)
+    found = getattr(_module(module, code_sha256), name)
     if not (isinstance(found, type) and issubclass(found, Participant)):
         raise TypeError(f"{name} is not a subclass of feedermarket.Participant")
     return found
@@ -128,12 +132,14 @@ def _tried(guest: CustomParticipant, timeline: Timeline, steps: int) -> CustomPa
     from feedermarket_core.solvers.custom import ModelError, matrices
 
     with guest.blamed(InputError):
-        participant = _class_of(guest.model)(**guest.parameters)
+        if (module := guest.model.rpartition(":")[0]).endswith(".py"):
+            guest = replace(guest, code_sha256=hashlib.sha256(Path(module).read_bytes()).hexdigest())
+        participant = _class_of(guest.model, guest.code_sha256)(**guest.parameters)
         connection_kw, export_kw = float(participant.connection_kw), float(participant.export_kw)
         if not (0 < connection_kw <= limits.MAGNITUDE and 0 <= export_kw <= limits.MAGNITUDE):
             raise ModelError("connection_kw must be above zero, and export_kw not below")
         x0 = matrices(participant, timeline.step_minutes / 60)[2]
-        guest.window(timeline, 0, steps, x0)
+        guest.problem(timeline, 0, steps, x0)
     return replace(guest, connection_kw=connection_kw, export_kw=export_kw, x0=tuple(x0))
 
 

@@ -126,10 +126,10 @@ def _connections(scenario: Scenario, placement: Placement) -> tuple[Floats, Floa
     """Each aggregator's limits on import (kW), export (kW) and reactive power (kvar): three of [N]."""
     import_kw = export_kw = placement.of_each_home("connection_kw", scenario.fleet.connection_kw)
     reactive_kvar = placement.of_each_home("reactive_kvar", scenario.fleet.reactive_kvar)
-    has_market = scenario.market.clearing != "none"
-    if not has_market:
+    traits = scenario.design().traits
+    if not traits.has_envelopes:
         export_kw = np.minimum(export_kw, scenario.market.export_limit_kw)
-    if not (has_market and scenario.market.reactive_trading):
+    if not (traits.has_prices and scenario.market.reactive_trading):
         reactive_kvar = np.zeros_like(reactive_kvar)
     return placement.total(import_kw), placement.total(export_kw), placement.total(reactive_kvar)
 

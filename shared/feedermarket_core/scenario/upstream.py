@@ -5,9 +5,9 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.formats.case import CaseUpstream
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.timeline import Timeline
+from feedermarket_core.model.upstream import CaseUpstream
 from feedermarket_core.scenario.settings import Scenario
 
 

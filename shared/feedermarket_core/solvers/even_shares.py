@@ -17,7 +17,7 @@ _MOST_ITERATIONS = 80
 _CLOSE, _CLOSE_ENOUGH = 1e-11, 1e-8
 
 
-def evenest(use: Floats, offset: Floats, weight: Floats, exported: Floats, least: float) -> Floats:
+def even_shares(use: Floats, offset: Floats, weight: Floats, exported: Floats, least: float) -> Floats:
     """x, [2, C], where g = `offset` [M, C] + Σ `use` [M, 2, C] × x. `weight` [C] adds up to one."""
     problem = _Problem(use, offset, weight, exported, least)
     best, best_error = problem.x, np.inf

@@ -12,11 +12,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.base.sparse import membership
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import LocalPrices, Optimum, Plan, Prices, SolverError, Window
-from feedermarket_core.network.individual import IndividualLimits
-from feedermarket_core.network.radial import RadialNetwork
 
 FIXED_WITHIN_KW = 1e-6  # a logged trade may lie a rounding error beyond what can be sold
 
@@ -34,24 +33,18 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 def solve(window: Window, solver: str) -> Optimum:
     """Problem (6). Prices are the duals of the two balances and of the grid's rows."""
-    fleet, grid, upstream = window.fleet, window.grid, window.upstream
+    fleet, network, upstream = window.fleet, window.network, window.upstream
     kw, price_unit = window.power_unit_kw, window.price_unit_c_per_kwh
     own = _Aggregators.of(fleet, window.step_hours, window.lost_load_c_per_kwh, kw, price_unit)
     q = cp.Variable((len(fleet), window.steps))
     bought, sold, upstream_q = cp.Variable(window.steps), cp.Variable(window.steps), cp.Variable(window.steps)
-    at_point = _membership(window.point, len(grid.points))
-    row: Any
-    step: Any
-    if isinstance(grid, IndividualLimits):
-        row, step = np.nonzero(grid.matters)
-        usage, flow_equations = _own_usage(grid, row, step, own.p, q, kw), list[Any]()
-    else:
-        row, step = np.indices(window.bound.shape)
-        usage, flow_equations = _lin_dist_flow(grid, at_point @ own.p, at_point @ q, kw)
+    at_point = membership(window.point, len(network.point_names))
+    carried = np.ones(window.bound.shape, bool) if window.implied is None else ~window.implied
+    usage, state_equations = _usage(window, carried, at_point @ own.p, at_point @ q, kw)
 
     energy_balance = cp.sum(own.p, axis=0) + bought - sold == window.bought_losses_kw / kw
     reactive_balance = cp.sum(q, axis=0) + upstream_q == 0
-    grid_limits = usage <= window.bound[row, step] / grid.bound[row]
+    grid_limits = usage <= window.bound[carried] / window.scale[carried]
     tariff = (upstream.import_c_per_kwh @ bought - upstream.export_c_per_kwh @ sold) / price_unit
     problem = cp.Problem(
         cp.Maximize(own.utility - tariff),
@@ -61,7 +54,7 @@ def solve(window: Window, solver: str) -> Optimum:
             *_between(bought, 0, upstream.import_max_kw / kw),
             *_between(sold, 0, upstream.export_max_kw / kw),
             *_between(upstream_q, -upstream.q_max_kvar / kw, upstream.q_max_kvar / kw),
-            *flow_equations,
+            *state_equations,
             energy_balance,
             reactive_balance,
             grid_limits,
@@ -70,7 +63,7 @@ def solve(window: Window, solver: str) -> Optimum:
     _solve(problem, solver)
 
     limit_c = np.zeros(window.bound.shape)
-    limit_c[row, step] = grid_limits.dual_value * (price_unit * kw * window.step_hours) / grid.bound[row]
+    limit_c[carried] = grid_limits.dual_value * (price_unit * kw * window.step_hours) / window.scale[carried]
     return Optimum(
         Prices(-price_unit * energy_balance.dual_value, -price_unit * reactive_balance.dual_value, limit_c),
         point_kw=kw * at_point @ own.p.value,
@@ -155,41 +148,29 @@ class _Aggregators:
             constraints += [dynamics, *_between(x, x_min, x_max)]
             utility -= cp.sum(cp.multiply(fleet.later_state_weight() * kwh**2 / cents, cp.square(x)))
             u = sum(power for power, _, _ in ways)
-            h = _membership(fleet.owner, len(fleet)) @ u
+            h = membership(fleet.owner, len(fleet)) @ u
         supply = p <= fleet.net_supply_kw / kw - h + shed
         return cls(p, u, missed, utility, supply, dynamics, [*constraints, supply])
 
 
-def _own_usage(grid: IndividualLimits, row: Ints, step: Ints, p: Any, q: Any, kw: float) -> Any:
-    """g / w of each given row in its step."""
-    owner = grid.owner[row]
-    place = np.arange(len(row)), owner * p.shape[1] + step
-    on_p, on_q = (
-        sp.csr_array((kw * per_unit[row, owner] / grid.bound[row], place), shape=(len(row), p.size))
-        for per_unit in (grid.per_kw, grid.per_kvar)
-    )
-    return on_p @ cp.vec(p, order="C") + on_q @ cp.vec(q, order="C")
+def _usage(window: Window, carried: Flags, point_p: Any, point_q: Any, kw: float) -> tuple[Any, list[Any]]:
+    """Σg over its scale for each `carried` constraint and step, and the equations of any variables that this adds."""
+    network, (constraint, step) = window.network, np.nonzero(carried)
 
+    def applied(matrix: sp.csr_array, variable: Any) -> Any:
+        """The carried entries of `matrix` @ `variable`, each over its scale."""
+        chosen = (sp.diags_array(1 / window.scale[carried]) @ matrix[constraint]).tocoo()
+        place = chosen.row, chosen.col * window.steps + step[chosen.row]
+        return sp.csr_array((chosen.data, place), shape=(len(step), variable.size)) @ cp.vec(variable, order="C")
 
-def _lin_dist_flow(grid: RadialNetwork, point_p: Any, point_q: Any, kw: float) -> tuple[Any, list[Any]]:
-    """Σg / ν. Flows and voltages are variables, because the dense sensitivities are slow on long feeders."""
-    lines, kv2 = len(grid.parent), grid.bound[0]
-    flow_p, flow_q, rise = (cp.Variable((lines, point_p.shape[1])) for _ in range(3))
-    enters = _membership(grid.points, lines + 1)[1:]
-    continues = _membership(grid.parent, lines + 1)[1:]  # [line, the lines that leave its far end]
-    per_kw, per_kvar = (sp.diags_array(part * kw / kv2) for part in grid.rise_per_flow())
-    equations = [
-        flow_p == enters @ point_p + continues @ flow_p,
-        flow_q == enters @ point_q + continues @ flow_q,
-        rise == sp.diags_array(grid.ratio**2) @ continues.T @ rise + per_kw @ flow_p + per_kvar @ flow_q,
-    ]
-    return sp.diags_array(1 / grid.bound) @ grid.row_of_state @ cp.vstack(
-        [kv2 * rise, kw * flow_p, kw * flow_q]
-    ), equations
-
-
-def _membership(group: Ints, groups: int) -> sp.csr_array:
-    return sp.csr_array((np.ones(len(group)), (group, np.arange(len(group)))), shape=(groups, len(group)))
+    equations = network.state_equations(kw)
+    if equations is None:
+        per_p, per_q = kw * sp.csr_array(network.per_kw), kw * sp.csr_array(network.per_kvar)
+        return applied(per_p, point_p) + applied(per_q, point_q), []
+    # Flows and voltages are variables, because dense sensitivities are slow on long feeders.
+    state = cp.Variable((equations.matrix.shape[1], window.steps))
+    follows = equations.matrix @ state == equations.per_p @ point_p + equations.per_q @ point_q
+    return applied(sp.csr_array(equations.usage), state), [follows]
 
 
 def _between(variable: Any, low: Any, high: Any) -> list[Any]:

@@ -65,18 +65,18 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
 def _limit_trades(history: History, step: int, i: int) -> Table:
     title = "Limit bought and sold in this step"
     now = history.column("limits", "step") == step
-    if not (now.any() and (envelopes := (played := history.round(step)).envelopes)):
+    if not (now.any() and (shares := (played := history.round(step)).shares)):
         return Table("limit_trades", title, (), [], lead="No limit has a price, so no money moves for any.")
     window, price_c = played.window, played.prices.limit_c[:, 0]
-    priced, shares = np.flatnonzero(price_c), envelopes.first_step(played.setup).shares(window.grid, 0)
-    traded = played.classes[1], played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0]
+    priced = np.flatnonzero(price_c)
+    traded = played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0]
     sold = limit_sold(window, 0, shares, *traded, priced)[i]
     rows = []
     for row, amount, unit in zip(priced, sold, history.column("limits", "unit")[now], strict=True):
-        per_kw = abs(window.grid.per_kw[row, window.point[i]])
+        per_kw = abs(window.network.per_kw[row, window.point[i]])
         rows.append(
             (
-                f"{'Sold' if amount > 0 else 'Bought'} {limit_in_words(window.grid.rows[row])}",
+                f"{'Sold' if amount > 0 else 'Bought'} {limit_in_words(window.network.constraints[row])}",
                 f"{abs(amount):.4g} {unit.replace('^2', '²')}",
                 figure(abs(amount) / per_kw) if per_kw else "none",
                 figure(amount * price_c[row]),

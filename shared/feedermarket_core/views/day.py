@@ -88,8 +88,8 @@ def _voltages(history: History) -> Chart:
 def _limit_prices(history: History) -> Chart:
     """Rows have different units, so each price is shown as what it does to the price of a kWh."""
     step, name, price_c = (history.column("limits", key) for key in ("step", "limit", "price_c_per_unit"))
-    grid, (names, own) = history.setup.grid, np.unique(name.astype(str), return_inverse=True)
-    per_kw = np.abs(grid.per_kw[[grid.constraint_index[name] for name in names]]).max(axis=1)
+    network, (names, own) = history.network, np.unique(name.astype(str), return_inverse=True)
+    per_kw = np.abs(network.per_kw[[network.constraint_index[name] for name in names]]).max(axis=1)
     effect = np.zeros((len(names), history.steps))
     effect[own, step] = price_c * per_kw[own] / history.setup.step_hours
     order = np.argsort(-effect.sum(axis=1), kind="stable")

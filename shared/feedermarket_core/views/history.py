@@ -36,6 +36,7 @@ class History:
 
     def __init__(self, folder: RunFolder) -> None:
         self.folder, self.setup, self.steps = folder, folder.setup, folder.log.rounds()
+        self.context, self.network = folder.context, folder.context.network
         self._tables: dict[str | int, tuple[int, pa.Table]] = {}
         self._summary: dict[str, Any] = {}
         self._totalled, self._totals = 0, {name: np.zeros(len(self.setup.aggregators)) for name in _MONEY}
@@ -67,7 +68,7 @@ class History:
 
     def summary(self) -> dict[str, Any]:
         if self._summary.get("steps") != self.steps:
-            self._summary = summarise(self.setup, self.steps, self.column)
+            self._summary = summarise(self.context, self.steps, self.column)
         return self._summary
 
     @cached_property
@@ -80,7 +81,7 @@ class History:
         return Axis(f"Time ({setup.timezone})", names, ticks or [0], is_time=True)
 
     def _round(self, step: int) -> Round:
-        return Round(self.setup, step, self.folder.log.read(step, self.setup, sealed=False))
+        return Round(self.context, step, self.folder.log.read(step, self.context, sealed=False))
 
     def _read(self, key: str | int, table: str, rows: slice) -> pa.Table:
         known, kept = self._tables.get(key, (0, None))

@@ -102,7 +102,7 @@ def _convergence(played: Round, when: str) -> Chart:
 
 def solver(history: History, choice: Choice) -> Iterator[Block]:
     axis = history.time_axis
-    if history.setup.is_private:
+    if history.context.traits.is_private:
         yield _convergence(history.round(choice.step), axis.names[choice.step])
     times = {"Round": ("round_s", BLUE), "Clearing": ("solve_s", ORANGE), "Slowest response": ("lag_s", RED)}
     series = [Series(name, history.column("metrics", key), colour) for name, (key, colour) in times.items()]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.model.events import Event
+from feedermarket_core.network.model import Constraint
 from feedermarket_core.protocol.messages import aggregator, dnsp, iterations, operator
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.prices import PriceNotice
@@ -16,15 +17,16 @@ from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.log import Entry
 
 _MOST_LISTED = 4
-_RULES = {"central": "", "admm": ", cleared by ADMM", "peer": ", cleared among the nodes", "none": ", with no market"}
 
 
 def summary_text(folder: RunFolder) -> str:
     summary, setup = folder.summary(), folder.setup
+    how = ["with an upstream grid" if setup.upstream else "as an island"]
+    if rules := folder.context.traits.in_words:
+        how.append(rules)
     head = (
         f"Ran {counted(summary['steps'], 'round')} of {counted(summary['aggregators'], 'aggregator')} from "
-        f"{setup.timeline.time_of(0):%Y-%m-%d %H:%M}, {'with an upstream grid' if setup.upstream else 'as an island'}"
-        f"{_RULES[setup.clearing]}{', with envelopes that cannot be traded' * (not setup.limit_trading)}."
+        f"{setup.timeline.time_of(0):%Y-%m-%d %H:%M}, {', '.join(how)}."
     )
     lines = [head, *(f"  {label:<16}{text}" for label, text in headlines(summary, setup))]
     lines += [f"Note: {note}" for note in summary["notes"]] + [f"Warning: {text}" for text in summary["warnings"]]
@@ -102,12 +104,14 @@ def event_in_words(event: Event, setup: Setup) -> str:
     return f"{what[event.kind]} {span} ({'announced' if event.announced else 'unannounced'})"
 
 
-def limit_in_words(row: str) -> str:
-    kind, _, place = row.partition(":")
-    if kind == "thermal":
-        node, _, side = place.rpartition(":")
-        return f"the rating of the line to node {node} (side {side})"
-    return f"the {'upper' if kind == 'v_max' else 'lower'} voltage limit at node {place}"
+def limit_in_words(constraint: Constraint) -> str:
+    place = f"node {constraint.element}"
+    if constraint.phase:
+        place += f", phase {constraint.phase}"
+    if constraint.is_thermal:
+        words = f"the rating of the line to {place}"
+        return words if constraint.side is None else f"{words} (side {constraint.side})"
+    return f"the {'upper' if constraint.kind == 'v_max' else 'lower'} voltage limit at {place}"
 
 
 def printable(text: str) -> str:
@@ -147,7 +151,7 @@ def gist(message: Message) -> str:
             return f"the proposal would lose {message.losses_kw[0]:,.1f} kW in the lines"
         case iterations.NodeResult():
             return f"agreed on {message.prices[0, 0]:.4f} c/kWh for {counted(len(message.aggregators), 'aggregator')}"
-        case dnsp.Envelopes():
+        case dnsp.EnvelopeNotice():
             return f"allow {message.size @ message.p_kw[:, 0]:,.1f} kW of export"
         case PriceNotice():
             priced = [name for name, price in zip(message.priced_limits, message.limit_c[:, 0], strict=True) if price]

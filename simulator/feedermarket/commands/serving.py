@@ -51,7 +51,7 @@ def service(
         )
     if role == "broker":
         alone.serve_broker(
-            settings.bus, (folder or Path("runs", ".broker")).resolve(), settings.market.clearing in ("admm", "peer")
+            settings.bus, (folder or Path("runs", ".broker")).resolve(), settings.design().traits.is_private
         )
     known: Any = role
     try:

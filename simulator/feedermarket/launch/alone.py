@@ -13,7 +13,6 @@ from filelock import FileLock, Timeout
 
 from feedermarket.launch import broker
 from feedermarket.launch.nats_job import NatsJob
-from feedermarket.runs import new_folder
 from feedermarket_core.base.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
@@ -104,7 +103,7 @@ def _claim_folder(parent: Path, built: BuiltScenario) -> Iterator[Path]:
                 folder = newest
                 logger.info("resuming %s after %d rounds", folder.path, folder.log.rounds())
         if folder is None:
-            folder = new_folder(parent, built)
+            folder = RunFolder.create_under(parent, built)
             stack.enter_context(folder.running())
             logger.info("starting %s", folder.path)
         (folder.path / ".serving").touch()  # until the others have been told that the run is complete

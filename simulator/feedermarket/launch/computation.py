@@ -8,7 +8,7 @@ from concurrent.futures import wait as wait_for_futures
 from importlib import import_module
 from typing import Any, TypeVar
 
-from threadpoolctl import LibController, ThreadpoolController  # type: ignore[import-untyped]
+from threadpoolctl import LibController, ThreadpoolController
 
 Result = TypeVar("Result")
 

@@ -14,7 +14,7 @@ def jobs_of(
     """The workers are spread over `hosts` hosts, or over fewer if there are fewer workers."""
     folder, hosts = folder.resolve(), min(hosts, len(built.setup.workers))
     jobs = [Job("recorder", "recorder", folder), Job("coordinator", "coordinator"), Job("dnsp", "dnsp")]
-    if built.setup.clearing == "peer":
+    if built.context.traits.has_node_agents:
         jobs.append(Job("nodes", "nodes"))
     jobs.append(Job("clock", "clock", paused=paused))
     for host in range(hosts):

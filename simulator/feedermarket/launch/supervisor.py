@@ -31,7 +31,7 @@ def supervise(
     """Returns when the run is complete. However it ends, no process is left and the summary says how."""
     bus = built.scenario.bus
     channel = bus.channel or (folder.manifest["id"] if bus.url else DEFAULT_CHANNEL)
-    has_limited_users = built.setup.is_private and not bus.url
+    has_limited_users = built.context.traits.is_private and not bus.url
     with claimed(folder) as log, ExitStack() as stack:
         work: dict[str, NatsJob | list[str]] = {}
         try:

@@ -83,7 +83,7 @@ def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
     row |= {"priced_steps": len(summary["priced_steps"]), "mean_c_per_kwh": summary["energy_c_per_kwh"]["mean"]}
     row["envelope_jain_index"] = summary["fairness"]["envelope_jain_index"]
     names = {"variant": row["variant"], "aggregator": setup.aggregators, "node": setup.nodes}
-    distance_ohm = setup.grid.distance_ohm[setup.grid.points][setup.point]
+    distance_ohm = history.network.distance_ohm[history.context.point]
     return pd.DataFrame(
         names | {"distance_ohm": distance_ohm, "income_c": income_c, "surplus_c": income_c + totals["utility_c"]}
     )

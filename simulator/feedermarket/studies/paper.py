@@ -1,7 +1,7 @@
 """The experiment of Salehi et al., section V: one window, cleared with and without reactive trading."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,11 @@ from feedermarket.reports.page import write_figures, write_page
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.files import write_text
+from feedermarket_core.designs.central import Central
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.model.window import Prices
-from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
 from feedermarket_core.views.blocks import BLUE, GREY, ORANGE, PALETTE, Axis, Chart, Series, Table, Text, figure
@@ -30,7 +31,7 @@ _WHY = (
 
 @dataclass(frozen=True)
 class _Cleared:
-    setup: Setup
+    context: RunContext
     prices: Prices
     v_pu: Floats  # [L + 1, T]
     welfare_c: float
@@ -38,12 +39,14 @@ class _Cleared:
     @classmethod
     def of(cls, settings: Mapping[str, Any], seed: int, reactive: bool) -> "_Cleared":
         built = build_scenario(load_scenario(None, {**settings, "seed": seed, "market.reactive_trading": reactive}))
-        if built.setup.clearing != "central" or built.setup.ac_safe or not built.setup.limit_trading:
+        if not isinstance(built.context.design, Central):
             raise InputError("the paper's experiment has central clearing, limit trading and no AC-safe limits.")
-        window = built.setup.window(0, built.forecast.window(built.setup, 0, built.fleet.x0_kwh))
+        window = replace(built.first_window(), executed_steps=None)
         cleared = clear(window, built.setup.solver)
-        v_pu = window.grid.voltages_pu(window.by_point(cleared.dispatch.p_kw), window.by_point(cleared.dispatch.q_kvar))
-        return cls(built.setup, cleared.prices, v_pu, welfare_c(window, cleared.dispatch, cleared.upstream_kw))
+        v_pu = built.context.network.voltages_pu(
+            window.by_point(cleared.dispatch.p_kw), window.by_point(cleared.dispatch.q_kvar)
+        )
+        return cls(built.context, cleared.prices, v_pu, welfare_c(window, cleared.dispatch, cleared.upstream_kw))
 
     @property
     def priced_steps(self) -> int:
@@ -63,7 +66,7 @@ def reproduce(settings: Mapping[str, Any], out: Path) -> str:
         f"Over {_SEEDS} seeds the gain is {gains.min():.2f} to {gains.max():.2f}%, with a mean of {gains.mean():.2f}%.",
         f"A limit is priced in {on.priced_steps} steps with it, and in {off.priced_steps} without.",
         _WHY,
-        *on.setup.notes,
+        *on.context.setup.notes,
     ]
     rows = [(seed, a.welfare_c, b.welfare_c, gain) for seed, (a, b), gain in zip(seeds, pairs, gains, strict=True)]
     lines = ["seed,welfare_with_c,welfare_without_c,gain_percent", *(",".join(map(str, row)) for row in rows)]
@@ -78,7 +81,7 @@ def reproduce(settings: Mapping[str, Any], out: Path) -> str:
 
 
 def _figures(on: _Cleared, off: _Cleared) -> Iterator[Chart]:
-    setup, prices = on.setup, on.prices
+    setup, network, prices = on.context.setup, on.context.network, on.prices
     times = [f"{setup.timeline.time_of(step):%H:%M}" for step in range(on.v_pu.shape[1])]
     axis = Axis.of(f"Time ({setup.timezone})", times, 8)
     series = [
@@ -86,15 +89,13 @@ def _figures(on: _Cleared, off: _Cleared) -> Iterator[Chart]:
         Series("Reactive power, γ", prices.reactive_c_per_kvarh, ORANGE, "dash"),
     ]
     yield Chart("figure2", "Figure 2: prices", axis, "Price (c/kWh, c/kvarh)", series)
-    priced = [row for row in np.flatnonzero(prices.limit_c.any(axis=1)) if setup.grid.rows[row].startswith("v_")]
-    series = [Series(setup.grid.rows[row], prices.limit_c[row], *_look(at)) for at, row in enumerate(priced)]
+    priced = [row for row in np.flatnonzero(prices.limit_c.any(axis=1)) if not network.constraints[row].is_thermal]
+    series = [Series(network.constraints[row].name, prices.limit_c[row], *_look(at)) for at, row in enumerate(priced)]
     yield Chart(
         "figure3", "Figure 3: the limit prices that are not zero", axis, "Price, β (c/kV²)", series, names_its_line=True
     )
     series = [Series("No reactive trading", off.v_pu[1:].max(axis=0), GREY, "band", off.v_pu[1:].min(axis=0))]
-    series += [
-        Series(f"Node {name}", on.v_pu[at], *_look(at - 1)) for at, name in enumerate(setup.grid.nodes[:22]) if at
-    ]
+    series += [Series(f"Node {name}", on.v_pu[at], *_look(at - 1)) for at, name in enumerate(network.nodes[:22]) if at]
     band = setup.feeder.v_min_pu, setup.feeder.v_max_pu
     yield Chart("figure4", "Figure 4: voltages in the linear model", axis, "Voltage (pu)", series, band)
 

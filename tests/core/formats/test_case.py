@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.formats.case import describe, read_case
+from feedermarket_core.formats.case import read_case
 from feedermarket_core.formats.result import clear_case
 from tests.core.market.printed import solve_printed
-from tests.core.market.windows import random_window, tariff
+from tests.core.market.windows import case_of, random_window, tariff
 
 WINDOW = random_window(0, aggregators=3, steps=2, upstream=tariff([20, 30], [5, -2]))
 IDS = ["Müller", "b", "c"]
@@ -19,7 +19,7 @@ STORAGE = ("aggregators", 0, "storages", 0)
 
 def text_with(*changes):
     """The window's case as JSON. Each change is a path of keys and then the value to put there."""
-    case = describe(WINDOW, IDS)
+    case = case_of(WINDOW, IDS)
     for *path, key, value in changes:
         reduce(getitem, path, case)[key] = value
     return json.dumps(case, ensure_ascii=False, indent=1)
@@ -43,13 +43,13 @@ def test_a_described_window_reads_back_exactly(read, packing, caplog):
     assert [aggregator.id for aggregator in case.aggregators] == IDS
     for name, values in WINDOW.fleet.arrays().items():
         assert np.array_equal(getattr(window.fleet, name), values), name
-    assert np.array_equal(window.grid.per_kw[:, window.point], WINDOW.grid.per_kw[:, WINDOW.point])
-    assert describe(window, IDS) == describe(WINDOW, IDS)
+    assert np.array_equal(window.network.per_kw[:, window.point], WINDOW.network.per_kw[:, WINDOW.point])
+    assert case_of(window, IDS) == case_of(WINDOW, IDS)
     assert ("is read as Windows-1252" in caplog.text) == (packing == "cp1252")
 
 
 def test_an_island_without_storage_reads_back(read):
-    case = read(json.dumps(describe(random_window(1, 3, 2, storages=(0, 0)), IDS)))
+    case = read(json.dumps(case_of(random_window(1, 3, 2, storages=(0, 0)), IDS)))
     assert case.upstream is None
     assert case.window().fleet.u_min_kw.shape == (0, 2)
 

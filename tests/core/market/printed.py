@@ -58,8 +58,10 @@ def printed_rows(feeder, nodes, names):
 
 def rows_of(window):
     """`printed_rows` with a column for each aggregator."""
-    grid = window.grid
-    return printed_rows(grid.feeder, [grid.nodes[grid.points[at]] for at in window.point], grid.rows)
+    network = window.network
+    return printed_rows(
+        network.feeder, [network.point_names[at] for at in window.point], list(network.constraint_index)
+    )
 
 
 def solve_printed(window, shares, solver="clarabel", **options):

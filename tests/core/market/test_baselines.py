@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from feedermarket_core.formats.case import Case, describe
+from feedermarket_core.formats.case import Case
 from feedermarket_core.formats.result import clear_case
 from feedermarket_core.market import retail
 from feedermarket_core.market.certificate import welfare_c
@@ -15,7 +15,7 @@ from feedermarket_core.market.clearing import clear
 from feedermarket_core.market.envelopes import Allocator, Classes
 from feedermarket_core.market.untraded import clear_within
 from feedermarket_core.solvers import reference
-from tests.core.market.windows import LOST_LOAD, congested_windows, random_window, tariff
+from tests.core.market.windows import LOST_LOAD, case_of, congested_windows, random_window, tariff
 
 TARIFF = tariff([8, 20, 30, 25, 40, 9], [2, 5, -2, 12, 30, 4])
 
@@ -31,19 +31,19 @@ def own_limits(window):
 @given(st.integers(0, 10**6))
 def test_envelopes_that_cannot_be_traded_bind_each_aggregator_and_never_raise_welfare(seed):
     window = random_window(seed)
-    grid, fleet, (classes, member_of) = window.grid, window.fleet, Classes.of(window)
-    envelopes = Allocator(grid, traded=False).allocate(classes, window.bound)
+    network, fleet, (classes, member_of) = window.network, window.fleet, Classes.of(window)
+    envelopes = Allocator(network, traded=False).allocate(classes, window.bound)
     alone, traded = clear_within(window, envelopes, "auto"), clear(window)
 
     (own, utility_c), q = own_limits(window), cp.Variable(fleet.net_supply_kw.shape)
     limits = [*own.constraints, cp.sum(own.p, axis=0) == 0, cp.sum(q, axis=0) == 0]
     limits += [q >= fleet.q_min_kvar[:, None], q <= fleet.q_max_kvar[:, None]]
-    per_kw, per_kvar = (part.T[window.point] / grid.bound for part in (grid.per_kw, grid.per_kvar))
+    per_kw, per_kvar = (part.T[window.point] / network.bound for part in (network.per_kw, network.per_kvar))
     for t in range(window.steps):
-        shares = envelopes.shares(grid, t)[member_of] / grid.bound
+        shares = envelopes.shares(network, t)[member_of] / network.bound
         assert_allclose(shares.sum(axis=0), 1)
         assert shares.min() > -1e-6
-        assert (envelopes.range_kw(grid, t)[0] < -0.5).all()
+        assert (envelopes.range_kw(window, t)[0] < -0.5).all()
         limits.append(cp.diag(own.p[:, t]) @ per_kw + cp.diag(q[:, t]) @ per_kvar <= shares)
     every_row_c = cp.Problem(cp.Maximize(utility_c), limits).solve("CLARABEL")
 
@@ -56,7 +56,7 @@ def test_envelopes_that_cannot_be_traded_bind_each_aggregator_and_never_raise_we
 def test_the_sharing_rule_changes_incomes_but_not_dispatch():
     window, claims = congested_windows()["island"][0], {"paper": None, "equal": np.ones(6), "solar": np.arange(1.0, 7)}
     results = {
-        name: clear_case(Case.model_validate(describe(replace(window, claim=claim), list("abcdef"))), "fast")[
+        name: clear_case(Case.model_validate(case_of(replace(window, claim=claim), list("abcdef"))), "fast")[
             "aggregators"
         ]
         for name, claim in claims.items()
@@ -71,8 +71,8 @@ def test_the_sharing_rule_changes_incomes_but_not_dispatch():
         assert column(rule, "income_c").sum() == pytest.approx(0, abs=1e-2)
         per_claim = column(rule, "envelope_p_kw")[:, 0] / claims[rule]
         assert_allclose(per_claim, per_claim[0])
-        usage = window.grid.usage(window.by_point(per_claim * claims[rule]), np.zeros(4))
-        assert (usage / window.grid.bound).max() == pytest.approx(1)
+        usage = window.network.usage(window.by_point(per_claim * claims[rule]), np.zeros(4))
+        assert (usage / window.network.bound).max() == pytest.approx(1)
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -80,7 +80,7 @@ def test_the_sharing_rule_changes_incomes_but_not_dispatch():
 def test_with_no_market_each_home_minimises_its_own_bill(seed):
     window = random_window(seed, upstream=replace(TARIFF, import_max_kw=np.array([99.0, 99, 99, 0, 99, 99])))
     window = replace(window, fleet=replace(window.fleet, p_max_kw=np.full(6, 3.0)))
-    dispatch, certificate = retail.self_consume(window.fleet, window.upstream, 0.5, LOST_LOAD)
+    dispatch, certificate = retail.self_consume(window)
 
     own, utility_c = own_limits(window)
     earned_c = 0.5 * cp.sum(

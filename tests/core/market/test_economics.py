@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.envelopes import Allocator, Classes
+from feedermarket_core.market.envelopes import Allocator, Classes, Shares
 from feedermarket_core.market.settlement import limit_sold, settle
 from tests.core.market.printed import respond_printed, rows_of, solve_printed
 from tests.core.market.windows import (
@@ -36,13 +36,17 @@ def welfare_of(window):
 def settled(window, cleared):
     """Energy, reactive and limit incomes [3, N, T], and the limit sold [N, M, T]."""
     classes, member_of = Classes.of(window)
-    envelopes = Allocator(window.grid).allocate(classes, window.bound)
+    envelopes = Allocator(window.network).allocate(classes, window.bound)
     incomes, sold = [], []
     for t in range(window.steps):
-        traded = envelopes.shares(window.grid, t), member_of, cleared.dispatch.p_kw[:, t], cleared.dispatch.q_kvar[:, t]
+        traded = (
+            Shares(envelopes.shares(window.network, t), member_of),
+            cleared.dispatch.p_kw[:, t],
+            cleared.dispatch.q_kvar[:, t],
+        )
         own = settle(window, cleared.prices, t, *traded)
         incomes.append([own.energy_c, own.reactive_c, own.limit_c])
-        sold.append(limit_sold(window, t, *traded, np.arange(len(window.grid.rows))))
+        sold.append(limit_sold(window, t, *traded, np.arange(len(window.network.constraints))))
     return np.stack(incomes, axis=2), np.stack(sold, axis=2)
 
 
@@ -102,7 +106,7 @@ def test_a_shrinking_horizon_reproduces_the_one_shot_welfare_and_storage_power()
     for t in range(window.steps):
         upstream = tariff(window.upstream.import_c_per_kwh[t:], window.upstream.export_c_per_kwh[t:])
         rest = replace(window, fleet=window.fleet.during(t, window.steps, stored_kwh), upstream=upstream)
-        cleared = clear(rest, "fast", steps=1, guess_c_per_kwh=guess)
+        cleared = clear(replace(rest, executed_steps=1), "fast", guess_c_per_kwh=guess)
         u_kw, shed_kw = cleared.dispatch.u_kw[:, :1], cleared.dispatch.shed_kw[:, :1]
         assert_allclose(u_kw[:, 0], one_shot.dispatch.u_kw[:, t], atol=1e-5)
         total_c += rest.fleet.step_utility_c(u_kw, shed_kw, hours, LOST_LOAD).sum()

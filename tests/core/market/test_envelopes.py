@@ -36,14 +36,14 @@ def stated_envelopes(window, alike, t, export_kept):
 def test_envelopes_are_the_evenest_that_keep_nearly_the_largest_export(seed, export_kept):
     window, alike = window_with_classes(seed)
     classes, member_of = Classes.of(window)
-    envelopes, bound = Allocator(window.grid, export_kept).allocate(classes, window.bound), window.grid.bound
+    envelopes, bound = Allocator(window.network, export_kept).allocate(classes, window.bound), window.network.bound
     assert (np.equal.outer(member_of, member_of) == alike).all()
     for t in range(window.steps):
         expected, largest_kw, capability_kw = stated_envelopes(window, alike, t, export_kept)
 
         assert largest_kw < capability_kw - 1
         assert envelopes.p_kw[member_of, t].sum() == pytest.approx(export_kept * largest_kw, rel=1e-6)
-        assert_allclose(envelopes.shares(window.grid, t)[member_of] / bound, expected / bound, atol=1e-5)
+        assert_allclose(envelopes.shares(window.network, t)[member_of] / bound, expected / bound, atol=1e-5)
 
 
 def test_uneven_shares_add_up_to_each_rows_bound():
@@ -61,17 +61,17 @@ def test_shares_are_equal_where_nobody_could_use_more():
 
 def test_the_range_in_kw_of_a_lone_aggregator_is_the_feeders_voltage_band():
     window = window_of(plain_fleet([[25]]), ["sunny"])
-    envelopes = Allocator(window.grid).allocate(Classes.of(window)[0], window.bound)
+    envelopes = Allocator(window.network).allocate(Classes.of(window)[0], window.bound)
     expected_kw = [[1000 * 0.4**2 * (v_pu**2 - 1) / (2 * 0.75)] for v_pu in (0.95, 1.05)]
-    assert_allclose(envelopes.range_kw(window.grid, 0), expected_kw, rtol=1e-9)
+    assert_allclose(envelopes.range_kw(window, 0), expected_kw, rtol=1e-9)
 
 
 def test_an_allocator_that_has_seen_another_window_answers_like_a_new_one():
     first = random_window(0, steps=3)
     supply_kw = np.column_stack([first.fleet.net_supply_kw[:, :2], first.fleet.net_supply_kw[:, 2] - 6])
-    allocator = Allocator(first.grid)
+    allocator = Allocator(first.network)
     for window in (first, with_fleet(first, net_supply_kw=supply_kw), with_fleet(first, q_min_kvar=np.zeros(6))):
         classes, member_of = Classes.of(window)
         envelopes = allocator.allocate(classes, window.bound)
-        shares = np.stack([envelopes.shares(window.grid, t)[member_of] for t in range(3)], axis=2)
+        shares = np.stack([envelopes.shares(window.network, t)[member_of] for t in range(3)], axis=2)
         assert (shares == shares_of(window)).all()

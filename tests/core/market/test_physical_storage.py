@@ -41,7 +41,9 @@ def test_the_fast_solver_agrees_with_clarabel(seed, connected):
         welfare_c(window, slow.dispatch, slow.upstream_kw), rel=1e-6
     )
     assert_allclose(
-        fast.respond(window.fleet, quick.terms).u_kw, reference.respond(window.fleet, quick.terms).u_kw, atol=2e-3
+        fast.respond(window.fleet, quick.local_prices).u_kw,
+        reference.respond(window.fleet, quick.local_prices).u_kw,
+        atol=2e-3,
     )
 
 
@@ -76,7 +78,7 @@ ONE_CAR = {
 
 def first_window(**settings):
     built = build(**ONE_CAR | settings)
-    window = built.setup.window(0, built.forecast.window(built.setup, 0, built.fleet.x0_kwh))
+    window = built.first_window()
     dispatch = clear(window, "fast").dispatch
     return window.fleet, dispatch, window.fleet.stored_kwh(dispatch.u_kw, 0.5, dispatch.missed_kwh)
 

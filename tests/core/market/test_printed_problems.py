@@ -11,6 +11,7 @@ from feedermarket_core.market import response
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.model.window import LocalPrices, Prices
+from feedermarket_core.solvers.fast import aggregators
 from tests.core.market.printed import respond_printed, rows_of, solve_printed
 from tests.core.market.windows import congested_windows, equal_shares, local_prices_of, priced_kinds, shares_of
 
@@ -34,7 +35,7 @@ def test_clearing_solves_the_printed_welfare_problem(name, solver):
     assert_allclose(cleared.dispatch.u_kw, printed.u_kw, atol=1e-5)
     assert_allclose(cleared.prices.energy_c_per_kwh, printed.energy_c_per_kwh, atol=1e-5)
     assert_allclose(cleared.prices.reactive_c_per_kvarh, printed.reactive_c_per_kvarh, atol=1e-5)
-    per_kwh = window.grid.largest_sensitivity[:, None] / window.step_hours
+    per_kwh = window.network.largest_sensitivity[:, None] / window.step_hours
     assert_allclose(cleared.prices.limit_c * per_kwh, printed.limit_c * per_kwh, atol=1e-5)
 
 
@@ -44,7 +45,7 @@ def test_priced_rows_are_full_and_no_row_is_exceeded(name):
     cleared = clear(window, "fast")
     per_kw, per_kvar, bound = rows_of(window)
     filled = (per_kw @ cleared.dispatch.p_kw + per_kvar @ cleared.dispatch.q_kvar) / bound[:, None]
-    priced = printed_optimum(name).limit_c * window.grid.largest_sensitivity[:, None] > 1e-3
+    priced = printed_optimum(name).limit_c * window.network.largest_sensitivity[:, None] > 1e-3
 
     assert priced.any()
     assert_allclose(filled[priced], 1, atol=1e-6)
@@ -101,7 +102,7 @@ def test_response_solves_the_printed_prosumer_problem_away_from_equilibrium(firs
     """The prices run from below zero to above the value of lost load. A spoiled answer must be solved again."""
     window, _ = WINDOWS["island"]
     rng, shares = np.random.default_rng(0), shares_of(window)
-    limit_c = rng.uniform(0, 0.3, window.bound.shape) / window.grid.largest_sensitivity[:, None]
+    limit_c = rng.uniform(0, 0.3, window.bound.shape) / window.network.largest_sensitivity[:, None]
     prices = Prices(np.array([6.0, -9, 15, 420, 3, 11]), rng.uniform(-3, 3, 6), limit_c)
     per_kw, per_kvar, _ = rows_of(window)
     terms = LocalPrices(
@@ -112,8 +113,8 @@ def test_response_solves_the_printed_prosumer_problem_away_from_equilibrium(firs
         window.lost_load_c_per_kwh,
     )
     if first_answer == "spoiled":
-        solve = response.fast.respond
-        monkeypatch.setattr(response.fast, "respond", lambda *a: replace(plan := solve(*a), u_kw=0.9 * plan.u_kw))
+        solve = aggregators.respond
+        monkeypatch.setattr(aggregators, "respond", lambda *a: replace(plan := solve(*a), u_kw=0.9 * plan.u_kw))
 
     printed, answer = respond_printed(window, shares, prices), response.respond(window.fleet, terms)
     trade = answer.at_levels(*np.zeros((2, len(window.fleet), window.steps)))

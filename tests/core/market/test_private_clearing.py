@@ -10,21 +10,21 @@ from feedermarket_core.market.private import admm
 from feedermarket_core.market.private.peer import Peer
 from feedermarket_core.market.response import respond
 from feedermarket_core.model.fleet import Fleet
-from tests.core.market.windows import LOST_LOAD, congested_windows
+from tests.core.market.windows import congested_windows
 
 WINDOWS = {name: window for name, (window, _) in congested_windows().items()}
 
 
 def plans(window, fleet, signals):
-    response = respond(fleet, signals.terms(fleet, window.step_hours, LOST_LOAD))
+    response = respond(fleet, signals.local_prices(replace(window, fleet=fleet)))
     return np.array([response.p_kw[0], response.q_kvar[0]])
 
 
 def by_admm(window):
     connections = {name: getattr(window.fleet, name) for name in ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")}
     blind = replace(window, fleet=replace(Fleet.empty(6, 6), **connections, net_supply_kw=np.full((6, 6), 10.0)))
-    market = admm.Admm(blind, admm.Signals.cold(6, 6))
-    while not (agreed := market.hear(plans(window, window.fleet, market.signals))):
+    market = admm.AdmmIteration(blind, admm.Signals.cold(6, 6))
+    while not (agreed := market.step(plans(window, window.fleet, market.signals))):
         pass
     return agreed
 
@@ -33,7 +33,9 @@ def by_admm(window):
 def test_admm_finds_the_central_prices_without_the_aggregators_data(name):
     window = WINDOWS[name]
     agreed, central = by_admm(window), clear(window)
-    assert_allclose(*(own.prices.at_points(window.grid, window.step_hours)[0] for own in (agreed, central)), atol=0.02)
+    assert_allclose(
+        *(own.prices.at_points(window.network, window.step_hours)[0] for own in (agreed, central)), atol=0.02
+    )
     assert_allclose(agreed.upstream[0], central.upstream_kw, atol=0.05)
 
 
@@ -46,20 +48,20 @@ def test_admm_that_does_not_converge_says_so(monkeypatch):
 @pytest.mark.parametrize("name", ["island", "upstream"])
 def test_peers_find_the_central_prices_with_voltage_and_thermal_limits(name):
     window = WINDOWS[name]
-    grid, nodes = window.grid, range(len(window.grid.nodes))
+    network, nodes = window.network, range(len(window.network.nodes))
     fleets = [
         Fleet.join(
             [
                 Fleet.empty(0, 6),
-                *(window.fleet.part(i, i + 1) for i in np.flatnonzero(grid.points[window.point] == node)),
+                *(window.fleet.part(i, i + 1) for i in np.flatnonzero(network.point_node[window.point] == node)),
             ]
         )
         for node in nodes
     ]
-    peers = [Peer(window, node, fleets[node], window.by_point(np.ones(6))) for node in nodes]
+    peers = [Peer(window, network, node, fleets[node], window.by_point(np.ones(6))) for node in nodes]
 
     def sweep_up(node, combine):
-        return combine(node, [sweep_up(child, combine) for child in 1 + np.flatnonzero(grid.parent == node)])
+        return combine(node, [sweep_up(child, combine) for child in 1 + np.flatnonzero(network.tree.parent == node)])
 
     def offer(node, below):
         own = plans(window, fleets[node], peers[node].signals) if len(fleets[node]) else np.zeros((2, 0, 6))
@@ -68,7 +70,7 @@ def test_peers_find_the_central_prices_with_voltage_and_thermal_limits(name):
     for _ in range(1000):
         sweep_up(0, offer)
         for node in nodes:
-            peers[node].downward(peers[grid.parent[node - 1]].at_node if node else None)
+            peers[node].downward(peers[network.tree.parent[node - 1]].at_node if node else None)
         whole = sweep_up(0, lambda node, below: peers[node].tally(below))
         if not any(whole.certificate().failures()):
             break
@@ -77,7 +79,7 @@ def test_peers_find_the_central_prices_with_voltage_and_thermal_limits(name):
 
     central, limit_c = clear(window), np.zeros(window.bound.shape)
     for peer in peers:
-        limit_c[peer.voltage_rows + peer.thermal_rows] = peer.limit_c()
+        limit_c[peer.voltage_constraints + peer.thermal_constraints] = peer.limit_c()
     found = replace(central.prices, energy_c_per_kwh=peers[0].at_node[0], limit_c=limit_c)
     assert not list(whole.certificate().failures())
-    assert_allclose(found.at_points(grid, 0.5)[0], central.prices.at_points(grid, 0.5)[0], atol=0.05)
+    assert_allclose(found.at_points(network, 0.5)[0], central.prices.at_points(network, 0.5)[0], atol=0.05)

@@ -16,9 +16,9 @@ solvers = pytest.mark.parametrize("solver", ["fast", "piqp", "clarabel"])
 def test_identical_rows_share_their_price_equally(solver):
     single = random_window(0)
     double = random_window(0, lines=(*LINES, ("sunny", "empty", 0.1, 0.1, None)))
-    whole = clear(single, solver).prices.limit_c[single.grid.constraint_index["v_max:sunny"]]
+    whole = clear(single, solver).prices.limit_c[single.network.constraint_index["v_max:sunny"]]
     halves = clear(double, solver).prices.limit_c[
-        [double.grid.constraint_index[f"v_max:{at}"] for at in ("sunny", "empty")]
+        [double.network.constraint_index[f"v_max:{at}"] for at in ("sunny", "empty")]
     ]
 
     assert whole.max() > 100
@@ -70,7 +70,7 @@ def test_solvers_agree_on_the_dispatch_and_the_voltages(upstream, solver):
     window = random_window(4, upstream=upstream)
     window = with_fleet(window, x0_kwh=0.98 * window.fleet.target_kwh)
     first, second = clear(window, "fast").dispatch, clear(window, solver).dispatch
-    voltages = [window.grid.voltages_pu(window.by_point(d.p_kw), window.by_point(d.q_kvar)) for d in (first, second)]
+    voltages = [window.network.voltages_pu(window.by_point(d.p_kw), window.by_point(d.q_kvar)) for d in (first, second)]
 
     assert first.spill_kw.max() > 1  # so some price is zero, and its sellers are indifferent
     assert_allclose(second.p_kw, first.p_kw, atol=1e-4)

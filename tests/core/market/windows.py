@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from feedermarket_core.formats.case import describe
 from feedermarket_core.market.envelopes import Allocator, Classes
 from feedermarket_core.model.fleet import Fleet
-from feedermarket_core.model.window import LocalPrices, Upstream, Window
+from feedermarket_core.model.upstream import Upstream
+from feedermarket_core.model.window import LocalPrices, Window
 from feedermarket_core.network.feeder import Feeder, Line
 from feedermarket_core.network.radial import RadialNetwork
 
@@ -34,8 +36,10 @@ def feeder_of(lines=LINES, v_root_pu=1.0):
 
 
 def window_of(fleet, nodes, lines=LINES, upstream=None, step_hours=0.5):
-    grid = RadialNetwork.of(feeder_of(lines), nodes)
-    return Window(grid, fleet, grid.point_of(nodes), upstream or Upstream.island(fleet.steps), step_hours, LOST_LOAD)
+    network = RadialNetwork(feeder_of(lines), nodes)
+    return Window(
+        network, fleet, network.aggregator_point, upstream or Upstream.island(fleet.steps), step_hours, LOST_LOAD
+    )
 
 
 def random_window(seed, aggregators=6, steps=6, storages=(1, 2), upstream=None, step_hours=0.5, lines=LINES):
@@ -91,6 +95,11 @@ def tariff(import_c_per_kwh, export_c_per_kwh, import_max_kw=100.0, export_max_k
     return Upstream(prices[0], prices[1], import_max_kw, export_max_kw, q_max_kvar)
 
 
+def case_of(window, ids):
+    """The content of its case file."""
+    return describe(window, window.network.feeder, ids, [window.network.point_names[at] for at in window.point])
+
+
 def with_fleet(window, **changes):
     return replace(window, fleet=replace(window.fleet, **changes))
 
@@ -98,8 +107,8 @@ def with_fleet(window, **changes):
 def shares_of(window):
     """w, [N, M, T], as the product allocates it."""
     classes, member_of = Classes.of(window)
-    envelopes = Allocator(window.grid).allocate(classes, window.bound)
-    return np.stack([envelopes.shares(window.grid, t)[member_of] for t in range(window.steps)], axis=2)
+    envelopes = Allocator(window.network).allocate(classes, window.bound)
+    return np.stack([envelopes.shares(window.network, t)[member_of] for t in range(window.steps)], axis=2)
 
 
 def equal_shares(window):
@@ -107,7 +116,7 @@ def equal_shares(window):
 
 
 def local_prices_of(window, cleared):
-    energy, reactive = cleared.prices.at_points(window.grid, window.step_hours)
+    energy, reactive = cleared.prices.at_points(window.network, window.step_hours)
     return LocalPrices(
         energy[window.point],
         reactive[window.point],
@@ -119,8 +128,8 @@ def local_prices_of(window, cleared):
 
 def priced_kinds(window, limit_c):
     """Which of "v_max", "v_min" and "thermal" move some node's price by more than 0.1 c/kWh."""
-    effect = limit_c.max(axis=1) * window.grid.largest_sensitivity / window.step_hours
-    return {row.partition(":")[0] for row, own in zip(window.grid.rows, effect, strict=True) if own > 0.1}
+    effect = limit_c.max(axis=1) * window.network.largest_sensitivity / window.step_hours
+    return {window.network.constraints[at].kind for at in np.flatnonzero(effect > 0.1)}
 
 
 def congested_windows():

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from feedermarket_core.network.ac import AcModel
 from feedermarket_core.network.radial import RadialNetwork
 from tests.core.market.windows import feeder_of
 
@@ -10,7 +9,7 @@ R_OHM, X_OHM = 0.3, 0.2
 
 
 def two_buses(r_ohm=R_OHM, x_ohm=X_OHM, v_root_pu=1.0):
-    return AcModel(RadialNetwork.of(feeder_of([("a", "b", r_ohm, x_ohm, None)], v_root_pu), ["b"]))
+    return RadialNetwork(feeder_of([("a", "b", r_ohm, x_ohm, None)], v_root_pu), ["b"]).power_flow()
 
 
 @pytest.mark.parametrize("v_root_pu", [1.0, 1.03])
@@ -39,9 +38,9 @@ def test_a_line_of_no_impedance_drops_no_voltage():
 
 
 def test_at_light_load_the_linear_voltages_are_the_ac_ones():
-    grid = RadialNetwork.of(feeder_of(), ["sunny", "rated", "hub"])
+    network = RadialNetwork(feeder_of(), ["sunny", "rated", "hub"])
     p_kw, q_kvar = np.array([-0.1, 0.3, -0.2]), np.array([0.1, -0.05, -0.2])
-    linear_pu = grid.voltages_pu(p_kw[:, None], q_kvar[:, None])[:, 0]
+    linear_pu = network.voltages_pu(p_kw[:, None], q_kvar[:, None])[:, 0]
 
     assert np.ptp(linear_pu) > 1e-3
-    assert_allclose(AcModel(grid).solve(p_kw, q_kvar).v_pu, linear_pu, atol=5e-6, rtol=0)
+    assert_allclose(network.power_flow().solve(p_kw, q_kvar).v_pu, linear_pu, atol=5e-6, rtol=0)

@@ -6,8 +6,8 @@ import pytest
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.validation import validate
-from feedermarket_core.formats.case import Case, describe
-from tests.core.market.windows import plain_fleet, window_of
+from feedermarket_core.formats.case import Case
+from tests.core.market.windows import case_of, plain_fleet, window_of
 from tests.core.scenario.scenarios import build
 
 LINE = {"from": "0", "to": "1", "r_ohm": 0.07, "x_ohm": 0.2}
@@ -20,7 +20,7 @@ mpc.branch = [0 1 0.01 0.03 0 0 0 0 {tap} 0 1 -360 360];
 
 
 def case_with(**feeder):
-    content = describe(window_of(plain_fleet([[1.0]]), ["1"], [("0", "1", 0.07, 0.2, None)]), ["a"])
+    content = case_of(window_of(plain_fleet([[1.0]]), ["1"], [("0", "1", 0.07, 0.2, None)]), ["a"])
     content["feeder"] |= feeder
     return validate(Case, json.loads(json.dumps(content)))
 
@@ -63,4 +63,4 @@ def test_a_case_is_checked_with_an_ac_power_flow(load_kw, rating, said):
 
 def test_a_case_cannot_drop_a_constraint_by_calling_its_node_merged():
     lines = [LINE, LINE | {"from": "0", "to": "2"}, LINE | {"from": "0", "to": "3"}]
-    assert case_with(lines=lines, merged=["1", "2"]).window().grid.feeder.merged == ["2"]
+    assert case_with(lines=lines, merged=["1", "2"]).window().network.feeder.merged == ["2"]

@@ -13,7 +13,7 @@ from feedermarket_core.record.log import Entry
 def forge(path, step, changes):
     """Change messages and seal the log again, so that only their content can give them away."""
     folder = RunFolder(path)
-    rounds = [list(folder.log.read(own, folder.setup)) for own in range(folder.setup.steps)]
+    rounds = [list(folder.log.read(own, folder.context)) for own in range(folder.setup.steps)]
     for (kind, sender), change in changes.items():
         [at] = [at for at, own in enumerate(rounds[step]) if (own.message.kind, own.message.sender) == (kind, sender)]
         entry = rounds[step].pop(at)

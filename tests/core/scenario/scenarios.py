@@ -7,7 +7,3 @@ def build(**settings):
     settings = {key.replace("__", "."): value for key, value in settings.items()}
     small = {} if {"feeder.file", "fleet.file"} & settings.keys() else {"fleet.aggregators": 10}
     return build_scenario(load_scenario(None, small | {"time.shrinking": True} | settings))
-
-
-def first_window(built):
-    return built.setup.window(0, built.forecast.window(built.setup, 0, built.fleet.x0_kwh))

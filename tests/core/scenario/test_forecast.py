@@ -58,12 +58,12 @@ def test_an_event_is_seen_ahead_only_if_it_is_announced(announced, before, durin
     ]
     built = build(upstream__connected=True, events=[when | kind for kind in kinds])
     for step, normal in ((22, before), (25, during), (26, [1, 1])):
-        window, steps = built.setup.window(step, fleet := seen(built, step)), len(normal)
+        window, steps = built.context.window(step, fleet := seen(built, step)), len(normal)
         found = [
             window.upstream.limits()[0] > 0,
             fleet.net_supply_kw[0] + fleet.sheddable_kw[0] > 0,
             fleet.sheddable_kw[1] > 0,
-            window.bound[window.grid.constraint_index["thermal:11:0"]] > 1,
+            window.bound[window.network.constraint_index["thermal:11:0"]] > 1,
         ]
         assert np.array(found)[:, :steps].tolist() == [normal] * 4
         assert (window.present is None) == normal[0]
@@ -77,7 +77,7 @@ def test_an_event_is_seen_ahead_only_if_it_is_announced(announced, before, durin
         ({"events": [{"kind": "cloud", "at": "2013-01-01T12:00", "solar_share": 0}]}, "lies outside the run"),
         ({"events": [{"kind": "leave", "at": "12:00", "aggregator": "a01"}]}, "Did you mean"),
         ({"storage__ev_drive_kwh": 3}, 'Set storage.model = "physical"'),
-        ({"envelopes__ac_safe": True, "market__clearing": "admm"}, 'needs market.clearing = "central"'),
+        ({"envelopes__ac_safe": True, "market__clearing": "none"}, 'needs market.clearing = "central" or "admm"'),
         ({"forecast__method": "file"}, "needs forecast.file"),
     ],
 )

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from tests.core.scenario.scenarios import build, first_window
+from tests.core.scenario.scenarios import build
 
 HEADER = "aggregator,node,homes,battery_kwh,ev_kwh,charger_kw,efficiency,wear_weight"
 TARIFF = {"00:00": 0, "01:00": 3, "02:00": 1}
@@ -39,7 +39,7 @@ def test_pooling_changes_no_storage_power_and_no_welfare(write, owner, neighbour
             time__step_minutes=60,
             upstream={"connected": True, "import_c_per_kwh": TARIFF, "export_c_per_kwh": TARIFF},
         )
-        window = first_window(built)
+        window = built.first_window()
         cleared = clear(window, "fast")
         u_kw = cleared.dispatch.u_kw
         found.append((u_kw[np.abs(u_kw).max(axis=1) > 1e-3], welfare_c(window, cleared.dispatch, cleared.upstream_kw)))

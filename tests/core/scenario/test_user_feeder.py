@@ -23,10 +23,11 @@ def street(write):
 
 
 def test_a_street_gets_single_homes_where_its_loads_are(street):
-    setup = street().setup
+    built = street()
+    setup = built.setup
     assert (Counter(setup.nodes), set(setup.homes)) == ({"A": 1, "C": 10}, {1})
     assert (setup.feeder.merged, setup.feeder.is_plain()) == (["B", "D"], True)
-    assert len(setup.grid.nodes) == 5
+    assert len(built.context.network.nodes) == 5
 
 
 def test_a_large_feeder_gets_at_most_300_aggregators_in_proportion(write):
@@ -42,14 +43,15 @@ def test_no_load_counts_both_in_the_fleet_and_as_background(street):
 
 
 def test_loads_without_an_aggregator_stay_as_background_and_widen_the_default_band(street):
-    setup = street(fleet__nodes=["a"]).setup
-    at_rest = setup.grid.voltages_pu(np.zeros((1, 1)), np.zeros((1, 1)))
+    built = street(fleet__nodes=["a"])
+    setup = built.setup
+    at_rest = built.context.network.voltages_pu(np.zeros((1, 1)), np.zeros((1, 1)))
 
     assert set(setup.nodes) == {"A"}
     assert {site.node: site.load_kw for site in setup.feeder.sites if site.load_kw} == {"C": 40}
     assert at_rest.min() == pytest.approx(np.sqrt(1 - 2e-3 * 0.3 * 40 / 0.16))
     assert setup.feeder.v_min_pu < at_rest.min() - 0.01
-    assert setup.grid.bound.min() > 0
+    assert built.context.network.bound.min() > 0
     assert all(any(words in note for note in setup.notes) for words in ("band is widened", "ratings are raised"))
     assert street(fleet__nodes=["A"], feeder__background="none").setup.feeder.v_min_pu == 0.95
 
@@ -90,8 +92,8 @@ def test_merging_changes_no_dispatch_from_feasible_to_infeasible_or_back(seed):
     merged = whole.model_copy(update={"merged": implied_nodes(whole, hosts)})
     kw, kvar = rng.normal(0, 30, (2, 3, 300))
 
-    grids = [RadialNetwork.of(feeder, hosts) for feeder in (whole, merged)]
-    fits = [(grid.usage(kw, kvar) <= grid.bound[:, None]).all(axis=0) for grid in grids]
+    grids = [RadialNetwork(feeder, hosts) for feeder in (whole, merged)]
+    fits = [(network.usage(kw, kvar) <= network.bound[:, None]).all(axis=0) for network in grids]
     assert np.array_equal(*fits)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.base.errors import RunError
+from feedermarket_core.base.receding import a_step_on
 from feedermarket_core.market.certificate import Certificate, certify_trades
 from feedermarket_core.market.private import balance
 from feedermarket_core.market.private.splitting import FIRST_SLOPE, MOST_ITERATIONS, Splitting, range_of
@@ -24,15 +25,15 @@ class Signals:
     price: Floats  # [2, n, T], σ for active and reactive power
     slope: Floats  # [2, T]
 
-    def terms(self, fleet: Fleet, step_hours: float, lost_load_c_per_kwh: Floats | float) -> LocalPrices:
-        stiffness = self.slope[:, None] / ranges(fleet)[:, :, None]
-        return LocalPrices(
-            self.price[0], self.price[1], TIE_SHARE * _USUAL_C_PER_KWH, step_hours, lost_load_c_per_kwh, stiffness
-        )
+    def local_prices(self, window: Window) -> LocalPrices:
+        """The signals as prices for problem (4). `window` holds just these aggregators."""
+        energy, reactive = self.price
+        stiffness = self.slope[:, None] / ranges(window.fleet)[:, :, None]
+        tie = TIE_SHARE * _USUAL_C_PER_KWH
+        return LocalPrices(energy, reactive, tie, window.step_hours, window.lost_load_c_per_kwh, stiffness)
 
     def a_step_on(self, steps: int) -> "Signals":
-        later = np.minimum(np.arange(1, steps + 1), self.slope.shape[1] - 1)
-        return Signals(self.price[:, :, later], self.slope[:, later])
+        return Signals(a_step_on(self.price, steps), a_step_on(self.slope, steps))
 
     @classmethod
     def cold(cls, count: int, steps: int) -> "Signals":
@@ -63,7 +64,7 @@ def give_up(certificate: Certificate) -> RunError:
     )
 
 
-class Admm:
+class AdmmIteration:
     def __init__(self, window: Window, start: Signals) -> None:
         self._window, count = window, len(window.fleet)
         signal = start.price.reshape(2 * count, -1)
@@ -74,9 +75,9 @@ class Admm:
     def signals(self) -> Signals:
         return Signals(self._splitting.signal.reshape(2, -1, self._window.steps), self._splitting.slope)
 
-    def hear(self, plans: Floats) -> Agreement | None:
+    def step(self, plans: Floats) -> Agreement | None:
         """Takes the answers [2, N, T] to `signals`. Without an agreement, there are new ones to answer."""
-        window, signals, points = self._window, self.signals, len(self._window.grid.points)
+        window, signals, points = self._window, self.signals, len(self._window.network.point_names)
         stiffness = self._splitting.stiffness.reshape(plans.shape)
         marginal = signals.price - stiffness * plans
         at_no_price, compliance = (
@@ -84,7 +85,7 @@ class Admm:
             for both in (plans - marginal / stiffness, 1 / stiffness)
         )
         prices, upstream = balance.balance(window, at_no_price, compliance)
-        posted = np.array(prices.at_points(window.grid, window.step_hours))[:, window.point]
+        posted = np.array(prices.at_points(window.network, window.step_hours))[:, window.point]
         can_move = ranges(window.fleet) > range_of(np.zeros(1), np.zeros(1))
         dual = float(np.abs(posted - marginal)[can_move].max(initial=0))
         certificate = replace(certify_trades(window, plans[0], plans[1], upstream[0], upstream[1]), dual_c_per_kwh=dual)

@@ -20,7 +20,7 @@ def balance(window: Window, at_no_price: Floats, compliance: Floats) -> tuple[Pr
     bought = np.array([bought_kw, np.clip(lacking_kvar, -reach_kvar, reach_kvar)])
     at_root = ([lacking_kw, lacking_kvar] - bought) / [per_kw, per_kvar]
     limit_c = np.zeros(window.bound.shape)
-    broken = window.grid.usage(*(at_no_price + compliance * at_root[:, None])) > window.bound
+    broken = window.network.usage(*(at_no_price + compliance * at_root[:, None])) > window.bound
     for t in np.flatnonzero(broken.any(axis=0)).tolist():
         at_root[:, t], limit_c[:, t], bought[:, t] = _congested(
             window, t, at_no_price[:, :, t], compliance[:, :, t], broken[:, t]
@@ -32,9 +32,9 @@ def _congested(
     window: Window, t: int, at_no_price: Floats, compliance: Floats, watched: Flags
 ) -> tuple[Floats, Floats, Floats]:
     """The variables are each point's price times the root of its compliance, then bought, sold and reactive power."""
-    grid, upstream, spread = window.grid, window.upstream, np.sqrt(compliance)
+    network, upstream, spread = window.network, window.upstream, np.sqrt(compliance)
     unit, (import_kw, export_kw, reach_kvar) = np.sqrt(compliance[0].sum()), window.upstream.limits()[:, t]
-    count, room = spread.size, window.bound[:, t] - grid.usage(*at_no_price)
+    count, room = spread.size, window.bound[:, t] - network.usage(*at_no_price)
     balances = np.zeros((2, count + 3))
     balances[0, : count // 2], balances[1, count // 2 : count] = spread
     balances[[0, 0, 1], [count, count + 1, count + 2]] = unit
@@ -46,7 +46,7 @@ def _congested(
     watched = watched.copy()
     while True:
         rows = np.hstack(
-            [grid.per_kw[watched] * spread[0], grid.per_kvar[watched] * spread[1], np.zeros((watched.sum(), 3))]
+            [network.per_kw[watched] * spread[0], network.per_kvar[watched] * spread[1], np.zeros((watched.sum(), 3))]
         )
         rows = np.vstack([balances, rows])[:, free]
         scale = np.abs(rows).max(axis=1)
@@ -59,10 +59,10 @@ def _congested(
             rows / scale[:, None],
             (np.append(top[:2], np.full(len(top) - 2, -np.inf)), top),
         )
-        broken = ~watched & (grid.usage(*(spread * x[:count].reshape(2, -1))) > room + 1e-9 * grid.bound)
+        broken = ~watched & (network.usage(*(spread * x[:count].reshape(2, -1))) > room + 1e-9 * window.scale[:, t])
         if not broken.any():
             break
         watched |= broken
     duals, limit_c = duals / scale, np.zeros(len(room))
-    limit_c[watched] = window.step_hours * duals[2:] * (duals[2:] * grid.largest_sensitivity[watched] > 1e-6)
+    limit_c[watched] = window.step_hours * duals[2:] * (duals[2:] * network.largest_sensitivity[watched] > 1e-6)
     return -duals[:2], limit_c, unit * np.array([x[count] + x[count + 1], x[count + 2]])

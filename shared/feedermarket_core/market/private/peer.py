@@ -17,12 +17,10 @@ from feedermarket_core.market.private.admm import Signals, ranges
 from feedermarket_core.market.private.splitting import Splitting, range_of
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import Window
-from feedermarket_core.network.radial import SIDE_REACH
+from feedermarket_core.network.radial import SIDE_NORMALS, SIDE_REACH, RadialNetwork
 
 _USUAL_RANGE_KW = 30.0  # of a home. It only scales the iteration
 _GRIP = 1.0  # of a limit on the power that moves it
-_ANGLES = (2 * np.arange(8) + 1) * np.pi / 8
-_NORMALS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
 @dataclass(frozen=True)
@@ -42,23 +40,20 @@ class Tally:
 class Peer:
     """Its quantities are its n aggregators' p and q, and then three more: two flows and its voltage."""
 
-    def __init__(self, window: Window, node: int, own: Fleet, homes: Floats) -> None:
-        """Of `window`, only the feeder and the tariff are used. `homes` [K] is how many stand at each point."""
-        grid, self._window, self._own, self._is_root = window.grid, window, own, node == 0
-        name, usual_kw = grid.nodes[node], _USUAL_RANGE_KW * homes
-        self.voltage_rows = [
-            grid.constraint_index[row] for row in (f"v_max:{name}", f"v_min:{name}") if row in grid.constraint_index
-        ]
-        self.thermal_rows = [
-            grid.constraint_index[row]
-            for side in range(8)
-            if (row := f"thermal:{name}:{side}") in grid.constraint_index
-        ]
+    def __init__(self, window: Window, network: RadialNetwork, node: int, own: Fleet, homes: Floats) -> None:
+        """Of `window`, only the bounds and the tariff are used. `homes` [K] is how many stand at each point."""
+        self._window, self._own, self._is_root = window, own, node == 0
+        usual_kw = _USUAL_RANGE_KW * homes
+        here = [at for at, constraint in enumerate(network.constraints) if constraint.element == network.nodes[node]]
+        self.voltage_constraints = [
+            at for at in here if not network.constraints[at].is_thermal
+        ]  # the upper, then the lower
+        self.thermal_constraints = [at for at in here if network.constraints[at].is_thermal]
         flow_size = usual_kw.sum() * bool(window.upstream.limits().any()) if self._is_root else 0.0
-        if self.thermal_rows:
-            flow_size = usual_kw @ grid.per_kw[self.thermal_rows[0]] ** 2 / _GRIP
+        if self.thermal_constraints:
+            flow_size = usual_kw @ network.per_kw[self.thermal_constraints[0]] ** 2 / _GRIP
         voltage_size = sum(
-            usual_kw @ (grid.per_kw[row] ** 2 + grid.per_kvar[row] ** 2) for row in self.voltage_rows[:1]
+            usual_kw @ (network.per_kw[row] ** 2 + network.per_kvar[row] ** 2) for row in self.voltage_constraints[:1]
         )
         extra = np.array([flow_size, flow_size, voltage_size / _GRIP])
         self._used = extra > 0
@@ -67,8 +62,8 @@ class Peer:
         self._splitting = Splitting(
             size, kind, np.zeros((len(size), window.steps)), Signals.cold(0, window.steps).slope
         )
-        self._line = np.zeros(2) if self._is_root else np.array(grid.rise_per_flow())[:, node - 1]
-        self._gain = np.array([1, 1, 1 if self._is_root else grid.ratio[node - 1] ** 2])
+        self._line = np.zeros(2) if self._is_root else np.array(network.tree.rise_per_flow())[:, node - 1]
+        self._gain = np.array([1, 1, 1 if self._is_root else network.tree.ratio[node - 1] ** 2])
 
     @property
     def signals(self) -> Signals:
@@ -126,17 +121,17 @@ class Peer:
     def tally(self, children: Sequence[Tally]) -> Tally:
         window, count = self._window, len(self._own)
         price = np.vstack([np.repeat(self.at_node[:2], count, axis=0), self._price * self._used[:, None]])
-        rows = self.voltage_rows + self.thermal_rows
+        rows = self.voltage_constraints + self.thermal_constraints
         usage = np.vstack(
             [
-                np.outer([1, -1], self.at_node[3])[: len(self.voltage_rows)],
-                (_NORMALS @ self._planned)[: len(self.thermal_rows)],
+                np.outer([1, -1], self.at_node[3])[: len(self.voltage_constraints)],
+                (SIDE_NORMALS @ self._planned)[: len(self.thermal_constraints)],
             ]
         )
-        excess = ((usage - window.bound[rows]) / window.grid.bound[rows, None]).max(initial=0)
+        excess = ((usage - window.bound[rows]) / window.scale[rows]).max(initial=0)
         reach = np.append(
             ranges(self._own) > range_of(np.zeros(1), np.zeros(1)),
-            self._used * [1, 1, window.grid.largest_sensitivity[self.voltage_rows].max(initial=0)],
+            self._used * [1, 1, window.network.largest_sensitivity[self.voltage_constraints].max(initial=0)],
         )
         dual = np.abs(reach[:, None] * (price - self._marginal)).max()
         worst = np.array([np.abs(self._planned).max() * self._is_root, excess, dual])
@@ -154,14 +149,17 @@ class Peer:
         return self._x[-3:-1]
 
     def limit_c(self) -> Floats:
-        """The prices of `voltage_rows` and then of `thermal_rows`."""
-        voltage = np.outer([1, -1], self._marginal[-1])[: len(self.voltage_rows)]
-        thermal = np.zeros((len(self.thermal_rows), self._window.steps))
-        for t in range(self._window.steps if self.thermal_rows else 0):
-            sides = np.argsort(_NORMALS @ self._marginal[-3:-1, t])[-2:]
-            thermal[sides, t] = np.linalg.solve(_NORMALS[sides].T, self._marginal[-3:-1, t])
+        """The prices of `voltage_constraints` and then of `thermal_constraints`."""
+        voltage = np.outer([1, -1], self._marginal[-1])[: len(self.voltage_constraints)]
+        thermal = np.zeros((len(self.thermal_constraints), self._window.steps))
+        for t in range(self._window.steps if self.thermal_constraints else 0):
+            sides = np.argsort(SIDE_NORMALS @ self._marginal[-3:-1, t])[-2:]
+            thermal[sides, t] = np.linalg.solve(SIDE_NORMALS[sides].T, self._marginal[-3:-1, t])
         price = np.vstack([voltage, thermal])
-        felt = price * self._window.grid.largest_sensitivity[self.voltage_rows + self.thermal_rows, None] > 1e-6
+        felt = (
+            price * self._window.network.largest_sensitivity[self.voltage_constraints + self.thermal_constraints, None]
+            > 1e-6
+        )
         return self._window.step_hours * price * felt
 
     def _within_limits(self, signal: Floats, stiffness: Floats) -> Floats:
@@ -171,17 +169,17 @@ class Peer:
             bought_kw = np.clip(x[0] - upstream.import_c_per_kwh / stiffness[0], 0, import_kw)
             bought_kw += np.clip(x[0] - upstream.export_c_per_kwh / stiffness[0], -export_kw, 0)
             x[:2] = bought_kw, np.clip(x[1], -reach_kvar, reach_kvar)
-        if self.voltage_rows:
-            x[2] = np.clip(x[2], -window.bound[self.voltage_rows[1]], window.bound[self.voltage_rows[0]])
-        if self.thermal_rows:
-            x[:2] = _into_polygon(x[:2], window.bound[self.thermal_rows])
+        if self.voltage_constraints:
+            x[2] = np.clip(x[2], -window.bound[self.voltage_constraints[1]], window.bound[self.voltage_constraints[0]])
+        if self.thermal_constraints:
+            x[:2] = _into_polygon(x[:2], window.bound[self.thermal_constraints])
         return x * self._used[:, None]
 
 
 def _into_polygon(flow: Floats, bound: Floats) -> Floats:
     """The nearest flows [2, T] within a regular octagon, whose sides have the bounds [8, T]."""
-    centre, reach = _NORMALS.T @ bound / 4, bound.mean(axis=0)
-    normal = _NORMALS[(_NORMALS @ (flow - centre)).argmax(axis=0)].T
+    centre, reach = SIDE_NORMALS.T @ bound / 4, bound.mean(axis=0)
+    normal = SIDE_NORMALS[(SIDE_NORMALS @ (flow - centre)).argmax(axis=0)].T
     tangent, half_side = np.array([-normal[1], normal[0]]), reach * np.sin(np.pi / 8) / SIDE_REACH
     out, along = (((flow - centre) * own).sum(axis=0) for own in (normal, tangent))
     return np.where(out > reach, centre + reach * normal + np.clip(along, -half_side, half_side) * tangent, flow)

@@ -1,13 +1,11 @@
-"""The messages that cross the bus, and that a run's log keeps.
+"""The messages that cross the bus and that a run's log keeps. They are data only, with no market logic.
 
-- `base`: what all have in common.
-- `setup`: what a run is, sent once.
-- `aggregator`: what workers send.
-- `operator`: what opens, settles and records a round.
-- `limits`: envelopes and AC checks.
+- `base`: the header and encoding that all share.
+- `setup`: the run's clock, feeder, participants and rules, sent once.
+- `aggregator`: offers, capabilities, trades and states.
+- `operator`: ticks, ledgers, settlements, grid states and notes.
+- `dnsp`: envelopes and AC checks.
 - `prices`: the prices of a round.
-- `talk`: the iterations of private clearing.
-- `rules`: what a run's rules make of these.
-- `outside`: what an outside participant is sent.
-- `codec`: from bytes to a checked message.
+- `iterations`: private clearing.
+- `external`: what an external participant is sent.
 """

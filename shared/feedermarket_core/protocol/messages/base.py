@@ -1,15 +1,12 @@
-"""What all messages have in common."""
+"""The header and the encoding that all messages share."""
 
 import binascii
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator, WithJsonSchema
 
 from feedermarket_core.base.arrays import Floats
-
-if TYPE_CHECKING:
-    from feedermarket_core.protocol.messages.setup import Setup
 
 VERSION = 1
 
@@ -71,7 +68,7 @@ class Key(NamedTuple):
 class Message(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
-    rare: ClassVar[tuple[str, ...]] = ()  # fields that are left out where they are null
+    optional: ClassVar[tuple[str, ...]] = ()  # fields that are left out where they are null
 
     version: int = VERSION
     kind: str
@@ -92,16 +89,5 @@ class Message(BaseModel):
 
     def encode(self) -> bytes:
         return self.__pydantic_serializer__.to_json(
-            self, by_alias=True, exclude={name for name in self.rare if getattr(self, name) is None}
+            self, by_alias=True, exclude={name for name in self.optional if getattr(self, name) is None}
         )
-
-    def check(self, setup: "Setup") -> None:
-        """Raise ValueError if this message does not fit the run."""
-
-    def _expect(self, shape: tuple[int, ...], *names: str) -> None:
-        for name in names:
-            if (value := getattr(self, name)) is None:
-                raise ValueError(f"{name} is missing")
-            found = (len(value),) if isinstance(value, list) else value.shape
-            if found != shape:
-                raise ValueError(f"{name} has the shape {list(found)}, not {list(shape)}")

@@ -1,20 +1,16 @@
-"""The iterations of private clearing. Only a node's result is stored."""
+"""The messages of the iterations of private clearing. Only a node's result is stored."""
 
 from typing import Literal
 
-import numpy as np
-
-from feedermarket_core.market.private.admm import Signals
 from feedermarket_core.protocol.messages.base import Matrix, Message
-from feedermarket_core.protocol.messages.setup import Setup
 
 
-class Talk(Message):
+class IterationMessage(Message):
     call: int
     """An answer repeats the number of its call. Between nodes, it is the iteration."""
 
 
-class Signal(Talk):
+class Signal(IterationMessage):
     """Each aggregator is to maximise its payoff at these prices, less ½ slope / (its range) × (what it sells)²."""
 
     kind: Literal["signal"] = "signal"
@@ -26,15 +22,8 @@ class Signal(Talk):
     slope: Matrix
     """[2, T]"""
 
-    def signals(self, rows: list[int]) -> Signals:
-        return Signals(np.array([self.c_per_kwh[rows], self.c_per_kvarh[rows]]), self.slope)
 
-    def check(self, setup: Setup) -> None:
-        self._expect((len(self.aggregators), setup.window_steps(self.step)), "c_per_kwh", "c_per_kvarh")
-        self._expect((2, setup.window_steps(self.step)), "slope")
-
-
-class Answer(Talk):
+class Answer(IterationMessage):
     """The planned injections of those aggregators that one host speaks for."""
 
     kind: Literal["answer"] = "answer"
@@ -43,11 +32,8 @@ class Answer(Talk):
     """[n, T]"""
     q_kvar: Matrix
 
-    def check(self, setup: Setup) -> None:
-        self._expect((len(self.aggregators), setup.window_steps(self.step)), "p_kw", "q_kvar")
 
-
-class Sweep(Talk):
+class Sweep(IterationMessage):
     """From one node to its neighbour. `market/private/peer.py` says what the values are."""
 
     kind: Literal["sweep"] = "sweep"

@@ -1,4 +1,4 @@
-"""What opens, settles and records a round.
+"""The messages that open, settle and record a round.
 
 Lists over connection points follow `point_names` of the network: the nodes that have an aggregator, in their order.
 """
@@ -9,7 +9,6 @@ from typing import Literal
 from pydantic import Field
 
 from feedermarket_core.protocol.messages.base import Cause, Message
-from feedermarket_core.protocol.messages.setup import Setup
 
 
 class Tick(Message):
@@ -32,9 +31,6 @@ class Ledger(Message):
     reactive_income_c: list[float]
     limit_income_c: list[float]
 
-    def check(self, setup: Setup) -> None:
-        self._expect((len(setup.aggregators),), "energy_income_c", "reactive_income_c", "limit_income_c")
-
 
 class Settlement(Message):
     """This attempt's trades balance and are final. State moves on."""
@@ -49,9 +45,6 @@ class Settlement(Message):
     """Into the feeder."""
     upstream_kvar: float
 
-    def check(self, setup: Setup) -> None:
-        self._expect((len(setup.grid.points),), "node_kw", "node_kvar")
-
 
 class GridState(Message):
     """The settled step on the feeder. The AC fields are null where the power flow has no solution."""
@@ -64,14 +57,6 @@ class GridState(Message):
     flow_ac_kva: list[float] | None
     """By line."""
     losses_kw: float | None
-
-    def check(self, setup: Setup) -> None:
-        self._expect((len(setup.grid.nodes),), "v_pu")
-        if (self.v_ac_pu, self.flow_ac_kva, self.losses_kw).count(None) not in (0, 3):
-            raise ValueError("only some of its AC fields are null")
-        if self.v_ac_pu is not None:
-            self._expect((len(setup.grid.nodes),), "v_ac_pu")
-            self._expect((len(setup.grid.parent),), "flow_ac_kva")
 
 
 class Discarded(Message):

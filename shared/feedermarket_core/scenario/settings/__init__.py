@@ -1,12 +1,16 @@
 """Every setting of a scenario, with its unit and default. `feedermarket init` and the reference are made from these."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.validation import Checked
+from feedermarket_core.designs.design import MarketDesign
+from feedermarket_core.designs.registry import choose_design, refusals
+from feedermarket_core.designs.traits import Feature
 from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.tariff_settings import TariffSettings
 from feedermarket_core.scenario.settings.bus import BusSettings
@@ -55,11 +59,18 @@ class Scenario(Checked):
 
     @model_validator(mode="before")
     @classmethod
-    def _peers_clear_one_window(cls, content: Any) -> Any:
-        market, time = (content.get(name, {}) if isinstance(content, dict) else None for name in ("market", "time"))
-        if isinstance(market, dict) and isinstance(time, dict) and market.get("clearing") == "peer":
-            return {**content, "time": {"steps": 1, **time}}
+    def _one_round_by_default(cls, content: Any) -> Any:
+        """That is, where the design can clear no more."""
+        if not (isinstance(content, dict) and isinstance(time := content.get("time", {}), dict)):
+            return content
+        with suppress(ValidationError):  # it is reported together with the other problems
+            design = choose_design(MarketSettings.model_validate(content.get("market", {})))
+            if Feature.SEVERAL_ROUNDS in design.traits.refuses:
+                return {**content, "time": {"steps": 1, **time}}
         return content
+
+    def design(self) -> MarketDesign:
+        return choose_design(self.market, self.envelopes.ac_safe)
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -78,39 +89,29 @@ class Scenario(Checked):
                 yield f"fleet.aggregators times {name} is {size:,}. The limit is {most:,}."
         if (days := self.time.data_steps * self.time.step_minutes / 1440) > limits.DAYS:
             yield f"time.steps and time.horizon span {days:,.0f} days. The limit is {limits.DAYS:,}."
-        for applies, name, most in (
-            (not self.market.limit_trading, "market.limit_trading = false", limits.AGGREGATORS_UNTRADED),
-            (self.market.clearing == "admm", 'market.clearing = "admm"', limits.AGGREGATORS_ADMM),
-            (self.market.clearing == "peer", 'market.clearing = "peer"', limits.AGGREGATORS_PEER),
-        ):
-            if applies and aggregators > most:
-                yield f"fleet.aggregators: is {aggregators:,}. With {name} the limit is {most:,}."
+        traits = self.design().traits
+        if aggregators > (most := traits.most_aggregators):
+            yield f"fleet.aggregators: is {aggregators:,}. With {traits.setting} the limit is {most:,}."
+
+    def _features(self) -> list[Feature]:
+        """What the scenario asks of its market design."""
+        is_asked = {
+            Feature.AC_SAFE: self.envelopes.ac_safe,
+            Feature.UNTRADED: not self.market.limit_trading,
+            Feature.FAST_SOLVER: self.market.solver == "fast",
+            Feature.GENERAL_SOLVER: self.market.solver not in ("auto", "fast"),
+            Feature.EXTERNAL_PARTICIPANTS: bool(self.bus.outside),
+            Feature.HOLDING: self.bus.on_silence == "hold",
+            Feature.CUSTOM_PARTICIPANTS: bool(self.participants),
+            Feature.UPSTREAM_LIMITS: (self.upstream.import_max_kw, self.upstream.export_max_kw) != (None, None),
+            Feature.SEVERAL_ROUNDS: self.time.steps > 1,
+            Feature.SHARED_WORKERS: (self.bus.aggregators_per_worker or 1) > 1,
+        }
+        return [feature for feature in Feature if is_asked[feature]]
 
     def _clashes(self) -> Iterator[str]:
-        market, fleet, clearing = self.market, self.fleet, self.market.clearing
-        upstream_limits = self.upstream.import_max_kw, self.upstream.export_max_kw
-        for used, name, allowed in (
-            (self.envelopes.ac_safe, "envelopes.ac_safe = true", ("central",)),
-            (not market.limit_trading, "market.limit_trading = false", ("central",)),
-            (market.solver != "auto", f'market.solver = "{market.solver}"', ("central",)),
-            (bool(self.bus.outside), "bus.outside", ("central",)),
-            (self.bus.on_silence == "hold", 'bus.on_silence = "hold"', ("central", "none")),
-            (bool(self.participants), "participants", ("admm", "peer")),
-            (upstream_limits != (None, None), "a limit on the upstream grid", ("central", "admm", "peer")),
-            (self.time.steps > 1, "time.steps above 1", ("central", "admm", "none")),
-            ((self.bus.aggregators_per_worker or 1) > 1, "bus.aggregators_per_worker", ("central", "admm", "none")),
-        ):
-            if used and clearing not in allowed:
-                choices = " or ".join(f'"{own}"' for own in allowed)
-                yield f'{name} needs market.clearing = {choices}, and it is "{clearing}".'
-        if not market.limit_trading:
-            for used, name in (
-                (self.envelopes.ac_safe, "envelopes.ac_safe"),
-                (market.solver == "fast", 'market.solver = "fast"'),
-                (bool(self.bus.outside), "bus.outside"),
-            ):
-                if used:
-                    yield f"{name} does not work with market.limit_trading = false."
+        fleet = self.fleet
+        yield from refusals(self.design().traits, self._features())
         if fleet.file and (fleet.aggregators or fleet.nodes):
             yield "fleet.file lists the aggregators and their nodes. Remove fleet.aggregators and fleet.nodes."
         if self.forecast.file and not self.meters.file:

@@ -1,18 +1,27 @@
 """The market's rules."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
+from pydantic import BeforeValidator
+
+from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.validation import Checked, Positive, Size
+from feedermarket_core.designs.registry import design_names
 from feedermarket_core.scenario.settings.kinds import Share
 
 Solver = Literal["auto", "fast", "scs", "clarabel", "piqp"]
-Clearing = Literal["central", "admm", "peer", "none"]
+
+
+def _is_a_design(name: Any) -> Any:
+    if name not in (known := design_names()):
+        raise ValueError(f"{name!r:.60} is not one of {', '.join(known)}.{did_you_mean(str(name), known)}")
+    return name
 
 
 class MarketSettings(Checked):
     """The rules, and how prices are found."""
 
-    clearing: Clearing = "central"
+    clearing: Annotated[str, BeforeValidator(_is_a_design)] = "central"
     """ "central": the coordinator is told everything. "admm": it is told only planned injections. "peer": neighbouring
     nodes clear one window among themselves. "none": no market, and each home pays the upstream tariff."""
 

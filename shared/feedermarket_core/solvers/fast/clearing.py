@@ -26,8 +26,10 @@ def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Opt
     The mean of all products can hide a few cells that are not yet on their bounds, which only a certificate shows.
     A guess at the energy price [T] gives the prices their size and their first value.
     """
-    grid = window.grid
-    distinct = (window.first_identical_constraint == np.arange(len(grid.rows))) & (grid.largest_sensitivity > 0)
+    network = window.network
+    distinct = (window.first_identical_constraint == np.arange(len(network.constraints))) & (
+        network.largest_sensitivity > 0
+    )
     watched = distinct & (distinct.sum() <= _FEW_ROWS)
     iterations = 0
     while True:
@@ -50,8 +52,8 @@ def _rows_to_watch(window: Window, optimum: Optimum, left_out: Flags) -> Flags:
     """None if no row that was left out is broken. Else the worst ones, and with them those that are nearly so."""
     if not left_out.any():
         return left_out
-    usage = window.grid.usage(optimum.point_kw, optimum.point_kvar)
-    share = np.where(left_out, (usage / window.bound).max(axis=1), -np.inf)
+    usage = window.network.usage(optimum.point_kw, optimum.point_kvar)
+    share = np.where(left_out, 1 + ((usage - window.bound) / window.scale).max(axis=1), -np.inf)
     if not share.max() > 1 + 1e-9:
         return np.zeros_like(left_out)
     return share >= max(_NEARLY, np.sort(share)[-min(_FEW_ROWS, len(share))])
@@ -80,16 +82,16 @@ def _approach(problem: "_Problem", strictness: float) -> tuple[Optimum, bool]:
 class _Problem:
     def __init__(self, window: Window, rows: Ints, guess_c_per_kwh: Floats | None) -> None:
         self.window, self.iterations = window, 0
-        fleet, grid, upstream = window.fleet, window.grid, window.upstream
+        fleet, network, upstream = window.fleet, window.network, window.upstream
         hours, steps = window.step_hours, window.steps
         self.fleet = aggregators.FleetCells(fleet, window.point, hours, window.lost_load_c_per_kwh)
-        self.points = points = len(grid.points)
+        self.points = points = len(network.point_names)
 
         # Rows are scaled to kW at the point that uses them most. Before them stand the two balances.
-        self.rows, self.largest_sensitivity = rows, grid.largest_sensitivity[rows, None]
+        self.rows, self.largest_sensitivity = rows, network.largest_sensitivity[rows, None]
         self.on_p, self.on_q = np.zeros((2, 2 + len(self.rows), points + 1))
-        self.on_p[0], self.on_p[2:, :points] = -1.0, grid.per_kw[self.rows] / self.largest_sensitivity
-        self.on_q[1], self.on_q[2:, :points] = -1.0, grid.per_kvar[self.rows] / self.largest_sensitivity
+        self.on_p[0], self.on_p[2:, :points] = -1.0, network.per_kw[self.rows] / self.largest_sensitivity
+        self.on_q[1], self.on_q[2:, :points] = -1.0, network.per_kvar[self.rows] / self.largest_sensitivity
 
         self.cells = np.zeros((FIELDS, (points + 3 + len(self.rows)) * steps))
         table = self.cells.reshape(FIELDS, -1, steps)

@@ -1,0 +1,68 @@
+"""AC-safe limits: a wrapper that corrects any priced design's bounds until the executed step holds in AC."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.designs.design import ExecutedStep, MarketDesign, Parties
+from feedermarket_core.designs.outcome import Outcome, Posted, WarmStart
+from feedermarket_core.market.ac_safe import MOST_CHECKS, CorrectionSearch
+from feedermarket_core.market.envelopes import Shares
+from feedermarket_core.market.settlement import Incomes
+from feedermarket_core.model.window import Dispatch, LocalPrices, Prices, Window
+from feedermarket_core.network.correction import Correction
+from feedermarket_core.network.model import NetworkModel
+
+
+class AcSafe(MarketDesign):
+    def __init__(self, inner: MarketDesign) -> None:
+        super().__init__(inner.solver)
+        self._inner = inner
+        # Envelopes that bind are issued anew for each correction that is tried.
+        self.traits = replace(inner.traits, envelope_requests=1 if inner.traits.trades_limits else MOST_CHECKS)
+
+    async def clear(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
+        outcome = await self.find_prices(window, parties, start)
+        if self.traits.has_envelopes and self.traits.trades_limits:
+            await parties.request_envelopes(outcome.window)  # they share out the bounds that were cleared
+        return outcome
+
+    async def find_prices(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
+        """Clear, check in AC and correct the bounds until the executed step is safe."""
+        first = start.correction or Correction.none(parties.network, window.steps)
+        search = CorrectionSearch(parties.network, window, first)
+        for _ in range(MOST_CHECKS):
+            outcome = await self._inner.find_prices(search.window, parties, start)
+            dispatch = outcome.dispatch
+            measured, converged = await parties.check_ac(
+                window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
+            )
+            if converged and search.accepts(outcome.posted.prices, dispatch, measured):
+                return outcome
+            search.move_towards(measured)
+            start = replace(start, signals=outcome.posted.signals)
+        problem = f"no limits were found in {MOST_CHECKS} tries under which the AC power flow holds."
+        if not converged:
+            problem += " The feeder cannot carry this much power at any voltage, so give its lines ratings."
+        raise RunError(problem)
+
+    def check_network(self, network: NetworkModel) -> None:
+        self._inner.check_network(network)
+
+    def local_prices(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
+        return self._inner.local_prices(window, posted, indices)
+
+    def prices_to_answer(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
+        return self._inner.prices_to_answer(window, posted, indices)
+
+    def respond(self, window: Window, posted: Posted, indices: Ints | slice) -> Dispatch:
+        return self._inner.respond(window, posted, indices)
+
+    def settle(
+        self, window: Window, prices: Prices, t: int, shares: Shares | None, p_kw: Floats, q_kvar: Floats
+    ) -> Incomes:
+        return self._inner.settle(window, prices, t, shares, p_kw, q_kvar)
+
+    def audit(self, step: ExecutedStep) -> Iterator[str]:
+        return self._inner.audit(step)

@@ -1,0 +1,130 @@
+"""The interface of a market design. Its defaults are the paper's rules, so a new design states only how it differs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.designs.outcome import Outcome, Posted, WarmStart
+from feedermarket_core.designs.traits import Traits
+from feedermarket_core.market.certificate import BALANCE_SHARE, CONSTRAINT_SHARE, capacity_kw
+from feedermarket_core.market.envelopes import Envelopes, Shares
+from feedermarket_core.market.private.admm import Agreement, Signals
+from feedermarket_core.market.response import respond
+from feedermarket_core.market.settlement import Incomes, settle
+from feedermarket_core.model.window import Dispatch, LocalPrices, Prices, Window
+from feedermarket_core.network.correction import Correction
+from feedermarket_core.network.model import NetworkModel
+
+Result = TypeVar("Result")
+
+
+class Parties(Protocol):
+    """The others that a design deals with while it clears a window: over the bus in a run, or directly for a case."""
+
+    network: NetworkModel
+
+    async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Calls a slow function without holding up anything else."""
+
+    async def request_envelopes(self, window: Window) -> None:
+        """Has the DNSP start on problem (3)."""
+
+    async def envelopes(self) -> Envelopes:
+        """Waits for the envelopes that were last requested."""
+
+    async def check_ac(self, point_kw: Floats, point_kvar: Floats) -> tuple[Correction, bool]:
+        """The linear model's error at the injections [K, T], and whether the first step has an AC solution at all."""
+
+    async def plans(self, signals: Signals) -> Floats:
+        """Every aggregator's planned p and q at these signals, [2, N, T]."""
+
+    async def agreement_of_nodes(self, window: Window) -> Agreement:
+        """Waits for the result that the node agents reach among themselves."""
+
+
+@dataclass(frozen=True)
+class ExecutedStep:
+    """The first step of a window, as the log has it."""
+
+    window: Window
+    posted: Posted
+    shares: Shares | None  # None where there are no envelopes
+    p_kw: Floats  # [N]
+    q_kvar: Floats  # [N]
+    upstream_kw: float
+    upstream_kvar: float
+    incomes: Incomes
+    aggregators: Sequence[str]
+
+
+class MarketDesign(ABC):
+    """The rules of a market. A design keeps no state, and every service has its own instance."""
+
+    traits: Traits
+
+    def __init__(self, solver: str = "auto") -> None:
+        self.solver = solver
+
+    def check_network(self, network: NetworkModel) -> None:  # noqa: B027 (most designs work on any)
+        """Raises InputError if the design cannot work on this network model."""
+
+    async def clear(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
+        """Steps 1 and 2 of Algorithm 1: the DNSP issues envelopes, and prices are found."""
+        if self.traits.has_envelopes and self.traits.trades_limits:
+            # Traded envelopes move money and not power, so the DNSP works on them while prices are found.
+            await parties.request_envelopes(window)
+        return await self.find_prices(window, parties, start)
+
+    @abstractmethod
+    async def find_prices(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
+        """Certified prices, or a RunError. A design whose envelopes bind requests them here."""
+
+    def local_prices(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
+        """The prices that some aggregators face. `window` holds only them; `indices` are their places in the run."""
+        energy, reactive = posted.nodal[:, window.point]
+        return LocalPrices(energy, reactive, posted.tie_c_per_kwh, window.step_hours, window.lost_load_c_per_kwh)
+
+    def prices_to_answer(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
+        """The prices at which they solve (4) to find their trades."""
+        return self.local_prices(window, posted, indices)
+
+    def respond(self, window: Window, posted: Posted, indices: Ints | slice) -> Dispatch:
+        """Step 3 of Algorithm 1: what they do, in at least the first step."""
+        response = respond(window.fleet, self.prices_to_answer(window, posted, indices))
+        if self.traits.tie_break is None:
+            return response.at(response.p_kw[0], response.q_kvar[0])
+        p_level, q_level = posted.levels[:, window.point if self.traits.tie_break == "by point" else indices]
+        return response.at_levels(p_level[:, None], q_level[:, None])
+
+    def settle(
+        self, window: Window, prices: Prices, t: int, shares: Shares | None, p_kw: Floats, q_kvar: Floats
+    ) -> Incomes:
+        """What each aggregator earns in step t for its trade [N]."""
+        if shares is None:
+            raise ValueError("a design without envelopes has to say how it settles")
+        return settle(window, prices, t, shares, p_kw, q_kvar)
+
+    def audit(self, step: ExecutedStep) -> Iterator[str]:
+        """Each of the design's rules that a logged step breaks, in words. The audit itself checks the physics."""
+        window, prices = step.window, step.posted.prices
+        if step.shares is not None:
+            of_class, member_of = step.shares
+            issued = np.bincount(member_of[member_of >= 0]) @ of_class
+            if not (np.abs(issued - window.bound[:, 0]) <= CONSTRAINT_SHARE * window.scale[:, 0]).all():
+                yield "limit trades do not balance: the envelopes do not add up to the grid's limits"
+
+        nodal = np.array(prices.at_points(window.network, window.step_hours))
+        if prices.limit_c.min() < 0 or np.abs(step.posted.nodal - nodal).max() > 1e-9 * np.abs(nodal).max(initial=1e-3):
+            yield "the nodal prices do not follow from the prices of energy, reactive power and limits"
+
+        hours, energy, reactive = window.step_hours, prices.energy_c_per_kwh[0], prices.reactive_c_per_kvarh[0]
+        upstream_c = hours * (energy * (step.upstream_kw - window.bought_losses_kw[0]) + reactive * step.upstream_kvar)
+        left_c = step.incomes.total_c().sum() + upstream_c
+        allowed_c = hours * (abs(energy) + abs(reactive)) * BALANCE_SHARE * capacity_kw(window)
+        allowed_c += CONSTRAINT_SHARE * prices.limit_c[:, 0] @ window.scale[:, 0]
+        if abs(left_c) > allowed_c:
+            yield f"the money does not add up: {left_c:.4g} c are left over"

@@ -1,0 +1,51 @@
+"""The upstream grid: the network behind the feeder's root, with its tariff and its limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.validation import Checked, Number, Size
+
+
+@dataclass(frozen=True)
+class Upstream:
+    """The upstream grid over one window. That of an island has no capacity."""
+
+    import_c_per_kwh: Floats  # [T]
+    export_c_per_kwh: Floats  # [T]
+    import_max_kw: Floats | float  # [T], or the same in every step
+    export_max_kw: Floats | float
+    q_max_kvar: Floats | float
+
+    @classmethod
+    def island(cls, steps: int) -> "Upstream":
+        return cls(np.zeros(steps), np.zeros(steps), 0.0, 0.0, 0.0)
+
+    def limits(self) -> Floats:
+        """[3, T]: on import, export and reactive power."""
+        each = np.ones_like(self.import_c_per_kwh)
+        return np.array([each * self.import_max_kw, each * self.export_max_kw, each * self.q_max_kvar])
+
+    def cost_c(self, bought_kw: Floats, step_hours: float) -> Floats:
+        """What the feeder pays at the tariff, in each of the first steps that `bought_kw` covers."""
+        steps = len(bought_kw)
+        tariff = np.where(bought_kw > 0, self.import_c_per_kwh[:steps], self.export_c_per_kwh[:steps])
+        return step_hours * tariff * bought_kw
+
+
+class CaseUpstream(Checked):
+    """The upstream grid as cases and a run's setup state it."""
+
+    import_c_per_kwh: list[Number]
+    export_c_per_kwh: list[Number]
+    import_max_kw: Size
+    export_max_kw: Size
+    q_max_kvar: Size
+    connected: list[bool] | None = None
+    """By step, where it is lost in some."""
+
+    def during(self, start: int, stop: int) -> Upstream:
+        tariff = np.array([self.import_c_per_kwh[start:stop], self.export_c_per_kwh[start:stop]])
+        on = 1.0 if self.connected is None else np.array(self.connected[start:stop], float)
+        return Upstream(tariff[0], tariff[1], on * self.import_max_kw, on * self.export_max_kw, on * self.q_max_kvar)

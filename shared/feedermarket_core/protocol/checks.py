@@ -1,0 +1,124 @@
+"""Checks that a well-formed message also fits its run: the sizes of its lists, and the names in it."""
+
+import numpy as np
+
+from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP
+from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.messages.aggregator import CONNECTION, Capability, FleetMessage, State, Trade
+from feedermarket_core.protocol.messages.base import Message
+from feedermarket_core.protocol.messages.dnsp import CLASS_TRAITS, AcCheck, EnvelopeNotice, Proposal, Request
+from feedermarket_core.protocol.messages.iterations import Answer, Signal
+from feedermarket_core.protocol.messages.operator import GridState, Ledger, Settlement
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.offers import fleet_fields
+
+
+def check_message(message: Message, context: RunContext) -> None:
+    """Raises ValueError with the first thing that does not fit."""
+    setup = context.setup
+    if message.step >= setup.steps:
+        raise ValueError(f"the run has no step {message.step}")
+    steps = setup.window_steps(message.step)
+    match message:
+        case FleetMessage():
+            _check_fleet(message, setup.size_of(message.sender), steps)
+        case Capability():
+            _expect(message, (setup.size_of(message.sender),), *CONNECTION, "capability_kw")
+        case Trade():
+            _expect(message, (setup.size_of(message.sender),), "p_kw", "q_kvar")
+        case State():
+            _expect(message, (setup.size_of(message.sender),), "shed_kw", "spill_kw")
+            _expect(message, (len(message.storage_kw),), "stored_kwh")
+            if message.missed_kwh is not None:
+                _expect(message, (len(message.storage_kw),), "missed_kwh")
+        case Request():
+            _check_classes(message, context, "capability_kw")
+            if setup.claims is not None:
+                _expect(message, (len(message.node),), "claim")
+            if setup.ac_safe or message.ac_error is not None:
+                _check_correction(message, context, steps)
+        case EnvelopeNotice():
+            _check_classes(message, context, "p_kw", "q_kvar")
+            _expect(message, (len(context.network.constraints), 1), "level")
+        case Proposal():
+            _expect(message, (len(context.network.point_names), steps), "node_kw", "node_kvar")
+        case AcCheck():
+            _check_correction(message, context, steps)
+        case PriceNotice():
+            _check_prices(message, context, steps)
+        case Signal():
+            _expect(message, (len(message.aggregators), steps), "c_per_kwh", "c_per_kvarh")
+            _expect(message, (2, steps), "slope")
+        case Answer():
+            _expect(message, (len(message.aggregators), steps), "p_kw", "q_kvar")
+        case Ledger():
+            _expect(message, (len(setup.aggregators),), "energy_income_c", "reactive_income_c", "limit_income_c")
+        case Settlement():
+            _expect(message, (len(context.network.point_names),), "node_kw", "node_kvar")
+        case GridState():
+            _check_grid_state(message, context)
+
+
+def _expect(message: Message, shape: tuple[int, ...], *names: str) -> None:
+    for name in names:
+        if (value := getattr(message, name)) is None:
+            raise ValueError(f"{name} is missing")
+        found = (len(value),) if isinstance(value, list) else value.shape
+        if found != shape:
+            raise ValueError(f"{name} has the shape {list(found)}, not {list(shape)}")
+
+
+def _check_fleet(offer: FleetMessage, count: int, steps: int) -> None:
+    stores = sum(offer.storage_count)
+    for name in fleet_fields(offer):
+        rows = count if name in PER_AGGREGATOR else stores
+        if name not in PER_STEP:
+            _expect(offer, (rows,), name)
+        elif np.shape(getattr(offer, name)) != (rows, 1):
+            _expect(offer, (rows, steps), name)
+    for low, high in (("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"), ("x_min_kwh", "x_max_kwh")):
+        if any(map(float.__gt__, getattr(offer, low), getattr(offer, high))):
+            raise ValueError(f"{low} is above {high}")
+    if np.count_nonzero(offer.u_min_kw > offer.u_max_kw):
+        raise ValueError("u_min_kw is above u_max_kw")
+    if np.count_nonzero(offer.sheddable_kw < 0) or np.count_nonzero(offer.state_weight < 0):
+        raise ValueError("sheddable_kw or state_weight is negative")
+
+
+def _check_classes(message: Request | EnvelopeNotice, context: RunContext, *series: str) -> None:
+    _expect(message, (len(message.node),), *CLASS_TRAITS)
+    known = context.network.point_index.keys() >= set(message.node)
+    if not (known and 0 < sum(message.size) <= len(context.setup.aggregators)):
+        raise ValueError("its classes are not this run's fleet")
+    _expect(message, (len(message.node), context.envelope_steps(message.step)), *series)
+
+
+def _check_correction(message: Request | AcCheck, context: RunContext, steps: int) -> None:
+    _expect(message, (context.network.monitored_count, steps), "ac_error")
+    _expect(message, (steps,), "losses_kw")
+
+
+def _check_prices(notice: PriceNotice, context: RunContext, steps: int) -> None:
+    traits, points, count = context.traits, len(context.network.point_names), len(context.setup.aggregators)
+    _expect(notice, (steps,), "energy_c_per_kwh", "reactive_c_per_kvarh")
+    _expect(notice, (len(notice.priced_limits), steps), "limit_c")
+    _expect(notice, (points, steps), "node_c_per_kwh", "node_c_per_kvarh")
+    levels = {"by point": points, "by aggregator": count, None: 0}[traits.tie_break]
+    _expect(notice, (levels,), "p_level", "q_level")
+    individual = notice.own_c_per_kwh is not None or notice.own_c_per_kvarh is not None
+    if individual or traits.is_private or not traits.trades_limits:
+        _expect(notice, (count, steps), "own_c_per_kwh", "own_c_per_kvarh")
+    if traits.is_private:
+        _expect(notice, (2, steps), "slope")
+        _expect(notice, (notice.iterations, 3), "residuals")
+    if not context.network.constraint_index.keys() >= set(notice.priced_limits):
+        raise ValueError("it prices a limit that this feeder does not have")
+
+
+def _check_grid_state(state: GridState, context: RunContext) -> None:
+    _expect(state, (len(context.network.nodes),), "v_pu")
+    if (state.v_ac_pu, state.flow_ac_kva, state.losses_kw).count(None) not in (0, 3):
+        raise ValueError("only some of its AC fields are null")
+    if state.v_ac_pu is not None:
+        _expect(state, (len(context.network.nodes),), "v_ac_pu")
+        _expect(state, (len(context.network.branches),), "flow_ac_kva")

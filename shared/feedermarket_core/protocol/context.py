@@ -1,0 +1,116 @@
+"""A run's context: the network model, the market design and the windows that follow from its setup message."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, Ints, sum_by
+from feedermarket_core.designs.design import MarketDesign
+from feedermarket_core.designs.registry import choose_design
+from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.upstream import Upstream
+from feedermarket_core.model.window import Window
+from feedermarket_core.network.correction import Correction
+from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.network.registry import build_network
+from feedermarket_core.protocol.messages.setup import Setup
+
+_MOST_SHARES = 200_000  # constraints × connection points, beyond which only the executed step gets envelopes
+
+
+class RunContext:
+    """Every service derives the same context, so none of it has to be sent."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.design: MarketDesign = choose_design(setup, setup.ac_safe)
+        self.traits = self.design.traits
+
+    @cached_property
+    def network(self) -> NetworkModel:
+        return build_network(self.setup.feeder, self.setup.nodes)
+
+    @property
+    def point(self) -> Ints:
+        """[N], each aggregator's connection point."""
+        return self.network.aggregator_point
+
+    @cached_property
+    def homes_at_points(self) -> Floats:
+        """[K]"""
+        return sum_by(self.point, np.array(self.setup.homes, float), len(self.network.point_names))
+
+    def envelope_steps(self, step: int) -> int:
+        """How many of a window's steps get envelopes.
+
+        Traded envelopes of later steps bind nobody. They are left out where they would change again, or take minutes.
+        """
+        will_change = self.setup.forecast != "perfect" or self.setup.ac_safe or self.traits.is_private
+        is_large = len(self.network.constraints) * len(self.network.point_names) > _MOST_SHARES
+        return 1 if self.traits.trades_limits and (will_change or is_large) else self.setup.window_steps(step)
+
+    def ratings_kva(self, step: int) -> Floats:
+        """[branches, T], as they are expected in this round. NaN where a branch has none."""
+        steps, branches = self.setup.window_steps(step), self.network.branches
+        ratings = np.array([[branch.rating_kva or np.nan] for branch in branches]).repeat(steps, axis=1)
+        for event in self.setup.events_of("derate"):
+            derated = np.array([branch.far == event.target for branch in branches])
+            during = np.ix_(derated, event.expected(step, steps))
+            ratings[during] = np.fmin(ratings[during], event.value or 0)
+        return ratings
+
+    def bound(self, step: int) -> Floats:
+        """ν, [M, T], as it is expected in this round, before any AC correction."""
+        shape = len(self.network.constraints), self.setup.window_steps(step)
+        if not self.traits.has_envelopes:
+            return np.broadcast_to(np.inf, shape)
+        if self.setup.events_of("derate"):
+            return self.network.bound_at_ratings(self.ratings_kva(step))
+        return np.broadcast_to(self.network.bound[:, None], shape)
+
+    def window(self, step: int, fleet: Fleet, correction: Correction | None = None) -> Window:
+        """The window of a round, with the whole fleet."""
+        setup = self.setup
+        present = np.ones(len(setup.aggregators), bool)
+        for departure in setup.events_of("leave"):
+            if departure.is_active(step):
+                present[setup.index_of(departure.target or "")] = False
+        window = replace(
+            self.window_of_some(step, fleet, slice(None)),
+            moved_bound=self.bound(step),
+            present=None if present.all() else present,
+            claim=None if setup.claims is None else np.array(setup.claims),
+        )
+        return window.corrected(self.network, correction) if correction else window
+
+    def window_of_some(self, step: int, fleet: Fleet, indices: Ints | slice) -> Window:
+        """As much of a round's window as the aggregators with these `indices` need to respond. `fleet` is theirs."""
+        return Window(
+            self.network,
+            fleet,
+            self.point[indices],
+            self._upstream(step),
+            self.setup.step_hours,
+            self._lost_load_c_per_kwh(step),
+            executed_steps=1,
+        )
+
+    def _upstream(self, step: int) -> Upstream:
+        setup, steps = self.setup, self.setup.window_steps(step)
+        upstream = setup.upstream.during(step, step + steps) if setup.upstream else Upstream.island(steps)
+        if not (outages := setup.events_of("outage")):
+            return upstream
+        is_lost = np.any([outage.expected(step, steps) for outage in outages], axis=0)
+        import_kw, export_kw, reach_kvar = np.where(is_lost, 0.0, upstream.limits())
+        return replace(upstream, import_max_kw=import_kw, export_max_kw=export_kw, q_max_kvar=reach_kvar)
+
+    def _lost_load_c_per_kwh(self, step: int) -> Floats | float:
+        """The cost of shed load: [T], or the same in every step."""
+        setup = self.setup
+        end_is_unknown = any(event.is_active(step) and not event.announced for event in setup.events)
+        if setup.later_lost_load_share is None or not end_is_unknown:
+            return setup.lost_load_c_per_kwh
+        cost = np.full(setup.window_steps(step), setup.lost_load_c_per_kwh)
+        cost[1:] *= setup.later_lost_load_share
+        return cost

@@ -1,0 +1,94 @@
+"""Translates between a worker's messages (offer, capability, trade, state) and the fleet's arrays."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.model.fleet import PER_STEP, PHYSICAL, Fleet
+from feedermarket_core.model.window import Dispatch
+from feedermarket_core.protocol.messages.aggregator import (
+    CONNECTION,
+    Capability,
+    DefaultOffer,
+    FleetMessage,
+    Offer,
+    State,
+    Trade,
+)
+from feedermarket_core.protocol.messages.base import Message
+
+
+def offer_of(fleet: Fleet, sender: str, step: int) -> Offer:
+    return Offer(sender=sender, step=step, **_as_fields(fleet))
+
+
+def default_offer_of(fleet: Fleet, sender: str, step: int, attempt: int, reason: str) -> DefaultOffer:
+    return DefaultOffer(sender=sender, step=step, attempt=attempt, reason=reason, **_as_fields(fleet))
+
+
+def _as_fields(fleet: Fleet) -> dict[str, Any]:
+    fields = {name: values if name in PER_STEP else values.tolist() for name, values in fleet.arrays().items()}
+    if not np.count_nonzero(fleet.state_weight != fleet.state_weight[:, :1]):
+        fields["state_weight"] = fleet.state_weight[:, :1]
+    return fields
+
+
+def capability_of(fleet: Fleet, sender: str, step: int) -> Capability:
+    limits = {name: getattr(fleet, name).tolist() for name in CONNECTION}
+    return Capability(sender=sender, step=step, capability_kw=fleet.export_capability_kw()[:, 0].tolist(), **limits)
+
+
+def trade_of(dispatch: Dispatch, sender: str, step: int, attempt: int) -> Trade:
+    p_kw, q_kvar = dispatch.p_kw[:, 0].tolist(), dispatch.q_kvar[:, 0].tolist()
+    return Trade(sender=sender, step=step, attempt=attempt, p_kw=p_kw, q_kvar=q_kvar)
+
+
+def state_of(fleet: Fleet, dispatch: Dispatch, step_hours: float, sender: str, step: int, attempt: int) -> State:
+    return State(
+        sender=sender,
+        step=step,
+        attempt=attempt,
+        shed_kw=dispatch.shed_kw[:, 0].tolist(),
+        spill_kw=dispatch.spill_kw[:, 0].tolist(),
+        storage_kw=dispatch.u_kw[:, 0].tolist(),
+        stored_kwh=fleet.stored_kwh(dispatch.u_kw[:, :1], step_hours, dispatch.missed_kwh[:, :1])[:, 0].tolist(),
+        missed_kwh=dispatch.missed_kwh[:, 0].tolist() if fleet.is_physical else None,
+    )
+
+
+def joined(messages: Sequence[Message], name: str) -> Floats:
+    """One list field of all `messages`, end to end."""
+    return np.array(list(chain.from_iterable(getattr(message, name) for message in messages)), np.float64)
+
+
+def fleet_fields(offer: FleetMessage) -> list[str]:
+    """The fields of a `Fleet` that the offer has to have."""
+    physical = any(getattr(offer, name) is not None for name in PHYSICAL)
+    return [name for name in Fleet.__dataclass_fields__ if physical or name not in PHYSICAL]
+
+
+def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
+    if len({offer.retention is None for offer in offers}) > 1:
+        return Fleet.join([fleet_of([offer], steps) for offer in offers])
+
+    def series(name: str) -> Floats:
+        parts = [getattr(offer, name) for offer in offers]
+        if all(part.shape[1] == 1 for part in parts):
+            return np.repeat(np.concatenate(parts), steps, axis=1)
+        return np.concatenate([part if part.shape[1] == steps else np.repeat(part, steps, axis=1) for part in parts])
+
+    arrays: dict[str, Any] = {
+        name: series(name) if name in PER_STEP else joined(offers, name) for name in fleet_fields(offers[0])
+    }
+    return Fleet(**arrays | {"storage_count": arrays["storage_count"].astype(np.int64)})
+
+
+def connections_of(capabilities: Sequence[Capability], steps: int) -> Fleet:
+    """A fleet with these limits and this export capability, and nothing behind its meters."""
+    limits: dict[str, Any] = {name: joined(capabilities, name) for name in CONNECTION}
+    capability_kw = np.repeat(joined(capabilities, "capability_kw")[:, None], steps, axis=1)
+    return replace(Fleet.empty(len(capability_kw), steps), **limits, net_supply_kw=capability_kw)
