@@ -38,7 +38,9 @@ class AcSafe(MarketDesign):
             measured, converged = await parties.check_ac(
                 window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
             )
-            if converged and search.accepts(outcome.posted.prices, dispatch, measured):
+            # Untraded envelopes post no limit prices, and any bound may hold somebody back.
+            binding = (outcome.posted.prices.limit_c[:, 0] > 0) | (not self.traits.trades_limits)
+            if converged and search.accepts(dispatch, binding, measured):
                 return outcome
             search.move_towards(measured)
             start = replace(start, signals=outcome.posted.signals)

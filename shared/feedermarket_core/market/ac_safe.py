@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats
-from feedermarket_core.model.window import Dispatch, Prices, Window
+from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.model.window import Dispatch, Window
 from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.model import NetworkModel
 
@@ -28,15 +28,18 @@ class CorrectionSearch:
         self._last_gap: Floats | None = None
         self._relaxation = np.ones(uncorrected.steps)
 
-    def accepts(self, prices: Prices, dispatch: Dispatch, measured: Correction) -> bool:
-        """Whether the first step of this clearing of `window` may be executed, given the error `measured` at it."""
+    def accepts(self, dispatch: Dispatch, binding: Flags, measured: Correction) -> bool:
+        """Whether the first step of this `dispatch` of `window` may be executed, given the error `measured` at it.
+
+        It has to be safe in AC, buy its losses, and not be held back by a `binding` [M] bound that is too tight.
+        """
         network, window, bound = self._network, self.window, self._uncorrected.bound[:, 0]
         usage = network.usage(window.by_point(dispatch.p_kw[:, 0]), window.by_point(dispatch.q_kvar[:, 0]))
-        excess_pu = (usage - network.usage_error(measured.error)[:, 0] - bound) / network.usage_per_pu(bound)
+        right_bound, per_pu = bound + network.usage_error(measured.error)[:, 0], network.usage_per_pu(bound)
         thermal = np.array([constraint.is_thermal for constraint in network.constraints])
-        is_safe = (excess_pu <= np.where(thermal, _BEYOND_RATING, _BEYOND_PU)).all()
-        is_reached = excess_pu >= -np.where(thermal, _SHORT_OF_RATING, _SHORT_PU)
-        is_tight = is_reached[prices.limit_c[:, 0] > 0].all()
+        is_safe = ((usage - right_bound) / per_pu <= np.where(thermal, _BEYOND_RATING, _BEYOND_PU)).all()
+        wasted_pu = (right_bound - window.bound[:, 0]) / per_pu
+        is_tight = (wasted_pu <= np.where(thermal, _SHORT_OF_RATING, _SHORT_PU))[binding].all()
         due_kw = measured.losses_kw[0] if window.upstream.limits()[0, 0] > 0 else 0.0
         is_paid = abs(window.bought_losses_kw[0] - due_kw) <= _LOSSES_WITHIN * due_kw + 1e-4 * window.power_unit_kw
         return bool(is_safe and ((is_tight and is_paid) or self._checks >= _PATIENT_CHECKS))
