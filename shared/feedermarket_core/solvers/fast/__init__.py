@@ -1,9 +1,10 @@
-"""An interior point method for (6) and (4) that uses their structure.
+"""An interior point method for (6) and (4) that uses their structure, with its inner loops compiled by Numba.
 
-- `barrier`: the steps of Mehrotra's method for scalars between two bounds, called cells here.
-- `chain`: one aggregator's Newton system, solved by a Riccati sweep over time.
-- `folding`: physical storage, folded into that chain.
-- `aggregators`: a fleet as cells, the loops over it, and problem (4).
-- `coupling`: the Newton system of the prices, in which aggregators meet through their connection point's totals.
+- `barrier`: the steps of Mehrotra's method for variables between two bounds.
+- `riccati`: one aggregator's Newton system, solved by a Riccati recursion over time.
+- `physical`: adds charging losses, leakage and missed energy to that recursion.
+- `aggregators`: a fleet's variables, the loops over it, and problem (4).
+- `schur`: the Newton system of the prices, which is left once the aggregators' variables are eliminated.
 - `clearing`: problem (6).
+- `jit`: how the kernels are compiled and cached.
 """

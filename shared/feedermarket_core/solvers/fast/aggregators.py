@@ -1,7 +1,8 @@
-"""A fleet as cells, and the compiled loops over it.
+"""A fleet's bounded variables, the compiled loops over them, and problem (4).
 
-Each aggregator's cells lie together, so that a whole pass over one aggregator stays in the processor's first cache.
-Work is cut into teams of aggregators. A team adds up its own results, in an order that no thread count can change.
+Each aggregator's variables lie together, so that a whole pass over one aggregator stays in the processor's first cache.
+Threads share the work in blocks of aggregators that have the same connection point. Each block adds up its results
+separately, so the number of threads cannot change the order of a sum.
 """
 
 import os
@@ -14,132 +15,166 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import LocalPrices, Plan
-from feedermarket_core.solvers.fast import barrier, chain, physical
-from feedermarket_core.solvers.fast.barrier import FIELDS, LIN, MOVE, RESIDUAL, VALUE
-from feedermarket_core.solvers.fast.chain import SHED, SPILL, P, U
+from feedermarket_core.solvers.fast import barrier, physical, riccati
+from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, LIN, RESIDUAL, VALUE
 from feedermarket_core.solvers.fast.jit import inner, kernel
+from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
 
-_TEAM_SIZE = 32
+_BLOCK_SIZE = 32
 _THREADS = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
 _pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="solver")
 
-# Columns of `layout` [N, 3] and of `teams` [teams, 3].
-STORES, CELLS_AT, SWEEP_AT = range(3)
-FIRST, LAST, POINT = range(3)
-START, PREDICT, CORRECT, REACH = range(4)
+# Columns of `layout` [N, 3]: an aggregator's number of storages, and where its two arrays start in `memory`.
+STORES, VARIABLES_AT, FACTORS_AT = range(3)
+# Columns of `blocks` [B, 3]: a block is the aggregators order[FIRST:STOP], which stand at POINT.
+FIRST, STOP, POINT = range(3)
+# The phases of `run_phase`.
+START, PREDICT, CORRECT, RATIO_TEST = range(4)
 
 
-class FleetCells:
-    """Holds the cells of every aggregator, grouped by `point` [N]."""
+class FleetVariables:
+    """The variables and Riccati factors of every aggregator in one array, and the blocks that threads work on.
+
+    `point` [N] is each aggregator's connection point, and `lost_load` is in c/kWh. `stiffness` [N, T] is that of
+    `LocalPrices` for active power.
+    """
 
     def __init__(
         self, fleet: Fleet, point: Ints, step_hours: float, lost_load: Floats | float, stiffness: Floats | None = None
     ) -> None:
-        self.fleet, self.step_hours = fleet, step_hours
-        stores, steps = fleet.storage_count.astype(np.int64), fleet.steps
-        cell_count = ((4 if fleet.is_physical else 2) * stores + 3) * steps
-        sizes = np.stack([FIELDS * cell_count, steps * 2 * stores**2], axis=1)
-        at = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
-        self.layout = np.column_stack([stores, at])
+        self.fleet = fleet
+        steps = fleet.steps
+        stores = fleet.storage_count.astype(np.int64)
+        variable_count = ((4 if fleet.is_physical else 2) * stores + 3) * steps
+        sizes = np.stack([FIELDS * variable_count, steps * 2 * stores**2], axis=1)
+        offsets = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
+        self.layout = np.column_stack([stores, offsets])
         self.memory = np.empty(sizes.sum())
-        self.pairs = 2 * int(cell_count.sum())
+        self.bound_count = 2 * int(variable_count.sum())
+
         self.order = np.argsort(point, kind="stable")
         new_point = np.flatnonzero(np.diff(point[self.order], prepend=-1))
         ends = np.append(new_point[1:], len(fleet))
-        first = np.concatenate([np.arange(*span, _TEAM_SIZE) for span in zip(new_point, ends, strict=True)])
-        self.teams = np.column_stack([first, np.append(first[1:], len(fleet)), point[self.order[first]]])
+        first = np.concatenate([np.arange(*span, _BLOCK_SIZE) for span in zip(new_point, ends, strict=True)])
+        self.blocks = np.column_stack([first, np.append(first[1:], len(fleet)), point[self.order[first]]])
 
-        own, target = fleet.physics, fleet.target_kwh[:, None]
-        left = own.retention[:, None] ** np.arange(1, steps + 1) if fleet.is_physical else np.ones((1, 1))
-        self.unit_kwh = unit = fleet.efficiency[:, None] * step_hours * left  # of x, [S, T] or [S, 1]
-        self.gains = None
-        idle_kwh, wear = fleet.x0_kwh[:, None], 2 * fleet.wear_weight[:, None]
-        u_range: Any = fleet.u_min_kw, fleet.u_max_kw
-        more: list[tuple[Any, ...]] = []
+        retained = np.ones((1, 1))
+        self.gains = None  # see `physical`
         if fleet.is_physical:
-            self.gains = np.array([1 / left, (own.discharge_factor / fleet.efficiency)[:, None] / left])
-            idle_kwh = fleet.stored_kwh(np.zeros_like(fleet.u_min_kw), step_hours)
-            more = [
-                (0.0, *np.minimum(u_range, 0), wear, 0.0),
-                (0.0, 0.0, fleet.most_missed_kwh / unit, 0.0, own.missed_c_per_kwh[:, None] * unit),
-            ]
-            u_range = np.maximum(u_range, 0)
-        x_range = ((x_kwh - target) / unit for x_kwh in (idle_kwh, fleet.floor_kwh, fleet.band_kwh()[1][:, None]))
-        kinds = [(0.0, *u_range, wear, 0.0), (*x_range, 2 * fleet.later_state_weight() * unit**2, 0.0), *more]
-        storages = np.empty((len(kinds), 5, *fleet.u_min_kw.shape))
-        for kind, described in enumerate(kinds):
-            for field, values in enumerate(described):
-                storages[kind, field] = values
-        self.each_team(
-            _describe,
-            *map(_plain, (fleet.net_supply_kw, fleet.sheddable_kw, fleet.p_min_kw, fleet.p_max_kw)),
-            _plain(np.zeros_like(fleet.net_supply_kw) if stiffness is None else step_hours * stiffness),
-            _plain(fleet.by_owner(-fleet.u_min_kw)),
-            storages,
+            retained = fleet.physics.retention[:, None] ** np.arange(1, steps + 1)
+            discharge_gain = fleet.physics.discharge_factor / fleet.efficiency
+            self.gains = np.array([1 / retained, discharge_gain[:, None] / retained])
+        self.unit_kwh = fleet.efficiency[:, None] * step_hours * retained  # of x, [S, T] or [S, 1]
+        self.each_block(
+            _initialise,
+            *map(_contiguous, (fleet.net_supply_kw, fleet.sheddable_kw, fleet.p_min_kw, fleet.p_max_kw)),
+            _contiguous(np.zeros_like(fleet.net_supply_kw) if stiffness is None else step_hours * stiffness),
+            _contiguous(fleet.by_owner(-fleet.u_min_kw)),
+            _storage_variables(fleet, step_hours, self.unit_kwh),
             fleet.first_storage,
             np.full(steps, step_hours) * lost_load,
         )
 
-    def each_team(self, work: Callable[..., None], *arguments: Any) -> None:
-        """Call `work(memory, layout, order, teams, start, stop, *arguments)` so that it covers all teams."""
-        threads = max(1, min(_THREADS, len(self.fleet) // _TEAM_SIZE))
-        middles = self.teams[:, :2].mean(axis=1)
+    def each_block(self, work: Callable[..., None], *arguments: Any) -> None:
+        """Call `work(memory, layout, order, blocks, start, stop, *arguments)` in threads that share out the blocks."""
+        threads = max(1, min(_THREADS, len(self.fleet) // _BLOCK_SIZE))
+        middles = self.blocks[:, :2].mean(axis=1)
         cuts = np.unique(np.searchsorted(middles, np.arange(threads + 1) * len(self.fleet) / threads)).tolist()
-        shared = (self.memory, self.layout, self.order, self.teams)
+        shared = (self.memory, self.layout, self.order, self.blocks)
         others = [_pool.submit(work, *shared, cuts[at], cuts[at + 1], *arguments) for at in range(1, len(cuts) - 1)]
         work(*shared, cuts[0], cuts[1], *arguments)
         for other in others:
             other.result()
 
 
-def _plain(values: Floats) -> Floats:
-    """One memory layout for every caller, or each would compile its own kernel."""
+def _storage_variables(fleet: Fleet, step_hours: float, unit_kwh: Floats) -> Floats:
+    """[kinds, 5, S, T]: VALUE, LOW, HIGH, QUAD and LIN of u and x, and for physical storage of discharge and missed."""
+    wear = 2 * fleet.wear_weight[:, None]
+    u_range: Any = fleet.u_min_kw, fleet.u_max_kw
+    idle_kwh = fleet.x0_kwh[:, None]
+    physical_kinds: list[tuple[Any, ...]] = []
+    if fleet.is_physical:
+        idle_kwh = fleet.stored_kwh(np.zeros_like(fleet.u_min_kw), step_hours)
+        physical_kinds = [
+            (0.0, *np.minimum(u_range, 0), wear, 0.0),
+            (0.0, 0.0, fleet.most_missed_kwh / unit_kwh, 0.0, fleet.physics.missed_c_per_kwh[:, None] * unit_kwh),
+        ]
+        u_range = np.maximum(u_range, 0)
+    x_idle, x_min, x_max = (
+        (x_kwh - fleet.target_kwh[:, None]) / unit_kwh
+        for x_kwh in (idle_kwh, fleet.floor_kwh, fleet.band_kwh()[1][:, None])
+    )
+    kinds = [
+        (0.0, *u_range, wear, 0.0),
+        (x_idle, x_min, x_max, 2 * fleet.later_state_weight() * unit_kwh**2, 0.0),
+        *physical_kinds,
+    ]
+    storages = np.empty((len(kinds), 5, *fleet.u_min_kw.shape))
+    for kind, fields in enumerate(kinds):
+        for field, values in enumerate(fields):
+            storages[kind, field] = values
+    return storages
+
+
+def _contiguous(values: Floats) -> Floats:
+    """The values as a writable array in C order. Numba would compile a kernel again for any other layout."""
     return np.require(values, np.float64, ["C", "W"])
 
 
-def respond(fleet: Fleet, terms: LocalPrices) -> Plan:
-    """Problem (4) at each aggregator's own nodal price. No aggregator's answer depends on the others."""
-    step_hours = terms.step_hours
-    stiffness = None if terms.stiffness is None else terms.stiffness[0]
-    cells = FleetCells(fleet, np.zeros(len(fleet), np.int64), step_hours, terms.lost_load_c_per_kwh, stiffness)
-    price = _plain(terms.energy_c_per_kwh * step_hours)
-    unit_kwh = fleet.efficiency * step_hours
-    power = np.abs(fleet.net_supply_kw).max(axis=1) + fleet.by_owner((fleet.u_max_kw - fleet.u_min_kw).max(axis=1)) / 8
-    power[power == 0] = 1.0
-    wear = np.full(len(fleet), np.inf)
-    np.minimum.at(wear, fleet.owner, 2 * fleet.wear_weight)
-    filling = 2 * fleet.later_state_weight().sum(axis=1) * np.abs(fleet.target_kwh - fleet.x0_kwh) * unit_kwh
-    worth = np.abs(price).max(axis=1) + power * fleet.by_owner(fleet.wear_weight) + fleet.by_owner(filling) / 4
-    worth = np.maximum(worth, step_hours * terms.price_unit_c_per_kwh / 10)
-    units = np.stack([power, worth, np.minimum(worth, wear * power)], axis=1)
+def respond(fleet: Fleet, local_prices: LocalPrices) -> Plan:
+    """Solve problem (4) for each aggregator at its nodal price. No aggregator's answer depends on the others."""
+    step_hours = local_prices.step_hours
+    stiffness = None if local_prices.stiffness is None else local_prices.stiffness[0]
+    one_point = np.zeros(len(fleet), np.int64)
+    variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, stiffness)
+    price = _contiguous(local_prices.energy_c_per_kwh * step_hours)
+    scales = _scales(fleet, local_prices, price)
 
-    u_kw, stored_value, missed = found = np.zeros((3, *fleet.u_min_kw.shape))
+    solution = np.zeros((3, *fleet.u_min_kw.shape))
     supply_value = np.empty(price.shape)
-    cells.each_team(_respond, cells.gains, fleet.first_storage, price, units, found, supply_value)
+    variables.each_block(_respond, variables.gains, fleet.first_storage, price, scales, solution, supply_value)
+    u_kw, stored_value, missed = solution
     from_then_on = np.cumsum(stored_value[:, ::-1], axis=1)[:, ::-1]
     u_kw = np.clip(u_kw, fleet.u_min_kw, fleet.u_max_kw)
-    missed_kwh = np.clip(missed * cells.unit_kwh, 0, fleet.most_missed_kwh)
-    return Plan(u_kw, supply_value / step_hours, from_then_on / cells.unit_kwh, missed_kwh)
+    missed_kwh = np.clip(missed * variables.unit_kwh, 0, fleet.most_missed_kwh)
+    return Plan(u_kw, supply_value / step_hours, from_then_on / variables.unit_kwh, missed_kwh)
+
+
+def _scales(fleet: Fleet, local_prices: LocalPrices, price: Floats) -> Floats:
+    """[N, 3]: each aggregator's power, price and wear scale (see `barrier`). `price` is in cents per kW and step."""
+    step_hours = local_prices.step_hours
+    power = np.abs(fleet.net_supply_kw).max(axis=1) + fleet.by_owner((fleet.u_max_kw - fleet.u_min_kw).max(axis=1)) / 8
+    power[power == 0] = 1.0
+    least_wear = np.full(len(fleet), np.inf)
+    np.minimum.at(least_wear, fleet.owner, 2 * fleet.wear_weight)
+    unit_kwh = fleet.efficiency * step_hours
+    charge_value = 2 * fleet.later_state_weight().sum(axis=1) * np.abs(fleet.target_kwh - fleet.x0_kwh) * unit_kwh
+    price_scale = (
+        np.abs(price).max(axis=1) + power * fleet.by_owner(fleet.wear_weight) + fleet.by_owner(charge_value) / 4
+    )
+    price_scale = np.maximum(price_scale, step_hours * local_prices.price_unit_c_per_kwh / 10)
+    return np.stack([power, price_scale, np.minimum(price_scale, least_wear * power)], axis=1)
 
 
 @kernel
 def _view(memory: Floats, layout: Ints, i: int, steps: int) -> tuple[Floats, Floats, Floats, int]:
-    """An aggregator's cells, the same as a table, its sweep and its number of storages."""
-    stores, at = layout[i, STORES], layout[i, SWEEP_AT]
-    own = memory[layout[i, CELLS_AT] : at]
-    kinds = len(own) // (FIELDS * steps)
-    sweep = memory[at : at + steps * 2 * stores * stores].reshape(steps, 2 * stores * stores)
-    return own.reshape(FIELDS, kinds * steps), own.reshape(FIELDS, kinds, steps), sweep, stores
+    """Aggregator i's variables [FIELDS, n], the same as a table [FIELDS, kinds, T], its Riccati factors, and its S."""
+    stores = layout[i, STORES]
+    at = layout[i, FACTORS_AT]
+    flat = memory[layout[i, VARIABLES_AT] : at]
+    kinds = len(flat) // (FIELDS * steps)
+    factors = memory[at : at + steps * 2 * stores * stores].reshape(steps, 2 * stores * stores)
+    return flat.reshape(FIELDS, kinds * steps), flat.reshape(FIELDS, kinds, steps), factors, stores
 
 
 @kernel
-def _describe(
-    memory: Floats, layout: Ints, order: Ints, teams: Ints, start: int, stop: int,
+def _initialise(
+    memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
     supply: Floats, sheddable: Floats, p_min: Floats, p_max: Floats, p_quad: Floats, discharge: Floats,
     storages: Floats, first_storage: Ints, lost_load: Floats,
 ) -> None:  # fmt: skip
-    """Bounds, costs, and a first value that satisfies the relations. `storages` is [kinds, 5 fields, S, T]."""
-    for at in range(teams[start, FIRST], teams[stop - 1, LAST]):
+    """Write the bounds, the costs, and first values that satisfy the equations. `storages` is `_storage_variables`."""
+    for at in range(blocks[start, FIRST], blocks[stop - 1, STOP]):
         i = order[at]
         _, table, _, stores = _view(memory, layout, i, supply.shape[1])
         for kind in range(len(storages)):
@@ -148,10 +183,11 @@ def _describe(
                     for t in range(supply.shape[1]):
                         table[field, U + kind * stores + s, t] = storages[kind, field, first_storage[i] + s, t]
         for t in range(supply.shape[1]):
-            most = supply[i, t] + sheddable[i, t] - p_min[i] + discharge[i, t]
+            most_spill = supply[i, t] + sheddable[i, t] - p_min[i] + discharge[i, t]
             _set(table, np.int64(P), t, (0.0, p_min[i], p_max[i], p_quad[i, t], 0.0))
             _set(table, np.int64(SHED), t, (0.0, 0.0, sheddable[i, t], 0.0, lost_load[t]))
-            _set(table, np.int64(SPILL), t, (supply[i, t], 0.0, 2 * abs(most) + 1.0, 0.0, 0.0))  # a top beyond reach
+            # Every variable needs two bounds, so spill gets an upper one that cannot bind.
+            _set(table, np.int64(SPILL), t, (supply[i, t], 0.0, 2 * abs(most_spill) + 1.0, 0.0, 0.0))
 
 
 @inner
@@ -161,98 +197,116 @@ def _set(table: Floats, kind: int | np.int64, t: int, value_low_high_quad_lin: t
 
 
 @inner
-def _start(cells: Floats, table: Floats, price: Floats, power: float, worth: float) -> None:
-    """Start at products of `power` × `worth`, with the duals of shed and spill already near the price's."""
-    barrier.start(cells, power, power * worth)
+def _start(variables: Floats, table: Floats, price: Floats, power_scale: float, price_scale: float) -> None:
+    """Start at μ = `power_scale` × `price_scale`, with the duals of shed and spill close to what the price implies."""
+    barrier.start(variables, power_scale, power_scale * price_scale)
     for t in range(len(price)):
         for kind in range(SHED, SPILL + 1):
             dual = price[t] if kind == SPILL else table[LIN, SHED, t] - price[t]
             if dual > table[barrier.DUAL_LOW, kind, t]:
-                table[barrier.DUAL_LOW, kind, t], table[barrier.SLACK_LOW, kind, t] = dual, power * worth / dual
+                table[barrier.DUAL_LOW, kind, t] = dual
+                table[barrier.SLACK_LOW, kind, t] = power_scale * price_scale / dual
 
 
 @kernel
 def run_phase(
-    memory: Floats, layout: Ints, order: Ints, teams: Ints, start: int, stop: int,
-    gains: Floats | None, first_storage: Ints, phase: int, first: float, second: float, give: float,
+    memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
+    gains: Floats | None, first_storage: Ints, phase: int, scalars: tuple[float, float], dual_reg: float,
     price: Floats, sums: Floats, totals: Floats, response: Floats,
 ) -> None:  # fmt: skip
-    """One pass of the clearing over the fleet. The phases share a kernel, so the sweeps are compiled only once.
+    """One pass of problem (6) over the fleet. The phases share a kernel, so the recursions are compiled only once.
 
-    | phase   | first, second | price [K, T] | writes, for each team                                        |
-    |---------|---------------|--------------|--------------------------------------------------------------|
-    | START   | power, worth  | the price    |                                                              |
-    | PREDICT | step, drag    | the price    | three error `sums`, `totals` of p and its move, `response`   |
-    | CORRECT | centre, trust | unused       | `totals` of p and its move at unchanged prices               |
-    | REACH   | unused        | its move     | `barrier.reach` in `sums`                                    |
+    | phase      | price [K, T]  | writes, for each block                                                  |
+    |------------|---------------|-------------------------------------------------------------------------|
+    | START      | the price     |                                                                         |
+    | PREDICT    | the price     | complementarity and squared residuals in `sums`, `totals`, `response`   |
+    | CORRECT    | unused        | `totals`                                                                |
+    | RATIO_TEST | its direction | `barrier.ratio_test` in `sums`                                          |
+
+    `sums` is [B, 3]. `totals` [B, 2, T] is Σp and its direction at unchanged prices. `response` [B, T, T] is the lower
+    triangle of ∂Σp/∂price.
     """
     steps = price.shape[1]
-    unmoved, trail = np.zeros(steps), np.zeros((chain.MOST, steps))
-    folded = np.zeros((FIELDS, U + 2 * chain.MOST, steps))
-    for team in range(start, stop):
-        own_price = price[teams[team, POINT]]
-        for at in range(teams[team, FIRST], teams[team, LAST]):
-            cells, table, sweep, stores = _view(memory, layout, order[at], steps)
-            own = first_storage[order[at]]
+    no_change = np.zeros(steps)
+    scratch = np.zeros((riccati.MOST_STORES, steps))
+    condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
+    for block in range(start, stop):
+        point_price = price[blocks[block, POINT]]
+        for at in range(blocks[block, FIRST], blocks[block, STOP]):
+            variables, table, factors, stores = _view(memory, layout, order[at], steps)
+            first = first_storage[order[at]]
             if phase == START:
-                _start(cells, table, own_price, first, second)
+                power_scale, price_scale = scalars
+                _start(variables, table, point_price, power_scale, price_scale)
                 continue
             if phase == PREDICT:
-                if first > 0:
-                    barrier.advance(cells, first, give)
-                products, slack_errors = barrier.gradient(cells)
-                physical.reduce_gradient(table, gains, own, stores, own_price)
-                sums[team, 0] += products
-                sums[team, 1] += slack_errors
-                sums[team, 2] += barrier.predict(cells, give, second)
-                physical.factor(table, gains, own, folded, sweep, stores)
-                physical.add_price_response(table, gains, folded, sweep, stores, trail, response[team])
+                step, primal_reg = scalars
+                if step > 0:
+                    barrier.advance(variables, step, dual_reg)
+                complementarity, primal_squares = barrier.gradient(variables)
+                physical.reduce_gradient(table, gains, first, stores, point_price)
+                sums[block, 0] += complementarity
+                sums[block, 1] += primal_squares
+                sums[block, 2] += barrier.predict(variables, dual_reg, primal_reg)
+                physical.factor(table, gains, first, condensed, factors, stores)
+                physical.add_price_response(table, gains, condensed, factors, stores, scratch, response[block])
             elif phase == CORRECT:
-                barrier.correct(cells, first, second, give)
-            physical.solve(table, gains, own, folded, sweep, stores, own_price if phase == REACH else unmoved)
-            if phase == REACH:
-                steepest, linear, square = barrier.reach(cells, give)
-                sums[team, 0] = max(sums[team, 0], steepest)
-                sums[team, 1] += linear
-                sums[team, 2] += square
+                target_mu, weight = scalars
+                barrier.correct(variables, target_mu, weight, dual_reg)
+            d_price = point_price if phase == RATIO_TEST else no_change
+            physical.solve(table, gains, first, condensed, factors, stores, d_price)
+            if phase == RATIO_TEST:
+                inverse_step, linear, square = barrier.ratio_test(variables, dual_reg)
+                sums[block, 0] = max(sums[block, 0], inverse_step)
+                sums[block, 1] += linear
+                sums[block, 2] += square
             else:
                 for t in range(steps):
-                    totals[team, 0, t] += table[VALUE, P, t]
-                    totals[team, 1, t] += table[MOVE, P, t]
+                    totals[block, 0, t] += table[VALUE, P, t]
+                    totals[block, 1, t] += table[DIRECTION, P, t]
 
 
 @kernel
 def _respond(
-    memory: Floats, layout: Ints, order: Ints, teams: Ints, start: int, stop: int,
-    gains: Floats | None, first_storage: Ints, price: Floats, units: Floats, found: Floats, supply_value: Floats,
+    memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
+    gains: Floats | None, first_storage: Ints, price: Floats, scales: Floats, solution: Floats, supply_value: Floats,
 ) -> None:  # fmt: skip
-    """Mehrotra's method for each aggregator alone. `found` is [3, S, T]: u, the value of x, and missed energy."""
+    """Mehrotra's method for each aggregator alone: a compiled loop, because `mehrotra.solve` needs the interpreter.
+
+    It writes `solution` [3, S, T], which is u, the marginal value of x and missed energy, and `supply_value` [N, T],
+    the dual of the supply equation.
+    """
     steps = price.shape[1]
-    unmoved, folded = np.zeros(steps), np.zeros((FIELDS, U + 2 * chain.MOST, steps))
-    for at in range(teams[start, FIRST], teams[stop - 1, LAST]):
+    no_change = np.zeros(steps)
+    condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
+    for at in range(blocks[start, FIRST], blocks[stop - 1, STOP]):
         i = order[at]
-        cells, table, sweep, stores = _view(memory, layout, i, steps)
-        own = first_storage[i]
-        power, worth, fine, pairs = units[i, 0], units[i, 1], units[i, 2], 2 * cells.shape[1]
-        give, drag = barrier.proximal_terms(power, worth, fine)
-        _start(cells, table, price[i], power, worth)
+        variables, table, factors, stores = _view(memory, layout, i, steps)
+        first = first_storage[i]
+        power_scale, price_scale, wear_scale = scales[i, 0], scales[i, 1], scales[i, 2]
+        bound_count = 2 * variables.shape[1]
+        dual_reg, primal_reg = barrier.regularisation(power_scale, price_scale, wear_scale)
+        _start(variables, table, price[i], power_scale, price_scale)
         for _ in range(barrier.MOST_ITERATIONS):
-            products, slack_errors = barrier.gradient(cells)
-            physical.reduce_gradient(table, gains, own, stores, price[i])
-            residuals = barrier.predict(cells, give, drag)
-            if not barrier.distance(products / pairs, slack_errors, residuals, power, worth, fine) > 1:
+            complementarity, primal_squares = barrier.gradient(variables)
+            physical.reduce_gradient(table, gains, first, stores, price[i])
+            dual_squares = barrier.predict(variables, dual_reg, primal_reg)
+            mu = complementarity / bound_count
+            if not barrier.scaled_error(mu, primal_squares, dual_squares, power_scale, price_scale, wear_scale) > 1:
                 break
-            physical.factor(table, gains, own, folded, sweep, stores)
-            physical.solve(table, gains, own, folded, sweep, stores, unmoved)
-            share, trust = barrier.centring(products, *barrier.reach(cells, give))
-            barrier.correct(cells, share * products / pairs, trust, give)
-            physical.solve(table, gains, own, folded, sweep, stores, unmoved)
-            barrier.advance(cells, barrier.step_length(barrier.reach(cells, give)[0], share), give)
-        barrier.gradient(cells)
+            physical.factor(table, gains, first, condensed, factors, stores)
+            physical.solve(table, gains, first, condensed, factors, stores, no_change)  # the predictor
+            sigma, weight = barrier.centring(complementarity, *barrier.ratio_test(variables, dual_reg))
+            barrier.correct(variables, sigma * complementarity / bound_count, weight, dual_reg)
+            physical.solve(table, gains, first, condensed, factors, stores, no_change)  # the corrector
+            step = barrier.step_length(barrier.ratio_test(variables, dual_reg)[0], sigma)
+            barrier.advance(variables, step, dual_reg)
+        barrier.gradient(variables)
         for t in range(steps):
             supply_value[i, t] = -table[RESIDUAL, SPILL, t]
             for s in range(stores):
-                found[0, own + s, t], found[1, own + s, t] = table[VALUE, U + s, t], -table[RESIDUAL, U + stores + s, t]
+                solution[0, first + s, t] = table[VALUE, U + s, t]
+                solution[1, first + s, t] = -table[RESIDUAL, U + stores + s, t]
                 if gains is not None:
-                    found[0, own + s, t] += table[VALUE, U + 2 * stores + s, t]
-                    found[2, own + s, t] = table[VALUE, U + 3 * stores + s, t]
+                    solution[0, first + s, t] += table[VALUE, U + 2 * stores + s, t]
+                    solution[2, first + s, t] = table[VALUE, U + 3 * stores + s, t]

@@ -1,10 +1,18 @@
-"""Mehrotra's predictor and corrector for cells: scalars y with LOW ≤ y ≤ HIGH that cost ½ QUAD y² + LIN y.
+"""The steps of Mehrotra's method for bounded variables: scalars y with LOW ≤ y ≤ HIGH that cost ½ QUAD y² + LIN y.
 
-`cells` is [FIELDS, n]. Linear relations tie cells to each other, and their owner solves those: given each cell's
-COMPLIANCE and FORCE, it writes the MOVE that minimises Σ ½ move² / compliance + force × move.
+`variables` is [FIELDS, n]. The kernels here eliminate each bound's slack and dual from the Newton system, which leaves
+a diagonal Hessian. The caller handles the linear equations between variables: subject to those, it writes the
+DIRECTION d that minimises Σ ½ d² / INV_HESSIAN + RHS d. `solvers/mehrotra.py` describes the iteration.
 
-Slacks are variables of their own, so a start may lie outside the bounds, and equal bounds need no special case.
-`give` and `drag` are proximal terms that cap and floor a cell's stiffness. They bend the path, not the optimum.
+Slacks are separate variables, so a start may lie outside the bounds, and equal bounds need no special case. The primal
+regularisation `primal_reg` is added to the Hessian, and the dual regularisation `dual_reg` keeps each bound's part of
+it below 1 / `dual_reg`. Both are proximal terms: they change the iterates, but not the optimum.
+
+Tolerances and starting values are measured against three scales:
+
+- `power_scale`: a typical power, in kW.
+- `price_scale`: a typical price, in cents per kW and step.
+- `wear_scale`: the change of price that moves a storage by that power against its wear. It is at most `price_scale`.
 """
 
 import numpy as np
@@ -13,137 +21,163 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.solvers.fast.jit import inner, kernel
 
 VALUE, LOW, HIGH, QUAD, LIN = range(5)
-SLACK_LOW, SLACK_HIGH, DUAL_LOW, DUAL_HIGH, AIM_LOW, AIM_HIGH = range(5, 11)
-RESIDUAL, COMPLIANCE, FORCE, MOVE = range(11, 15)
+SLACK_LOW, SLACK_HIGH, DUAL_LOW, DUAL_HIGH = range(5, 9)
+TARGET_LOW, TARGET_HIGH = range(9, 11)  # what the Newton step aims at for slack × dual
+RESIDUAL, INV_HESSIAN, RHS, DIRECTION = range(11, 15)
 FIELDS = 15
 # `start` turns each bound into the distance to it, which keeps its precision as it shrinks to nothing.
-ROOM_LOW, ROOM_HIGH = LOW, HIGH
+DISTANCE_LOW, DISTANCE_HIGH = LOW, HIGH
 
 MOST_ITERATIONS = 150
 
 
 @kernel
-def proximal_terms(power: float, worth: float, fine: float) -> tuple[float, float]:
-    """`give` and `drag`, from a typical power and price, and the price gap that moves a storage by that power."""
-    return 1e-10 * power / np.sqrt(worth * fine), 1e-9 * fine / power
+def regularisation(power_scale: float, price_scale: float, wear_scale: float) -> tuple[float, float]:
+    """`dual_reg` and `primal_reg`."""
+    return 1e-10 * power_scale / np.sqrt(price_scale * wear_scale), 1e-9 * wear_scale / power_scale
 
 
 @kernel
-def distance(product: float, slack_errors: float, residuals: float, power: float, worth: float, fine: float) -> float:
-    """The largest of one aggregator's errors, as a multiple of its tolerance.
+def scaled_error(
+    mu: float, primal_squares: float, dual_squares: float, power_scale: float, price_scale: float, wear_scale: float
+) -> float:
+    """The largest of μ and one aggregator's primal and dual residual norms, each as a multiple of its tolerance.
 
-    Responses must add up to the balance, so prices have to be right to a small part of `fine`, however large they are.
+    Responses must add up to the balance, so prices have to be right to a small part of `wear_scale`, however large
+    they are.
     """
-    primal, dual = np.sqrt(slack_errors) / (1e-7 * power), np.sqrt(residuals) / (1e-7 * fine + 1e-13 * worth)
-    return max(product / (1e-12 * power * fine), primal, dual)
+    primal = np.sqrt(primal_squares) / (1e-7 * power_scale)
+    dual = np.sqrt(dual_squares) / (1e-7 * wear_scale + 1e-13 * price_scale)
+    return max(mu / (1e-12 * power_scale * wear_scale), primal, dual)
 
 
 @inner
-def _moves(slack: float, dual: float, room: float, aim: float, give: float) -> tuple[float, float]:
-    """Newton moves of a slack and its dual, where `room` is the distance to the bound after the cell's move."""
-    missing, gained = aim - slack * dual, room - slack
-    scale = 1.0 / (slack + give * dual)
-    return (slack * gained + give * missing) * scale, (missing - dual * gained) * scale
+def _bound_direction(slack: float, dual: float, distance: float, target: float, dual_reg: float) -> tuple[float, float]:
+    """The Newton direction of one bound's slack and dual. `distance` is that to the bound after a full step."""
+    shortfall = target - slack * dual
+    gained = distance - slack
+    scale = 1.0 / (slack + dual_reg * dual)
+    return (slack * gained + dual_reg * shortfall) * scale, (shortfall - dual * gained) * scale
 
 
 @inner
-def _both_moves(cells: Floats, j: int, move: float, give: float) -> tuple[float, float, float, float]:
-    low, high = cells[ROOM_LOW, j] + move, cells[ROOM_HIGH, j] - move
-    slack_low, dual_low = _moves(cells[SLACK_LOW, j], cells[DUAL_LOW, j], low, cells[AIM_LOW, j], give)
-    slack_high, dual_high = _moves(cells[SLACK_HIGH, j], cells[DUAL_HIGH, j], high, cells[AIM_HIGH, j], give)
-    return slack_low, dual_low, slack_high, dual_high
+def _bound_directions(variables: Floats, j: int, dual_reg: float) -> tuple[float, float, float, float]:
+    """The Newton direction of variable j's lower slack and dual, and of its upper ones, given its DIRECTION."""
+    direction = variables[DIRECTION, j]
+    low = variables[DISTANCE_LOW, j] + direction
+    high = variables[DISTANCE_HIGH, j] - direction
+    d_slack_low, d_dual_low = _bound_direction(
+        variables[SLACK_LOW, j], variables[DUAL_LOW, j], low, variables[TARGET_LOW, j], dual_reg
+    )
+    d_slack_high, d_dual_high = _bound_direction(
+        variables[SLACK_HIGH, j], variables[DUAL_HIGH, j], high, variables[TARGET_HIGH, j], dual_reg
+    )
+    return d_slack_low, d_dual_low, d_slack_high, d_dual_high
 
 
 @kernel
-def start(cells: Floats, margin: float, centre: float) -> None:
-    """Slacks of at least `margin`, and duals that make every product `centre`."""
-    for j in range(cells.shape[1]):
-        cells[ROOM_LOW, j] = cells[VALUE, j] - cells[LOW, j]
-        cells[ROOM_HIGH, j] = cells[HIGH, j] - cells[VALUE, j]
-        cells[SLACK_LOW, j] = max(cells[ROOM_LOW, j], margin)
-        cells[SLACK_HIGH, j] = max(cells[ROOM_HIGH, j], margin)
-        cells[DUAL_LOW, j] = centre / cells[SLACK_LOW, j]
-        cells[DUAL_HIGH, j] = centre / cells[SLACK_HIGH, j]
+def start(variables: Floats, least_slack: float, mu: float) -> None:
+    """Set the first slacks, and duals that make every slack × dual equal to `mu`."""
+    for j in range(variables.shape[1]):
+        variables[DISTANCE_LOW, j] = variables[VALUE, j] - variables[LOW, j]
+        variables[DISTANCE_HIGH, j] = variables[HIGH, j] - variables[VALUE, j]
+        variables[SLACK_LOW, j] = max(variables[DISTANCE_LOW, j], least_slack)
+        variables[SLACK_HIGH, j] = max(variables[DISTANCE_HIGH, j], least_slack)
+        variables[DUAL_LOW, j] = mu / variables[SLACK_LOW, j]
+        variables[DUAL_HIGH, j] = mu / variables[SLACK_HIGH, j]
 
 
 @kernel
-def gradient(cells: Floats) -> tuple[float, float]:
-    """Write each cell's own gradient to RESIDUAL. Returns Σ slack × dual, and the squared errors of the slacks."""
-    products = errors = 0.0
-    for j in range(cells.shape[1]):
-        value = cells[VALUE, j]
-        cells[RESIDUAL, j] = cells[QUAD, j] * value + cells[LIN, j] - cells[DUAL_LOW, j] + cells[DUAL_HIGH, j]
-        products += cells[SLACK_LOW, j] * cells[DUAL_LOW, j] + cells[SLACK_HIGH, j] * cells[DUAL_HIGH, j]
-        errors += (cells[ROOM_LOW, j] - cells[SLACK_LOW, j]) ** 2 + (cells[ROOM_HIGH, j] - cells[SLACK_HIGH, j]) ** 2
-    return products, errors
+def gradient(variables: Floats) -> tuple[float, float]:
+    """Write the gradient of each variable's cost and bounds to RESIDUAL.
+
+    Returns the complementarity Σ slack × dual, and the sum of the squared primal residuals, distance - slack.
+    """
+    complementarity = primal_squares = 0.0
+    for j in range(variables.shape[1]):
+        value = variables[VALUE, j]
+        variables[RESIDUAL, j] = (
+            variables[QUAD, j] * value + variables[LIN, j] - variables[DUAL_LOW, j] + variables[DUAL_HIGH, j]
+        )
+        complementarity += (
+            variables[SLACK_LOW, j] * variables[DUAL_LOW, j] + variables[SLACK_HIGH, j] * variables[DUAL_HIGH, j]
+        )
+        primal_squares += (variables[DISTANCE_LOW, j] - variables[SLACK_LOW, j]) ** 2 + (
+            variables[DISTANCE_HIGH, j] - variables[SLACK_HIGH, j]
+        ) ** 2
+    return complementarity, primal_squares
 
 
 @kernel
-def predict(cells: Floats, give: float, drag: float) -> float:
-    """Aim every product at zero. Returns the squared residuals."""
-    errors = 0.0
-    for j in range(cells.shape[1]):
-        cells[AIM_LOW, j] = cells[AIM_HIGH, j] = 0.0
-    for j in range(cells.shape[1]):
-        low = cells[DUAL_LOW, j] / (cells[SLACK_LOW, j] + give * cells[DUAL_LOW, j])
-        high = cells[DUAL_HIGH, j] / (cells[SLACK_HIGH, j] + give * cells[DUAL_HIGH, j])
-        cells[COMPLIANCE, j] = 1.0 / (cells[QUAD, j] + drag + low + high)
-        cells[FORCE, j] = cells[RESIDUAL, j] + low * cells[ROOM_LOW, j] - high * cells[ROOM_HIGH, j]
-        errors += cells[RESIDUAL, j] ** 2
-    return errors
+def predict(variables: Floats, dual_reg: float, primal_reg: float) -> float:
+    """Write INV_HESSIAN and the predictor's RHS, whose targets are zero. Returns the sum of the squared RESIDUAL."""
+    dual_squares = 0.0
+    for j in range(variables.shape[1]):
+        variables[TARGET_LOW, j] = variables[TARGET_HIGH, j] = 0.0
+    for j in range(variables.shape[1]):
+        low = variables[DUAL_LOW, j] / (variables[SLACK_LOW, j] + dual_reg * variables[DUAL_LOW, j])
+        high = variables[DUAL_HIGH, j] / (variables[SLACK_HIGH, j] + dual_reg * variables[DUAL_HIGH, j])
+        variables[INV_HESSIAN, j] = 1.0 / (variables[QUAD, j] + primal_reg + low + high)
+        variables[RHS, j] = (
+            variables[RESIDUAL, j] + low * variables[DISTANCE_LOW, j] - high * variables[DISTANCE_HIGH, j]
+        )
+        dual_squares += variables[RESIDUAL, j] ** 2
+    return dual_squares
 
 
 @kernel
-def correct(cells: Floats, centre: float, trust: float, give: float) -> None:
-    """Aim every product at `centre`, less `trust` times the second-order error of the predictor's MOVE."""
-    for j in range(cells.shape[1]):
-        slack_low, dual_low, slack_high, dual_high = _both_moves(cells, j, cells[MOVE, j], give)
-        low, high = centre - trust * slack_low * dual_low, centre - trust * slack_high * dual_high
-        cells[AIM_LOW, j], cells[AIM_HIGH, j] = low, high
-        cells[FORCE, j] += high / (cells[SLACK_HIGH, j] + give * cells[DUAL_HIGH, j])
-        cells[FORCE, j] -= low / (cells[SLACK_LOW, j] + give * cells[DUAL_LOW, j])
+def correct(variables: Floats, target_mu: float, weight: float, dual_reg: float) -> None:
+    """Write the corrector's RHS, whose targets are `target_mu` - `weight` × the predictor's Δslack × Δdual."""
+    for j in range(variables.shape[1]):
+        d_slack_low, d_dual_low, d_slack_high, d_dual_high = _bound_directions(variables, j, dual_reg)
+        low = target_mu - weight * d_slack_low * d_dual_low
+        high = target_mu - weight * d_slack_high * d_dual_high
+        variables[TARGET_LOW, j], variables[TARGET_HIGH, j] = low, high
+        variables[RHS, j] += high / (variables[SLACK_HIGH, j] + dual_reg * variables[DUAL_HIGH, j])
+        variables[RHS, j] -= low / (variables[SLACK_LOW, j] + dual_reg * variables[DUAL_LOW, j])
 
 
 @kernel
-def reach(cells: Floats, give: float) -> tuple[float, float, float]:
-    """1 / (the longest step α along MOVE), and the terms in α and α² of Σ slack × dual after it."""
-    steepest = np.float32(0.0).view(np.int32)
+def ratio_test(variables: Floats, dual_reg: float) -> tuple[float, float, float]:
+    """1 / (the step to the boundary along DIRECTION), and the terms in α and α² of Σ slack × dual after a step α."""
+    inverse_step_bits = np.float32(0.0).view(np.int32)
     linear = square = 0.0
-    for j in range(cells.shape[1]):
-        slack_low, dual_low, slack_high, dual_high = _both_moves(cells, j, cells[MOVE, j], give)
-        low = max(-slack_low / cells[SLACK_LOW, j], -dual_low / cells[DUAL_LOW, j])
-        high = max(-slack_high / cells[SLACK_HIGH, j], -dual_high / cells[DUAL_HIGH, j])
+    for j in range(variables.shape[1]):
+        d_slack_low, d_dual_low, d_slack_high, d_dual_high = _bound_directions(variables, j, dual_reg)
+        low = max(-d_slack_low / variables[SLACK_LOW, j], -d_dual_low / variables[DUAL_LOW, j])
+        high = max(-d_slack_high / variables[SLACK_HIGH, j], -d_dual_high / variables[DUAL_HIGH, j])
         # Positive floats are ordered as their bits are, and a maximum over integers vectorises.
-        steepest = max(steepest, np.float32(max(low, high)).view(np.int32))
-        linear += slack_low * cells[DUAL_LOW, j] + dual_low * cells[SLACK_LOW, j]
-        linear += slack_high * cells[DUAL_HIGH, j] + dual_high * cells[SLACK_HIGH, j]
-        square += slack_low * dual_low + slack_high * dual_high
-    return float(np.float64(np.int32(steepest).view(np.float32))), linear, square
+        inverse_step_bits = max(inverse_step_bits, np.float32(max(low, high)).view(np.int32))
+        linear += d_slack_low * variables[DUAL_LOW, j] + d_dual_low * variables[SLACK_LOW, j]
+        linear += d_slack_high * variables[DUAL_HIGH, j] + d_dual_high * variables[SLACK_HIGH, j]
+        square += d_slack_low * d_dual_low + d_slack_high * d_dual_high
+    return float(np.float64(np.int32(inverse_step_bits).view(np.float32))), linear, square
 
 
 @kernel
-def advance(cells: Floats, step: float, give: float) -> None:
-    for j in range(cells.shape[1]):
-        slack_low, dual_low, slack_high, dual_high = _both_moves(cells, j, cells[MOVE, j], give)
-        move = step * cells[MOVE, j]
-        cells[VALUE, j] += move
-        cells[ROOM_LOW, j] += move
-        cells[ROOM_HIGH, j] -= move
-        cells[SLACK_LOW, j] += step * slack_low
-        cells[DUAL_LOW, j] += step * dual_low
-        cells[SLACK_HIGH, j] += step * slack_high
-        cells[DUAL_HIGH, j] += step * dual_high
+def advance(variables: Floats, step: float, dual_reg: float) -> None:
+    """Move every value, slack and dual by `step` times its Newton direction."""
+    for j in range(variables.shape[1]):
+        d_slack_low, d_dual_low, d_slack_high, d_dual_high = _bound_directions(variables, j, dual_reg)
+        change = step * variables[DIRECTION, j]
+        variables[VALUE, j] += change
+        variables[DISTANCE_LOW, j] += change
+        variables[DISTANCE_HIGH, j] -= change
+        variables[SLACK_LOW, j] += step * d_slack_low
+        variables[DUAL_LOW, j] += step * d_dual_low
+        variables[SLACK_HIGH, j] += step * d_slack_high
+        variables[DUAL_HIGH, j] += step * d_dual_high
 
 
 @kernel
-def centring(products: float, steepest: float, linear: float, square: float) -> tuple[float, float]:
-    """From the predictor's `reach`: the share of today's products to aim at, and the trust in its second order."""
-    step = 1.0 / max(steepest, 1.0)
-    left = max(1.0 + step * (linear + step * square) / products, 0.0)
-    return min(max(left**3, 1e-4), 1.0), min(1.0, 4.0 * step * step + 0.5 * step)
+def centring(complementarity: float, inverse_step: float, linear: float, square: float) -> tuple[float, float]:
+    """The centring parameter σ and the weight of the second-order term, from the predictor's `ratio_test`."""
+    step = 1.0 / max(inverse_step, 1.0)
+    mu_ratio = max(1.0 + step * (linear + step * square) / complementarity, 0.0)
+    return min(max(mu_ratio**3, 1e-4), 1.0), min(1.0, 4.0 * step * step + 0.5 * step)
 
 
 @kernel
-def step_length(steepest: float, share: float) -> float:
-    """Most of the way to the nearest bound: the further the predictor got, the closer."""
-    return min(1.0, (1.0 - min(max(share, 1e-3), 0.03)) / max(steepest, 0.5))
+def step_length(inverse_step: float, sigma: float) -> float:
+    """A full step, or 97% to 99.9% of the step to the boundary if that is shorter. A smaller σ goes closer."""
+    return min(1.0, (1.0 - min(max(sigma, 1e-3), 0.03)) / max(inverse_step, 0.5))
