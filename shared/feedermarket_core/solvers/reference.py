@@ -16,6 +16,7 @@ from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.base.sparse import membership
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import LocalPrices, Optimum, Plan, Prices, SolverError, Window
+from feedermarket_core.solvers.cvxpy_lock import with_cvxpy_lock
 
 FIXED_WITHIN_KW = 1e-6  # a logged trade may lie a rounding error beyond what can be sold
 
@@ -31,29 +32,30 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
+@with_cvxpy_lock
 def solve(window: Window, solver: str) -> Optimum:
-    """Problem (6). Prices are the duals of the two balances and of the grid's rows."""
+    """Solve problem (6). Prices are the duals of the two balances and of the grid's constraints."""
     fleet, network, upstream = window.fleet, window.network, window.upstream
-    kw, price_unit = window.power_unit_kw, window.price_unit_c_per_kwh
-    own = _Aggregators.of(fleet, window.step_hours, window.lost_load_c_per_kwh, kw, price_unit)
+    unit_kw, price_unit = window.power_unit_kw, window.price_unit_c_per_kwh
+    aggregators = _Aggregators.of(fleet, window.step_hours, window.lost_load_c_per_kwh, unit_kw, price_unit)
     q = cp.Variable((len(fleet), window.steps))
     bought, sold, upstream_q = cp.Variable(window.steps), cp.Variable(window.steps), cp.Variable(window.steps)
     at_point = membership(window.point, len(network.point_names))
-    carried = np.ones(window.bound.shape, bool) if window.implied is None else ~window.implied
-    usage, state_equations = _usage(window, carried, at_point @ own.p, at_point @ q, kw)
+    included = np.ones(window.bound.shape, bool) if window.implied is None else ~window.implied
+    usage, state_equations = _usage(window, included, at_point @ aggregators.p, at_point @ q, unit_kw)
 
-    energy_balance = cp.sum(own.p, axis=0) + bought - sold == window.bought_losses_kw / kw
+    energy_balance = cp.sum(aggregators.p, axis=0) + bought - sold == window.bought_losses_kw / unit_kw
     reactive_balance = cp.sum(q, axis=0) + upstream_q == 0
-    grid_limits = usage <= window.bound[carried] / window.scale[carried]
+    grid_limits = usage <= window.bound[included] / window.scale[included]
     tariff = (upstream.import_c_per_kwh @ bought - upstream.export_c_per_kwh @ sold) / price_unit
     problem = cp.Problem(
-        cp.Maximize(own.utility - tariff),
+        cp.Maximize(aggregators.utility - tariff),
         [
-            *own.constraints,
-            *_between(q, fleet.q_min_kvar[:, None] / kw, fleet.q_max_kvar[:, None] / kw),
-            *_between(bought, 0, upstream.import_max_kw / kw),
-            *_between(sold, 0, upstream.export_max_kw / kw),
-            *_between(upstream_q, -upstream.q_max_kvar / kw, upstream.q_max_kvar / kw),
+            *aggregators.constraints,
+            *_between(q, fleet.q_min_kvar[:, None] / unit_kw, fleet.q_max_kvar[:, None] / unit_kw),
+            *_between(bought, 0, upstream.import_max_kw / unit_kw),
+            *_between(sold, 0, upstream.export_max_kw / unit_kw),
+            *_between(upstream_q, -upstream.q_max_kvar / unit_kw, upstream.q_max_kvar / unit_kw),
             *state_equations,
             energy_balance,
             reactive_balance,
@@ -63,109 +65,123 @@ def solve(window: Window, solver: str) -> Optimum:
     _solve(problem, solver)
 
     limit_c = np.zeros(window.bound.shape)
-    limit_c[carried] = grid_limits.dual_value * (price_unit * kw * window.step_hours) / window.scale[carried]
+    limit_c[included] = grid_limits.dual_value * (price_unit * unit_kw * window.step_hours) / window.scale[included]
     return Optimum(
         Prices(-price_unit * energy_balance.dual_value, -price_unit * reactive_balance.dual_value, limit_c),
-        point_kw=kw * at_point @ own.p.value,
-        point_kvar=kw * at_point @ q.value,
-        upstream_kw=kw * (bought.value - sold.value),
-        upstream_kvar=kw * upstream_q.value,
+        point_kw=unit_kw * at_point @ aggregators.p.value,
+        point_kvar=unit_kw * at_point @ q.value,
+        upstream_kw=unit_kw * (bought.value - sold.value),
+        upstream_kvar=unit_kw * upstream_q.value,
         iterations=int(problem.solver_stats.num_iters or 0),
     )
 
 
-def respond(fleet: Fleet, terms: LocalPrices, first_kw: Floats | None = None) -> Plan:
-    """Problem (4) at each aggregator's nodal price. Reactive power is linear and stands apart.
+@with_cvxpy_lock
+def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = None) -> Plan:
+    """Solve problem (4) at each aggregator's nodal price, without reactive power, which is linear and separable.
 
-    With `first_kw` [N], that is what each sells in the first step.
+    `first_kw` [N] fixes what each sells in the first step.
     """
-    kw = float(np.abs(np.vstack([fleet.net_supply_kw, fleet.u_max_kw / 4])).mean()) or 1.0
-    price_unit = max(terms.price_unit_c_per_kwh / 10, fleet.wear_weight.max(initial=0) * kw)
-    own = _Aggregators.of(fleet, terms.step_hours, terms.lost_load_c_per_kwh, kw, price_unit)
-    income = cp.sum(cp.multiply(terms.energy_c_per_kwh / price_unit, own.p))
-    if terms.stiffness is not None:
-        income -= cp.sum(cp.multiply(terms.stiffness[0] * kw / (2 * price_unit), cp.square(own.p)))
-    fixed = [] if first_kw is None else _between(own.p[:, 0], (first_kw - FIXED_WITHIN_KW) / kw, first_kw / kw)
-    _solve(cp.Problem(cp.Maximize(own.utility + income), [*own.constraints, *fixed]), "clarabel")
-    supply_value, none = price_unit * own.supply.dual_value, np.zeros_like(fleet.u_min_kw)
-    if own.dynamics is None:
-        return Plan(none, supply_value, none, none)
-    u_kw = np.clip(kw * own.u.value, fleet.u_min_kw, fleet.u_max_kw)
-    missed_kwh = (
-        none if own.missed is None else np.clip(kw * terms.step_hours * own.missed.value, 0, fleet.most_missed_kwh)
+    unit_kw = float(np.abs(np.vstack([fleet.net_supply_kw, fleet.u_max_kw / 4])).mean()) or 1.0
+    price_unit = max(local_prices.price_unit_c_per_kwh / 10, fleet.wear_weight.max(initial=0) * unit_kw)
+    aggregators = _Aggregators.of(fleet, local_prices.step_hours, local_prices.lost_load_c_per_kwh, unit_kw, price_unit)
+    income = cp.sum(cp.multiply(local_prices.energy_c_per_kwh / price_unit, aggregators.p))
+    if local_prices.stiffness is not None:
+        income -= cp.sum(cp.multiply(local_prices.stiffness[0] * unit_kw / (2 * price_unit), cp.square(aggregators.p)))
+    fixed = (
+        []
+        if first_kw is None
+        else _between(aggregators.p[:, 0], (first_kw - FIXED_WITHIN_KW) / unit_kw, first_kw / unit_kw)
     )
-    return Plan(u_kw, supply_value, price_unit * own.dynamics.dual_value, missed_kwh)
+    _solve(cp.Problem(cp.Maximize(aggregators.utility + income), [*aggregators.constraints, *fixed]), "clarabel")
+    supply_value = price_unit * aggregators.supply.dual_value
+    zeros = np.zeros_like(fleet.u_min_kw)
+    if aggregators.dynamics is None:
+        return Plan(zeros, supply_value, zeros, zeros)
+    u_kw = np.clip(unit_kw * aggregators.u.value, fleet.u_min_kw, fleet.u_max_kw)
+    missed_kwh = zeros
+    if aggregators.missed is not None:
+        missed_kwh = np.clip(unit_kw * local_prices.step_hours * aggregators.missed.value, 0, fleet.most_missed_kwh)
+    return Plan(u_kw, supply_value, price_unit * aggregators.dynamics.dual_value, missed_kwh)
 
 
 @dataclass(frozen=True)
 class _Aggregators:
-    """What (4) and (6) share: each aggregator's utility and its own constraints."""
+    """What (4) and (6) share: the aggregators' variables, utility and constraints, as CVXPY expressions.
 
-    p: Any
-    u: Any
-    missed: Any
+    Power is in units of `unit_kw`, energy in `unit_kw` × Δ, and prices in `price_unit` c/kWh.
+    """
+
+    p: Any  # [N, T]
+    u: Any  # [S, T], or None without storage
+    missed: Any  # [S, T], or None without physical storage
     utility: Any
-    supply: Any
-    dynamics: Any
-    constraints: list[Any]
+    supply: Any  # the constraint p ≤ a - Σu + shed
+    dynamics: Any  # equation (1), or None without storage
+    constraints: list[Any]  # all, with those two
 
     @classmethod
     def of(
-        cls, fleet: Fleet, step_hours: float, lost_load: Floats | float, kw: float, price_unit: float
+        cls, fleet: Fleet, step_hours: float, lost_load: Floats | float, unit_kw: float, price_unit: float
     ) -> "_Aggregators":
-        kwh, cents = kw * step_hours, price_unit * kw * step_hours
+        unit_kwh = unit_kw * step_hours
+        unit_c = price_unit * unit_kw * step_hours
         p, shed = cp.Variable(fleet.net_supply_kw.shape), cp.Variable(fleet.net_supply_kw.shape)
         utility = -cp.sum(shed @ np.broadcast_to(lost_load / price_unit, fleet.steps))
         constraints = [
-            *_between(p, fleet.p_min_kw[:, None] / kw, fleet.p_max_kw[:, None] / kw),
-            *_between(shed, 0, fleet.sheddable_kw / kw),
+            *_between(p, fleet.p_min_kw[:, None] / unit_kw, fleet.p_max_kw[:, None] / unit_kw),
+            *_between(shed, 0, fleet.sheddable_kw / unit_kw),
         ]
-        u, missed, dynamics, h = None, None, None, 0
+        u = missed = dynamics = None
+        storage_power = 0
         if len(fleet.owner):  # CVXPY has no variables of size zero
-            shape, target, own = fleet.u_min_kw.shape, fleet.target_kwh[:, None], fleet.physics
+            shape = fleet.u_min_kw.shape
+            target = fleet.target_kwh[:, None]
+            physics = fleet.physics
             x = cp.Variable(shape)  # x(1) to x(T), less the target
             x0, x_min, x_max = (
-                (x_kwh - target) / kwh
+                (x_kwh - target) / unit_kwh
                 for x_kwh in (fleet.x0_kwh[:, None], fleet.floor_kwh, fleet.band_kwh()[1][:, None])
             )
-            x_next = cp.multiply(own.retention[:, None], cp.hstack([x0, x[:, :-1]]) if fleet.steps > 1 else x0)
-            u_range = np.array([fleet.u_min_kw, fleet.u_max_kw]) / kw
-            ways = [(cp.Variable(shape), fleet.efficiency, u_range)]
-            if fleet.is_physical:
-                ways = [
+            x_next = cp.multiply(physics.retention[:, None], cp.hstack([x0, x[:, :-1]]) if fleet.steps > 1 else x0)
+            u_range = np.array([fleet.u_min_kw, fleet.u_max_kw]) / unit_kw
+            flows = [(cp.Variable(shape), fleet.efficiency, u_range)]
+            if fleet.is_physical:  # charging and discharging are separate flows, each with its gain and range
+                flows = [
                     (cp.Variable(shape), fleet.efficiency, np.maximum(u_range, 0)),
-                    (cp.Variable(shape), own.discharge_factor, np.minimum(u_range, 0)),
+                    (cp.Variable(shape), physics.discharge_factor, np.minimum(u_range, 0)),
                 ]
                 missed = cp.Variable(shape)
-                x_next += missed - (own.drain_kwh + (1 - own.retention[:, None]) * target) / kwh
-                constraints += _between(missed, 0, fleet.most_missed_kwh / kwh)
-                utility -= cp.sum(own.missed_c_per_kwh / price_unit @ missed)
-            for power, gain, power_range in ways:
+                x_next += missed - (physics.drain_kwh + (1 - physics.retention[:, None]) * target) / unit_kwh
+                constraints += _between(missed, 0, fleet.most_missed_kwh / unit_kwh)
+                utility -= cp.sum(physics.missed_c_per_kwh / price_unit @ missed)
+            for power, gain, power_range in flows:
                 x_next += cp.multiply(gain[:, None], power)
                 constraints += _between(power, *power_range)
-                utility -= cp.sum(cp.multiply(fleet.wear_weight[:, None] * kw**2 / cents, cp.square(power)))
+                utility -= cp.sum(cp.multiply(fleet.wear_weight[:, None] * unit_kw**2 / unit_c, cp.square(power)))
             dynamics = x == x_next
             constraints += [dynamics, *_between(x, x_min, x_max)]
-            utility -= cp.sum(cp.multiply(fleet.later_state_weight() * kwh**2 / cents, cp.square(x)))
-            u = sum(power for power, _, _ in ways)
-            h = membership(fleet.owner, len(fleet)) @ u
-        supply = p <= fleet.net_supply_kw / kw - h + shed
+            utility -= cp.sum(cp.multiply(fleet.later_state_weight() * unit_kwh**2 / unit_c, cp.square(x)))
+            u = sum(power for power, _, _ in flows)
+            storage_power = membership(fleet.owner, len(fleet)) @ u
+        supply = p <= fleet.net_supply_kw / unit_kw - storage_power + shed
         return cls(p, u, missed, utility, supply, dynamics, [*constraints, supply])
 
 
-def _usage(window: Window, carried: Flags, point_p: Any, point_q: Any, kw: float) -> tuple[Any, list[Any]]:
-    """Σg over its scale for each `carried` constraint and step, and the equations of any variables that this adds."""
-    network, (constraint, step) = window.network, np.nonzero(carried)
+def _usage(window: Window, included: Flags, point_p: Any, point_q: Any, unit_kw: float) -> tuple[Any, list[Any]]:
+    """Σg over its scale for each `included` constraint and step, and the equations of any variables that this adds."""
+    network = window.network
+    constraint, step = np.nonzero(included)
 
     def applied(matrix: sp.csr_array, variable: Any) -> Any:
-        """The carried entries of `matrix` @ `variable`, each over its scale."""
-        chosen = (sp.diags_array(1 / window.scale[carried]) @ matrix[constraint]).tocoo()
+        """The included entries of `matrix` @ `variable`, each over its scale."""
+        chosen = (sp.diags_array(1 / window.scale[included]) @ matrix[constraint]).tocoo()
         place = chosen.row, chosen.col * window.steps + step[chosen.row]
         return sp.csr_array((chosen.data, place), shape=(len(step), variable.size)) @ cp.vec(variable, order="C")
 
-    equations = network.state_equations(kw)
+    equations = network.state_equations(unit_kw)
     if equations is None:
-        per_p, per_q = kw * sp.csr_array(network.per_kw), kw * sp.csr_array(network.per_kvar)
+        per_p, per_q = unit_kw * sp.csr_array(network.per_kw), unit_kw * sp.csr_array(network.per_kvar)
         return applied(per_p, point_p) + applied(per_q, point_q), []
     # Flows and voltages are variables, because dense sensitivities are slow on long feeders.
     state = cp.Variable((equations.matrix.shape[1], window.steps))
@@ -178,7 +194,7 @@ def _between(variable: Any, low: Any, high: Any) -> list[Any]:
 
 
 def _solve(problem: Any, solver: str) -> None:
-    """Any answer is passed on, "inaccurate" ones too: the certificate judges it, not the solver's status."""
+    """Solve, and raise only if there is no answer. An "inaccurate" one is passed on for the certificate to judge."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
