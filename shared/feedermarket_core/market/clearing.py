@@ -25,6 +25,8 @@ GENERAL_SOLVERS = ("piqp", "clarabel", "scs")
 
 @dataclass(frozen=True)
 class Clearing:
+    """A cleared window: the prices to post, the dispatch that they lead to, and its certificate."""
+
     prices: Prices
     local_prices: LocalPrices
     p_level: Floats  # [K, T'], the tie-break of the executed steps
@@ -47,13 +49,16 @@ def clear(
     solver: str | tuple[str, ...] = "auto",
     guess_c_per_kwh: Floats | None = None,
 ) -> Clearing:
-    """Solves (6), with each named solver in turn until one is certified.
+    """Solve (6) with each named solver in turn, until the prices of one are certified.
 
     A guess at the energy price [T] is a warm start.
     """
     failed: list[str] = []
-    solver = ("fast", *GENERAL_SOLVERS) if solver == "auto" else solver
-    for name in (solver,) if isinstance(solver, str) else solver:
+    if solver == "auto":
+        solver = ("fast", *GENERAL_SOLVERS)
+    elif isinstance(solver, str):
+        solver = (solver,)
+    for name in solver:
         if failed:
             logger.warning("%s; trying %s", failed[-1], name)
         cause = "it gave no answer"
@@ -76,6 +81,7 @@ def compile_solvers(physical: bool = False) -> None:
 
 
 def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Iterable[Optimum]:
+    """The solver's candidate answers, each more accurate than the one before."""
     if solver == "fast":
         from feedermarket_core.solvers.fast import clearing as fast  # slow to import
 
@@ -86,7 +92,7 @@ def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Itera
 
 
 def _at_posted_prices(window: Window, optimum: Optimum, solver: str, failed: tuple[str, ...]) -> Clearing:
-    """Lets every aggregator respond to a solver's prices, breaks the ties, and certifies the result."""
+    """Let every aggregator respond to a solver's prices, break the ties, and certify the result."""
     steps = window.executed_steps or window.steps
     prices, tie = ties.prices_to_post(window, optimum.prices)
     energy, reactive = prices.at_points(window.network, window.step_hours)

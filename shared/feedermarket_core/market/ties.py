@@ -1,4 +1,4 @@
-"""One answer where (6) has many: the prices to post, and the dispatch among those that are optimal at them."""
+"""Tie-breaking: where (6) has many optimal prices or dispatches, the rules that choose the same one for any solver."""
 
 from dataclasses import dataclass
 
@@ -10,50 +10,61 @@ from feedermarket_core.market.response import Response
 from feedermarket_core.model.window import TIE_SHARE, Optimum, Prices, Window
 from feedermarket_core.solvers import qp
 
-_NOISE_SHARE = 1e-3  # of a tie
+_NOISE_SHARE = 1e-3  # of the tie tolerance: a smaller price is rounding noise
 
 
 def prices_to_post(window: Window, solved: Prices) -> tuple[Prices, float]:
-    """The prices without the solver's noise and arbitrary choices, and the gap within which two count as equal."""
+    """The prices without the solver's noise and arbitrary choices, and the tie tolerance in c/kWh.
+
+    Two prices within that tolerance count as equal. Identical constraints share their price equally.
+    """
     at_points, _ = solved.at_points(window.network, window.step_hours)
     tie = TIE_SHARE * max(float(np.abs(at_points).max()), window.price_unit_c_per_kwh)
-    twin = window.first_identical_constraint
-    limit_c = sum_by(twin, solved.limit_c, len(twin))[twin] / np.bincount(twin)[twin, None]
+    first = window.first_identical_constraint
+    limit_c = sum_by(first, solved.limit_c, len(first))[first] / np.bincount(first)[first, None]
     limit_c[_price_effect(window, limit_c) < _NOISE_SHARE * tie] = 0.0
     energy = np.where(np.abs(solved.energy_c_per_kwh) < _NOISE_SHARE * tie, 0.0, solved.energy_c_per_kwh)
     return Prices(energy, _smallest_reactive_price(window, limit_c), limit_c), tie
 
 
 def _price_effect(window: Window, limit_c: Floats) -> Floats:
-    """[M, T]: the most that each limit's price moves a nodal price."""
+    """[M, T]: the most that each constraint's price β moves a nodal price, in c/kWh."""
     return limit_c * window.network.largest_sensitivity[:, None] / window.step_hours
 
 
 def _smallest_reactive_price(window: Window, limit_c: Floats) -> Floats:
-    """Of all γ that balance reactive power at these limit prices, the one nearest to zero.
+    """[T]: of all γ that balance reactive power at these limit prices, the one nearest to zero.
 
-    A whole range does so where the points that supply their most offer just what the others absorb.
+    Each point switches from its least to its most reactive power where γ passes its breakpoint, so supply is a
+    staircase in γ. Where a flat part of it lies at zero, every γ along that part balances.
     """
-    fleet, reach, none = window.fleet, window.upstream.limits()[2], np.zeros(window.steps)
-    turning = np.vstack([window.network.per_kvar.T @ limit_c / window.step_hours, none])
-    order = np.argsort(turning, axis=0)
-    swing = np.vstack([window.by_point(fleet.q_max_kvar - fleet.q_min_kvar)[:, None] + none, 2 * reach])
-    supplied = (
-        fleet.q_min_kvar.sum() - reach + np.vstack([none, np.take_along_axis(swing, order, axis=0).cumsum(axis=0)])
-    )
-    ends = np.pad(np.take_along_axis(turning, order, axis=0), ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
-    rounding, steps = 1e-12 * swing.sum(axis=0), np.arange(window.steps)
-    lowest, highest = ends[(supplied < -rounding).sum(axis=0), steps], ends[(supplied <= rounding).sum(axis=0), steps]
+    fleet = window.fleet
+    upstream_kvar = window.upstream.limits()[2]
+    zeros = np.zeros(window.steps)
+    breakpoints = np.vstack([window.network.per_kvar.T @ limit_c / window.step_hours, zeros])
+    order = np.argsort(breakpoints, axis=0)
+    range_kvar = np.vstack([window.by_point(fleet.q_max_kvar - fleet.q_min_kvar)[:, None] + zeros, 2 * upstream_kvar])
+    switched_kvar = np.vstack([zeros, np.take_along_axis(range_kvar, order, axis=0).cumsum(axis=0)])
+    supplied = fleet.q_min_kvar.sum() - upstream_kvar + switched_kvar
+    ends = np.pad(np.take_along_axis(breakpoints, order, axis=0), ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
+    rounding = 1e-12 * range_kvar.sum(axis=0)
+    steps = np.arange(window.steps)
+    lowest = ends[(supplied < -rounding).sum(axis=0), steps]
+    highest = ends[(supplied <= rounding).sum(axis=0), steps]
     return np.clip(0.0, lowest, highest)
 
 
 @dataclass(frozen=True)
 class Product:
-    """Active or reactive power. The upstream grid is participant N, alone at point K, and as large as the fleet."""
+    """The optimal ranges of one traded product, active or reactive power, and each point's total of it.
+
+    The upstream grid is participant N, alone at point K, and as large as the fleet. At a level, a participant trades
+    level × size, clipped to its range.
+    """
 
     low: Floats  # [N + 1, T], the optimal range
     high: Floats  # [N + 1, T]
-    size: Floats  # [N + 1]
+    size: Floats  # [N + 1], the width of the connection's range
     point: Ints  # [N + 1]
     total: Floats  # [K + 1, T], an optimal dispatch that lies within the ranges
 
@@ -64,24 +75,28 @@ class Product:
         return cls(ranges[0], ranges[1], np.append(size, size.sum() or 1.0), point, total)
 
     def levels(self, steps: int) -> Floats:
-        """[K + 1, steps]: the levels at which each point's participants add up to its total."""
-        low, high, size, points = self.low[:, :steps], self.high[:, :steps], self.size[:, None], len(self.total)
+        """[K + 1, steps]: the levels at which each point's participants add up to its total, by bisection."""
+        low, high = self.low[:, :steps], self.high[:, :steps]
+        size = self.size[:, None]
+        points = len(self.total)
         total = self.total[:, :steps]
 
         def excess(level: Floats) -> Floats:
             return sum_by(self.point, np.clip(level[self.point] * size, low, high), points) - total
 
         idle = np.abs(excess(0 * total)) <= 1e-12 * self.size.sum()
-        reach = (np.maximum(-low, high) / np.where(size > 0, size, np.inf)).max()
-        below, above = np.where(idle, 0, -reach), np.where(idle, 0, reach)
-        for _ in range(0 if idle.all() else 56):
+        largest_level = (np.maximum(-low, high) / np.where(size > 0, size, np.inf)).max()
+        below, above = np.where(idle, 0, -largest_level), np.where(idle, 0, largest_level)
+        if idle.all():
+            return below
+        for _ in range(56):
             middle = (below + above) / 2
             over = excess(middle) > 0
             below, above = np.where(over, below, middle), np.where(over, middle, above)
         return below
 
     def shares(self, levels: Floats) -> Floats:
-        """[N + 1, T]: by the `levels` in the steps that they cover, and later in proportion to the ranges."""
+        """[N + 1, T]: each participant's trade, by the `levels` as far as they go and then in proportion to ranges."""
         low, high = (sum_by(self.point, end, len(self.total)) for end in (self.low, self.high))
         part = (self.total - low) / np.where(high > low, high - low, 1.0)
         wanted = self.low + part[self.point] * (self.high - self.low)
@@ -97,81 +112,82 @@ def break_ties(
     active_ranges, reactive_ranges = [], []
     for nudge, p_kw, q_kvar in zip((-tie, tie), response.p_kw, response.q_kvar, strict=True):
         energy = prices.energy_c_per_kwh + nudge
-        bought_kw = (energy > upstream.import_c_per_kwh) * upstream.import_max_kw
-        active_ranges.append(
-            np.vstack([p_kw, bought_kw - (energy < upstream.export_c_per_kwh) * upstream.export_max_kw])
-        )
+        bought_kw = np.where(energy > upstream.import_c_per_kwh, upstream.import_max_kw, 0.0)
+        sold_kw = np.where(energy < upstream.export_c_per_kwh, upstream.export_max_kw, 0.0)
+        active_ranges.append(np.vstack([p_kw, bought_kw - sold_kw]))
         reactive_ranges.append(np.vstack([q_kvar, np.sign(prices.reactive_c_per_kvarh + nudge) * upstream.q_max_kvar]))
-    point_kw, point_kvar = (
-        np.vstack([optimum.point_kw, optimum.upstream_kw]),
-        np.vstack([optimum.point_kvar, optimum.upstream_kvar]),
-    )
+    point_kw = np.vstack([optimum.point_kw, optimum.upstream_kw])
+    point_kvar = np.vstack([optimum.point_kvar, optimum.upstream_kvar])
     active = Product.of(window, active_ranges, fleet.p_max_kw - fleet.p_min_kw, point_kw)
     reactive = Product.of(window, reactive_ranges, fleet.q_max_kvar - fleet.q_min_kvar, point_kvar)
     priced = _price_effect(window, prices.limit_c) > tie
     for t in range(steps):
-        active.total[:, t], reactive.total[:, t] = np.split(
-            _least_trade(window, (active, reactive), priced[:, t], t), 2
-        )
+        totals = _least_trade(window, (active, reactive), priced[:, t], t)
+        active.total[:, t], reactive.total[:, t] = np.split(totals, 2)
     return active, reactive
 
 
 def _least_trade(window: Window, products: tuple[Product, Product], priced: Flags, t: int) -> Floats:
-    """The totals [2 (K + 1)] of step t. The balances and the priced rows stay exactly where the optimum has them."""
-    network, points = window.network, len(products[0].total)
-    low, high = (
-        np.concatenate([own.low[:, t] for own in products]),
-        np.concatenate([own.high[:, t] for own in products]),
-    )
-    size, point = (
-        np.concatenate([own.size for own in products]),
-        np.append(products[0].point, products[1].point + points),
-    )
-    total = np.concatenate([own.total[:, t] for own in products])
+    """The points' totals of p and then of q, [2 (K + 1)], in the least trade of step t.
 
+    The two balances and the `priced` constraints [M] stay exactly where the optimum has them, so it stays optimal.
+    """
+    network = window.network
+    points = len(products[0].total)
+    low = np.concatenate([product.low[:, t] for product in products])
+    high = np.concatenate([product.high[:, t] for product in products])
+    size = np.concatenate([product.size for product in products])
+    total = np.concatenate([product.total[:, t] for product in products])
+    point = np.append(products[0].point, products[1].point + points)
+
+    # The balances and then the constraints, as lower ≤ rows @ totals ≤ upper.
     rows = np.zeros((2 + len(network.constraints), 2 * points))
     rows[0, :points] = rows[1, points:] = 1 / products[0].size.sum()
-    rows[2:, : points - 1], rows[2:, points:-1] = (
-        network.per_kw / window.scale[:, t, None],
-        network.per_kvar / window.scale[:, t, None],
-    )
-    held = np.append([True, True], priced)
-    top = np.where(
-        held, rows @ total, np.maximum(rows @ total, np.append([0, 0], window.bound[:, t] / window.scale[:, t]))
-    )
-    bottom = np.where(held, top, -np.inf)
+    rows[2:, : points - 1] = network.per_kw / window.scale[:, t, None]
+    rows[2:, points:-1] = network.per_kvar / window.scale[:, t, None]
+    is_equation = np.append([True, True], priced)
+    at_optimum = rows @ total
+    bound = np.append([0, 0], window.bound[:, t] / window.scale[:, t])
+    upper = np.where(is_equation, at_optimum, np.maximum(at_optimum, bound))
+    lower = np.where(is_equation, upper, -np.inf)
 
     least = sum_by(point, np.clip(0, low, high), len(total))
-    if (np.abs(rows @ least - np.clip(rows @ least, bottom, top)) < 1e-9).all():
+    if (np.abs(rows @ least - np.clip(rows @ least, lower, upper)) < 1e-9).all():
         return least
 
-    # Participants with one point, size and range act as one. The variables are their levels, then the totals' moves.
+    # Participants with the same point, size and range form a group. The variables are each group's level, and then
+    # the mean level of each point that has a group.
     free = high > low
-    alike, count = np.unique(np.column_stack([point, size, low, high])[free], axis=0, return_counts=True)
-    weight, level_range = count * alike[:, 1], (alike[:, 2:] / alike[:, 1:2]).T
-    moving, at = np.unique(alike[:, 0].astype(np.int64), return_inverse=True)
-    unit = sum_by(at, weight, len(moving))
+    groups, count = np.unique(np.column_stack([point, size, low, high])[free], axis=0, return_counts=True)
+    weight = count * groups[:, 1]
+    lowest_level, highest_level = (groups[:, 2:] / groups[:, 1:2]).T
+    free_points, at = np.unique(groups[:, 0].astype(np.int64), return_inverse=True)
+    point_weight = sum_by(at, weight, len(free_points))
     fixed = sum_by(point, np.where(free, 0, low), len(total))
-    adds_up = sp.hstack([sp.csr_array((weight / unit[at], (at, np.arange(len(at))))), -sp.eye_array(len(moving))])
-    unbounded, none = np.full(len(moving), np.inf), np.zeros(len(moving))
-    watched = held.copy()
+    mean_level = sp.csr_array((weight / point_weight[at], (at, np.arange(len(at)))))
+    defines_means = sp.hstack([mean_level, -sp.eye_array(len(free_points))])
+    unbounded = np.full(len(free_points), np.inf)
+    zeros = np.zeros(len(free_points))
+    working_set = is_equation.copy()  # any other constraint joins once it is violated
     while True:
         # Each row is scaled to what the free participants can do to it.
-        on_totals = rows[watched][:, moving] * unit
-        scale = np.abs(on_totals).max(axis=1)
-        scale = np.where(scale > 1e-12, scale, np.inf)
-        edges = [(edge[watched] - rows[watched] @ fixed) for edge in (bottom, top)]
-        used = np.isfinite(scale)
+        on_means = rows[working_set][:, free_points] * point_weight
+        scale = np.abs(on_means).max(axis=1)
+        used = scale > 1e-12
+        scaled_rows = np.pad(on_means[used] / scale[used, None], ((0, 0), (len(weight), 0)))
+        row_low, row_high = (
+            (end[working_set] - rows[working_set] @ fixed)[used] / scale[used] for end in (lower, upper)
+        )
         answer = qp.minimise(
-            np.append(weight / weight.mean(), none),
-            np.zeros(len(weight) + len(moving)),
-            (np.append(level_range[0], -unbounded), np.append(level_range[1], unbounded)),
-            sp.vstack([adds_up, sp.csr_array(np.pad(on_totals[used] / scale[used, None], ((0, 0), (len(weight), 0))))]),
-            (np.append(none, edges[0][used] / scale[used]), np.append(none, edges[1][used] / scale[used])),
+            np.append(weight / weight.mean(), zeros),
+            np.zeros(len(weight) + len(free_points)),
+            (np.append(lowest_level, -unbounded), np.append(highest_level, unbounded)),
+            sp.vstack([defines_means, sp.csr_array(scaled_rows)]),
+            (np.append(zeros, row_low), np.append(zeros, row_high)),
         )
         chosen = fixed.copy()
-        chosen[moving] += sum_by(at, weight * answer[: len(weight)], len(moving))
-        broken = (rows @ chosen > top + 1e-9) & ~watched
-        if not broken.any():
+        chosen[free_points] += sum_by(at, weight * answer[: len(weight)], len(free_points))
+        violated = (rows @ chosen > upper + 1e-9) & ~working_set
+        if not violated.any():
             return chosen
-        watched |= broken
+        working_set |= violated

@@ -1,8 +1,8 @@
 """The paper's problems (4) and (6) with nothing eliminated: every envelope w and every limit trade l is there.
 
 This is the yardstick for the product's reduced forms, so it imports none of their code. From a window it reads raw
-data only, and it derives the grid's rows from the lines itself. It has the product's three additions to the paper:
-load shedding, the upstream grid, and a band that reaches to where a storage starts.
+data only, and it derives the grid's constraints from the lines itself. It has the product's three additions to the
+paper: load shedding, the upstream grid, and a band that reaches to where a storage starts.
 """
 
 from dataclasses import dataclass
@@ -32,14 +32,16 @@ class Printed:
 
 
 def printed_rows(feeder, nodes, names):
-    """Equation (2) for injections at `nodes`: ∂g/∂p and ∂g/∂q, [M, n], and ν, [M], of the rows with these `names`."""
-    path, feeding = {feeder.root: frozenset()}, {}
+    """Equation (2) for injections at `nodes`: ∂g/∂p and ∂g/∂q, [M, n], and ν, [M], of the named constraints."""
+    path = {feeder.root: frozenset()}  # the lines from the root to each node
+    feeding = {}  # the last of them
     while len(feeding) < len(feeder.lines):
         for at, line in enumerate(feeder.lines):
             for known, new in ((line.near, line.far), (line.far, line.near)):
                 if known in path and new not in path:
                     path[new], feeding[new] = path[known] | {at}, at
-    per_kw, per_kvar, bound = np.zeros((len(names), len(nodes))), np.zeros((len(names), len(nodes))), []
+    per_kw, per_kvar = np.zeros((2, len(names), len(nodes)))
+    bound = []
     for m, name in enumerate(names):
         kind, place, *side = name.split(":")
         if kind == "thermal":
@@ -66,30 +68,34 @@ def rows_of(window):
 
 def solve_printed(window, shares, solver="clarabel", **options):
     """Problem (6) under the envelopes `shares`, [N, M, T]. The prices are the duals of the three balances in (5)."""
-    own, upstream, hours = _Prosumers(window, shares), window.upstream, window.step_hours
-    sum_p, sum_q, cost = cp.sum(own.p, axis=0), cp.sum(own.q, axis=0), 0
+    prosumers = _Prosumers(window, shares)
+    upstream, hours = window.upstream, window.step_hours
+    sum_p, sum_q = cp.sum(prosumers.p, axis=0), cp.sum(prosumers.q, axis=0)
+    cost = 0
     if upstream.import_max_kw or upstream.export_max_kw or upstream.q_max_kvar:
         bought, sold, supplied = (cp.Variable(window.steps) for _ in range(3))
-        own.keep(bought, 0, upstream.import_max_kw)
-        own.keep(sold, 0, upstream.export_max_kw)
-        own.keep(supplied, -upstream.q_max_kvar, upstream.q_max_kvar)
+        prosumers.bound(bought, 0, upstream.import_max_kw)
+        prosumers.bound(sold, 0, upstream.export_max_kw)
+        prosumers.bound(supplied, -upstream.q_max_kvar, upstream.q_max_kvar)
         sum_p, sum_q = sum_p + bought - sold, sum_q + supplied
         cost = hours * (upstream.import_c_per_kwh @ bought - upstream.export_c_per_kwh @ sold)
-    balances = [sum_p == 0, sum_q == 0, own.sum_l == 0]
-    problem = own.maximise(own.utility - cost, balances, solver, options)
+    balances = [sum_p == 0, sum_q == 0, prosumers.sum_l == 0]
+    problem = prosumers.maximise(prosumers.utility - cost, balances, solver, options)
     energy, reactive, limit = (-balance.dual_value for balance in balances)
-    return own.answer(problem, energy / hours, reactive / hours, limit / own.row_unit[:, None])
+    return prosumers.answer(problem, energy / hours, reactive / hours, limit / prosumers.constraint_unit[:, None])
 
 
 def respond_printed(window, shares, prices, solver="clarabel", **options):
     """Problem (4) of all aggregators side by side. Nothing links them, so each gets its own optimum."""
-    own = _Prosumers(window, shares)
+    prosumers = _Prosumers(window, shares)
     energy, reactive, limit = prices.energy_c_per_kwh, prices.reactive_c_per_kvarh, prices.limit_c
-    income = window.step_hours * cp.sum(own.p @ energy + own.q @ reactive)
-    income += cp.sum(cp.multiply(limit * own.row_unit[:, None], own.sum_l))
+    income = window.step_hours * cp.sum(prosumers.p @ energy + prosumers.q @ reactive)
+    income += cp.sum(cp.multiply(limit * prosumers.constraint_unit[:, None], prosumers.sum_l))
     # Where β = 0, buying any amount of limit is optimal, and solvers chase that ray. With β ≥ 0 a floor costs nothing.
-    floor = own.l >= own.unused - 1
-    return own.answer(own.maximise(own.utility + income, [floor], solver, options), energy, reactive, limit)
+    floor = prosumers.l >= prosumers.unused - 1
+    return prosumers.answer(
+        prosumers.maximise(prosumers.utility + income, [floor], solver, options), energy, reactive, limit
+    )
 
 
 class _Prosumers:
@@ -97,15 +103,17 @@ class _Prosumers:
 
     def __init__(self, window, shares):
         fleet, hours = window.fleet, window.step_hours
-        count, rows, steps = self.shape = shares.shape
+        count, limits, steps = self.shape = shares.shape
         self.constraints = []
         self.p, self.q, self.shed = (cp.Variable((count, steps)) for _ in range(3))
-        self.keep(self.p, fleet.p_min_kw[:, None], fleet.p_max_kw[:, None])
-        self.keep(self.q, fleet.q_min_kvar[:, None], fleet.q_max_kvar[:, None])
-        self.keep(self.shed, 0, fleet.sheddable_kw)
+        self.bound(self.p, fleet.p_min_kw[:, None], fleet.p_max_kw[:, None])
+        self.bound(self.q, fleet.q_min_kvar[:, None], fleet.q_max_kvar[:, None])
+        self.bound(self.shed, 0, fleet.sheddable_kw)
         self.utility = -window.lost_load_c_per_kwh * hours * cp.sum(self.shed)
 
-        self.u, h, stores = None, 0, len(fleet.x0_kwh)
+        self.u = None
+        h = 0
+        stores = len(fleet.x0_kwh)
         if stores:
             self.u, x = cp.Variable((stores, steps)), cp.Variable((stores, steps + 1))
             self.constraints += [
@@ -113,8 +121,8 @@ class _Prosumers:
                 x[:, 1:] == x[:, :-1] + hours * sp.diags_array(fleet.efficiency) @ self.u,  # (1)
             ]
             low, high = np.minimum(fleet.x_min_kwh, fleet.x0_kwh), np.maximum(fleet.x_max_kwh, fleet.x0_kwh)
-            self.keep(x[:, 1:], low[:, None], high[:, None])
-            self.keep(self.u, fleet.u_min_kw, fleet.u_max_kw)
+            self.bound(x[:, 1:], low[:, None], high[:, None])
+            self.bound(self.u, fleet.u_min_kw, fleet.u_max_kw)
             weight = np.column_stack([fleet.state_weight, fleet.terminal_weight])
             self.utility -= cp.sum(cp.multiply(fleet.wear_weight[:, None], cp.square(self.u)))
             self.utility -= cp.sum(cp.multiply(weight, cp.square(x - fleet.target_kwh[:, None])))
@@ -124,16 +132,16 @@ class _Prosumers:
         # Row i M + m of l is aggregator i's trade in limit m. Its unit is what a kW uses at most, to help the solver.
         per_kw, per_kvar, _ = rows_of(window)
         largest = np.hypot(per_kw, per_kvar).max(axis=1)
-        self.row_unit = np.where(largest > 0, largest, 1.0)
-        self.l = cp.Variable((count * rows, steps))
-        cells = np.arange(count * rows), np.repeat(np.arange(count), rows)
-        of_p, of_q = (sp.csr_array(((per.T / self.row_unit).ravel(), cells)) for per in (per_kw, per_kvar))
-        w = (shares / self.row_unit[:, None]).reshape(count * rows, steps)
+        self.constraint_unit = np.where(largest > 0, largest, 1.0)
+        self.l = cp.Variable((count * limits, steps))
+        entries = np.arange(count * limits), np.repeat(np.arange(count), limits)
+        of_p, of_q = (sp.csr_array(((per.T / self.constraint_unit).ravel(), entries)) for per in (per_kw, per_kvar))
+        w = (shares / self.constraint_unit[:, None]).reshape(count * limits, steps)
         self.unused = w - (of_p @ self.p + of_q @ self.q)
         self.constraints.append(self.l <= self.unused)
-        self.sum_l = sp.hstack([sp.eye_array(rows)] * count, format="csr") @ self.l
+        self.sum_l = sp.hstack([sp.eye_array(limits)] * count, format="csr") @ self.l
 
-    def keep(self, variable, low, high):
+    def bound(self, variable, low, high):
         self.constraints += [low <= variable, variable <= high]
 
     def maximise(self, objective, further, solver, options):
@@ -145,6 +153,6 @@ class _Prosumers:
 
     def answer(self, problem, *prices):
         u_kw = np.zeros((0, self.shape[2])) if self.u is None else self.u.value
-        sold = self.l.value.reshape(self.shape) * self.row_unit[:, None]
+        sold = self.l.value.reshape(self.shape) * self.constraint_unit[:, None]
         powers = self.p.value, self.q.value, self.shed.value
         return Printed(problem.status, float(problem.value), u_kw, *powers, sold, *prices)

@@ -15,8 +15,8 @@ from tests.core.market.windows import equal_shares, random_window, tariff, with_
 
 def zeroed(window, chosen, *names):
     values = {name: getattr(window.fleet, name).copy() for name in names}
-    for own in values.values():
-        own[chosen] = 0
+    for array in values.values():
+        array[chosen] = 0
     return with_fleet(window, **values)
 
 
@@ -61,8 +61,11 @@ def awkward_window(seed, aggregators, steps, storages, connected, changes):
 
 
 def check_against_printed(window):
-    cleared, shares, hours, upstream = clear(window, "fast"), equal_shares(window), window.step_hours, window.upstream
-    printed, prices = solve_printed(window, shares), cleared.prices
+    hours, upstream = window.step_hours, window.upstream
+    cleared = clear(window, "fast")
+    prices = cleared.prices
+    shares = equal_shares(window)
+    printed = solve_printed(window, shares)
     best = pytest.approx(printed.objective_c, rel=1e-6, abs=1e-5)
     assert welfare_c(window, cleared.dispatch, cleared.upstream_kw) == best
 

@@ -17,7 +17,8 @@ from tests.core.scenario.scenarios import build
 
 
 def physical(window, seed):
-    rng, fleet = np.random.default_rng(seed), window.fleet
+    rng = np.random.default_rng(seed)
+    fleet = window.fleet
     shape, stores = fleet.u_min_kw.shape, len(fleet.owner)
     return with_fleet(
         window,
@@ -52,7 +53,8 @@ def test_charging_and_discharging_at_once_never_pays_even_when_full_at_a_negativ
     fleet = replace(fleet, x0_kwh=fleet.x_max_kwh, drain_kwh=0 * fleet.drain_kwh, reserve_kwh=0 * fleet.reserve_kwh)
     price = np.array([-50.0, -50, -5, 0, 30, -80])
     charge, discharge, p = cp.Variable(6, nonneg=True), cp.Variable(6, nonneg=True), cp.Variable(6)
-    x, cost = fleet.x0_kwh[0], fleet.wear_weight[0] * (cp.sum_squares(charge) + cp.sum_squares(discharge))
+    x = fleet.x0_kwh[0]
+    cost = fleet.wear_weight[0] * (cp.sum_squares(charge) + cp.sum_squares(discharge))
     limits = [charge <= fleet.u_max_kw[0], discharge <= -fleet.u_min_kw[0], p >= fleet.p_min_kw[0]]
     limits += [p <= fleet.p_max_kw[0], p <= fleet.net_supply_kw[0] - charge + discharge]
     for t in range(6):

@@ -27,7 +27,8 @@ def printed_optimum(name):
 @pytest.mark.parametrize("solver", ["fast", "piqp", "clarabel"])
 @pytest.mark.parametrize("name", WINDOWS)
 def test_clearing_solves_the_printed_welfare_problem(name, solver):
-    (window, kinds), printed = WINDOWS[name], printed_optimum(name)
+    window, kinds = WINDOWS[name]
+    printed = printed_optimum(name)
     cleared = clear(window, solver)
 
     assert priced_kinds(window, printed.limit_c) == kinds
@@ -40,7 +41,7 @@ def test_clearing_solves_the_printed_welfare_problem(name, solver):
 
 
 @pytest.mark.parametrize("name", WINDOWS)
-def test_priced_rows_are_full_and_no_row_is_exceeded(name):
+def test_priced_constraints_bind_and_none_is_exceeded(name):
     window, _ = WINDOWS[name]
     cleared = clear(window, "fast")
     per_kw, per_kvar, bound = rows_of(window)
@@ -72,12 +73,12 @@ def test_the_cleared_dispatch_is_everyones_best_answer_to_the_printed_prosumer_p
     window, _ = WINDOWS[name]
     cleared = clear(window, "fast")
     printed = respond_printed(window, shares_of(window), cleared.prices)
-    terms = local_prices_of(window, cleared)
+    local_prices = local_prices_of(window, cleared)
 
     assert_allclose(cleared.dispatch.u_kw, printed.u_kw, atol=1e-5)
     for ours, theirs, price in (
-        (cleared.dispatch.p_kw, printed.p_kw, terms.energy_c_per_kwh),
-        (cleared.dispatch.q_kvar, printed.q_kvar, terms.reactive_c_per_kvarh),
+        (cleared.dispatch.p_kw, printed.p_kw, local_prices.energy_c_per_kwh),
+        (cleared.dispatch.q_kvar, printed.q_kvar, local_prices.reactive_c_per_kvarh),
     ):
         assert_allclose(ours * price, theirs * price, atol=1e-4)  # at a price of zero, any amount is as good
 
@@ -85,27 +86,31 @@ def test_the_cleared_dispatch_is_everyones_best_answer_to_the_printed_prosumer_p
 def test_posted_levels_lead_each_aggregator_alone_to_its_part_of_the_dispatch():
     window, _ = WINDOWS["island"]
     cleared = clear(window, "fast")
-    terms = local_prices_of(window, cleared)
+    local_prices = local_prices_of(window, cleared)
     for i in range(len(window.fleet)):
-        own, point = slice(i, i + 1), window.point[i : i + 1]
+        aggregator = slice(i, i + 1)
+        point = window.point[i : i + 1]
         offered = replace(
-            terms, energy_c_per_kwh=terms.energy_c_per_kwh[own], reactive_c_per_kvarh=terms.reactive_c_per_kvarh[own]
+            local_prices,
+            energy_c_per_kwh=local_prices.energy_c_per_kwh[aggregator],
+            reactive_c_per_kvarh=local_prices.reactive_c_per_kvarh[aggregator],
         )
         alone = response.respond(window.fleet.part(i, i + 1), offered)
         trade = alone.at_levels(cleared.p_level[point], cleared.q_level[point])
-        assert_allclose(trade.p_kw, cleared.dispatch.p_kw[own], atol=1e-6)
-        assert_allclose(trade.q_kvar, cleared.dispatch.q_kvar[own], atol=1e-6)
+        assert_allclose(trade.p_kw, cleared.dispatch.p_kw[aggregator], atol=1e-6)
+        assert_allclose(trade.q_kvar, cleared.dispatch.q_kvar[aggregator], atol=1e-6)
 
 
 @pytest.mark.parametrize("first_answer", ["sound", "spoiled"])
 def test_response_solves_the_printed_prosumer_problem_away_from_equilibrium(first_answer, monkeypatch):
     """The prices run from below zero to above the value of lost load. A spoiled answer must be solved again."""
     window, _ = WINDOWS["island"]
-    rng, shares = np.random.default_rng(0), shares_of(window)
+    rng = np.random.default_rng(0)
+    shares = shares_of(window)
     limit_c = rng.uniform(0, 0.3, window.bound.shape) / window.network.largest_sensitivity[:, None]
     prices = Prices(np.array([6.0, -9, 15, 420, 3, 11]), rng.uniform(-3, 3, 6), limit_c)
     per_kw, per_kvar, _ = rows_of(window)
-    terms = LocalPrices(
+    local_prices = LocalPrices(
         prices.energy_c_per_kwh - per_kw.T @ limit_c / window.step_hours,
         prices.reactive_c_per_kvarh - per_kvar.T @ limit_c / window.step_hours,
         1e-6,
@@ -116,7 +121,7 @@ def test_response_solves_the_printed_prosumer_problem_away_from_equilibrium(firs
         solve = aggregators.respond
         monkeypatch.setattr(aggregators, "respond", lambda *a: replace(plan := solve(*a), u_kw=0.9 * plan.u_kw))
 
-    printed, answer = respond_printed(window, shares, prices), response.respond(window.fleet, terms)
+    printed, answer = respond_printed(window, shares, prices), response.respond(window.fleet, local_prices)
     trade = answer.at_levels(*np.zeros((2, len(window.fleet), window.steps)))
 
     assert printed.shed_kw.max() > 1

@@ -34,7 +34,7 @@ def test_admm_finds_the_central_prices_without_the_aggregators_data(name):
     window = WINDOWS[name]
     agreed, central = by_admm(window), clear(window)
     assert_allclose(
-        *(own.prices.at_points(window.network, window.step_hours)[0] for own in (agreed, central)), atol=0.02
+        *(result.prices.at_points(window.network, window.step_hours)[0] for result in (agreed, central)), atol=0.02
     )
     assert_allclose(agreed.upstream[0], central.upstream_kw, atol=0.05)
 
@@ -48,7 +48,8 @@ def test_admm_that_does_not_converge_says_so(monkeypatch):
 @pytest.mark.parametrize("name", ["island", "upstream"])
 def test_peers_find_the_central_prices_with_voltage_and_thermal_limits(name):
     window = WINDOWS[name]
-    network, nodes = window.network, range(len(window.network.nodes))
+    network = window.network
+    nodes = range(len(network.nodes))
     fleets = [
         Fleet.join(
             [
@@ -64,8 +65,8 @@ def test_peers_find_the_central_prices_with_voltage_and_thermal_limits(name):
         return combine(node, [sweep_up(child, combine) for child in 1 + np.flatnonzero(network.tree.parent == node)])
 
     def offer(node, below):
-        own = plans(window, fleets[node], peers[node].signals) if len(fleets[node]) else np.zeros((2, 0, 6))
-        return peers[node].upward(own, below)
+        answers = plans(window, fleets[node], peers[node].signals) if len(fleets[node]) else np.zeros((2, 0, 6))
+        return peers[node].upward(answers, below)
 
     for _ in range(1000):
         sweep_up(0, offer)
@@ -77,7 +78,8 @@ def test_peers_find_the_central_prices_with_voltage_and_thermal_limits(name):
         for peer in peers:
             peer.advance(whole)
 
-    central, limit_c = clear(window), np.zeros(window.bound.shape)
+    central = clear(window)
+    limit_c = np.zeros(window.bound.shape)
     for peer in peers:
         limit_c[peer.voltage_constraints + peer.thermal_constraints] = peer.limit_c()
     found = replace(central.prices, energy_c_per_kwh=peers[0].at_node[0], limit_c=limit_c)

@@ -13,7 +13,7 @@ solvers = pytest.mark.parametrize("solver", ["fast", "piqp", "clarabel"])
 
 
 @solvers
-def test_identical_rows_share_their_price_equally(solver):
+def test_identical_constraints_share_their_price_equally(solver):
     single = random_window(0)
     double = random_window(0, lines=(*LINES, ("sunny", "empty", 0.1, 0.1, None)))
     whole = clear(single, solver).prices.limit_c[single.network.constraint_index["v_max:sunny"]]
@@ -46,15 +46,15 @@ def test_sellers_of_a_free_surplus_share_the_sale_by_their_size(solver):
 
 @solvers
 def test_the_tie_break_is_the_least_trade_that_the_grid_allows(solver):
-    """All prices are zero, so every feasible dispatch is optimal. The evenest one would break the voltage limit."""
+    """All prices are zero, so every feasible dispatch is optimal. The most even one would break the voltage limit."""
     fleet = plain_fleet([[40], [40], [-28]], q_kvar=np.array([1, 2, 3]))
     window = window_of(fleet, ["sunny", "mid", "hub"])
     per_kw, per_kvar, bound = rows_of(window)
     p, q = cp.Variable(3), cp.Variable(3)
     filled = (per_kw @ p + per_kvar @ q) / bound
     trade = cp.sum(p**2 / (2 * fleet.p_max_kw) + q**2 / (2 * fleet.q_max_kvar))
-    own = [p <= fleet.net_supply_kw[:, 0], cp.abs(p) <= fleet.p_max_kw, cp.abs(q) <= fleet.q_max_kvar]
-    cp.Problem(cp.Minimize(trade), [*own, cp.sum(p) == 0, cp.sum(q) == 0, filled <= 1]).solve(
+    device_limits = [p <= fleet.net_supply_kw[:, 0], cp.abs(p) <= fleet.p_max_kw, cp.abs(q) <= fleet.q_max_kvar]
+    cp.Problem(cp.Minimize(trade), [*device_limits, cp.sum(p) == 0, cp.sum(q) == 0, filled <= 1]).solve(
         "CLARABEL", **TIGHT["CLARABEL"]
     )
     dispatch = clear(window, solver).dispatch
