@@ -37,7 +37,7 @@ def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
 
 @contextmanager
 def yardstick() -> Iterator[list[float]]:
-    """Twice a second, the processor seconds of one small fixed job. They show how a shared machine's speed drifts."""
+    """Samples the processor time of one small fixed job twice a second, to show how the machine's speed drifts."""
     seconds: list[float] = []
     over = threading.Event()
 
@@ -47,7 +47,8 @@ def yardstick() -> Iterator[list[float]]:
             sorted(str(number * number) for number in range(20_000))
             seconds.append(time.thread_time() - started)
 
-    (thread := threading.Thread(target=sample)).start()
+    thread = threading.Thread(target=sample)
+    thread.start()
     try:
         yield seconds
     finally:
@@ -58,15 +59,16 @@ def yardstick() -> Iterator[list[float]]:
 def watched(
     *words: str, status: int = 0, every_s: float = 1, environment: dict[str, str] | None = None
 ) -> tuple[float, list[float]]:
-    """Seconds of a feedermarket command, and at intervals the resident GB of all its processes together."""
-    started, resident_gb = time.perf_counter(), []
+    """Runs a feedermarket command. Returns its seconds, and samples of the resident GB of all its processes."""
+    started = time.perf_counter()
+    resident_gb = []
     with tempfile.TemporaryFile("w+") as output:
         command = [sys.executable, "-m", "feedermarket", *words]
         popen = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | (environment or {}))
         while popen.returncode is None:
             with suppress(psutil.Error):
                 parent = psutil.Process(popen.pid)
-                resident_gb.append(sum(own.memory_info().rss for own in [parent, *parent.children(True)]) / 1e9)
+                resident_gb.append(sum(process.memory_info().rss for process in [parent, *parent.children(True)]) / 1e9)
             with suppress(subprocess.TimeoutExpired):
                 popen.wait(every_s)
         if popen.returncode != status:

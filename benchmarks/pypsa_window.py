@@ -18,7 +18,7 @@ def pypsa_prices(window: Window) -> Floats:
     """The energy price [T]. A store holds (x - target) / η, so that it needs no losses."""
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore", FutureWarning)
-    fleet, network, hours = window.fleet, window.network, window.step_hours
+    fleet, feeder, hours = window.fleet, window.network, window.step_hours
     homes, stores = [f"a{i}" for i in range(len(fleet))], [f"s{s}" for s in range(len(fleet.owner))]
     network = pypsa.Network()
     network.set_snapshots(range(window.steps))
@@ -47,13 +47,13 @@ def pypsa_prices(window: Window) -> Floats:
     q_range = (series(np.outer(end, along), homes) for end in (fleet.q_min_kvar, fleet.q_max_kvar))
     q = model.add_variables(*q_range, name="q")
     model.add_constraints(q.sum("name") == 0, name="reactive balance")
-    points = pd.RangeIndex(len(network.point_names), name="point")
+    points = pd.RangeIndex(len(feeder.point_names), name="point")
     at_point = xr.DataArray(window.point, {"name": homes}, name="point")
     usage = 0
-    for own, per_unit in ((p, network.per_kw), (q, network.per_kvar)):
-        total = model.add_variables(coords=[network.snapshots, points], name=f"{own.name} total")
-        model.add_constraints(own.groupby(at_point).sum() - total == 0, name=f"{own.name} adds up")
-        usage += (total * xr.DataArray(per_unit / network.bound[:, None], dims=["row", "point"])).sum("point")
+    for power, per_unit in ((p, feeder.per_kw), (q, feeder.per_kvar)):
+        total = model.add_variables(coords=[network.snapshots, points], name=f"{power.name} total")
+        model.add_constraints(power.groupby(at_point).sum() - total == 0, name=f"{power.name} adds up")
+        usage += (total * xr.DataArray(per_unit / feeder.bound[:, None], dims=["constraint", "point"])).sum("point")
     model.add_constraints(usage <= 1, name="grid")
     wear = series(np.outer(fleet.wear_weight, along), stores)
     distance = series(fleet.later_state_weight() * fleet.efficiency[:, None] ** 2, stores)

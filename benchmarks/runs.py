@@ -28,7 +28,8 @@ class Measured:
 def run(*settings: str, compiled: bool = True) -> Measured:
     compile_solvers()
     with tempfile.TemporaryDirectory() as scratch:
-        out, environment = Path(scratch, "run"), {} if compiled else {"NUMBA_CACHE_DIR": scratch}
+        out = Path(scratch, "run")
+        environment = {} if compiled else {"NUMBA_CACHE_DIR": scratch}
         options = [word for setting in settings for word in ("--set", setting)]
         seconds, resident_gb = watched("run", "--out", str(out), *options, environment=environment)
         folder_mb = sum(path.stat().st_size for path in out.rglob("*")) / 1e6
@@ -37,7 +38,7 @@ def run(*settings: str, compiled: bool = True) -> Measured:
 
 @cache
 def _default_day() -> Measured:
-    return sorted((run() for _ in range(3)), key=lambda own: own.seconds)[1]
+    return sorted((run() for _ in range(3)), key=lambda day: day.seconds)[1]
 
 
 def _fleet_of(aggregators: int) -> Measured:
@@ -100,7 +101,9 @@ def fortnight() -> Iterator[Row]:
         return float(np.mean(parts[-1]) / np.mean(parts[1]))
 
     rounds = growth(round_s)
-    machine, memory = (growth(np.split(own, (ends * len(own)).astype(int))) for own in (job_s, days.resident_gb))
+    machine, memory = (
+        growth(np.split(samples, (ends * len(samples)).astype(int))) for samples in (job_s, days.resident_gb)
+    )
     measured = (
         f"{days}; the last two days over the third and fourth: {rounds / machine:.2f} in time per round "
         f"({rounds:.2f} by the clock, while a fixed job went to {machine:.2f}), {memory:.2f} in memory"

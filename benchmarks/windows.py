@@ -43,12 +43,15 @@ def against_other_routes(case: Path | None) -> Iterator[Row]:
         ("(6) as printed, on SCS", lambda: solve_printed(window, shares, "scs").energy_c_per_kwh, 1, 0),
     ):
         # A shared machine's speed drifts, so each route is held against the fast path just before and just after it.
-        (before_s, _), (seconds, prices), (after_s, _) = time_fast(), timed(solve, repeats), time_fast()
-        ratio, gap = 2 * seconds / (before_s + after_s), np.abs(prices - optimum.prices.energy_c_per_kwh).max()
+        before_s, _ = time_fast()
+        seconds, prices = timed(solve, repeats)
+        after_s, _ = time_fast()
+        ratio = 2 * seconds / (before_s + after_s)
+        gap = np.abs(prices - optimum.prices.energy_c_per_kwh).max()
         yield Row(
             name,
             f"{ratio:,.0f} times as long: {seconds:.1f} s; prices differ by {gap:.0e} c/kWh",
-            f"{target} times, " * bool(target) + f"{_AGREE_C_PER_KWH} c/kWh",
+            f"{target} times, {_AGREE_C_PER_KWH} c/kWh" if target else f"{_AGREE_C_PER_KWH} c/kWh",
             bool(ratio >= target and gap <= _AGREE_C_PER_KWH),
         )
 

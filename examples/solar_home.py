@@ -1,4 +1,4 @@
-"""A solar home with no storage takes an aggregator's place. It needs only nats-py.
+"""An external participant: a solar home with no storage that takes an aggregator's place. It needs only nats-py.
 
 feedermarket run --out day --set 'bus.outside=["a001"]' &
 python examples/solar_home.py day/participants/a001.json
@@ -49,7 +49,8 @@ async def main(login: dict) -> None:
     subscription = await client.subscribe(login["subscribe"])
     net_supply_kw, income_c = {}, 0.0
     async for raw in subscription.messages:
-        message, answer = json.loads(raw.data), None
+        message = json.loads(raw.data)
+        answer = None
         if message["kind"] == "call_for_offer":
             answer = offer(message)
             net_supply_kw[message["step"]] = answer["net_supply_kw"][0][0]
@@ -69,6 +70,7 @@ async def main(login: dict) -> None:
 
 
 if __name__ == "__main__":
-    while not (path := Path(sys.argv[1])).exists():
+    path = Path(sys.argv[1])
+    while not path.exists():
         time.sleep(0.2)
     asyncio.run(main(json.loads(path.read_text())))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Run:
-    """Tables have a row for each executed step, with `step` and a zone-aware `time`."""
+    """A run on disk. Its tables have rows for each executed step, with `step` and a zone-aware `time`."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._folder = RunFolder(Path(path))
@@ -73,18 +73,18 @@ class Run:
     def case(self, step: int) -> dict[str, Any]:
         """The window that round `step` cleared, as the content of a case file."""
         self._check_step(step)
-        played, setup = self._folder.round(step), self._folder.setup
-        traits = played.context.traits
+        settled, setup = self._folder.round(step), self._folder.setup
+        traits = settled.context.traits
         if setup.guests:
             raise InputError(f"{self.path}: a case cannot hold custom participants.")
         if not traits.has_prices:
             raise InputError(f"{self.path}: a case cannot hold a run with no market.")
-        case = describe(played.window, setup.feeder, setup.aggregators, setup.nodes)
+        case = describe(settled.window, setup.feeder, setup.aggregators, setup.nodes)
         case["export_kept"] = setup.export_kept
         if not traits.trades_limits:
             case["limit_trading"] = False
         if step:
-            guess = a_step_on(self._folder.round(step - 1).prices.energy_c_per_kwh, played.window.steps)
+            guess = a_step_on(self._folder.round(step - 1).prices.energy_c_per_kwh, settled.window.steps)
             case["warm_start"] = {"energy_c_per_kwh": guess.tolist()}
         return case
 
@@ -100,7 +100,8 @@ class Run:
     def verify(self, *, equilibrium: bool = False, participants: Sequence[str] = ()) -> list[str]:
         """Audit the run from its log. Returns every problem, so an empty list means that it passed.
 
-        With `equilibrium`, nobody may regret a trade. `participants` name the code of the run's own participants again.
+        With `equilibrium`, it also checks that no aggregator regrets a trade. `participants` must name the code of the
+        run's custom participants, each as "MODULE:CLASS".
         """
         from feedermarket_core.record.verification import verification
 
@@ -118,8 +119,8 @@ class Run:
         steps = range(SETUP, setup.steps) if step is None else range(step or SETUP, step + 1)
         return (
             entry
-            for own in takewhile(lambda own: self._is_recorded(own, follow), steps)
-            for entry in self._folder.log.read(own, self._folder.context, sealed=False)
+            for recorded in takewhile(lambda wanted: self._is_recorded(wanted, follow), steps)
+            for entry in self._folder.log.read(recorded, self._folder.context, sealed=False)
             if kind in (None, entry.message.kind) and sender in (None, entry.message.sender)
         )
 
@@ -130,6 +131,7 @@ class Run:
         return path.exists()
 
     def _check_step(self, step: int) -> None:
-        if not 0 <= step < (rounds := self._folder.log.rounds()):
+        rounds = self._folder.log.rounds()
+        if not 0 <= step < rounds:
             has = f"has the steps 0 to {rounds - 1}, and no step {step}" if rounds else "has no recorded round"
             raise InputError(f"{self.path}: {has}.")

@@ -11,7 +11,7 @@ from feedermarket.results import Run
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
-from feedermarket_core.scenario.custom_participants import named_again
+from feedermarket_core.scenario.custom_participants import with_trusted_code
 from feedermarket_core.scenario.file import load_scenario
 from feedermarket_services.dashboard.listener import Listener
 
@@ -36,12 +36,12 @@ def run(
 def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool = False) -> Run:
     """Finish an interrupted run. Raises InputError if its inputs have changed, or if it is still going.
 
-    `participants` must name the code of the run's own participants again, each as "MODULE:CLASS".
+    `participants` must name the code of the run's custom participants, each as "MODULE:CLASS".
     """
     folder = RunFolder(Path(path))
-    return (
-        Run(folder.path) if folder.is_complete() else finish(rebuild_scenario(folder, participants), folder, progress)
-    )
+    if folder.is_complete():
+        return Run(folder.path)
+    return finish(rebuild_scenario(folder, participants), folder, progress)
 
 
 def prepare(
@@ -55,7 +55,7 @@ def prepare(
 
 def rebuild_scenario(folder: RunFolder, participants: Sequence[str] = ()) -> BuiltScenario:
     """Build the run's stored scenario again. Raises InputError if it, or a file that it names, has changed."""
-    built = folder.rebuild(named_again(load_scenario(folder.path / "scenario.toml", {}), participants))
+    built = folder.rebuild(with_trusted_code(load_scenario(folder.path / "scenario.toml", {}), participants))
     check_broker(built.scenario.bus)
     return built
 

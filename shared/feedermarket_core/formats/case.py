@@ -30,8 +30,12 @@ from feedermarket_core.network.registry import build_network
 
 FORMAT = "feedermarket-case/1"
 
+_MOST_HINTS = 40  # each one searches all of the feeder's nodes
+
 
 class CaseStorage(Checked):
+    """One storage of an aggregator. `Fleet` explains the fields."""
+
     x0_kwh: Number
     x_min_kwh: Number
     x_max_kwh: Number
@@ -50,6 +54,8 @@ class CaseStorage(Checked):
 
 
 class CaseAggregator(Checked):
+    """One aggregator, with its node and its storages. `Fleet` explains the series and the limits."""
+
     id: Name
     node: Name
     net_supply_kw: list[Number] = Field(min_length=1, max_length=limits.HORIZON)
@@ -69,18 +75,20 @@ class CaseWarmStart(Checked):
 
 
 class Case(Checked):
+    """One window with all that is needed to clear it: the feeder, the upstream grid and every aggregator's offer."""
+
     format: str
     step_hours: float = Field(strict=True, ge=1 / 3600, le=24)
     lost_load_c_per_kwh: Positive
     later_lost_load_c_per_kwh: Positive | None = None
-    """From the second step on, where it differs."""
+    """The cost of shed load from the second step on, where it differs from the first step's."""
     feeder: Feeder
     upstream: CaseUpstream | None = None
     aggregators: list[CaseAggregator] = Field(min_length=1, max_length=limits.AGGREGATORS)
     export_kept: float = Field(default=EXPORT_KEPT, strict=True, ge=0, le=1)
     limit_trading: bool = True
     bounds: dict[str, list[Positive]] = Field(default_factory=dict)
-    """ν by row and step, where it is not the feeder's."""
+    """The bound ν of a constraint in each step, by the constraint's name, where it differs from the feeder's."""
     losses_kw: list[Size] | None = None
     warm_start: CaseWarmStart | None = None
 
@@ -90,8 +98,11 @@ class Case(Checked):
             raise ValueError("\n".join(problems))
         return self
 
+    def _steps(self) -> int:
+        return len(self.aggregators[0].net_supply_kw)
+
     def _problems(self) -> Iterator[str]:
-        steps, nodes = len(self.aggregators[0].net_supply_kw), dict.fromkeys(self.feeder.nodes())
+        steps = self._steps()
         for name, count in Counter(aggregator.id for aggregator in self.aggregators).items():
             if count > 1:
                 yield f"aggregators: the id {name!r} is used {count} times."
@@ -101,19 +112,24 @@ class Case(Checked):
             yield from _series_problems("warm_start", self.warm_start, steps, [])
         yield from self._grid_problems(steps)
         storages = [storage for aggregator in self.aggregators for storage in aggregator.storages]
-        if len({getattr(own, name) is None for own in storages for name in PHYSICAL}) > 1:
+        if len({getattr(storage, name) is None for storage in storages for name in PHYSICAL}) > 1:
             yield f"aggregators: either every storage has all of {', '.join(PHYSICAL)}, or none has any."
-        if any(own.discharge_factor and own.discharge_factor < own.efficiency for own in storages):
+        if any(storage.discharge_factor and storage.discharge_factor < storage.efficiency for storage in storages):
             yield "aggregators: a storage's discharge_factor is below its efficiency, so cycling it would make energy."
-        if len({own.envelope_claim is None for own in self.aggregators}) > 1:
+        if len({aggregator.envelope_claim is None for aggregator in self.aggregators}) > 1:
             yield "aggregators: either each has an envelope_claim, or none has."
         if not self.limit_trading and len(self.aggregators) > limits.AGGREGATORS_UNTRADED:
             yield f"aggregators: without limit trading, the limit is {limits.AGGREGATORS_UNTRADED:,}."
-        hints = 0
+        yield from self._aggregator_problems(steps)
+
+    def _aggregator_problems(self, steps: int) -> Iterator[str]:
+        nodes = dict.fromkeys(self.feeder.nodes())
+        unknown_nodes = 0
         for at, aggregator in enumerate(self.aggregators):
             place = f"aggregators[{at}]"
             if aggregator.node not in nodes:
-                hint = did_you_mean(aggregator.node, nodes) if (hints := hints + 1) <= 40 else ""
+                unknown_nodes += 1
+                hint = did_you_mean(aggregator.node, nodes) if unknown_nodes <= _MOST_HINTS else ""
                 yield f"{place}.node: {aggregator.node!r} is not a node of the feeder.{hint}"
             yield from _series_problems(
                 place, aggregator, steps, [("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar")]
@@ -131,10 +147,8 @@ class Case(Checked):
             yield f"feeder: the limit {name} is already reached without the market."
         for name in [name for name in self.bounds if name not in network.constraint_index][:10]:
             yield f"bounds: {name!r} is not a limit of the feeder.{did_you_mean(name, network.constraint_index)}"
-        for place, series in {
-            "losses_kw": self.losses_kw,
-            **{f"bounds.{name}": own for name, own in self.bounds.items()},
-        }.items():
+        by_place = {"losses_kw": self.losses_kw, **{f"bounds.{name}": bound for name, bound in self.bounds.items()}}
+        for place, series in by_place.items():
             if series is not None and len(series) != steps:
                 yield f"{place}: has {len(series)} steps, where the first aggregator's net_supply_kw has {steps}."
 
@@ -146,41 +160,45 @@ class Case(Checked):
         feeder = self.feeder.model_copy(update={"merged": [node for node in self.feeder.merged if node in implied]})
         return build_network(feeder, nodes)
 
-    def window(self) -> Window:
-        steps = len(self.aggregators[0].net_supply_kw)
+    def _fleet(self) -> Fleet:
         storages = [storage for aggregator in self.aggregators for storage in aggregator.storages]
-        arrays: dict[str, Any] = {"storage_count": np.array([len(own.storages) for own in self.aggregators])}
+        storage_count = np.array([len(aggregator.storages) for aggregator in self.aggregators])
+        arrays: dict[str, Any] = {"storage_count": storage_count}
         unused = () if storages and storages[0].retention else PHYSICAL
         for name in Fleet.__dataclass_fields__.keys() - {*arrays, *unused}:
-            values = np.array(
-                [getattr(item, name) for item in (self.aggregators if name in PER_AGGREGATOR else storages)]
-            )
-            arrays[name] = values.reshape(-1, steps) if name in PER_STEP else values
+            items = self.aggregators if name in PER_AGGREGATOR else storages
+            values = np.array([getattr(item, name) for item in items])
+            arrays[name] = values.reshape(-1, self._steps()) if name in PER_STEP else values
+        return Fleet(**arrays)
+
+    def window(self) -> Window:
+        """The case as the arrays that the market clears."""
+        steps = self._steps()
         network = self.network
         upstream = self.upstream.during(0, steps) if self.upstream else Upstream.island(steps)
-        claims = [own.envelope_claim for own in self.aggregators]
+        claims = [aggregator.envelope_claim for aggregator in self.aggregators]
         lost_load: Floats | float = self.lost_load_c_per_kwh
         if self.later_lost_load_c_per_kwh is not None:
             lost_load = np.append(lost_load, np.full(steps - 1, self.later_lost_load_c_per_kwh))
+        bounds = [
+            self.bounds.get(name) or [feeder_bound] * steps
+            for name, feeder_bound in zip(network.constraint_index, network.bound, strict=True)
+        ]
         return Window(
             network,
-            Fleet(**arrays),
+            self._fleet(),
             network.aggregator_point,
             upstream,
             self.step_hours,
             lost_load,
-            moved_bound=np.array(
-                [
-                    self.bounds.get(name) or [own] * steps
-                    for name, own in zip(network.constraint_index, network.bound, strict=True)
-                ]
-            ),
+            moved_bound=np.array(bounds),
             losses_kw=None if self.losses_kw is None else np.array(self.losses_kw),
             claim=None if None in claims else np.array(claims),
         )
 
 
 def _base_case_problems(feeder: Feeder) -> Iterator[str]:
+    """Each voltage or line rating that leaves the market no room."""
     base_case = BaseCase.of(feeder)
     if base_case is None:
         yield f"feeder: {NO_SOLUTION} Check feeder.base_kv."
@@ -196,8 +214,11 @@ def _base_case_problems(feeder: Feeder) -> Iterator[str]:
 
 
 def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[str, str]]) -> Iterator[str]:
+    """Each series of `part` that has the wrong length, and each (low, high) pair of `ranges` that is crossed."""
     uneven = {
-        name: len(own) for name, own in part if isinstance(own, list) and name != "storages" and len(own) != steps
+        name: len(series)
+        for name, series in part
+        if isinstance(series, list) and name != "storages" and len(series) != steps
     }
     for name, length in uneven.items():
         yield f"{place}.{name}: has {length} steps, where the first aggregator's net_supply_kw has {steps}."
@@ -209,9 +230,9 @@ def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[s
 
 
 def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence[str]) -> dict[str, Any]:
-    """The window as the content of a case file. `ids` and `nodes` are its aggregators'."""
+    """The window as the content of a case file. `ids` and `nodes` have one entry for each aggregator."""
     columns = {name: values.tolist() for name, values in window.fleet.arrays().items()}
-    first, network, upstream = window.fleet.first_storage, window.network, window.upstream
+    network, upstream = window.network, window.upstream
     feeder = feeder.model_copy(update={"lines": feeder.outward_lines()})
     lost_load = np.ravel(window.lost_load_c_per_kwh).tolist()
     case: dict[str, Any] = {
@@ -222,18 +243,22 @@ def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence
     }
     if lost_load[-1] != lost_load[0]:
         case["later_lost_load_c_per_kwh"] = lost_load[-1]
-    if (connected := upstream.limits().any(axis=0)).any():
+    connected = upstream.limits().any(axis=0)
+    if connected.any():
         case["upstream"] = {name: getattr(upstream, name).tolist() for name in ("import_c_per_kwh", "export_c_per_kwh")}
         case["upstream"] |= zip(
             ("import_max_kw", "export_max_kw", "q_max_kvar"), upstream.limits().max(axis=1).tolist(), strict=True
         )
-        case["upstream"] |= {} if connected.all() else {"connected": connected.tolist()}
-    if len(shifted := np.flatnonzero((window.bound != network.bound[:, None]).any(axis=1))):
-        case["bounds"] = {network.constraints[row].name: window.bound[row].tolist() for row in shifted}
+        if not connected.all():
+            case["upstream"]["connected"] = connected.tolist()
+    moved = np.flatnonzero((window.bound != network.bound[:, None]).any(axis=1))
+    if len(moved):
+        case["bounds"] = {network.constraints[at].name: window.bound[at].tolist() for at in moved}
     if window.losses_kw is not None:
         case["losses_kw"] = window.losses_kw.tolist()
     if window.claim is not None:
         columns["envelope_claim"] = window.claim.tolist()
+    first = window.fleet.first_storage
     case["aggregators"] = [
         {
             "id": name,
@@ -251,12 +276,14 @@ def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence
 
 
 def read_case(path: Path) -> Case:
+    """Reads and validates a case file, which may be gzipped."""
     data = read_bytes(path, limits.CASE_BYTES)
     if data.startswith(b"\x1f\x8b"):
         data = _unzipped(data, path)
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if len(table := dict(pairs)) < len(pairs):
+        table = dict(pairs)
+        if len(table) < len(pairs):
             [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
             raise InputError(f"{path}: the key {key!r} stands twice in one object.")
         return table
@@ -276,7 +303,7 @@ def read_case(path: Path) -> Case:
 
 
 def _unzipped(data: bytes, path: Path) -> bytes:
-    """It is measured first, so that a file that is too large is never held."""
+    """Decompresses gzip data. Its size is checked first, so that too large a file is never held in memory."""
     try:
         with igzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             if file.seek(limits.CASE_BYTES + 1) > limits.CASE_BYTES:
@@ -287,6 +314,7 @@ def _unzipped(data: bytes, path: Path) -> bytes:
 
 
 def _json_hint(error: json.JSONDecodeError) -> str:
+    """A sentence on the likely cause of a JSON syntax error, or nothing."""
     before, rest = error.doc[: error.pos], error.doc[error.pos : error.pos + 200]
     if rest.startswith(("//", "/*", "#")):
         return " JSON has no comments."

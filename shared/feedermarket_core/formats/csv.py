@@ -8,7 +8,10 @@ import pyarrow as pa
 
 
 def write_csv(pieces: Iterable[pa.Table], file: BinaryIO) -> None:
-    """Times are ISO 8601 with their offset. Text that a spreadsheet would run gets a leading apostrophe."""
+    """Writes the pieces of one table as CSV.
+
+    Times are ISO 8601 with their offset. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    """
     for number, piece in enumerate(pieces):
         frame = piece.to_pandas()
         for name, kind in zip(piece.column_names, piece.schema.types, strict=True):

@@ -53,7 +53,7 @@ def _finish(coroutine: Coroutine[Any, Any, Result]) -> Result:
 
 
 def clear_case(case: Case, solver: str) -> dict[str, Any]:
-    """Clears it by the same design as a run's round, and settles every step of the window."""
+    """Clears a case by the same market design as a run's round, and settles every step of its window."""
     design = Central(solver) if case.limit_trading else Untraded(solver)
     if solver == "fast" and Feature.FAST_SOLVER in design.traits.refuses:
         raise InputError("--solver: fast does not clear a case without limit trading.")
@@ -65,14 +65,16 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
     envelopes, member_of = parties.issued, parties.member_of
 
     shares = np.stack([envelopes.shares(network, t) for t in range(window.steps)], axis=2)
-    sold, income_c = np.zeros((len(member_of), *window.bound.shape)), np.zeros(len(member_of))
+    sold = np.zeros((len(member_of), *window.bound.shape))
+    income_c = np.zeros(len(member_of))
     for t in range(window.steps):
         traded = Shares(shares[:, :, t], member_of), dispatch.p_kw[:, t], dispatch.q_kvar[:, t]
         if design.traits.trades_limits:
             sold[:, :, t] = limit_sold(window, t, *traded, np.arange(len(network.constraints)))
         income_c += design.settle(window, prices, t, *traded).total_c()
 
-    class_shares, first = shares.tolist(), window.fleet.first_storage
+    class_shares = shares.tolist()
+    first = window.fleet.first_storage
     by_storage = {"u_kw": dispatch.u_kw}
     if window.fleet.is_physical:
         by_storage["missed_kwh"] = dispatch.missed_kwh

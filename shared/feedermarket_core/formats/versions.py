@@ -1,4 +1,4 @@
-"""Every stored format names itself as `NAME/VERSION`."""
+"""The check of a stored file's format, which it states as `NAME/VERSION`."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ from feedermarket_core.base.errors import InputError
 
 
 def check_format(found: Any, expected: str, source: str) -> None:
+    """Raises InputError unless the format `found` in `source` is the `expected` one."""
     if found == expected:
         return
     name, _, version = str(found).partition("/")

@@ -1,4 +1,4 @@
-"""What aggregators know about themselves over one window."""
+"""The fleet: the aggregators' net supply, limits, storage and preferences over one window."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +15,8 @@ PHYSICAL = ("discharge_factor", "retention", "missed_c_per_kwh", "drain_kwh", "r
 
 
 class Physics(NamedTuple):
+    """The parameters of physical storage. `Fleet` gives their shapes and meanings."""
+
     discharge_factor: Floats
     retention: Floats
     missed_c_per_kwh: Floats
@@ -49,9 +51,9 @@ class Fleet:
     terminal_weight: Floats  # [S], ϑ4 in c/kWh², on x(T)
     discharge_factor: Floats | None = None  # [S], kWh taken out for each that is delivered; at least η
     retention: Floats | None = None  # [S], the share that is left after a step
-    missed_c_per_kwh: Floats | None = None  # [S], the cost of energy that has to be got elsewhere
+    missed_c_per_kwh: Floats | None = None  # [S], the cost of charge that a car lacks, and buys on the road
     drain_kwh: Floats | None = None  # [S, T], used on the road
-    reserve_kwh: Floats | None = None  # [S, T], wanted at the step's end; zero where nothing is
+    reserve_kwh: Floats | None = None  # [S, T], the least energy wanted at the step's end; zero where none is
 
     def __len__(self) -> int:
         return len(self.p_max_kw)
@@ -62,7 +64,7 @@ class Fleet:
 
     @cached_property
     def owner(self) -> Ints:
-        """[S]"""
+        """[S]: the index of each storage's aggregator."""
         return np.repeat(np.arange(len(self)), self.storage_count)
 
     @cached_property
@@ -71,7 +73,7 @@ class Fleet:
         return np.concatenate([[0], np.cumsum(self.storage_count)])
 
     def by_owner(self, values: Floats) -> Floats:
-        """[S] or [S, T], added up to [N] or [N, T]."""
+        """Adds up values by storage, [S] or [S, T], to values by aggregator, [N] or [N, T]."""
         return sum_by(self.owner, values, len(self))
 
     def band_kwh(self) -> tuple[Floats, Floats]:
@@ -80,11 +82,11 @@ class Fleet:
 
     @cached_property
     def physics(self) -> "Physics":
-        """Also of the paper's storage, which is a special case."""
+        """The parameters of physical storage. The paper's storage is the special case with no leakage and no trips."""
         if self.retention is not None:
             return Physics(*(getattr(self, name) for name in PHYSICAL))
-        each, none = np.ones(len(self.owner)), np.zeros_like(self.u_min_kw)
-        return Physics(self.efficiency, each, 0 * each, none, none)
+        no_kwh = np.zeros_like(self.u_min_kw)
+        return Physics(self.efficiency, np.ones(len(self.owner)), np.zeros(len(self.owner)), no_kwh, no_kwh)
 
     @property
     def is_physical(self) -> bool:
@@ -93,39 +95,49 @@ class Fleet:
     @cached_property
     def floor_kwh(self) -> Floats:
         """[S, T]: the least that may be stored after each step. Leaking below the band is allowed."""
-        (low, high), own = (end[:, None] for end in self.band_kwh()), self.physics
+        low, high = (end[:, None] for end in self.band_kwh())
         if not self.is_physical:
             return np.broadcast_to(low, self.u_min_kw.shape)
-        low = np.minimum(low, self.x0_kwh[:, None] * own.retention[:, None] ** np.arange(1, self.steps + 1))
-        return np.where(own.reserve_kwh > 0, np.clip(own.reserve_kwh, low, high), low)
+        physics = self.physics
+        low = np.minimum(low, self.x0_kwh[:, None] * physics.retention[:, None] ** np.arange(1, self.steps + 1))
+        return np.where(physics.reserve_kwh > 0, np.clip(physics.reserve_kwh, low, high), low)
 
     @cached_property
     def most_missed_kwh(self) -> Floats:
-        """[S, T]: enough for storage that stays idle, which is thus always feasible, and for cars that leave empty."""
-        own, x_kwh, missed_kwh = self.physics, self.x0_kwh, np.zeros_like(self.u_min_kw)
+        """[S, T]: the upper limit on missed charge, which is energy that a car has to get elsewhere.
+
+        It is enough for storage that stays idle, so that idling is always feasible, and for cars that leave empty.
+        """
+        missed_kwh = np.zeros_like(self.u_min_kw)
         if not self.is_physical:
             return missed_kwh
+        physics = self.physics
+        x_kwh = self.x0_kwh
         for t in range(self.steps):
-            x_kwh = own.retention * x_kwh - own.drain_kwh[:, t]
+            x_kwh = physics.retention * x_kwh - physics.drain_kwh[:, t]
             missed_kwh[:, t] = np.maximum(self.floor_kwh[:, t] - x_kwh, 0)
             x_kwh = x_kwh + missed_kwh[:, t]
-        rise_kwh = self.floor_kwh[:, 1:] - own.retention[:, None] * self.floor_kwh[:, :-1] + own.drain_kwh[:, 1:]
-        missed_kwh[:, 1:] = np.maximum(missed_kwh[:, 1:], rise_kwh * (own.reserve_kwh[:, 1:] > 0))
+        rise_kwh = (
+            self.floor_kwh[:, 1:] - physics.retention[:, None] * self.floor_kwh[:, :-1] + physics.drain_kwh[:, 1:]
+        )
+        missed_kwh[:, 1:] = np.maximum(missed_kwh[:, 1:], rise_kwh * (physics.reserve_kwh[:, 1:] > 0))
         return np.where(missed_kwh > 1e-12 * self.x_max_kwh[:, None], missed_kwh, 0.0)
 
     def stored_kwh(self, u_kw: Floats, step_hours: float, missed_kwh: Floats | float = 0.0) -> Floats:
-        """Equation (1): x(1) onwards, in the shape of `u_kw`."""
+        """The stored energy after each step, x(1) onwards, by equation (1). It has the shape of `u_kw`."""
         if not self.is_physical:
             return self.x0_kwh[:, None] + np.cumsum(self.efficiency[:, None] * step_hours * u_kw, axis=1)
-        own, steps = self.physics, u_kw.shape[1]
-        gain = np.where(u_kw > 0, self.efficiency[:, None], own.discharge_factor[:, None])
-        stored_kwh, x_kwh = step_hours * gain * u_kw - own.drain_kwh[:, :steps] + missed_kwh, self.x0_kwh
+        physics = self.physics
+        steps = u_kw.shape[1]
+        gain = np.where(u_kw > 0, self.efficiency[:, None], physics.discharge_factor[:, None])
+        stored_kwh = step_hours * gain * u_kw - physics.drain_kwh[:, :steps] + missed_kwh  # so far, each step's change
+        x_kwh = self.x0_kwh
         for t in range(steps):
-            x_kwh = stored_kwh[:, t] = own.retention * x_kwh + stored_kwh[:, t]
+            x_kwh = stored_kwh[:, t] = physics.retention * x_kwh + stored_kwh[:, t]
         return stored_kwh
 
     def later_state_weight(self) -> Floats:
-        """[S, T], on x(1) to x(T)."""
+        """[S, T]: the weights on x(1) to x(T), of which the last is the terminal weight."""
         return np.hstack([self.state_weight[:, 1:], self.terminal_weight[:, None]])
 
     def step_utility_c(
@@ -136,7 +148,10 @@ class Fleet:
         lost_load: Floats | float,
         missed_kwh: Floats | float = 0.0,
     ) -> Floats:
-        """f, less the cost of lost load (c/kWh) and of missed charge: [N, T'] for the first T' steps."""
+        """The utility f less the cost of lost load and of missed charge: [N, T'] for the first T' steps.
+
+        `lost_load` is in c/kWh.
+        """
         before_kwh = np.hstack([self.x0_kwh[:, None], self.stored_kwh(u_kw, step_hours, missed_kwh)[:, :-1]])
         loss = self.wear_weight[:, None] * u_kw**2
         loss += self.state_weight[:, : u_kw.shape[1]] * (before_kwh - self.target_kwh[:, None]) ** 2
@@ -145,7 +160,7 @@ class Fleet:
         return -self.by_owner(loss) - lost_load * step_hours * shed_kw
 
     def terminal_utility_c(self, stored_kwh: Floats) -> Floats:
-        """φ, [N], of the stored energy [S]."""
+        """The terminal utility φ, [N], of ending the window with `stored_kwh` [S]."""
         return -self.by_owner(self.terminal_weight * (stored_kwh - self.target_kwh) ** 2)
 
     def utility_c(
@@ -156,7 +171,7 @@ class Fleet:
         lost_load: Floats | float,
         missed_kwh: Floats | float = 0.0,
     ) -> Floats:
-        """Σf + φ over the window, [N]."""
+        """Each aggregator's utility over the whole window, Σf + φ: [N]."""
         steps = self.step_utility_c(u_kw, shed_kw, step_hours, lost_load, missed_kwh)
         return steps.sum(axis=1) + self.terminal_utility_c(self.stored_kwh(u_kw, step_hours, missed_kwh)[:, -1])
 
@@ -165,26 +180,34 @@ class Fleet:
         return np.clip(self.net_supply_kw - self.by_owner(self.u_min_kw), 0, self.p_max_kw[:, None])
 
     def arrays(self) -> dict[str, Any]:
-        return {name: own for name in self.__dataclass_fields__ if (own := getattr(self, name)) is not None}
+        """The fields that are set, by name."""
+        return {name: values for name in self.__dataclass_fields__ if (values := getattr(self, name)) is not None}
 
     def part(self, start: int, stop: int) -> "Fleet":
         """The aggregators from `start` up to `stop`."""
-        own, stores = slice(start, stop), slice(self.first_storage[start], self.first_storage[stop])
-        return Fleet(**{name: row[own if name in PER_AGGREGATOR else stores] for name, row in self.arrays().items()})
+        aggregators = slice(start, stop)
+        storages = slice(self.first_storage[start], self.first_storage[stop])
+        return Fleet(
+            **{
+                name: values[aggregators if name in PER_AGGREGATOR else storages]
+                for name, values in self.arrays().items()
+            }
+        )
 
     def during(self, start: int, stop: int, x0_kwh: Floats) -> "Fleet":
         """The steps from `start` up to `stop`, entered with `x0_kwh`."""
         return self.at_steps(slice(start, stop), x0_kwh)
 
     def at_steps(self, steps: Ints | slice, x0_kwh: Floats) -> "Fleet":
-        series = {name: own[:, steps] for name in PER_STEP if (own := getattr(self, name)) is not None}
+        """The given steps only, entered with `x0_kwh`."""
+        series = {name: values[:, steps] for name in PER_STEP if (values := getattr(self, name)) is not None}
         return replace(self, x0_kwh=x0_kwh, **series)
 
     @staticmethod
     def empty(count: int, steps: int, physical: bool = False) -> "Fleet":
         """Aggregators that have nothing, and can trade nothing."""
         rows = {
-            name: count * (name in PER_AGGREGATOR)
+            name: count if name in PER_AGGREGATOR else 0
             for name in Fleet.__dataclass_fields__
             if physical or name not in PHYSICAL
         }
@@ -196,6 +219,7 @@ class Fleet:
 
     @staticmethod
     def join(parts: Sequence["Fleet"]) -> "Fleet":
+        """One fleet of all the parts, in their order. Its storage is physical if that of any part is."""
         physical = any(part.is_physical for part in parts)
         arrays = [part.arrays() | (part.physics._asdict() if physical else {}) for part in parts]
-        return Fleet(**{name: np.concatenate([own[name] for own in arrays]) for name in arrays[0]})
+        return Fleet(**{name: np.concatenate([of_part[name] for of_part in arrays]) for name in arrays[0]})

@@ -1,4 +1,4 @@
-"""What a user writes to bring a participant of their own. `docs/participants.md` is its manual."""
+"""The classes with which a user writes a custom participant. `docs/participants.md` is the manual."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """x' = A x + B u from one step to the next, for n states and m inputs."""
+    """The linear dynamics x' = A x + B u from one step to the next, for n states and m inputs."""
 
     a: ArrayLike  # [n, n]
     b: ArrayLike  # [n, m]
@@ -34,7 +34,7 @@ class Steps:
 
 @dataclass(frozen=True)
 class Model:
-    """One window, in CVXPY expressions of x and u."""
+    """A participant's power, utility and constraints over one window, as CVXPY expressions of x and u."""
 
     power_kw: "cp.Expression"  # [T], drawn from the grid; affine or convex
     utility_c: "cp.Expression"  # [T], in cents; concave
@@ -43,7 +43,10 @@ class Model:
 
 
 class Participant(ABC):
-    """A scenario's `parameters` are passed to the constructor by name. It must keep no state between calls."""
+    """The base class of a custom participant.
+
+    A scenario's `parameters` are passed to the constructor by name. An instance must keep no state between calls.
+    """
 
     connection_kw: float = 15.0
     """The most that it can buy or sell."""
@@ -52,9 +55,12 @@ class Participant(ABC):
     """The most that it might want to sell. The network operator sizes its envelope by this."""
 
     def dynamics(self, step_hours: float) -> Dynamics:
-        """By default there is one input, and a state that is not used."""
+        """How the state moves from step to step. By default there is one input, and a state that is not used."""
         return Dynamics(a=[[0.0]], b=[[0.0]], x0=[0.0])
 
     @abstractmethod
     def model(self, x: Any, u: Any, steps: Steps) -> Model:
-        """`x` [n, T + 1] and `u` [m, T] are CVXPY variables, which already follow the dynamics."""
+        """The participant's problem over one window.
+
+        `x` [n, T + 1] and `u` [m, T] are CVXPY variables, which already follow the dynamics.
+        """

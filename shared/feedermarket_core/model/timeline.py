@@ -1,4 +1,4 @@
-"""The steps of a run: even in absolute time, and read on the wall clock."""
+"""The steps of a run. They are of equal length in absolute time, also across a clock change."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -13,12 +13,13 @@ from feedermarket_core.base.zones import zone_named
 
 @dataclass(frozen=True)
 class Timeline:
-    start: datetime  # aware
+    start: datetime  # with its UTC offset
     timezone: str
     step_minutes: int
     steps: int
 
     def time_of(self, step: int) -> datetime:
+        """The start of a step, on the wall clock."""
         moment = self.start.astimezone(UTC) + timedelta(minutes=step * self.step_minutes)
         return moment.astimezone(zone_named(self.timezone))
 
@@ -36,7 +37,7 @@ class Timeline:
 
 
 def on_the_clock(start: datetime, timezone: str, setting: str = "time.start") -> datetime:
-    """With its offset."""
+    """Gives a wall-clock time its UTC offset. Raises InputError if a clock change skips or repeats that time."""
     if start.tzinfo is not None:
         return start
     first, second = (start.replace(tzinfo=zone_named(timezone), fold=fold) for fold in (0, 1))

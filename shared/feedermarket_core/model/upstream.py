@@ -10,7 +10,7 @@ from feedermarket_core.base.validation import Checked, Number, Size
 
 @dataclass(frozen=True)
 class Upstream:
-    """The upstream grid over one window. That of an island has no capacity."""
+    """The tariff and limits of the upstream grid over one window. For an island, the limits are zero."""
 
     import_c_per_kwh: Floats  # [T]
     export_c_per_kwh: Floats  # [T]
@@ -23,7 +23,7 @@ class Upstream:
         return cls(np.zeros(steps), np.zeros(steps), 0.0, 0.0, 0.0)
 
     def limits(self) -> Floats:
-        """[3, T]: on import, export and reactive power."""
+        """[3, T]: the limits on import (kW), export (kW) and reactive power (kvar)."""
         each = np.ones_like(self.import_c_per_kwh)
         return np.array([each * self.import_max_kw, each * self.export_max_kw, each * self.q_max_kvar])
 
@@ -35,7 +35,7 @@ class Upstream:
 
 
 class CaseUpstream(Checked):
-    """The upstream grid as cases and a run's setup state it."""
+    """The upstream grid's tariff in each step and its limits, as a case or a run's setup states them."""
 
     import_c_per_kwh: list[Number]
     export_c_per_kwh: list[Number]
@@ -43,9 +43,10 @@ class CaseUpstream(Checked):
     export_max_kw: Size
     q_max_kvar: Size
     connected: list[bool] | None = None
-    """By step, where it is lost in some."""
+    """Whether the feeder is connected in each step. Null means in all of them."""
 
     def during(self, start: int, stop: int) -> Upstream:
+        """The steps from `start` up to `stop`, as arrays."""
         tariff = np.array([self.import_c_per_kwh[start:stop], self.export_c_per_kwh[start:stop]])
-        on = 1.0 if self.connected is None else np.array(self.connected[start:stop], float)
+        on = 1.0 if self.connected is None else np.where(self.connected[start:stop], 1.0, 0.0)
         return Upstream(tariff[0], tariff[1], on * self.import_max_kw, on * self.export_max_kw, on * self.q_max_kvar)

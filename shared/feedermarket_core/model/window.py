@@ -1,4 +1,4 @@
-"""The inputs of one clearing, and the shapes of its answers."""
+"""A window, which is the input of one clearing, and the prices, plans and dispatch that come of it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +15,7 @@ TIE_SHARE = 1e-6  # of the window's largest price
 
 
 class SolverError(Exception):
-    """A solver gave no answer that could be certified. Another may."""
+    """A solver gave no answer that could be certified. Another solver may still succeed."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,12 @@ class Window:
     upstream: Upstream
     step_hours: float
     lost_load_c_per_kwh: Floats | float  # [T], or the same in every step
-    moved_bound: Floats | None = None  # ν, [M, T], where it is not the network's
+    moved_bound: Floats | None = None  # ν, [M, T], where events or AC correction change the network's
     losses_kw: Floats | None = None  # [T], bought in the market by the network operator
-    present: Flags | None = None  # [N], where some have left. Those get no envelope
-    claim: Floats | None = None  # [N], where envelopes are in proportion to it and not by (3)
-    executed_steps: int | None = None  # ties are broken in so many first steps; by default in all
-    correction: Correction | None = None  # that which `moved_bound` and `losses_kw` include
+    present: Flags | None = None  # [N]; False for an aggregator that has left, which gets no envelope
+    claim: Floats | None = None  # [N]; if given, envelopes are in proportion to it, in place of (3)
+    executed_steps: int | None = None  # the number of first steps in which ties are broken; by default all
+    correction: Correction | None = None  # the AC correction that `moved_bound` and `losses_kw` include
     given_scale: Floats | None = None  # [M, T], where it does not follow from the bounds
     implied: Flags | None = None  # [M, T]: constraints that solvers may leave out. The certificate still checks them
 
@@ -43,7 +43,7 @@ class Window:
 
     @property
     def bound(self) -> Floats:
-        """ν, [M, T]. It may be zero or negative."""
+        """Each constraint's bound ν, [M, T]. It may be zero or negative."""
         bound = self.network.bound[:, None] if self.moved_bound is None else self.moved_bound
         return np.broadcast_to(bound, (len(self.network.constraints), self.steps))
 
@@ -53,7 +53,7 @@ class Window:
         return self.network.scale_at(self.bound) if self.given_scale is None else self.given_scale
 
     def corrected(self, network: NetworkModel, correction: Correction) -> "Window":
-        """With AC-corrected bounds. The losses are bought in the steps in which the feeder can import."""
+        """The window with AC-corrected bounds. Losses are bought in the steps in which the feeder can import."""
         limits = self.upstream.limits()
         losses_kw = np.where(limits[0] > 0, correction.losses_kw, 0.0) if limits.any() else None
         bound = correction.applied(network, self.bound)
@@ -64,7 +64,7 @@ class Window:
         return np.zeros(self.steps) if self.losses_kw is None else self.losses_kw
 
     def by_point(self, values: Floats) -> Floats:
-        """[N] or [N, T], added up to [K] or [K, T]."""
+        """Adds up values by aggregator, [N] or [N, T], to values by connection point, [K] or [K, T]."""
         return sum_by(self.point, values, len(self.network.point_names))
 
     @cached_property
@@ -98,6 +98,8 @@ class Window:
 
 @dataclass(frozen=True)
 class Prices:
+    """The market's prices over a window, which are the duals of (6)."""
+
     energy_c_per_kwh: Floats  # [T], λ
     reactive_c_per_kvarh: Floats  # [T], γ
     limit_c: Floats  # [M, T], β in cents per unit of the constraint, for a step
@@ -134,7 +136,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class LocalPrices:
-    """What each of N aggregators is offered at its node."""
+    """The prices that each of N aggregators faces at its node."""
 
     energy_c_per_kwh: Floats  # [N, T]
     reactive_c_per_kvarh: Floats  # [N, T]
@@ -145,16 +147,17 @@ class LocalPrices:
 
     @property
     def price_unit_c_per_kwh(self) -> float:
-        """The size of the window's prices, also where those at one node are all but zero."""
+        """The size of the whole window's prices. It is a usable scale even where those at one node are nearly zero."""
         return self.tie_c_per_kwh / TIE_SHARE
 
     def part(self, start: int, stop: int) -> "LocalPrices":
-        own = slice(start, stop)
+        """The prices of the aggregators from `start` up to `stop`."""
+        aggregators = slice(start, stop)
         return replace(
             self,
-            energy_c_per_kwh=self.energy_c_per_kwh[own],
-            reactive_c_per_kvarh=self.reactive_c_per_kvarh[own],
-            stiffness=None if self.stiffness is None else self.stiffness[:, own],
+            energy_c_per_kwh=self.energy_c_per_kwh[aggregators],
+            reactive_c_per_kvarh=self.reactive_c_per_kvarh[aggregators],
+            stiffness=None if self.stiffness is None else self.stiffness[:, aggregators],
         )
 
 
@@ -170,7 +173,13 @@ class Dispatch:
     missed_kwh: Floats  # [S, T']
 
     def part(self, fleet: Fleet, start: int, stop: int) -> "Dispatch":
-        """Of the `fleet`'s aggregators from `start` up to `stop`."""
-        own, stores = slice(start, stop), slice(fleet.first_storage[start], fleet.first_storage[stop])
-        each = self.p_kw[own], self.q_kvar[own], self.shed_kw[own], self.spill_kw[own]
-        return Dispatch(*each, self.u_kw[stores], self.missed_kwh[stores])
+        """The dispatch of the `fleet`'s aggregators from `start` up to `stop`."""
+        storages = slice(fleet.first_storage[start], fleet.first_storage[stop])
+        return Dispatch(
+            p_kw=self.p_kw[start:stop],
+            q_kvar=self.q_kvar[start:stop],
+            shed_kw=self.shed_kw[start:stop],
+            spill_kw=self.spill_kw[start:stop],
+            u_kw=self.u_kw[storages],
+            missed_kwh=self.missed_kwh[storages],
+        )

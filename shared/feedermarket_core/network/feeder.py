@@ -19,6 +19,8 @@ Name = Annotated[str, Field(min_length=1, max_length=limits.NAME_CHARACTERS), Be
 
 
 class Line(Checked):
+    """A line or transformer between two nodes, with its series impedance and an optional rating."""
+
     model_config = ConfigDict(populate_by_name=True)
 
     near: Name = Field(alias="from")
@@ -36,13 +38,16 @@ class Line(Checked):
 
 
 class Site(Checked):
-    """What stands at a node outside the market. Power that is drawn is positive, so a capacitor's is negative."""
+    """The background load and the shunt at a node, which take no part in the market.
+
+    Power that is drawn is positive, so a capacitor's is negative.
+    """
 
     node: Name
     load_kw: Number = 0.0
     load_kvar: Number = 0.0
     shunt_kw: Number = 0.0
-    """Of a constant impedance, at 1 pu."""
+    """What a constant impedance draws at 1 pu."""
     shunt_kvar: Number = 0.0
     position: tuple[float, float] | None = None
     """x and y, for drawing."""
@@ -62,7 +67,7 @@ class Feeder(Checked):
     lines: list[Line] = Field(min_length=1, max_length=limits.NODES - 1)
     sites: list[Site] = Field(default_factory=list, max_length=limits.NODES)
     merged: list[Name] = Field(default_factory=list, max_length=limits.NODES)
-    """Nodes whose voltage follows from their neighbours', and so has no rows."""
+    """Nodes that have no voltage constraints, because those of their neighbours imply them."""
 
     @model_validator(mode="after")
     def _is_a_tree_inside_its_band(self) -> Self:

@@ -31,7 +31,7 @@ ROUND: tuple[type[Message], ...] = (
     *(Tick, Offer, Capability, DefaultOffer, Proposal, AcCheck, NodeResult, Request, EnvelopeNotice),
     *(PriceNotice, State, Trade, Ledger, Settlement, GridState),
 )
-NOTES = (Discarded, Restarted)  # they describe the run, and are no part of the market
+NOTES = (Discarded, Restarted)  # they report faults of the run, and are no part of the market
 _LOGGED: tuple[type[Message], ...] = (Setup, *ROUND, *NOTES)
 _OTHERS: tuple[type[Message], ...] = (Recorded, Control, End, Signal, Answer, Sweep)
 LOGGED = tuple(model.kind_name() for model in _LOGGED)
@@ -40,13 +40,15 @@ _ANY: TypeAdapter[Message] = TypeAdapter(Annotated[Union[*KINDS.values()], Field
 
 
 class UnreadableError(ValueError):
+    """A message cannot be decoded or does not fit its run. The log records the `cause`."""
+
     def __init__(self, cause: Cause, detail: str) -> None:
         super().__init__(detail)
         self.cause = cause
 
 
 def decode(payload: bytes, context: RunContext | None) -> Message:
-    """With the run's `context`, sizes and names are checked too."""
+    """Parses a message, or raises UnreadableError. With the run's `context`, sizes and names are checked too."""
     try:
         message = _ANY.validate_json(payload)
     except ValidationError as error:
@@ -73,5 +75,6 @@ def check_size(size: int, kind: str, sender: str, setup: Setup) -> None:
     """Refuses, before it is parsed, a worker's message that is larger than any that its aggregators could need."""
     if kind in ("offer", "trade", "state") and sender in setup.workers:
         numbers = (2 + 3 * limits.STORAGES_PER_AGGREGATOR) * setup.horizon + 100
-        if size > (most := 4000 + 30 * numbers * setup.size_of(sender)):
+        most = 4000 + 30 * numbers * setup.size_of(sender)
+        if size > most:
             raise UnreadableError("oversized", f"it has {size:,} bytes, and at most {most:,} are read")

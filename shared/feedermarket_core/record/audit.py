@@ -15,31 +15,37 @@ from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.tables import TABLES, tables_of
 
-Check = Callable[[Round, Round | None], Iterable[str]]  # of a round, with the one before
+Check = Callable[[Round, Round | None], Iterable[str]]  # the problems of a round, given the one before it
 
 _ROUNDING = 1e-9
 
 
 def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
-    """Every problem found, in words. Each of `more` is asked about every round that is otherwise sound."""
+    """Every problem found in a run, in words. The checks in `more` run on each round that is otherwise sound."""
     try:
         setup = folder.context.setup
     except RunError as error:
         yield str(error)
         return
-    rounds, previous, sound = folder.log.rounds(), None, True
+    rounds = folder.log.rounds()
+    previous = None
+    sound = True
     stored = {name: _RowsByStep(folder.pieces(name)) for name in TABLES}
     for step in range(min(rounds, setup.steps)):
         try:
-            played = folder.round(step)
-            problems = [*check_round(played, previous)]
-            problems = problems or [*_check_tables(played, stored)]
-            problems = problems or [problem for check in more for problem in check(played, previous)]
+            settled = folder.round(step)
+            problems = [*check_round(settled, previous)]
+            if not problems:
+                problems = [*_check_tables(settled, stored)]
+            if not problems:
+                problems = [problem for check in more for problem in check(settled, previous)]
             yield from (f"step {step}: {problem}." for problem in problems)
-            previous, sound = played, sound and not problems
+            previous = settled
+            sound = sound and not problems
         except RunError as error:
             yield str(error)
-            previous, sound = None, False
+            previous = None
+            sound = False
     if rounds < setup.steps:
         yield f"step {rounds} of {setup.steps} is missing from the log. Is the run unfinished?"
     elif sound:
@@ -47,7 +53,8 @@ def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
             f"the table {name} has rows that the log does not." for name, rows in stored.items() if rows.any_left()
         )
         try:
-            stated, figures = folder.summary(), json.loads(json.dumps(folder.figures()))
+            stated = folder.summary()
+            figures = json.loads(json.dumps(folder.figures()))
             yield from (
                 f"summary.json: {key} is not what the log gives."
                 for key in figures
@@ -57,19 +64,21 @@ def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
             yield str(error)
 
 
-def check_round(played: Round, previous: Round | None) -> Iterator[str]:
-    if played.tick.time.timestamp() != played.setup.timeline.time_of(played.step).timestamp():
+def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
+    """Each way in which a round's messages break the physics or the market's rules."""
+    if settled.tick.time.timestamp() != settled.setup.timeline.time_of(settled.step).timestamp():
         yield "the tick has the wrong time"
-    yield from (f"the prices were not certified: {cause}" for cause in played.posted.certificate.failures())
-    yield from _check_power(played)
-    yield from _check_homes(played, previous)
-    if played.request and played.envelopes:
-        classes, asked = played.classes[0], classes_in(played.request, played.network)
+    yield from (f"the prices were not certified: {cause}" for cause in settled.posted.certificate.failures())
+    yield from _check_power(settled)
+    yield from _check_homes(settled, previous)
+    if settled.request and settled.envelopes:
+        classes = settled.classes[0]
+        asked = classes_in(settled.request, settled.network)
         traits = [(getattr(asked, name), values) for name, values in vars(classes).items() if values is not None]
-        if any(_differ(*pair) for pair in traits) or played.envelopes.node != played.request.node:
+        if any(_differ(*pair) for pair in traits) or settled.envelopes.node != settled.request.node:
             yield "the envelopes are not for the capability that was offered"
             return
-    yield from _check_market_rules(played)
+    yield from _check_market_rules(settled)
 
 
 def _differ(stated: Any, expected: Any, allowed: float | None = None) -> bool:
@@ -78,8 +87,9 @@ def _differ(stated: Any, expected: Any, allowed: float | None = None) -> bool:
     return stated.shape != expected.shape or not (np.abs(stated - expected) <= allowed).all()
 
 
-def _check_power(played: Round) -> Iterator[str]:
-    window, dispatch, settlement = played.window, played.dispatch, played.settlement
+def _check_power(settled: Round) -> Iterator[str]:
+    """The trades balance and keep the network's constraints, and the logged totals and voltages follow from them."""
+    window, dispatch, settlement = settled.window, settled.dispatch, settled.settlement
     point_kw, point_kvar = window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
     upstream = np.array([settlement.upstream_kw]), np.array([settlement.upstream_kvar])
     yield from certify_trades(window, dispatch.p_kw, dispatch.q_kvar, *upstream).failures()
@@ -87,21 +97,22 @@ def _check_power(played: Round) -> Iterator[str]:
         yield "the upstream grid's limits are broken"
     if _differ(settlement.node_kw, point_kw[:, 0]) or _differ(settlement.node_kvar, point_kvar[:, 0]):
         yield "the settlement's nodal totals are not the sums of the trades"
-    if _differ(played.grid_state.v_pu, played.network.voltages_pu(point_kw, point_kvar)[:, 0]):
+    if _differ(settled.grid_state.v_pu, settled.network.voltages_pu(point_kw, point_kvar)[:, 0]):
         yield "the linear voltages do not follow from the trades"
 
 
-def _check_homes(played: Round, previous: Round | None) -> Iterator[str]:
-    fleet, dispatch, hours = played.window.fleet, played.dispatch, played.setup.step_hours
+def _check_homes(settled: Round, previous: Round | None) -> Iterator[str]:
+    """Every aggregator keeps its device limits, and its stored energy carries over from the round before."""
+    fleet, dispatch, hours = settled.window.fleet, settled.dispatch, settled.setup.step_hours
     errors = device_errors(fleet, dispatch, hours)
     due_kwh = fleet.stored_kwh(dispatch.u_kw, hours, dispatch.missed_kwh)[:, 0]
-    errors["has stored energy that does not follow from its trade"] = fleet.by_owner(abs(due_kwh - played.stored_kwh))
+    errors["has stored energy that does not follow from its trade"] = fleet.by_owner(abs(due_kwh - settled.stored_kwh))
     for what, error in errors.items():
         if error.max() > DEVICE_LIMIT_KW:
-            yield f"{played.setup.aggregators[error.argmax()]} {what}, by {error.max():.4g}"
+            yield f"{settled.setup.aggregators[error.argmax()]} {what}, by {error.max():.4g}"
     if previous is None:
         return
-    for offer, state in zip(played.offers, previous.states, strict=True):
+    for offer, state in zip(settled.offers, previous.states, strict=True):
         never_offered = not state.stored_kwh and state.sender in previous.notice.held
         if never_offered or offer.x0_kwh == state.stored_kwh:
             continue
@@ -109,13 +120,15 @@ def _check_homes(played: Round, previous: Round | None) -> Iterator[str]:
             yield f"{offer.sender} does not start with the stored energy that it ended the last step with"
 
 
-def _check_market_rules(played: Round) -> Iterator[str]:
+def _check_market_rules(settled: Round) -> Iterator[str]:
     """Each income is what the market design gives, and the design's own checks hold."""
-    design, names, booked = played.context.design, played.setup.aggregators, incomes_in(played.ledger)
-    traded = played.shares, played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0]
-    upstream = played.settlement.upstream_kw, played.settlement.upstream_kvar
-    yield from design.audit(ExecutedStep(played.window, played.posted, *traded, *upstream, booked, names))
-    due = design.settle(played.public_window, played.prices, 0, *traded)
+    design = settled.context.design
+    names = settled.setup.aggregators
+    booked = incomes_in(settled.ledger)
+    traded = settled.shares, settled.dispatch.p_kw[:, 0], settled.dispatch.q_kvar[:, 0]
+    upstream = settled.settlement.upstream_kw, settled.settlement.upstream_kvar
+    yield from design.audit(ExecutedStep(settled.window, settled.posted, *traded, *upstream, booked, names))
+    due = design.settle(settled.public_window, settled.prices, 0, *traded)
     booked_c, due_c = (np.array([each.energy_c, each.reactive_c, each.limit_c]) for each in (booked, due))
     if _differ(booked_c, due_c):
         yield f"the income booked to {names[np.abs(booked_c - due_c).max(axis=0).argmax()]} is not what its trade earns"
@@ -139,10 +152,12 @@ class _RowsByStep:
         return bool(self.take(1))
 
 
-def _check_tables(played: Round, stored: dict[str, _RowsByStep]) -> Iterator[str]:
-    for name, expected in tables_of(played).items():
+def _check_tables(settled: Round, stored: dict[str, _RowsByStep]) -> Iterator[str]:
+    for name, expected in tables_of(settled).items():
         found = stored[name].take(len(expected))
-        for key in expected.column_names if len(expected) else []:
+        if not len(expected):
+            continue
+        for key in expected.column_names:
             if found is None or key not in found.column_names or not _same_column(found[key], expected[key]):
                 yield f"{key} in the table {name} is not what the log gives"
                 break

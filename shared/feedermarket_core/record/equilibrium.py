@@ -1,4 +1,7 @@
-"""The game (7)-(8): nobody regrets a logged trade, and the price player has no better move."""
+"""Checks that a run is an equilibrium of the game (7)-(8).
+
+No aggregator regrets a logged trade, and the price player has no better move.
+"""
 
 from collections.abc import Iterator, Mapping
 
@@ -20,114 +23,138 @@ from feedermarket_core.record.round import Round
 from feedermarket_core.scenario.custom_participants import CustomParticipant
 from feedermarket_core.solvers import reference
 
-_OFF_A_TIE = 0.02  # of the tolerance of a tie. There a small error in the price moves power only a little
-_AT_ONCE = 50  # aggregators
+# Away from a tie, a small error in the price moves power only a little, so only this share of the tolerance applies.
+_OFF_A_TIE = 0.02
+_AT_ONCE = 50  # aggregators whose best responses are solved together
 
 
 class Equilibrium:
-    """A check of each round, which remembers every aggregator's largest regret."""
+    """The equilibrium check of each round. It keeps every aggregator's largest regret, and the step it was in."""
 
-    def __init__(self, count: int, guests: Mapping[str, CustomParticipant]) -> None:
+    def __init__(self, count: int, participants: Mapping[str, CustomParticipant]) -> None:
         self.regret_c, self.allowed_c, self.step = np.zeros(count), np.zeros(count), np.full(count, -1)
-        self._guests = guests
+        self._participants = participants
 
-    def __call__(self, played: Round, previous: Round | None) -> Iterator[str]:
-        setup = played.setup
-        terms = played.context.design.local_prices(played.window, played.posted, slice(None))
-        largest = max(float(np.abs(terms.energy_c_per_kwh).max()), played.window.price_unit_c_per_kwh)
-        within = DUAL_C_PER_KWH if played.context.traits.is_private else TIE_SHARE * largest
-        allowed_c = _allowed_c(played, terms, within)
+    def __call__(self, settled: Round, previous: Round | None) -> Iterator[str]:
+        setup = settled.setup
+        local_prices = settled.context.design.local_prices(settled.window, settled.posted, slice(None))
+        largest = max(float(np.abs(local_prices.energy_c_per_kwh).max()), settled.window.price_unit_c_per_kwh)
+        within = DUAL_C_PER_KWH if settled.context.traits.is_private else TIE_SHARE * largest
+        allowed_c = _allowed_c(settled, local_prices, within)
         try:
-            regret_c = self._regret_c(played, previous, terms)
+            regret_c = self._regret_c(settled, previous, local_prices)
         except SolverError as error:
-            raise RunError(f"step {played.step}: the regrets could not be found: Clarabel failed: {error}.") from None
+            raise RunError(f"step {settled.step}: the regrets could not be found: Clarabel failed: {error}.") from None
         worse = (regret_c > self.regret_c) | (self.step < 0)
-        self.regret_c[worse], self.allowed_c[worse], self.step[worse] = regret_c[worse], allowed_c[worse], played.step
-        if count := int((~(regret_c <= allowed_c)).sum()):
+        self.regret_c[worse], self.allowed_c[worse], self.step[worse] = regret_c[worse], allowed_c[worse], settled.step
+        count = int((~(regret_c <= allowed_c)).sum())  # a regret of NaN counts too
+        if count:
             i = (regret_c / allowed_c).argmax()
             yield (
                 f"{count:,} of the aggregators could have done better at the posted prices, {setup.aggregators[i]} by "
                 f"{regret_c[i]:.3g} c ({allowed_c[i]:.2g} c is allowed)"
             )
-        yield from _check_price_player(played, within)
+        yield from _check_price_player(settled, within)
 
-    def _regret_c(self, played: Round, previous: Round | None, terms: LocalPrices) -> Floats:
-        """[N]. Reactive power is linear, so its part needs no solver."""
-        setup, fleet, p_kw = played.setup, played.window.fleet, played.dispatch.p_kw[:, 0]
-        reactive, q_kvar = terms.reactive_c_per_kvarh[:, 0], played.dispatch.q_kvar[:, 0]
+    def _regret_c(self, settled: Round, previous: Round | None, local_prices: LocalPrices) -> Floats:
+        """[N]: each aggregator's best payoff at the posted prices, less its best with the logged trade fixed.
+
+        The payoff is linear in reactive power, so that part needs no solver.
+        """
+        setup, fleet, p_kw = settled.setup, settled.window.fleet, settled.dispatch.p_kw[:, 0]
+        reactive, q_kvar = local_prices.reactive_c_per_kvarh[:, 0], settled.dispatch.q_kvar[:, 0]
         regret_c = setup.step_hours * (
             np.maximum(reactive * fleet.q_min_kvar, reactive * fleet.q_max_kvar) - reactive * q_kvar
         )
         built_in = len(fleet) - len(setup.guests)
         for start in range(0, built_in, _AT_ONCE):
             stop = min(start + _AT_ONCE, built_in)
-            own = fleet.part(start, stop), terms.part(start, stop)
-            regret_c[start:stop] += _best_c(*own, None) - _best_c(*own, p_kw[start:stop])
+            batch = fleet.part(start, stop), local_prices.part(start, stop)
+            regret_c[start:stop] += _best_c(*batch, None) - _best_c(*batch, p_kw[start:stop])
         for i, name in enumerate(setup.guests, built_in):
-            with (guest := self._guests[name]).blamed():
-                window = guest.problem(setup.timeline, played.step, fleet.steps, _state_before(guest, previous))
-                regret_c[i] += window.respond(terms.part(i, i + 1)).payoff_c
-                regret_c[i] -= window.respond(terms.part(i, i + 1), p_kw[i]).payoff_c
+            participant = self._participants[name]
+            with participant.blamed():
+                problem = participant.problem(
+                    setup.timeline, settled.step, fleet.steps, _state_before(participant, previous)
+                )
+                regret_c[i] += problem.respond(local_prices.part(i, i + 1)).payoff_c
+                regret_c[i] -= problem.respond(local_prices.part(i, i + 1), p_kw[i]).payoff_c
         return regret_c
 
 
-def _allowed_c(played: Round, terms: LocalPrices, within_c_per_kwh: float) -> Floats:
-    """[N]: what it costs to be indifferent over a whole range, at a price that is off by so much."""
-    setup, fleet, price = played.setup, played.window.fleet, terms.energy_c_per_kwh[:, 0]
+def _allowed_c(settled: Round, local_prices: LocalPrices, within_c_per_kwh: float) -> Floats:
+    """[N]: the regret that is tolerated, which is what a price error of `within_c_per_kwh` costs over a whole range."""
+    setup, fleet, price = settled.setup, settled.window.fleet, local_prices.energy_c_per_kwh[:, 0]
     tied = np.minimum(np.abs(price), np.abs(price - setup.lost_load_c_per_kwh)) <= 2 * within_c_per_kwh
-    tied[len(fleet) - len(setup.guests) :] = True  # their payoff may be linear anywhere
+    tied[len(fleet) - len(setup.guests) :] = True  # a custom participant's payoff may be linear at any price
     range_kw = (fleet.p_max_kw - fleet.p_min_kw) * np.where(tied, 1, _OFF_A_TIE) + fleet.q_max_kvar - fleet.q_min_kvar
     return setup.step_hours * within_c_per_kwh * np.maximum(range_kw, 1)
 
 
-def _best_c(fleet: Fleet, terms: LocalPrices, first_kw: Floats | None) -> Floats:
-    plan = reference.respond(fleet, terms, first_kw)
-    p_kw = best_sale_kw(fleet, terms, plan.u_kw, 0.0)
+def _best_c(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None) -> Floats:
+    """[N]: the best payoff over the window, with the first step's trade fixed at `first_kw` if that is given."""
+    plan = reference.respond(fleet, local_prices, first_kw)
+    p_kw = best_sale_kw(fleet, local_prices, plan.u_kw, 0.0)
     if first_kw is not None:
         p_kw[:, 0] = first_kw
     shed_kw = np.maximum(p_kw + fleet.by_owner(plan.u_kw) - fleet.net_supply_kw - 2 * reference.FIXED_WITHIN_KW, 0)
-    utility_c = fleet.utility_c(plan.u_kw, shed_kw, terms.step_hours, terms.lost_load_c_per_kwh, plan.missed_kwh)
-    return utility_c + terms.step_hours * (terms.energy_c_per_kwh * p_kw).sum(axis=1)
+    utility_c = fleet.utility_c(
+        plan.u_kw, shed_kw, local_prices.step_hours, local_prices.lost_load_c_per_kwh, plan.missed_kwh
+    )
+    return utility_c + local_prices.step_hours * (local_prices.energy_c_per_kwh * p_kw).sum(axis=1)
 
 
-def _check_price_player(played: Round, within_c_per_kwh: float) -> Iterator[str]:
-    """It could gain from an imbalance, which the audit rules out, or from a price on a limit that is not reached."""
-    window, settlement, prices = played.window, played.settlement, played.prices
+def _check_price_player(settled: Round, within_c_per_kwh: float) -> Iterator[str]:
+    """Checks that only binding constraints have a price, and that the upstream grid trades as the prices say.
+
+    The price player could also gain from an imbalance, but the audit rules that out.
+    """
+    window, settlement, prices = settled.window, settled.settlement, settled.prices
     slack = window.bound[:, 0] - window.network.usage(np.array(settlement.node_kw), np.array(settlement.node_kvar))
-    felt = prices.limit_c[:, 0] * window.network.largest_sensitivity / window.step_hours > within_c_per_kwh
-    for row in np.flatnonzero(felt & (slack > 10 * CONSTRAINT_SHARE * window.scale[:, 0]))[:3]:
-        name, unused = window.network.constraints[row].name, slack[row] / window.scale[row, 0]
+    priced = prices.limit_c[:, 0] * window.network.largest_sensitivity / window.step_hours > within_c_per_kwh
+    for at in np.flatnonzero(priced & (slack > 10 * CONSTRAINT_SHARE * window.scale[:, 0]))[:3]:
+        name = window.network.constraints[at].name
+        unused = slack[at] / window.scale[at, 0]
         yield f"{name} has a price, but {unused:.2%} of it is unused"
-    upstream, (import_kw, export_kw, reach_kvar) = window.upstream, window.upstream.limits()[:, 0]
+    upstream = window.upstream
+    import_kw, export_kw, reach_kvar = upstream.limits()[:, 0]
     margins = prices.energy_c_per_kwh[0] - np.array([upstream.import_c_per_kwh[0], upstream.export_c_per_kwh[0]])
     for traded, margin, low, high in (
         (max(settlement.upstream_kw, 0), margins[0], 0, import_kw),
         (min(settlement.upstream_kw, 0), margins[1], -export_kw, 0),
         (settlement.upstream_kvar, prices.reactive_c_per_kvarh[0], -reach_kvar, reach_kvar),
     ):
-        if abs(margin) > 2 * within_c_per_kwh and abs(
-            traded - (high if margin > 0 else low)
-        ) > BALANCE_SHARE * capacity_kw(window):
+        best = high if margin > 0 else low
+        if abs(margin) > 2 * within_c_per_kwh and abs(traded - best) > BALANCE_SHARE * capacity_kw(window):
             yield "the upstream grid would trade otherwise at the posted prices"
 
 
-def _state_before(guest: CustomParticipant, previous: Round | None) -> Floats:
+def _state_before(participant: CustomParticipant, previous: Round | None) -> Floats:
     states = {state.sender: state.own_state for state in previous.states} if previous else {}
-    return np.array(states.get(guest.id) or guest.x0)
+    return np.array(states.get(participant.id) or participant.x0)
 
 
 def check_custom_participants(
-    guests: Mapping[str, CustomParticipant], played: Round, previous: Round | None
+    participants: Mapping[str, CustomParticipant], settled: Round, previous: Round | None
 ) -> Iterator[str]:
-    """Each of the users' own participants did what its code does."""
-    setup = played.setup
-    for state in [own for own in played.states if own.sender in guests] if previous or not played.step else []:
-        guest, own = guests[state.sender], setup.workers[state.sender]
-        with guest.blamed():
-            window = guest.problem(setup.timeline, played.step, played.window.steps, _state_before(guest, previous))
-            connection = played.context.window_of_some(played.step, guest.connection(played.window.steps), own)
-            plan = window.respond(played.context.design.prices_to_answer(connection, played.posted, own))
-        due = [plan.p_kw[0], guest.utility_c(setup.timeline, played.step, plan), *plan.next_state]
-        logged = [played.dispatch.p_kw[own.start, 0], state.own_utility_c or 0.0, *(state.own_state or [])]
+    """Checks that each custom participant's logged trade, state and utility are what its code gives."""
+    setup = settled.setup
+    if settled.step and previous is None:  # the round before is damaged, so the starting states are unknown
+        return
+    for state in settled.states:
+        if state.sender not in participants:
+            continue
+        participant = participants[state.sender]
+        indices = setup.workers[state.sender]
+        with participant.blamed():
+            problem = participant.problem(
+                setup.timeline, settled.step, settled.window.steps, _state_before(participant, previous)
+            )
+            connection = settled.context.window_of_some(
+                settled.step, participant.connection(settled.window.steps), indices
+            )
+            plan = problem.respond(settled.context.design.prices_to_answer(connection, settled.posted, indices))
+        due = [plan.p_kw[0], participant.utility_c(setup.timeline, settled.step, plan), *plan.next_state]
+        logged = [settled.dispatch.p_kw[indices.start, 0], state.own_utility_c or 0.0, *(state.own_state or [])]
         if len(due) != len(logged) or not np.allclose(logged, due, rtol=1e-5, atol=DEVICE_LIMIT_KW):
-            yield f"the trade, state or utility of {guest.id} is not what {guest.model} gives"
+            yield f"the trade, state or utility of {participant.id} is not what {participant.model} gives"

@@ -9,16 +9,23 @@ from feedermarket_core.protocol.context import RunContext
 
 
 def per_home(context: RunContext, envelope_kw: Floats, income_c: Floats) -> tuple[Floats, Floats, Floats]:
-    """[K] each: homes, and a home's mean export limit and total income. The tables are [steps, K]."""
+    """The number of homes at each connection point, and a home's mean export limit and total income there.
+
+    The arguments are [steps, K], and each result is [K].
+    """
     homes = context.homes_at_points
     return homes, envelope_kw.mean(axis=0) / homes, income_c.sum(axis=0) / homes
 
 
 def fairness(context: RunContext, envelope_kw: Floats, income_c: Floats) -> dict[str, Any]:
-    """Homes at one node count as alike. `near` and `far` are the half of them on either side of the median distance."""
+    """Jain's index of the homes' export limits, and the means of the `near` and the `far` half of the homes.
+
+    Homes at one node count as alike. The halves lie on either side of the median distance from the root.
+    """
     homes, limit_kw, earned_c = per_home(context, envelope_kw, income_c)
     distance_ohm = context.network.distance_ohm
-    order, near = np.argsort(distance_ohm, kind="stable"), np.zeros(len(homes))
+    order = np.argsort(distance_ohm, kind="stable")
+    near = np.zeros(len(homes))  # [K], the homes that are in the near half
     near[order] = np.diff(np.minimum(np.cumsum(homes[order]), homes.sum() / 2), prepend=0)
     columns = {"distance_ohm": distance_ohm, "envelope_kw_per_home": limit_kw, "income_c_per_home": earned_c}
     square = homes.sum() * (homes @ limit_kw**2)

@@ -1,6 +1,6 @@
-"""A run's folder. It stands alone, and is whole after a kill at any moment.
+"""A run's folder. It needs no other file, and stays consistent if the run is killed at any moment.
 
-A round counts once its log file is there. Its rows wait in `parts/` until the run is complete.
+A round counts once its log file is there, so its table rows are written first.
 """
 
 import json
@@ -55,6 +55,8 @@ _ROWS_PER_GROUP = 100_000
 
 
 class RunFolder:
+    """A run on disk: its manifest, scenario, log, tables and summary."""
+
     def __init__(self, path: Path) -> None:
         """Opens a run that exists."""
         self.path, self.log = path, Log(path / "log")
@@ -65,7 +67,7 @@ class RunFolder:
 
     @classmethod
     def create(cls, path: Path, built: BuiltScenario) -> "RunFolder":
-        """`path` must be new or empty."""
+        """Starts a run's folder at `path`, which must be new or empty."""
         try:
             path.mkdir(parents=True, exist_ok=True)
             if any(path.iterdir()):
@@ -121,9 +123,9 @@ class RunFolder:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Claim the run, which only one launcher can, and say in the summary how it ends.
+        """Locks the run, so that only one launcher plays it, and records in the summary how it ends.
 
-        The system releases the claim when its holder dies.
+        The operating system releases the lock when its holder dies.
         """
         lock = FileLock(self.path / ".lock", timeout=0.5)  # `status` holds it for a moment
         try:
@@ -150,7 +152,9 @@ class RunFolder:
         before, now = self.manifest["input_sha256"], built.input_hashes
         changes = [f"the file in {key} has changed" for key in sorted(before | now) if before.get(key) != now.get(key)]
         before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
-        for key in before | now if not changes else []:
+        if changes:
+            return changes
+        for key in before | now:
             if before.get(key) != now.get(key) and key != "notes":
                 changes.append(f"the scenario now gives another {key.removesuffix('_sha256')}")
         return changes
@@ -177,11 +181,9 @@ class RunFolder:
         return _read_json(self.path / "summary.json")
 
     def status(self) -> str:
-        """As in the summary, but "interrupted" too where the launcher was killed before it could say so."""
-        status, just_created = (
-            str(self.summary().get("status")),
-            time.time() - (self.path / "run.json").stat().st_mtime < 5,
-        )
+        """The summary's status, but "interrupted" where the launcher was killed before it could say so."""
+        status = str(self.summary().get("status"))
+        just_created = time.time() - (self.path / "run.json").stat().st_mtime < 5
         if status == "running" and not just_created:
             with suppress(Timeout, OSError), FileLock(self.path / ".lock", timeout=0):
                 return str(self.summary().get("status")).replace("running", "interrupted")
@@ -193,18 +195,19 @@ class RunFolder:
     def round(self, step: int) -> Round:
         return Round(self.context, step, self.log.read(step, self.context))
 
-    def add_round(self, played: Round) -> None:
+    def add_round(self, settled: Round) -> None:
+        """Stores a round: its rows of each table, and then its log file."""
         import pyarrow.parquet as pq
 
         from feedermarket_core.record.tables import tables_of
 
-        for name, table in tables_of(played).items():
-            with whole_file(self._part(name, played.step)) as file:
+        for name, table in tables_of(settled).items():
+            with whole_file(self._part(name, settled.step)) as file:
                 pq.write_table(table, file, use_dictionary=False, write_statistics=False)
-        self.log.write(played.step, played.entries)
+        self.log.write(settled.step, settled.entries)
 
     def table(self, name: str, columns: list[str] | None = None) -> "pa.Table":
-        """All rounds so far. Raises RunError before the first."""
+        """A table with all rounds so far. Raises RunError if there is none yet."""
         import pyarrow as pa
 
         if not (pieces := list(self.pieces(name, columns))):
@@ -236,6 +239,7 @@ class RunFolder:
             raise RunError(f"the table {name} in {self.path} cannot be read: {error}") from None
 
     def figures(self) -> dict[str, Any]:
+        """The summary's figures, computed anew from the tables."""
         return summarise(self.context, self.log.rounds(), lambda name, key: self.table(name, [key])[key].to_numpy())
 
     def complete(self) -> None:
@@ -250,8 +254,10 @@ class RunFolder:
         shutil.rmtree(self.path / "parts", ignore_errors=True)
 
     def mark(self, status: str, error: str | None = None) -> None:
+        """Writes the summary with this status."""
         figures = {"steps": self.log.rounds()} if status == "running" else self.figures()
-        _write_json(self.path / "summary.json", {"status": status, **({"error": error} if error else {}), **figures})
+        outcome = {"status": status, "error": error} if error else {"status": status}
+        _write_json(self.path / "summary.json", outcome | figures)
 
     def _join_parts(self, name: str) -> None:
         import pyarrow as pa

@@ -18,7 +18,7 @@ from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.setup import Setup
 
-SETUP = -1  # stands for a step, before the first round
+SETUP = -1  # the step under which the setup is logged, before the first round
 
 _LINE_START = re.compile(rb'\{"at":(\d+\.\d+),"message":')
 _KIND_ORDER = {kind: at for at, kind in enumerate(KINDS)}
@@ -26,6 +26,8 @@ _KIND_ORDER = {kind: at for at, kind in enumerate(KINDS)}
 
 @dataclass(frozen=True)
 class Entry:
+    """One message of the log, both as it was sent and decoded."""
+
     at: float  # when the broker stored it, in seconds since 1970
     payload: bytes
     message: Message
@@ -35,6 +37,8 @@ class Entry:
 
 
 class Log:
+    """The message log in one folder. Each file's seal covers the one before, so any change to a file shows."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._last_seal = (SETUP - 1, b"")
@@ -43,16 +47,19 @@ class Log:
         return self.folder / ("setup.jsonl.gz" if step == SETUP else f"{step:06}.jsonl.gz")
 
     def rounds(self, known: int = 0) -> int:
-        """How many rounds are on disk without a gap, where `known` were already seen."""
+        """The number of rounds on disk without a gap. The first `known` are taken to be there."""
         while self.path(known).exists():
             known += 1
         return known
 
     def write(self, step: int, entries: Iterable[Entry]) -> None:
-        """The order of arrival is kept only in `at`, so the lines of two runs stand in the same order."""
+        """Writes and seals one round's file.
+
+        Lines are sorted, so that those of two runs stand in the same order. The order of arrival is kept only in `at`.
+        """
         digest = hashlib.sha256(self._seal(step - 1))
         ordered = sorted(
-            entries, key=lambda own: (own.message.attempt, _KIND_ORDER[own.message.kind], own.message.sender)
+            entries, key=lambda entry: (entry.message.attempt, _KIND_ORDER[entry.message.kind], entry.message.sender)
         )
         lines = [entry.line() for entry in ordered]
         for line in lines:
@@ -63,7 +70,10 @@ class Log:
         self._last_seal = (step, seal)
 
     def read(self, step: int, context: RunContext | None, sealed: bool = True) -> Iterator[Entry]:
-        """Raises RunError where the file is missing or damaged, or, if `sealed`, is not as it was written."""
+        """One round's entries.
+
+        Raises RunError where the file is missing or damaged, or, if `sealed`, is not as it was written.
+        """
         previous = self._seal(step - 1) if sealed else b""
         *lines, seal = self._lines(step)
         self._last_seal = (step, seal)

@@ -33,7 +33,10 @@ Kind = TypeVar("Kind", bound=Message)
 
 
 class Round:
-    """Where a round was cleared more than once, these are the messages of the attempt that was settled."""
+    """The messages of one settled round, and the window, prices and dispatch that follow from them.
+
+    Where the round was cleared more than once, these are of the attempt that was settled.
+    """
 
     def __init__(self, context: RunContext, step: int, entries: Iterable[Entry]) -> None:
         self.context, self.setup, self.network = context, context.setup, context.network
@@ -54,15 +57,18 @@ class Round:
         self.grid_state = self._one(GridState, attempt)
         offers: dict[str, FleetMessage] = {offer.sender: offer for offer in (*self.all(Offer), *self.all(DefaultOffer))}
         self.offers = self._from_each_worker("offer", offers)
-        self.trades = self._from_each_worker("trade", {own.sender: own for own in self.all(Trade, attempt)})
-        self.states = self._from_each_worker("state", {own.sender: own for own in self.all(State, attempt)})
+        self.trades = self._from_each_worker("trade", {trade.sender: trade for trade in self.all(Trade, attempt)})
+        self.states = self._from_each_worker("state", {state.sender: state for state in self.all(State, attempt)})
         for offer, state in zip(self.offers, self.states, strict=True):
             if len(offer.x0_kwh) != len(state.stored_kwh):
                 raise RunError(f"step {step}: the state of {state.sender} has other storages than its offer.")
 
     def all(self, kind: type[Kind], attempt: int | None = None) -> list[Kind]:
+        """The round's messages of one kind, of every attempt or of one."""
         found = self._by_kind[kind.kind_name()]
-        return [cast(Kind, own) for own in found if own.step == self.step and attempt in (None, own.attempt)]
+        return [
+            cast(Kind, message) for message in found if message.step == self.step and attempt in (None, message.attempt)
+        ]
 
     def _one(self, kind: type[Kind], attempt: int | None = None) -> Kind:
         if len(found := self.all(kind, attempt)) != 1:
@@ -81,7 +87,7 @@ class Round:
 
     @cached_property
     def public_window(self) -> Window:
-        """As the coordinator knew it."""
+        """The window as the coordinator knew it. In private clearing, that is only the capabilities."""
         if not self.context.traits.is_private:
             return self.window
         told = self._from_each_worker("capability", {message.sender: message for message in self.all(Capability)})
@@ -97,19 +103,22 @@ class Round:
 
     @cached_property
     def dispatch(self) -> Dispatch:
-        """What was executed: one step."""
+        """The dispatch of the executed step."""
         traded = [joined(self.trades, name) for name in ("p_kw", "q_kvar")]
-        behind = [joined(self.states, name) for name in ("shed_kw", "spill_kw", "storage_kw")]
-        missed_kwh = np.array([kwh for own in self.states for kwh in own.missed_kwh or [0.0] * len(own.stored_kwh)])
-        return Dispatch(*(values[:, None] for values in (*traded, *behind, missed_kwh)))
+        behind_the_meter = [joined(self.states, name) for name in ("shed_kw", "spill_kw", "storage_kw")]
+        missed_kwh = np.array(
+            [kwh for state in self.states for kwh in state.missed_kwh or [0.0] * len(state.stored_kwh)]
+        )
+        return Dispatch(*(values[:, None] for values in (*traded, *behind_the_meter, missed_kwh)))
 
     @cached_property
     def stored_kwh(self) -> Floats:
-        """[S], at the step's end."""
+        """[S]: the stored energy at the step's end."""
         return joined(self.states, "stored_kwh")
 
     @cached_property
     def classes(self) -> tuple[Classes, Ints]:
+        """The classes that envelopes were issued for, and each aggregator's class."""
         return Classes.of(self.public_window, self.context.envelope_steps(self.step))
 
     @cached_property
@@ -133,7 +142,7 @@ class Round:
 
     @cached_property
     def held(self) -> Flags:
-        """[N]"""
+        """[N]: whether each aggregator was silent, and so held at a default."""
         held = np.zeros(len(self.setup.aggregators), bool)
         for default_offer in self.all(DefaultOffer):
             held[self.setup.workers[default_offer.sender]] = True

@@ -16,7 +16,7 @@ _NOTICEABLE_PU = 1e-3
 
 
 def summarise(context: RunContext, steps: int, column: Callable[[str, str], Any]) -> dict[str, Any]:
-    """Of the first `steps`. `column(table, name)` gives a whole column as an array."""
+    """The summary of the first `steps` rounds. `column(table, name)` gives a whole column as an array."""
     setup = context.setup
     summary: dict[str, Any] = {"steps": steps, "planned_steps": setup.steps, "aggregators": len(setup.aggregators)}
     summary |= {"start": setup.timeline.time_of(0).isoformat(), "notes": setup.notes}
@@ -40,10 +40,8 @@ def summarise(context: RunContext, steps: int, column: Callable[[str, str], Any]
         prices = column("prices", name)
         summary[name] = {"min": prices.min(), "mean": prices.mean(), "max": prices.max()}
     upstream_kwh = setup.step_hours * column("prices", "upstream_kw")
-    summary["imported_kwh"], summary["exported_kwh"] = (
-        np.maximum(upstream_kwh, 0).sum(),
-        np.maximum(-upstream_kwh, 0).sum(),
-    )
+    summary["imported_kwh"] = np.maximum(upstream_kwh, 0).sum()
+    summary["exported_kwh"] = np.maximum(-upstream_kwh, 0).sum()
     summary["fallbacks"] = int(column("metrics", "fallback").sum())
     summary["discarded_messages"] = int(column("metrics", "discarded").sum())
     summary["restarts"] = int(column("metrics", "restarts").sum())
@@ -69,8 +67,8 @@ def summarise(context: RunContext, steps: int, column: Callable[[str, str], Any]
     loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
     dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
     low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
-    outside = ((ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)).any(axis=1)
-    violations = np.array([outside, (loading > 1.01).any(axis=1), np.isnan(ac_pu).any(axis=1)])
+    out_of_band = ((ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)).any(axis=1)
+    violations = np.array([out_of_band, (loading > 1.01).any(axis=1), np.isnan(ac_pu).any(axis=1)])
     summary["violation_steps"] = np.flatnonzero(violations.any(axis=0)).tolist()
     summary["warnings"] = _warnings(context, summary, violations.sum(axis=1), dumping_steps)
     return summary
@@ -91,8 +89,10 @@ def _voltage_extremes(context: RunContext, ac_pu: Floats) -> dict[str, Any] | No
 
 
 def _warnings(context: RunContext, summary: dict[str, Any], violations: Floats, dumping_steps: int) -> list[str]:
+    """The summary's warnings. `violations` counts the steps out of the band, overloaded, and with no AC solution."""
     setup = context.setup
-    band, (outside, overloaded, unsolved) = f"{setup.feeder.v_min_pu:g} to {setup.feeder.v_max_pu:g} pu", violations
+    band = f"{setup.feeder.v_min_pu:g} to {setup.feeder.v_max_pu:g} pu"
+    out_of_band, overloaded, unsolved = violations
     if not context.traits.has_envelopes:
         cure = "With no market, nothing minds the grid."
     elif setup.ac_safe:
@@ -102,11 +102,11 @@ def _warnings(context: RunContext, summary: dict[str, Any], violations: Floats, 
     else:
         cure = "The market sees only the linear model; set envelopes.ac_safe = true to correct it."
     found = {
-        f"AC voltages left the band of {band} in {{}}. {cure}": outside,
+        f"AC voltages left the band of {band} in {{}}. {cure}": out_of_band,
         f"A line's AC flow was more than 1% above its rating in {{}}. {cure}": overloaded,
         f"The AC power flow has no solution in {{}}: the real feeder could not carry that dispatch. {cure}": unsolved,
         f"{summary['dumped_kwh']:,.0f} kWh were bought or discharged only to be wasted, in {{}}. The model lets "
         "homes dispose of any power, which pays at a negative price.": dumping_steps,
         "Silent participants were held at a default in {}.": len(summary["held_steps"]),
     }
-    return [text.format(f"{count} step{'s' * int(count > 1)}").strip() for text, count in found.items() if count]
+    return [text.format(f"{count} steps" if count > 1 else "1 step").strip() for text, count in found.items() if count]

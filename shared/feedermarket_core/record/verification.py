@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from feedermarket_core.base.errors import InputError, RunError
 from feedermarket_core.record.audit import Check, audit
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.scenario.custom_participants import load_participants, named_again
+from feedermarket_core.scenario.custom_participants import load_participants, with_trusted_code
 from feedermarket_core.scenario.file import load_scenario
 
 if TYPE_CHECKING:
@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 def verification(
     folder: RunFolder, equilibrium: bool, participants: Sequence[str]
 ) -> tuple[Iterator[str], "Equilibrium | None"]:
-    """The problems as they are found, and what gathers the regrets meanwhile."""
+    """A run's problems as a lazy iterator, and the equilibrium check if one was asked for.
+
+    That check gathers the regrets while the problems are read. `participants` name the code of the run's custom
+    participants.
+    """
     try:
         context = folder.context
     except RunError as error:
@@ -29,10 +33,12 @@ def verification(
 
     if equilibrium and not context.traits.has_prices:
         raise InputError(f"{folder.path}: had no market, so it has no equilibrium to check.")
-    scenario = named_again(load_scenario(folder.path / "scenario.toml", {}), participants)
-    guests = load_participants(scenario, setup.timeline, setup.feeder.nodes(), [])
-    if list(guests) != setup.guests:
+    scenario = with_trusted_code(load_scenario(folder.path / "scenario.toml", {}), participants)
+    custom_participants = load_participants(scenario, setup.timeline, setup.feeder.nodes(), [])
+    if list(custom_participants) != setup.guests:
         return iter(["scenario.toml does not list the participants that the log has."]), None
-    game = Equilibrium(len(setup.aggregators), guests) if equilibrium else None
-    checks: list[Check] = [partial(check_custom_participants, guests)]
-    return audit(folder, [*checks, game] if game else checks), game
+    checks: list[Check] = [partial(check_custom_participants, custom_participants)]
+    if not equilibrium:
+        return audit(folder, checks), None
+    equilibrium_check = Equilibrium(len(setup.aggregators), custom_participants)
+    return audit(folder, [*checks, equilibrium_check]), equilibrium_check

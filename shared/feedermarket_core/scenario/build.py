@@ -1,4 +1,4 @@
-"""All that a run needs, built and checked before any process starts."""
+"""Builds and checks all the inputs of a run, before any process starts."""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -40,9 +40,11 @@ _LATER_LOST_LOAD_SHARE = 0.9
 
 @dataclass(frozen=True)
 class BuiltScenario:
+    """A scenario with its files read and its fleet drawn."""
+
     scenario: Scenario
     context: RunContext
-    forecast: Forecast  # of the built-in aggregators. Only an aggregator's own worker is given its part
+    forecast: Forecast  # of the built-in aggregators. A worker is given only its part
     custom_participants: dict[str, CustomParticipant]  # by id
     input_hashes: dict[str, str]  # SHA-256 of each file, by its setting
 
@@ -53,7 +55,7 @@ class BuiltScenario:
 
     @property
     def fleet(self) -> Fleet:
-        """Over all steps of data, without events."""
+        """The built-in aggregators over every step that a window reaches, without events."""
         return self.forecast.data
 
     def first_window(self) -> Window:
@@ -93,9 +95,11 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
             f"fleet: a power, energy or weight exceeds {limits.MAGNITUDE:g}. Is a unit or meters.scale wrong?"
         )
     events = place_events(scenario.events, timeline, scenario.time.steps, all_nodes, placement.ids)
-    guests = load_participants(scenario, timeline, all_nodes, placement.ids)
-    nodes = [*placement.nodes(supplied.profiles.rank), *(guest.node for guest in guests.values())]
-    everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *(guest.connection(1) for guest in guests.values())])
+    custom = load_participants(scenario, timeline, all_nodes, placement.ids)
+    nodes = [*placement.nodes(supplied.profiles.rank), *(participant.node for participant in custom.values())]
+    everyone = Fleet.join(
+        [fleet.during(0, 1, fleet.x0_kwh), *(participant.connection(1) for participant in custom.values())]
+    )
     derated = [event for event in events if event.kind == "derate"]
     feeder_settings, replaced = scenario.feeder, set(nodes[: len(fleet)])  # a custom participant stands for no load
     if first_release:
@@ -120,12 +124,12 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         horizon=scenario.time.horizon,
         shrinking=scenario.time.shrinking,
         feeder=_with_ratings_for(derated, feeder, everyone),
-        aggregators=[*placement.ids, *guests],
+        aggregators=[*placement.ids, *custom],
         nodes=nodes,
-        homes=[*placement.homes.tolist(), *[1] * len(guests)],
+        homes=[*placement.homes.tolist(), *[1] * len(custom)],
         worker_starts=[*starts, *range(len(fleet), len(nodes))],
         outside=sorted(set(scenario.bus.outside)),
-        guests=list(guests),
+        guests=list(custom),
         upstream=upstream,
         events=events,
         lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
@@ -134,7 +138,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         limit_trading=scenario.market.limit_trading,
         ac_safe=scenario.envelopes.ac_safe,
         export_kept=scenario.envelopes.export_kept,
-        claims=None if claims is None else [*claims.round(6).tolist(), *[float(claims.min())] * len(guests)],
+        claims=None if claims is None else [*claims.round(6).tolist(), *[float(claims.min())] * len(custom)],
         forecast=scenario.forecast.method,
         physical_storage=fleet.is_physical,
         solver=scenario.market.solver,
@@ -153,12 +157,13 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     context = RunContext(setup)
     context.design.check_network(context.network)
     _check_events(context)
-    return BuiltScenario(scenario, context, forecast, guests, _input_hashes(scenario, loaded.files, guests))
+    return BuiltScenario(scenario, context, forecast, custom, _input_hashes(scenario, loaded.files, custom))
 
 
 def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
-    """An outside participant is a worker of its own."""
-    bus, place = scenario.bus, {name: at for at, name in enumerate(ids)}
+    """The index of each worker's first aggregator. An external participant is a worker by itself."""
+    bus = scenario.bus
+    place = {name: at for at, name in enumerate(ids)}
     if unknown := [name for name in bus.outside if name not in place]:
         raise InputError(
             *(f"bus.outside: {name!r} is not an aggregator.{did_you_mean(name, place)}" for name in unknown[:10])
@@ -170,10 +175,11 @@ def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
 
 
 def _with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) -> Feeder:
-    """A line needs rows to be derated, so one without a rating gets one that is beyond reach."""
+    """Gives each unrated line that an event derates a rating beyond reach, so that it has thermal constraints."""
     ranges = np.abs([fleet.p_min_kw, fleet.p_max_kw, fleet.q_max_kvar]).sum()
     drawn = sum(abs(site.load_kw + site.shunt_kw) + abs(site.load_kvar + site.shunt_kvar) for site in feeder.sites)
-    named, ample = {event.target for event in derated}, {"limit_kva": min(float(ranges + 2 * drawn), limits.MAGNITUDE)}
+    named = {event.target for event in derated}
+    ample = {"limit_kva": min(float(ranges + 2 * drawn), limits.MAGNITUDE)}
     lines = [
         line.model_copy(update=ample) if node in named and line.limit_kva is None else line
         for line, node in zip(feeder.lines, feeder.nodes()[1:], strict=True)
@@ -182,12 +188,13 @@ def _with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) ->
 
 
 def _check_events(context: RunContext) -> None:
+    """Refuses a derating that the base case alone would exceed, and an external participant that leaves."""
     setup, network = context.setup, context.network
     for at, event in enumerate(setup.events):
         if event.kind == "derate" and _is_overloaded(network, context.ratings_kva(event.start)):
             raise InputError(f"events[{at}].limit_kva: the background load alone would overload the line.")
         if event.kind == "leave" and event.target in setup.outside:
-            raise InputError(f"events[{at}].aggregator: {event.target!r} is an outside participant.")
+            raise InputError(f"events[{at}].aggregator: {event.target!r} is an external participant.")
 
 
 def _is_overloaded(network: NetworkModel, ratings_kva: Floats) -> bool:
@@ -196,22 +203,31 @@ def _is_overloaded(network: NetworkModel, ratings_kva: Floats) -> bool:
 
 
 def _fingerprint(forecast: Forecast, scenario: Scenario) -> str:
-    guests = [(own.model.rpartition(":")[2], own.parameters) for own in scenario.participants]
-    digest = hashlib.sha256(repr((forecast.error, guests)).encode())
-    for values in (*forecast.data.arrays().values(), *([] if forecast.aid is None else [forecast.aid])):
+    """The SHA-256 of the fleet, its forecasts and the custom participants' parameters."""
+    participants = [(settings.model.rpartition(":")[2], settings.parameters) for settings in scenario.participants]
+    digest = hashlib.sha256(repr((forecast.error, participants)).encode())
+    arrays = list(forecast.data.arrays().values())
+    if forecast.method_input is not None:
+        arrays.append(forecast.method_input)
+    for values in arrays:
         digest.update(values.astype(np.float32).tobytes())  # coarse, so that the last bit of exp() does not count
     return digest.hexdigest()
 
 
-def _input_hashes(scenario: Scenario, feeder_files: list[Path], guests: dict[str, CustomParticipant]) -> dict[str, str]:
+def _input_hashes(
+    scenario: Scenario, feeder_files: list[Path], participants: dict[str, CustomParticipant]
+) -> dict[str, str]:
+    """The SHA-256 of each input file, by the setting that names it."""
     files = {
         f"{section}.{name}": [path]
         for section, name in PATH_KEYS
         if section != "bus" and (path := getattr(getattr(scenario, section), name)) is not None
     }
-    files |= {"feeder.file": feeder_files} if feeder_files else {}
-    if code := list(dict.fromkeys(file for guest in guests.values() if (file := guest.file))):
-        files["participants"] = code
+    if feeder_files:
+        files["feeder.file"] = feeder_files
+    code_files = [participant.file for participant in participants.values()]
+    if any(code_files):
+        files["participants"] = [path for path in dict.fromkeys(code_files) if path]
     hashes = {}
     for key, paths in files.items():
         digest = hashlib.sha256()

@@ -1,4 +1,4 @@
-"""Users' own participants in a run. Their code is loaded only on the word of a scenario that the user has named."""
+"""Custom participants in a run. Their code is loaded only if the user names it, or a scenario that lists it."""
 
 import hashlib
 import importlib
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class CustomParticipant:
+    """One custom participant of a run: where its code is, its parameters, and what the market knows of it."""
+
     id: str
     node: str
     model: str  # MODULE:CLASS, or FILE.py:CLASS
@@ -41,33 +43,36 @@ class CustomParticipant:
 
     @property
     def file(self) -> Path | None:
+        """The file that its class was loaded from, if there is one."""
         name = getattr(sys.modules[_class_of(self.model, self.code_sha256).__module__], "__file__", None)
         return Path(name) if name and Path(name).is_file() else None
 
     def connection(self, steps: int) -> Fleet:
-        """All that the market knows of it."""
+        """Its connection limits and export capability as a fleet of one, which is all that the market knows of it."""
         limit_kw, export_kw = np.array([self.connection_kw]), np.full((1, steps), self.export_kw)
         return replace(Fleet.empty(1, steps), p_min_kw=-limit_kw, p_max_kw=limit_kw, net_supply_kw=export_kw)
 
     def problem(self, timeline: Timeline, step: int, steps: int, state: Floats) -> "CustomProblem":
+        """Its optimisation problem over the window of `steps` steps that starts in `step` with `state`."""
         from feedermarket_core.solvers.custom import CustomProblem  # slow to import
 
-        times, hours = [timeline.time_of(step + ahead) for ahead in range(steps)], timeline.step_minutes / 60
+        times = [timeline.time_of(step + ahead) for ahead in range(steps)]
+        hours = timeline.step_minutes / 60
         hour_of_day = np.array([(time.hour + time.minute / 60 + hours / 2) % 24 for time in times])
         return CustomProblem(
             _class_of(self.model, self.code_sha256)(**self.parameters), Steps(hours, times, hour_of_day), state
         )
 
     def utility_c(self, timeline: Timeline, step: int, plan: "CustomPlan") -> float:
-        """Of the executed step. After the run's last, the state counts with its terminal utility."""
-        last = step == timeline.steps - 1
-        return plan.step_utility_c + (
-            self.problem(timeline, step, 1, plan.next_state).terminal_c(plan.next_state) if last else 0.0
-        )
+        """Its utility in the executed step. In the run's last step, that includes the terminal utility."""
+        terminal_c = 0.0
+        if step == timeline.steps - 1:
+            terminal_c = self.problem(timeline, step, 1, plan.next_state).terminal_c(plan.next_state)
+        return plan.step_utility_c + terminal_c
 
     @contextmanager
     def blamed(self, kind: type[FeedermarketError] = RunError) -> Iterator[None]:
-        """Whatever its code raises becomes an error that names it."""
+        """Turns whatever the participant's code raises into an error that names the participant and the line."""
         from feedermarket_core.solvers.custom import ModelError
 
         try:
@@ -75,7 +80,7 @@ class CustomParticipant:
         except (Exception, SystemExit) as error:
             cause = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
             stem = Path(self.model.rpartition(":")[0].removesuffix(".py")).name.rpartition(".")[2]
-            frames = [own for own in traceback.extract_tb(error.__traceback__) if Path(own.filename).stem == stem]
+            frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).stem == stem]
             place = f" ({frames[-1].filename} line {frames[-1].lineno})" if frames else ""
             raise kind(f"participant {self.id} ({self.model}): {cause.rstrip('.')}{place}.") from None
 
@@ -104,58 +109,75 @@ def _class_of(model: str, code_sha256: str) -> type[Participant]:
 def load_participants(
     scenario: Scenario, timeline: Timeline, nodes: Sequence[str], taken: Sequence[str]
 ) -> dict[str, CustomParticipant]:
-    """By id. Each model is built for the first window, so that a bad one is refused before the run."""
-    if (count := sum(own.count for own in scenario.participants)) > limits.CUSTOM_PARTICIPANTS:
+    """Loads the scenario's custom participants, by id. `taken` are the ids that are already in use.
+
+    Each model is built for the first window, so that a bad one is refused before the run.
+    """
+    count = sum(settings.count for settings in scenario.participants)
+    if count > limits.CUSTOM_PARTICIPANTS:
         raise InputError(f"participants: there are {count:,}. The limit is {limits.CUSTOM_PARTICIPANTS:,}.")
-    guests, seen = [], Counter[str]()
-    for at, own in enumerate(scenario.participants):
-        if own.node not in nodes:
+    participants: list[CustomParticipant] = []
+    seen = Counter[str]()
+    for at, settings in enumerate(scenario.participants):
+        if settings.node not in nodes:
             raise InputError(
-                f"participants[{at}].node: {own.node!r} is not a node of the feeder.{did_you_mean(own.node, nodes)}"
+                f"participants[{at}].node: {settings.node!r} is not a node of the feeder.{did_you_mean(settings.node, nodes)}"
             )
-        stem = own.id or own.model.rpartition(":")[2]
-        ids = [stem] if own.id and own.count == 1 else [f"{stem}-{seen[stem] + 1 + k}" for k in range(own.count)]
-        seen[stem] += own.count
-        first = _tried(
-            CustomParticipant(ids[0], own.node, own.model, own.parameters),
+        stem = settings.id or settings.model.rpartition(":")[2]
+        ids = (
+            [stem]
+            if settings.id and settings.count == 1
+            else [f"{stem}-{seen[stem] + 1 + k}" for k in range(settings.count)]
+        )
+        seen[stem] += settings.count
+        first = _load_and_check(
+            CustomParticipant(ids[0], settings.node, settings.model, settings.parameters),
             timeline,
             min(scenario.time.horizon, timeline.steps),
         )
-        guests += [replace(first, id=name) for name in ids]
-    for name, count in Counter([*taken, *(guest.id for guest in guests)]).items():
+        participants += [replace(first, id=name) for name in ids]
+    for name, count in Counter([*taken, *(participant.id for participant in participants)]).items():
         if count > 1:
             raise InputError(f"participants: the id {name!r} is used {count} times.")
-    return {guest.id: guest for guest in guests}
+    return {participant.id: participant for participant in participants}
 
 
-def _tried(guest: CustomParticipant, timeline: Timeline, steps: int) -> CustomParticipant:
+def _load_and_check(participant: CustomParticipant, timeline: Timeline, steps: int) -> CustomParticipant:
+    """Loads the code and builds its first window. Returns the participant with its limits and starting state."""
     from feedermarket_core.solvers.custom import ModelError, matrices
 
-    with guest.blamed(InputError):
-        if (module := guest.model.rpartition(":")[0]).endswith(".py"):
-            guest = replace(guest, code_sha256=hashlib.sha256(Path(module).read_bytes()).hexdigest())
-        participant = _class_of(guest.model, guest.code_sha256)(**guest.parameters)
-        connection_kw, export_kw = float(participant.connection_kw), float(participant.export_kw)
+    with participant.blamed(InputError):
+        module = participant.model.rpartition(":")[0]
+        if module.endswith(".py"):
+            participant = replace(participant, code_sha256=hashlib.sha256(Path(module).read_bytes()).hexdigest())
+        instance = _class_of(participant.model, participant.code_sha256)(**participant.parameters)
+        connection_kw, export_kw = float(instance.connection_kw), float(instance.export_kw)
         if not (0 < connection_kw <= limits.MAGNITUDE and 0 <= export_kw <= limits.MAGNITUDE):
             raise ModelError("connection_kw must be above zero, and export_kw not below")
-        x0 = matrices(participant, timeline.step_minutes / 60)[2]
-        guest.problem(timeline, 0, steps, x0)
-    return replace(guest, connection_kw=connection_kw, export_kw=export_kw, x0=tuple(x0))
+        x0 = matrices(instance, timeline.step_minutes / 60)[2]
+        participant.problem(timeline, 0, steps, x0)
+    return replace(participant, connection_kw=connection_kw, export_kw=export_kw, x0=tuple(x0))
 
 
-def named_again(scenario: Scenario, named: Sequence[str]) -> Scenario:
-    """A stored scenario, in which each participant's code is what the user has now named with the same class."""
+def with_trusted_code(scenario: Scenario, named: Sequence[str]) -> Scenario:
+    """A run's stored scenario, with each custom participant's code replaced by the `named` model of the same class.
+
+    A run folder may come from anyone, so the code that it names is loaded only if the user names it too.
+    """
     by_class = {model.rpartition(":")[2]: locate_model(model, Path()) for model in named}
-    needed = {own.model.rpartition(":")[2]: own.model for own in scenario.participants}
+    needed = {settings.model.rpartition(":")[2]: settings.model for settings in scenario.participants}
     if missing := [model for name, model in needed.items() if name not in by_class]:
         raise InputError(
             *(
-                f"this run has a participant of its own, whose code is loaded only on your word. If you trust it, add: "
+                "this run has a custom participant, whose code is loaded only if you name it. If you trust it, add: "
                 f"--participant {model!r}"
                 for model in missing
             )
         )
     if unused := by_class.keys() - needed.keys():
         raise InputError(f"--participant: this run has no participant of the class {min(unused)!r}.")
-    again = [own.model_copy(update={"model": by_class[own.model.rpartition(":")[2]]}) for own in scenario.participants]
-    return scenario.model_copy(update={"participants": again})
+    participants = [
+        settings.model_copy(update={"model": by_class[settings.model.rpartition(":")[2]]})
+        for settings in scenario.participants
+    ]
+    return scenario.model_copy(update={"participants": participants})

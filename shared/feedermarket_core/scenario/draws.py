@@ -1,4 +1,4 @@
-"""Random streams. Each depends on the seed, its purpose and its aggregator alone."""
+"""Seeded random streams. Each depends only on the seed, its purpose and its aggregator."""
 
 from enum import IntEnum
 
@@ -8,6 +8,8 @@ from feedermarket_core.base.arrays import Floats
 
 
 class Purpose(IntEnum):
+    """What a stream is drawn for. The numbers enter the seed, so changing one changes results."""
+
     STORAGE = 0
     TRIPS = 1
     PROFILE = 2

@@ -14,26 +14,32 @@ from feedermarket_core.scenario.settings.time import EventSettings
 def place_events(
     stated: Sequence[EventSettings], timeline: Timeline, steps: int, nodes: Sequence[str], ids: Sequence[str]
 ) -> list[Event]:
-    """An event holds in every step that it touches. It must start within the run's `steps`."""
+    """Converts the events' times to steps, and checks the lines and aggregators that they name.
+
+    An event is active in every step that it touches. It must start within the run's `steps`.
+    """
     events, problems = [], []
-    for at, own in enumerate(stated):
-        place, minute = f"events[{at}]", _minutes_into_the_run(own.at, timeline, f"events[{at}].at")
+    for at, settings in enumerate(stated):
+        place = f"events[{at}]"
+        minute = _minutes_into_the_run(settings.at, timeline, f"{place}.at")
         if not 0 <= minute < steps * timeline.step_minutes:
             span = f"{timeline.time_of(0):%Y-%m-%d %H:%M} to {timeline.time_of(steps):%Y-%m-%d %H:%M}"
             problems.append(f"{place}.at: lies outside the run, which goes from {span}.")
-        problems += _unknown(f"{place}.line", own.line, nodes[1:], "the far node of a line")
-        problems += _unknown(f"{place}.aggregator", own.aggregator, ids, "a built-in aggregator")
+        problems += _unknown(f"{place}.line", settings.line, nodes[1:], "the far node of a line")
+        problems += _unknown(f"{place}.aggregator", settings.aggregator, ids, "a built-in aggregator")
         stop = (
-            timeline.steps if own.hours is None else np.ceil((minute + 60 * own.hours) / timeline.step_minutes - 1e-9)
+            timeline.steps
+            if settings.hours is None
+            else np.ceil((minute + 60 * settings.hours) / timeline.step_minutes - 1e-9)
         )
         events.append(
             Event(
-                kind=own.kind,
+                kind=settings.kind,
                 start=minute // timeline.step_minutes,
                 stop=int(min(stop, timeline.steps)),
-                announced=own.announced,
-                target=own.line or own.aggregator,
-                value=own.limit_kva or own.solar_share,
+                announced=settings.announced,
+                target=settings.line or settings.aggregator,
+                value=settings.limit_kva or settings.solar_share,
             )
         )
     if {event.target for event in events if event.kind == "leave"} >= set(ids):
@@ -44,7 +50,7 @@ def place_events(
 
 
 def _minutes_into_the_run(at: datetime | str, timeline: Timeline, place: str) -> int:
-    """A time of day is its first occurrence."""
+    """The minutes from the run's start to `at`. A time of day means its first occurrence."""
     if isinstance(at, datetime):
         return round((on_the_clock(at, timeline.timezone, place).timestamp() - timeline.start.timestamp()) / 60)
     by_minute = Timeline(timeline.start, timeline.timezone, 1, 2 * 1440).wall_minutes % 1440

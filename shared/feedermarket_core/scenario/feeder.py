@@ -22,7 +22,7 @@ _MOST_LINES_NAMED = 4
 
 @dataclass(frozen=True)
 class LoadedFeeder:
-    """The feeder as it was read, before anybody is placed on it."""
+    """The feeder as it was read, before the fleet is placed on it."""
 
     feeder: Feeder
     file: FeederFile | None = None
@@ -41,6 +41,7 @@ def read_file(path: Path, settings: FeederSettings) -> FeederFile:
 
 
 def load_feeder(settings: FeederSettings) -> LoadedFeeder:
+    """The feeder that the settings name: a file, inline lines, or else the built-in IEEE 13-node feeder."""
     if settings.file is None:
         lines = ieee13.LINES if settings.lines is None else settings.lines
         v_root_pu = settings.v_root_pu or 1.0
@@ -67,7 +68,8 @@ def feeder_in_use(
 
     The fleet stands for the file's loads at the `replaced` nodes. The `constrained` nodes are never merged.
     """
-    feeder, notes = loaded.feeder, list[str]()
+    feeder = loaded.feeder
+    notes: list[str] = []
     if loaded.file:
         loads = _background_loads(loaded.file, settings, replaced)
         feeder = loaded.file.with_loads(loads, settings.background_scale)
@@ -110,7 +112,10 @@ def _band(settings: FeederSettings, lowest_pu: float, highest_pu: float) -> dict
 
 
 def _with_room_for_the_market(feeder: Feeder, settings: FeederSettings, notes: list[str]) -> Feeder:
-    """Widens a band that is not set and raises ratings that the base case fills. A band that is set has to hold."""
+    """Widens a voltage band that is not set, and raises ratings that the base case fills.
+
+    A band that the user has set must hold in the base case. Any raised rating is reported in `notes`.
+    """
     base_case = BaseCase.of(feeder)
     if base_case is None:
         raise InputError(
@@ -120,7 +125,8 @@ def _with_room_for_the_market(feeder: Feeder, settings: FeederSettings, notes: l
     if problems := list(base_case.band_problems(**band)):
         raise InputError(*(f"{problem} Widen the band, or leave it unset." for problem in problems))
 
-    lines, raised = list(feeder.lines), []
+    lines = list(feeder.lines)
+    raised = []
     for at, line in enumerate(lines):
         least_kva = _HEADROOM * base_case.needed_kva[at]
         if line.limit_kva and line.limit_kva < least_kva:

@@ -82,8 +82,9 @@ def _override(content: dict[str, Any], key: str, value: Any) -> None:
     for depth, name in enumerate(names):
         place: Any = name
         if isinstance(table, list):
-            if not (name.isdecimal() and len(name) < 9 and (place := int(name)) < len(table)):
+            if not (name.isdecimal() and len(name) < 9 and int(name) < len(table)):
                 raise InputError(f"{key}: {names[depth - 1]} is a list of {len(table)}, counted from 0.")
+            place = int(name)
         elif not isinstance(table, dict):
             raise InputError(f"{key}: {names[depth - 1]} is a value, not a table of keys.")
         if depth == len(names) - 1:

@@ -28,7 +28,7 @@ class _Pools:
     """
 
     storage: Ints  # [H, 2]
-    counted: Flags  # [H, 2]: whether the device's weights and efficiency count. One that a home lacks does not
+    counted: Flags  # [H, 2]: whether the device's weights and efficiency count, which they do if the home has it
     owner: Ints  # [S]
     is_car: Flags  # [S]
 
@@ -42,10 +42,11 @@ class _Pools:
         return cls(storage, exists | is_empty[storage], keys // 4, keys % 2 == _CAR)
 
     def total(self, values: Floats) -> Floats:
-        """[H, 2], added up to [S]."""
+        """Adds up values by device, [H, 2], to values by storage, [S]."""
         return sum_by(self.storage.ravel(), values.ravel(), len(self.owner))
 
     def mean(self, values: Floats) -> Floats:
+        """[S]: the mean over each storage's devices."""
         return self.total(np.where(self.counted, values, 0.0)) / self.total(self.counted.astype(float))
 
     def weight(self, weights: Floats) -> Floats:
@@ -75,7 +76,8 @@ def build_fleet(
     drain_kwh, reserve_kwh = np.zeros((2, len(power_kw), timeline.steps if physical else 0))
     first_home = np.cumsum([0, *placement.homes])
     for i, cars in enumerate(placement.homes):
-        homes, trips = slice(first_home[i], first_home[i + 1]), trips_of(i, cars)
+        homes = slice(first_home[i], first_home[i + 1])
+        trips = trips_of(i, cars)
         for pool in set(pools.storage[homes, _CAR].tolist()):
             inside = pools.storage[homes, _CAR] == pool
             power_kw[pool] = ~trips.away @ np.where(inside, charger_kw[homes, _CAR], 0.0)
@@ -110,13 +112,15 @@ def build_fleet(
     )
     if not physical:
         return fleet
-    stores = len(power_kw)
-    delivered = np.full(stores, storage.discharge_efficiency) if storage.discharge_efficiency else fleet.efficiency
+    storage_count = len(power_kw)
+    delivered = (
+        np.full(storage_count, storage.discharge_efficiency) if storage.discharge_efficiency else fleet.efficiency
+    )
     return replace(
         fleet,
         discharge_factor=1 / delivered,
-        retention=np.full(stores, retention),
-        missed_c_per_kwh=np.full(stores, storage.missed_c_per_kwh),
+        retention=np.full(storage_count, retention),
+        missed_c_per_kwh=np.full(storage_count, storage.missed_c_per_kwh),
         drain_kwh=drain_kwh,
         reserve_kwh=reserve_kwh,
     )

@@ -1,4 +1,4 @@
-"""Who takes part: the aggregators, their homes and their nodes."""
+"""The placement of the fleet: the aggregators, their homes and their nodes."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from feedermarket_core.readers.fleet import FleetFile
 
 _USUAL_AGGREGATORS, _USUAL_HOMES = 300, 11
-_PEAK_KW_PER_HOME = 4.0  # as loaded planners allow for
+_PEAK_KW_PER_HOME = 4.0  # the peak demand that network planners allow for
 _LOW_VOLTAGE_KV = 1.0
 
 
@@ -31,38 +31,42 @@ class Placement:
     ids: list[str]
     homes: Ints  # [N]
     places: list[str]  # [N], nodes
-    by_rank: bool = False  # whether places go from the least supply to the most, and not in the order of the ids
+    by_rank: bool = False  # whether places are handed out from the least supply to the most, and not by id
     stated: dict[str, Floats] = field(default_factory=dict)  # [H] for each column of a fleet file; NaN where blank
-    meters: dict[int, tuple[str, float, str]] = field(default_factory=dict)  # by home: meter, its share, where named
+    meters: dict[int, tuple[str, float, str]] = field(
+        default_factory=dict
+    )  # by home: meter, share of it, place in file
     notes: tuple[str, ...] = ()
     for_all_loads: bool = False  # whether the fleet was sized to stand for all of the feeder's loads
 
     @cached_property
     def owner(self) -> Ints:
-        """[H]"""
+        """[H]: the index of each home's aggregator."""
         return np.repeat(np.arange(len(self.ids)), self.homes)
 
     def of_each_home(self, name: str, otherwise: Floats | float) -> Floats:
-        """[H]"""
+        """[H]: the fleet file's column `name`, with `otherwise` where the file gives no value."""
         stated = self.stated.get(name, np.full(len(self.owner), np.nan))
         return np.where(np.isnan(stated), otherwise, stated)
 
     def total(self, of_each_home: Floats) -> Floats:
-        """[N]"""
+        """Adds up values by home, [H], to values by aggregator, [N]."""
         return sum_by(self.owner, of_each_home, len(self.ids))
 
     def nodes(self, rank: Floats) -> list[str]:
+        """Each aggregator's node. With `by_rank`, the places are handed out in the order of `rank` [N]."""
         return [self.places[at] for at in np.argsort(np.argsort(rank, kind="stable"))] if self.by_rank else self.places
 
 
 def build_placement(scenario: Scenario, loaded: LoadedFeeder) -> Placement:
+    """Places the fleet as a fleet file lists it, or in proportion to a feeder file's loads, or else evenly."""
     settings, nodes = scenario.fleet, loaded.feeder.nodes()
     if settings.file:
         from feedermarket_core.readers.fleet import read_fleet  # slow to import
 
-        placement = _listed(read_fleet(settings.file, nodes), settings.homes_per_aggregator or 1)
+        placement = _from_fleet_file(read_fleet(settings.file, nodes), settings.homes_per_aggregator or 1)
     elif loaded.file:
-        placement = _to_suit(settings, loaded.file, named_nodes(settings, nodes))
+        placement = _from_feeder_loads(settings, loaded.file, named_nodes(settings, nodes))
     else:
         hosts = named_nodes(settings, nodes) or (ieee13.PLACEMENT if scenario.feeder.lines is None else nodes[1:])
         placement = _even(
@@ -78,6 +82,7 @@ def _numbered(count: int) -> list[str]:
 
 
 def named_nodes(settings: FleetSettings, nodes: list[str]) -> list[str]:
+    """The nodes of `fleet.nodes`, as the feeder spells them. Raises InputError for any unknown or repeated one."""
     spelling = {node.casefold(): node for node in nodes} | {node: node for node in nodes}
     named = [spelling.get(node) or spelling.get(node.casefold(), node) for node in settings.nodes or []]
     problems = [
@@ -91,12 +96,13 @@ def named_nodes(settings: FleetSettings, nodes: list[str]) -> list[str]:
 
 
 def _even(count: int, homes: int, hosts: list[str]) -> Placement:
+    """`count` aggregators of `homes` homes each, spread evenly over the nodes `hosts`."""
     places = [hosts[at * len(hosts) // count] for at in range(count)]
     return Placement(_numbered(count), np.full(count, homes), places, by_rank=True)
 
 
-def _to_suit(settings: FleetSettings, file: FeederFile, named: list[str]) -> Placement:
-    """As many homes as the file's loads stand for, where those are."""
+def _from_feeder_loads(settings: FleetSettings, file: FeederFile, named: list[str]) -> Placement:
+    """A fleet of as many homes as the feeder file's loads stand for, at the nodes of those loads."""
     wanted = Counter[str]()
     for load in file.loads:
         if load.kw:
@@ -119,7 +125,8 @@ def _to_suit(settings: FleetSettings, file: FeederFile, named: list[str]) -> Pla
     # Cutting the running total spreads the rounding along the feeder.
     reached = np.round(np.cumsum(list(wanted.values())) * count / total).astype(np.int64)
     places = [node for node, number in zip(wanted, np.diff(reached, prepend=0), strict=True) for _ in range(number)]
-    note = f"{count:,} aggregators of {homes:,} home{'s' * (homes > 1)} are placed {why}."
+    noun = "homes" if homes > 1 else "home"
+    note = f"{count:,} aggregators of {homes:,} {noun} are placed {why}."
     return Placement(
         _numbered(count),
         np.full(count, homes),
@@ -129,14 +136,16 @@ def _to_suit(settings: FleetSettings, file: FeederFile, named: list[str]) -> Pla
     )
 
 
-def _listed(file: "FleetFile", usual_homes: int) -> Placement:
+def _from_fleet_file(file: "FleetFile", usual_homes: int) -> Placement:
     from feedermarket_core.readers.fleet import SIZES
 
-    rows, place = len(file.node), file.table.place
+    rows = len(file.node)
+    place = file.table.place
     names = file.aggregator if any(file.aggregator) else _numbered(rows)
     first: dict[str, int] = {}
     for row, name in enumerate(names):
-        if file.node[row] != file.node[earlier := first.setdefault(name, row)]:
+        earlier = first.setdefault(name, row)
+        if file.node[row] != file.node[earlier]:
             raise InputError(
                 f"{place(row)}: puts {name!r} at node {file.node[row]!r}, but {file.table.line_word} "
                 f"{file.table.lines[earlier]} has it at {file.node[earlier]!r}. An aggregator has one node."
@@ -158,5 +167,5 @@ def _listed(file: "FleetFile", usual_homes: int) -> Placement:
             for home, row in enumerate(row_of.tolist())
             if file.meter[row]
         },
-        notes=(file.table.note,) * bool(file.table.note),
+        notes=(file.table.note,) if file.table.note else (),
     )

@@ -29,6 +29,8 @@ SYNTHETIC_NOTE = "Load and solar are synthetic: seeded profiles of a sunny Sydne
 
 @dataclass(frozen=True)
 class Profiles:
+    """The load and solar of N aggregators over the T steps of a timeline."""
+
     net_supply_kw: Floats  # [N, T]
     load_kw: Floats  # [N, T]
     rank: Floats  # [N], aggregators are placed in its order
@@ -36,14 +38,18 @@ class Profiles:
     notes: tuple[str, ...]
 
     def solar_and_load_kw(self) -> Floats:
-        """[2, N, T]"""
+        """[2, N, T]: solar, then load."""
         return np.array([self.net_supply_kw + self.load_kw, self.load_kw])
 
 
 def synthetic(
     scenario: Scenario, timeline: Timeline, placement: Placement, noise: Purpose = Purpose.PROFILE
 ) -> Profiles:
-    """The homes of one aggregator are alike. Profiles are drawn by half-hours, so any step length sees the same day."""
+    """Seeded profiles of a sunny summer day, in which the homes of one aggregator are alike.
+
+    They are drawn by half-hours, so that any step length sees the same day. `noise` picks the random stream of the
+    variation from one half-hour to the next.
+    """
     if placement.meters:
         meter, _, place = next(iter(placement.meters.values()))
         raise InputError(f"{place}: names the meter {meter!r}, but meters.file is not set.")
@@ -55,15 +61,18 @@ def synthetic(
     solar_shape = np.round(2 * _SOLAR_KWH_PER_KWP / _DAYLIGHT_H * sun, 12)
     half, part = edges.astype(np.int64), edges % 1
 
-    count, unstated = len(placement.ids), placement.total(np.isnan(placement.of_each_home("solar_kwp", np.nan)) * 1.0)
-    power_kw, drawn_kwp = np.empty((2, count, timeline.steps)), np.empty(count)
+    count = len(placement.ids)
+    unstated = placement.total(np.isnan(placement.of_each_home("solar_kwp", np.nan)).astype(float))  # homes
+    power_kw = np.empty((2, count, timeline.steps))
+    drawn_kwp = np.empty(count)
     solar_kwp = placement.total(placement.of_each_home("solar_kwp", 0.0))
     for i in range(count):
         rng = stream(scenario.seed, Purpose.PROFILE, i)
         drawn_kwp[i] = np.interp(rng.random(), list(_SOLAR_KWP_AT_QUANTILE), list(_SOLAR_KWP_AT_QUANTILE.values()))
         solar_kwp[i] += unstated[i] * _PAPER_SCALE * _SOLAR_GROWTH * drawn_kwp[i]
         load = _PAPER_SCALE * placement.homes[i] * load_shape * unit_mean(_LOAD_SPREAD, rng.standard_normal(1))
-        rng = rng if noise == Purpose.PROFILE else stream(scenario.seed, noise, i)
+        if noise != Purpose.PROFILE:
+            rng = stream(scenario.seed, noise, i)
         normal = rng.standard_normal((halves.steps, 2)).T
         solar = solar_shape * solar_kwp[i]
         kw = np.array([load * unit_mean(_LOAD_NOISE, normal[0]), solar * unit_mean(_SOLAR_NOISE, normal[1])])
@@ -73,47 +82,58 @@ def synthetic(
 
 
 class Metering:
-    """Which meters each aggregator adds up.
+    """The assignment of meters to homes, and the profiles that follow from it.
 
-    Homes that name none take the others in a seeded order, and none is taken twice before all have been taken once.
+    Homes that name no meter take the other meters in a seeded order. None is taken twice before all have been taken
+    once.
     """
 
     def __init__(self, scenario: Scenario, timeline: Timeline, placement: Placement, meters: "Meters") -> None:
-        self._roster, self._scale = placement, scenario.meters.scale
+        self._placement = placement
+        self._scale = scenario.meters.scale
         self._series = meters.series(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
         index = {meter: at for at, meter in enumerate(self._series.ids)}
         taken, share = np.full(len(placement.owner), -1), np.ones(len(placement.owner))
-        for home, (meter, share[home], place) in placement.meters.items():
+        for home, (meter, share_of_meter, place) in placement.meters.items():
             if meter not in index:
-                cause = f"is not in {meters.source}.{did_you_mean(meter, meters.ids)}"
-                cause = "lacks readings in this run. Set meters.gaps." if meter in meters.ids else cause
+                if meter in meters.ids:
+                    cause = "lacks readings in this run. Set meters.gaps."
+                else:
+                    cause = f"is not in {meters.source}.{did_you_mean(meter, meters.ids)}"
                 raise InputError(f"{place}: the meter {meter!r} {cause}")
             taken[home] = index[meter]
+            share[home] = share_of_meter
         free = np.setdiff1d(np.arange(len(index)), taken)
-        free, wanted = free if len(free) else np.arange(len(index)), int((taken < 0).sum())
+        if not len(free):
+            free = np.arange(len(index))
+        wanted = int((taken < 0).sum())
         passes = np.tile(free, (-(-wanted // len(free)), 1))
         taken[taken < 0] = stream(scenario.seed, Purpose.METERS).permuted(passes, axis=1).ravel()[:wanted]
         self._taken, self._share = taken, share
         self._notes = [*meters.notes, *self._series.notes]
         if wanted > len(free):
-            self._notes.append(f"{wanted:,} homes share {len(free):,} meter{'s' * (len(free) > 1)}.")
+            noun = "meters" if len(free) > 1 else "meter"
+            self._notes.append(f"{wanted:,} homes share {len(free):,} {noun}.")
 
     def profiles(self) -> Profiles:
         return self._add_up(self._series.net_supply_kw, self._series.load_kw)
 
     def from_other(self, meters: "Meters", timeline: Timeline) -> Profiles:
-        """The same meters in another file, or at another time."""
+        """The profiles of the same meters in another file, or at another time."""
         series = meters.series(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
         index = {meter: at for at, meter in enumerate(series.ids)}
-        if lacking := [meter for at in np.unique(self._taken) if (meter := self._series.ids[at]) not in index]:
+        in_use = [self._series.ids[at] for at in np.unique(self._taken)]
+        if lacking := [meter for meter in in_use if meter not in index]:
             raise InputError(f"{meters.source}: lacks readings of the meter {lacking[0]!r} for this run.")
         rows = [index.get(meter, 0) for meter in self._series.ids]
         return replace(self._add_up(series.net_supply_kw[rows], series.load_kw[rows]), notes=series.notes)
 
     def _add_up(self, net_supply_kw: Floats, load_kw: Floats) -> Profiles:
-        placement, share = self._roster, self._scale * self._share
+        placement = self._placement
+        share = self._scale * self._share
         adds = sp.csr_array((share, (placement.owner, self._taken)), shape=(len(placement.ids), len(load_kw)))
         peak_kw = share * (net_supply_kw + load_kw).max(axis=1)[self._taken]
-        solar_kwp, net_supply_kw = placement.total(placement.of_each_home("solar_kwp", peak_kw)), adds @ net_supply_kw
+        solar_kwp = placement.total(placement.of_each_home("solar_kwp", peak_kw))
+        net_supply_kw = adds @ net_supply_kw
         load_kw = np.maximum(adds @ load_kw, -net_supply_kw)
         return Profiles(net_supply_kw, load_kw, net_supply_kw.sum(axis=1), solar_kwp, tuple(self._notes))

@@ -1,4 +1,4 @@
-"""The run's steps, and the load and solar in them: as they come, and as they are forecast."""
+"""The run's timeline, its load and solar, and the input from which they are forecast."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,11 +16,25 @@ from feedermarket_core.scenario.settings import Scenario
 _SYNTHETIC_START = datetime(2012, 12, 6)
 
 
+@dataclass(frozen=True)
+class SupplyData:
+    """A fleet's actual load and solar, and what the forecast method needs."""
+
+    profiles: Profiles
+    forecast_input: Floats | None  # as `Forecast.method_input`
+    notes: list[str]
+
+
 class Supply:
-    """Reads the meter file, if there is one."""
+    """The source of load and solar: the meter file, which is read here, or else synthetic profiles.
+
+    It also fixes the timeline, since a run starts by default where its meter file does.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario, self._meters, time = scenario, None, scenario.time
+        self._scenario = scenario
+        self._meters = None
+        time = scenario.time
         if scenario.meters.file is not None:
             from feedermarket_core.readers.meters.read import read_meters  # slow to import
 
@@ -31,34 +45,30 @@ class Supply:
             start = on_the_clock(time.start or _SYNTHETIC_START, time.timezone)
         self.timeline = Timeline(start, time.timezone, time.step_minutes, time.data_steps)
 
-    def of(self, placement: Placement) -> "Supplied":
+    def of(self, placement: Placement) -> SupplyData:
+        """The load and solar of these aggregators."""
         scenario, timeline, forecast = self._scenario, self.timeline, self._scenario.forecast
         metering = Metering(scenario, timeline, placement, self._meters) if self._meters else None
         profiles = metering.profiles() if metering else synthetic(scenario, timeline, placement)
-        aid, notes = None, []
+        forecast_input = None
+        notes = []
         if forecast.method == "noisy":
-            aid = error_draws(scenario.seed, len(placement.ids), timeline.steps, timeline.step_minutes / 60)
+            forecast_input = error_draws(scenario.seed, len(placement.ids), timeline.steps, timeline.step_minutes / 60)
         elif forecast.method == "persistence":
             day = max(1, round(1440 / timeline.step_minutes))
             before = replace(timeline, start=timeline.time_of(-day), steps=day)
             if metering and self._meters:
                 with suppress(InputError):
-                    aid = metering.from_other(self._meters, before).solar_and_load_kw()
+                    forecast_input = metering.from_other(self._meters, before).solar_and_load_kw()
             else:
-                aid = synthetic(scenario, before, placement, Purpose.YESTERDAY).solar_and_load_kw()
-            if aid is None:
+                forecast_input = synthetic(scenario, before, placement, Purpose.YESTERDAY).solar_and_load_kw()
+            if forecast_input is None:
                 notes.append("The meters lack the day before the run, so at first the latest measurement persists.")
         elif metering and forecast.method == "file":
             from feedermarket_core.readers.meters.read import read_meters
 
             expected = read_meters(scenario.meters.model_copy(update={"file": forecast.file}), timeline.timezone)
             other = metering.from_other(expected, timeline)
-            aid, notes = other.solar_and_load_kw(), [f"Forecasts: {note}" for note in other.notes]
-        return Supplied(profiles, aid, [*profiles.notes, *notes])
-
-
-@dataclass(frozen=True)
-class Supplied:
-    profiles: Profiles
-    aid: Floats | None  # as in `Forecast`
-    notes: list[str]
+            forecast_input = other.solar_and_load_kw()
+            notes = [f"Forecasts: {note}" for note in other.notes]
+        return SupplyData(profiles, forecast_input, [*profiles.notes, *notes])

@@ -20,11 +20,13 @@ class Trips:
     trip_steps: Ints  # [T, cars]: in a trip's first step, how many steps it lasts; elsewhere zero
 
     def needs_kwh(self, scenario: Scenario, capacity_kwh: Floats, retention: float) -> tuple[Floats, Floats]:
-        """[T] each: what the cars use on the road, and the least that they must hold together after each step.
+        """The energy that the cars use on the road, and the least that they must hold together after each step.
 
-        A car that is away keeps its charge to itself. One that is away when the run starts has already driven.
+        Both are [T]. A car that is away cannot share its charge. One that is away when the run starts has already
+        driven.
         """
-        storage, (low, high) = scenario.storage, scenario.fleet.charge_band
+        storage = scenario.storage
+        low, high = scenario.fleet.charge_band
         floor_kwh = low * capacity_kwh
         wanted_kwh = np.clip(storage.ev_leaving_charge, low, high) * capacity_kwh
         trip_kwh = np.minimum(storage.ev_drive_kwh, wanted_kwh - floor_kwh)
@@ -32,7 +34,8 @@ class Trips:
         leaving = np.zeros_like(self.away)  # at the step's end
         leaving[:-1] = self.trip_steps[1:] > 0
         drain_kwh, reserve_kwh = np.zeros((2, steps))
-        held_kwh, per_step_kwh = floor_kwh, np.zeros_like(floor_kwh)
+        held_kwh = floor_kwh
+        per_step_kwh = np.zeros_like(floor_kwh)
         driving = np.zeros(len(capacity_kwh), bool)
         for t in range(steps):
             driving &= self.away[t]
@@ -49,7 +52,7 @@ class Trips:
 
 
 class TripPlanner:
-    """Draws each car's trip anew for every day. A car is away in a step if it is so in the step's middle."""
+    """Draws each car's trip anew for every day. A car is away in a step if it is away at the step's middle."""
 
     def __init__(self, scenario: Scenario, timeline: Timeline) -> None:
         self._scenario, self._steps = scenario, timeline.steps

@@ -28,58 +28,61 @@ PRODUCTS = {"Energy": "energy_income_c", "Reactive power": "reactive_income_c", 
 def aggregator(history: History, choice: Choice) -> Iterator[Block]:
     setup, step, axis = history.setup, choice.step, history.time_axis
     i = setup.index_of(choice.aggregator) if choice.aggregator else 0
-    own = partial(history.of_aggregator, i)
+    column = partial(history.of_aggregator, i)
 
     def at(name: str) -> str:
-        return figure(own(name)[step])
+        return figure(column(name)[step])
 
     envelope = f"{at('envelope_min_kw')} to {at('envelope_max_kw')} kW"
     rows = [
-        ("Envelope, at q = 0", "allows no power: it must buy limit" if own("must_buy_limit")[step] else envelope),
+        ("Envelope, at q = 0", "allows no power: it must buy limit" if column("must_buy_limit")[step] else envelope),
         ("Solar less load", f"{at('net_supply_kw')} kW"),
         ("Sold", f"{at('p_kw')} kW and {at('q_kvar')} kvar"),
         ("Charged", f"{at('storage_kw')} kW, to {at('stored_kwh')} kWh"),
         ("Spilled, and shed", f"{at('spill_kw')} kW and {at('shed_kw')} kW"),
-        *[("Driven, and missed", f"{at('driven_kwh')} kWh and {at('missed_kwh')} kWh")] * setup.physical_storage,
-        *[("Held at a default", "it was silent in this round")] * bool(own("held")[step]),
     ]
+    if setup.physical_storage:
+        rows.append(("Driven, and missed", f"{at('driven_kwh')} kWh and {at('missed_kwh')} kWh"))
+    if column("held")[step]:
+        rows.append(("Held at a default", "it was silent in this round"))
     yield Table("now", f"{setup.aggregators[i]} at node {setup.nodes[i]}, {axis.names[step]}", (), rows)
 
-    income_c = np.array([own(column) for column in PRODUCTS.values()])
+    income_c = np.array([column(name) for name in PRODUCTS.values()])
     bill = zip([*PRODUCTS, "Total"], adding_up(income_c[:, step], 2), adding_up(income_c.sum(axis=1), 2), strict=True)
     yield Table("bill", "Its bill: earnings are positive", ("Product", "This step (c)", "All steps (c)"), list(bill), 1)
     series = [
-        Series("Envelope", own("envelope_max_kw"), GREY, "band", own("envelope_min_kw")),
-        Series("Sold", own("p_kw"), BLUE),
-        Series("Solar less load", own("net_supply_kw"), ORANGE, "dash"),
-        Series("Charged", own("storage_kw"), GREEN, "dot"),
+        Series("Envelope", column("envelope_max_kw"), GREY, "band", column("envelope_min_kw")),
+        Series("Sold", column("p_kw"), BLUE),
+        Series("Solar less load", column("net_supply_kw"), ORANGE, "dash"),
+        Series("Charged", column("storage_kw"), GREEN, "dot"),
     ]
     yield Chart("own_power", "Power against the envelope (a gap: must buy limit)", axis, "Power (kW)", series)
     earned = zip(PRODUCTS, income_c.cumsum(axis=1), (BLUE, ORANGE, RED), strict=True)
     yield Chart("own_income", "Earnings so far", axis, "Earned (c)", [Series(*product) for product in earned])
     yield _limit_trades(history, step, i)
-    stored = Series("Cars and batteries", own("stored_kwh"), GREEN)
+    stored = Series("Cars and batteries", column("stored_kwh"), GREEN)
     yield Chart("own_stored", "Stored energy, at the end of each step", axis, "Energy (kWh)", [stored])
 
 
 def _limit_trades(history: History, step: int, i: int) -> Table:
     title = "Limit bought and sold in this step"
     now = history.column("limits", "step") == step
-    if not (now.any() and (shares := (played := history.round(step)).shares)):
+    settled = history.round(step) if now.any() else None
+    if settled is None or settled.shares is None:
         return Table("limit_trades", title, (), [], lead="No limit has a price, so no money moves for any.")
-    window, price_c = played.window, played.prices.limit_c[:, 0]
+    window, price_c = settled.window, settled.prices.limit_c[:, 0]
     priced = np.flatnonzero(price_c)
-    traded = played.dispatch.p_kw[:, 0], played.dispatch.q_kvar[:, 0]
-    sold = limit_sold(window, 0, shares, *traded, priced)[i]
+    traded = settled.dispatch.p_kw[:, 0], settled.dispatch.q_kvar[:, 0]
+    sold = limit_sold(window, 0, settled.shares, *traded, priced)[i]
     rows = []
-    for row, amount, unit in zip(priced, sold, history.column("limits", "unit")[now], strict=True):
-        per_kw = abs(window.network.per_kw[row, window.point[i]])
+    for at, amount, unit in zip(priced, sold, history.column("limits", "unit")[now], strict=True):
+        per_kw = abs(window.network.per_kw[at, window.point[i]])
         rows.append(
             (
-                f"{'Sold' if amount > 0 else 'Bought'} {limit_in_words(window.network.constraints[row])}",
+                f"{'Sold' if amount > 0 else 'Bought'} {limit_in_words(window.network.constraints[at])}",
                 f"{abs(amount):.4g} {unit.replace('^2', '²')}",
                 figure(abs(amount) / per_kw) if per_kw else "none",
-                figure(amount * price_c[row]),
+                figure(amount * price_c[at]),
             )
         )
     return Table("limit_trades", title, ("Trade", "Amount", "As own power (kW)", "Earned (c)"), rows, 1)

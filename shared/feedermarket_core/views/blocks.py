@@ -22,6 +22,8 @@ class Text:
 
 @dataclass(frozen=True)
 class Table:
+    """A table to show. Its class name is the block type by which the dashboard and the report draw it."""
+
     key: str
     title: str
     columns: Sequence[str]  # none for a list of labels and their values
@@ -50,6 +52,7 @@ class Axis:
 
     @classmethod
     def of(cls, label: str, names: Sequence[str], most: int = 16) -> "Axis":
+        """An axis with at most `most` evenly spaced ticks."""
         return cls(label, names, list(range(0, len(names), -(-len(names) // most))))
 
 
@@ -88,6 +91,7 @@ Block = Text | Table | Chart | Drawing
 
 
 def figure(value: float, digits: int = 2) -> str:
+    """A number as text, with thousands separators and no negative zero. NaN becomes "none"."""
     return "none" if np.isnan(value) else f"{round(value, digits) + 0.0:,.{digits}f}"
 
 

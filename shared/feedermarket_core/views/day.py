@@ -57,7 +57,10 @@ def _now(history: History, step: int) -> Table:
         ("Limits priced", words.listed(list(priced)) or "none"),
         ("AC voltage", f"{at('metrics', 'v_ac_min_pu', 4)} to {at('metrics', 'v_ac_max_pu', 4)} pu"),
         ("Energy traded", f"{at('totals', 'traded_kwh', 1)} kWh"),
-        *[("From upstream", f"{at('prices', 'upstream_kw', 1)} kW")] * bool(history.setup.upstream),
+    ]
+    if history.setup.upstream:
+        rows.append(("From upstream", f"{at('prices', 'upstream_kw', 1)} kW"))
+    rows += [
         ("Stored", f"{at('totals', 'stored_kwh', 1)} kWh"),
         ("Spilled", f"{at('totals', 'spill_kwh', 1)} kWh"),
         ("Load shed", f"{at('totals', 'shed_kwh', 1)} kWh"),
@@ -86,15 +89,20 @@ def _voltages(history: History) -> Chart:
 
 
 def _limit_prices(history: History) -> Chart:
-    """Rows have different units, so each price is shown as what it does to the price of a kWh."""
+    """The constraints' prices over time. Their units differ, so each is shown as its effect on a kWh's price."""
     step, name, price_c = (history.column("limits", key) for key in ("step", "limit", "price_c_per_unit"))
-    network, (names, own) = history.network, np.unique(name.astype(str), return_inverse=True)
+    network = history.network
+    names, name_index = np.unique(name.astype(str), return_inverse=True)
     per_kw = np.abs(network.per_kw[[network.constraint_index[name] for name in names]]).max(axis=1)
     effect = np.zeros((len(names), history.steps))
-    effect[own, step] = price_c * per_kw[own] / history.setup.step_hours
+    effect[name_index, step] = price_c * per_kw[name_index] / history.setup.step_hours
     order = np.argsort(-effect.sum(axis=1), kind="stable")
-    series = [Series(str(names[row]), effect[row], PALETTE[at]) for at, row in enumerate(order[:_MOST_LIMITS])]
-    if len(rest := order[_MOST_LIMITS:]):
+    series = [
+        Series(str(names[constraint]), effect[constraint], PALETTE[at])
+        for at, constraint in enumerate(order[:_MOST_LIMITS])
+    ]
+    rest = order[_MOST_LIMITS:]
+    if len(rest):
         series.append(Series(f"The dearest of {len(rest)} more", effect[rest].max(axis=0), GREY, "dot"))
     series = series or [Series("No limit was priced", np.zeros(history.steps), GREY)]
     title = "Limit prices, at the node that each affects most"
@@ -125,11 +133,12 @@ def _storage_use(history: History) -> Chart:
 
 def _plans(history: History, step: int) -> Chart:
     made, planned, price = (history.column("plans", key) for key in ("step", "planned_step", "energy_c_per_kwh"))
-    within, own = planned < history.setup.steps, made == step
+    within = planned < history.setup.steps
+    made_now = made == step
     low, high, plan = np.full((3, history.setup.steps), np.nan)
     np.fmin.at(low, planned[within], price[within])
     np.fmax.at(high, planned[within], price[within])
-    plan[planned[within & own]] = price[within & own]
+    plan[planned[within & made_now]] = price[within & made_now]
     series = [
         Series("Range of all plans", high, GREY, "band", low),
         Series("Executed", history.column("prices", "energy_c_per_kwh"), BLUE),

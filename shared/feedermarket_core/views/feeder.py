@@ -67,36 +67,41 @@ def _drawing(history: History, network: RadialNetwork, choice: Choice, chosen: i
 
 
 def _layout(tree: Tree) -> tuple[Floats, Floats]:
-    """As the file has it, or else from left to right, with each node's longest branch straight on."""
+    """Each node's x and y: from the feeder's file, or else left to right with the longest branch straight on."""
     positions = {site.node: site.position for site in tree.feeder.sites if site.position}
     if 2 * len(set(positions.values())) > len(tree.nodes):
         placed = np.array([positions.get(name, next(iter(positions.values()))) for name in tree.nodes])
         for line in tree.lines_from_the_root:
             placed[line + 1] = positions.get(tree.nodes[line + 1], placed[tree.parent[line]])
         return placed[:, 0], placed[:, 1]
-    order, (x, y, height) = tree.lines_from_the_root, np.zeros((3, len(tree.nodes)))
+    order = tree.lines_from_the_root
+    x, y, height = np.zeros((3, len(tree.nodes)))
     children: list[list[int]] = [[] for _ in tree.nodes]
     for line in reversed(order):
         height[tree.parent[line]] = max(height[tree.parent[line]], height[line + 1] + 1)
         children[tree.parent[line]].append(line + 1)
     waiting, row = [0], 0
     while waiting:
-        y[node := waiting.pop()] = -row
+        node = waiting.pop()
+        y[node] = -row
         x[children[node]] = x[node] + 1
         waiting += sorted(children[node], key=lambda child: height[child])
-        row += not children[node]
+        if not children[node]:
+            row += 1
     return x, y
 
 
 def _why(history: History, step: int, point: int) -> Table:
+    """The table that splits a node's price into the price at the root and each constraint's part."""
     network, hours = history.network, history.setup.step_hours
-    rows, price_c = _priced(history, step)
-    constraints = [network.constraints[at] for at in rows]
+    priced, price_c = _priced(history, step)
+    constraints = [network.constraints[at] for at in priced]
     energy, reactive = (
-        np.append(history.column("prices", column)[step], -price_c * per_unit[rows, point] / hours)
+        np.append(history.column("prices", column)[step], -price_c * per_unit[priced, point] / hours)
         for column, per_unit in (("energy_c_per_kwh", network.per_kw), ("reactive_c_per_kvarh", network.per_kvar))
     )
-    node, energy_parts = network.point_names[point], adding_up(energy, 3)
+    node = network.point_names[point]
+    energy_parts = adding_up(energy, 3)
     lead = f"Energy is worth {energy_parts[0]} c/kWh at the root: {_cause(history, step)}. "
     if np.abs(energy[1:]).max(initial=0) < 5e-4:
         lead += f"No priced limit depends on what node {node} sells, so its price is the same."
@@ -111,7 +116,7 @@ def _why(history: History, step: int, point: int) -> Table:
 
 
 def _cause(history: History, step: int) -> str:
-    """What the marginal kWh is."""
+    """Why energy has its price at the root, in words: what supplies or takes the marginal kWh."""
     setup, price = history.setup, history.column("prices", "energy_c_per_kwh")[step]
     if not history.context.traits.has_prices:
         return "there is no market, and that is the import tariff"

@@ -21,7 +21,7 @@ _TICK_MINUTES = (5, 15, 30, 60, 120, 240, 360, 720, *(1440 * days for days in (1
 
 @dataclass(frozen=True)
 class Choice:
-    """What the user has picked. A view chooses for itself what is left open."""
+    """What the user has picked in the dashboard. Where a field is None, each view picks a default."""
 
     step: int
     node: str | None = None
@@ -32,28 +32,31 @@ class Choice:
 
 
 class History:
-    """For one thread at a time."""
+    """A run's tables, read on demand and cached. It is not thread-safe."""
 
     def __init__(self, folder: RunFolder) -> None:
-        self.folder, self.setup, self.steps = folder, folder.setup, folder.log.rounds()
+        self.folder, self.setup = folder, folder.setup
+        self.steps = folder.log.rounds()
         self.context, self.network = folder.context, folder.context.network
         self._tables: dict[str | int, tuple[int, pa.Table]] = {}
         self._summary: dict[str, Any] = {}
-        self._totalled, self._totals = 0, {name: np.zeros(len(self.setup.aggregators)) for name in _MONEY}
+        self._totalled = 0  # the rounds that are in `_totals`
+        self._totals = {name: np.zeros(len(self.setup.aggregators)) for name in _MONEY}
         self.round = lru_cache(maxsize=2)(self._round)
 
     def refresh(self) -> None:
+        """Takes in the rounds that have been recorded since."""
         self.steps = self.folder.log.rounds(self.steps)
 
     def column(self, table: str, name: str) -> Any:
         return self._read(table, table, slice(None))[name].to_numpy()
 
     def by_step(self, table: str, name: str) -> Floats:
-        """[steps, rows of one step]"""
+        """A column as [steps, rows of one step]."""
         return np.asarray(self.column(table, name)).reshape(self.steps, -1)
 
     def of_aggregator(self, i: int, name: str) -> Any:
-        """A column of `dispatch`, [steps]. That table is too large to keep whole."""
+        """Aggregator i's values in a column of `dispatch`, [steps]. That table is too large to keep whole."""
         for old in [key for key in self._tables if isinstance(key, int) and key != i][:-_AGGREGATORS_KEPT]:
             del self._tables[old]
         return self._read(i, "dispatch", slice(i, None, len(self.setup.aggregators)))[name].to_numpy()
@@ -75,7 +78,7 @@ class History:
     def time_axis(self) -> Axis:
         setup, minutes = self.setup, self.setup.timeline.wall_minutes
         least = max(setup.steps * setup.step_minutes / 7, setup.step_minutes)
-        every = next((own for own in _TICK_MINUTES if own >= least), _TICK_MINUTES[-1])
+        every = next((interval for interval in _TICK_MINUTES if interval >= least), _TICK_MINUTES[-1])
         ticks = np.flatnonzero(np.diff(minutes // every, prepend=(minutes[0] - 1) // every)).tolist()
         names = [clock(step, setup) for step in range(setup.steps)]
         return Axis(f"Time ({setup.timezone})", names, ticks or [0], is_time=True)
@@ -84,6 +87,7 @@ class History:
         return Round(self.context, step, self.folder.log.read(step, self.context, sealed=False))
 
     def _read(self, key: str | int, table: str, rows: slice) -> pa.Table:
+        """The `rows` of a table in all rounds so far, cached under `key`. Only new rounds are read from disk."""
         known, kept = self._tables.get(key, (0, None))
         if kept is None or known < self.steps:
             pieces = [

@@ -42,21 +42,22 @@ _CHECKS = {
 
 
 def messages(history: History, choice: Choice) -> Iterator[Block]:
-    played, setup = history.round(choice.step), history.setup
-    yield _timeline(played)
+    settled, setup = history.round(choice.step), history.setup
+    yield _timeline(settled)
     counts = {"Messages": "messages", "Bytes": "bytes", "Discarded": "discarded", "Restarts": "restarts"}
     rows = [(label, f"{history.column('metrics', key)[choice.step]:,}") for label, key in counts.items()]
-    rows.append(("Cleared by", f"{played.notice.solver}, in {counted(played.notice.iterations, 'iteration')}"))
+    rows.append(("Cleared by", f"{settled.notice.solver}, in {counted(settled.notice.iterations, 'iteration')}"))
     yield Table("round", f"Round {choice.step}", (), rows)
 
     sender = setup.worker_of(choice.sender) if choice.sender in setup.aggregators else choice.sender
     found = [
         (line, entry)
-        for line, entry in enumerate(played.entries)
+        for line, entry in enumerate(settled.entries)
         if choice.kind in (None, entry.message.kind) and sender in (None, entry.message.sender)
     ]
-    found.sort(key=lambda own: (own[1].message.sender in setup.workers and len(found) > _MOST_SHOWN, own[1].at))
-    shown, start = sorted(found[:_MOST_SHOWN], key=lambda own: own[1].at), min(own.at for own in played.entries)
+    found.sort(key=lambda pair: (pair[1].message.sender in setup.workers and len(found) > _MOST_SHOWN, pair[1].at))
+    shown = sorted(found[:_MOST_SHOWN], key=lambda pair: pair[1].at)
+    start = min(entry.at for entry in settled.entries)
     lead = counted(len(found), "message") if found else "No message matches"
     if len(shown) < len(found):
         lead += f", of which {len(shown)} are shown: all that are not a worker's, and the first that are"
@@ -65,8 +66,8 @@ def messages(history: History, choice: Choice) -> Iterator[Block]:
         "Messages",
         ("Kind", "Sender", "After (ms)", "Says"),
         [
-            (own.message.kind, own.message.sender, f"{1e3 * (own.at - start):,.1f}", gist(own.message))
-            for _, own in shown
+            (entry.message.kind, entry.message.sender, f"{1e3 * (entry.at - start):,.1f}", gist(entry.message))
+            for _, entry in shown
         ],
         lead=f"{lead}.",
         links=[f"api/message/{choice.step}/{line}" for line, _ in shown],
@@ -74,25 +75,29 @@ def messages(history: History, choice: Choice) -> Iterator[Block]:
     )
 
 
-def _timeline(played: Round) -> Chart:
-    """Each bar runs from the end of the one before to the last message of its kind."""
+def _timeline(settled: Round) -> Chart:
+    """A chart of the round's phases. Each bar runs from the end of the one before to its kind's last message."""
     ends: dict[tuple[str, int], float] = {}
-    for entry in played.entries:
-        if (key := (entry.message.kind, entry.message.attempt))[0] in _WORK_THAT_ENDS_WITH:
+    for entry in settled.entries:
+        if entry.message.kind in _WORK_THAT_ENDS_WITH:
+            key = entry.message.kind, entry.message.attempt
             ends[key] = max(ends.get(key, 0), entry.at)
     order = sorted(ends, key=lambda key: ends[key])
-    names = [_WORK_THAT_ENDS_WITH[kind] + f" ({attempt + 1})" * bool(attempt) for kind, attempt in order[1:]]
+    names = []
+    for kind, attempt in order[1:]:
+        work = _WORK_THAT_ENDS_WITH[kind]
+        names.append(f"{work} ({attempt + 1})" if attempt else work)
     start_ms, end_ms = 1e3 * (np.array(list(pairwise(ends[key] for key in order))) - ends[order[0]]).T
     bars = Series("Time", end_ms, BLUE, "bar", start_ms)
     axis = Axis.of("", names)
     return Chart("timeline", "Where this round's time went", axis, "Since the tick (ms)", [bars], sideways=True)
 
 
-def _convergence(played: Round, when: str) -> Chart:
-    residuals = np.asarray(played.notice.residuals).T
+def _convergence(settled: Round, when: str) -> Chart:
+    residuals = np.asarray(settled.notice.residuals).T
     series = [
-        Series(name, np.maximum(own / _CHECKS[name][1], 1e-3), colour)
-        for name, own, colour in zip(("Balance", "Grid limits", "Dual residual"), residuals, PALETTE, strict=False)
+        Series(name, np.maximum(residual / _CHECKS[name][1], 1e-3), colour)
+        for name, residual, colour in zip(("Balance", "Grid limits", "Dual residual"), residuals, PALETTE, strict=False)
     ]
     axis = Axis.of("Iteration", [str(number + 1) for number in range(residuals.shape[1])], 8)
     return Chart(

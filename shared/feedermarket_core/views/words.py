@@ -20,6 +20,7 @@ _MOST_LISTED = 4
 
 
 def summary_text(folder: RunFolder) -> str:
+    """The summary that is printed at the end of a run."""
     summary, setup = folder.summary(), folder.setup
     how = ["with an upstream grid" if setup.upstream else "as an island"]
     if rules := folder.context.traits.in_words:
@@ -34,6 +35,7 @@ def summary_text(folder: RunFolder) -> str:
 
 
 def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+    """The run's main figures, each as a label and a text."""
     yield "Energy price", "{min:z.2f} to {max:z.2f} c/kWh, mean {mean:z.2f}".format(**summary["energy_c_per_kwh"])
     yield "Reactive price", "{min:z.2f} to {max:z.2f} c/kvarh".format(**summary["reactive_c_per_kvarh"])
     upstream = f" ({summary['imported_kwh']:,.0f} imported, {summary['exported_kwh']:,.0f} exported)"
@@ -73,24 +75,31 @@ def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """A number with its noun, as "1 step" or "48 steps"."""
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def listed(items: Sequence[str]) -> str:
-    return ", ".join(items[:_MOST_LISTED]) + (
-        f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else ""
-    )
+    """The first few items, and how many more there are."""
+    text = ", ".join(items[:_MOST_LISTED])
+    if len(items) > _MOST_LISTED:
+        text += f" and {len(items) - _MOST_LISTED} more"
+    return text
 
 
 def clock(step: int, setup: Setup) -> str:
+    """A step's start as a time of day, with the date in a run of more than a day."""
     return f"{setup.timeline.time_of(step):{'%H:%M' if setup.steps * setup.step_minutes <= 1440 else '%d %b %H:%M'}}"
 
 
 def _spans(steps: Sequence[int], setup: Setup) -> str:
-    runs = [[step for _, step in group] for _, group in groupby(enumerate(steps), lambda pair: pair[1] - pair[0])]
+    """Steps as the spans of time that they cover, such as "11:00 to 12:30, 15:00 to 15:30"."""
+    consecutive = [
+        [step for _, step in group] for _, group in groupby(enumerate(steps), lambda pair: pair[1] - pair[0])
+    ]
     if len(steps) == setup.steps:
         return "in every step"
-    return listed([f"{clock(own[0], setup)} to {clock(own[-1] + 1, setup)}" for own in runs])
+    return listed([f"{clock(span[0], setup)} to {clock(span[-1] + 1, setup)}" for span in consecutive])
 
 
 def event_in_words(event: Event, setup: Setup) -> str:
@@ -115,22 +124,24 @@ def limit_in_words(constraint: Constraint) -> str:
 
 
 def printable(text: str) -> str:
-    """A name from a user's file must not be able to steer the terminal."""
+    """The text with control characters escaped, so that a name from a user's file cannot steer the terminal."""
     return text if text.isprintable() else "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def message_line(message: Message) -> str:
+    """A message as one line of `feedermarket log`."""
     attempt = f".{message.attempt}" if message.attempt else ""
     return printable(f"step {f'{message.step}{attempt}':<5} {message.kind:<10} {message.sender:<11} {gist(message)}")
 
 
 def message_content(entry: Entry, arrays: bool) -> dict[str, Any]:
-    """As it was sent, with `at`. With `arrays`, packed matrices become rows of numbers."""
+    """A logged message as JSON data, with `at`. With `arrays`, packed matrices become rows of numbers."""
     content = {"at": entry.at, **json.loads(entry.payload)}
-    return content | {name: own.tolist() for name, own in entry.message if arrays and isinstance(own, np.ndarray)}
+    return content | {name: value.tolist() for name, value in entry.message if arrays and isinstance(value, np.ndarray)}
 
 
 def gist(message: Message) -> str:
+    """What a message says, in a few words."""
     match message:
         case Setup():
             size = f"{counted(len(message.aggregators), 'aggregator')}, {counted(message.steps, 'step')}"
@@ -171,8 +182,8 @@ def gist(message: Message) -> str:
             return f"storage {sum(message.storage_kw):.3f} kW, stored {sum(message.stored_kwh):.2f} kWh, {behind}"
         case operator.Ledger():
             paid = (
-                sum(max(income, 0) for income in own)
-                for own in (message.energy_income_c, message.reactive_income_c, message.limit_income_c)
+                sum(max(income, 0) for income in incomes)
+                for incomes in (message.energy_income_c, message.reactive_income_c, message.limit_income_c)
             )
             return "sellers earn {:,.1f} c for energy, {:,.1f} c for reactive power, {:,.1f} c for limits".format(*paid)
         case operator.Settlement():

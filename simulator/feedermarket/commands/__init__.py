@@ -18,5 +18,5 @@ Listen = Annotated[
 ]
 Participants = Annotated[
     list[str] | None,
-    typer.Option("--participant", metavar="MODULE:CLASS", help="The code of one of the run's own participants."),
+    typer.Option("--participant", metavar="MODULE:CLASS", help="The code of one of the run's custom participants."),
 ]

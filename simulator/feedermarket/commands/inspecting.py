@@ -1,4 +1,4 @@
-"""How a file is read, before any run."""
+"""The command that shows how a user's file is read, before any run."""
 
 import json
 from pathlib import Path

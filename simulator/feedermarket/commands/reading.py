@@ -26,22 +26,25 @@ def verify(
     from feedermarket_core.views.words import printable
 
     folder = RunFolder(path)
-    found, game = verification(folder, equilibrium, participants or [])
+    found, regrets = verification(folder, equilibrium, participants or [])
     problems = list(islice(found, _MOST_PROBLEMS))
-    if game and game.step.min() >= 0:
+    if regrets and regrets.step.min() >= 0:
         print(f"{'Aggregator':<16}{'Largest regret (c)':>20}{'Allowed (c)':>14}{'In step':>9}")
         for name, regret_c, allowed_c, step in zip(
-            folder.setup.aggregators, game.regret_c, game.allowed_c, game.step, strict=True
+            folder.setup.aggregators, regrets.regret_c, regrets.allowed_c, regrets.step, strict=True
         ):
             print(f"{printable(name):<16}{regret_c:>20.2g}{allowed_c:>14.2g}{step:>9}")
     if problems:
         raise RunError("\n".join([*problems, f"{path} does not verify."]))
-    print(
+    verdict = (
         f"{path} verifies: all {folder.setup.steps} rounds are there and unchanged, energy, reactive power and limits "
         "balance, money adds up, stored energy follows from the trades, and the tables agree with the log."
-        + " It is an equilibrium: no regret is above its tolerance, and only limits that are reached have a price."
-        * equilibrium
     )
+    if equilibrium:
+        verdict += (
+            " It is an equilibrium: no regret is above its tolerance, and only limits that are reached have a price."
+        )
+    print(verdict)
 
 
 def export(path: RunPath, to: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the files go.")]) -> None:

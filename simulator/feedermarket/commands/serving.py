@@ -42,7 +42,8 @@ def service(
     from feedermarket_core.scenario.file import load_scenario, parse_overrides
     from feedermarket_services.job import Role
 
-    if role not in (roles := ("broker", *get_args(Role))):
+    roles = ("broker", *get_args(Role))
+    if role not in roles:
         raise InputError(f"{role!r} is not one of the roles {', '.join(roles)}.{did_you_mean(role, roles)}")
     settings = load_scenario(scenario, parse_overrides(overrides or []))
     if settings.bus.transport == "memory":
@@ -71,6 +72,7 @@ def schemas(to: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the f
     from feedermarket_core.base.files import write_text
     from feedermarket_core.protocol.schemas import schemas
 
-    for kind, schema in (found := schemas()).items():
+    found = schemas()
+    for kind, schema in found.items():
         write_text(to / f"{kind}.json", json.dumps(schema, indent=1, ensure_ascii=False) + "\n")
     print(f"Wrote {len(found)} schemas to {to}")

@@ -24,14 +24,20 @@ _DASHES = {"solid": "-", "dash": "--", "dot": ":"}
 
 
 def picture(block: Chart | Drawing, kind: str) -> bytes:
-    """As "svg" or "png". It has no title, which a page or a caption gives."""
+    """A chart or drawing as an "svg" or "png" file. It has no title, since a page or a caption gives that."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        figure, file = Figure((6.4, 3.1), layout="constrained"), io.BytesIO()
+        figure = Figure((6.4, 3.1), layout="constrained")
         axes = figure.subplots()
-        _chart(axes, block) if isinstance(block, Chart) else _drawing(axes, block)
-        if len(axes.get_legend_handles_labels()[0]) > (isinstance(block, Chart) and not block.names_its_line):
+        if isinstance(block, Chart):
+            _chart(axes, block)
+            least_for_legend = 1 if block.names_its_line else 2
+        else:
+            _drawing(axes, block)
+            least_for_legend = 1
+        if len(axes.get_legend_handles_labels()[0]) >= least_for_legend:
             figure.legend(loc="outside upper left", ncols=4, frameon=False, fontsize=8)
+        file = io.BytesIO()
         figure.savefig(
             file,
             format=kind,
@@ -44,9 +50,10 @@ def picture(block: Chart | Drawing, kind: str) -> bytes:
 def _chart(axes: Axes, chart: Chart) -> None:
     bars = [series for series in chart.series if series.style == "bar"]
     for series in chart.series:
-        x, look = np.arange(len(series.y)), {"label": series.name, "color": series.colour}
+        x = np.arange(len(series.y))
+        look = {"label": series.name, "color": series.colour}
         if series.style == "bar":
-            _bars(axes, chart, series, next(at for at, own in enumerate(bars) if own is series), len(bars))
+            _bars(axes, chart, series, next(at for at, bar in enumerate(bars) if bar is series), len(bars))
         elif series.style == "band":
             axes.fill_between(x, series.y if series.low is None else series.low, series.y, alpha=0.35, lw=0, **look)  # type: ignore[arg-type]
         elif series.style == "points" or len(x) == 1:
@@ -70,15 +77,18 @@ def _chart(axes: Axes, chart: Chart) -> None:
 
 
 def _bars(axes: Axes, chart: Chart, series: Series, place: int, count: int) -> None:
-    x, low = np.arange(len(series.y)) + 0.8 * ((place + 0.5) / count - 0.5), 0 if series.low is None else series.low
-    (axes.barh if chart.sideways else axes.bar)(
-        x, series.y - low, 0.8 / count, low, label=series.name, color=series.colour
-    )
+    """Draws a series as bar number `place` in groups of `count` bars."""
+    x = np.arange(len(series.y)) + 0.8 * ((place + 0.5) / count - 0.5)
+    low = 0 if series.low is None else series.low
+    draw = axes.barh if chart.sideways else axes.bar
+    draw(x, series.y - low, 0.8 / count, low, label=series.name, color=series.colour)
 
 
 def _drawing(axes: Axes, drawing: Drawing) -> None:
-    places, few = np.column_stack([drawing.x, drawing.y]), len(drawing.names) <= 40
-    lines, size = np.stack([places[list(drawing.parent)], places[1:]], axis=1), 90 if few else 14
+    places = np.column_stack([drawing.x, drawing.y])
+    few = len(drawing.names) <= 40
+    lines = np.stack([places[list(drawing.parent)], places[1:]], axis=1)
+    size = 90 if few else 14
     axes.add_collection(LineCollection(list(lines), colors=GREY, zorder=1))
     if drawing.marked_lines:
         marked = list(lines[list(drawing.marked_lines)])
@@ -88,8 +98,9 @@ def _drawing(axes: Axes, drawing: Drawing) -> None:
     if drawing.marked_nodes:
         x, y = places[list(drawing.marked_nodes)].T
         axes.scatter(x, y, 2.5 * size, marker="D", facecolors="none", edgecolors=RED, label="Voltage limit priced")
-    for name, (x, y) in zip(drawing.names, places, strict=True) if few else ():
-        axes.annotate(name, (x, y), (0, 13), textcoords="offset points", ha="center", fontsize=8)
+    if few:
+        for name, (x, y) in zip(drawing.names, places, strict=True):
+            axes.annotate(name, (x, y), (0, 13), textcoords="offset points", ha="center", fontsize=8)
     axes.figure.colorbar(dots, label=drawing.value_label)
     axes.margins(0.08, 0.12)
     axes.set_axis_off()

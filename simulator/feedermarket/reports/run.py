@@ -13,7 +13,7 @@ from feedermarket_core.views.history import Choice, History
 
 
 def write_report(folder: RunFolder, figures: bool) -> Path:
-    """Where a view shows one step, it is the one in which nodal prices lie furthest apart."""
+    """Writes the run's `report.html`. A view of one step shows that in which nodal prices lie furthest apart."""
     history = History(folder)
     if not history.steps:
         raise InputError(f"{folder.path}: has no recorded round.")

@@ -37,8 +37,9 @@ _MOST_DRAWN = len(PALETTE)
 
 
 def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], out: Path, figures: bool) -> str:
-    """Returns the main figures as text."""
-    rows, gains, first = [], [], dict[int, tuple[dict[str, Any], pd.DataFrame]]()
+    """Writes `comparison.csv`, `gains.csv` and the report into `out`, and returns the main figures as text."""
+    rows, gains = [], []
+    baselines: dict[int, tuple[dict[str, Any], pd.DataFrame]] = {}  # by seed: its first variant's row and aggregators
     for variant in variants:
         row = {
             "variant": variant.label,
@@ -47,9 +48,9 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
         }
         rows.append(row)
         if variant.path not in errors:
-            own = _measure(History(RunFolder(variant.path)), row)
-            _set_against(row, own, *first.setdefault(variant.scenario.seed, (row, own)))
-            gains.append(own)
+            aggregators = _measure(History(RunFolder(variant.path)), row)
+            _set_against(row, aggregators, *baselines.setdefault(variant.scenario.seed, (row, aggregators)))
+            gains.append(aggregators)
     _set_against_foresight(variants, rows)
     keys = list(dict.fromkeys(key for variant in variants for key in variant.changes))
     table = pd.DataFrame(rows)
@@ -58,14 +59,18 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
     table["run"] = [variant.path.relative_to(out).as_posix() for variant in variants]
     _write(out / "comparison.csv", table.assign(**{key: _as_numbers(table[key]) for key in keys}))
     blocks: list[Block] = [
-        Text(f"{own.label} failed: {errors[own.path]}", "warning") for own in variants if own.path in errors
+        Text(f"{variant.label} failed: {errors[variant.path]}", "warning")
+        for variant in variants
+        if variant.path in errors
     ]
-    receding = any(own.scenario.time.horizon > 1 and not own.scenario.time.shrinking for own in variants)
-    notes = [*_losses_to_forecasts(rows), *[_RECEDING] * receding]
+    notes = _losses_to_forecasts(rows)
+    if any(variant.scenario.time.horizon > 1 and not variant.scenario.time.shrinking for variant in variants):
+        notes.append(_RECEDING)
     blocks += map(Text, notes)
     if gains:
-        _write(out / "gains.csv", by_aggregator := pd.concat(gains, ignore_index=True))
-        blocks += _blocks(table, by_aggregator, [own for own in variants if own.path not in errors])
+        by_aggregator = pd.concat(gains, ignore_index=True)
+        _write(out / "gains.csv", by_aggregator)
+        blocks += _blocks(table, by_aggregator, [variant for variant in variants if variant.path not in errors])
     if figures:
         write_figures(out / "figures", blocks)
     page = write_page(out / "report.html", "feedermarket: a comparison", blocks)
@@ -75,7 +80,7 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
 
 
 def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
-    """Fills the variant's `row`, and returns one for each of its aggregators."""
+    """Fills the variant's `row` with its figures, and returns a table with a row for each of its aggregators."""
     summary, totals, setup = history.folder.summary(), history.totals_by_aggregator(), history.setup
     income_c = totals["energy_income_c"] + totals["reactive_income_c"] + totals["limit_income_c"]
     row |= {name: summary[name] for name in _FROM_SUMMARY}
@@ -89,20 +94,26 @@ def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def _set_against(row: dict[str, Any], own: pd.DataFrame, first_row: dict[str, Any], first: pd.DataFrame) -> None:
-    row["gain_c"] = row["welfare_c"] - first_row["welfare_c"]
-    row["gain_percent"] = 100 * row["gain_c"] / (abs(first_row["welfare_c"]) or np.nan)
-    same_fleet = own.aggregator.equals(first.aggregator)
-    own["gain_c"] = own.surplus_c - first.surplus_c if same_fleet else np.nan
+def _set_against(
+    row: dict[str, Any], aggregators: pd.DataFrame, baseline_row: dict[str, Any], baseline: pd.DataFrame
+) -> None:
+    """Adds the gains against the baseline to a variant's `row` and to the table of its `aggregators`."""
+    row["gain_c"] = row["welfare_c"] - baseline_row["welfare_c"]
+    row["gain_percent"] = 100 * row["gain_c"] / (abs(baseline_row["welfare_c"]) or np.nan)
+    same_fleet = aggregators.aggregator.equals(baseline.aggregator)
+    aggregators["gain_c"] = aggregators.surplus_c - baseline.surplus_c if same_fleet else np.nan
     if same_fleet:
-        row |= {"gainers": (own.gain_c > _NOTICEABLE_C).sum(), "losers": (own.gain_c < -_NOTICEABLE_C).sum()}
+        row |= {
+            "gainers": (aggregators.gain_c > _NOTICEABLE_C).sum(),
+            "losers": (aggregators.gain_c < -_NOTICEABLE_C).sum(),
+        }
 
 
 def _set_against_foresight(variants: Sequence[Variant], rows: Sequence[dict[str, Any]]) -> None:
-    """Wherever two variants differ only in their forecast, and one has perfect foresight."""
+    """Adds the welfare lost to forecasts, for each variant that has a twin with perfect foresight."""
     done = [
-        (own.scenario.model_dump_json(exclude={"forecast"}), own.scenario.forecast.method == "perfect", row)
-        for own, row in zip(variants, rows, strict=True)
+        (variant.scenario.model_dump_json(exclude={"forecast"}), variant.scenario.forecast.method == "perfect", row)
+        for variant, row in zip(variants, rows, strict=True)
         if "welfare_c" in row
     ]
     best_c = {rest: row["welfare_c"] for rest, perfect, row in done if perfect}
@@ -120,7 +131,7 @@ def _losses_to_forecasts(rows: Sequence[dict[str, Any]]) -> list[str]:
 
 
 def _as_numbers(texts: pd.Series) -> pd.Series:
-    """As text, a negative number would be taken for a formula."""
+    """The column as numbers, if all of it is numeric. As text, a negative number would be taken for a formula."""
     numbers = pd.to_numeric(texts, errors="coerce")
     return numbers if numbers.count() == texts.count() else texts
 
@@ -148,12 +159,15 @@ def _blocks(table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant
         for row in table.to_dict("records")
     ]
     yield Table("variants", "The variants", ["Variant", *_SHOWN.values()], rows, 1, lead, wide=True)
-    kind = {own.label: label_of({key: text for key, text in own.changes.items() if key != "seed"}) for own in variants}
+    kind = {  # each variant's label without its seed
+        variant.label: label_of({key: text for key, text in variant.changes.items() if key != "seed"})
+        for variant in variants
+    }
     spread = table.groupby(table.variant.map(kind), sort=False).gain_c.agg(["mean", "min", "max", "count"])
     if spread["count"].max() > 1:
         rows = [
-            [str(name), *map(figure, own[:3]), f"{own[3]:.0f}"]
-            for name, own in zip(spread.index, spread.to_numpy(), strict=True)
+            [str(name), *map(figure, gains_c), f"{seeds:.0f}"]
+            for name, (*gains_c, seeds) in zip(spread.index, spread.to_numpy(), strict=True)
         ]
         yield Table(
             "seeds",
@@ -167,24 +181,25 @@ def _blocks(table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant
     yield Chart(
         "gain", "Welfare against the first variant", Axis.of("", list(spread.index)), "Gain (c)", bars, sideways=True
     )
-    histories = {own.label: History(RunFolder(own.path)) for own in variants[:_MOST_DRAWN]}
+    histories = {variant.label: History(RunFolder(variant.path)) for variant in variants[:_MOST_DRAWN]}
     axis = next(iter(histories.values())).time_axis
     prices = [
-        Series(label, own.column("prices", "energy_c_per_kwh"), colour, "dash" if at % 2 else "solid")
-        for at, ((label, own), colour) in enumerate(zip(histories.items(), PALETTE, strict=False))
-        if own.time_axis == axis
+        Series(label, history.column("prices", "energy_c_per_kwh"), colour, "dash" if at % 2 else "solid")
+        for at, ((label, history), colour) in enumerate(zip(histories.items(), PALETTE, strict=False))
+        if history.time_axis == axis
     ]
     yield Chart("prices", "Energy price at the root", axis, "Price (c/kWh)", prices)
     gains = gains.assign(kind=gains.variant.map(kind)).dropna(subset="gain_c")
-    if len(gains := gains[gains.kind != spread.index[0]]):
+    gains = gains[gains.kind != spread.index[0]]
+    if len(gains):
         yield from _winners(gains)
 
 
 def _winners(gains: pd.DataFrame) -> Iterator[Block]:
     rows = []
-    for label, own in gains.groupby("variant", sort=False):
-        ends = own.loc[[own.gain_c.idxmax(), own.gain_c.idxmin()]].itertuples()
-        counts = (own.gain_c > _NOTICEABLE_C).sum(), (own.gain_c < -_NOTICEABLE_C).sum()
+    for label, group in gains.groupby("variant", sort=False):
+        ends = group.loc[[group.gain_c.idxmax(), group.gain_c.idxmin()]].itertuples()
+        counts = (group.gain_c > _NOTICEABLE_C).sum(), (group.gain_c < -_NOTICEABLE_C).sum()
         rows.append(
             [label, *map(str, counts), *(f"{end.aggregator} at node {end.node}: {figure(end.gain_c)}" for end in ends)]
         )
@@ -200,8 +215,8 @@ def _winners(gains: pd.DataFrame) -> Iterator[Block]:
     )
     nodes = list(gains.sort_values("distance_ohm", kind="stable").node.unique())
     series = [
-        Series(label, own.groupby("node").gain_c.mean().reindex(nodes).to_numpy(), colour, "bar")
-        for (label, own), colour in zip(gains.groupby("kind", sort=False), PALETTE, strict=False)
+        Series(label, group.groupby("node").gain_c.mean().reindex(nodes).to_numpy(), colour, "bar")
+        for (label, group), colour in zip(gains.groupby("kind", sort=False), PALETTE, strict=False)
     ]
     axis = Axis.of("Node, from the root outwards", nodes)
     yield Chart("gain_by_node", "Mean gain of an aggregator, by node", axis, "Gain (c)", series)

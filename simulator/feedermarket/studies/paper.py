@@ -31,6 +31,8 @@ _WHY = (
 
 @dataclass(frozen=True)
 class _Cleared:
+    """The first window of one seed, cleared with or without reactive trading."""
+
     context: RunContext
     prices: Prices
     v_pu: Floats  # [L + 1, T]
@@ -57,7 +59,8 @@ def reproduce(settings: Mapping[str, Any], out: Path) -> str:
     """Writes the figures of the first seed, and returns the finding in words."""
     if "market.reactive_trading" in settings:
         raise InputError("market.reactive_trading: is what this experiment varies, so it cannot be set.")
-    seeds = range(first := load_scenario(None, settings).seed, first + _SEEDS)
+    first_seed = load_scenario(None, settings).seed
+    seeds = range(first_seed, first_seed + _SEEDS)
     pairs = [(_Cleared.of(settings, seed, True), _Cleared.of(settings, seed, False)) for seed in seeds]
     gains = np.array([100 * (on.welfare_c - off.welfare_c) / (abs(off.welfare_c) or np.nan) for on, off in pairs])
     on, off = pairs[0]
@@ -73,7 +76,8 @@ def reproduce(settings: Mapping[str, Any], out: Path) -> str:
     write_text(out / "gains.csv", "\n".join(lines) + "\n")
     columns = "Seed", "Welfare with (c)", "Welfare without (c)", "Gain (%)"
     table = Table("seeds", "Each seed", columns, [(str(seed), *map(figure, rest)) for seed, *rest in rows], 1)
-    write_figures(out, charts := list(_figures(on, off)))
+    charts = list(_figures(on, off))
+    write_figures(out, charts)
     page = write_page(
         out / "report.html", "feedermarket: the paper's experiment", [Text(" ".join(finding)), *charts, table]
     )
@@ -89,8 +93,12 @@ def _figures(on: _Cleared, off: _Cleared) -> Iterator[Chart]:
         Series("Reactive power, γ", prices.reactive_c_per_kvarh, ORANGE, "dash"),
     ]
     yield Chart("figure2", "Figure 2: prices", axis, "Price (c/kWh, c/kvarh)", series)
-    priced = [row for row in np.flatnonzero(prices.limit_c.any(axis=1)) if not network.constraints[row].is_thermal]
-    series = [Series(network.constraints[row].name, prices.limit_c[row], *_look(at)) for at, row in enumerate(priced)]
+    priced = [
+        index for index in np.flatnonzero(prices.limit_c.any(axis=1)) if not network.constraints[index].is_thermal
+    ]
+    series = [
+        Series(network.constraints[index].name, prices.limit_c[index], *_look(at)) for at, index in enumerate(priced)
+    ]
     yield Chart(
         "figure3", "Figure 3: the limit prices that are not zero", axis, "Price, β (c/kV²)", series, names_its_line=True
     )
@@ -101,4 +109,5 @@ def _figures(on: _Cleared, off: _Cleared) -> Iterator[Chart]:
 
 
 def _look(at: int) -> tuple[str, Any]:
+    """The colour and line style of a chart's series number `at`."""
     return PALETTE[at % 7], ("solid", "dash", "dot")[at // 7 % 3]

@@ -12,7 +12,10 @@ _SMALLEST_SHOWN = 0.005
 
 
 def ranks(table: pd.DataFrame, seeds: Sequence[int]) -> pd.DataFrame:
-    """One more than the number of variants that are clearly better. A variant that failed has none."""
+    """Each variant's rank by each figure: one more than the number of variants that are clearly better.
+
+    A variant that failed has no rank.
+    """
     table = table.reindex(columns=[*RANKED, "traded_kwh", "mean_c_per_kwh"]).astype(float)
     found = pd.DataFrame(index=table.index, columns=[f"rank_by_{name}" for name in RANKED], dtype="Int64")
     for _, rivals in table.groupby(np.array(seeds)):

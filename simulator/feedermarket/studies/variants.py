@@ -19,6 +19,8 @@ from feedermarket_core.scenario.settings import Scenario
 
 @dataclass(frozen=True)
 class Variant:
+    """One run of a comparison: the scenario with some settings changed."""
+
     changes: dict[str, str]  # as the user wrote them
     scenario: Scenario
     path: Path  # its name holds a digest of the inputs, so a run that is there is this variant's

@@ -6,6 +6,6 @@
 - `operator`: ticks, ledgers, settlements, grid states and notes.
 - `dnsp`: envelopes and AC checks.
 - `prices`: the prices of a round.
-- `iterations`: private clearing.
+- `iterations`: the signals and answers of private clearing.
 - `external`: what an external participant is sent.
 """

@@ -14,14 +14,14 @@ CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
 
 
 class FleetMessage(Message):
-    """A `Fleet` on the bus. A series that never changes may have one column."""
+    """The arrays of a `Fleet`, as a message. A series that never changes may have one column."""
 
     optional = PHYSICAL
 
     net_supply_kw: Matrix
     """[n, T]: solar less uncontrolled load. The first step is measured."""
     sheddable_kw: Matrix
-    """[n, T]"""
+    """[n, T]: the load that can be shed."""
     p_min_kw: list[Number]
     p_max_kw: list[Size]
     q_min_kvar: list[Number]
@@ -33,15 +33,16 @@ class FleetMessage(Message):
     target_kwh: list[Number] = Field(default_factory=list)
     efficiency: list[Annotated[float, Field(ge=0.01, le=1)]] = Field(default_factory=list)
     u_min_kw: Matrix = Field(default_factory=lambda: np.zeros((0, 1)))
-    """[s, T]: storage power, where charging is positive."""
+    """[s, T]: the lower limit on storage power, where charging is positive."""
     u_max_kw: Matrix = Field(default_factory=lambda: np.zeros((0, 1)))
-    """[s, T]"""
+    """[s, T]: the upper limit on storage power."""
     wear_weight: list[Positive] = Field(default_factory=list)
     state_weight: Matrix = Field(default_factory=lambda: np.zeros((0, 1)))
-    """[s, T]"""
+    """[s, T]: the cost of the stored energy's distance from its target (c/kWh²)."""
     terminal_weight: list[Size] = Field(default_factory=list)
     discharge_factor: list[Positive] | None = None
-    """This and the next four are all there, for physical storage, or none is."""
+    """[s]: kWh taken out for each kWh delivered. Physical storage has this field and the next four, and the paper's
+    storage has none of them."""
     retention: list[Annotated[float, Field(gt=0, le=1)]] | None = None
     missed_c_per_kwh: list[Size] | None = None
     drain_kwh: Matrix | None = None
@@ -49,13 +50,16 @@ class FleetMessage(Message):
 
 
 class Offer(FleetMessage):
-    """State, forecast, limits and preferences over the window. A series that never changes may have one column."""
+    """A worker's state, forecast, limits and preferences over the window.
+
+    A series that never changes may have one column.
+    """
 
     kind: Literal["offer"] = "offer"
 
 
 class DefaultOffer(FleetMessage):
-    """The coordinator's offer in the name of a silent worker: its last one, with storage idle and q = 0.
+    """The offer that the coordinator makes for a silent worker: its last one, with storage idle and q = 0.
 
     The coordinator then sends that worker's trade and state too, for the rest of the round.
     """
@@ -67,7 +71,7 @@ class DefaultOffer(FleetMessage):
 
 
 class Capability(Message):
-    """All that a worker tells the market of itself where clearing is private."""
+    """A worker's connection limits and export capability. In private clearing, it replaces the offer."""
 
     kind: Literal["capability"] = "capability"
     p_min_kw: list[Number]
@@ -75,11 +79,11 @@ class Capability(Message):
     q_min_kvar: list[Number]
     q_max_kvar: list[Number]
     capability_kw: list[Size]
-    """The most that each could sell in the step that is executed."""
+    """[n]: the most that each aggregator could sell in the step that is executed."""
 
 
 class Trade(Message):
-    """The first step of the sender's own solution of (4). Selling is positive."""
+    """The power that a worker's aggregators trade: the first step of their solution of (4). Selling is positive."""
 
     kind: Literal["trade"] = "trade"
     p_kw: list[Number]
@@ -95,12 +99,12 @@ class State(Message):
     shed_kw: list[float]
     spill_kw: list[float]
     storage_kw: list[float]
-    """[s]"""
+    """[s]: storage power, where charging is positive."""
     stored_kwh: list[float]
-    """[s], at the step's end."""
+    """[s]: the stored energy at the step's end."""
     missed_kwh: list[float] | None = None
-    """[s], of physical storage."""
+    """[s]: with physical storage, the charge that cars lack and buy on the road."""
     own_state: list[float] | None = None
-    """x of a custom participant, at the step's end."""
+    """The state x of a custom participant at the step's end."""
     own_utility_c: float | None = None
-    """Its utility in this step, and in the run's last its terminal utility too."""
+    """A custom participant's utility in this step. In the run's last step, it includes the terminal utility."""

@@ -10,7 +10,7 @@ from feedermarket_core.base.arrays import Floats
 
 VERSION = 1
 
-Cause = Literal["duplicate", "late", "malformed", "oversized", "newer"]  # for which a message is discarded
+Cause = Literal["duplicate", "late", "malformed", "oversized", "newer"]  # why a message is discarded
 
 
 def _to_matrix(value: Any) -> Floats:
@@ -57,7 +57,7 @@ Matrix = Annotated[
 
 
 class Key(NamedTuple):
-    """A message's identity in its run. Whatever comes later under the same key is a duplicate."""
+    """A message's identity in its run. A later message with the same key is a duplicate."""
 
     kind: str
     step: int
@@ -66,6 +66,8 @@ class Key(NamedTuple):
 
 
 class Message(BaseModel):
+    """The header of every message: its kind, its sender, and the round and attempt that it belongs to."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
     optional: ClassVar[tuple[str, ...]] = ()  # fields that are left out where they are null
@@ -73,7 +75,7 @@ class Message(BaseModel):
     version: int = VERSION
     kind: str
     sender: str
-    """A role, or a worker, which is named after its first aggregator."""
+    """A service's role, or a worker's name, which is the id of its first aggregator."""
     step: int = Field(ge=0)
     """The round, from 0."""
     attempt: int = Field(default=0, ge=0)

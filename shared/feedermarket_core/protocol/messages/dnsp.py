@@ -11,7 +11,7 @@ CLASS_TRAITS = ("size", "p_max_kw", "q_min_kvar", "q_max_kvar")
 
 class _Classes(Message):
     node: list[str]
-    """[C]: a class is all aggregators with one node and the same limits."""
+    """[C]: each class's node. A class is all aggregators with one node and the same limits."""
     size: list[int]
     p_max_kw: list[float]
     q_min_kvar: list[float]
@@ -29,16 +29,20 @@ class Request(_Classes):
     kind: Literal["request"] = "request"
     sender: Literal["coordinator"] = "coordinator"
     capability_kw: Matrix
-    """[C, T], or [C, 1] where only the executed step gets envelopes."""
+    """The mean export capability of each class's members: [C, T], or [C, 1] where only the executed step gets
+    envelopes."""
     claim: list[float] | None = None
-    """[C], where envelopes are in proportion to it."""
+    """[C]: if given, envelopes are in proportion to it, in place of (3)."""
     ac_error: Matrix | None = None
     """With AC-safe limits, the correction under which this round cleared, as in `ac_check`."""
     losses_kw: list[float] | None = None
 
 
 class EnvelopeNotice(_Classes):
-    """Problem (3). A class's share of a constraint is the larger of its level and what its point (p, q) uses."""
+    """The operating envelopes that the DNSP issues, by problem (3).
+
+    A class's share of a constraint is the larger of the constraint's level and what the class's point (p, q) uses.
+    """
 
     model_config = ConfigDict(title="Envelopes")  # as its published schema names it
 
@@ -47,32 +51,36 @@ class EnvelopeNotice(_Classes):
     kind: Literal["envelopes"] = "envelopes"
     sender: Literal["dnsp"] = "dnsp"
     p_kw: Matrix
-    """In the shape of the request's capability."""
+    """The active power of each class's point, in the shape of the request's `capability_kw`."""
     q_kvar: Matrix
     level: Matrix
-    """[M, 1], for the step that is executed. Later levels follow from the points, as shares add up to the bound."""
+    """[M, 1]: each constraint's level in the step that is executed. Later levels follow from the points, as shares add
+    up to the bound."""
     import_kw: float | None = None
     """Where envelopes cannot be traded, each share also covers this import."""
 
 
 class Proposal(Message):
-    """With AC-safe limits, a dispatch that is not yet posted. Its `attempt` counts the proposals of its round."""
+    """A dispatch for the DNSP to check in AC before its prices are posted. It is sent only with AC-safe limits.
+
+    Its `attempt` counts the proposals of its round.
+    """
 
     kind: Literal["proposal"] = "proposal"
     sender: Literal["coordinator"] = "coordinator"
     node_kw: Matrix
-    """[K, T]"""
+    """[K, T]: the injection at each connection point."""
     node_kvar: Matrix
 
 
 class AcCheck(Message):
-    """What an AC power flow shows of the proposal with the same `attempt`."""
+    """The result of an AC power flow of the proposal that has the same `attempt`."""
 
     kind: Literal["ac_check"] = "ac_check"
     sender: Literal["dnsp"] = "dnsp"
     ac_error: Matrix
     """[G, T]: the linear model less the AC flow; v² (kV²) at each constrained node, then kVA in each rated line."""
     losses_kw: list[float]
-    """[T]"""
+    """[T]: the losses in the lines."""
     carried: bool
     """Whether the first step has an AC solution at all."""

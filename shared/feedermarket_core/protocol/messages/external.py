@@ -1,4 +1,4 @@
-"""The messages that an external participant is sent. `docs/protocol.md` is its manual."""
+"""The messages that an external participant is sent. `docs/protocol.md` is the manual."""
 
 from datetime import datetime
 from typing import Literal
@@ -7,7 +7,7 @@ from feedermarket_core.protocol.messages.base import Message
 
 
 class CallForOffer(Message):
-    """A round opens. Answer with an offer."""
+    """Tells an external participant that a round has opened. It answers with an offer."""
 
     kind: Literal["call_for_offer"] = "call_for_offer"
     sender: Literal["coordinator"] = "coordinator"
@@ -24,24 +24,24 @@ class CallForOffer(Message):
 
 
 class CallForTrade(Message):
-    """The prices at the participant's node. Answer with a trade of the same step and attempt."""
+    """The prices at an external participant's node. It answers with a trade of the same step and attempt."""
 
     kind: Literal["call_for_trade"] = "call_for_trade"
     sender: Literal["coordinator"] = "coordinator"
     energy_c_per_kwh: list[float]
-    """[T]"""
+    """[T]: the price of energy."""
     reactive_c_per_kvarh: list[float]
-    """[T]"""
+    """[T]: the price of reactive power."""
     lost_load_c_per_kwh: float
     tie_c_per_kwh: float
     """Prices that are this close count as equal."""
     p_level: float
-    """Of all optimal p, take the one nearest to p_level × (p_max - p_min)."""
+    """The tie-break: of all optimal p, take the one nearest to p_level × (p_max - p_min)."""
     q_level: float
 
 
 class Refusal(Message):
-    """What the participant just sent changed nothing. It may try again until the deadline."""
+    """Tells an external participant that its last message was refused. It may try again until the deadline."""
 
     kind: Literal["refusal"] = "refusal"
     sender: Literal["coordinator"] = "coordinator"
@@ -49,7 +49,7 @@ class Refusal(Message):
 
 
 class Receipt(Message):
-    """The round is settled."""
+    """An external participant's trade and income in a round that is settled."""
 
     kind: Literal["receipt"] = "receipt"
     sender: Literal["coordinator"] = "coordinator"

@@ -12,7 +12,7 @@ from feedermarket_core.protocol.messages.base import Cause, Message
 
 
 class Tick(Message):
-    """A round opens."""
+    """The clock's message that opens a round."""
 
     kind: Literal["tick"] = "tick"
     sender: Literal["clock"] = "clock"
@@ -33,58 +33,64 @@ class Ledger(Message):
 
 
 class Settlement(Message):
-    """This attempt's trades balance and are final. State moves on."""
+    """Declares that this attempt's trades balance and are final. Workers then move on to their next state."""
 
     kind: Literal["settlement"] = "settlement"
     sender: Literal["coordinator"] = "coordinator"
     node_kw: list[float]
-    """[K]"""
+    """[K]: the active power injected at each connection point."""
     node_kvar: list[float]
-    """[K]"""
+    """[K]: the reactive power injected at each connection point."""
     upstream_kw: float
-    """Into the feeder."""
+    """Power from the upstream grid into the feeder."""
     upstream_kvar: float
 
 
 class GridState(Message):
-    """The settled step on the feeder. The AC fields are null where the power flow has no solution."""
+    """The feeder's voltages and flows in the settled step.
+
+    The AC fields are null where the power flow has no solution.
+    """
 
     kind: Literal["grid"] = "grid"
     sender: Literal["dnsp"] = "dnsp"
     v_pu: list[float]
-    """By node, from the linear model: the root, then the far end of each line."""
+    """Each node's voltage in the linear model: the root, then the far end of each line."""
     v_ac_pu: list[float] | None
     flow_ac_kva: list[float] | None
-    """By line."""
+    """Each line's flow."""
     losses_kw: float | None
 
 
 class Discarded(Message):
-    """Stands in the log for something that arrived during this round and changed nothing."""
+    """The log's record of a message that arrived during this round and was discarded."""
 
     kind: Literal["discarded"] = "discarded"
     cause: Cause
     subject: str
     size: int
-    """In bytes."""
+    """The discarded message's size in bytes."""
     detail: str
 
 
 class Restarted(Message):
-    """Stands in the log for a service, the sender, that was started again during this round."""
+    """The log's record that a service, the sender, was restarted during this round."""
 
     kind: Literal["restarted"] = "restarted"
 
 
 class Recorded(Message):
-    """This round is on disk."""
+    """The recorder's confirmation that this round is on disk."""
 
     kind: Literal["recorded"] = "recorded"
     sender: Literal["recorder"] = "recorder"
 
 
 class Control(Message):
-    """Tells the clock how to go on, in place of any earlier control. It changes no result, and is not logged."""
+    """Tells the clock to pause or to change its pace.
+
+    It replaces any earlier control, changes no result, and is not logged.
+    """
 
     kind: Literal["control"] = "control"
     sender: Literal["dashboard"] = "dashboard"
@@ -95,9 +101,9 @@ class Control(Message):
 
 
 class End(Message):
-    """The run is over, and every service leaves."""
+    """Tells every service that the run is over, so that it exits."""
 
     kind: Literal["end"] = "end"
     step: int = 0
     error: str | None = None
-    """Null when the run is complete."""
+    """Why the run failed. Null when it is complete."""

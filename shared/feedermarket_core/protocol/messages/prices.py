@@ -6,42 +6,44 @@ from feedermarket_core.protocol.messages.base import Matrix, Message
 
 
 class PriceNotice(Message):
-    """The duals of (6), and the tie-break of the step that is executed."""
+    """The prices of a round, which are the duals of (6), and the tie-break of the step that is executed."""
 
     optional = ("own_c_per_kwh", "own_c_per_kvarh", "slope", "residuals")
 
     kind: Literal["prices"] = "prices"
     sender: Literal["coordinator"] = "coordinator"
     energy_c_per_kwh: list[float]
-    """[T], λ. With no market, the import tariff."""
+    """[T]: the price of energy, λ. With no market, the import tariff."""
     reactive_c_per_kvarh: list[float]
-    """[T], γ."""
+    """[T]: the price of reactive power, γ."""
     priced_limits: list[str]
     """The constraints that have a price in any step."""
     limit_c: Matrix
-    """[priced limits, T], β in cents per unit of the constraint, for a step."""
+    """[priced limits, T]: each one's price β, in cents per unit of the constraint, for a step."""
     node_c_per_kwh: Matrix
     """[K, T]: what a kWh earns at each connection point, once the limit that it uses is paid."""
     node_c_per_kvarh: Matrix
-    """[K, T]"""
+    """[K, T]: the same for a kvarh."""
     tie_c_per_kwh: float
     """Prices that are this close count as equal."""
     p_level: list[float]
-    """[K]: of its optimal range, an aggregator takes the point nearest to level × (p_max - p_min). Where envelopes
-    cannot be traded it is [N], and where there are no ties to break it is empty."""
+    """[K]: the tie-break. Of its optimal range, an aggregator takes the point nearest to level × (p_max - p_min). Where
+    envelopes cannot be traded it is [N], and where there are no ties to break it is empty."""
     q_level: list[float]
     own_c_per_kwh: Matrix | None = None
-    """[N, T]: each aggregator's price, net of its own limits where those cannot be traded; or its last signal."""
+    """[N, T]: each aggregator's individual price. Where envelopes cannot be traded, it is net of the prices of the
+    aggregator's envelope. In private clearing, it is the last signal."""
     own_c_per_kvarh: Matrix | None = None
     slope: Matrix | None = None
-    """[2, T], of the last signal in private clearing."""
+    """[2, T]: in private clearing, the slope of the last signal."""
     residuals: Matrix | None = None
-    """[iterations, 3], in private clearing: of the balance, of the constraints, and the dual residual."""
+    """[iterations, 3]: in private clearing, the residual of the balance, that of the constraints, and the dual
+    residual."""
     held: list[str]
     """The workers that are held at a default in this attempt."""
     solver: str
     failed_solvers: list[str]
-    """Each solver that was tried before, with its cause."""
+    """Each solver that was tried first and failed, with the cause."""
     iterations: int
     solve_s: float
     certificate: dict[str, float]

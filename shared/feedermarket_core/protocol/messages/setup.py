@@ -33,30 +33,30 @@ class Setup(Message):
     shrinking: bool
     feeder: Feeder
     aggregators: list[str]
-    """Their ids, in the order of every list over the fleet."""
+    """The aggregators' ids, in the order of every list over the fleet."""
     nodes: list[str]
-    """Each aggregator's."""
+    """Each aggregator's node."""
     homes: list[int]
-    """How many each speaks for."""
+    """The number of homes in each aggregator."""
     worker_starts: list[int]
-    """A worker speaks for the aggregators from its start up to the next worker's."""
+    """The index of each worker's first aggregator. A worker has those from its start up to the next worker's."""
     outside: list[str]
-    """The workers whose place another program takes."""
+    """The external participants: workers whose place another program takes."""
     guests: list[str]
     """The aggregators that are custom participants."""
     upstream: CaseUpstream | None
-    """With tariffs for every step that a window reaches."""
+    """The upstream grid, with its tariff for every step that a window reaches. Null for an island."""
     events: list[Event]
-    """All of them. A service acts on one that is not announced only from its start."""
+    """All events of the run. A service acts on an unannounced one only from its start."""
     lost_load_c_per_kwh: float
     later_lost_load_share: float | None = None
-    """While an unannounced event lasts, load that is shed after a window's first step costs this share of that."""
+    """The factor on `lost_load_c_per_kwh` for the steps after a window's first, while an unannounced event lasts."""
     clearing: str
     limit_trading: bool
     ac_safe: bool
     export_kept: float
     claims: list[float] | None
-    """Each aggregator's, where envelopes are in proportion to them and not by (3)."""
+    """Each aggregator's claim. If given, envelopes are in proportion to the claims, in place of (3)."""
     forecast: str
     physical_storage: bool
     solver: str
@@ -64,7 +64,7 @@ class Setup(Message):
     deadline_s: float
     on_silence: Literal["stop", "hold"]
     fleet_sha256: str
-    """Lets a host of workers check that it has built the same fleet as everyone else."""
+    """A digest of the fleet, by which a host of workers checks that it has built the same one as everyone else."""
     notes: list[str]
     """What a reader of the results should know about the inputs."""
 
@@ -91,9 +91,11 @@ class Setup(Message):
         return self.aggregators.index(aggregator)
 
     def worker_of(self, aggregator: str) -> str:
+        """The name of the worker that has this aggregator."""
         return self.aggregators[self.worker_starts[bisect_right(self.worker_starts, self.index_of(aggregator)) - 1]]
 
     def size_of(self, worker: str) -> int:
+        """The number of a worker's aggregators."""
         if (span := self.workers.get(worker)) is None:
             raise ValueError(f"{worker[:100]!r} is not a worker of this run")
         return int(span.stop - span.start)
@@ -103,6 +105,7 @@ class Setup(Message):
         return np.concatenate([np.arange(self.workers[worker].start, self.workers[worker].stop) for worker in workers])
 
     def window_steps(self, step: int) -> int:
+        """T, the length of the window that is cleared in this round."""
         return min(self.horizon, self.steps - step) if self.shrinking else self.horizon
 
     def events_of(self, kind: str) -> list[Event]:

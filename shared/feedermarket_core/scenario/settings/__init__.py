@@ -42,8 +42,8 @@ class Scenario(Checked):
     and "leave" (with an `aggregator`). Without `hours`, an event lasts to the end."""
 
     participants: list[ParticipantSettings] = Field(default_factory=list, max_length=limits.CUSTOM_PARTICIPANTS)
-    """Your own participants, beside the fleet, as [{ model = "MODULE:CLASS", node = "11", count = 2, parameters =
-    { size_kw = 5 } }, ...]. An `id` is optional."""
+    """Custom participants, beside the fleet, as [{ model = "MODULE:CLASS", node = "11", count = 2, parameters = {
+    size_kw = 5 } }, ...]. An `id` is optional."""
 
     time: TimeSettings = TimeSettings()
     feeder: FeederSettings = FeederSettings()
@@ -60,7 +60,7 @@ class Scenario(Checked):
     @model_validator(mode="before")
     @classmethod
     def _one_round_by_default(cls, content: Any) -> Any:
-        """That is, where the design can clear no more."""
+        """Makes `time.steps` default to 1 for a market design that can clear only one round."""
         if not (isinstance(content, dict) and isinstance(time := content.get("time", {}), dict)):
             return content
         with suppress(ValidationError):  # it is reported together with the other problems
@@ -74,12 +74,14 @@ class Scenario(Checked):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
-        sizes = self.size_problems(count := self.fleet.aggregators or 1, count * (self.fleet.homes_per_aggregator or 1))
+        count = self.fleet.aggregators or 1
+        sizes = self.size_problems(count, count * (self.fleet.homes_per_aggregator or 1))
         if problems := [*sizes, *self._clashes()]:
             raise ValueError("\n".join(problems))
         return self
 
     def size_problems(self, aggregators: int, homes: int) -> Iterator[str]:
+        """Each size limit that a fleet of so many aggregators and homes would exceed."""
         for size, name, most in (
             (homes, "fleet.homes_per_aggregator", limits.HOMES),
             (aggregators * self.time.horizon, "time.horizon", limits.WINDOW_VALUES),
@@ -87,10 +89,12 @@ class Scenario(Checked):
         ):
             if size > most:
                 yield f"fleet.aggregators times {name} is {size:,}. The limit is {most:,}."
-        if (days := self.time.data_steps * self.time.step_minutes / 1440) > limits.DAYS:
+        days = self.time.data_steps * self.time.step_minutes / 1440
+        if days > limits.DAYS:
             yield f"time.steps and time.horizon span {days:,.0f} days. The limit is {limits.DAYS:,}."
         traits = self.design().traits
-        if aggregators > (most := traits.most_aggregators):
+        if aggregators > traits.most_aggregators:
+            most = traits.most_aggregators
             yield f"fleet.aggregators: is {aggregators:,}. With {traits.setting} the limit is {most:,}."
 
     def _features(self) -> list[Feature]:
@@ -110,6 +114,7 @@ class Scenario(Checked):
         return [feature for feature in Feature if is_asked[feature]]
 
     def _clashes(self) -> Iterator[str]:
+        """Each combination of settings that cannot work together."""
         fleet = self.fleet
         yield from refusals(self.design().traits, self._features())
         if fleet.file and (fleet.aggregators or fleet.nodes):

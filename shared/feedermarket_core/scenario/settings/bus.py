@@ -20,10 +20,10 @@ class BusSettings(Checked):
     or `bus.listen` is set."""
 
     processes: Count = Field(default=2, le=64)
-    """Processes that host the aggregator workers, on NATS."""
+    """Number of processes that host the aggregator workers, on NATS."""
 
     aggregators_per_worker: Count | None = None
-    """Aggregators that one worker speaks for. Unset, as few as give at most 300 workers."""
+    """Number of aggregators in one worker. Unset, as few as give at most 300 workers."""
 
     pace_s: float = Field(default=0.0, strict=True, ge=0, le=3600)
     """The least real time from one round's start to the next (seconds)."""
@@ -36,7 +36,8 @@ class BusSettings(Checked):
     round again. A held round does change results, and is flagged."""
 
     outside: list[Name] = Field(default_factory=list, max_length=1000)
-    """Aggregators whose place another program takes, such as ["a001"]. Each gets credentials of its own."""
+    """External participants: aggregators whose place another program takes, such as ["a001"]. Each gets its own
+    credentials."""
 
     listen: str | None = Field(default=None, pattern=r"^([A-Za-z0-9.-]+|\[[0-9A-Fa-f:]+\]):[1-9][0-9]{0,4}$")
     """Where the embedded broker listens, as "HOST:PORT". Unset, a free port on loopback."""
@@ -74,7 +75,7 @@ class BusSettings(Checked):
     """The key of that certificate."""
 
     def settings_that_need_a_broker(self) -> list[str]:
-        """The names of those that are set, and through which other programs take part."""
+        """The names of the settings that are set and that need a NATS broker."""
         return [name for name in ("outside", "url", "listen") if getattr(self, name)]
 
     @model_validator(mode="after")
@@ -87,7 +88,9 @@ class BusSettings(Checked):
     @field_validator("url")
     @classmethod
     def _names_servers(cls, url: str | None) -> str | None:
-        for server in url.split(",") if url is not None else []:
+        if url is None:
+            return None
+        for server in url.split(","):
             if not re.fullmatch(r"\s*((nats|tls)://)?([^/@]+@)?([\w.-]+|\[[0-9A-Fa-f:]+\])(:\d{1,5})?/?\s*", server):
                 raise ValueError('should be "nats://HOST:PORT" or "tls://HOST:PORT", or several with commas between.')
         return url

@@ -14,22 +14,26 @@ Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
 
 
 class FleetSettings(Checked):
-    """The aggregators. Each home has a car and a battery, and an aggregator pools each kind into one storage."""
+    """The aggregators. Each home has a car and a battery, and an aggregator pools each kind into one storage.
+
+    A pool's weights and efficiency come from only those homes that have the device.
+    """
 
     file: Path | None = None
     """A table with a row for each aggregator or home: its node, and any of its meter, storage, limits and weights.
     What it leaves out is as set here."""
 
     aggregators: Count | None = Field(default=None, le=limits.AGGREGATORS)
-    """How many. Unset, 300, or as many as suit the loads in feeder.file."""
+    """Number of aggregators. Unset, 300, or as many as suit the loads in feeder.file."""
 
     homes_per_aggregator: Count | None = Field(default=None, le=limits.HOMES_PER_AGGREGATOR)
-    """Homes that each speaks for. Unset, 11, or as many as suit the loads in feeder.file, or one to a row of the
-    file above."""
+    """Number of homes in each aggregator. Unset, 11, or as many as suit the loads in feeder.file, or one for each row
+    of fleet.file."""
 
     nodes: list[Name] | None = Field(default=None, min_length=1, max_length=limits.NODES)
-    """Nodes that get equal numbers of aggregators, from the least solar (with meters, net supply) to the most. Unset,
-    where feeder.file has loads, the paper's ten nodes, or all but the root of your own feeder."""
+    """Nodes that get equal numbers of aggregators, in order from the least solar (with meters, net supply) to the most.
+    Unset, the nodes at which feeder.file has loads, or the paper's ten on the built-in feeder, or else all but the
+    root."""
 
     connection_kw: Positive = 15.0
     """Import and export limit of a home (kW)."""
@@ -53,7 +57,7 @@ class FleetSettings(Checked):
     """Limits on the charge (share of capacity). The upper one is also the charge that owners want."""
 
     efficiency: Efficiency = 0.9
-    """η in x' = x + η u Δ, in both directions as in the paper (no unit)."""
+    """Storage efficiency, η in x' = x + η u Δ, in both directions as in the paper (no unit)."""
 
     ev_leaves_h: tuple[Size, Size] = (8.0, 1.8)
     """Mean and standard deviation of the time at which a car leaves (hours on the wall clock)."""
@@ -84,8 +88,8 @@ class StorageSettings(Checked):
     """How cars and batteries work. All but `model` and `ev_discharges` apply only to the physical model."""
 
     model: Literal["paper", "physical"] = "paper"
-    """In the "paper", storage loses nothing and cars use no energy. In the "physical" model, fleet.efficiency is lost
-    in each direction, storage leaks, and cars drive."""
+    """The storage model. In "paper", storage loses nothing and cars use no energy. In "physical", fleet.efficiency
+    applies as a loss in each direction, storage leaks, and cars drive."""
 
     ev_discharges: bool = True
     """Whether cars can give power back."""
@@ -110,12 +114,12 @@ class ForecastSettings(Checked):
     """What aggregators expect of load and solar. The current step is always measured."""
 
     method: Literal["perfect", "persistence", "noisy", "file"] = "perfect"
-    """ "perfect" foresight; "persistence" (the same time yesterday, else the latest measurement); "noisy" (the truth
-    with a seeded error); or from a "file"."""
+    """How forecasts are made: "perfect" foresight; "persistence" (the same time yesterday, else the latest
+    measurement); "noisy" (the actual values with a seeded error); or from a "file"."""
 
     error: float = Field(default=0.3, strict=True, ge=0, le=2)
-    """Of noisy forecasts, 24 hours ahead (standard deviation of the logarithm). It grows with the square root of the
-    lead time."""
+    """Error of noisy forecasts 24 hours ahead (standard deviation of the logarithm). It grows with the square root of
+    the lead time."""
 
     file: Path | None = None
     """Forecasts for the meters of meters.file, written and read like that file."""
@@ -130,6 +134,8 @@ class ForecastSettings(Checked):
 
 
 class ParticipantSettings(Checked):
+    """One entry of `participants`: `count` custom participants of one model at one node."""
+
     model: str = Field(pattern=r"^.+:[A-Za-z_]\w*$")
     node: Name
     id: Name | None = None

@@ -1,4 +1,4 @@
-"""The feeder, and the grid behind it."""
+"""The settings of the feeder and of the upstream grid."""
 
 from pathlib import Path
 from typing import Literal, Self
@@ -17,8 +17,8 @@ class FeederSettings(Checked):
     """Your own feeder: OpenDSS, pandapower JSON, MATPOWER, or a table of lines in CSV or Excel."""
 
     lines: list[Line] | None = None
-    """Or your own feeder here, as [{ from = "0", to = "1", r_ohm = 0.07, x_ohm = 0.2, limit_kva = 400 }, ...]. The
-    rating is optional."""
+    """Your own feeder written inline, in place of a file, as [{ from = "0", to = "1", r_ohm = 0.07, x_ohm = 0.2,
+    limit_kva = 400 }, ...]. The rating is optional."""
 
     root: Name | None = None
     """The node at the substation. Unset, the file's source, or where the first line starts."""
@@ -37,11 +37,12 @@ class FeederSettings(Checked):
     """Highest voltage allowed (pu). Unset, 1.05, or 0.01 above the highest voltage without the market."""
 
     background: Literal["none", "others", "all"] = "others"
-    """Which of the file's loads stay, outside the market: "none", the "others" that no aggregator stands for, or
-    "all". They are constant, and fed from the root."""
+    """Which of the file's loads stay as background load, outside the market: "none", "all", or the "others" that no
+    built-in aggregator stands for. A custom participant never replaces a load. Background loads are constant, and fed
+    from the root."""
 
     background_scale: Size = 1.0
-    """Factor on those loads (no unit)."""
+    """Factor on the background loads (no unit)."""
 
     sheet: str | None = None
     """Name of the sheet, where a workbook has several."""
@@ -57,10 +58,10 @@ class FeederSettings(Checked):
 
 
 class UpstreamSettings(Checked):
-    """The grid behind the root."""
+    """The upstream grid, behind the feeder's root."""
 
     connected: bool = False
-    """Whether the feeder can trade with it. If not, the feeder is an island, as in the paper."""
+    """Whether the feeder can trade with the upstream grid. If not, the feeder is an island, as in the paper."""
 
     import_c_per_kwh: Bands = Field(default={"00:00": 12.0, "07:00": 22.0, "15:00": 45.0, "21:00": 22.0, "22:00": 12.0})
     """What the feeder pays (c/kWh): one price, or prices by the time at which they start."""
@@ -75,4 +76,4 @@ class UpstreamSettings(Checked):
     """Most that the feeder can sell (kW). Unset, it does not bind."""
 
     q_max_kvar: Size | None = None
-    """Most reactive power either way, which is free (kvar). Unset, it does not bind."""
+    """Most reactive power that the upstream grid supplies or absorbs, at no cost (kvar). Unset, it does not bind."""

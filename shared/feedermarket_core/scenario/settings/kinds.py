@@ -19,6 +19,7 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 def _as_bands(value: Any) -> Any:
+    """Time-of-use prices, sorted by their starting time as "HH:MM". A single price holds all day."""
     if type(value) in (int, float):
         return {"00:00": value}
     if not isinstance(value, dict) or not value:
@@ -34,6 +35,7 @@ def _as_bands(value: Any) -> Any:
 
 
 def as_moment(value: Any) -> Any:
+    """Parses a date, or a date and time, which must be a whole minute in the years 1900 to 2200."""
     if isinstance(value, date) and not isinstance(value, datetime):
         value = datetime.combine(value, time())
     elif value is not None and not isinstance(value, datetime):

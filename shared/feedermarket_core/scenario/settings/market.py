@@ -22,11 +22,13 @@ class MarketSettings(Checked):
     """The rules, and how prices are found."""
 
     clearing: Annotated[str, BeforeValidator(_is_a_design)] = "central"
-    """ "central": the coordinator is told everything. "admm": it is told only planned injections. "peer": neighbouring
-    nodes clear one window among themselves. "none": no market, and each home pays the upstream tariff."""
+    """The market design. "central": the coordinator is told everything. "admm": it is told only planned injections.
+    "peer": neighbouring nodes clear one window among themselves. "none": no market, and each home pays the upstream
+    tariff."""
 
     solver: Solver = "auto"
-    """ "auto" tries "fast", "piqp", "clarabel" and "scs" until one is certified. A named solver has no fallback."""
+    """The solver of central clearing. "auto" tries "fast", "piqp", "clarabel" and "scs" until one is certified. A named
+    solver has no fallback."""
 
     reactive_trading: bool = True
     """Whether aggregators trade reactive power. If not, theirs is zero."""
@@ -45,11 +47,13 @@ class EnvelopeSettings(Checked):
     """The operating envelopes that the DNSP issues."""
 
     export_kept: Share = 0.999
-    """Share of the largest total export that envelopes must allow. The rest buys evenness, and moves incomes."""
+    """Share of the largest total export that envelopes must allow. The rest is given up to make envelopes more even,
+    which moves incomes."""
 
     sharing: Literal["paper", "equal_kw", "solar"] = "paper"
-    """Who gets the envelope: by problem (3) of the "paper", "equal_kw" for every home, or in proportion to the size of
-    the "solar"."""
+    """How the network's capacity is shared among envelopes: by problem (3) of the "paper", "equal_kw" for every home,
+    or in proportion to the size of the "solar"."""
 
     ac_safe: bool = False
-    """Whether limits are corrected by an AC power flow until the executed step holds on the real feeder."""
+    """Whether the constraints are corrected by an AC power flow until the executed step holds on the real feeder. It
+    works with "central" clearing, whether or not envelopes are traded, and with "admm" clearing."""

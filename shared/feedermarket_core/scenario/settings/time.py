@@ -30,7 +30,7 @@ class TimeSettings(Checked):
     """Length of a step (minutes)."""
 
     horizon: Count = Field(default=48, le=limits.HORIZON)
-    """Steps that each round clears."""
+    """Steps in the window that each round clears."""
 
     shrinking: bool = False
     """Whether windows stop at the run's end, so that the last ones are shorter."""
@@ -45,6 +45,8 @@ _NEEDED = {"outage": (), "derate": ("line", "limit_kva"), "cloud": ("solar_share
 
 
 class EventSettings(Checked):
+    """One entry of `events`. Its `kind` decides which of the last four keys it needs."""
+
     kind: Literal["outage", "derate", "cloud", "leave"]
     at: datetime | str
     hours: Positive | None = None
@@ -71,6 +73,8 @@ class EventSettings(Checked):
     @model_validator(mode="after")
     def _has_its_keys(self) -> Self:
         for key in ("line", "limit_kva", "solar_share", "aggregator"):
-            if (getattr(self, key) is None) == (needed := key in _NEEDED[self.kind]):
+            needed = key in _NEEDED[self.kind]
+            given = getattr(self, key) is not None
+            if given != needed:
                 raise ValueError(f"an event of the kind {self.kind!r} {'needs' if needed else 'has no'} {key}.")
         return self
