@@ -120,7 +120,7 @@ class Fleet:
         rise_kwh = (
             self.floor_kwh[:, 1:] - physics.retention[:, None] * self.floor_kwh[:, :-1] + physics.drain_kwh[:, 1:]
         )
-        missed_kwh[:, 1:] = np.maximum(missed_kwh[:, 1:], rise_kwh * (physics.reserve_kwh[:, 1:] > 0))
+        missed_kwh[:, 1:] = np.maximum(missed_kwh[:, 1:], np.where(physics.reserve_kwh[:, 1:] > 0, rise_kwh, 0.0))
         return np.where(missed_kwh > 1e-12 * self.x_max_kwh[:, None], missed_kwh, 0.0)
 
     def stored_kwh(self, u_kw: Floats, step_hours: float, missed_kwh: Floats | float = 0.0) -> Floats:

@@ -7,7 +7,6 @@ import json
 import logging
 import platform
 import secrets
-import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,13 +20,14 @@ from typing import TYPE_CHECKING, Any
 from filelock import FileLock, Timeout
 
 from feedermarket_core.base.errors import InputError, RunError
-from feedermarket_core.base.files import whole_file, write_text
+from feedermarket_core.base.files import write_text
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.log import SETUP, Entry, Log
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.summary import summarise
+from feedermarket_core.record.table_files import TableFiles
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
 from feedermarket_core.scenario.file import write_scenario
 from feedermarket_core.scenario.settings import Scenario
@@ -51,7 +51,6 @@ _PACKAGES = (
     "power-grid-model",
     "nats-py",
 )
-_ROWS_PER_GROUP = 100_000
 
 
 class RunFolder:
@@ -152,7 +151,7 @@ class RunFolder:
         before, now = self.manifest["input_sha256"], built.input_hashes
         changes = [f"the file in {key} has changed" for key in sorted(before | now) if before.get(key) != now.get(key)]
         before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
-        if changes:
+        if changes:  # what follows from a changed file is not listed too
             return changes
         for key in before | now:
             if before.get(key) != now.get(key) and key != "notes":
@@ -197,13 +196,10 @@ class RunFolder:
 
     def add_round(self, settled: Round) -> None:
         """Stores a round: its rows of each table, and then its log file."""
-        import pyarrow.parquet as pq
-
         from feedermarket_core.record.tables import tables_of
 
-        for name, table in tables_of(settled).items():
-            with whole_file(self._part(name, settled.step)) as file:
-                pq.write_table(table, file, use_dictionary=False, write_statistics=False)
+        for name, rows in tables_of(settled).items():
+            self._table_files.write_part(name, settled.step, rows)
         self.log.write(settled.step, settled.entries)
 
     def table(self, name: str, columns: list[str] | None = None) -> "pa.Table":
@@ -216,27 +212,7 @@ class RunFolder:
 
     def pieces(self, name: str, columns: list[str] | None = None, steps: range | None = None) -> Iterator["pa.Table"]:
         """A table in pieces of bounded size, each of whole rounds. By default, of all rounds."""
-        import pyarrow as pa
-        import pyarrow.compute as pc
-        import pyarrow.parquet as pq
-
-        whole, wanted = self._whole(name), range(self.log.rounds()) if steps is None else steps
-        try:
-            for step in wanted:
-                try:
-                    file = None if whole.exists() else pq.ParquetFile(self._part(name, step))
-                except FileNotFoundError:  # the run was completed just now
-                    file = None
-                with file or pq.ParquetFile(whole) as source:
-                    for group in range(source.num_row_groups):
-                        piece = source.read_row_group(group, columns and list({"step", *columns}), use_threads=False)
-                        if file is None and (step or wanted.stop < self.setup.steps):
-                            piece = piece.filter((pc.field("step") >= step) & (pc.field("step") < wanted.stop))
-                        yield piece
-                if file is None:
-                    return
-        except (OSError, pa.ArrowException) as error:
-            raise RunError(f"the table {name} in {self.path} cannot be read: {error}") from None
+        yield from self._table_files.read(name, columns, range(self.log.rounds()) if steps is None else steps)
 
     def figures(self) -> dict[str, Any]:
         """The summary's figures, computed anew from the tables."""
@@ -247,11 +223,9 @@ class RunFolder:
         if not self.is_complete():
             from feedermarket_core.record.tables import TABLES
 
-            for name in TABLES:
-                if not self._whole(name).exists():
-                    self._join_parts(name)
+            self._table_files.join_parts(TABLES, range(self.log.rounds()))
             self.mark("complete")
-        shutil.rmtree(self.path / "parts", ignore_errors=True)
+        self._table_files.remove_parts()
 
     def mark(self, status: str, error: str | None = None) -> None:
         """Writes the summary with this status."""
@@ -259,30 +233,9 @@ class RunFolder:
         outcome = {"status": status, "error": error} if error else {"status": status}
         _write_json(self.path / "summary.json", outcome | figures)
 
-    def _join_parts(self, name: str) -> None:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        pieces = self.pieces(name)
-        waiting = [next(pieces)]
-        with (
-            whole_file(self._whole(name)) as file,
-            pq.ParquetWriter(file, waiting[0].schema, compression="zstd") as writer,
-        ):
-            rows = len(waiting[0])
-            for piece in pieces:
-                if rows >= _ROWS_PER_GROUP:
-                    writer.write_table(pa.concat_tables(waiting))
-                    waiting, rows = [], 0
-                waiting.append(piece)
-                rows += len(piece)
-            writer.write_table(pa.concat_tables(waiting))
-
-    def _part(self, name: str, step: int) -> Path:
-        return self.path / "parts" / name / f"{step:06}.parquet"
-
-    def _whole(self, name: str) -> Path:
-        return self.path / "tables" / f"{name}.parquet"
+    @property
+    def _table_files(self) -> TableFiles:
+        return TableFiles(self.path, lambda: self.setup.steps)
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:

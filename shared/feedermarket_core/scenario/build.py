@@ -21,12 +21,14 @@ from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
 from feedermarket_core.scenario.events import place_events
-from feedermarket_core.scenario.feeder import feeder_in_use, load_feeder
+from feedermarket_core.scenario.feeder import LoadedFeeder, feeder_in_use, load_feeder
 from feedermarket_core.scenario.file import PATH_KEYS
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_core.scenario.homes import build_fleet
-from feedermarket_core.scenario.placement import build_placement, named_nodes
+from feedermarket_core.scenario.placement import Placement, build_placement, named_nodes
+from feedermarket_core.scenario.profiles import Profiles
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.settings.grid import FeederSettings
 from feedermarket_core.scenario.supply import Supply
 from feedermarket_core.scenario.upstream import build_upstream, check_bands
 
@@ -69,53 +71,25 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     With `first_release`, the inputs are built as that release built them, with its known faults. That serves only to
     finish a run that it began.
     """
-    problems: list[str] = []
+    loaded, placement, starts, supply = _read_inputs(scenario)
+    timeline = supply.timeline
+    data = supply.of(placement)
+    fleet = build_fleet(scenario, timeline, placement, data.profiles, first_release)
+    _check_magnitudes(fleet)
 
-    def attempt(build: Callable[[], Part]) -> Part | None:
-        try:
-            return build()
-        except InputError as error:
-            problems.extend(error.problems)
-            return None
-
-    loaded = attempt(lambda: load_feeder(scenario.feeder))
-    if not loaded and (lines := scenario.feeder.lines):
-        attempt(lambda: named_nodes(scenario.fleet, [end for line in lines for end in (line.near, line.far)]))
-    placement = attempt(lambda: build_placement(scenario, loaded)) if loaded else None
-    starts = attempt(lambda: _worker_starts(scenario, placement.ids)) if placement else None
-    supply = attempt(lambda: Supply(scenario))
-    attempt(lambda: check_bands(scenario))
-    if problems or not (loaded and placement and starts and supply):
-        raise InputError(*problems)
-
-    timeline, supplied, all_nodes = supply.timeline, supply.of(placement), loaded.feeder.nodes()
-    fleet = build_fleet(scenario, timeline, placement, supplied.profiles, first_release)
-    if not max(np.abs(values).max() for values in fleet.arrays().values()) <= limits.MAGNITUDE:
-        raise InputError(
-            f"fleet: a power, energy or weight exceeds {limits.MAGNITUDE:g}. Is a unit or meters.scale wrong?"
-        )
+    all_nodes = loaded.feeder.nodes()
     events = place_events(scenario.events, timeline, scenario.time.steps, all_nodes, placement.ids)
-    custom = load_participants(scenario, timeline, all_nodes, placement.ids)
-    nodes = [*placement.nodes(supplied.profiles.rank), *(participant.node for participant in custom.values())]
-    everyone = Fleet.join(
-        [fleet.during(0, 1, fleet.x0_kwh), *(participant.connection(1) for participant in custom.values())]
-    )
     derated = [event for event in events if event.kind == "derate"]
-    feeder_settings, replaced = scenario.feeder, set(nodes[: len(fleet)])  # a custom participant stands for no load
-    if first_release:
-        replaced = set(nodes)
-        if not loaded.file:
-            feeder_settings = feeder_settings.model_copy(
-                update=loaded.feeder.model_dump(include={"v_min_pu", "v_max_pu"})
-            )
-    if placement.for_all_loads:
-        replaced = set(all_nodes)
-    constrained = {*nodes, *(event.target or "" for event in derated)}
-    feeder, notes = feeder_in_use(loaded, feeder_settings, replaced, constrained)
     unannounced = any(not event.announced for event in events)
+
+    custom = load_participants(scenario, timeline, all_nodes, placement.ids)
+    nodes = [*placement.nodes(data.profiles.rank), *(participant.node for participant in custom.values())]
+    custom_connections = [participant.connection(1) for participant in custom.values()]
+    everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *custom_connections])
+
+    feeder, feeder_notes = _prepare_feeder(scenario.feeder, loaded, placement, nodes, derated, first_release)
     upstream, tariff_notes = build_upstream(scenario, timeline, everyone)
-    forecast = Forecast(fleet, scenario.forecast.method, supplied.aid, scenario.forecast.error)
-    claims = {"equal_kw": placement.homes * 1.0, "solar": supplied.profiles.solar_kwp}.get(scenario.envelopes.sharing)
+    forecast = Forecast(fleet, scenario.forecast.method, data.forecast_input, scenario.forecast.error)
     setup = Setup(
         start=timeline.time_of(0),
         timezone=timeline.timezone,
@@ -138,7 +112,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         limit_trading=scenario.market.limit_trading,
         ac_safe=scenario.envelopes.ac_safe,
         export_kept=scenario.envelopes.export_kept,
-        claims=None if claims is None else [*claims.round(6).tolist(), *[float(claims.min())] * len(custom)],
+        claims=_claims(scenario, placement, data.profiles, len(custom)),
         forecast=scenario.forecast.method,
         physical_storage=fleet.is_physical,
         solver=scenario.market.solver,
@@ -147,9 +121,9 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         on_silence=scenario.bus.on_silence,
         fleet_sha256=_fingerprint(forecast, scenario),
         notes=[
-            *notes,
+            *feeder_notes,
             *placement.notes,
-            *supplied.notes,
+            *data.notes,
             *tariff_notes,
             *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
         ],
@@ -158,6 +132,66 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     context.design.check_network(context.network)
     _check_events(context)
     return BuiltScenario(scenario, context, forecast, custom, _input_hashes(scenario, loaded.files, custom))
+
+
+def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Placement, list[int], Supply]:
+    """The feeder, the placement, the workers' starts and the supply. One InputError lists the problems of all four."""
+    problems: list[str] = []
+
+    def attempt(build: Callable[[], Part]) -> Part | None:
+        try:
+            return build()
+        except InputError as error:
+            problems.extend(error.problems)
+            return None
+
+    loaded = attempt(lambda: load_feeder(scenario.feeder))
+    if not loaded and (lines := scenario.feeder.lines):
+        attempt(lambda: named_nodes(scenario.fleet, [end for line in lines for end in (line.near, line.far)]))
+    placement = attempt(lambda: build_placement(scenario, loaded)) if loaded else None
+    starts = attempt(lambda: _worker_starts(scenario, placement.ids)) if placement else None
+    supply = attempt(lambda: Supply(scenario))
+    attempt(lambda: check_bands(scenario))
+    if problems or not (loaded and placement and starts and supply):
+        raise InputError(*problems)
+    return loaded, placement, starts, supply
+
+
+def _check_magnitudes(fleet: Fleet) -> None:
+    if not max(np.abs(values).max() for values in fleet.arrays().values()) <= limits.MAGNITUDE:
+        raise InputError(
+            f"fleet: a power, energy or weight exceeds {limits.MAGNITUDE:g}. Is a unit or meters.scale wrong?"
+        )
+
+
+def _prepare_feeder(
+    settings: FeederSettings,
+    loaded: LoadedFeeder,
+    placement: Placement,
+    nodes: Sequence[str],
+    derated: Sequence[Event],
+    first_release: bool,
+) -> tuple[Feeder, list[str]]:
+    """The feeder that the market sees, with notes. `nodes` are the built-in aggregators', then custom participants'."""
+    if placement.for_all_loads:
+        replaced = set(loaded.feeder.nodes())
+    elif first_release:
+        replaced = set(nodes)
+    else:
+        replaced = set(nodes[: len(placement.ids)])  # a custom participant stands for no load
+    if first_release and not loaded.file:
+        settings = settings.model_copy(update=loaded.feeder.model_dump(include={"v_min_pu", "v_max_pu"}))
+    constrained = {*nodes, *(event.target or "" for event in derated)}
+    return feeder_in_use(loaded, settings, replaced, constrained)
+
+
+def _claims(scenario: Scenario, placement: Placement, profiles: Profiles, custom_count: int) -> list[float] | None:
+    """Each aggregator's claim to envelopes, or None where (3) shares them. A custom participant gets the smallest."""
+    by_rule = {"equal_kw": placement.homes.astype(float), "solar": profiles.solar_kwp}
+    claims = by_rule.get(scenario.envelopes.sharing)
+    if claims is None:
+        return None
+    return [*claims.round(6).tolist(), *[float(claims.min())] * custom_count]
 
 
 def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:

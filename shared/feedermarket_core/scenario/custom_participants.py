@@ -120,9 +120,8 @@ def load_participants(
     seen = Counter[str]()
     for at, settings in enumerate(scenario.participants):
         if settings.node not in nodes:
-            raise InputError(
-                f"participants[{at}].node: {settings.node!r} is not a node of the feeder.{did_you_mean(settings.node, nodes)}"
-            )
+            hint = did_you_mean(settings.node, nodes)
+            raise InputError(f"participants[{at}].node: {settings.node!r} is not a node of the feeder.{hint}")
         stem = settings.id or settings.model.rpartition(":")[2]
         ids = (
             [stem]

@@ -23,8 +23,8 @@ def check_bands(scenario: Scenario) -> None:
         )
         if export_price > import_price:
             raise InputError(
-                f"upstream.export_c_per_kwh: from {start} it is {export_price:g}, above the import price of {import_price:g}. "
-                "The feeder could then buy and sell at once for a profit."
+                f"upstream.export_c_per_kwh: from {start} it is {export_price:g}, above the import price of "
+                f"{import_price:g}. The feeder could then buy and sell at once for a profit."
             )
 
 

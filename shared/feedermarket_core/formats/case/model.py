@@ -1,23 +1,17 @@
-"""A case: one window as a JSON file."""
+"""The data model of a case, and the checks that its parts agree."""
 
-import io
-import json
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from isal import igzip, isal_zlib
 from pydantic import Field, model_validator
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.base.text import read_bytes
-from feedermarket_core.base.validation import Checked, Number, Positive, Size, pasting_hint, text_of, validate
-from feedermarket_core.formats.versions import check_format
+from feedermarket_core.base.errors import did_you_mean
+from feedermarket_core.base.validation import Checked, Number, Positive, Size
 from feedermarket_core.market.envelopes import EXPORT_KEPT
 from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
@@ -227,97 +221,3 @@ def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[s
             crossed = np.greater(getattr(part, low), getattr(part, high))
             if crossed.any():
                 yield f"{place}.{low}: is above {high}" + (f" in step {crossed.argmax()}." if crossed.ndim else ".")
-
-
-def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence[str]) -> dict[str, Any]:
-    """The window as the content of a case file. `ids` and `nodes` have one entry for each aggregator."""
-    columns = {name: values.tolist() for name, values in window.fleet.arrays().items()}
-    network, upstream = window.network, window.upstream
-    feeder = feeder.model_copy(update={"lines": feeder.outward_lines()})
-    lost_load = np.ravel(window.lost_load_c_per_kwh).tolist()
-    case: dict[str, Any] = {
-        "format": FORMAT,
-        "step_hours": window.step_hours,
-        "lost_load_c_per_kwh": lost_load[0],
-        "feeder": feeder.model_dump(by_alias=True, exclude_defaults=True),
-    }
-    if lost_load[-1] != lost_load[0]:
-        case["later_lost_load_c_per_kwh"] = lost_load[-1]
-    connected = upstream.limits().any(axis=0)
-    if connected.any():
-        case["upstream"] = {name: getattr(upstream, name).tolist() for name in ("import_c_per_kwh", "export_c_per_kwh")}
-        case["upstream"] |= zip(
-            ("import_max_kw", "export_max_kw", "q_max_kvar"), upstream.limits().max(axis=1).tolist(), strict=True
-        )
-        if not connected.all():
-            case["upstream"]["connected"] = connected.tolist()
-    moved = np.flatnonzero((window.bound != network.bound[:, None]).any(axis=1))
-    if len(moved):
-        case["bounds"] = {network.constraints[at].name: window.bound[at].tolist() for at in moved}
-    if window.losses_kw is not None:
-        case["losses_kw"] = window.losses_kw.tolist()
-    if window.claim is not None:
-        columns["envelope_claim"] = window.claim.tolist()
-    first = window.fleet.first_storage
-    case["aggregators"] = [
-        {
-            "id": name,
-            "node": nodes[i],
-            **{key: columns[key][i] for key in CaseAggregator.model_fields if key in columns},
-            "storages": [
-                {key: columns[key][s] for key in CaseStorage.model_fields if key in columns}
-                for s in range(first[i], first[i + 1])
-            ],
-        }
-        for i, name in enumerate(ids)
-        if window.present is None or window.present[i]
-    ]
-    return case
-
-
-def read_case(path: Path) -> Case:
-    """Reads and validates a case file, which may be gzipped."""
-    data = read_bytes(path, limits.CASE_BYTES)
-    if data.startswith(b"\x1f\x8b"):
-        data = _unzipped(data, path)
-
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        table = dict(pairs)
-        if len(table) < len(pairs):
-            [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
-            raise InputError(f"{path}: the key {key!r} stands twice in one object.")
-        return table
-
-    text = text_of(data, str(path))
-    if not text.strip():
-        raise InputError(f"{path}: the file is empty.")
-    try:
-        content = json.loads(text, object_pairs_hook=without_repeats)
-    except json.JSONDecodeError as error:
-        place = f"{path} line {error.lineno}, column {error.colno}"
-        raise InputError(f"{place}: not JSON: {error.msg}.{_json_hint(error)}") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{path}: not a case: it is nested too deeply, or holds an endless number.") from None
-    check_format(content.get("format") if isinstance(content, dict) else None, FORMAT, str(path))
-    return validate(Case, content, str(path))
-
-
-def _unzipped(data: bytes, path: Path) -> bytes:
-    """Decompresses gzip data. Its size is checked first, so that too large a file is never held in memory."""
-    try:
-        with igzip.GzipFile(fileobj=io.BytesIO(data)) as file:
-            if file.seek(limits.CASE_BYTES + 1) > limits.CASE_BYTES:
-                raise InputError(f"{path}: unzips to more than the limit of {limits.CASE_BYTES / 1e6:g} MB.")
-        return igzip.decompress(data)
-    except (OSError, EOFError, isal_zlib.error) as error:  # type: ignore[misc]
-        raise InputError(f"{path}: the gzip file is damaged: {error}.") from None
-
-
-def _json_hint(error: json.JSONDecodeError) -> str:
-    """A sentence on the likely cause of a JSON syntax error, or nothing."""
-    before, rest = error.doc[: error.pos], error.doc[error.pos : error.pos + 200]
-    if rest.startswith(("//", "/*", "#")):
-        return " JSON has no comments."
-    if rest.startswith(("}", "]")) and before.rstrip().endswith(","):
-        return " Remove the comma before the closing bracket."
-    return pasting_hint(rest, 1)

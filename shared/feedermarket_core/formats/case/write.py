@@ -1,0 +1,56 @@
+"""Turns a window into the content of a case file."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.formats.case.model import FORMAT, CaseAggregator, CaseStorage
+from feedermarket_core.model.window import Window
+from feedermarket_core.network.feeder import Feeder
+
+
+def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence[str]) -> dict[str, Any]:
+    """The window as the content of a case file. `ids` and `nodes` have one entry for each aggregator."""
+    columns = {name: values.tolist() for name, values in window.fleet.arrays().items()}
+    network, upstream = window.network, window.upstream
+    feeder = feeder.model_copy(update={"lines": feeder.outward_lines()})
+    lost_load = np.ravel(window.lost_load_c_per_kwh).tolist()
+    case: dict[str, Any] = {
+        "format": FORMAT,
+        "step_hours": window.step_hours,
+        "lost_load_c_per_kwh": lost_load[0],
+        "feeder": feeder.model_dump(by_alias=True, exclude_defaults=True),
+    }
+    if lost_load[-1] != lost_load[0]:
+        case["later_lost_load_c_per_kwh"] = lost_load[-1]
+    connected = upstream.limits().any(axis=0)
+    if connected.any():
+        case["upstream"] = {name: getattr(upstream, name).tolist() for name in ("import_c_per_kwh", "export_c_per_kwh")}
+        case["upstream"] |= zip(
+            ("import_max_kw", "export_max_kw", "q_max_kvar"), upstream.limits().max(axis=1).tolist(), strict=True
+        )
+        if not connected.all():
+            case["upstream"]["connected"] = connected.tolist()
+    moved = np.flatnonzero((window.bound != network.bound[:, None]).any(axis=1))
+    if len(moved):
+        case["bounds"] = {network.constraints[at].name: window.bound[at].tolist() for at in moved}
+    if window.losses_kw is not None:
+        case["losses_kw"] = window.losses_kw.tolist()
+    if window.claim is not None:
+        columns["envelope_claim"] = window.claim.tolist()
+    first = window.fleet.first_storage
+    case["aggregators"] = [
+        {
+            "id": name,
+            "node": nodes[i],
+            **{key: columns[key][i] for key in CaseAggregator.model_fields if key in columns},
+            "storages": [
+                {key: columns[key][s] for key in CaseStorage.model_fields if key in columns}
+                for s in range(first[i], first[i + 1])
+            ],
+        }
+        for i, name in enumerate(ids)
+        if window.present is None or window.present[i]
+    ]
+    return case

@@ -1,0 +1,87 @@
+"""Logged messages as text and as JSON data."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.protocol.messages import aggregator, dnsp, iterations, operator
+from feedermarket_core.protocol.messages.base import Message
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.record.log import Entry
+from feedermarket_core.views.words.phrases import counted, listed, printable
+
+
+def message_line(message: Message) -> str:
+    """A message as one line of `feedermarket log`."""
+    attempt = f".{message.attempt}" if message.attempt else ""
+    return printable(f"step {f'{message.step}{attempt}':<5} {message.kind:<10} {message.sender:<11} {gist(message)}")
+
+
+def message_content(entry: Entry, arrays: bool) -> dict[str, Any]:
+    """A logged message as JSON data, with `at`. With `arrays`, packed matrices become rows of numbers."""
+    content = {"at": entry.at, **json.loads(entry.payload)}
+    return content | {name: value.tolist() for name, value in entry.message if arrays and isinstance(value, np.ndarray)}
+
+
+def gist(message: Message) -> str:
+    """What a message says, in a few words."""
+    match message:
+        case Setup():
+            size = f"{counted(len(message.aggregators), 'aggregator')}, {counted(message.steps, 'step')}"
+            return f"{size} from {message.start.isoformat()}"
+        case operator.Tick():
+            return f"{message.time.isoformat()}, window of {counted(message.window_steps, 'step')}"
+        case aggregator.DefaultOffer():
+            return f"held at a default: {message.reason}"
+        case aggregator.Offer():
+            return f"net supply {message.net_supply_kw[:, 0].sum():.2f} kW, stored {sum(message.x0_kwh):.2f} kWh"
+        case dnsp.Request():
+            return f"could export {message.size @ message.capability_kw[:, 0]:,.1f} kW"
+        case aggregator.Capability():
+            return f"could export {sum(message.capability_kw):,.1f} kW"
+        case dnsp.Proposal():
+            return f"would inject {np.maximum(message.node_kw[:, 0], 0).sum():,.1f} kW at the nodes that export"
+        case dnsp.AcCheck():
+            return f"the proposal would lose {message.losses_kw[0]:,.1f} kW in the lines"
+        case iterations.NodeResult():
+            return f"agreed on {message.prices[0, 0]:.4f} c/kWh for {counted(len(message.aggregators), 'aggregator')}"
+        case dnsp.EnvelopeNotice():
+            return f"allow {message.size @ message.p_kw[:, 0]:,.1f} kW of export"
+        case PriceNotice():
+            priced = [name for name, price in zip(message.priced_limits, message.limit_c[:, 0], strict=True) if price]
+            prices = f"energy {message.energy_c_per_kwh[0]:.4f} c/kWh, "
+            prices += f"reactive {message.reactive_c_per_kvarh[0]:.4f} c/kvarh"
+            return "; ".join(
+                [
+                    f"{prices}, limits priced: {listed(priced) or 'none'}",
+                    *message.failed_solvers,
+                    f"by {message.solver} in {counted(message.iterations, 'iteration')}",
+                ]
+            )
+        case aggregator.Trade():
+            return f"p {sum(message.p_kw):.3f} kW, q {sum(message.q_kvar):.3f} kvar"
+        case aggregator.State():
+            behind = f"shed {sum(message.shed_kw):.3f} kW, spill {sum(message.spill_kw):.3f} kW"
+            return f"storage {sum(message.storage_kw):.3f} kW, stored {sum(message.stored_kwh):.2f} kWh, {behind}"
+        case operator.Ledger():
+            paid = (
+                sum(max(income, 0) for income in incomes)
+                for incomes in (message.energy_income_c, message.reactive_income_c, message.limit_income_c)
+            )
+            return "sellers earn {:,.1f} c for energy, {:,.1f} c for reactive power, {:,.1f} c for limits".format(*paid)
+        case operator.Settlement():
+            return f"net {sum(message.node_kw):.3f} kW from aggregators, {message.upstream_kw:.3f} kW from upstream"
+        case operator.GridState():
+            ac = (
+                f"AC {min(message.v_ac_pu):.4f} to {max(message.v_ac_pu):.4f} pu"
+                if message.v_ac_pu
+                else "no AC solution"
+            )
+            return f"linear {min(message.v_pu):.4f} to {max(message.v_pu):.4f} pu, {ac}"
+        case operator.Discarded():
+            return f"{message.cause}, on {message.subject}: {message.detail}"
+        case operator.Restarted():
+            return "was started again"
+    return ""

@@ -1,0 +1,64 @@
+"""Counts, lists, times, events and constraints in words."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from feedermarket_core.model.events import Event
+from feedermarket_core.network.model import Constraint
+from feedermarket_core.protocol.messages.setup import Setup
+
+_MOST_LISTED = 4
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, as "1 step" or "48 steps"."""
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def listed(items: Sequence[str]) -> str:
+    """The first few items, and how many more there are."""
+    text = ", ".join(items[:_MOST_LISTED])
+    if len(items) > _MOST_LISTED:
+        text += f" and {len(items) - _MOST_LISTED} more"
+    return text
+
+
+def clock(step: int, setup: Setup) -> str:
+    """A step's start as a time of day, with the date in a run of more than a day."""
+    return f"{setup.timeline.time_of(step):{'%H:%M' if setup.steps * setup.step_minutes <= 1440 else '%d %b %H:%M'}}"
+
+
+def time_spans(steps: Sequence[int], setup: Setup) -> str:
+    """Steps as the spans of time that they cover, such as "11:00 to 12:30, 15:00 to 15:30"."""
+    consecutive = [
+        [step for _, step in group] for _, group in groupby(enumerate(steps), lambda pair: pair[1] - pair[0])
+    ]
+    if len(steps) == setup.steps:
+        return "in every step"
+    return listed([f"{clock(span[0], setup)} to {clock(span[-1] + 1, setup)}" for span in consecutive])
+
+
+def event_in_words(event: Event, setup: Setup) -> str:
+    what = {
+        "outage": "the upstream grid is lost",
+        "derate": f"the line to {event.target} is derated to {event.value or 0:,g} kVA",
+        "cloud": f"cloud leaves {event.value or 0:.0%} of the solar",
+        "leave": f"{event.target} is away",
+    }
+    span = time_spans(range(event.start, min(event.stop, setup.steps)), setup)
+    return f"{what[event.kind]} {span} ({'announced' if event.announced else 'unannounced'})"
+
+
+def limit_in_words(constraint: Constraint) -> str:
+    place = f"node {constraint.element}"
+    if constraint.phase:
+        place += f", phase {constraint.phase}"
+    if constraint.is_thermal:
+        words = f"the rating of the line to {place}"
+        return words if constraint.side is None else f"{words} (side {constraint.side})"
+    return f"the {'upper' if constraint.kind == 'v_max' else 'lower'} voltage limit at {place}"
+
+
+def printable(text: str) -> str:
+    """The text with control characters escaped, so that a name from a user's file cannot steer the terminal."""
+    return text if text.isprintable() else "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -1,0 +1,63 @@
+"""A run's summary in words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.views.words.phrases import clock, counted, event_in_words, listed, printable, time_spans
+
+
+def summary_text(folder: RunFolder) -> str:
+    """The summary that is printed at the end of a run."""
+    summary, setup = folder.summary(), folder.setup
+    how = ["with an upstream grid" if setup.upstream else "as an island"]
+    if rules := folder.context.traits.in_words:
+        how.append(rules)
+    head = (
+        f"Ran {counted(summary['steps'], 'round')} of {counted(summary['aggregators'], 'aggregator')} from "
+        f"{setup.timeline.time_of(0):%Y-%m-%d %H:%M}, {', '.join(how)}."
+    )
+    lines = [head, *(f"  {label:<16}{text}" for label, text in headlines(summary, setup))]
+    lines += [f"Note: {note}" for note in summary["notes"]] + [f"Warning: {text}" for text in summary["warnings"]]
+    return "\n".join(map(printable, [*lines, f"Saved in {folder.path}"]))
+
+
+def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+    """The run's main figures, each as a label and a text."""
+    yield "Energy price", "{min:z.2f} to {max:z.2f} c/kWh, mean {mean:z.2f}".format(**summary["energy_c_per_kwh"])
+    yield "Reactive price", "{min:z.2f} to {max:z.2f} c/kvarh".format(**summary["reactive_c_per_kvarh"])
+    upstream = f" ({summary['imported_kwh']:,.0f} imported, {summary['exported_kwh']:,.0f} exported)"
+    yield "Energy traded", f"{summary['traded_kwh']:,.0f} kWh{upstream if setup.upstream else ''}"
+    yield "Welfare", f"{summary['welfare_c']:,.0f} c (costs count from zero, so higher is better)"
+    limits = listed([f"{name} in {counted(steps, 'step')}" for name, steps in summary["priced_limits"].items()])
+    yield "Limits priced", f"{limits}; {time_spans(summary['priced_steps'], setup)}" if limits else "none"
+    if ac := summary["v_ac_pu"]:
+        ends = (
+            f"{ac[end]:.3f} pu (node {ac[f'{end}_node']}, {clock(ac[f'{end}_step'], setup)})" for end in ("min", "max")
+        )
+        yield "AC voltage", " to ".join(ends) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
+    if summary["losses_kwh"] is not None:
+        bought = f"bought for {summary['loss_cost_c']:,.0f} c"
+        paid = bought if setup.ac_safe and setup.upstream else "which the market does not cover"
+        yield "AC losses", f"{summary['losses_kwh']:,.1f} kWh, {paid}"
+    if setup.physical_storage:
+        yield "Storage", f"{summary['driven_kwh']:,.0f} kWh driven, {summary['storage_loss_kwh']:,.0f} kWh lost"
+        missed = f"{summary['missed_kwh']:,.1f} kWh; {time_spans(summary['missed_steps'], setup)}"
+        yield "Charge missed", missed if summary["missed_steps"] else "none"
+    if setup.events:
+        yield "Events", listed([event_in_words(event, setup) for event in setup.events])
+    if setup.forecast != "perfect":
+        yield "Forecast", f"{setup.forecast}; for the welfare lost, compare --variant forecast.method=perfect"
+    yield "Spilled", f"{summary['spill_kwh']:,.0f} kWh"
+    by_node = sorted(summary["shed_kwh_by_node"].items(), key=lambda item: -item[1])
+    where = listed([f"{kwh:,.1f} at node {node}" for node, kwh in by_node])
+    yield (
+        "Load shed",
+        f"{summary['shed_kwh']:,.1f} kWh; {time_spans(summary['shed_steps'], setup)}; {where}" if where else "none",
+    )
+    if summary["restarts"] or summary["discarded_messages"]:
+        faults = counted(summary["restarts"], "restart"), counted(summary["discarded_messages"], "discarded message")
+        yield "Faults survived", ", ".join(faults)
+    if summary["fallbacks"]:
+        yield "Fallbacks", f"{counted(summary['fallbacks'], 'window')} needed a second solver; see services.log"
