@@ -1,7 +1,4 @@
-"""The custom participants that come with feedermarket.
-
-Name one in a scenario as "feedermarket.participants:HeatPump".
-"""
+"""Participants that come with feedermarket. Name them in a scenario as "feedermarket.participants:HeatPump"."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +13,7 @@ __all__ = ["FlexibleLoad", "HeatPump"]
 
 @dataclass
 class HeatPump(Participant):
-    """A heat pump that heats a house, which is modelled as one temperature.
-
-    Leaving the comfort band has a cost and is not forbidden, so the house never makes a window infeasible.
-    """
+    """Heats a house of one temperature. Leaving the comfort band has a cost, so the house never makes a window fail."""
 
     size_kw: float = 3.0  # electric
     cop: float = 3.0
@@ -39,9 +33,7 @@ class HeatPump(Participant):
         return Dynamics(a=[[kept]], b=[[(1 - kept) * self.cop / self.loss_kw_per_k, 1 - kept]], x0=[self.start_deg_c])
 
     def model(self, x: Any, u: Any, steps: Steps) -> Model:
-        power_kw, outside = u[0], u[1]
-        inside = x[0, 1:]
-        low, high = self.comfort_deg_c
+        (power_kw, outside), inside, (low, high) = (u[0], u[1]), x[0, 1:], self.comfort_deg_c
         weather = np.interp(-np.cos(np.pi * (steps.hour_of_day - 3) / 12), (-1, 1), self.outside_deg_c)
         discomfort = cp.square(cp.pos(low - inside)) + cp.square(cp.pos(inside - high))
         return Model(
@@ -53,10 +45,7 @@ class HeatPump(Participant):
 
 @dataclass
 class FlexibleLoad(Participant):
-    """A load with a logarithmic utility.
-
-    Its first kWh is worth `value_c_per_kwh`, and one drawn at `halving_kw` is worth half of that.
-    """
+    """Its first kWh is worth `value_c_per_kwh`, and one drawn at `halving_kw` is worth half of that."""
 
     size_kw: float = 10.0
     value_c_per_kwh: float = 30.0
