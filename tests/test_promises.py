@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from hashlib import sha256
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,9 @@ from numpy.testing import assert_allclose
 
 import feedermarket
 from feedermarket_core.protocol.codec import UnreadableError, decode
+from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.tables import TABLES
+from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
 from tests.generated import ROOT, files
 
@@ -33,6 +36,44 @@ def test_a_stored_run_opens_whole_and_has_the_columns_of_a_new_one(small_run, tm
     assert [list(stored.table(name)) for name in TABLES] == [list(new.table(name)) for name in TABLES]
     assert stored.summary.keys() == new.summary.keys()
     assert stored.case(1) == json.loads((STORED / "case.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("name", "participants", "welfare_c", "warning"),
+    [
+        ("night", [], -1453.2916, "as an earlier release built them"),
+        ("participant", ["feedermarket.participants:FlexibleLoad"], -4033.1041, ""),
+    ],
+)
+def test_a_stored_run_that_was_interrupted_ends_as_its_release_ended_it(
+    name, participants, welfare_c, warning, tmp_path, caplog
+):
+    """The first has overnight trips and an unannounced outage, both of which are now modelled otherwise."""
+    path = shutil.copytree(STORED / f"interrupted_{name}", tmp_path / "run")
+    scenario = path / "scenario.toml"
+    scenario.write_text(scenario.read_text().replace("[bus]", '[bus]\ntransport = "memory"'))
+    run = feedermarket.resume(path, participants=participants)
+
+    assert (run.summary["steps"], run.verify(participants=participants)) == (4, [])
+    assert run.summary["welfare_c"] == pytest.approx(welfare_c, rel=1e-6)
+    assert warning in caplog.text if warning else not caplog.text
+
+
+def test_only_the_users_own_code_counts_as_an_input(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from feedermarket.participants import FlexibleLoad\nclass Mine(FlexibleLoad): ...\n"
+    )
+    models = ["feedermarket.participants:FlexibleLoad", f"{tmp_path / 'mine.py'}:Mine"]
+    settings = {"market.clearing": "admm", "participants": [{"model": model, "node": "4"} for model in models]}
+    scenario = load_scenario(None, settings | {"fleet.aggregators": 1, "time.horizon": 2})
+    folder = RunFolder.create(tmp_path / "run", build_scenario(scenario))
+    assert list(folder.manifest["input_sha256"].values()) == [sha256((tmp_path / "mine.py").read_bytes()).hexdigest()]
+
+    with (tmp_path / "mine.py").open("a") as file:
+        file.write("Mine.export_kw = 2.0\n")
+    edited = build_scenario(scenario)
+    assert edited.custom_participants["Mine-1"].export_kw == 2, "the edit is loaded in the same process"
+    assert folder.changes_in(edited) == ["the file in participants.model has changed"]
 
 
 def test_a_stored_scenario_means_what_it_did():

@@ -10,7 +10,7 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.readers.table import Table, name_key, read_table
+from feedermarket_core.readers.table import InputTable, name_key, read_table
 
 _SMALLEST = 1e-9
 SIZES = ("solar_kwp", "ev_kwh", "battery_kwh", "charger_kw", "connection_kw", "reactive_kvar")  # of the whole row
@@ -31,7 +31,7 @@ _KNOWN = (*_RANGES, *(name for names in _TEXTS.values() for name in names), *_LA
 class FleetFile:
     """The columns of a fleet file. A blank text or NaN means that the scenario's setting applies."""
 
-    table: Table
+    table: InputTable
     aggregator: list[str]
     node: list[str]  # as the feeder spells it
     meter: list[str]
@@ -72,7 +72,7 @@ def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
     return FleetFile(table, _one_spelling(table, texts["aggregator"]), spelled, texts["meter"], numbers)
 
 
-def _numbers(table: Table, name: str, column: int) -> Floats:
+def _numbers(table: InputTable, name: str, column: int) -> Floats:
     values = table.numbers(column)
     low, high = _RANGES[name]
     bad = (values < low) | (values > high)
@@ -90,7 +90,7 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
-def _one_spelling(table: Table, written: list[str]) -> list[str]:
+def _one_spelling(table: InputTable, written: list[str]) -> list[str]:
     """The aggregators' names. Two that differ only in case or Unicode form are refused as a likely typo."""
     names = [unicodedata.normalize("NFC", name) for name in written]
     first: dict[str, str] = {}
@@ -102,7 +102,7 @@ def _one_spelling(table: Table, written: list[str]) -> list[str]:
     return names
 
 
-def _as_the_feeder_spells(table: Table, written: list[str], nodes: Sequence[str]) -> list[str]:
+def _as_the_feeder_spells(table: InputTable, written: list[str], nodes: Sequence[str]) -> list[str]:
     """Match each row's node to one of the feeder's, ignoring case. An unknown node is refused."""
     spelling = {_folded(node): node for node in nodes} | {node: node for node in nodes}
     found = [spelling.get(node) or spelling.get(_folded(node), "") for node in written]

@@ -12,7 +12,7 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters import names
 from feedermarket_core.readers.meters.clock import DAY, ZoneClock
 from feedermarket_core.readers.meters.stamps import usual_distance
-from feedermarket_core.readers.table import Table, TableOptions, name_key, read_table
+from feedermarket_core.readers.table import InputTable, TableOptions, name_key, read_table
 from feedermarket_core.readers.tariff_settings import TariffSettings
 
 _CENTS_PER_KWH = {"c/kWh": 1.0, "$/kWh": 100.0, "$/MWh": 0.1}
@@ -87,7 +87,7 @@ def _is_time(name: str) -> bool:
     return not _side(name) and bool(name_key(name) == _AEMO_TIME or names.names_time(name) or names.stamp_in(name))
 
 
-def _prices(table: Table, settings: TariffSettings) -> Floats:
+def _prices(table: InputTable, settings: TariffSettings) -> Floats:
     sides = [(side, column) for column, name in enumerate(table.names) if (side := _side(name))]
     if sorted(side for side, _ in sides) not in (["both"], ["export", "import"]):
         raise InputError(
@@ -104,7 +104,7 @@ def _prices(table: Table, settings: TariffSettings) -> Floats:
     return np.array([bought + settings.import_margin_c_per_kwh, sold])
 
 
-def _column(table: Table, column: int, settings: TariffSettings) -> Floats:
+def _column(table: InputTable, column: int, settings: TariffSettings) -> Floats:
     name = table.names[column]
     stated = next((unit for unit, pattern in _UNIT_IN_NAME.items() if re.search(pattern, _words(name))), None)
     if stated and settings.unit not in (None, stated):
@@ -117,7 +117,7 @@ def _column(table: Table, column: int, settings: TariffSettings) -> Floats:
     return values
 
 
-def _starts(table: Table, settings: TariffSettings, timezone: str) -> tuple[Ints, int, str]:
+def _starts(table: InputTable, settings: TariffSettings, timezone: str) -> tuple[Ints, int, str]:
     """Each interval's start in seconds since 1970, the intervals' length in seconds, and a note on the dates."""
     columns = [column for column, name in enumerate(table.names) if _is_time(name)]
     columns = [column for column in columns if names.stamp_in(table.names[column]) == "start"] or columns

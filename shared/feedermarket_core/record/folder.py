@@ -148,15 +148,23 @@ class RunFolder:
 
     def changes_in(self, built: BuiltScenario) -> list[str]:
         """How the inputs of `built` differ from those that this run started with."""
-        before, now = self.manifest["input_sha256"], built.input_hashes
-        changes = [f"the file in {key} has changed" for key in sorted(before | now) if before.get(key) != now.get(key)]
+        if changes := [f"the file in {key} has changed" for key in self._changed_files(built)]:
+            return changes  # what follows from a changed file is not listed too
         before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
-        if changes:  # what follows from a changed file is not listed too
-            return changes
         for key in before | now:
             if before.get(key) != now.get(key) and key != "notes":
                 changes.append(f"the scenario now gives another {key.removesuffix('_sha256')}")
         return changes
+
+    def _changed_files(self, built: BuiltScenario) -> list[str]:
+        before, now = dict(self.manifest["input_sha256"]), dict(built.input_hashes)
+        if "participants" in before and any(custom.is_shipped for custom in built.custom_participants.values()):
+            del before["participants"]  # it covers an earlier release's own file, so it cannot be made again
+            if now.pop("participants.model", None):
+                logger.warning(
+                    "%s: an earlier release began it, so a change to your code would not be seen.", self.path
+                )
+        return [key for key in sorted(before | now) if before.get(key) != now.get(key)]
 
     def rebuild(self, scenario: Scenario) -> BuiltScenario:
         """The inputs that this run started with, from its `scenario`. Raises InputError if they have changed."""
@@ -168,10 +176,9 @@ class RunFolder:
             built = build_scenario(scenario, first_release=True)
             if not self.changes_in(built):
                 logger.warning(
-                    "%s goes on with its inputs as an earlier release built them. Today %s, as a fault has been "
-                    "mended. Run the scenario anew for the corrected result.",
+                    "%s goes on with its inputs as an earlier release built them. A fault in them has since been "
+                    "mended, so run the scenario anew for the corrected result.",
                     self.path,
-                    changes[0],
                 )
                 return built
         raise InputError(*(f"{self.path}: cannot be resumed: {change}." for change in changes))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.designs.traits import Feature
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.fairness import fairness
 
@@ -97,8 +96,6 @@ def _warnings(context: RunContext, summary: dict[str, Any], violations: Floats, 
         cure = "With no market, nothing minds the grid."
     elif setup.ac_safe:
         cure = ""
-    elif Feature.AC_SAFE in context.traits.refuses:
-        cure = "The market sees only the linear model."
     else:
         cure = "The market sees only the linear model; set envelopes.ac_safe = true to correct it."
     found = {

@@ -259,9 +259,11 @@ def _input_hashes(
     }
     if feeder_files:
         files["feeder.file"] = feeder_files
-    code_files = [participant.file for participant in participants.values()]
+    code_files = [participant.file for participant in participants.values() if not participant.is_shipped]
     if any(code_files):
-        files["participants"] = [path for path in dict.fromkeys(code_files) if path]
+        # Under "participants", the first release hashed the shipped classes' file too, which changes with a release.
+        key = "participants" if len(code_files) == len(participants) else "participants.model"
+        files[key] = [path for path in dict.fromkeys(code_files) if path]
     hashes = {}
     for key, paths in files.items():
         digest = hashlib.sha256()

@@ -42,6 +42,11 @@ class CustomParticipant:
     code_sha256: str = ""  # of FILE.py, so that a process which has loaded an earlier version loads it again
 
     @property
+    def is_shipped(self) -> bool:
+        """Whether its class comes with feedermarket, and so is no input of the user's."""
+        return self.model.startswith("feedermarket.participants:")
+
+    @property
     def file(self) -> Path | None:
         """The file that its class was loaded from, if there is one."""
         name = getattr(sys.modules[_class_of(self.model, self.code_sha256).__module__], "__file__", None)

@@ -29,13 +29,13 @@ def even_shares(use: Floats, offset: Floats, weight: Floats, exported: Floats, l
     `weight` [C] adds up to one, and `exported` is [2, C].
     """
     with np.errstate(all="ignore"):
-        x, error = mehrotra.solve(_Problem(use, offset, weight, exported, least), _STOPPING)
+        x, error = mehrotra.solve(_SharingProblem(use, offset, weight, exported, least), _STOPPING)
     if not error < _ACCEPTABLE_ERROR:
         raise SolverError(f"the even shares were found only to {error:.1g}")
     return np.clip(x, 0, 1)
 
 
-class _Problem:
+class _SharingProblem:
     """A `mehrotra.Problem`.
 
     Slacks and duals are vectors in four parts: w ≥ g [M C], x ≥ 0 [2 C], x ≤ 1 [2 C], and the export [1].

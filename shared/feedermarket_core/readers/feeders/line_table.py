@@ -9,9 +9,9 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, bus_key, listed
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, bus_key, listed
 from feedermarket_core.readers.feeders.tree import supplied_buses
-from feedermarket_core.readers.table import Table, TableOptions, name_key, read_table
+from feedermarket_core.readers.table import InputTable, TableOptions, name_key, read_table
 
 MOST_BYTES = 5_000_000
 _MOST_ROWS = 4 * limits.NODES
@@ -85,7 +85,7 @@ def read_line_table(path: Path, base_kv: float | None, root: str | None, options
         limit = float(limit_kva[row]) if limit_kva[row] > 0 else None
         name = f"{near}-{far} ({table.line_word} {table.lines[row]})"
         z_pu = complex(z_ohm[row] / kv[row] ** 2)
-        network.add(Branch(name, near, far, z_pu, limit_kva=limit), closed[row], closed[row])
+        network.add(ParsedBranch(name, near, far, z_pu, limit_kva=limit), closed[row], closed[row])
         network.loads.append((far, complex(load_kva[row])))
     zero_rated = np.flatnonzero(limit_kva == 0)
     network.note("Taken as unrated, as their rating is 0", ("-".join(ends[row]) for row in zero_rated))
@@ -99,7 +99,7 @@ def read_line_table(path: Path, base_kv: float | None, root: str | None, options
 class _Columns:
     """The columns of a table of lines, looked up by quantity. It remembers which of them were read."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: InputTable) -> None:
         self.table = table
         self._read: set[int] = set()
 
@@ -208,7 +208,7 @@ def _voltages(network: ParsedNetwork, columns: _Columns, base_kv: float | None) 
     return np.full(len(kv), levels[0] if len(levels) else base_kv)
 
 
-def _check_loads_once(table: Table, ends: list[tuple[str, str]], loaded: Flags) -> None:
+def _check_loads_once(table: InputTable, ends: list[tuple[str, str]], loaded: Flags) -> None:
     """Refuse a bus with a load on two rows: repeated on a parallel line or a tie, it may be one load or two."""
     first: dict[str, int] = {}
     for row in np.flatnonzero(loaded).tolist():
@@ -227,7 +227,7 @@ def _add_positions(network: ParsedNetwork, columns: _Columns, ends: list[tuple[s
 
 
 def _root(
-    network: ParsedNetwork, table: Table, spelling: dict[str, str], root: str | None, ends: list[tuple[str, str]]
+    network: ParsedNetwork, table: InputTable, spelling: dict[str, str], root: str | None, ends: list[tuple[str, str]]
 ) -> str:
     if root is not None:
         if bus_key(root) not in spelling:
@@ -246,7 +246,7 @@ def _root(
 
 def _possible_roots(network: ParsedNetwork, ends: list[tuple[str, str]]) -> tuple[list[str], str]:
     """The buses that could be the root, and the reason in words for a note."""
-    pairs: dict[frozenset[str], Branch] = {}
+    pairs: dict[frozenset[str], ParsedBranch] = {}
     for branch in network.branches:
         pairs.setdefault(frozenset((branch.near, branch.far)), branch)
     fed = {branch.far for branch in pairs.values()}

@@ -8,7 +8,7 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.text import read_text
 from feedermarket_core.readers.feeders.matlab import MatlabScript
-from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, shunt_kva
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, shunt_kva
 
 _MOST_BYTES = 3_000_000
 _PLACEHOLDER_KV = 1.0
@@ -58,7 +58,7 @@ def read_matpower(path: Path, base_kv: float | None) -> ParsedNetwork:
         near, far = (_bus(network, row[end], f"branch {number}") for end in ("F_BUS", "T_BUS"))
         tap = row["TAP"] or 1.0
         charging = shunt_kva(0.5j * row["BR_B"] * base_mva)
-        branch = Branch(
+        branch = ParsedBranch(
             f"branch {near}-{far}",
             near,
             far,

@@ -14,7 +14,7 @@ _MOST_NAMED = 8
 
 
 @dataclass(frozen=True)
-class Branch:
+class ParsedBranch:
     """A line, transformer or switch: an ideal tap at `near`, then a series impedance, with a shunt at each bus."""
 
     name: str  # for error messages and notes
@@ -27,7 +27,7 @@ class Branch:
     far_shunt_kva: complex = 0j
     shift_degrees: float = 0.0  # changes no magnitude in a tree, but matters in parallel
 
-    def turned(self) -> "Branch":
+    def turned(self) -> "ParsedBranch":
         """The same branch, written from its other end."""
         return replace(
             self,
@@ -57,7 +57,7 @@ class ParsedNetwork:
     format: str
     files: list[Path]  # the one that the user named comes first
     kv: dict[str, float] = field(default_factory=dict)  # every bus, with its nominal voltage between phases
-    branches: list[Branch] = field(default_factory=list)  # the closed ones
+    branches: list[ParsedBranch] = field(default_factory=list)  # the closed ones
     opened: list[str] = field(default_factory=list)  # the names of elements that are open or out of service
     sources: list[Source] = field(default_factory=list)
     loads: list[tuple[str, complex]] = field(default_factory=list)
@@ -69,7 +69,7 @@ class ParsedNetwork:
     notes: list[str] = field(default_factory=list)
     base_kv_known: bool = True
 
-    def add(self, branch: Branch, near_closed: bool = True, far_closed: bool = True) -> None:
+    def add(self, branch: ParsedBranch, near_closed: bool = True, far_closed: bool = True) -> None:
         """Add a branch. If it is open at only one end, it becomes a shunt that draws its charging at the other."""
         if near_closed and far_closed:
             self.branches.append(branch)

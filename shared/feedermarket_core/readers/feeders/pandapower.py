@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from feedermarket_core.readers.feeders.frames import Frames, Row
-from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, shunt_kva
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, shunt_kva
 
 _SWITCH_R_OVER_X = 2.0  # pandapower's default
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
@@ -81,7 +81,7 @@ class _Reader:
                 kv = self.network.kv[bus]
                 z_pu = cmath.rect(row.number("z_ohm", 0) / kv**2, math.atan(1 / _SWITCH_R_OVER_X))
                 closed &= self._buses_out_of_service.isdisjoint((bus, other))
-                branch = Branch(row.name, bus, other, z_pu, limit_kva=_rating_kva(row, "in_ka", kv))
+                branch = ParsedBranch(row.name, bus, other, z_pu, limit_kva=_rating_kva(row, "in_ka", kv))
                 self.network.add(branch, closed, closed)
             elif not closed:
                 self._open_ends.add((row.get("et"), row.reference("element"), bus))
@@ -98,7 +98,7 @@ class _Reader:
             y_per_km = complex(1e-6 * row.number("g_us_per_km", 0), 1e-9 * omega * row.number("c_nf_per_km", 0))
             half_charging = shunt_kva(y_per_km * km * count * kv**2 / 2)
             limit_kva = _rating_kva(row, "max_i_ka", kv * count * row.positive("df", 1))
-            branch = Branch(row.name, near, far, z_ohm / kv**2, 1.0, limit_kva, half_charging, half_charging)
+            branch = ParsedBranch(row.name, near, far, z_ohm / kv**2, 1.0, limit_kva, half_charging, half_charging)
             self.network.add(branch, self._is_closed("l", row, near), self._is_closed("l", row, far))
 
     def _transformers(self) -> None:
@@ -129,7 +129,9 @@ class _Reader:
                 fault = f"{row.name}, from bus {near} to {far}, differs by direction, which is not modelled."
                 self.network.unsupported += [(near, fault), (far, fault)]
             at_near, at_far = (complex(row.number(f"g{end}_pu", 0), row.number(f"b{end}_pu", 0)) for end in "ft")
-            branch = Branch(row.name, near, far, z_pu, 1.0, None, shunt_kva(mva * at_near), shunt_kva(mva * at_far))
+            branch = ParsedBranch(
+                row.name, near, far, z_pu, 1.0, None, shunt_kva(mva * at_near), shunt_kva(mva * at_far)
+            )
             closed = self._buses_out_of_service.isdisjoint((near, far))
             self.network.add(branch, closed, closed)
 
@@ -240,7 +242,7 @@ def _tap_factor(row: Row, tap: str, side: str) -> complex:
     return 1 + cmath.rect(steps * size, angle)
 
 
-def _transformer(row: Row, near: str, far: str, kv: dict[str, float]) -> Branch:
+def _transformer(row: Row, near: str, far: str, kv: dict[str, float]) -> ParsedBranch:
     """A two-winding transformer: pandapower's T model, converted to its equivalent π."""
     high, low = (
         row.positive(f"vn_{side}_kv") / kv[bus] * _tap_factor(row, "tap", side) * _tap_factor(row, "tap2", side)
@@ -260,7 +262,7 @@ def _transformer(row: Row, near: str, far: str, kv: dict[str, float]) -> Branch:
     z_low = z_pu - z_high
     ratio = abs(low / high)
     z_pu += z_high * z_low * y_pu
-    return Branch(
+    return ParsedBranch(
         row.name,
         near,
         far,

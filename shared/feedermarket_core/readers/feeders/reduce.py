@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.feeder import Feeder, Line, Site
-from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, bus_key, listed
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, bus_key, listed
 from feedermarket_core.readers.feeders.result import FeederFile, Load
 from feedermarket_core.readers.feeders.tree import radial_branches, supplied_buses
 
@@ -102,7 +102,7 @@ def _note_unsupplied(network: ParsedNetwork, supplied: Collection[str]) -> None:
     )
 
 
-def _branch_problems(branch: Branch) -> Iterator[str]:
+def _branch_problems(branch: ParsedBranch) -> Iterator[str]:
     place = f"{branch.name}, from bus {branch.near} to {branch.far},"
     if branch.z_pu.real < 0 or branch.z_pu.imag < 0:
         yield f"{place} has a negative resistance or reactance. Series capacitors are not modelled."
@@ -136,7 +136,7 @@ def _choose_base(network: ParsedNetwork, supplied: Collection[str], wanted: floa
     return base_kv
 
 
-def _line(network: ParsedNetwork, branch: Branch, base_kv: float) -> Line:
+def _line(network: ParsedNetwork, branch: ParsedBranch, base_kv: float) -> Line:
     # Rounding to 14 digits undoes the round-off of converting to pu and back, so a table's ohms stay as written.
     r_ohm, x_ohm = (abs(float(f"{part * base_kv**2:.14g}")) for part in (branch.z_pu.real, branch.z_pu.imag))
     if not (r_ohm <= limits.MAGNITUDE and x_ohm <= limits.MAGNITUDE):
@@ -147,7 +147,7 @@ def _line(network: ParsedNetwork, branch: Branch, base_kv: float) -> Line:
     return Line.model_validate(ends | {"r_ohm": r_ohm, "x_ohm": x_ohm, "limit_kva": limit_kva, "ratio": branch.ratio})
 
 
-def _sites(network: ParsedNetwork, supplied: Collection[str], branches: list[Branch]) -> list[Site]:
+def _sites(network: ParsedNetwork, supplied: Collection[str], branches: list[ParsedBranch]) -> list[Site]:
     """The constant power, shunts and position of each supplied bus that has any. Loads are kept apart."""
     fixed: dict[str, complex] = defaultdict(complex)
     shunts: dict[str, complex] = defaultdict(complex)

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.graph import SpanningTree, breadth_first
-from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, shunt_kva
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, shunt_kva
 
 _MOST_LOOPS_SHOWN = 5
 _MOST_BUSES_SHOWN = 60
 
 
-def supplied_buses(root: str, branches: Iterable[Branch]) -> Collection[str]:
+def supplied_buses(root: str, branches: Iterable[ParsedBranch]) -> Collection[str]:
     """The root and every bus that the branches connect to it, nearest first."""
     return _spanning_tree(root, branches).parent.keys()
 
 
-def radial_branches(network: ParsedNetwork, root: str, branches: list[Branch]) -> list[Branch]:
+def radial_branches(network: ParsedNetwork, root: str, branches: list[ParsedBranch]) -> list[ParsedBranch]:
     """The branch that feeds each bus, pointing away from the root, nearest first.
 
     Parallel branches are merged, and any other loop is refused. All of `branches` must be connected to the root.
@@ -33,11 +33,11 @@ def radial_branches(network: ParsedNetwork, root: str, branches: list[Branch]) -
     return [branch if branch.far == bus else branch.turned() for bus, branch in feeding.items()]
 
 
-def _spanning_tree(root: str, branches: Iterable[Branch]) -> SpanningTree[str]:
+def _spanning_tree(root: str, branches: Iterable[ParsedBranch]) -> SpanningTree[str]:
     return breadth_first(((branch.near, branch.far) for branch in branches), root)
 
 
-def _loop_text(tree: SpanningTree[str], closing: Branch) -> str:
+def _loop_text(tree: SpanningTree[str], closing: ParsedBranch) -> str:
     buses = tree.loop_closed_by(closing.near, closing.far)
     if len(buses) > _MOST_BUSES_SHOWN:
         buses[_MOST_BUSES_SHOWN // 2 : -_MOST_BUSES_SHOWN // 2] = ["..."]
@@ -64,18 +64,18 @@ class _Busbars:
         return one != other
 
 
-def _without_parallels(network: ParsedNetwork, branches: list[Branch]) -> list[Branch]:
+def _without_parallels(network: ParsedNetwork, branches: list[ParsedBranch]) -> list[ParsedBranch]:
     """The branches, with parallel ones merged and short-circuited ones dropped.
 
     Branches are parallel if they join the same two busbars, as two transformers do behind a closed bus coupler.
     """
     busbars = _Busbars()
-    links: list[Branch] = []  # with no impedance, inside a busbar
-    others: list[Branch] = []
+    links: list[ParsedBranch] = []  # with no impedance, inside a busbar
+    others: list[ParsedBranch] = []
     for branch in branches:
         is_link = branch.z_pu == 0 and branch.ratio == 1 and busbars.join(branch.near, branch.far)
         (links if is_link else others).append(branch)
-    groups: dict[tuple[str, str], list[Branch]] = defaultdict(list)
+    groups: dict[tuple[str, str], list[ParsedBranch]] = defaultdict(list)
     bypassed: list[str] = []
     rerouted: set[str] = set()  # busbars whose internal flows change when a branch is dropped or merged
     for branch in others:
@@ -105,7 +105,7 @@ def _without_parallels(network: ParsedNetwork, branches: list[Branch]) -> list[B
     return [*links, *(_merged(network, group) for group in groups.values())]
 
 
-def _merged(network: ParsedNetwork, group: list[Branch]) -> Branch:
+def _merged(network: ParsedNetwork, group: list[ParsedBranch]) -> ParsedBranch:
     """The one branch that is equivalent to several in parallel.
 
     Flow divides by admittance, so its rating is the total flow at which the first of them is full.

@@ -14,7 +14,7 @@ from feedermarket_core.readers.meters import names
 from feedermarket_core.readers.meters.names import Meaning
 from feedermarket_core.readers.meters.readings import Notes, groups, some_of
 from feedermarket_core.readers.meters.settings import MeterSettings, Role, Unit, Use
-from feedermarket_core.readers.table import Table, name_key
+from feedermarket_core.readers.table import InputTable, name_key
 
 ONLY_METER = "1"
 _KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
@@ -70,7 +70,7 @@ class Labels:
     quality: int | None
 
     @classmethod
-    def of(cls, table: Table, settings: MeterSettings) -> "Labels":
+    def of(cls, table: InputTable, settings: MeterSettings) -> "Labels":
         uses = [use_of(name, settings) for name in table.names]
         keys = {name_key(name) for name, use in zip(table.names, uses, strict=True) if not use}
 
@@ -95,7 +95,7 @@ class Labels:
     def columns(self) -> set[int]:
         return {column for column in (self.meter, self.channel, self.unit, self.quality) if column is not None}
 
-    def by_meter(self, table: Table) -> Iterator[list[Group]]:
+    def by_meter(self, table: InputTable) -> Iterator[list[Group]]:
         """For each meter, its rows grouped by channel and unit."""
         labels = []
         code = np.zeros(len(table), np.int64)  # the same for the rows of one group
@@ -116,7 +116,7 @@ class Labels:
             meters.setdefault(meter, []).append(Group(meter, channel, unit, rows))
         yield from meters.values()
 
-    def tell_quality(self, table: Table, notes: Notes) -> None:
+    def tell_quality(self, table: InputTable, notes: Notes) -> None:
         if self.quality is not None:
             flags, index = table.labels(self.quality)
             counts = sorted(zip(flags, np.bincount(index), strict=True))
@@ -124,7 +124,7 @@ class Labels:
                 notes.say(f"Rows with a flag in {table.names[self.quality]!r} are used as they are: {told}.")
 
 
-def _has_fractions(table: Table, column: int) -> bool:
+def _has_fractions(table: InputTable, column: int) -> bool:
     return pc.match_substring_regex(table.columns[column][:1000], r"^-?\d*[.,]\d*[1-9]").true_count > 0
 
 
@@ -200,7 +200,7 @@ def _cumulative(place: str, name: str) -> InputError:
     )
 
 
-def group_meaning(group: Group, column: Meaning, table: Table, settings: MeterSettings) -> Meaning:
+def group_meaning(group: Group, column: Meaning, table: InputTable, settings: MeterSettings) -> Meaning:
     """What a group of rows holds, from its channel and unit cells, its column's name and the table's title."""
     channel = meaning_of(group.channel, settings, is_channel=True)
     cell = names.meaning(group.unit)
@@ -228,7 +228,7 @@ def group_meaning(group: Group, column: Meaning, table: Table, settings: MeterSe
     )
 
 
-def check_widths(table: Table, last: int, first: int, what: str) -> None:
+def check_widths(table: InputTable, last: int, first: int, what: str) -> None:
     """Refuse a row that lacks a cell. It would pass for a gap, with its later readings in the wrong columns."""
     short = table.widths <= last
     if last < len(table.names) - 1:

@@ -15,7 +15,7 @@ from feedermarket_core.readers.meters.columns import Labels, Quantity, check_wid
 from feedermarket_core.readers.meters.names import Meaning
 from feedermarket_core.readers.meters.readings import Notes, Readings, check_span, check_step
 from feedermarket_core.readers.meters.settings import MeterSettings
-from feedermarket_core.readers.table import Table, name_key
+from feedermarket_core.readers.table import InputTable, name_key
 from feedermarket_core.readers.table.times import is_date, time_of_day
 
 _FEWEST_TIME_COLUMNS = 12
@@ -32,7 +32,7 @@ class _Slots:
     stamp: str
 
 
-def _time_columns(table: Table) -> dict[int, tuple[int, bool]]:
+def _time_columns(table: InputTable) -> dict[int, tuple[int, bool]]:
     """The columns that are named by a time of day: its seconds, and whether it starts a range like 0:00-0:30."""
     found = {}
     for column, name in enumerate(table.names):
@@ -42,11 +42,11 @@ def _time_columns(table: Table) -> dict[int, tuple[int, bool]]:
     return found
 
 
-def has_day_rows(table: Table) -> bool:
+def has_day_rows(table: InputTable) -> bool:
     return len(_time_columns(table)) >= _FEWEST_TIME_COLUMNS
 
 
-def read_day_rows(table: Table, settings: MeterSettings, timezone: str, notes: Notes) -> Iterator[list[Readings]]:
+def read_day_rows(table: InputTable, settings: MeterSettings, timezone: str, notes: Notes) -> Iterator[list[Readings]]:
     labels = Labels.of(table, settings)
     by_customer = labels.meter is not None and name_key(table.names[labels.meter]) == "customer"
     published = by_customer and table.find("Consumption Category") is not None
@@ -87,7 +87,7 @@ def read_day_rows(table: Table, settings: MeterSettings, timezone: str, notes: N
         yield parts
 
 
-def _slots(table: Table, settings: MeterSettings, published: bool) -> _Slots:
+def _slots(table: InputTable, settings: MeterSettings, published: bool) -> _Slots:
     """The day's intervals, from the header. `published` is Ausgrid's published layout, whose times mark ends."""
     found = _time_columns(table)
     columns = list(found)
@@ -122,7 +122,7 @@ def _slots(table: Table, settings: MeterSettings, published: bool) -> _Slots:
     return _Slots([columns[at] for at in order], times[order], step, stamp)
 
 
-def _dates(table: Table, settings: MeterSettings, taken: set[int], ausgrid: bool, notes: Notes) -> Ints:
+def _dates(table: InputTable, settings: MeterSettings, taken: set[int], ausgrid: bool, notes: Notes) -> Ints:
     """Find the column of dates, and return each row's midnight in wall time."""
     free = [column for column in range(len(table.names)) if column not in taken]
     uses = {column: use_of(table.names[column], settings) for column in free}

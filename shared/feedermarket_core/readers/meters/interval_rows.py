@@ -24,10 +24,12 @@ from feedermarket_core.readers.meters.stamps import (
     usual_distance,
 )
 from feedermarket_core.readers.meters.value_columns import ValueColumn, value_columns
-from feedermarket_core.readers.table import Table
+from feedermarket_core.readers.table import InputTable
 
 
-def read_interval_rows(table: Table, settings: MeterSettings, timezone: str, notes: Notes) -> Iterator[list[Readings]]:
+def read_interval_rows(
+    table: InputTable, settings: MeterSettings, timezone: str, notes: Notes
+) -> Iterator[list[Readings]]:
     table = _with_units_row(table)
     labels = Labels.of(table, settings)
     stamps = read_stamps(table, labels.columns, settings, notes)
@@ -84,7 +86,7 @@ def read_interval_rows(table: Table, settings: MeterSettings, timezone: str, not
             yield [part for group in meter for column in meter_columns for part in read(name, group, column)]
 
 
-def _with_units_row(table: Table) -> Table:
+def _with_units_row(table: InputTable) -> InputTable:
     """The table, with a first row of units joined to the column names. Data loggers write such a row."""
     first = table.row(0)
     if len(table) < 2 or any(map(str.isdigit, "".join(first))) or not any(names.meaning(cell).unit for cell in first):
@@ -98,7 +100,7 @@ def _with_units_row(table: Table) -> Table:
 
 
 def _with_closing_midnights(
-    table: Table, stamps: Stamps, closing: Ints, groups: list[Group], settings: MeterSettings, notes: Notes
+    table: InputTable, stamps: Stamps, closing: Ints, groups: list[Group], settings: MeterSettings, notes: Notes
 ) -> Stamps:
     """The times, with 0:00 read as 24:00 where the file or `meters.midnight_ends_date` says that it is."""
     wall = stamps.wall

@@ -13,7 +13,7 @@ from feedermarket_core.readers.meters.clock import DAY, ZoneClock, wall_text
 from feedermarket_core.readers.meters.columns import use_of
 from feedermarket_core.readers.meters.readings import Notes, check_span, check_step, some_of
 from feedermarket_core.readers.meters.settings import MeterSettings
-from feedermarket_core.readers.table import Table
+from feedermarket_core.readers.table import InputTable
 from feedermarket_core.readers.table.times import is_date, time_of_day
 
 _PROOF_OF_SPACING = 12  # this many equal spacings in a row show an interval length, and are not gaps by chance
@@ -35,7 +35,7 @@ class Stamps:
         return self.wall if self.offset is None else self.wall - self.offset
 
 
-def read_stamps(table: Table, taken: set[int], settings: MeterSettings, notes: Notes) -> Stamps:
+def read_stamps(table: InputTable, taken: set[int], settings: MeterSettings, notes: Notes) -> Stamps:
     """Find and parse the date and time columns, among those that are not `taken`."""
     uses = [use_of(name, settings) for name in table.names]
     top = [table.row(row) for row in range(min(3, len(table)))]
@@ -100,7 +100,7 @@ def _parse_time_of_day(cell: str) -> tuple[int, float, bool] | None:
     return (*single, False) if (single := time_of_day(cell)) else None
 
 
-def _choose(table: Table, columns: list[int], settings: MeterSettings) -> int:
+def _choose(table: InputTable, columns: list[int], settings: MeterSettings) -> int:
     """Choose among columns of times.
 
     It prefers, in turn, the one in `meters.columns`, one with a time of day, a start, and one that names a time zone.
@@ -119,7 +119,7 @@ def _choose(table: Table, columns: list[int], settings: MeterSettings) -> int:
     return columns[0]
 
 
-def _times_of_day(table: Table, column: int) -> tuple[Ints, Floats, bool]:
+def _times_of_day(table: InputTable, column: int) -> tuple[Ints, Floats, bool]:
     texts, index = table.labels(column)
     clocks = [_parse_time_of_day(text) for text in texts]
     if None in clocks:
@@ -137,7 +137,7 @@ def usual_distance(times: Ints) -> int | None:
     return int(distances[counts.argmax()]) if len(distances) else None
 
 
-def find_step(table: Table, stamps: Stamps, rows: Ints, file_step: int | None) -> int:
+def find_step(table: InputTable, stamps: Stamps, rows: Ints, file_step: int | None) -> int:
     """The interval length of `rows` in seconds. A meter with few readings takes the file's usual length."""
     times = stamps.seconds[rows]
     step = usual_distance(times)
@@ -155,7 +155,7 @@ def find_step(table: Table, stamps: Stamps, rows: Ints, file_step: int | None) -
     return step
 
 
-def check_spacing(table: Table, stamps: Stamps, rows: Ints, step: int, name: str) -> None:
+def check_spacing(table: InputTable, stamps: Stamps, rows: Ints, step: int, name: str) -> None:
     """Refuse an interval length that grows part-way. It would pass for gaps, and filling them would add energy."""
     times, first = np.unique(stamps.seconds[rows], return_index=True)
     distances = np.diff(times)
@@ -178,7 +178,7 @@ def closing_midnights(wall: Ints, step: int) -> Ints:
 
 
 def find_stamp(
-    table: Table, stamps: Stamps, step: int, closes: bool, local: ZoneClock, settings: MeterSettings, notes: Notes
+    table: InputTable, stamps: Stamps, step: int, closes: bool, local: ZoneClock, settings: MeterSettings, notes: Notes
 ) -> str:
     """Whether the times mark the "start" or the "end" of their intervals. `closes` says that a 0:00 means 24:00."""
     stated = names.stamp_in(stamps.name)

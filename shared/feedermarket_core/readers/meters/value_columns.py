@@ -11,7 +11,7 @@ from feedermarket_core.readers.meters.columns import ONLY_METER, Labels, meaning
 from feedermarket_core.readers.meters.names import Meaning
 from feedermarket_core.readers.meters.readings import Notes, some_of
 from feedermarket_core.readers.meters.settings import MeterSettings
-from feedermarket_core.readers.table import Table
+from feedermarket_core.readers.table import InputTable
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class ValueColumn:
 
 
 def value_columns(
-    table: Table, labels: Labels, taken: set[int], settings: MeterSettings, notes: Notes
+    table: InputTable, labels: Labels, taken: set[int], settings: MeterSettings, notes: Notes
 ) -> list[ValueColumn]:
     meanings: dict[int, Meaning] = {}
     for column, name in enumerate(table.names):
@@ -73,16 +73,18 @@ def _describe_one_meter(meanings: list[Meaning], explained: bool) -> bool:
     return None not in roles and len(set(roles)) == len(roles) and len(names) > 1 and (explained or not numbered)
 
 
-def _has_numbers(table: Table, column: int) -> bool:
+def _has_numbers(table: InputTable, column: int) -> bool:
     cells = table.columns[column]
     return any(pc.match_substring_regex(part, r"^\W*\d").true_count for part in (cells[:10], cells))
 
 
-def _meter_of(table: Table, column: int, meaning: Meaning) -> str:
+def _meter_of(table: InputTable, column: int, meaning: Meaning) -> str:
     return (meaning.rest or ONLY_METER) if meaning.role or meaning.unit else table.names[column]
 
 
-def _check_no_double_count(table: Table, columns: list[ValueColumn], labels: Labels, settings: MeterSettings) -> None:
+def _check_no_double_count(
+    table: InputTable, columns: list[ValueColumn], labels: Labels, settings: MeterSettings
+) -> None:
     """Refuse columns that may hold the same energy twice, such as a total beside its parts."""
     if twice := [name for name, count in Counter(column.name for column in columns).items() if count > 1]:
         raise InputError(f"{table.source}: two columns are named {twice[0]!r}. Keep one, or name them apart.")
@@ -102,7 +104,7 @@ def _check_no_double_count(table: Table, columns: list[ValueColumn], labels: Lab
             raise _ambiguous(table, found, "one meter's flow may be given twice in")
 
 
-def _ambiguous(table: Table, found: list[str], doubt: str) -> InputError:
+def _ambiguous(table: InputTable, found: list[str], doubt: str) -> InputError:
     """The error that asks the user to explain these columns in `meters.columns`."""
     return InputError(
         f"{table.source}: {doubt} {some_of(map(repr, found))}. In meters.columns, set each to load, solar, import, "

@@ -10,7 +10,7 @@ kind of file goes through the same checks. All faults are InputErrors that name 
 
 from feedermarket_core.readers.table.files import choose_table, read_sheets, read_table
 from feedermarket_core.readers.table.rows import Rows
-from feedermarket_core.readers.table.table import Table, TableOptions, name_key
+from feedermarket_core.readers.table.table import InputTable, TableOptions, name_key
 from feedermarket_core.readers.table.times import Times
 
-__all__ = ["Rows", "Table", "TableOptions", "Times", "choose_table", "name_key", "read_sheets", "read_table"]
+__all__ = ["InputTable", "Rows", "TableOptions", "Times", "choose_table", "name_key", "read_sheets", "read_table"]

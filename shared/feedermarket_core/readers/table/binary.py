@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.table.rows import MOST_BYTES, Rows, check_size, trim
-from feedermarket_core.readers.table.table import Table, TableOptions
+from feedermarket_core.readers.table.table import InputTable, TableOptions
 
 _BLOCK_ROWS = 2_000
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
@@ -80,7 +80,7 @@ def _text(value: Any) -> str:
     return str(value)
 
 
-def read_parquet(data: bytes, source: str) -> Table:
+def read_parquet(data: bytes, source: str) -> InputTable:
     import pyarrow.parquet as parquet  # only Parquet files pay for the import
 
     try:
@@ -97,7 +97,7 @@ def read_parquet(data: bytes, source: str) -> Table:
     names = tuple(re.sub(r"^__index_level_\d+__$", "", name).strip() for name in content.column_names)
     rows = content.num_rows
     widths = np.full(rows, len(names))
-    return Table(source, "", names, columns, np.arange(1, rows + 1), widths, TableOptions(), line_word="row")
+    return InputTable(source, "", names, columns, np.arange(1, rows + 1), widths, TableOptions(), line_word="row")
 
 
 def _texts(column: pa.ChunkedArray) -> pa.Array:

@@ -14,7 +14,7 @@ from feedermarket_core.base.text import decode_and_note, read_bytes
 from feedermarket_core.readers.table.binary import read_parquet, read_workbook
 from feedermarket_core.readers.table.delimited import split_text
 from feedermarket_core.readers.table.rows import MOST_BYTES, Rows, check_size
-from feedermarket_core.readers.table.table import Table, TableOptions, find_header, table_below
+from feedermarket_core.readers.table.table import InputTable, TableOptions, find_header, table_below
 
 Known = Collection[str] | Callable[[str], bool]
 
@@ -26,7 +26,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, Ru
 _MOST_NESTING = 2
 
 
-def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS) -> Table:
+def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS) -> InputTable:
     """Read the one table in a file.
 
     `known` is the expected column names, or a test for them. They tell the header from titles, and the table's sheet
@@ -35,7 +35,7 @@ def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS)
     return choose_table(read_sheets(path, options), known, options)
 
 
-def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | Table]:
+def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | InputTable]:
     """Every sheet or zip member that is not empty, or the one in `options`. Parquet comes as a finished Table."""
     sheets = [sheet for sheet in _open(read_bytes(path, MOST_BYTES), str(path), "", [], 0) if len(sheet[1])]
     if not sheets:
@@ -48,7 +48,9 @@ def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | Ta
     raise InputError(f"{path}: no sheet {options.sheet!r} with data. It has {names}.")
 
 
-def choose_table(sheets: Sequence[Rows | Table], known: Known = (), options: TableOptions = _DEFAULTS) -> Table:
+def choose_table(
+    sheets: Sequence[Rows | InputTable], known: Known = (), options: TableOptions = _DEFAULTS
+) -> InputTable:
     """The one sheet that looks most like the table wanted."""
     headed = [(sheet, *(find_header(sheet, known) if isinstance(sheet, Rows) else (0, 2))) for sheet in sheets]
     best = max(likeness for _, _, likeness in headed)
@@ -60,7 +62,7 @@ def choose_table(sheets: Sequence[Rows | Table], known: Known = (), options: Tab
     return table_below(sheet, header, options) if isinstance(sheet, Rows) else replace(sheet, options=options)
 
 
-def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | Table]]:
+def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | InputTable]]:
     """The sheets in `data`, by name. `unpacked` collects the size of all that is unpacked, for one shared limit."""
     if data.startswith(b"PAR1"):
         return [(name, read_parquet(data, source))]
@@ -82,7 +84,7 @@ def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) 
         raise InputError(f"{source}: cannot be unpacked: {error}. Is it damaged, or locked with a password?") from None
 
 
-def _open_zip(data: bytes, source: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | Table]]:
+def _open_zip(data: bytes, source: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | InputTable]]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         _count_unpacked(unpacked, sum(member.file_size for member in archive.infolist()), source)
         if _WORKBOOK_PARTS.intersection(archive.namelist()):

@@ -58,7 +58,7 @@ class _Body:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class InputTable:
     """A header and the columns of text below it."""
 
     source: str  # the file, and the sheet or zip member if any
@@ -98,7 +98,7 @@ class Table:
             raise InputError(f"{self.source}: no column {names[0]!r}.{hint}")
         return column
 
-    def select(self, rows: Ints) -> "Table":
+    def select(self, rows: Ints) -> "InputTable":
         """The table with only these rows, which must be rising."""
         body = self.columns
         columns = _Body(body.rows, body.index[rows]) if isinstance(body, _Body) else tuple(c.take(rows) for c in body)
@@ -183,7 +183,7 @@ def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> t
     return header, bool(ranks and ranks[header][0]) + any(row > header for row in numeric)
 
 
-def table_below(rows: Rows, header: int, options: TableOptions) -> Table:
+def table_below(rows: Rows, header: int, options: TableOptions) -> InputTable:
     """The table that has row `header` as its header. Repeats of the header are dropped."""
     names = rows.row(header)
     body = np.arange(header + 1, len(rows))
@@ -205,7 +205,7 @@ def table_below(rows: Rows, header: int, options: TableOptions) -> Table:
         raise InputError(f"{rows.source}: no rows below the header on line {rows.lines[header]}.")
     title = " ".join(cell for row in range(header) for cell in rows.row(row) if cell)
     columns = _Body(rows, body)
-    return Table(
+    return InputTable(
         rows.source,
         title,
         tuple(names),

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source
 from feedermarket_core.readers.feeders.reduce import reduce_network
 from tests.core.readers.feeders.feeder_files import lines_of, notes_of, quick, voltages
 
@@ -20,7 +20,7 @@ def network_of(*branches, sources=("0",)):
 
 
 def line(near, far, z_pu=0.01 + 0.01j, **more):
-    return Branch(f"line {near}-{far}", str(near), str(far), z_pu, **more)
+    return ParsedBranch(f"line {near}-{far}", str(near), str(far), z_pu, **more)
 
 
 def nodal_voltages(network):

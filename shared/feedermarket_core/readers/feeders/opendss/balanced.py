@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.network import Branch, ParsedNetwork, Source, shunt_kva
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, shunt_kva
 from feedermarket_core.readers.feeders.opendss.phases import Element, Phases, Phasors
 
 _DEFAULT_AMPS = [400, 600]
@@ -129,7 +129,7 @@ class _Projection:
             is_bank = len({self.phases.nodes(element, branches[0].far) for element in group}) > 1
             self.network.branches += [self._bank(group, branches)] if is_bank else branches
 
-    def _line(self, element: Element) -> Branch:
+    def _line(self, element: Element) -> ParsedBranch:
         """A line's equivalent for balanced phase currents. Their sum returns by the neutrals, if there are any."""
         near, far = element["buses"]
         y = _admittance(element)
@@ -148,9 +148,11 @@ class _Projection:
             self._noted["unrated"].append(element["name"])
         if element.get("hertz", self.circuit["hertz"]) != self.circuit["hertz"]:
             self._noted["hertz"].append(element["name"])
-        return Branch(element["name"], near, far, _without_noise(z_pu), 1.0, limit_kva, half_charging, half_charging)
+        return ParsedBranch(
+            element["name"], near, far, _without_noise(z_pu), 1.0, limit_kva, half_charging, half_charging
+        )
 
-    def _transformer(self, element: Element) -> Branch:
+    def _transformer(self, element: Element) -> ParsedBranch:
         """A transformer's Thévenin equivalent, seen from its second winding."""
         near, far = self.phases.live_buses(element)
         y = _admittance(element)
@@ -158,9 +160,9 @@ class _Projection:
         y_self, y_mutual = complex(np.vdot(at_far, y @ at_far)), complex(np.vdot(at_far, y @ at_near))
         no_load_kva = element["kva"] * complex(*element["no_load_percent"]) / 100
         z_pu = _without_noise(1 / y_self)
-        return Branch(element["name"], near, far, z_pu, abs(y_mutual / y_self), element["kva"], no_load_kva)
+        return ParsedBranch(element["name"], near, far, z_pu, abs(y_mutual / y_self), element["kva"], no_load_kva)
 
-    def _bank(self, group: list[Element], branches: list[Branch]) -> Branch:
+    def _bank(self, group: list[Element], branches: list[ParsedBranch]) -> ParsedBranch:
         """One branch for a bank of units on different phases. They share the power by phase, not by admittance."""
         near, far = branches[0].near, branches[0].far
         branches = [branch if branch.near == near else branch.turned() for branch in branches]
