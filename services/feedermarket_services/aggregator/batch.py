@@ -1,4 +1,7 @@
-"""Workers of one process share a call to the solver. Each answer still depends on that worker's data alone."""
+"""Solves (4) for all the workers of a host in one call, which is faster than a call for each.
+
+The problems stay separate, so a worker's answer depends only on its data and the prices.
+"""
 
 import asyncio
 
@@ -15,27 +18,28 @@ from feedermarket_core.protocol.notices import posted_in
 class Batcher:
     def __init__(self, context: RunContext) -> None:
         self._context = context
-        self._open: dict[Key, tuple[dict[str, Fleet], asyncio.Task[dict[str, Dispatch]]]] = {}
+        # By price notice: the fleets that have joined its batch, and the task that will solve them.
+        self._pending: dict[Key, tuple[dict[str, Fleet], asyncio.Task[dict[str, Dispatch]]]] = {}
 
     async def respond(self, worker: str, fleet: Fleet, notice: PriceNotice) -> Dispatch:
         """The first step of this worker's solution of (4)."""
-        if notice.key not in self._open:
-            self._open[notice.key] = {}, asyncio.create_task(self._solve_soon(notice))
-        fleets, solving = self._open[notice.key]
+        if notice.key not in self._pending:
+            self._pending[notice.key] = {}, asyncio.create_task(self._collect_and_solve(notice))
+        fleets, solving = self._pending[notice.key]
         fleets[worker] = fleet
         return (await solving)[worker]
 
-    async def _solve_soon(self, notice: PriceNotice) -> dict[str, Dispatch]:
-        await asyncio.sleep(0)  # every worker that these prices woke has joined by now
-        return await asyncio.to_thread(self._solve, self._open.pop(notice.key)[0], notice)
+    async def _collect_and_solve(self, notice: PriceNotice) -> dict[str, Dispatch]:
+        await asyncio.sleep(0)  # one turn of the event loop, in which the other workers join this batch
+        return await asyncio.to_thread(self._solve, self._pending.pop(notice.key)[0], notice)
 
     def _solve(self, fleets: dict[str, Fleet], notice: PriceNotice) -> dict[str, Dispatch]:
-        context, together = self._context, Fleet.join(list(fleets.values()))
+        context, joined = self._context, Fleet.join(list(fleets.values()))
         indices = context.setup.indices_of(fleets)
-        window = context.window_of_some(notice.step, together, indices)
+        window = context.window_of_some(notice.step, joined, indices)
         dispatch = context.design.respond(window, posted_in(notice, context.network), indices)
-        stops = np.cumsum([len(fleet) for fleet in fleets.values()])
+        ends = np.cumsum([len(fleet) for fleet in fleets.values()])
         return {
-            worker: dispatch.part(together, stop - len(fleet), stop)
-            for (worker, fleet), stop in zip(fleets.items(), stops, strict=True)
+            worker: dispatch.part(joined, end - len(fleet), end)
+            for (worker, fleet), end in zip(fleets.items(), ends, strict=True)
         }

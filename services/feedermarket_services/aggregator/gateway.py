@@ -56,11 +56,11 @@ class Gateway(BaseWorker):
         self._pending: _PendingRequest | None = None
         self._refusals = 0
 
-    async def live(self) -> None:
+    async def play_rounds(self) -> None:
         subject = self._bus.channel.from_participant(self.name)
         unsubscribe = await self._bus.subscribe(subject, self._receive, most_pending=_MOST_REFUSALS)
         try:
-            await first_of(super().live(), self._stored.fill())
+            await first_of(super().play_rounds(), self._stored.fill())
         finally:
             await unsubscribe()
 

@@ -1,4 +1,4 @@
-"""A process that hosts some of the workers, each an asyncio task with its own state, subjects and messages."""
+"""The aggregator host: the service that runs some of the workers, each as an asyncio task."""
 
 import asyncio
 import logging
@@ -36,22 +36,25 @@ class Host(Service):
         setup = context.setup
         if setup.fleet_sha256 != self._share.fleet_sha256 or not setup.workers.keys() >= self._share.data.keys():
             raise RunError("a host of aggregators was started with another scenario, or other data, than the run.")
-        batcher, endpoint = Batcher(context), Endpoint(self.bus, context)
+        endpoint = Endpoint(self.bus, context)
         if context.traits.has_node_agents:
             nodes = {setup.nodes[setup.workers[name].start] for name in self._share.data}
             await endpoint.listen(*map(fleet_at, nodes))
         elif context.traits.is_private:
             await endpoint.listen(WHOLE_FLEET)
         while self._share.data:
-            workers = [self._worker(name, context, batcher) for name in self._share.data]
+            batcher = Batcher(context)  # a batch of the last workers may have been cancelled with them
+            workers = [self._create_worker(name, context, batcher) for name in self._share.data]
             responder = SignalResponder(endpoint, workers)
-            if await self._restore(workers) and await first_of(
-                self._all_live(workers), self._keep_up(workers), responder.serve()
-            ):
-                return
+            if await self._restore(workers):
+                finished = await first_of(
+                    self._play_to_the_end(workers), self._wait_until_left_behind(workers), responder.serve()
+                )
+                if finished:
+                    return
             logger.warning("the run has gone on without these workers; they rejoin at its latest round")
 
-    def _worker(self, name: str, context: RunContext, batcher: Batcher) -> BaseWorker:
+    def _create_worker(self, name: str, context: RunContext, batcher: Batcher) -> BaseWorker:
         if isinstance(data := self._share.data[name], CustomParticipant):
             from feedermarket_services.aggregator.custom_worker import CustomWorker  # slow to import
 
@@ -61,6 +64,7 @@ class Host(Service):
         return Worker(name, data, self.bus, self.inbox, context, batcher)
 
     async def leave(self, end: End) -> None:
+        """Tell this host's external participants that the run has ended."""
         for name in self._share.data.keys() & set(self.inbox.setup.outside if self.inbox.setup else ()):
             await send_to_participant(self.bus, name, end)
 
@@ -79,12 +83,17 @@ class Host(Service):
             worker.restore(found[worker.name])
         return bool(found)
 
-    async def _all_live(self, workers: list[BaseWorker]) -> bool:
-        await all_of(*(worker.live() for worker in workers))
+    async def _play_to_the_end(self, workers: list[BaseWorker]) -> bool:
+        """Returns True once every worker has played the last round."""
+        await all_of(*(worker.play_rounds() for worker in workers))
         return True
 
-    async def _keep_up(self, workers: list[BaseWorker]) -> bool:
-        """Forget finished rounds. Returns when one was trimmed before it was read, as happens to held workers."""
+    async def _wait_until_left_behind(self, workers: list[BaseWorker]) -> bool:
+        """Returns False once a round was trimmed from the stream before this host had read it.
+
+        That happens when the run goes on while these workers are held. Until then, it drops finished rounds from the
+        inbox.
+        """
         step = workers[0].step
         while True:
             await self.inbox.until(lambda: self.step_after(Tick) > step + 1)  # noqa: B023

@@ -1,4 +1,7 @@
-"""A worker: it offers, answers the posted prices from its own data, and moves its state on."""
+"""Workers, which act for aggregators.
+
+In each round a worker sends an offer, solves (4) at the posted prices, trades, and updates its stored energy.
+"""
 
 import numpy as np
 
@@ -16,7 +19,7 @@ from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
 
-RESTORE_PATIENCE_S = 5.0
+RESTORE_PATIENCE_S = 5.0  # how long to wait for a stored state, before taking it as trimmed from the stream
 
 
 class BaseWorker:
@@ -26,14 +29,15 @@ class BaseWorker:
         self.name, self._bus, self._inbox = name, bus, inbox
         self._context, self._setup = context, context.setup
         self._indices = context.setup.workers[name]  # of its aggregators
-        self.step = 0
-        self.prepared_step = -1  # the last for which it can answer signals
+        self.step = 0  # the round that it is playing, or waiting for
+        self.prepared_step = -1  # the step whose price signals it can answer, in private clearing
 
     def restore(self, state: State) -> None:
-        """Go on after the settled round that `state` is from."""
+        """Continue from `state`, which is this worker's state at the end of a settled round."""
         self.step = state.step + 1
 
-    async def live(self) -> None:
+    async def play_rounds(self) -> None:
+        """Play each round from `step` to the last, as the clock starts it."""
         while self.step < self._setup.steps:
             await self._inbox.one(Tick, self.step)
             with at_step(self.step):
@@ -47,7 +51,7 @@ class BaseWorker:
 class Worker(BaseWorker):
     """The worker of built-in aggregators."""
 
-    fleet: Fleet  # in the prepared step
+    fleet: Fleet  # its aggregators over the window of `prepared_step`
 
     def __init__(
         self, name: str, forecast: Forecast, bus: Bus, inbox: Inbox, context: RunContext, batcher: Batcher
@@ -75,14 +79,15 @@ class Worker(BaseWorker):
                 await self._bus.publish(state)  # first, so that no trade is ever settled without it
                 await self._bus.publish(trade_of(dispatch, self.name, step, notice.attempt))
                 self._stored_kwh = np.array(state.stored_kwh)
-            elif fleet.is_physical:  # idle storage still leaks and drives, as the coordinator has booked it
-                await self._adopt_booked_state(notice)
-            else:
+            elif fleet.is_physical:  # held, but idle storage still leaks, and cars still drive
+                await self._adopt_held_state(notice)
+            else:  # held, which undoes its answer to any earlier attempt
                 self._stored_kwh = fleet.x0_kwh
 
-    async def _adopt_booked_state(self, notice: PriceNotice) -> None:
+    async def _adopt_held_state(self, notice: PriceNotice) -> None:
+        """Take the stored energy from the state that the coordinator published in this held worker's name."""
         states = Inbox(self._bus, [State], [self.name])
-        patience = self._bus.wait_connected(RESTORE_PATIENCE_S)  # a round that was trimmed is left to the host
+        patience = self._bus.wait_connected(RESTORE_PATIENCE_S)  # if it was trimmed, the host restores this worker
         state = await first_of(states.one(State, notice.step, notice.attempt), states.fill(), patience)
         if state and state.stored_kwh:
             self._stored_kwh = np.array(state.stored_kwh)

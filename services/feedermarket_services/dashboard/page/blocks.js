@@ -48,9 +48,9 @@ function traces(block, series) {
     const edge = { x: [], y: [] };
     for (let start = 0, end = 0; start < y.length; start = ++end) {  // one closed shape for each stretch without a gap
       while (end < y.length && y[end] !== null) end++;
-      const own = x.slice(start, end), back = [...own].reverse();
-      edge.x.push(...own, ...back, null);
-      edge.y.push(...own.map((at) => y[at]), ...back.map((at) => low[at]), null);
+      const stretch = x.slice(start, end), back = [...stretch].reverse();
+      edge.x.push(...stretch, ...back, null);
+      edge.y.push(...stretch.map((at) => y[at]), ...back.map((at) => low[at]), null);
     }
     return [{ ...edge, name: common.name, mode: "lines", fill: "toself", fillcolor: `${colour}55`, line: { width: 1, color: `${colour}55` }, hoverinfo: "skip" }];
   }
@@ -140,7 +140,7 @@ export async function draw(main, blocks, step, pick) {
     if (block.type === "Table") card.lastChild.replaceChildren(...table(block));
     return card;
   });
-  for (const card of [...main.children].filter((own) => !cards.includes(own))) {
+  for (const card of [...main.children].filter((child) => !cards.includes(child))) {
     if (card.content) Plotly.purge(card.lastChild);
     card.remove();
   }

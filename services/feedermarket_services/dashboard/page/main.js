@@ -58,7 +58,7 @@ function showState() {
   if (live) {
     const pace = byId("pace");
     byId("pause").textContent = live.paused ? "Play" : "Pause";
-    if (![...pace.options].some((own) => +own.value === live.pace_s)) pace.add(new Option(`${live.pace_s} s a round`, live.pace_s));
+    if (![...pace.options].some((option) => +option.value === live.pace_s)) pace.add(new Option(`${live.pace_s} s a round`, live.pace_s));
     if (document.activeElement !== pace) pace.value = live.pace_s;
   }
 }
