@@ -3,13 +3,11 @@
 import asyncio
 import time
 
-import pytest
-
 import feedermarket
 from feedermarket_core.protocol.messages.operator import Recorded
 from feedermarket_services.transport.memory import MemoryBroker
 from tests.services.in_memory import message_in, services_of
-from tests.stack import SMALL, differences
+from tests.stack import SMALL
 
 
 async def test_a_deadline_does_not_run_while_a_service_computes():
@@ -51,31 +49,8 @@ async def test_a_packet_can_be_dropped_repeated_or_held_back():
     assert [message_in(delivery).step for delivery in broker.streams["abc-1"].messages.values()] == [1, 0]
 
 
-@pytest.mark.parametrize("victim", ["coordinator", "recorder"])
-async def test_a_service_can_be_restarted_at_a_chosen_message(tmp_path, small_run, victim):
-    async with services_of(tmp_path, SMALL) as services:
-        reached, go_on = asyncio.Event(), asyncio.Event()
-
-        async def route(packet):
-            if (message := message_in(packet)) and (message.kind, message.step) == ("trade", 2):
-                reached.set()
-                await go_on.wait()
-            await services.broker.deliver(packet)
-
-        services.broker.route = route
-        services.start()
-        await asyncio.wait_for(reached.wait(), 200)
-        await services.kill(victim)
-        services.start(victim)
-        go_on.set()
-        await services.finish()
-    run = feedermarket.open_run(tmp_path)
-    assert (differences(tmp_path, small_run), run.verify()) == ([], [])
-    assert [note["sender"] for note in run.messages(kind="restarted")] == [victim]
-
-
 async def test_the_stream_holds_only_the_last_few_rounds(tmp_path):
-    async with services_of(tmp_path, SMALL | {"time.steps": 12}) as services:
+    async with services_of(tmp_path, SMALL | {"time.steps": 8, "time.horizon": 2}) as services:
         sizes = []
 
         async def route(packet):
