@@ -1,30 +1,84 @@
 import asyncio
+import base64
 import json
 import random
 from urllib.parse import unquote
 
 import nats
+import numpy as np
 import pytest
 from nats.js import api
 from numpy.testing import assert_allclose
 
 import feedermarket
 from feedermarket.launch.broker import free_port
+from feedermarket.launch.monitor import BROKER_STORE
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.network import ieee13
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_services.transport.nats.address import inbox_of
+from feedermarket_services.transport.nats.address import LIMITED_USERS, inbox_of
+from tests.services.in_memory import play
 from tests.soak import VICTIMS, disturbed_run
-from tests.stack import LONGER, SMALL, differences, launched
+from tests.stack import LONGER, MEMORY, SMALL, differences, launched
 
 ADMM = {"market.clearing": "admm"}
 SECRETS = ("x0_kwh", "stored_kwh", "net_supply", "sheddable", "weight", "target_kwh", "storage_kw", "u_max")
 
 
-async def read_all_it_can(path):
+def fields_in(value, name=""):
+    """Each name and value at any depth of a message. A packed array counts as its numbers."""
+    if isinstance(value, dict) and "float64" in value:
+        value = np.frombuffer(base64.b64decode(value["float64"])).tolist()
+    if isinstance(value, dict):
+        for key, member in value.items():
+            yield key, None
+            yield from fields_in(member, key)
+    elif isinstance(value, list):
+        for item in value:
+            yield from fields_in(item, name)
+    else:
+        yield name, value
+
+
+def secret_numbers(run):
+    """The secret of each number in the run's offers and states, but for round ones, which could turn up by chance."""
+    return {
+        abs(value): secret
+        for name, value in fields_in([*run.messages(kind="offer"), *run.messages(kind="state")])
+        for secret in SECRETS
+        if secret in name and isinstance(value, float) and abs(value - round(value, 3)) > 1e-6
+    }
+
+
+def secrets_in(messages, numbers):
+    """The secrets that these messages name, and those whose numbers they hold under any name and with either sign."""
+    fields = set(fields_in(messages))
+    named = {secret for name in {name for name, _ in fields} for secret in SECRETS if secret in name}
+    return named, {numbers[abs(value)] for _, value in fields if isinstance(value, float) and abs(value) in numbers}
+
+
+def assert_every_secret_is_found(messages, numbers):
+    named, held = secrets_in(messages, numbers)
+    assert (named, held) == (set(SECRETS), set(numbers.values()))
+    assert held >= {"x0_kwh", "stored_kwh", "net_supply", "storage_kw"}
+
+
+def test_in_admm_secrets_travel_only_on_private_subjects(tmp_path):
+    sent = {True: [], False: []}
+
+    async def overhear(services, packet, message):
+        sent[".private." in packet.subject].append(json.loads(packet.payload))
+
+    numbers = secret_numbers(play(tmp_path, SMALL | ADMM | {"time.steps": 2, "time.horizon": 4}, overhear))
+    assert {message["kind"] for message in sent[False]} >= {"setup", "capability", "signal", "answer", "trade"}
+    assert secrets_in(sent[False], numbers) == (set(), set())
+    assert_every_secret_is_found(sent[True], numbers)
+
+
+async def read_all_it_can(login):
     """Every payload that this login can get: by subscribing, from a consumer, or by asking the stream."""
-    login, heard, refused = json.loads(path.read_text()), [], []
+    heard, refused = [], []
 
     async def note(error):
         refused.append(str(error))
@@ -56,8 +110,9 @@ async def read_all_it_can(path):
             {"stream_name": stream, "config": {"name": "c", "ack_policy": "none", **filters}}
         ).encode()
         assert b'"error"' in (await client.request(f"$JS.API.CONSUMER.CREATE.{stream}.c.{root}.open.>", disguised)).data
-    with pytest.raises(TimeoutError):
-        await streams.get_last_msg(stream, f"{root}.private.round.offer.a001")
+    if login["user"] in LIMITED_USERS:
+        with pytest.raises(TimeoutError):
+            await streams.get_last_msg(stream, f"{root}.private.round.offer.a001")
     async with asyncio.timeout(60):
         while not any(b'"kind":"grid"' in payload for payload in heard[len(heard) // 2 :]) or len(heard) < 200:
             await asyncio.sleep(0.1)
@@ -68,21 +123,23 @@ async def read_all_it_can(path):
 @pytest.mark.slow
 def test_admm_gives_the_central_result_and_its_operators_reach_no_state_supply_or_weight(tmp_path, longer_run):
     async def listen(*roles):
-        return await asyncio.gather(
-            *(read_all_it_can(tmp_path / "participants" / "roles" / f"{role}.json") for role in roles)
-        )
+        """As each of these roles, and last as the other services, which may read everything."""
+        logins = [json.loads((tmp_path / "participants" / "roles" / f"{role}.json").read_text()) for role in roles]
+        unlimited = json.loads((tmp_path / BROKER_STORE / "server.conf").read_text())["authorization"]["users"][0]
+        return await asyncio.gather(*map(read_all_it_can, [*logins, logins[0] | unlimited]))
 
     with launched(tmp_path, LONGER | ADMM) as run:
         run.wait_for_round(1)
-        read = asyncio.run(listen("coordinator", "dnsp"))
+        *read, (everything, _) = asyncio.run(listen("coordinator", "dnsp"))
         assert run.finish() == 0, run.stderr
     private, central = feedermarket.open_run(tmp_path), feedermarket.open_run(longer_run)
 
+    numbers = secret_numbers(private)
     for (messages, refused), more in zip(read, ({"answer"}, set()), strict=True):
         assert {message.get("kind") for message in messages} >= {"capability", "prices", "trade", "request"} | more
-        assert not [name for message in messages for name in message if any(secret in name for secret in SECRETS)]
+        assert secrets_in(messages, numbers) == (set(), set())
         assert sum("permissions violation" in text.lower() for text in refused) >= 7
-    assert "x0_kwh" in next(private.messages(kind="offer"))
+    assert_every_secret_is_found(everything, numbers)
     assert private.verify() == []
     assert private.summary["welfare_c"] == pytest.approx(central.summary["welfare_c"], rel=1e-4)
     assert_allclose(private.prices.energy_c_per_kwh, central.prices.energy_c_per_kwh, atol=0.05)
@@ -92,7 +149,7 @@ def test_admm_gives_the_central_result_and_its_operators_reach_no_state_supply_o
 def test_admm_survives_the_kill_of_every_role(tmp_path):
     settings = SMALL | ADMM | {"time.steps": 30, "time.horizon": 6}
     assert disturbed_run(tmp_path / "run", settings, random.Random(2), list(VICTIMS[:6])) == list(VICTIMS[:6])
-    assert differences(tmp_path / "run", feedermarket.run(out=tmp_path / "calm", settings=settings).path) == []
+    assert differences(tmp_path / "run", feedermarket.run(out=tmp_path / "calm", settings=settings | MEMORY).path) == []
 
 
 @pytest.mark.slow

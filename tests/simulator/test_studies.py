@@ -7,18 +7,29 @@ import pytest
 import feedermarket
 from feedermarket.studies.ranking import ranks
 from feedermarket.studies.variants import plan
-from tests.stack import SMALL, as_options, command_line
+from tests.stack import MEMORY, SMALL, as_options, command_line
 
 
 def test_a_comparison_has_a_row_for_each_variant_and_skips_the_finished(tmp_path, cli, small_run):
-    words = "compare", "--vary", "market.reactive_trading=false,true", "--out", tmp_path, *as_options(SMALL)
+    out = tmp_path / "comparison"
+    words = "compare", "--vary", "market.reactive_trading=false,true", "--out", out, *as_options(SMALL)
     assert cli(*words)[0] == 0
-    table, gains = (pd.read_csv(tmp_path / name) for name in ("comparison.csv", "gains.csv"))
+    table, gains = (pd.read_csv(out / name) for name in ("comparison.csv", "gains.csv"))
     assert list(table["market.reactive_trading"]) == [False, True]
     assert table.welfare_c[1] == pytest.approx(feedermarket.open_run(small_run).summary["welfare_c"], rel=1e-9)
-    assert table.gain_c[1] == pytest.approx(table.welfare_c[1] - table.welfare_c[0])
+
+    # The same two scenarios, run on their own. On an island, welfare is the sum of the utilities.
+    without = feedermarket.run(out=tmp_path / "without", settings=SMALL | MEMORY | {"market.reactive_trading": False})
+    before, after = (run.dispatch.set_index("aggregator") for run in (without, feedermarket.open_run(small_run)))
+    gain_c = after.utility_c.sum() - before.utility_c.sum()
+    assert gain_c > 1  # reactive power relieves the voltage limit
+    assert list(table.gain_c) == pytest.approx([0, gain_c])
+    assert table.gain_percent[1] == pytest.approx(100 * gain_c / abs(before.utility_c.sum()))
+    surplus_gain_c = (after.filter(regex="income|utility") - before.filter(regex="income|utility")).sum(axis=1)
+    by_aggregator = gains[gains.variant == table.variant[1]].set_index("aggregator").gain_c
+    assert by_aggregator.to_dict() == pytest.approx(surplus_gain_c.groupby("aggregator").sum().to_dict())
     assert gains.gain_c.sum() == pytest.approx(table.gain_c[1], abs=0.01)  # on an island, incomes cancel
-    assert "Who gains and who loses" in (tmp_path / "report.html").read_text()
+    assert "Who gains and who loses" in (out / "report.html").read_text()
     status, shown, said = cli(*words)
     assert (status, said) == (0, "2 of 2 variants are already finished\n")
     assert "time.shrinking = true" in shown
@@ -42,7 +53,10 @@ def test_rounding_decides_no_rank_and_seeds_are_ranked_apart():
 
 def test_keys_and_seeds_are_crossed_in_the_order_given(tmp_path):
     planned = plan(None, SMALL, ["seed=3,1", "fleet.ev_kwh=[0, 10],[5, 20]"], ["upstream.connected=true"], tmp_path)
-    found = [(own.scenario.upstream.connected, own.scenario.seed, own.scenario.fleet.ev_kwh[1]) for own in planned]
+    found = [
+        (variant.scenario.upstream.connected, variant.scenario.seed, variant.scenario.fleet.ev_kwh[1])
+        for variant in planned
+    ]
     assert found == [(up, seed, kwh) for up in (False, True) for seed in (3, 1) for kwh in (10, 20)]
     assert (
         planned[0].path
@@ -77,6 +91,7 @@ def test_the_papers_experiment_gains_on_every_seed(tmp_path, cli):
     assert {path.name for path in tmp_path.glob("*.svg")} == {"figure2.svg", "figure3.svg", "figure4.svg"}
 
 
+@pytest.mark.slow
 def test_the_log_decodes_arrays_and_ends_quietly_in_a_pipe(longer_run):
     words = command_line("log", longer_run, "--arrays", "--kind", "offer")
     with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as log:
