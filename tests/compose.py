@@ -46,7 +46,9 @@ class Stack:
 
     def containers(self, service=None):
         labels = [f"project={self.project}", *([f"service={service}"] if service else [])]
-        ids = docker("ps", "--all", "--quiet", *(f"--filter=label=com.docker.compose.{own}" for own in labels)).split()
+        ids = docker(
+            "ps", "--all", "--quiet", *(f"--filter=label=com.docker.compose.{label}" for label in labels)
+        ).split()
         return json.loads(docker("inspect", *ids))
 
     def id_of(self, service):
@@ -69,11 +71,11 @@ class Stack:
             time.sleep(1)
             return {
                 (
-                    own["Config"]["Labels"]["com.docker.compose.service"],
-                    own["State"]["Status"],
-                    own["State"]["ExitCode"],
+                    container["Config"]["Labels"]["com.docker.compose.service"],
+                    container["State"]["Status"],
+                    container["State"]["ExitCode"],
                 )
-                for own in self.containers()
+                for container in self.containers()
             }
 
         ended = {(role, "exited", 0) for role in ("clock", "dnsp", "coordinator", "recorder", "aggregators")}
@@ -98,7 +100,7 @@ def default_day(stack, scratch, short):
     run = stack.finish(feedermarket.run(scenario, out=scratch / "day").path)
     [broker] = stack.containers("broker")
     assert (broker["State"]["Health"]["Status"], broker["Config"]["User"]) == ("healthy", "feedermarket")
-    assert {own["HostIp"] for own in broker["NetworkSettings"]["Ports"]["4222/tcp"]} == {"127.0.0.1"}
+    assert {binding["HostIp"] for binding in broker["NetworkSettings"]["Ports"]["4222/tcp"]} == {"127.0.0.1"}
     [port] = stack.containers("dashboard")[0]["NetworkSettings"]["Ports"]["8050/tcp"]
     assert port["HostIp"] == "127.0.0.1"
     assert json.loads(fetch(f"http://127.0.0.1:{port['HostPort']}/api/state")[1])["steps"] == run.summary["steps"]

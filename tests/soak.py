@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 
 import feedermarket
-from tests.stack import LONGER, differences, is_alive, launched, wait_for
+from tests.stack import LONGER, MEMORY, differences, is_alive, launched, wait_for
 
 VICTIMS = ("broker", "clock", "dnsp", "coordinator", "recorder", "aggregators-1", "aggregators-2", "everything")
 
@@ -57,7 +57,7 @@ def main():
     rng, done = random.Random(asked.seed), Counter()
     victims = [name for _ in range(asked.kills) for name in rng.sample(VICTIMS, len(VICTIMS))][: asked.kills]
     with tempfile.TemporaryDirectory() as scratch:
-        calm = feedermarket.run(out=Path(scratch, "calm"), settings=LONGER).path
+        calm = feedermarket.run(out=Path(scratch, "calm"), settings=LONGER | MEMORY).path
         for number in count(1):
             killed = disturbed_run(path := Path(scratch, str(number)), LONGER, rng, victims)
             if problems := differences(path, calm) + feedermarket.open_run(path).verify():

@@ -1,4 +1,4 @@
-"""The manual's commands and code, run as they are written but for fewer rounds."""
+"""The manual's commands and code, run as they are written but for fewer rounds, and mostly in memory."""
 
 import re
 import shlex
@@ -15,6 +15,7 @@ from tests.stack import command_line
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHORTER = {"run": ["--set", "time.steps=2"], "compare": ["--set", "time.steps=1"]}
+IN_MEMORY = ["--set", "bus.transport=memory"]
 SERVES = ("view", "service", "--dashboard", "&")  # these wait for a user or a partner, and have tests of their own
 
 
@@ -31,13 +32,20 @@ def finite_commands(page):
     return [words for words in commands(page) if not set(words) & set(SERVES)]
 
 
+def cheaper(words, page):
+    """The README's runs start a broker, as they do for a new user. Those of the other pages need not."""
+    shorter = [] if "time.steps=1" in words else SHORTER.get(words[0], [])
+    keeps_its_transport = words[0] != "run" or page.name == "README.md" or any("bus." in word for word in words)
+    return [*words, *shorter, *([] if keeps_its_transport else IN_MEMORY)]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_its_links_scenarios_and_options_exist(page, tmp_path):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / (target or page.name)
         assert path.exists(), target
         headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
-        assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings], anchor
+        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], anchor
     for block in blocks(page, "toml"):
         (tmp_path / "scenario.toml").write_text(block)
         load_scenario(tmp_path / "scenario.toml", {})
@@ -55,10 +63,7 @@ def test_its_commands_and_code_run(page, tmp_path):
             (tmp_path / named[1]).write_text(block)
         elif block.startswith("import"):
             lines.append([sys.executable, "-c", block])
-    lines += [
-        command_line(*words, *([] if "time.steps=1" in words else SHORTER.get(words[0], [])))
-        for words in finite_commands(page)
-    ]
+    lines += [command_line(*cheaper(words, page)) for words in finite_commands(page)]
     for line in lines:
         done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False)
         assert done.returncode == 0, (line, done.stderr)

@@ -8,7 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import feedermarket
 from feedermarket.launch.broker import free_port
-from tests.stack import LONGER, SMALL, command_line, differences, fetch, launched, wait_for
+from tests.stack import LONGER, MEMORY, SMALL, command_line, differences, fetch, launched, wait_for
 
 SCRIPT = "<script>alert(1)</script>"
 LINK = '<a href="//a.test">$x$</a>'
@@ -27,7 +27,7 @@ def rows(page, card):
 
 def drawn(page, card, name):
     return page.eval_on_selector(
-        f"#card-{card} > div", "(plot, name) => plot.data.find(own => own.name === name).y", name
+        f"#card-{card} > div", "(plot, name) => plot.data.find(trace => trace.name === name).y", name
     )
 
 
@@ -62,18 +62,18 @@ def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run)
         page.click("[data-view=aggregator]")
         page.fill("[name=aggregator]", "a007")
         show(page, "aggregator", step)
-        own = run.dispatch.query("aggregator == 'a007'").set_index("step")
-        assert drawn(page, "own_power", "Sold") == list(own.p_kw)
-        assert number(rows(page, "bill")["Total"][1]) == round(own.filter(like="income").sum().sum(), 2)
+        dispatch = run.dispatch.query("aggregator == 'a007'").set_index("step")
+        assert drawn(page, "own_power", "Sold") == list(dispatch.p_kw)
+        assert number(rows(page, "bill")["Total"][1]) == round(dispatch.filter(like="income").sum().sum(), 2)
         earned = [number(row[-1]) for row in rows(page, "limit_trades").values()]
-        assert sum(earned) == pytest.approx(own.limit_income_c[step], abs=0.005 * len(earned))
+        assert sum(earned) == pytest.approx(dispatch.limit_income_c[step], abs=0.005 * len(earned))
 
         page.click("[data-view=messages]")
         page.select_option("[name=kind]", "trade")
         page.fill("[name=sender]", "a007")
         show(page, "messages", step)
         expect(page.locator("#card-messages p")).to_have_text("1 message.")
-        assert rows(page, "messages")["trade"][2].startswith(f"p {own.p_kw[step]:.3f} kW")
+        assert rows(page, "messages")["trade"][2].startswith(f"p {dispatch.p_kw[step]:.3f} kW")
         spans_ms = page.eval_on_selector("#card-timeline > div", "plot => plot.data[0].x")
         assert sum(spans_ms) == pytest.approx(1e3 * run.table("metrics").round_s[step], abs=0.01)
 
@@ -81,6 +81,7 @@ def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run)
         assert drawn(page, "iterations", "Iterations") == list(run.table("metrics").iterations)
 
 
+@pytest.mark.slow
 def test_a_live_run_is_steered_and_measured(page, tmp_path, longer_run):
     url = f"http://127.0.0.1:{(port := free_port())}/"
     with launched(tmp_path / "run", LONGER, "--paused", "--listen", port) as live:
@@ -130,6 +131,7 @@ def test_a_live_run_is_steered_and_measured(page, tmp_path, longer_run):
     assert differences(live.path, longer_run) == []
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_every_page_and_export(page, viewing, tmp_path, cli):
     lines = [{"from": "=1+1", "to": name, "r_ohm": 0.5, "x_ohm": 0.3, "limit_kva": 60.0} for name in (SCRIPT, LINK)]
     (tmp_path / "fleet.csv").write_text(
@@ -139,7 +141,7 @@ def test_names_stay_text_in_every_page_and_export(page, viewing, tmp_path, cli):
         "fleet.homes_per_aggregator": 11
     }
     run = feedermarket.run(
-        out=tmp_path / "run", settings=settings | {"feeder.lines": lines, "fleet.file": tmp_path / "fleet.csv"}
+        out=tmp_path / "run", settings=settings | MEMORY | {"feeder.lines": lines, "fleet.file": tmp_path / "fleet.csv"}
     )
     assert len(run.table("limits"))
     with viewing(run.path):
@@ -162,6 +164,7 @@ def test_names_stay_text_in_every_page_and_export(page, viewing, tmp_path, cli):
         assert not pd.read_csv(path, dtype=str).stack().dropna().str.startswith("=").any()
 
 
+@pytest.mark.slow
 def test_a_failed_run_says_why(page, viewing, copied_run):
     (copied_run / "summary.json").write_text(json.dumps({"status": "failed", "error": "step 4: a001 fell silent."}))
     with viewing(copied_run):

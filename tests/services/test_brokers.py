@@ -110,6 +110,7 @@ def test_services_start_alone_over_tls_beside_another_run(tmp_path, start_server
     assert differences(alone, small_run) == differences(other.path, small_run) == []
 
 
+@pytest.mark.slow
 def test_a_wrong_password_is_named_at_once(tmp_path, start_server):
     start_server(port := free_port(), authorization={"user": "me", "password": "word"})
     with pytest.raises(feedermarket.RunError, match=r"cannot connect to the broker.*Authorization"):

@@ -37,6 +37,7 @@ def test_the_example_trades_through_a_day(tmp_path):
         jsonschema.validate({key: value for key, value in message.items() if key != "at"}, schemas()[message["kind"]])
 
 
+@pytest.mark.slow
 async def test_credentials_reach_only_their_subjects_and_bad_answers_are_refused(tmp_path):
     settings = SMALL | {"bus.outside": ["a001"], "bus.on_silence": "hold", "bus.deadline_s": 60}
     with launched(tmp_path, settings) as run:

@@ -63,9 +63,9 @@ def before_each_ac_check(monkeypatch, act):
     """Have the DNSP call `act` in its thread, for each settled step."""
     grid_state = dnsp._grid_state
 
-    def patched(setup, model, settlement):
+    def patched(network, power_flow, settlement):
         act(settlement.step)
-        return grid_state(setup, model, settlement)
+        return grid_state(network, power_flow, settlement)
 
     monkeypatch.setattr(dnsp, "_grid_state", patched)
 
@@ -132,6 +132,7 @@ def test_an_interrupted_run_is_resumed_on_either_transport(tmp_path, longer_run,
     assert differences(tmp_path, longer_run) == []
 
 
+@pytest.mark.slow
 def test_a_run_whose_scenario_names_no_transport_is_resumed(tmp_path, small_run):
     copy = shutil.copytree(small_run, tmp_path / "copy")
     (copy / "summary.json").write_text(json.dumps({"status": "interrupted"}))
@@ -228,6 +229,7 @@ def test_two_runs_at_once_in_one_process_keep_apart(tmp_path, monkeypatch):
         assert named == {json.loads((path / "run.json").read_text())["id"]}
 
 
+@pytest.mark.slow
 def test_a_paused_run_is_steered_from_the_dashboard(tmp_path, small_run):
     url = f"http://127.0.0.1:{(port := free_port())}/api/"
 

@@ -1,3 +1,5 @@
+"""Real processes that are killed, a full disk, and resuming. `test_restarts` has the logic of a restart."""
+
 import errno
 import json
 import random

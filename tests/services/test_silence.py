@@ -1,9 +1,12 @@
+"""Silence that takes real processes: an external participant that never joins, and a host that is suspended."""
+
 import pytest
 
 import feedermarket
 from tests.stack import LONGER, SMALL, launched
 
 
+@pytest.mark.slow
 def test_a_silent_participant_stops_the_run_by_name(tmp_path):
     with pytest.raises(feedermarket.RunError, match="step 0: a007 fell silent"):
         feedermarket.run(out=tmp_path, settings=SMALL | {"bus.outside": ["a007"], "bus.deadline_s": 0.5})

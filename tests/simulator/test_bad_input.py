@@ -18,7 +18,9 @@ LOOP = "[" + ", ".join(f'{{from="{a}", to="{b}", r_ohm=0.1, x_ohm=0.1}}' for a, 
     ],
 )
 def test_bad_settings_exit_2_with_every_problem_and_leave_no_folder(tmp_path, cli, settings, said):
-    status, _, errors = cli("run", "--out", tmp_path / "run", *(word for own in settings for word in ("--set", own)))
+    status, _, errors = cli(
+        "run", "--out", tmp_path / "run", *(word for setting in settings for word in ("--set", setting))
+    )
     assert status == 2
     assert [words for words in said if words not in errors] == []
     assert not (tmp_path / "run").exists()

@@ -7,7 +7,7 @@ import feedermarket
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from tests.stack import SMALL
+from tests.stack import MEMORY, SMALL
 
 SHIPPED = ["feedermarket.participants:HeatPump", "feedermarket.participants:FlexibleLoad"]
 ADMM = SMALL | {"market.clearing": "admm"}
@@ -28,7 +28,8 @@ class Mine(Participant):
 def shipped(run_once):
     cold = {"model": SHIPPED[0], "node": "8", "parameters": {"start_deg_c": 18.5}}
     return run_once(
-        "guests", ADMM | {"participants": [cold, {"model": SHIPPED[1], "node": "4", "parameters": {"size_kw": 40}}]}
+        "custom-participants",
+        ADMM | {"participants": [cold, {"model": SHIPPED[1], "node": "4", "parameters": {"size_kw": 40}}]},
     )
 
 
@@ -36,7 +37,7 @@ def test_the_shipped_participants_do_what_their_economics_say(shipped):
     run = feedermarket.open_run(shipped)
     price = run.table("nodes").query("node == '4'").energy_c_per_kwh.to_numpy()
     drawn_kw = -run.dispatch.query("aggregator == 'FlexibleLoad-1'").p_kw.to_numpy()
-    inside = [own["own_state"][0] for own in run.messages(kind="state", aggregator="HeatPump-1")]
+    inside = [state["own_state"][0] for state in run.messages(kind="state", aggregator="HeatPump-1")]
 
     assert 30 / (1 + drawn_kw) == pytest.approx(price, abs=0.02)
     assert 18.5 < inside[0] < inside[-1] < 23
@@ -75,8 +76,7 @@ def test_a_model_that_cannot_be_cleared_is_refused_before_the_run(tmp_path, code
         build_scenario(load_scenario(None, settings | mine(tmp_path, **code)))
 
 
-@pytest.mark.slow
 def test_an_exception_in_a_later_round_names_the_participant(tmp_path):
-    settings = ADMM | mine(tmp_path, line="assert steps.times[0].hour < 12, 'too late'")
+    settings = ADMM | MEMORY | mine(tmp_path, line="assert steps.times[0].hour < 12, 'too late'")
     with pytest.raises(feedermarket.RunError, match=r"step 2: participant pool .*too late"):
         feedermarket.run(out=tmp_path / "run", settings=settings)

@@ -10,13 +10,14 @@ from tests.stack import SMALL, is_alive, launched, wait_for
 ENDLESS = SMALL | {"time.steps": 2000, "bus.processes": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sent", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)])
 def test_no_process_outlives_its_parent(tmp_path, sent, status):
     with launched(tmp_path, ENDLESS) as run:
         run.wait_for_round(1)
         processes = run.processes()
         assert set(processes) == {"broker", "keeper", "clock", "dnsp", "coordinator", "recorder", "aggregators-1"}
-        assert {own.laddr.ip for own in processes["broker"].net_connections()} == {"127.0.0.1"}
+        assert {connection.laddr.ip for connection in processes["broker"].net_connections()} == {"127.0.0.1"}
         run.popen.send_signal(sent)
         assert run.finish() == status
         wait_for(lambda: not any(map(is_alive, processes.values())), 20)
@@ -24,6 +25,7 @@ def test_no_process_outlives_its_parent(tmp_path, sent, status):
     assert feedermarket.open_run(tmp_path).summary["status"] == ("interrupted" if sent == signal.SIGINT else "running")
 
 
+@pytest.mark.slow
 def test_a_service_that_keeps_dying_stops_the_run(tmp_path):
     with launched(tmp_path, ENDLESS) as run:
         seen = set()

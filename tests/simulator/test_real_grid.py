@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import feedermarket
-from tests.stack import SMALL
+from tests.stack import MEMORY, SMALL
 
 EVENTS = [
     {"kind": "outage", "at": "12:00", "hours": 1},
@@ -62,15 +62,15 @@ def test_energy_is_conserved_in_every_step_with_losses_and_driving(run):
     kept = 0.95 ** (1 / 48)
     for step in range(12):
         offers, states = (
-            sorted(run.messages(step=step, kind=kind, arrays=True), key=lambda own: own["sender"])
+            sorted(run.messages(step=step, kind=kind, arrays=True), key=lambda message: message["sender"])
             for kind in ("offer", "state")
         )
         before, driven = (
-            np.array([own["x0_kwh"] for own in offers]),
-            np.array([own["drain_kwh"] for own in offers])[:, :, 0],
+            np.array([offer["x0_kwh"] for offer in offers]),
+            np.array([offer["drain_kwh"] for offer in offers])[:, :, 0],
         )
         u, missed, after = (
-            np.array([own[key] for own in states]) for key in ("storage_kw", "missed_kwh", "stored_kwh")
+            np.array([state[key] for state in states]) for key in ("storage_kw", "missed_kwh", "stored_kwh")
         )
         lost = (1 - kept) * before + 0.5 * (0.1 * np.maximum(u, 0) + (1 / 0.9 - 1) * np.maximum(-u, 0))
         row = run.dispatch.query("step == @step")
@@ -94,8 +94,8 @@ def test_a_case_carries_the_final_bounds_and_clears_to_what_was_executed(run, cl
         executed = run.dispatch.query("step == @step").set_index("aggregator").p_kw
         assert result["energy_price_c_per_kwh"][0] == pytest.approx(run.prices.energy_c_per_kwh[step], abs=1e-4)
         assert_allclose(
-            [own["p_kw"][0] for own in result["aggregators"]],
-            executed[[own["id"] for own in result["aggregators"]]],
+            [aggregator["p_kw"][0] for aggregator in result["aggregators"]],
+            executed[[aggregator["id"] for aggregator in result["aggregators"]]],
             atol=1e-2,
         )
 
@@ -120,9 +120,9 @@ def test_with_persistence_nothing_up_to_a_step_depends_on_the_data_after_it(tmp_
             "time.steps": 6,
             "feeder.base_kv": 0.2,
         }
-        runs.append(feedermarket.run(out=tmp_path / name, settings=files | settings))
+        runs.append(feedermarket.run(out=tmp_path / name, settings=files | settings | MEMORY))
     for table in ("prices", "dispatch", "voltages", "plans"):
-        first, second = (own.table(table) for own in runs)
+        first, second = (run.table(table) for run in runs)
         pd.testing.assert_frame_equal(first[first.step <= k], second[second.step <= k], atol=1e-9)
         assert not first[first.step == k + 1].equals(second[second.step == k + 1])
 
@@ -131,7 +131,7 @@ def test_with_persistence_nothing_up_to_a_step_depends_on_the_data_after_it(tmp_
 def test_the_baselines_verify_and_are_ranked(tmp_path, cli):
     options = [word for key, value in SMALL.items() for word in ("--set", f"{key}={value}")]
     variants = ["market.limit_trading=false", "market.clearing=none", "forecast.method=noisy"]
-    options += ["--set", "upstream.connected=true", *(word for own in variants for word in ("--variant", own))]
+    options += ["--set", "upstream.connected=true", *(word for variant in variants for word in ("--variant", variant))]
     assert cli("compare", "--out", tmp_path, *options)[0] == 0
     table = pd.read_csv(tmp_path / "comparison.csv")
 

@@ -6,11 +6,17 @@ import pandas as pd
 import pytest
 
 import feedermarket
-from tests.stack import SMALL, as_options, command, differences, launched
+from tests.services.in_memory import play
+from tests.stack import MEMORY, NATS, SMALL, as_options, command, differences, launched
+
+on_each_transport = pytest.mark.parametrize(
+    "transport", [MEMORY, pytest.param(NATS, marks=pytest.mark.slow)], ids=["memory", "nats"]
+)
 
 
-def test_a_run_ends_with_a_summary_and_its_progress_on_standard_error(tmp_path, small_run):
-    done = command("run", *as_options(SMALL | {"bus.processes": 1}), cwd=tmp_path)
+@on_each_transport
+def test_a_run_ends_with_a_summary_and_its_progress_on_standard_error(tmp_path, small_run, transport):
+    done = command("run", *as_options(SMALL | transport | {"bus.processes": 1}), cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     [folder] = (tmp_path / "runs").iterdir()
     for words in ("Energy price", "Energy traded", "Welfare", "v_max:11", "AC voltage", "Load shed", "synthetic"):
@@ -20,6 +26,7 @@ def test_a_run_ends_with_a_summary_and_its_progress_on_standard_error(tmp_path, 
     assert differences(folder, small_run) == []
 
 
+@pytest.mark.slow
 def test_runs_side_by_side_give_the_same_tables_however_the_work_is_spread(tmp_path, small_run):
     three, pooled = SMALL | {"bus.processes": 3}, SMALL | {"bus.aggregators_per_worker": 4}
     with launched(tmp_path / "three", three) as first, launched(tmp_path / "pooled", pooled) as second:
@@ -28,9 +35,16 @@ def test_runs_side_by_side_give_the_same_tables_however_the_work_is_spread(tmp_p
     assert len(list(feedermarket.open_run(second.path).messages(step=0, kind="offer"))) == 3
 
 
-async def test_the_api_works_inside_a_running_loop_and_another_seed_gives_other_tables(tmp_path, small_run):
+def test_pooled_workers_on_three_hosts_give_the_same_tables(tmp_path, small_run):
+    run = play(tmp_path, SMALL | {"bus.processes": 3, "bus.aggregators_per_worker": 4})
+    assert differences(tmp_path, small_run) == []
+    assert [offer["sender"] for offer in run.messages(step=0, kind="offer")] == ["a001", "a005", "a009"]
+
+
+@on_each_transport
+async def test_the_api_works_inside_a_running_loop_and_another_seed_gives_other_tables(tmp_path, small_run, transport):
     assert asyncio.get_running_loop().is_running()
-    run = feedermarket.run(out=tmp_path / "run", settings=SMALL | {"seed": 1, "market.solver": "scs"})
+    run = feedermarket.run(out=tmp_path / "run", settings=SMALL | transport | {"seed": 1, "market.solver": "scs"})
     assert run.verify() == []
     assert set(run.table("metrics").solver) == {"scs"}
     assert "dispatch.p_kw" in differences(run.path, small_run)
@@ -60,16 +74,18 @@ def test_a_window_taken_out_clears_as_its_round_did(small_run, tmp_path, cli, st
     executed = run.dispatch[run.dispatch.step == step]
     assert result["energy_price_c_per_kwh"][0] == pytest.approx(run.prices.energy_c_per_kwh[step], abs=1e-9)
     for name in ("p_kw", "q_kvar"):
-        assert [own[name][0] for own in result["aggregators"]] == pytest.approx(list(executed[name]), abs=1e-6)
+        assert [aggregator[name][0] for aggregator in result["aggregators"]] == pytest.approx(
+            list(executed[name]), abs=1e-6
+        )
 
 
-def test_a_shrinking_horizon_over_the_bus_gives_the_one_shot_welfare(tmp_path, cli):
-    run = feedermarket.run(out=tmp_path / "run", settings=SMALL | {"time.steps": 8, "time.shrinking": True})
+def test_a_shrinking_horizon_gives_the_one_shot_welfare(tmp_path, cli):
+    run = feedermarket.run(out=tmp_path / "run", settings=SMALL | MEMORY | {"time.steps": 8, "time.shrinking": True})
     cli("case", run.path, "--step", 0, "--out", tmp_path / "case.json.gz")
     cli("clear", tmp_path / "case.json.gz", "--out", tmp_path / "result.json")
     result = json.loads((tmp_path / "result.json").read_text())
     assert run.summary["welfare_c"] == pytest.approx(result["welfare_c"], rel=1e-6)
-    planned_kw = np.array([np.sum(own["u_kw"], axis=0) for own in result["aggregators"]])
+    planned_kw = np.array([np.sum(aggregator["u_kw"], axis=0) for aggregator in result["aggregators"]])
     assert run.dispatch.storage_kw.to_numpy() == pytest.approx(planned_kw.T.ravel(), abs=1e-2)
 
 
@@ -89,7 +105,7 @@ def test_export_writes_the_documented_columns(small_run, tmp_path, cli):
 def test_the_log_is_filtered_by_step_aggregator_and_kind(small_run, cli):
     _, output, _ = cli("log", small_run, "--step", 2, "--aggregator", "a003", "--json")
     messages = [json.loads(line) for line in output.splitlines()]
-    assert [(own["step"], own["sender"], own["kind"]) for own in messages] == [
+    assert [(message["step"], message["sender"], message["kind"]) for message in messages] == [
         (2, "a003", kind) for kind in ("offer", "state", "trade")
     ]
     assert len(cli("log", small_run, "--kind", "prices")[1].splitlines()) == 4
@@ -102,5 +118,5 @@ def test_an_island_on_meters_with_too_little_solar_says_what_it_shed(tmp_path):
     rows = [f"{time},{meter},{kwh}" for meter, kwh in (("A", 1.0), ("B", 2.0)) for time in times]
     (tmp_path / "meters.csv").write_text("\n".join(["interval start,meter,load kWh", *rows]))
     fleet = {"fleet.aggregators": 2, "fleet.homes_per_aggregator": 1, "fleet.charger_kw": 0}
-    done = command("run", *as_options(fleet | {"meters.file": "meters.csv", "time.steps": 2}), cwd=tmp_path)
+    done = command("run", *as_options(fleet | MEMORY | {"meters.file": "meters.csv", "time.steps": 2}), cwd=tmp_path)
     assert "Load shed       6.0 kWh; in every step" in done.stdout, done.stderr
