@@ -6,6 +6,7 @@ import logging
 import ssl
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 import nats.errors
 from nats.aio.client import Client
@@ -75,15 +76,17 @@ class NatsConnection(Connection):
 @asynccontextmanager
 async def connect(address: Address, channel: str, service: str, patience_s: float) -> AsyncIterator[NatsConnection]:
     """Waits for a broker that is not up yet. Once connected, the client reconnects for ever."""
-    client, refused, last_error = Client(), asyncio.Event(), "it did not answer"
+    client, last_error = Client(), "it did not answer"
+    # The first refusal is kept, since the broker then drops the connection, which is an error that says less.
+    refusal: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
 
     async def on_error(error: Exception) -> None:
         nonlocal last_error
         if (text := str(error) or type(error).__name__) != last_error:
             logger.info("broker: %s", text)
         last_error = text
-        if isinstance(error, ssl.SSLError) or "authorization" in text.lower():
-            refused.set()
+        if not refusal.done() and (isinstance(error, ssl.SSLError) or "authorization" in text.lower()):
+            refusal.set_result(text)
 
     connecting = asyncio.ensure_future(
         client.connect(
@@ -102,11 +105,12 @@ async def connect(address: Address, channel: str, service: str, patience_s: floa
             max_outstanding_pings=3,
         )
     )
-    refusal = asyncio.ensure_future(refused.wait())
     try:
         await asyncio.wait([connecting, refusal], timeout=patience_s, return_when=asyncio.FIRST_COMPLETED)
         if not connecting.done() or connecting.exception():
             cause = connecting.exception() if connecting.done() else last_error
+            if refusal.done():
+                cause = refusal.result()
             raise RunError(f"cannot connect to the broker at {', '.join(address.servers)}: {cause}")
         yield NatsConnection(client, address, channel)
     finally:
