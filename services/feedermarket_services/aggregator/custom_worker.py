@@ -1,7 +1,6 @@
 """The worker of a custom participant."""
 
 import asyncio
-import threading
 from dataclasses import replace
 
 import numpy as np
@@ -14,12 +13,11 @@ from feedermarket_core.protocol.notices import posted_in
 from feedermarket_core.protocol.offers import capability_of, offer_of
 from feedermarket_core.scenario.custom_participants import CustomParticipant
 from feedermarket_core.solvers.custom import CustomPlan
+from feedermarket_core.solvers.cvxpy_lock import CVXPY_LOCK
 from feedermarket_services.aggregator.worker import BaseWorker
 from feedermarket_services.service import each_attempt
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
-
-_CVXPY = threading.Lock()  # it numbers its expressions with one counter, and switches its rules globally
 
 
 class CustomWorker(BaseWorker):
@@ -35,18 +33,18 @@ class CustomWorker(BaseWorker):
 
     def plan(self, prices: LocalPrices) -> CustomPlan:
         """Its solution of (4) in the prepared step."""
-        with _CVXPY, self._participant.blamed():
+        with CVXPY_LOCK, self._participant.naming_errors():
             return self._problem.respond(prices)
 
     def _prepare(self, step: int) -> None:
         steps = self._setup.window_steps(step)
-        with _CVXPY, self._participant.blamed():
+        with CVXPY_LOCK, self._participant.naming_errors():
             self._problem = self._participant.problem(self._setup.timeline, step, steps, self._state)
         self.window = self._context.window_of_some(step, self._participant.connection(steps), self._indices)
         self.prepared_step = step
 
     def _utility_c(self, step: int, plan: CustomPlan) -> float:
-        with _CVXPY, self._participant.blamed():
+        with CVXPY_LOCK, self._participant.naming_errors():
             return self._participant.utility_c(self._setup.timeline, step, plan)
 
     async def _play_round(self, step: int) -> None:

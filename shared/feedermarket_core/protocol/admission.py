@@ -23,7 +23,7 @@ def offer_fault(fleet: Fleet, connection_kw: float, stored_kwh: Floats | None) -
     energies = np.concatenate([fleet.x0_kwh, fleet.x_min_kwh, fleet.x_max_kwh, fleet.target_kwh])
     if fleet.is_physical:
         return (
-            "an outside participant's storage follows equation (1), so the fields of physical storage must be left out"
+            "an external participant's storage follows equation (1), so the fields of physical storage must be left out"
         )
     if limits.min() < 0 or limits.max() > connection_kw:
         return f"the ranges of p and q must hold zero, and lie within ±{connection_kw:g}"

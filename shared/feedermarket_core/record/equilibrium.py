@@ -73,7 +73,7 @@ class Equilibrium:
             regret_c[start:stop] += _best_c(*batch, None) - _best_c(*batch, p_kw[start:stop])
         for i, name in enumerate(setup.guests, built_in):
             participant = self._participants[name]
-            with participant.blamed():
+            with participant.naming_errors():
                 problem = participant.problem(
                     setup.timeline, settled.step, fleet.steps, _state_before(participant, previous)
                 )
@@ -146,7 +146,7 @@ def check_custom_participants(
             continue
         participant = participants[state.sender]
         indices = setup.workers[state.sender]
-        with participant.blamed():
+        with participant.naming_errors():
             problem = participant.problem(
                 setup.timeline, settled.step, settled.window.steps, _state_before(participant, previous)
             )

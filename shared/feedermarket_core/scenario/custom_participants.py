@@ -76,7 +76,7 @@ class CustomParticipant:
         return plan.step_utility_c + terminal_c
 
     @contextmanager
-    def blamed(self, kind: type[FeedermarketError] = RunError) -> Iterator[None]:
+    def naming_errors(self, kind: type[FeedermarketError] = RunError) -> Iterator[None]:
         """Turns whatever the participant's code raises into an error that names the participant and the line."""
         from feedermarket_core.solvers.custom import ModelError
 
@@ -150,7 +150,7 @@ def _load_and_check(participant: CustomParticipant, timeline: Timeline, steps: i
     """Loads the code and builds its first window. Returns the participant with its limits and starting state."""
     from feedermarket_core.solvers.custom import ModelError, matrices
 
-    with participant.blamed(InputError):
+    with participant.naming_errors(InputError):
         module = participant.model.rpartition(":")[0]
         if module.endswith(".py"):
             participant = replace(participant, code_sha256=hashlib.sha256(Path(module).read_bytes()).hexdigest())

@@ -56,10 +56,12 @@ def test_an_island_without_storage_reads_back(read):
 
 def test_a_result_holds_the_optimum_under_its_own_envelopes(read):
     result = json.loads(json.dumps(clear_case(read(text_with()), "fast"), allow_nan=False))
-    printed = solve_printed(WINDOW, np.array([own["envelope"] for own in result["aggregators"]]))
+    printed = solve_printed(WINDOW, np.array([aggregator["envelope"] for aggregator in result["aggregators"]]))
 
     assert result["welfare_c"] == pytest.approx(printed.objective_c, rel=1e-7)
-    assert np.vstack([own["u_kw"] for own in result["aggregators"]]) == pytest.approx(printed.u_kw, abs=1e-5)
+    assert np.vstack([aggregator["u_kw"] for aggregator in result["aggregators"]]) == pytest.approx(
+        printed.u_kw, abs=1e-5
+    )
     assert result["energy_price_c_per_kwh"] == pytest.approx(printed.energy_c_per_kwh, abs=1e-5)
 
 

@@ -20,11 +20,11 @@ from tests.core.market.windows import LOST_LOAD, case_of, congested_windows, ran
 TARIFF = tariff([8, 20, 30, 25, 40, 9], [2, 5, -2, 12, 30, 4])
 
 
-def own_limits(window):
+def stated_aggregators(window):
     """The aggregators as the reference states them, in kW and cents."""
-    own = reference._Aggregators.of(window.fleet, 0.5, LOST_LOAD, 1.0, 2.0)
+    homes = reference._Aggregators.of(window.fleet, 0.5, LOST_LOAD, 1.0, 2.0)
     constant_c = window.fleet.state_weight[:, 0] @ (window.fleet.x0_kwh - window.fleet.target_kwh) ** 2
-    return own, own.utility - constant_c
+    return homes, homes.utility - constant_c
 
 
 @settings(max_examples=8, deadline=None, derandomize=True)
@@ -35,8 +35,8 @@ def test_envelopes_that_cannot_be_traded_bind_each_aggregator_and_never_raise_we
     envelopes = Allocator(network, traded=False).allocate(classes, window.bound)
     alone, traded = clear_within(window, envelopes, "auto"), clear(window)
 
-    (own, utility_c), q = own_limits(window), cp.Variable(fleet.net_supply_kw.shape)
-    limits = [*own.constraints, cp.sum(own.p, axis=0) == 0, cp.sum(q, axis=0) == 0]
+    (homes, utility_c), q = stated_aggregators(window), cp.Variable(fleet.net_supply_kw.shape)
+    limits = [*homes.constraints, cp.sum(homes.p, axis=0) == 0, cp.sum(q, axis=0) == 0]
     limits += [q >= fleet.q_min_kvar[:, None], q <= fleet.q_max_kvar[:, None]]
     per_kw, per_kvar = (part.T[window.point] / network.bound for part in (network.per_kw, network.per_kvar))
     for t in range(window.steps):
@@ -44,7 +44,7 @@ def test_envelopes_that_cannot_be_traded_bind_each_aggregator_and_never_raise_we
         assert_allclose(shares.sum(axis=0), 1)
         assert shares.min() > -1e-6
         assert (envelopes.range_kw(window, t)[0] < -0.5).all()
-        limits.append(cp.diag(own.p[:, t]) @ per_kw + cp.diag(q[:, t]) @ per_kvar <= shares)
+        limits.append(cp.diag(homes.p[:, t]) @ per_kw + cp.diag(q[:, t]) @ per_kvar <= shares)
     every_row_c = cp.Problem(cp.Maximize(utility_c), limits).solve("CLARABEL")
 
     alone_c = welfare_c(window, alone.dispatch, alone.upstream_kw)
@@ -63,7 +63,7 @@ def test_the_sharing_rule_changes_incomes_but_not_dispatch():
     }
 
     def column(rule, key):
-        return np.array([own[key] for own in results[rule]])
+        return np.array([result[key] for result in results[rule]])
 
     for rule in ("equal", "solar"):
         assert_allclose(column(rule, "p_kw"), column("paper", "p_kw"))
@@ -82,11 +82,11 @@ def test_with_no_market_each_home_minimises_its_own_bill(seed):
     window = replace(window, fleet=replace(window.fleet, p_max_kw=np.full(6, 3.0)))
     dispatch, certificate = retail.self_consume(window)
 
-    own, utility_c = own_limits(window)
+    homes, utility_c = stated_aggregators(window)
     earned_c = 0.5 * cp.sum(
-        cp.minimum(own.p @ np.diag(TARIFF.import_c_per_kwh), own.p @ np.diag(TARIFF.export_c_per_kwh))
+        cp.minimum(homes.p @ np.diag(TARIFF.import_c_per_kwh), homes.p @ np.diag(TARIFF.export_c_per_kwh))
     )
-    best_c = cp.Problem(cp.Maximize(utility_c + earned_c), [*own.constraints, own.p[:, 3] == 0]).solve("CLARABEL")
+    best_c = cp.Problem(cp.Maximize(utility_c + earned_c), [*homes.constraints, homes.p[:, 3] == 0]).solve("CLARABEL")
     bills_c = sum(TARIFF.cost_c(-p_kw, 0.5).sum() for p_kw in dispatch.p_kw)
 
     assert window.fleet.utility_c(dispatch.u_kw, dispatch.shed_kw, 0.5, LOST_LOAD).sum() - bills_c == pytest.approx(

@@ -44,8 +44,8 @@ def settled(window, cleared):
             cleared.dispatch.p_kw[:, t],
             cleared.dispatch.q_kvar[:, t],
         )
-        own = settle(window, cleared.prices, t, *traded)
-        incomes.append([own.energy_c, own.reactive_c, own.limit_c])
+        earned = settle(window, cleared.prices, t, *traded)
+        incomes.append([earned.energy_c, earned.reactive_c, earned.limit_c])
         sold.append(limit_sold(window, t, *traded, np.arange(len(window.network.constraints))))
     return np.stack(incomes, axis=2), np.stack(sold, axis=2)
 

@@ -21,7 +21,7 @@ def window_with_classes(seed):
 def stated_envelopes(window, alike, t, export_kept):
     """The shares [N, M], the largest total export, and the total capability."""
     fleet, (per_kw, per_kvar, bound) = window.fleet, rows_of(window)
-    discharge_kw = [-own.sum() for own in np.split(fleet.u_min_kw[:, t], np.cumsum(fleet.storage_count)[:-1])]
+    discharge_kw = [-part.sum() for part in np.split(fleet.u_min_kw[:, t], np.cumsum(fleet.storage_count)[:-1])]
     capability_kw = alike @ np.clip(fleet.net_supply_kw[:, t] + discharge_kw, 0, fleet.p_max_kw) / alike.sum(axis=1)
     p, q, part = cp.Variable(len(fleet)), cp.Variable(len(fleet)), cp.Variable((len(fleet), len(bound)))
     constraints = [p >= 0, p <= capability_kw, q >= fleet.q_min_kvar, q <= fleet.q_max_kvar, cp.sum(part, axis=0) == 1]

@@ -73,7 +73,7 @@ def test_a_day_with_a_clock_change_keeps_its_energy_and_its_tariff(write, day, s
     path = write(
         "meters.csv",
         "interval_start,load_kwh",
-        *(f"{time:%Y-%m-%d %H:%M},{own}" for time, own in zip(times, kwh, strict=True)),
+        *(f"{time:%Y-%m-%d %H:%M},{reading}" for time, reading in zip(times, kwh, strict=True)),
     )
     one = {"fleet__aggregators": 1, "fleet__homes_per_aggregator": 1}
     built = build(**one, meters__file=path, time__steps=steps, upstream__connected=True)
