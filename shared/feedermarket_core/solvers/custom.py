@@ -13,9 +13,9 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.model.participant import Dynamics, Model, Participant, Steps
 from feedermarket_core.model.window import LocalPrices
 from feedermarket_core.solvers.cvxpy_lock import with_cvxpy_lock
+from feedermarket_core.solvers.reference import FIXED_WITHIN_KW
 
 _OPTIONS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-_FIXED_WITHIN_KW = 1e-6
 
 
 class ModelError(Exception):
@@ -84,7 +84,7 @@ class CustomProblem:
         problem, model = self._problem, self._model
         if first_kw is not None:
             problem = cp.Problem(
-                problem.objective, [*problem.constraints, cp.abs(self._p[0] - first_kw) <= _FIXED_WITHIN_KW]
+                problem.objective, [*problem.constraints, cp.abs(self._p[0] - first_kw) <= FIXED_WITHIN_KW]
             )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
