@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers as load; load(); load(True)" \
-	&& $(BIN)/pytest --quiet -rfEs --numprocesses=2
+	&& $(BIN)/pytest --quiet -rfEs --numprocesses=2 --dist=worksteal
 
 .PHONY: run test test-slow test-lowest soak stack-test check bench pins
 

@@ -35,6 +35,7 @@ def number(text):
     return float(text.split()[0].replace(",", ""))
 
 
+@pytest.mark.slow
 def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run):
     run = feedermarket.open_run(small_run)
     step, limits = int(run.table("limits").step.iloc[-1]), run.table("limits")

@@ -161,6 +161,7 @@ def test_untraded_envelopes_are_safe_whatever_each_does_inside_its_own(tmp_path,
     assert (TwoPhases.base_pu + np.minimum(rise * lowest, rise * highest).sum(axis=1)).min() >= 0.98 - 1e-9
 
 
+@pytest.mark.slow
 def test_its_case_clears_as_its_round_did_and_its_report_is_written(tmp_path, cli):
     run = feedermarket.run(out=tmp_path / "run", settings=TOY)
     assert cli("case", run.path, "--step", 1, "--out", tmp_path / "case.json")[0] == 0

@@ -101,6 +101,7 @@ def test_the_other_modes_complete_and_verify(tmp_path, mode):
     assert (run.summary["status"], run.summary["steps"], run.verify()) == ("complete", 2, [])
 
 
+@pytest.mark.slow
 def test_it_starts_no_process_and_does_not_load_nats(tmp_path):
     program = f"""
 import sys
@@ -176,6 +177,7 @@ def test_a_disk_that_is_nearly_full_stops_the_run(tmp_path, monkeypatch):
     assert feedermarket.open_run(tmp_path).summary["status"] == "failed"
 
 
+@pytest.mark.slow
 def test_slow_workers_are_not_held(tmp_path, small_run, monkeypatch):
     solve, respond = Batcher._solve, Batcher.respond
 
@@ -220,6 +222,7 @@ def test_the_process_is_left_as_it_was_and_keeps_its_logging(tmp_path, monkeypat
     assert f"INFO run={run_id} service=recorder step=0 recorded round 1 of 1\n" in lines
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_in_one_process_keep_apart(tmp_path, monkeypatch):
     def run(name, seed):
         return feedermarket.run(out=tmp_path / name, settings=SMALL | MEMORY | {"seed": seed}).path

@@ -28,12 +28,7 @@ MODES = {
     "held-ac-safe-untraded": TWO_ROUNDS | HOLD | AC_SAFE | UNTRADED,
 }
 # The quick suite has every role under central clearing, and a few of the other combinations.
-QUICK = {("central", role) for role in ROLES} | {
-    ("ac-safe-admm", "aggregators-1"),
-    ("held", "aggregators-1"),
-    ("ac-safe", "coordinator"),
-    ("ac-safe", "dnsp"),
-}
+QUICK = {("central", role) for role in ROLES}
 # Both are workers of the host that is restarted.
 SILENCES = lose(kind="trade", step=0, attempt=0, sender="a001"), lose(kind="offer", step=1, sender="a003")
 

@@ -33,6 +33,7 @@ def shipped(run_once):
     )
 
 
+@pytest.mark.slow
 def test_the_shipped_participants_do_what_their_economics_say(shipped):
     run = feedermarket.open_run(shipped)
     price = run.table("nodes").query("node == '4'").energy_c_per_kwh.to_numpy()
@@ -44,6 +45,7 @@ def test_the_shipped_participants_do_what_their_economics_say(shipped):
     assert run.verify(equilibrium=True, participants=SHIPPED) == []
 
 
+@pytest.mark.slow
 def test_no_code_is_loaded_on_the_word_of_a_run_folder(shipped, tmp_path, cli):
     copy = shutil.copytree(shipped, tmp_path / "copy")
     (copy / "summary.json").write_text(json.dumps({"status": "interrupted"}))

@@ -83,6 +83,7 @@ def test_a_comparison_runs_on_a_dask_cluster(tmp_path, small_run):
     assert feedermarket.open_run(tmp_path / table.run[0]).verify() == []
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_gains_on_every_seed(tmp_path, cli):
     status, said, _ = cli("reproduce", "--out", tmp_path, *as_options(SMALL))
     gains = pd.read_csv(tmp_path / "gains.csv").gain_percent
