@@ -2,6 +2,7 @@ import asyncio
 import base64
 import json
 import random
+from collections import Counter, defaultdict
 from urllib.parse import unquote
 
 import nats
@@ -42,25 +43,28 @@ def fields_in(value, name=""):
 
 
 def secret_numbers(run):
-    """The secret of each number in the run's offers and states, but for round ones, which could turn up by chance."""
-    return {
-        abs(value): secret
-        for name, value in fields_in([*run.messages(kind="offer"), *run.messages(kind="state")])
-        for secret in SECRETS
-        if secret in name and isinstance(value, float) and abs(value - round(value, 3)) > 1e-6
-    }
+    """The secrets of each number in the run's offers and states, but for round ones, which could turn up by chance.
+
+    A number can be several: what one round leaves stored is where the next starts.
+    """
+    secrets = defaultdict(set)
+    for name, value in fields_in([*run.messages(kind="offer"), *run.messages(kind="state")]):
+        if isinstance(value, float) and abs(value - round(value, 3)) > 1e-6:
+            secrets[abs(value)] |= {secret for secret in SECRETS if secret in name}
+    return dict(secrets)
 
 
 def secrets_in(messages, numbers):
     """The secrets that these messages name, and those whose numbers they hold under any name and with either sign."""
     fields = set(fields_in(messages))
     named = {secret for name in {name for name, _ in fields} for secret in SECRETS if secret in name}
-    return named, {numbers[abs(value)] for _, value in fields if isinstance(value, float) and abs(value) in numbers}
+    held = {secret for _, value in fields if isinstance(value, float) for secret in numbers.get(abs(value), ())}
+    return named, held
 
 
 def assert_every_secret_is_found(messages, numbers):
     named, held = secrets_in(messages, numbers)
-    assert (named, held) == (set(SECRETS), set(numbers.values()))
+    assert (named, held) == (set(SECRETS), set().union(*numbers.values()))
     assert held >= {"x0_kwh", "stored_kwh", "net_supply", "storage_kw"}
 
 
@@ -79,12 +83,19 @@ def test_in_admm_secrets_travel_only_on_private_subjects(tmp_path):
 async def read_all_it_can(login):
     """Every payload that this login can get: by subscribing, from a consumer, or by asking the stream."""
     heard, refused = [], []
+    unread = Counter()  # by consumer: what the stream already held for it, and has not yet delivered
+    limited = login["user"] in LIMITED_USERS
 
     async def note(error):
         refused.append(str(error))
 
     async def hear(message):
         heard.append(message.data)
+
+    async def hear_from_consumer(message):
+        heard.append(message.data)
+        if message.reply:
+            unread[message.metadata.consumer] -= 1
 
     client = await nats.connect(
         login["url"],
@@ -93,15 +104,19 @@ async def read_all_it_can(login):
         inbox_prefix=inbox_of(login["user"]),
         error_cb=note,
     )
-    run = (await client.request("feedermarket.main.which")).data.decode()
+    run = (await client.request("feedermarket.main.which", timeout=30)).data.decode()
     stream, root = f"feedermarket-main-{run}", f"feedermarket.main.{run}"
     for subject in (">", "_INBOX.>", f"{root}.private.>", f"{root}.talk.>", f"{root}.talk.{login['user']}.*"):
         await client.subscribe(subject, cb=hear)
-    streams, inbox = client.jetstream(timeout=0.3), await client.subscribe(client.new_inbox(), cb=hear)
+    # A refused request gets no answer, so only where one is expected is the wait short.
+    patient, impatient = client.jetstream(timeout=30), client.jetstream(timeout=0.3)
+    inbox = await client.subscribe(client.new_inbox(), cb=hear_from_consumer)
     for at, filters in enumerate(({"filter_subject": f"{root}.open.>"}, {"filter_subject": f"{root}.private.>"}, {})):
         name = f"{login['user']}{at}"  # two logins on one consumer would each get only some of its messages
+        streams = impatient if limited and at else patient
+        config = api.ConsumerConfig(name=name, ack_policy=api.AckPolicy.NONE, **filters)
         try:
-            await streams.add_consumer(stream, api.ConsumerConfig(name=name, ack_policy=api.AckPolicy.NONE, **filters))
+            unread[name] = (await streams.add_consumer(stream, config)).num_pending
         except TimeoutError:
             continue
         await client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{name}", b'{"batch":100000}', reply=inbox.subject)
@@ -109,11 +124,14 @@ async def read_all_it_can(login):
         disguised = json.dumps(
             {"stream_name": stream, "config": {"name": "c", "ack_policy": "none", **filters}}
         ).encode()
-        assert b'"error"' in (await client.request(f"$JS.API.CONSUMER.CREATE.{stream}.c.{root}.open.>", disguised)).data
-    if login["user"] in LIMITED_USERS:
+        answer = await client.request(f"$JS.API.CONSUMER.CREATE.{stream}.c.{root}.open.>", disguised, timeout=30)
+        assert b'"error"' in answer.data
+    if limited:
         with pytest.raises(TimeoutError):
-            await streams.get_last_msg(stream, f"{root}.private.round.offer.a001")
+            await impatient.get_last_msg(stream, f"{root}.private.round.offer.a001")
     async with asyncio.timeout(60):
+        while any(count > 0 for count in unread.values()):
+            await asyncio.sleep(0.1)
         while not any(b'"kind":"grid"' in payload for payload in heard[len(heard) // 2 :]) or len(heard) < 200:
             await asyncio.sleep(0.1)
     await client.close()
