@@ -106,13 +106,7 @@ def test_it_starts_no_process_and_does_not_load_nats(tmp_path):
     program = f"""
 import sys
 started = []
-def note_process(event, arguments):
-    # Older versions of NumPy and threadpoolctl ask the system about itself with these two commands.
-    if event == "os.fork":
-        started.append(event)
-    elif event in ("subprocess.Popen", "os.posix_spawn") and arguments[0] not in ("lscpu", "/sbin/ldconfig"):
-        started.append(arguments[0])
-sys.addaudithook(note_process)
+sys.addaudithook(lambda event, _: event in ("subprocess.Popen", "os.fork", "os.posix_spawn") and started.append(event))
 import feedermarket
 run = feedermarket.run(out={str(tmp_path)!r}, settings={ONE_STEP!r})
 print(run.summary["status"], started, "nats" in sys.modules)

@@ -43,9 +43,10 @@ def fields_in(value, name=""):
 
 
 def secret_numbers(run):
-    """The secrets of each number in the run's offers and states, but for round ones, which could turn up by chance.
+    """Maps each number in the run's offers and states to the secret fields that hold it.
 
-    A number can be several: what one round leaves stored is where the next starts.
+    There can be several, since one step's `stored_kwh` is the next step's `x0_kwh`. Numbers with three decimals or
+    fewer are left out, because they could turn up by chance.
     """
     secrets = defaultdict(set)
     for name, value in fields_in([*run.messages(kind="offer"), *run.messages(kind="state")]):
@@ -108,12 +109,13 @@ async def read_all_it_can(login):
     stream, root = f"feedermarket-main-{run}", f"feedermarket.main.{run}"
     for subject in (">", "_INBOX.>", f"{root}.private.>", f"{root}.talk.>", f"{root}.talk.{login['user']}.*"):
         await client.subscribe(subject, cb=hear)
-    # A refused request gets no answer, so only where one is expected is the wait short.
+    # A refused request gets no answer, so the wait is short where a refusal is expected.
     patient, impatient = client.jetstream(timeout=30), client.jetstream(timeout=0.3)
     inbox = await client.subscribe(client.new_inbox(), cb=hear_from_consumer)
-    for at, filters in enumerate(({"filter_subject": f"{root}.open.>"}, {"filter_subject": f"{root}.private.>"}, {})):
+    open_only = {"filter_subject": f"{root}.open.>"}
+    for at, filters in enumerate((open_only, {"filter_subject": f"{root}.private.>"}, {})):
         name = f"{login['user']}{at}"  # two logins on one consumer would each get only some of its messages
-        streams = impatient if limited and at else patient
+        streams = impatient if limited and filters != open_only else patient
         config = api.ConsumerConfig(name=name, ack_policy=api.AckPolicy.NONE, **filters)
         try:
             unread[name] = (await streams.add_consumer(stream, config)).num_pending

@@ -3,7 +3,6 @@
 import asyncio
 import random
 from collections import Counter
-from itertools import product
 
 import pytest
 
@@ -27,8 +26,6 @@ MODES = {
     "held": TWO_ROUNDS | HOLD | {"time.steps": 3, "storage.model": "physical"},
     "held-ac-safe-untraded": TWO_ROUNDS | HOLD | AC_SAFE | UNTRADED,
 }
-# The quick suite has every role under central clearing, and a few of the other combinations.
-QUICK = {("central", role) for role in ROLES}
 # Both are workers of the host that is restarted.
 SILENCES = lose(kind="trade", step=0, attempt=0, sender="a001"), lose(kind="offer", step=1, sender="a003")
 
@@ -65,9 +62,9 @@ def keys_in(run):
 
 
 @pytest.mark.usefixtures("many_restarts")
+@pytest.mark.parametrize("role", ROLES)
 @pytest.mark.parametrize(
-    ("mode", "role"),
-    [pytest.param(*case, marks=() if case in QUICK else pytest.mark.slow) for case in product(MODES, ROLES)],
+    "mode", [pytest.param(mode, marks=() if mode == "central" else pytest.mark.slow) for mode in MODES]
 )
 def test_a_role_can_be_restarted_at_every_point_of_a_round(tmp_path, without_restarts, mode, role):
     """It dies while each kind of message is on its way, up to the second AC check. What it was sending is lost."""

@@ -65,7 +65,6 @@ def test_other_threads_are_kept_from_cvxpy_while_a_problem_is_built_or_solved(us
     assert seen == {("__init__", False), ("solve", False)}
 
 
-@pytest.mark.slow
 def test_the_order_in_which_kernels_are_loaded_changes_no_bit():
     first, second = (
         subprocess.check_output([sys.executable, "-c", CLEAR_AFTER.format(load=load)], cwd=Path(__file__).parents[3])
