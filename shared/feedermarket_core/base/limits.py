@@ -3,6 +3,8 @@
 AGGREGATORS = 100_000
 HOMES = 1_200_000
 NODES = 5_000
+BUSES = 50_000  # of a feeder that is modelled phase by phase
+CONTROLS = 200  # regulators and switched capacitors
 STEPS = 20_000
 DAYS = 420
 HORIZON = 288

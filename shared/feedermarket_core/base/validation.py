@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, did_you_mean
@@ -19,6 +19,13 @@ Model = TypeVar("Model", bound=BaseModel)
 Number = Annotated[float, Field(strict=True, ge=-limits.MAGNITUDE, le=limits.MAGNITUDE)]
 Size = Annotated[float, Field(strict=True, ge=0, le=limits.MAGNITUDE)]
 Positive = Annotated[float, Field(strict=True, gt=0, le=limits.MAGNITUDE)]
+
+
+def _whole_number_as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+Name = Annotated[str, Field(min_length=1, max_length=limits.NAME_CHARACTERS), BeforeValidator(_whole_number_as_text)]
 
 
 class Checked(BaseModel):

@@ -1,21 +1,15 @@
 """The data model of a radial feeder, as it appears in scenarios, cases and messages."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Self
+from typing import Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.graph import SpanningTree, breadth_first
-from feedermarket_core.base.validation import Checked, Number
-
-
-def _whole_number_as_text(value: Any) -> Any:
-    return str(value) if type(value) is int else value
-
-
-Name = Annotated[str, Field(min_length=1, max_length=limits.NAME_CHARACTERS), BeforeValidator(_whole_number_as_text)]
+from feedermarket_core.base.validation import Checked, Name, Number
+from feedermarket_core.network.circuit import Circuit
 
 
 class Line(Checked):
@@ -56,7 +50,8 @@ class Site(Checked):
 class Feeder(Checked):
     """A tree of lines. A line may be written from either end; `outward_lines` turns it away from the root.
 
-    Where there are several voltage levels, all impedances are referred to `base_kv`.
+    Where there are several voltage levels, all impedances are referred to `base_kv`. With a `circuit`, the lines are
+    only its outline: they name the nodes and the branches between them, and take no part in a power flow.
     """
 
     root: Name
@@ -64,14 +59,20 @@ class Feeder(Checked):
     v_root_pu: float = Field(strict=True, gt=0, le=2)
     v_min_pu: float = Field(strict=True, gt=0, le=2)
     v_max_pu: float = Field(strict=True, gt=0, le=2)
-    lines: list[Line] = Field(min_length=1, max_length=limits.NODES - 1)
-    sites: list[Site] = Field(default_factory=list, max_length=limits.NODES)
+    lines: list[Line] = Field(min_length=1, max_length=limits.BUSES - 1)
+    sites: list[Site] = Field(default_factory=list, max_length=limits.BUSES)
     merged: list[Name] = Field(default_factory=list, max_length=limits.NODES)
     """Nodes that have no voltage constraints, because those of their neighbours imply them."""
+    circuit: Circuit | None = Field(default=None, exclude_if=lambda circuit: circuit is None)
+    """The feeder conductor by conductor. If it is given, each customer is modelled on its own phases."""
 
     @model_validator(mode="after")
     def _is_a_tree_inside_its_band(self) -> Self:
+        if self.circuit is None and len(self.lines) >= limits.NODES:
+            raise ValueError(f"has {len(self.lines) + 1:,} nodes. A balanced feeder may have {limits.NODES:,}.")
         problems = list(self._shape_problems())
+        if self.circuit and not problems and set(self.nodes()) != {bus.name for bus in self.circuit.buses}:
+            problems.append("the lines do not join the same buses as the circuit has.")
         if not self.v_min_pu < self.v_max_pu:
             problems.append(f"v_min_pu is {self.v_min_pu}, which is not below v_max_pu ({self.v_max_pu}).")
         elif not self.v_min_pu < self.v_root_pu < self.v_max_pu and self.is_plain():
@@ -91,7 +92,7 @@ class Feeder(Checked):
     def is_plain(self) -> bool:
         """Whether the base case is flat: with no background load, shunt or tap, every node is at the root's voltage."""
         drawn = any(site.load_kw or site.load_kvar or site.shunt_kw or site.shunt_kvar for site in self.sites)
-        return not drawn and all(line.ratio == 1 for line in self.lines)
+        return self.circuit is None and not drawn and all(line.ratio == 1 for line in self.lines)
 
     def nodes(self) -> list[str]:
         """The root, then the far end of each line."""

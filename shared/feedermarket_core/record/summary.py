@@ -69,7 +69,8 @@ def summarise(context: RunContext, steps: int, column: Callable[[str, str], Any]
     out_of_band = ((ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)).any(axis=1)
     violations = np.array([out_of_band, (loading > 1.01).any(axis=1), np.isnan(ac_pu).any(axis=1)])
     summary["violation_steps"] = np.flatnonzero(violations.any(axis=0)).tolist()
-    summary["warnings"] = _warnings(context, summary, violations.sum(axis=1), dumping_steps)
+    found = _warnings(context, summary, violations.sum(axis=1), dumping_steps)
+    summary["warnings"] = [*(setup.warnings or []), *found]
     return summary
 
 

@@ -11,13 +11,13 @@ from pydantic import Field, model_validator
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import did_you_mean
-from feedermarket_core.base.validation import Checked, Number, Positive, Size
+from feedermarket_core.base.validation import Checked, Name, Number, Positive, Size
 from feedermarket_core.market.envelopes import EXPORT_KEPT
 from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
 from feedermarket_core.model.window import Window
 from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
-from feedermarket_core.network.feeder import Feeder, Name
+from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.merging import implied_nodes
 from feedermarket_core.network.model import NetworkModel
 from feedermarket_core.network.registry import build_network

@@ -6,9 +6,10 @@ import numpy as np
 from pydantic import ConfigDict, Field
 
 from feedermarket_core.base import limits
+from feedermarket_core.base.packed import Matrix
 from feedermarket_core.base.validation import Number, Positive, Size
 from feedermarket_core.model.fleet import PHYSICAL
-from feedermarket_core.protocol.messages.base import Matrix, Message
+from feedermarket_core.protocol.messages.base import Message
 
 CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
 

@@ -4,7 +4,8 @@ from typing import Literal
 
 from pydantic import ConfigDict
 
-from feedermarket_core.protocol.messages.base import Matrix, Message
+from feedermarket_core.base.packed import Matrix
+from feedermarket_core.protocol.messages.base import Message
 
 CLASS_TRAITS = ("size", "p_max_kw", "q_min_kvar", "q_max_kvar")
 

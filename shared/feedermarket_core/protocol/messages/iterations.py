@@ -2,7 +2,8 @@
 
 from typing import Literal
 
-from feedermarket_core.protocol.messages.base import Matrix, Message
+from feedermarket_core.base.packed import Matrix
+from feedermarket_core.protocol.messages.base import Message
 
 
 class IterationMessage(Message):

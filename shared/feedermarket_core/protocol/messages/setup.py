@@ -20,7 +20,7 @@ from feedermarket_core.protocol.messages.base import Message
 class Setup(Message):
     """The run's clock, feeder, participants and rules."""
 
-    optional = ("later_lost_load_share",)
+    optional = ("connections", "later_lost_load_share", "warnings")
 
     kind: Literal["setup"] = "setup"
     sender: Literal["recorder"] = "recorder"
@@ -36,6 +36,8 @@ class Setup(Message):
     """The aggregators' ids, in the order of every list over the fleet."""
     nodes: list[str]
     """Each aggregator's node."""
+    connections: list[str] | None = None
+    """Each aggregator's customer in `feeder.circuit`, where the feeder is modelled phase by phase."""
     homes: list[int]
     """The number of homes in each aggregator."""
     worker_starts: list[int]
@@ -67,6 +69,8 @@ class Setup(Message):
     """A digest of the fleet, by which a host of workers checks that it has built the same one as everyone else."""
     notes: list[str]
     """What a reader of the results should know about the inputs."""
+    warnings: list[str] | None = None
+    """What about the inputs may make the results mislead."""
 
     @property
     def step_hours(self) -> float:

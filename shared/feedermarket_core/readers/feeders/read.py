@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Literal
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders import line_table
@@ -27,7 +28,11 @@ _UNREADABLE = {
 
 
 def read_feeder(
-    path: Path, base_kv: float | None = None, root: str | None = None, table: TableOptions | None = None
+    path: Path,
+    base_kv: float | None = None,
+    root: str | None = None,
+    table: TableOptions | None = None,
+    phases: Literal["auto", "each", "balanced"] = "balanced",
 ) -> FeederFile:
     """Read a feeder file of any format.
 

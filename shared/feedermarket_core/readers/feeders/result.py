@@ -1,8 +1,10 @@
 """The result of reading a feeder file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.feeder import Feeder, Site
 
 
@@ -15,6 +17,29 @@ class Load:
     kvar: float
 
 
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A multiplier over time. It starts again after its last value."""
+
+    name: str
+    period: Literal["daily", "yearly"]  # its hours count from midnight, or from the start of 1 January
+    ends_hours: Floats  # [n], rising: when each value ends. The first starts at 0
+    values: Floats  # [n]
+
+
+@dataclass(frozen=True)
+class Device:
+    """A load, solar system, generator or storage of a file that is read phase by phase. Injected power is positive."""
+
+    name: str  # such as "load.house1"
+    kind: Literal["load", "solar", "generator", "storage"]
+    customer: int  # its place in `feeder.circuit.customers`
+    kw: float  # as the file stands, with no shape
+    kvar: float
+    kw_shape: Shape | None = None  # multiplies `kw`
+    kvar_shape: Shape | None = None  # multiplies `kvar`
+
+
 @dataclass(frozen=True)
 class FeederFile:
     format: str  # its name, such as "OpenDSS"
@@ -24,6 +49,8 @@ class FeederFile:
     files: list[Path]  # every file that was read
     reference_v_pu: dict[str, list[float]]  # each node's phase voltages as OpenDSS solved them; else empty
     base_kv_known: bool = True  # if not, `feeder.base_kv` is a placeholder
+    warnings: list[str] = field(default_factory=list)  # what may make results mislead
+    devices: list[Device] = field(default_factory=list)  # where the feeder has a circuit, which holds no power itself
 
     def with_loads(self, loads: list[Load], scale: float = 1.0) -> Feeder:
         """The feeder with these loads, times `scale`, as its background load."""

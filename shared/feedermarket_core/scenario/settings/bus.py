@@ -6,8 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_serializer, field_validator, model_validator
 
-from feedermarket_core.base.validation import Checked, Positive
-from feedermarket_core.network.feeder import Name
+from feedermarket_core.base.validation import Checked, Name, Positive
 from feedermarket_core.scenario.settings.kinds import Count
 
 

@@ -6,8 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.validation import Checked, Positive, Size
-from feedermarket_core.network.feeder import Name
+from feedermarket_core.base.validation import Checked, Name, Positive, Size
 from feedermarket_core.scenario.settings.kinds import Count, Share, ShareRange, SizeRange
 
 Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]

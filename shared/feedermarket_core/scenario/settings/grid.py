@@ -5,8 +5,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from feedermarket_core.base.validation import Checked, Positive, Size
-from feedermarket_core.network.feeder import Line, Name
+from feedermarket_core.base.validation import Checked, Name, Positive, Size
+from feedermarket_core.network.feeder import Line
 from feedermarket_core.scenario.settings.kinds import Bands
 
 

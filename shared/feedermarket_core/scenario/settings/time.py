@@ -7,9 +7,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.validation import Checked, Positive
+from feedermarket_core.base.validation import Checked, Name, Positive
 from feedermarket_core.base.zones import Zone
-from feedermarket_core.network.feeder import Name
 from feedermarket_core.scenario.settings.kinds import Count, Share, as_moment
 
 

@@ -1,0 +1,1 @@
+"""The network model in which each customer is on its own phases."""
