@@ -79,7 +79,7 @@ class Run:
             raise InputError(f"{self.path}: a case cannot hold custom participants.")
         if not traits.has_prices:
             raise InputError(f"{self.path}: a case cannot hold a run with no market.")
-        case = describe(settled.window, setup.feeder, setup.aggregators, setup.nodes)
+        case = describe(settled.window, setup.feeder, setup.aggregators, setup.nodes, step)
         case["export_kept"] = setup.export_kept
         if not traits.trades_limits:
             case["limit_trading"] = False

@@ -50,7 +50,7 @@ class CustomWorker(BaseWorker):
     async def _play_round(self, step: int) -> None:
         """Its offer comes last, and holds the load that it planned. So the tables treat it like any other."""
         await asyncio.to_thread(self._prepare, step)
-        await self._bus.publish(capability_of(self.window.fleet, self.name, step))
+        await self._bus.publish(capability_of(self.window.fleet, self.name, step, self._setup.has_phases))
         async for notice in each_attempt(self._inbox, PriceNotice, step):
             posted = posted_in(notice, self._context.network)
             prices = self._context.design.prices_to_answer(self.window, posted, self._indices)

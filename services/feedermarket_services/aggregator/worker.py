@@ -71,7 +71,7 @@ class Worker(BaseWorker):
         if not self._inbox.newest(PriceNotice, step):
             await self._bus.publish(offer_of(fleet, self.name, step))
             if self._context.traits.is_private:
-                await self._bus.publish(capability_of(fleet, self.name, step))
+                await self._bus.publish(capability_of(fleet, self.name, step, self._setup.has_phases))
         async for notice in each_attempt(self._inbox, PriceNotice, step):
             if self.name not in notice.held:
                 dispatch = await self._batcher.respond(self.name, fleet, notice)

@@ -44,21 +44,24 @@ class BusParties:
     async def request_envelopes(self, window: Window) -> None:
         self._classes, self._member_of = Classes.of(window, self._context.envelope_steps(self._step))
         self._bound, self._request_number = window.bound, next(self._request_numbers)
-        request = request_for(self.network, self._classes, window.correction, self._step, self._request_number)
+        request = request_for(self.network, self._classes, window, self._step, self._request_number)
         await self._bus.publish(request)
 
     async def envelopes(self) -> Envelopes:
         """The notice has the levels of the first step alone. The later ones follow from its points."""
         notice = await self._inbox.one(EnvelopeNotice, self._step, self._request_number)
         bound, traded = self._bound[:, : notice.p_kw.shape[1]], self._context.traits.trades_limits
+        if notice.import_limit_kw is not None:
+            return Envelopes.of_kw_limits(self.network, self._classes, notice.p_kw, notice.import_limit_kw, bound)
         return Envelopes.around(self.network, self._classes, notice.p_kw, notice.q_kvar, bound, traded)
 
-    async def executed_shares(self) -> Shares | None:
+    async def executed_shares(self, prices: Prices) -> Shares | None:
         """Waits for the envelopes of the step that is executed, where the design has any."""
         if not self._context.traits.has_envelopes:
             return None
         notice = await self._inbox.one(EnvelopeNotice, self._step, self._request_number)
-        return Shares(executed_envelopes(notice, self.network).shares(self.network, 0), self._member_of)
+        envelopes, traded = executed_envelopes(notice, self.network), self._context.traits.trades_limits
+        return envelopes.to_settle(self.network, self._member_of, prices.limit_c[:, 0], traded)
 
     async def check_ac(self, point_kw: Floats, point_kvar: Floats) -> tuple[Correction, bool]:
         number = next(self._proposal_numbers)

@@ -47,14 +47,14 @@ class Coordinator(Service):
     async def play_round(self, step: int, workers: WorkerRound) -> bool:
         """Algorithm 1. Returns False if a worker had to be held, and the round has to be cleared again."""
         design = self.context.design
-        window = self.context.window(step, await workers.offers())
+        window = await asyncio.to_thread(self.context.window, step, await workers.offers())
         attempt, started = workers.attempt, time.perf_counter()
 
         # 1 and 2. The DNSP issues envelopes (3), and the prices that clear the window are found (6).
         parties = BusParties(self.bus, self.inbox, self._endpoint, step, attempt)
         outcome = await design.clear(window, parties, self._warm_start(step, window.steps))
         prices = price_notice(outcome, step, attempt, workers.held, solve_s=time.perf_counter() - started)
-        shares = await parties.executed_shares()
+        shares = await parties.executed_shares(outcome.posted.prices)
         await self.bus.publish(prices)
 
         # 3. Each aggregator solves its own problem (4) at those prices, and trades.

@@ -1,4 +1,4 @@
-"""NumPy array types, and sums by group."""
+"""NumPy array types, sums by group, and equal rows."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,3 +19,10 @@ def sum_by(group: Ints, values: Floats, groups: int) -> Floats:
     width = values.shape[1]
     cell = (group[:, None] * width + np.arange(width)).ravel()
     return sum_by(cell, values.ravel(), groups * width).reshape(groups, width)
+
+
+def first_equal_row(rows: Floats) -> Ints:
+    """For each row, the index of the first that equals it."""
+    first: dict[bytes, int] = {}
+    signless = rows + 0.0  # -0.0 becomes 0.0
+    return np.array([first.setdefault(row.tobytes(), at) for at, row in enumerate(signless)], np.int64)

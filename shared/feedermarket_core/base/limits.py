@@ -4,6 +4,7 @@ AGGREGATORS = 100_000
 HOMES = 1_200_000
 NODES = 5_000
 BUSES = 50_000  # of a feeder that is modelled phase by phase
+SENSITIVITIES = 50_000_000  # customers' ports and watched ratings × connections in the market
 CONTROLS = 200  # regulators and switched capacitors
 STEPS = 20_000
 DAYS = 420

@@ -112,9 +112,10 @@ class MarketDesign(ABC):
         """Each of the design's rules that a logged step breaks, in words. The audit itself checks the physics."""
         window, prices = step.window, step.posted.prices
         if step.shares is not None:
-            of_class, member_of = step.shares
+            of_class, member_of, covered = step.shares
             issued = np.bincount(member_of[member_of >= 0]) @ of_class
-            if not (np.abs(issued - window.bound[:, 0]) <= CONSTRAINT_SHARE * window.scale[:, 0]).all():
+            rows = slice(None) if covered is None else covered
+            if not (np.abs(issued - window.bound[rows, 0]) <= CONSTRAINT_SHARE * window.scale[rows, 0]).all():
                 yield "limit trades do not balance: the envelopes do not add up to the grid's limits"
 
         nodal = np.array(prices.at_points(window.network, window.step_hours))

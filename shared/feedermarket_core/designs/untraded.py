@@ -45,7 +45,7 @@ class Untraded(MarketDesign):
         yield from super().audit(step)
         if step.shares is None:
             return
-        window, (of_class, member_of) = step.window, step.shares
+        window, (of_class, member_of, _) = step.window, step.shares
         used = window.network.usage_of_each(window.point, step.p_kw, step.q_kvar)
         beyond = ((used - of_class[member_of]) / envelope_scale(window)[:, 0]).max(axis=1)
         beyond[member_of < 0] = 0

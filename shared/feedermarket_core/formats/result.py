@@ -64,13 +64,15 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
     posted, prices, dispatch = outcome.posted, outcome.posted.prices, outcome.dispatch
     envelopes, member_of = parties.issued, parties.member_of
 
-    shares = np.stack([envelopes.shares(network, t) for t in range(window.steps)], axis=2)
-    sold = np.zeros((len(member_of), *window.bound.shape))
+    # A circuit has too many constraints to list everyone's share of each, and only those with a price move money.
+    rows = np.flatnonzero(prices.limit_c.any(axis=1) | (case.feeder.circuit is None))
+    shares = np.stack([envelopes.shares(network, t, rows) for t in range(window.steps)], axis=2)
+    sold = np.zeros((len(member_of), len(rows), window.steps))
     income_c = np.zeros(len(member_of))
     for t in range(window.steps):
-        traded = Shares(shares[:, :, t], member_of), dispatch.p_kw[:, t], dispatch.q_kvar[:, t]
+        traded = Shares(shares[:, :, t], member_of, rows), dispatch.p_kw[:, t], dispatch.q_kvar[:, t]
         if design.traits.trades_limits:
-            sold[:, :, t] = limit_sold(window, t, *traded, np.arange(len(network.constraints)))
+            sold[:, :, t] = limit_sold(window, t, *traded, rows)
         income_c += design.settle(window, prices, t, *traded).total_c()
 
     class_shares = shares.tolist()
@@ -78,6 +80,9 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
     by_storage = {"u_kw": dispatch.u_kw}
     if window.fleet.is_physical:
         by_storage["missed_kwh"] = dispatch.missed_kwh
+    by_class = {"envelope_p_kw": envelopes.p_kw, "envelope_q_kvar": envelopes.q_kvar}
+    if envelopes.import_limit_kw is not None:
+        by_class["envelope_import_kw"] = envelopes.import_limit_kw
     voltages = network.voltages_pu(window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar))
     return {
         "format": FORMAT,
@@ -89,8 +94,8 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
         "reactive_price_c_per_kvarh": prices.reactive_c_per_kvarh.tolist(),
         "upstream_kw": outcome.upstream_kw.tolist(),
         "upstream_kvar": outcome.upstream_kvar.tolist(),
-        "limit_rows": [constraint.name for constraint in network.constraints],
-        "limit_price": prices.limit_c.tolist(),
+        "limit_rows": [network.constraints[at].name for at in rows],
+        "limit_price": prices.limit_c[rows].tolist(),
         "voltage_pu": dict(zip(network.nodes, voltages.tolist(), strict=True)),
         "aggregators": [
             {
@@ -100,8 +105,7 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
                 "shed_kw": dispatch.shed_kw[i].tolist(),
                 "spill_kw": dispatch.spill_kw[i].tolist(),
                 **{name: values[first[i] : first[i + 1]].tolist() for name, values in by_storage.items()},
-                "envelope_p_kw": envelopes.p_kw[member_of[i]].tolist(),
-                "envelope_q_kvar": envelopes.q_kvar[member_of[i]].tolist(),
+                **{name: values[member_of[i]].tolist() for name, values in by_class.items()},
                 "envelope": class_shares[member_of[i]],
                 "limit_trade": sold[i].tolist(),
                 "income_c": float(income_c[i]),

@@ -6,6 +6,7 @@ from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.model.window import Dispatch, Window
 from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.network.phased.allowance import CLEARANCE_PU, CLEARANCE_RATING
 
 MOST_CHECKS = 50
 
@@ -37,9 +38,16 @@ class CorrectionSearch:
         usage = network.usage(window.by_point(dispatch.p_kw[:, 0]), window.by_point(dispatch.q_kvar[:, 0]))
         right_bound, per_pu = bound + network.usage_error(measured.error)[:, 0], network.usage_per_pu(bound)
         thermal = np.array([constraint.is_thermal for constraint in network.constraints])
+        short = np.where(thermal, _SHORT_OF_RATING, _SHORT_PU)
+        if window.allowance is not None:
+            right_bound = self._uncorrected.corrected(network, measured).bound[:, 0]
+            may_shed = not dispatch.shed_kw.size or dispatch.shed_kw[:, 0].sum() > 1e-6 * window.power_unit_kw
+            if may_shed:  # a limit that has moved for homes' load must not stop short of it
+                clearance = np.where(thermal, CLEARANCE_RATING, CLEARANCE_PU)
+                short = np.where(window.allowance[:, 0] > 0, clearance / 2, short)
         is_safe = ((usage - right_bound) / per_pu <= np.where(thermal, _BEYOND_RATING, _BEYOND_PU)).all()
         wasted_pu = (right_bound - window.bound[:, 0]) / per_pu
-        is_tight = (wasted_pu <= np.where(thermal, _SHORT_OF_RATING, _SHORT_PU))[binding].all()
+        is_tight = (wasted_pu <= short)[binding].all()
         due_kw = measured.losses_kw[0] if window.upstream.limits()[0, 0] > 0 else 0.0
         is_paid = abs(window.bought_losses_kw[0] - due_kw) <= _LOSSES_WITHIN * due_kw + 1e-4 * window.power_unit_kw
         return bool(is_safe and ((is_tight and is_paid) or self._checks >= _PATIENT_CHECKS))

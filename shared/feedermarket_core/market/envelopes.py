@@ -1,7 +1,8 @@
 """Problem (3): the operating envelopes, which are each aggregator's share w of every constraint's bound ν.
 
 As printed it maximises max(0, p) and is not convex. Here it is an export envelope, 0 ≤ p ≤ capability, found in two
-stages: the largest total export, then the most even shares that still allow nearly all of it.
+stages: the largest total export, then the most even shares that still allow nearly all of it. With phases,
+`kw_limits` takes its place.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.base.limits import MAGNITUDE
 from feedermarket_core.market.certificate import CONSTRAINT_SHARE
+from feedermarket_core.market.kw_limits import kw_limits, most_used
 from feedermarket_core.model.window import SolverError, Window
 from feedermarket_core.network.model import LinearModel
 from feedermarket_core.solvers import qp
@@ -34,6 +36,7 @@ class Classes:
     q_max_kvar: Floats  # [C]
     capability_kw: Floats  # [C, T], the members' mean
     claim: Floats | None = None  # [C], where envelopes are in proportion to it
+    load_kw: Floats | None = None  # [C, T], the members' mean uncontrolled import, where envelopes are limits in kW
 
     @classmethod
     def of(cls, window: Window, steps: int | None = None) -> tuple["Classes", Ints]:
@@ -46,7 +49,10 @@ class Classes:
         capability_kw = sum_by(member_of[here], fleet.export_capability_kw()[here, :steps], len(size)) / size[:, None]
         point, p_max_kw, q_min_kvar, q_max_kvar, claim = alike.T
         limits = p_max_kw, q_min_kvar, q_max_kvar, capability_kw
-        return cls(point.astype(np.int64), size, *limits, None if window.claim is None else claim), member_of
+        load_kw = None
+        if window.network.issues_kw_limits:
+            load_kw = sum_by(member_of[here], fleet.uncontrolled_import_kw()[here, :steps], len(size)) / size[:, None]
+        return cls(point.astype(np.int64), size, *limits, None if window.claim is None else claim, load_kw), member_of
 
 
 class Shares(NamedTuple):
@@ -54,6 +60,11 @@ class Shares(NamedTuple):
 
     of_class: Floats  # w, [C, M]
     member_of: Ints  # [N], each aggregator's class; -1 for one that has left
+    covered: Ints | None = None  # rising: the constraints that `of_class` has, where it does not have all
+
+    def of(self, constraints: Ints) -> Floats:
+        """w, [C, constraints], of some that are covered."""
+        return self.of_class[:, constraints if self.covered is None else np.searchsorted(self.covered, constraints)]
 
 
 @dataclass(frozen=True)
@@ -61,6 +72,9 @@ class Envelopes:
     """The point (p, q) that solves (3) for each class, and the level that all share: w = max(g(p, q), level).
 
     Where envelopes cannot be traded, w also covers an import that is the same for everyone.
+
+    Where they are limits in kW, p is the export limit, and w is the most that the two limits let a member use, plus the
+    level. That is an equal part of what all the limits together leave.
     """
 
     point: Ints  # [C]
@@ -68,6 +82,15 @@ class Envelopes:
     q_kvar: Floats  # [C, T]
     level: Floats  # [M, T]
     import_kw: Floats | None = None  # [T]
+    import_limit_kw: Floats | None = None  # [C, T]
+
+    @classmethod
+    def of_kw_limits(
+        cls, network: LinearModel, classes: Classes, export_kw: Floats, import_kw: Floats, bound: Floats
+    ) -> "Envelopes":
+        """The envelopes of these limits [C, T], whose shares add up to `bound` [M, T]."""
+        left = bound - most_used(network, classes.point, classes.size, export_kw, import_kw)
+        return cls(classes.point, export_kw, 0 * export_kw, left / classes.size.sum(), import_limit_kw=import_kw)
 
     @classmethod
     def around(
@@ -79,20 +102,37 @@ class Envelopes:
         levels = [_level(least.shares(network, t), classes.size, bound[:, t]) for t in range(bound.shape[1])]
         return replace(least, level=np.column_stack(levels))
 
-    def shares(self, network: LinearModel, t: int) -> Floats:
-        """w in step t, [C, M]."""
-        shares = np.maximum(network.usage_of_each(self.point, self.p_kw[:, t], self.q_kvar[:, t]), self.level[:, t])
+    def shares(self, network: LinearModel, t: int, chosen: Ints | slice = slice(None)) -> Floats:
+        """w in step t, [C, chosen constraints]."""
+        per_kw, per_kvar = network.sensitivities(chosen)
+        return self._shares(per_kw.T[self.point], per_kvar.T[self.point], t, chosen)
+
+    def _shares(self, per_kw: Floats, per_kvar: Floats, t: int, chosen: Ints | slice) -> Floats:
+        used, level = per_kw * self.p_kw[:, t, None] + per_kvar * self.q_kvar[:, t, None], self.level[chosen, t]
+        if self.import_limit_kw is not None:
+            return np.maximum(used, -per_kw * self.import_limit_kw[:, t, None]) + level
         if self.import_kw is None:
-            return shares
-        return np.maximum(shares, -self.import_kw[t] * network.per_kw.T[self.point])
+            return np.maximum(used, level)
+        return np.maximum(np.maximum(used, level), -self.import_kw[t] * per_kw)
+
+    def to_settle(self, network: LinearModel, member_of: Ints, limit_c: Floats, traded: bool) -> Shares:
+        """The shares of the first step. With limits in kW, there are too many to list those without a price [M]."""
+        if self.import_limit_kw is None or not traded:
+            return Shares(self.shares(network, 0), member_of)
+        priced = np.flatnonzero(limit_c)
+        return Shares(self.shares(network, 0, priced), member_of, priced)
 
     def range_kw(self, window: Window, t: int) -> tuple[Floats, Floats]:
         """The lowest and highest p, [C], that the shares allow at q = 0. Where they cross, limit must be bought."""
-        shares, per_kw = self.shares(window.network, t), window.network.per_kw.T[self.point]
-        edge = shares / np.where(per_kw == 0, 1.0, per_kw)
-        hopeless = ((per_kw == 0) & (shares < -1e-9 * window.scale[:, t])).any(axis=1)
-        highest = np.where(hopeless, -np.inf, np.where(per_kw > 0, edge, np.inf).min(axis=1))
-        return np.where(per_kw < 0, edge, -np.inf).max(axis=1), highest
+        lowest, highest = np.full(len(self.point), -np.inf), np.full(len(self.point), np.inf)
+        for block in window.network.blocks():
+            per_kw, per_kvar = (part.T[self.point] for part in window.network.sensitivities(block))
+            shares = self._shares(per_kw, per_kvar, t, block)
+            edge = shares / np.where(per_kw == 0, 1.0, per_kw)
+            hopeless = ((per_kw == 0) & (shares < -1e-9 * window.scale[block, t])).any(axis=1)
+            highest = np.minimum(highest, np.where(hopeless, -np.inf, np.where(per_kw > 0, edge, np.inf).min(axis=1)))
+            lowest = np.maximum(lowest, np.where(per_kw < 0, edge, -np.inf).max(axis=1))
+        return lowest, highest
 
 
 class Allocator:
@@ -105,6 +145,8 @@ class Allocator:
 
     def allocate(self, classes: Classes, bound: Floats) -> Envelopes:
         """`bound` is ν, [M, T]."""
+        if classes.load_kw is not None:
+            return _in_kw(self._network, classes, classes.load_kw, bound)
         if not self._traded:
             classes = replace(classes, q_min_kvar=0 * classes.q_min_kvar, q_max_kvar=0 * classes.q_max_kvar)
         traits = b"".join(part.tobytes() for part in vars(classes).values() if part is not None and part.ndim == 1)
@@ -124,7 +166,7 @@ class Allocator:
     def _solve_step(self, classes: Classes, capability_kw: Floats, bound: Floats) -> Envelopes:
         """`bound` is [M, 1]."""
         network, room = self._network, bound[:, 0]
-        per_kw, per_kvar = network.per_kw[:, classes.point], network.per_kvar[:, classes.point]
+        per_kw, per_kvar = (part[:, classes.point] for part in network.sensitivities())
         scale = network.scale_at(bound)[:, 0]
         if not self._traded:  # then nobody may count on a neighbour's export for relief, and imports need room too
             room = np.where(_has_both_signs(per_kw), _EXPORTS_PART * room, room)
@@ -147,6 +189,17 @@ class Allocator:
         return envelopes
 
 
+def _in_kw(network: LinearModel, classes: Classes, load_kw: Floats, bound: Floats) -> Envelopes:
+    """Without claims, every class may export the same share of its capability."""
+    connection_kw = np.broadcast_to(classes.p_max_kw[:, None], load_kw.shape)
+    if classes.claim is None:
+        claim = most_export_kw = classes.capability_kw
+    else:
+        claim, most_export_kw = np.broadcast_to(classes.claim[:, None], load_kw.shape), connection_kw
+    limits_kw = kw_limits(network, classes.point, classes.size, bound, load_kw, claim, most_export_kw, connection_kw)
+    return Envelopes.of_kw_limits(network, classes, *limits_kw, bound)
+
+
 def _has_both_signs(per_kw: Floats) -> Flags:
     """[M]: whether an export loads the constraint at some points, and an import at others."""
     return (per_kw.max(axis=1) > 0) & (per_kw.min(axis=1) < 0)
@@ -154,7 +207,7 @@ def _has_both_signs(per_kw: Floats) -> Flags:
 
 def _equal_import_kw(network: LinearModel, classes: Classes, p_kw: Floats, bound: Floats) -> Floats:
     """[T]: the most that every aggregator may import, whichever of the others export their `p_kw` [C, T]."""
-    per_kw = network.per_kw[:, classes.point] * classes.size
+    per_kw = network.sensitivities()[0][:, classes.point] * classes.size
     per_import = np.maximum(-per_kw, 0).sum(axis=1)
     loaded = per_import > 0
     left = bound[loaded] - np.maximum(per_kw[loaded], 0) @ p_kw

@@ -27,7 +27,7 @@ def limit_sold(window: Window, t: int, shares: Shares, p_kw: Floats, q_kvar: Flo
     used = window.network.usage_of_each(window.point, p_kw, q_kvar, constraints)
     present = shares.member_of >= 0
     slack = window.bound[constraints, t] - used.sum(axis=0)
-    return present[:, None] * (shares.of_class[:, constraints][shares.member_of] - used - slack / present.sum())
+    return present[:, None] * (shares.of(constraints)[shares.member_of] - used - slack / present.sum())
 
 
 def settle(window: Window, prices: Prices, t: int, shares: Shares, p_kw: Floats, q_kvar: Floats) -> Incomes:

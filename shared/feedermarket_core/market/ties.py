@@ -41,7 +41,7 @@ def _smallest_reactive_price(window: Window, limit_c: Floats) -> Floats:
     fleet = window.fleet
     upstream_kvar = window.upstream.limits()[2]
     zeros = np.zeros(window.steps)
-    breakpoints = np.vstack([window.network.per_kvar.T @ limit_c / window.step_hours, zeros])
+    breakpoints = np.vstack([window.network.limit_cost(limit_c)[1] / window.step_hours, zeros])
     order = np.argsort(breakpoints, axis=0)
     range_kvar = np.vstack([window.by_point(fleet.q_max_kvar - fleet.q_min_kvar)[:, None] + zeros, 2 * upstream_kvar])
     switched_kvar = np.vstack([zeros, np.take_along_axis(range_kvar, order, axis=0).cumsum(axis=0)])
@@ -127,12 +127,34 @@ def break_ties(
     return active, reactive
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """The two balances and then the scaled constraints of step t, as a matrix on the points' totals of p and of q."""
+
+    window: Window
+    t: int
+    balance_factor: float
+
+    def __matmul__(self, totals: Floats) -> Floats:
+        kw, kvar = np.split(totals, 2)
+        usage = self.window.network.usage(kw[:-1], kvar[:-1]) / self.window.scale[:, self.t]
+        return np.append(self.balance_factor * np.array([kw.sum(), kvar.sum()]), usage)
+
+    def chosen(self, is_chosen: Flags) -> Floats:
+        """Some of the rows, of which the first two are the balances."""
+        constraints, points = np.flatnonzero(is_chosen[2:]), len(self.window.network.point_names) + 1
+        rows = np.zeros((2 + len(constraints), 2 * points))
+        rows[0, :points] = rows[1, points:] = self.balance_factor
+        scaled = np.array(self.window.network.sensitivities(constraints)) / self.window.scale[constraints, self.t, None]
+        rows[2:, : points - 1], rows[2:, points:-1] = scaled
+        return rows
+
+
 def _least_trade(window: Window, products: tuple[Product, Product], priced: Flags, t: int) -> Floats:
     """The points' totals of p and then of q, [2 (K + 1)], in the least trade of step t.
 
     The two balances and the `priced` constraints [M] stay exactly where the optimum has them, so it stays optimal.
     """
-    network = window.network
     points = len(products[0].total)
     low = np.concatenate([product.low[:, t] for product in products])
     high = np.concatenate([product.high[:, t] for product in products])
@@ -141,10 +163,7 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
     point = np.append(products[0].point, products[1].point + points)
 
     # The balances and then the constraints, as lower ≤ rows @ totals ≤ upper.
-    rows = np.zeros((2 + len(network.constraints), 2 * points))
-    rows[0, :points] = rows[1, points:] = 1 / products[0].size.sum()
-    rows[2:, : points - 1] = network.per_kw / window.scale[:, t, None]
-    rows[2:, points:-1] = network.per_kvar / window.scale[:, t, None]
+    rows = _Rows(window, t, 1 / products[0].size.sum())
     is_equation = np.append([True, True], priced)
     at_optimum = rows @ total
     bound = np.append([0, 0], window.bound[:, t] / window.scale[:, t])
@@ -152,7 +171,8 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
     lower = np.where(is_equation, upper, -np.inf)
 
     least = sum_by(point, np.clip(0, low, high), len(total))
-    if (np.abs(rows @ least - np.clip(rows @ least, lower, upper)) < 1e-9).all():
+    at_least = rows @ least
+    if (np.abs(at_least - np.clip(at_least, lower, upper)) < 1e-9).all():
         return least
 
     # Participants with the same point, size and range form a group. The variables are each group's level, and then
@@ -168,16 +188,15 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
     defines_means = sp.hstack([mean_level, -sp.eye_array(len(free_points))])
     unbounded = np.full(len(free_points), np.inf)
     zeros = np.zeros(len(free_points))
+    by_fixed = rows @ fixed
     working_set = is_equation.copy()  # any other constraint joins once it is violated
     while True:
         # Each row is scaled to what the free participants can do to it.
-        on_means = rows[working_set][:, free_points] * point_weight
+        on_means = rows.chosen(working_set)[:, free_points] * point_weight
         scale = np.abs(on_means).max(axis=1)
         used = scale > 1e-12
         scaled_rows = np.pad(on_means[used] / scale[used, None], ((0, 0), (len(weight), 0)))
-        row_low, row_high = (
-            (end[working_set] - rows[working_set] @ fixed)[used] / scale[used] for end in (lower, upper)
-        )
+        row_low, row_high = ((end - by_fixed)[working_set][used] / scale[used] for end in (lower, upper))
         answer = qp.minimise(
             np.append(weight / weight.mean(), zeros),
             np.zeros(len(weight) + len(free_points)),

@@ -24,8 +24,9 @@ class _IndividualLimits(LinearModel):
         self.point_names = [network.point_names[at] for at in point]
         self.constraints = [network.constraints[at] for at in source]
         self.per_kw, self.per_kvar = np.zeros((2, len(source), len(point)))
-        self.per_kw[np.arange(len(source)), owner] = network.per_kw[source, point[owner]]
-        self.per_kvar[np.arange(len(source)), owner] = network.per_kvar[source, point[owner]]
+        per_kw, per_kvar = network.sensitivities()
+        self.per_kw[np.arange(len(source)), owner] = per_kw[source, point[owner]]
+        self.per_kvar[np.arange(len(source)), owner] = per_kvar[source, point[owner]]
         self.bound = network.bound[source] / len(point)
 
 
@@ -39,10 +40,11 @@ def clear_within(window: Window, envelopes: Envelopes, solver: str) -> Clearing:
     network, (classes, member_of) = window.network, Classes.of(window)
     shares = np.stack([envelopes.shares(network, t) for t in range(window.steps)], axis=2)
     needed = np.zeros((len(classes.point) + 1, *window.bound.shape), bool)  # the last is for those who have left
+    per_kw, per_kvar = network.sensitivities()
     for at, point in enumerate(classes.point):
         p_range = window.fleet.p_min_kw[member_of == at].min(), classes.p_max_kw[at]
         q_range = np.array([classes.q_min_kvar[at], classes.q_max_kvar[at]])
-        needed[at] = _needed(network.per_kw[:, point], network.per_kvar[:, point], shares[at], p_range, q_range)
+        needed[at] = _needed(per_kw[:, point], per_kvar[:, point], shares[at], p_range, q_range)
     needed[0, 0] = True  # a network needs a constraint
     owner, source = np.nonzero(needed.sum(axis=2)[member_of])
     individual = replace(

@@ -179,6 +179,10 @@ class Fleet:
         """[N, T]: the most that each could sell in a step, with its storage discharging at full power."""
         return np.clip(self.net_supply_kw - self.by_owner(self.u_min_kw), 0, self.p_max_kw[:, None])
 
+    def uncontrolled_import_kw(self) -> Floats:
+        """[N, T]: what each has to buy to meet its load, with its storage idle."""
+        return np.clip(-self.net_supply_kw, 0, np.maximum(-self.p_min_kw, 0)[:, None])
+
     def arrays(self) -> dict[str, Any]:
         """The fields that are set, by name."""
         return {name: values for name in self.__dataclass_fields__ if (values := getattr(self, name)) is not None}

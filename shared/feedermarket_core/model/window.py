@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
+from feedermarket_core.base.arrays import Flags, Floats, Ints, first_equal_row, sum_by
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.upstream import Upstream
 from feedermarket_core.network.correction import Correction
@@ -36,6 +36,9 @@ class Window:
     correction: Correction | None = None  # the AC correction that `moved_bound` and `losses_kw` include
     given_scale: Floats | None = None  # [M, T], where it does not follow from the bounds
     implied: Flags | None = None  # [M, T]: constraints that solvers may leave out. The certificate still checks them
+    allowance: Floats | None = None  # [M, T]: how far `moved_bound` has moved limits for the rest of the street
+    drawable_kw: Floats | None = None  # [K, T]: an offtake of which homes can always draw any share
+    lift: Floats | None = None  # [M, T]: how far the correction stopped short, where there is an allowance
 
     @property
     def steps(self) -> int:
@@ -56,8 +59,9 @@ class Window:
         """The window with AC-corrected bounds. Losses are bought in the steps in which the feeder can import."""
         limits = self.upstream.limits()
         losses_kw = np.where(limits[0] > 0, correction.losses_kw, 0.0) if limits.any() else None
-        bound = correction.applied(network, self.bound)
-        return replace(self, moved_bound=bound, losses_kw=losses_kw, correction=correction)
+        bound = correction.applied(network, self.bound, self.drawable_kw)
+        lift = None if self.allowance is None else bound - (self.bound + network.usage_error(correction.error))
+        return replace(self, moved_bound=bound, losses_kw=losses_kw, correction=correction, lift=lift)
 
     @property
     def bought_losses_kw(self) -> Floats:
@@ -91,9 +95,7 @@ class Window:
 
         Constraints are identical across a line of no impedance, or where nobody trades beyond a node.
         """
-        described = np.hstack([self.network.per_kw, self.network.per_kvar, self.bound]) + 0.0  # -0.0 becomes 0.0
-        first: dict[bytes, int] = {}
-        return np.array([first.setdefault(row.tobytes(), at) for at, row in enumerate(described)])
+        return first_equal_row(np.column_stack([self.network.first_alike, self.bound]))
 
 
 @dataclass(frozen=True)
@@ -106,10 +108,8 @@ class Prices:
 
     def at_points(self, network: LinearModel, step_hours: float) -> tuple[Floats, Floats]:
         """What one more kWh, and one more kvarh, earns at each connection point once its limit is paid: [K, T]."""
-        return (
-            self.energy_c_per_kwh - network.per_kw.T @ self.limit_c / step_hours,
-            self.reactive_c_per_kvarh - network.per_kvar.T @ self.limit_c / step_hours,
-        )
+        c_per_kw, c_per_kvar = network.limit_cost(self.limit_c)
+        return self.energy_c_per_kwh - c_per_kw / step_hours, self.reactive_c_per_kvarh - c_per_kvar / step_hours
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.feeder import Feeder
-from feedermarket_core.network.radial import SIDE_REACH, RadialNetwork
+from feedermarket_core.network.polygon import SIDE_REACH
+from feedermarket_core.network.radial import RadialNetwork
 
 NO_SOLUTION = "the feeder cannot carry its background load at any voltage."
 

@@ -117,6 +117,13 @@ class Street(Checked):
     source_pu: Matrix | None = None
     """The source's voltage, with a row for each of the phases a, b and c."""
 
+    def during(self, start: int, stop: int) -> "Street":
+        """The steps from `start` up to `stop`."""
+        steps = np.arange(start, stop)
+        shapes = [shape.take(steps, axis=1, mode="wrap") for shape in self.shapes]
+        source_pu = None if self.source_pu is None else self.source_pu.take(steps, axis=1, mode="wrap")
+        return self.model_copy(update={"shapes": shapes, "source_pu": source_pu})
+
 
 class Circuit(Checked):
     """A network of any shape, with its customers, its controls and the rest of the street."""
@@ -130,6 +137,8 @@ class Circuit(Checked):
     street: Street = Street()
     operating_point: Matrix | None = None
     """Each customer's injection in kW and kvar, [customers, 2], at which the circuit is linearised. Null for none."""
+    operating_source_pu: tuple[Positive, Positive, Positive] | None = None
+    """The source's voltages at that point, where they follow `street.source_pu`."""
     watched: list[str] | None = None
     """The ratings that are constraints, as `element` or `element:phase`. Null for all of them."""
 

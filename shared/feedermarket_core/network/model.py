@@ -5,7 +5,7 @@ Its users may not assume a tree, one voltage for each bus, sensitivities of one 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, Protocol
@@ -13,21 +13,24 @@ from typing import Literal, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.arrays import Floats, Ints, first_equal_row
 from feedermarket_core.network.feeder import Feeder
 
 _LEAST_SCALE_KW = 1.0
+_LEAST_ROOM = 0.02  # of a positive bound
+_BLOCK_VALUES = 250_000
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """One linear limit: on the square of a node's voltage, or on one side of the polygon inside a line's rating."""
+    """One linear limit: on the square of a voltage, or on one side of the polygon inside a rating."""
 
     kind: Literal["v_max", "v_min", "thermal"]
-    element: str  # the node, or for a line its far node
+    element: str  # the node, or for a line its far node; with phases, the customer or the rated element
     scale: float  # positive, in its unit: the width of the range that the limited quantity may take
     phase: str | None = None  # None in a balanced model
     side: int | None = None  # of the polygon
+    bus: str | None = None  # where `element` is not itself a node
 
     def __post_init__(self) -> None:
         if not self.scale > 0:
@@ -37,6 +40,10 @@ class Constraint:
     def name(self) -> str:
         """As tables and messages show it. To get from a name to its constraint, use `constraint_index`."""
         return ":".join(str(part) for part in (self.kind, self.element, self.phase, self.side) if part is not None)
+
+    @property
+    def node(self) -> str:
+        return self.bus or self.element
 
     @property
     def is_thermal(self) -> bool:
@@ -57,12 +64,24 @@ class Branch:
 
 
 @dataclass(frozen=True)
+class PhaseFlow:
+    """What an AC power flow phase by phase has beyond a balanced one."""
+
+    port_v_pu: Floats  # by port, customer after customer
+    phase_v_pu: Floats  # [nodes, 3], to neutral. 0 where a node lacks the phase
+    unbalance: Floats  # by node: negative over positive sequence voltage. 0 where it lacks a phase
+    loading: Floats  # by branch: the largest share of a rating in force. 0 for none
+    settings: Floats  # by control
+
+
+@dataclass(frozen=True)
 class AcFlow:
     """The solution of an AC power flow."""
 
     v_pu: Floats  # by node
     flow_kva: Floats  # by branch, at its more loaded end
     losses_kw: float
+    phases: PhaseFlow | None = None
 
 
 @dataclass(frozen=True)
@@ -88,14 +107,52 @@ class PowerFlow(Protocol):
         """The linear model less the AC flow in each of the model's G monitored quantities, and the losses in kW."""
 
 
+class RunFlow:
+    """The AC power flow in the steps of a run. By default, the network is the same in all, and has no controls.
+
+    `settings` are those of the network's controls before `step`, or None at the start of the run.
+    """
+
+    def __init__(self, power_flow: PowerFlow) -> None:
+        self._power_flow = power_flow
+
+    def executed(
+        self,
+        step: int,
+        settings: Floats | None,
+        point_kw: Floats,
+        point_kvar: Floats,
+        ratings_kva: Floats | None = None,
+    ) -> AcFlow | None:
+        """The flow of one step's injections [K], or None where the network cannot carry them.
+
+        `ratings_kva` [branches, 1] are those in force, where events may change them.
+        """
+        return self._power_flow.solve(point_kw, point_kvar)
+
+    def errors(
+        self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats
+    ) -> tuple[Floats, Floats, bool]:
+        """At a window's injections [K, T]: the linear model's errors [G, T], the losses in kW [T], and whether the
+        first step has an AC solution."""
+        flow = self._power_flow
+        found = [flow.linearisation_error(kw, kvar) for kw, kvar in zip(point_kw.T, point_kvar.T, strict=True)]
+        is_carried = flow.solve(point_kw[:, 0], point_kvar[:, 0]) is not None
+        return np.transpose([error for error, _ in found]), np.array([losses for _, losses in found]), is_carried
+
+
 class LinearModel:
-    """The constraints alone, which is all that clearing a window needs."""
+    """The constraints alone, which is all that clearing a window needs.
+
+    A small model sets `per_kw` and `per_kvar`. A large one overrides the methods that use them, so others call those.
+    """
 
     point_names: list[str]  # [K]
     constraints: list[Constraint]  # [M]
     per_kw: Floats  # [M, K], ∂g/∂p
     per_kvar: Floats  # [M, K], ∂g/∂q
     bound: Floats  # [M], ν: the room that the base case leaves to the market
+    issues_kw_limits = False  # whether envelopes are an export and an import limit, in place of (3)
 
     def state_equations(self, unit_kw: float) -> StateEquations | None:
         """A sparse form for general solvers, with p and q in units of `unit_kw`. Optional: it is only faster."""
@@ -113,10 +170,28 @@ class LinearModel:
     def point_of(self, names: Sequence[str]) -> Ints:
         return np.array([self.point_index[name] for name in names], dtype=np.int64)
 
+    def sensitivities(self, chosen: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        """∂g/∂p and ∂g/∂q, [chosen constraints, K]."""
+        return self.per_kw[chosen], self.per_kvar[chosen]
+
+    def blocks(self) -> Iterator[slice]:
+        """All constraints, in runs whose sensitivities take little memory."""
+        size = max(1, _BLOCK_VALUES // len(self.point_names))
+        return (slice(start, start + size) for start in range(0, len(self.constraints), size))
+
     @cached_property
     def largest_sensitivity(self) -> Floats:
         """[M]: the most that one kW or kvar anywhere uses of each constraint."""
-        return np.maximum(np.abs(self.per_kw).max(axis=1), np.abs(self.per_kvar).max(axis=1))
+        return np.concatenate([np.abs(self.sensitivities(block)).max(axis=(0, 2)) for block in self.blocks()])
+
+    @cached_property
+    def first_alike(self) -> Ints:
+        """[M]: the first constraint that has the same sensitivities as each."""
+        return first_equal_row(np.hstack(self.sensitivities()))
+
+    def limit_cost(self, limit_c: Floats) -> tuple[Floats, Floats]:
+        """[K, T] each: what the limit that one kW, and one kvar, uses costs at the prices [M, T]."""
+        return self.per_kw.T @ limit_c, self.per_kvar.T @ limit_c
 
     def usage(self, point_kw: Floats, point_kvar: Floats) -> Floats:
         """Σg, [M] or [M, T], of injections [K] or [K, T]."""
@@ -124,7 +199,8 @@ class LinearModel:
 
     def usage_of_each(self, point: Ints, p_kw: Floats, q_kvar: Floats, chosen: Ints | slice = slice(None)) -> Floats:
         """g, [n, chosen constraints], of n injections at the given connection points."""
-        return self.per_kw[chosen].T[point] * p_kw[:, None] + self.per_kvar[chosen].T[point] * q_kvar[:, None]
+        per_kw, per_kvar = self.sensitivities(chosen)
+        return per_kw.T[point] * p_kw[:, None] + per_kvar.T[point] * q_kvar[:, None]
 
     def scale_at(self, bound: Floats) -> Floats:
         """[M, T], positive: what an excess over the bounds [M, T] is measured against.
@@ -150,7 +226,8 @@ class NetworkModel(LinearModel, ABC):
     distance_ohm: Floats  # [K], from the source
 
     @abstractmethod
-    def __init__(self, feeder: Feeder, aggregator_nodes: Sequence[str]) -> None: ...
+    def __init__(self, feeder: Feeder, aggregator_nodes: Sequence[str]) -> None:
+        """Where the feeder has a circuit, `aggregator_nodes` are the names of its customers."""
 
     @classmethod
     @abstractmethod
@@ -172,6 +249,37 @@ class NetworkModel(LinearModel, ABC):
     @abstractmethod
     def bound_at_ratings(self, ratings_kva: Floats) -> Floats:
         """ν, [M, T], where the branches that have a rating have these instead, [branches, T]."""
+
+    @property
+    def point_nodes(self) -> list[str]:
+        """[K]: each connection point's node."""
+        return self.point_names
+
+    def run_flow(self) -> RunFlow:
+        """A new solver."""
+        return RunFlow(self.power_flow())
+
+    def voltages_from(self, step: int, point_kw: Floats, point_kvar: Floats) -> Floats:
+        """`voltages_pu` in a window that starts at this step of a run."""
+        return self.voltages_pu(point_kw, point_kvar)
+
+    def bound_from(self, step: int, steps: int, ratings_kva: Floats | None = None) -> Floats:
+        """ν, [M, T], in a window that starts at this step of a run. `ratings_kva` is as in `bound_at_ratings`."""
+        if ratings_kva is None:
+            return np.broadcast_to(self.bound[:, None], (len(self.constraints), steps))
+        return self.bound_at_ratings(ratings_kva)
+
+    def allowance(self, step: int, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats | None:
+        """[M, T]: how far the bounds [M, T] of a window have to move for homes to draw their load [K, T], because of
+        what happens outside the market. None in a model whose limits never move."""
+        return None
+
+    def corrected_bound(self, bound: Floats, error: Floats, drawable_kw: Floats | None = None) -> Floats:
+        """The bounds [M, T], moved by the errors [G, T], but no further than leaves homes a way to comply.
+
+        They can always do nothing, or draw any share of `drawable_kw` [K, T].
+        """
+        return np.maximum(bound + self.usage_error(error), np.where(bound > 0, _LEAST_ROOM * bound, -np.inf))
 
     @property
     def monitored_count(self) -> int:

@@ -11,12 +11,8 @@ from feedermarket_core.base.errors import RunError
 from feedermarket_core.base.sparse import membership
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.model import AcFlow, Branch, Constraint, NetworkModel, StateEquations
+from feedermarket_core.network.polygon import SIDE_NORMALS, SIDE_REACH
 from feedermarket_core.network.tree import Tree
-
-SIDES = 8  # of the polygon that is inscribed in a line's circle of apparent power
-SIDE_REACH = float(np.cos(np.pi / SIDES))  # the distance of a side from the centre, as a share of the radius
-_ANGLES = (2 * np.arange(SIDES) + 1) * np.pi / SIDES
-SIDE_NORMALS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])  # [SIDES, 2], over kW and kvar
 
 
 class RadialNetwork(NetworkModel):

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.network.phased.network import PhasedNetwork
 from feedermarket_core.network.radial import RadialNetwork
 
-MODELS: list[type[NetworkModel]] = [RadialNetwork]
+MODELS: list[type[NetworkModel]] = [PhasedNetwork, RadialNetwork]
 
 
 def build_network(feeder: Feeder, aggregator_nodes: Sequence[str]) -> NetworkModel:

@@ -24,6 +24,8 @@ def check_message(message: Message, context: RunContext) -> None:
             _check_fleet(message, setup.size_of(message.sender), steps)
         case Capability():
             _expect(message, (setup.size_of(message.sender),), *CONNECTION, "capability_kw")
+            if setup.has_phases:
+                _expect(message, (setup.size_of(message.sender), steps), "load_kw")
         case Trade():
             _expect(message, (setup.size_of(message.sender),), "p_kw", "q_kvar")
         case State():
@@ -33,12 +35,17 @@ def check_message(message: Message, context: RunContext) -> None:
                 _expect(message, (len(message.storage_kw),), "missed_kwh")
         case Request():
             _check_classes(message, context, "capability_kw")
+            if setup.has_phases:
+                _check_classes(message, context, "load_kw")
+                _expect(message, (len(context.network.constraints), context.envelope_steps(message.step)), "bound")
             if setup.claims is not None:
                 _expect(message, (len(message.node),), "claim")
             if setup.ac_safe or message.ac_error is not None:
                 _check_correction(message, context, steps)
         case EnvelopeNotice():
             _check_classes(message, context, "p_kw", "q_kvar")
+            if setup.has_phases:
+                _check_classes(message, context, "import_limit_kw")
             _expect(message, (len(context.network.constraints), 1), "level")
         case Proposal():
             _expect(message, (len(context.network.point_names), steps), "node_kw", "node_kvar")
@@ -122,3 +129,11 @@ def _check_grid_state(state: GridState, context: RunContext) -> None:
     if state.v_ac_pu is not None:
         _expect(state, (len(context.network.nodes),), "v_ac_pu")
         _expect(state, (len(context.network.branches),), "flow_ac_kva")
+    if (circuit := context.setup.feeder.circuit) is None:
+        return
+    _expect(state, (len(circuit.controls),), "settings")
+    if state.v_ac_pu is not None:
+        _expect(state, (sum(len(customer.ports) for customer in circuit.customers),), "port_v_pu")
+        _expect(state, (len(context.network.nodes), 3), "phase_v_pu")
+        _expect(state, (len(context.network.nodes),), "unbalance")
+        _expect(state, (len(context.network.branches),), "loading")

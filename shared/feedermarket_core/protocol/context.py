@@ -29,7 +29,7 @@ class RunContext:
 
     @cached_property
     def network(self) -> NetworkModel:
-        return build_network(self.setup.feeder, self.setup.nodes)
+        return build_network(self.setup.feeder, self.setup.connections or self.setup.nodes)
 
     @property
     def point(self) -> Ints:
@@ -47,7 +47,8 @@ class RunContext:
         Traded envelopes of later steps bind nobody. They are left out where they would change again, or take minutes.
         """
         will_change = self.setup.forecast != "perfect" or self.setup.ac_safe or self.traits.is_private
-        is_large = len(self.network.constraints) * len(self.network.point_names) > _MOST_SHARES
+        network = self.network
+        is_large = network.issues_kw_limits or len(network.constraints) * len(network.point_names) > _MOST_SHARES
         return 1 if self.traits.trades_limits and (will_change or is_large) else self.setup.window_steps(step)
 
     def ratings_kva(self, step: int) -> Floats:
@@ -61,13 +62,12 @@ class RunContext:
         return ratings
 
     def bound(self, step: int) -> Floats:
-        """ν, [M, T], as it is expected in this round, before any AC correction."""
+        """ν, [M, T], as it is expected in this round, before any limit moves and any AC correction."""
         shape = len(self.network.constraints), self.setup.window_steps(step)
         if not self.traits.has_envelopes:
             return np.broadcast_to(np.inf, shape)
-        if self.setup.events_of("derate"):
-            return self.network.bound_at_ratings(self.ratings_kva(step))
-        return np.broadcast_to(self.network.bound[:, None], shape)
+        ratings_kva = self.ratings_kva(step) if self.setup.events_of("derate") else None
+        return self.network.bound_from(step, shape[1], ratings_kva)
 
     def window(self, step: int, fleet: Fleet, correction: Correction | None = None) -> Window:
         """The window of a round, with the whole fleet."""
@@ -82,7 +82,20 @@ class RunContext:
             present=None if present.all() else present,
             claim=None if setup.claims is None else np.array(setup.claims),
         )
+        if setup.has_phases and self.traits.has_envelopes:
+            window = self._with_room_for_load(step, window)
         return window.corrected(self.network, correction) if correction else window
+
+    def _with_room_for_load(self, step: int, window: Window) -> Window:
+        """The window, with the limits moved that the rest of the street leaves no room in."""
+        load_kw = window.by_point(window.fleet.uncontrolled_import_kw())
+        allowance = self.network.allowance(step, window.bound, load_kw, self.setup.ac_safe)
+        if allowance is None:
+            return window
+        # Half of the upstream grid's limit leaves room for losses. An envelope that binds has to allow doing nothing.
+        supplied = np.minimum(1, window.upstream.limits()[0] / 2 / np.maximum(load_kw.sum(axis=0), 1e-9))
+        drawable_kw = supplied * load_kw if self.traits.trades_limits else None
+        return replace(window, moved_bound=window.bound + allowance, allowance=allowance, drawable_kw=drawable_kw)
 
     def window_of_some(self, step: int, fleet: Fleet, indices: Ints | slice) -> Window:
         """As much of a round's window as the aggregators with these `indices` need to respond. `fleet` is theirs."""

@@ -9,7 +9,7 @@ from feedermarket_core.designs.outcome import Outcome, Posted
 from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.market.envelopes import Classes, Envelopes
 from feedermarket_core.market.settlement import Incomes
-from feedermarket_core.model.window import Prices
+from feedermarket_core.model.window import Prices, Window
 from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.model import LinearModel
 from feedermarket_core.protocol.messages.dnsp import CLASS_TRAITS, AcCheck, EnvelopeNotice, Request
@@ -17,9 +17,8 @@ from feedermarket_core.protocol.messages.operator import Ledger, Settlement
 from feedermarket_core.protocol.messages.prices import PriceNotice
 
 
-def request_for(
-    network: LinearModel, classes: Classes, correction: Correction | None, step: int, attempt: int
-) -> Request:
+def request_for(network: LinearModel, classes: Classes, window: Window, step: int, attempt: int) -> Request:
+    correction, steps = window.correction, classes.capability_kw.shape[1]
     return Request(
         step=step,
         attempt=attempt,
@@ -28,6 +27,8 @@ def request_for(
         claim=None if classes.claim is None else classes.claim.tolist(),
         ac_error=correction.error if correction else None,
         losses_kw=correction.losses_kw.tolist() if correction else None,
+        load_kw=classes.load_kw,
+        bound=None if classes.load_kw is None else window.bound[:, :steps],
         **{name: getattr(classes, name).tolist() for name in CLASS_TRAITS},
     )
 
@@ -35,7 +36,8 @@ def request_for(
 def classes_in(request: Request, network: LinearModel) -> Classes:
     size, p_max_kw, q_min_kvar, q_max_kvar = (np.array(getattr(request, name)) for name in CLASS_TRAITS)
     claim = None if request.claim is None else np.array(request.claim)
-    return Classes(network.point_of(request.node), size, p_max_kw, q_min_kvar, q_max_kvar, request.capability_kw, claim)
+    limits = p_max_kw, q_min_kvar, q_max_kvar, request.capability_kw
+    return Classes(network.point_of(request.node), size, *limits, claim, request.load_kw)
 
 
 def correction_in(message: Request | AcCheck | None) -> Correction | None:
@@ -51,13 +53,16 @@ def envelope_notice(request: Request, envelopes: Envelopes) -> EnvelopeNotice:
         q_kvar=envelopes.q_kvar,
         level=envelopes.level[:, :1],
         import_kw=None if envelopes.import_kw is None else envelopes.import_kw[0],
+        import_limit_kw=envelopes.import_limit_kw,
     )
 
 
 def executed_envelopes(notice: EnvelopeNotice, network: LinearModel) -> Envelopes:
     """Those of the window's first step."""
     import_kw = None if notice.import_kw is None else np.array([notice.import_kw])
-    return Envelopes(network.point_of(notice.node), notice.p_kw[:, :1], notice.q_kvar[:, :1], notice.level, import_kw)
+    import_limit_kw = None if notice.import_limit_kw is None else notice.import_limit_kw[:, :1]
+    point = network.point_of(notice.node)
+    return Envelopes(point, notice.p_kw[:, :1], notice.q_kvar[:, :1], notice.level, import_kw, import_limit_kw)
 
 
 def price_notice(outcome: Outcome, step: int, attempt: int, held: Iterable[str], solve_s: float) -> PriceNotice:

@@ -1,7 +1,7 @@
 """Translates between a worker's messages (offer, capability, trade, state) and the fleet's arrays."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -37,8 +37,10 @@ def _as_fields(fleet: Fleet) -> dict[str, Any]:
     return fields
 
 
-def capability_of(fleet: Fleet, sender: str, step: int) -> Capability:
+def capability_of(fleet: Fleet, sender: str, step: int, with_load: bool) -> Capability:
     limits = {name: getattr(fleet, name).tolist() for name in CONNECTION}
+    if with_load:
+        limits["load_kw"] = fleet.uncontrolled_import_kw()
     return Capability(sender=sender, step=step, capability_kw=fleet.export_capability_kw()[:, 0].tolist(), **limits)
 
 
@@ -87,8 +89,22 @@ def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
     return Fleet(**arrays | {"storage_count": arrays["storage_count"].astype(np.int64)})
 
 
+@dataclass(frozen=True, kw_only=True)
+class _ToldFleet(Fleet):
+    """A fleet whose uncontrolled import is told, and does not follow from its net supply."""
+
+    load_kw: Floats  # [N, T]
+
+    def uncontrolled_import_kw(self) -> Floats:
+        return self.load_kw
+
+
 def connections_of(capabilities: Sequence[Capability], steps: int) -> Fleet:
-    """A fleet with these limits and this export capability, and nothing behind its meters."""
+    """A fleet with these limits, this export capability and any load that is told, and no more behind its meters."""
     limits: dict[str, Any] = {name: joined(capabilities, name) for name in CONNECTION}
     capability_kw = np.repeat(joined(capabilities, "capability_kw")[:, None], steps, axis=1)
-    return replace(Fleet.empty(len(capability_kw), steps), **limits, net_supply_kw=capability_kw)
+    fleet = replace(Fleet.empty(len(capability_kw), steps), **limits, net_supply_kw=capability_kw)
+    if capabilities[0].load_kw is None:
+        return fleet
+    load_kw = np.vstack([np.asarray(capability.load_kw) for capability in capabilities])
+    return _ToldFleet(**fleet.arrays(), load_kw=load_kw)

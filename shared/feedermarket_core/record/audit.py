@@ -10,6 +10,7 @@ import pyarrow as pa
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.design import ExecutedStep
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, certify_trades, device_errors, upstream_excess_kw
+from feedermarket_core.protocol.grid_state import grid_state_of, settings_after
 from feedermarket_core.protocol.notices import classes_in, incomes_in
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
@@ -18,6 +19,7 @@ from feedermarket_core.record.tables import TABLES, tables_of
 Check = Callable[[Round, Round | None], Iterable[str]]  # the problems of a round, given the one before it
 
 _ROUNDING = 1e-9
+_AC_ROUNDING = 1e-6
 
 
 def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
@@ -70,6 +72,7 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
         yield "the tick has the wrong time"
     yield from (f"the prices were not certified: {cause}" for cause in settled.posted.certificate.failures())
     yield from _check_power(settled)
+    yield from _check_ac_state(settled, previous)
     yield from _check_homes(settled, previous)
     if settled.request and settled.envelopes:
         classes = settled.classes[0]
@@ -97,8 +100,24 @@ def _check_power(settled: Round) -> Iterator[str]:
         yield "the upstream grid's limits are broken"
     if _differ(settlement.node_kw, point_kw[:, 0]) or _differ(settlement.node_kvar, point_kvar[:, 0]):
         yield "the settlement's nodal totals are not the sums of the trades"
-    if _differ(settled.grid_state.v_pu, settled.network.voltages_pu(point_kw, point_kvar)[:, 0]):
+    if _differ(settled.grid_state.v_pu, settled.network.voltages_from(settled.step, point_kw, point_kvar)[:, 0]):
         yield "the linear voltages do not follow from the trades"
+
+
+def _check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
+    """With phases, the logged AC state and controls are what the trades give, from where the controls were left."""
+    if not settled.setup.has_phases or (settled.step and previous is None):
+        return
+    settings = settings_after(previous.grid_state) if previous else None
+    logged = settled.grid_state
+    due = grid_state_of(settled.context, settled.network.run_flow(), settled.settlement, settings)
+    for name in ("settings", "port_v_pu", "v_ac_pu", "phase_v_pu", "unbalance", "loading", "flow_ac_kva", "losses_kw"):
+        stated, expected = getattr(logged, name), getattr(due, name)
+        if stated is None and expected is None:
+            continue
+        if stated is None or expected is None or _differ(stated, expected, _AC_ROUNDING * np.max(expected, initial=1)):
+            yield f"{name} in the grid's state is not what an AC power flow of the trades gives"
+            return
 
 
 def _check_homes(settled: Round, previous: Round | None) -> Iterator[str]:

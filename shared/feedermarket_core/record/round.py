@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar, cast
 
@@ -11,6 +12,7 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.outcome import Posted
 from feedermarket_core.market.envelopes import Classes, Shares
+from feedermarket_core.market.moved_limits import MovedLimit, moved_limits
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import (
@@ -83,6 +85,8 @@ class Round:
     @cached_property
     def window(self) -> Window:
         fleet = fleet_of(self.offers, self.setup.window_steps(self.step))
+        if self.context.traits.is_private and self.setup.has_phases:  # limits moved for the load that was told
+            return replace(self.public_window, fleet=fleet)
         return self.context.window(self.step, fleet, correction_in(self.request))
 
     @cached_property
@@ -126,7 +130,8 @@ class Round:
         """The envelopes of the executed step, where the design has any."""
         if not self.envelopes:
             return None
-        return Shares(executed_envelopes(self.envelopes, self.network).shares(self.network, 0), self.classes[1])
+        envelopes, traded = executed_envelopes(self.envelopes, self.network), self.context.traits.trades_limits
+        return envelopes.to_settle(self.network, self.classes[1], self.prices.limit_c[:, 0], traded)
 
     @cached_property
     def envelope_kw(self) -> tuple[Floats, Floats]:
@@ -139,6 +144,14 @@ class Round:
         nothing = np.where(lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw, np.nan, 0.0)
         lowest_kw, highest_kw = np.clip([lowest_kw, highest_kw], fleet.p_min_kw, fleet.p_max_kw) + nothing
         return lowest_kw, highest_kw
+
+    @cached_property
+    def moved_limits(self) -> list[MovedLimit]:
+        """The limits that were moved in the executed step."""
+        if self.window.allowance is None:
+            return []
+        injected = np.array(self.settlement.node_kw), np.array(self.settlement.node_kvar)
+        return moved_limits(self.window, *injected, self.context.ratings_kva(self.step)[:, :1])
 
     @cached_property
     def held(self) -> Flags:

@@ -181,7 +181,7 @@ def _usage(window: Window, included: Flags, point_p: Any, point_q: Any, unit_kw:
 
     equations = network.state_equations(unit_kw)
     if equations is None:
-        per_p, per_q = unit_kw * sp.csr_array(network.per_kw), unit_kw * sp.csr_array(network.per_kvar)
+        per_p, per_q = (unit_kw * sp.csr_array(part) for part in network.sensitivities())
         return applied(per_p, point_p) + applied(per_q, point_q), []
     # Flows and voltages are variables, because dense sensitivities are slow on long feeders.
     state = cp.Variable((equations.matrix.shape[1], window.steps))

@@ -52,6 +52,8 @@ class CaseAggregator(Checked):
 
     id: Name
     node: Name
+    connection: Name | None = None
+    """Its customer, where the feeder has a circuit."""
     net_supply_kw: list[Number] = Field(min_length=1, max_length=limits.HORIZON)
     sheddable_kw: list[Size]
     p_min_kw: Number
@@ -81,8 +83,9 @@ class Case(Checked):
     aggregators: list[CaseAggregator] = Field(min_length=1, max_length=limits.AGGREGATORS)
     export_kept: float = Field(default=EXPORT_KEPT, strict=True, ge=0, le=1)
     limit_trading: bool = True
-    bounds: dict[str, list[Positive]] = Field(default_factory=dict)
-    """The bound ν of a constraint in each step, by the constraint's name, where it differs from the feeder's."""
+    bounds: dict[str, list[Number]] = Field(default_factory=dict)
+    """The bound ν of a constraint in each step, by the constraint's name, where it differs from the feeder's.
+    Only a circuit's may be zero or negative."""
     losses_kw: list[Size] | None = None
     warm_start: CaseWarmStart | None = None
 
@@ -104,7 +107,10 @@ class Case(Checked):
             yield from _series_problems("upstream", self.upstream, steps, [("export_c_per_kwh", "import_c_per_kwh")])
         if self.warm_start:
             yield from _series_problems("warm_start", self.warm_start, steps, [])
-        yield from self._grid_problems(steps)
+        if problems := list(self._connection_problems()):
+            yield from problems[:_MOST_HINTS]
+        else:
+            yield from self._grid_problems(steps)
         storages = [storage for aggregator in self.aggregators for storage in aggregator.storages]
         if len({getattr(storage, name) is None for storage in storages for name in PHYSICAL}) > 1:
             yield f"aggregators: either every storage has all of {', '.join(PHYSICAL)}, or none has any."
@@ -132,13 +138,35 @@ class Case(Checked):
                 ranges = [("x_min_kwh", "x_max_kwh"), ("u_min_kw", "u_max_kw")]
                 yield from _series_problems(f"{place}.storages[{index}]", storage, steps, ranges)
 
+    def _connection_problems(self) -> Iterator[str]:
+        circuit = self.feeder.circuit
+        bus_of = {customer.name: customer.bus for customer in circuit.customers} if circuit else {}
+        for at, aggregator in enumerate(self.aggregators):
+            place, name = f"aggregators[{at}].connection", aggregator.connection
+            if name is None:
+                if circuit:
+                    yield f"{place}: is missing. The feeder has a circuit, so each aggregator needs a customer."
+            elif not circuit:
+                yield f"{place}: needs a feeder that has a circuit."
+            elif name not in bus_of:
+                hint = did_you_mean(name, bus_of) if at < _MOST_HINTS else ""
+                yield f"{place}: {name!r} is not a customer of the circuit.{hint}"
+            elif bus_of[name] != aggregator.node:
+                yield f"{place}: {name!r} is at node {bus_of[name]!r}, not {aggregator.node!r}."
+
     def _grid_problems(self, steps: int) -> Iterator[str]:
-        network = build_network(self.feeder, [self.feeder.root])
-        if problems := list(_base_case_problems(self.feeder)):
-            yield from problems
-        elif network.bound.min() <= 0:
-            name = network.constraints[network.bound.argmin()].name
-            yield f"feeder: the limit {name} is already reached without the market."
+        if self.feeder.circuit:
+            network = self.network
+        else:
+            network = build_network(self.feeder, [self.feeder.root])
+            if problems := list(_base_case_problems(self.feeder)):
+                yield from problems
+            elif network.bound.min() <= 0:
+                name = network.constraints[network.bound.argmin()].name
+                yield f"feeder: the limit {name} is already reached without the market."
+            for name, bound in self.bounds.items():
+                if min(bound, default=1.0) <= 0:
+                    yield f"bounds.{name}[{bound.index(min(bound))}]: should be greater than 0, not {min(bound):g}."
         for name in [name for name in self.bounds if name not in network.constraint_index][:10]:
             yield f"bounds: {name!r} is not a limit of the feeder.{did_you_mean(name, network.constraint_index)}"
         by_place = {"losses_kw": self.losses_kw, **{f"bounds.{name}": bound for name, bound in self.bounds.items()}}
@@ -148,7 +176,9 @@ class Case(Checked):
 
     @cached_property
     def network(self) -> NetworkModel:
-        nodes = [aggregator.node for aggregator in self.aggregators]
+        nodes = [aggregator.connection or aggregator.node for aggregator in self.aggregators]
+        if self.feeder.circuit:
+            return build_network(self.feeder, nodes)
         # A node that is listed as merged keeps its constraints unless its neighbours' really imply them.
         implied = set(implied_nodes(self.feeder, nodes)) if self.feeder.merged else set()
         feeder = self.feeder.model_copy(update={"merged": [node for node in self.feeder.merged if node in implied]})
@@ -175,8 +205,8 @@ class Case(Checked):
         if self.later_lost_load_c_per_kwh is not None:
             lost_load = np.append(lost_load, np.full(steps - 1, self.later_lost_load_c_per_kwh))
         bounds = [
-            self.bounds.get(name) or [feeder_bound] * steps
-            for name, feeder_bound in zip(network.constraint_index, network.bound, strict=True)
+            self.bounds.get(name) or feeder_bound
+            for name, feeder_bound in zip(network.constraint_index, network.bound_from(0, steps), strict=True)
         ]
         return Window(
             network,

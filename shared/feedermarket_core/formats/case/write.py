@@ -10,8 +10,8 @@ from feedermarket_core.model.window import Window
 from feedermarket_core.network.feeder import Feeder
 
 
-def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence[str]) -> dict[str, Any]:
-    """The window as the content of a case file. `ids` and `nodes` have one entry for each aggregator."""
+def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence[str], step: int = 0) -> dict[str, Any]:
+    """The window that starts at `step` as the content of a case file. `ids` and `nodes` are the aggregators'."""
     columns = {name: values.tolist() for name, values in window.fleet.arrays().items()}
     network, upstream = window.network, window.upstream
     feeder = feeder.model_copy(update={"lines": feeder.outward_lines()})
@@ -20,8 +20,12 @@ def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence
         "format": FORMAT,
         "step_hours": window.step_hours,
         "lost_load_c_per_kwh": lost_load[0],
-        "feeder": feeder.model_dump(by_alias=True, exclude_defaults=True),
+        "feeder": feeder.model_dump(by_alias=True, exclude_defaults=True, exclude={"circuit"}),
     }
+    if circuit := feeder.circuit:
+        circuit = circuit.model_copy(update={"street": circuit.street.during(step, step + window.steps)})
+        case["feeder"]["circuit"] = circuit.model_dump(mode="json", exclude_none=True)
+        columns["connection"] = [network.point_names[point] for point in window.point]
     if lost_load[-1] != lost_load[0]:
         case["later_lost_load_c_per_kwh"] = lost_load[-1]
     connected = upstream.limits().any(axis=0)
@@ -32,7 +36,8 @@ def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence
         )
         if not connected.all():
             case["upstream"]["connected"] = connected.tolist()
-    moved = np.flatnonzero((window.bound != network.bound[:, None]).any(axis=1))
+    is_moved = (window.bound != network.bound[:, None]).any(axis=1)
+    moved = np.flatnonzero(is_moved | (feeder.circuit is not None))  # a circuit's own bounds change with the step
     if len(moved):
         case["bounds"] = {network.constraints[at].name: window.bound[at].tolist() for at in moved}
     if window.losses_kw is not None:

@@ -55,8 +55,7 @@ def _congested(
     free = highest > lowest
     working_set = working_set.copy()
     while True:
-        on_p = network.per_kw[working_set] * column_scale[0]
-        on_q = network.per_kvar[working_set] * column_scale[1]
+        on_p, on_q = np.array(network.sensitivities(np.flatnonzero(working_set))) * column_scale[:, None]
         rows = np.hstack([on_p, on_q, np.zeros((working_set.sum(), 3))])
         rows = np.vstack([balances, rows])[:, free]
         scale = np.abs(rows).max(axis=1)

@@ -18,7 +18,8 @@ from feedermarket_core.market.private.admm import Signals, ranges
 from feedermarket_core.market.private.splitting import SMALLEST_RANGE, Splitting
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import Window
-from feedermarket_core.network.radial import SIDE_NORMALS, SIDE_REACH, RadialNetwork
+from feedermarket_core.network.polygon import SIDE_NORMALS, SIDE_REACH
+from feedermarket_core.network.radial import RadialNetwork
 
 _TYPICAL_RANGE_KW = 30.0  # of a home. It only scales the penalties
 

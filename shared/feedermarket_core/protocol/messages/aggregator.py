@@ -74,6 +74,8 @@ class DefaultOffer(FleetMessage):
 class Capability(Message):
     """A worker's connection limits and export capability. In private clearing, it replaces the offer."""
 
+    optional = ("load_kw",)
+
     kind: Literal["capability"] = "capability"
     p_min_kw: list[Number]
     p_max_kw: list[Size]
@@ -81,6 +83,8 @@ class Capability(Message):
     q_max_kvar: list[Number]
     capability_kw: list[Size]
     """[n]: the most that each aggregator could sell in the step that is executed."""
+    load_kw: Matrix | None = None
+    """[n, T]: with phases, what each has to buy with its storage idle. Import limits and moved limits allow for it."""
 
 
 class Trade(Message):

@@ -12,7 +12,7 @@ CLASS_TRAITS = ("size", "p_max_kw", "q_min_kvar", "q_max_kvar")
 
 class _Classes(Message):
     node: list[str]
-    """[C]: each class's node. A class is all aggregators with one node and the same limits."""
+    """[C]: each class's node, or with phases its connection. A class is all aggregators there with the same limits."""
     size: list[int]
     p_max_kw: list[float]
     q_min_kvar: list[float]
@@ -25,7 +25,7 @@ class Request(_Classes):
     With AC-safe envelopes that cannot be traded, each proposal has a request, and both have the same `attempt`.
     """
 
-    optional = ("claim", "ac_error", "losses_kw")
+    optional = ("claim", "ac_error", "losses_kw", "load_kw", "bound")
 
     kind: Literal["request"] = "request"
     sender: Literal["coordinator"] = "coordinator"
@@ -37,17 +37,22 @@ class Request(_Classes):
     ac_error: Matrix | None = None
     """With AC-safe limits, the correction under which this round cleared, as in `ac_check`."""
     losses_kw: list[float] | None = None
+    load_kw: Matrix | None = None
+    """With phases, the mean uncontrolled import of each class's members, in the shape of `capability_kw`."""
+    bound: Matrix | None = None
+    """With phases, the bounds to share out, with moved limits and the correction in them: [M, T] or [M, 1]."""
 
 
 class EnvelopeNotice(_Classes):
     """The operating envelopes that the DNSP issues, by problem (3).
 
     A class's share of a constraint is the larger of the constraint's level and what the class's point (p, q) uses.
+    With phases, `p_kw` is an export limit, and the share is the level plus the most that the class's two limits use.
     """
 
     model_config = ConfigDict(title="Envelopes")  # as its published schema names it
 
-    optional = ("import_kw",)
+    optional = ("import_kw", "import_limit_kw")
 
     kind: Literal["envelopes"] = "envelopes"
     sender: Literal["dnsp"] = "dnsp"
@@ -59,6 +64,8 @@ class EnvelopeNotice(_Classes):
     up to the bound."""
     import_kw: float | None = None
     """Where envelopes cannot be traded, each share also covers this import."""
+    import_limit_kw: Matrix | None = None
+    """With phases, each class's import limit, in the shape of `p_kw`."""
 
 
 class Proposal(Message):
@@ -80,7 +87,8 @@ class AcCheck(Message):
     kind: Literal["ac_check"] = "ac_check"
     sender: Literal["dnsp"] = "dnsp"
     ac_error: Matrix
-    """[G, T]: the linear model less the AC flow; v² (kV²) at each constrained node, then kVA in each rated line."""
+    """[G, T]: the linear model less the AC flow; v² (kV²) at each constrained node, then kVA in each rated line.
+    With phases, v² is across each customer's ports, and kVA is in each watched rating."""
     losses_kw: list[float]
     """[T]: the losses in the lines."""
     carried: bool

@@ -1,6 +1,7 @@
 """The messages that open, settle and record a round.
 
 Lists over connection points follow `point_names` of the network: the nodes that have an aggregator, in their order.
+With phases, they are the customers that have one.
 """
 
 from datetime import datetime
@@ -8,6 +9,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from feedermarket_core.base.packed import Matrix
 from feedermarket_core.protocol.messages.base import Cause, Message
 
 
@@ -49,8 +51,11 @@ class Settlement(Message):
 class GridState(Message):
     """The feeder's voltages and flows in the settled step.
 
-    The AC fields are null where the power flow has no solution.
+    The AC fields are null where the power flow has no solution. Those from `port_v_pu` on exist only with phases,
+    where a node's voltage is that of its phase furthest from nominal.
     """
+
+    optional = ("port_v_pu", "phase_v_pu", "unbalance", "loading", "settings")
 
     kind: Literal["grid"] = "grid"
     sender: Literal["dnsp"] = "dnsp"
@@ -60,6 +65,16 @@ class GridState(Message):
     flow_ac_kva: list[float] | None
     """Each line's flow."""
     losses_kw: float | None
+    port_v_pu: list[float] | None = None
+    """The AC voltage across each port, customer after customer."""
+    phase_v_pu: Matrix | None = None
+    """[nodes, 3]: the AC voltages from the phases a, b and c to neutral. 0 where a node lacks the phase."""
+    unbalance: list[float] | None = None
+    """Each node's negative over positive sequence voltage. 0 where it lacks a phase."""
+    loading: list[float] | None = None
+    """Each line's largest share of a rating, over its conductors. 0 where it has no rating."""
+    settings: list[float] | None = None
+    """Each regulator's tap in pu, then 1 or 0 for each switched capacitor. With no solution, they stay."""
 
 
 class Discarded(Message):

@@ -76,6 +76,11 @@ class Setup(Message):
     def step_hours(self) -> float:
         return self.step_minutes / 60
 
+    @property
+    def has_phases(self) -> bool:
+        """Whether each customer is modelled on its own phases."""
+        return self.feeder.circuit is not None
+
     @cached_property
     def timeline(self) -> Timeline:
         return Timeline(self.start, self.timezone, self.step_minutes, self.steps)

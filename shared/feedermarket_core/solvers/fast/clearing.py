@@ -91,8 +91,9 @@ class _Problem:
         self.largest_sensitivity = network.largest_sensitivity[constraints, None]
         self.on_p, self.on_q = np.zeros((2, 2 + len(constraints), points + 1))
         self.on_p[0] = self.on_q[1] = -1.0
-        self.on_p[2:, :points] = network.per_kw[constraints] / self.largest_sensitivity
-        self.on_q[2:, :points] = network.per_kvar[constraints] / self.largest_sensitivity
+        per_kw, per_kvar = network.sensitivities(constraints)
+        self.on_p[2:, :points] = per_kw / self.largest_sensitivity
+        self.on_q[2:, :points] = per_kvar / self.largest_sensitivity
 
         # The market's variables, and three views of them: [FIELDS, K + 1, T], [FIELDS, 2, T] and [FIELDS, R - 2, T].
         self.variables = np.zeros((FIELDS, (points + 3 + len(constraints)) * window.steps))

@@ -1,0 +1,66 @@
+"""How far a limit moves in a step in which the rest of the street leaves the homes no room.
+
+- Where the street breaks a limit by itself, the limit moves until homes can draw their load, or nothing.
+- Where homes' load breaks it only with the help of the street's solar, it moves by no more than that solar's part.
+
+A limit that homes' load breaks on its own does not move: keeping it is the market's job.
+"""
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, Ints, Phasors
+from feedermarket_core.base.errors import RunError
+from feedermarket_core.network.phased.states import States
+
+# A moved limit clears what it has to allow by this much, so that an AC correction can settle without shedding load.
+CLEARANCE_PU = 3e-4
+CLEARANCE_RATING = 2e-3
+
+
+class Allowances:
+    """It remembers the last window's steps, since most of them return in the next."""
+
+    def __init__(self, states: States) -> None:
+        self._states, limits = states, states.limits
+        is_voltage = np.arange(len(limits.monitored)) < 2 * limits.ports
+        self.clearance = np.where(is_voltage, CLEARANCE_PU, CLEARANCE_RATING) * limits.per_pu  # [M]
+        self._found: dict[tuple[int, bool, bytes], Floats] = {}
+
+    def over(self, step: int, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
+        """[M, T], for a window's bounds [M, T] and homes' load [K, T]. Without `in_ac`, in the linear model alone."""
+        keys = [
+            (step + t, in_ac, point_load_kw[:, t].tobytes() + bound[:, t].astype(np.float32).tobytes())
+            for t in range(bound.shape[1])
+        ]
+        known = self._found
+        if new := [t for t, key in enumerate(keys) if key not in known]:
+            columns = self._of_steps(step + np.array(new), bound[:, new], point_load_kw[:, new], in_ac)
+            known = known | {keys[t]: column for t, column in zip(new, columns.T, strict=True)}
+        self._found = {key: known[key] for key in keys}
+        return np.column_stack([known[key] for key in keys])
+
+    def _of_steps(self, steps: Ints, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
+        states, clearance = self._states, self.clearance[:, None]
+        street_kva = states.injections_kva(steps)
+        stated = bound + states.limits.usage(states.linear(steps, street_kva))
+
+        def excess(kva: Phasors) -> Floats:
+            """Over each limit. NaN in a step that has no AC solution."""
+            over = states.limits.usage(states.linear(steps, kva)) - stated
+            if in_ac:
+                over -= states.limits.usage_error(states.error(steps, kva, states.settle(steps, kva)))
+            return states.limits.worst_side(over)
+
+        alone = excess(street_kva)
+        if (unsolved := np.isnan(alone).any(axis=0)).any():
+            raise RunError(f"the rest of the street has no AC solution in step {steps[unsolved.argmax()]}.")
+        solar_kva, is_broken = states.street.solar_kva(steps), alone > -clearance / 2
+        if not (is_broken.any() or solar_kva.any()):
+            return np.zeros_like(bound)
+        loaded_kva = states.injections_kva(steps, -point_load_kw.astype(complex))
+        loaded = excess(loaded_kva)
+        by_solar = np.zeros_like(bound)
+        if solar_kva.any():
+            solars_part = loaded - excess(loaded_kva - solar_kva)
+            by_solar = np.where((loaded > 0) & (solars_part > 0), np.fmin(loaded, solars_part) + clearance, 0.0)
+        return np.where(is_broken, np.fmax(alone, loaded) + clearance, by_solar)

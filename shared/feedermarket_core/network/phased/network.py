@@ -1,0 +1,161 @@
+"""The network model of a circuit. Each customer that has an aggregator is a connection point."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Floats, Ints, Phasors, first_equal_row
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.graph import breadth_first
+from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.model import Branch, NetworkModel
+from feedermarket_core.network.phased.admittance import Admittance
+from feedermarket_core.network.phased.allowance import Allowances
+from feedermarket_core.network.phased.limits import Limits
+from feedermarket_core.network.phased.meters import Meters, all_meters
+from feedermarket_core.network.phased.run_flow import PhasedFlow
+from feedermarket_core.network.phased.states import States
+
+_LOAD_SHARES = np.linspace(0, 1, 11)
+
+
+class PhasedNetwork(NetworkModel):
+    """The sensitivities are the same in every step. The rest of the street and the source's voltage shift ν."""
+
+    issues_kw_limits = True
+
+    def __init__(self, feeder: Feeder, aggregator_nodes: Sequence[str]) -> None:
+        if feeder.circuit is None:
+            raise ValueError("the feeder has no circuit")
+        self.circuit = circuit = feeder.circuit
+        self._lines = lines = feeder.outward_lines()
+        self.nodes = [feeder.root, *(line.far for line in lines)]
+        self.branches = [Branch(line.near, line.far, line.limit_kva) for line in lines]
+        place = {customer.name: at for at, customer in enumerate(circuit.customers)}
+        at_customers = np.array([place[name] for name in aggregator_nodes], np.int64)
+        self.point_customer, self.aggregator_point = np.unique(at_customers, return_inverse=True)  # [K] and [N]
+        self.point_names = [circuit.customers[at].name for at in self.point_customer]
+
+        watched = None if circuit.watched is None else set(circuit.watched)
+        meters = [meter for meter in all_meters(circuit, lines) if watched is None or meter.name in watched]
+        self.admittance = Admittance(circuit)
+        self.limits = Limits(feeder, self.admittance, Meters(circuit, meters))
+        self.constraints = self.limits.constraints
+        if self.monitored_count * len(self.point_names) > limits.SENSITIVITIES:
+            raise InputError(
+                f"feeder: {self.monitored_count:,} voltages and ratings for {len(self.point_names):,} connections in "
+                f"the market are too many: their product may be {limits.SENSITIVITIES:,}. Put fewer in the market."
+            )
+        self.states = States(self.admittance, self.limits, self.point_customer, self.nodes, lines)
+        self._allowances = Allowances(self.states)
+
+    @classmethod
+    def suits(cls, feeder: Feeder) -> bool:
+        return feeder.circuit is not None
+
+    @cached_property
+    def point_nodes(self) -> list[str]:
+        return [self.circuit.customers[at].bus for at in self.point_customer]
+
+    @cached_property
+    def node_distance_ohm(self) -> Floats:
+        """[nodes], along the outline."""
+        tree = breadth_first(((line.near, line.far) for line in self._lines), self.nodes[0])
+        distance_ohm = {self.nodes[0]: 0.0}
+        for line in (self._lines[at] for at in tree.edge_into.values()):
+            distance_ohm[line.far] = distance_ohm[line.near] + abs(complex(line.r_ohm, line.x_ohm))
+        return np.array([distance_ohm[node] for node in self.nodes])
+
+    @cached_property
+    def distance_ohm(self) -> Floats:  # type: ignore[override]
+        place = {name: at for at, name in enumerate(self.nodes)}
+        return self.node_distance_ohm[[place[node] for node in self.point_nodes]]
+
+    @cached_property
+    def _per_kva(self) -> Phasors:
+        """[G, K]: the derivative of each monitored quantity by each point's injection, kW + i kvar."""
+        per_kva = np.empty((self.monitored_count, len(self.point_names)), complex)
+        for block, columns in self.states.linearisation.per_kva(self.states.weights, self.point_customer):
+            per_kva[:, block] = columns
+        return per_kva
+
+    def sensitivities(self, chosen: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        rows = self._per_kva[self.limits.monitored[chosen]]
+        rows *= self.limits.factor[chosen, None]
+        return rows.real.copy(), -rows.imag
+
+    @cached_property
+    def first_alike(self) -> Ints:
+        monitored, factor = self.limits.monitored, self.limits.factor
+        first_monitored = first_equal_row(self._per_kva.view(float))
+        return first_equal_row(np.column_stack([first_monitored[monitored], factor.real, factor.imag]))
+
+    def usage(self, point_kw: Floats, point_kvar: Floats) -> Floats:
+        return self.limits.usage(self._per_kva @ (point_kw + 1j * point_kvar))
+
+    def limit_cost(self, limit_c: Floats) -> tuple[Floats, Floats]:
+        priced = np.flatnonzero(limit_c.any(axis=1))
+        per_kw, per_kvar = self.sensitivities(priced)
+        return per_kw.T @ limit_c[priced], per_kvar.T @ limit_c[priced]
+
+    def customer_limit_cost(self, limit_c: Floats) -> tuple[Floats, Floats]:
+        """`limit_cost` in one step, [M], for every customer, in the market or not: [customers] each."""
+        size = self.monitored_count, len(limit_c)
+        on_monitored = sp.csr_array((self.limits.factor, (self.limits.monitored, np.arange(size[1]))), shape=size)
+        per_kva = self.states.linearisation.per_kva_of_all(self.states.weights.T @ (on_monitored @ limit_c).conj())
+        return per_kva.real, -per_kva.imag
+
+    @cached_property
+    def bound(self) -> Floats:  # type: ignore[override]
+        """In the run's first step."""
+        return self.bound_from(0, 1)[:, 0]
+
+    def bound_at_ratings(self, ratings_kva: Floats) -> Floats:
+        return self.bound_from(0, ratings_kva.shape[1], ratings_kva)
+
+    def bound_from(self, step: int, steps: int, ratings_kva: Floats | None = None) -> Floats:
+        stated = self.limits.stated(None if ratings_kva is None else self.limits.meters.ratings_at(ratings_kva))
+        return stated - self.limits.usage(self.states.of_street(step, steps))
+
+    def allowance(self, step: int, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
+        return self._allowances.over(step, bound, point_load_kw, in_ac)
+
+    def corrected_bound(self, bound: Floats, error: Floats, drawable_kw: Floats | None = None) -> Floats:
+        """Behind a regulator a bound can be negative, as the taps suit the load that homes draw.
+
+        So the dispatch that has to stay feasible is the share of their load that needs the bounds raised least.
+        """
+        corrected, least_room = bound + self.usage_error(error), self._allowances.clearance[:, None] / 4
+        tight = np.flatnonzero((corrected < least_room).any(axis=0))
+        if drawable_kw is None or not len(tight):
+            return np.maximum(corrected, least_room)
+        drawn = self.usage(-drawable_kw[:, tight], np.zeros(1))
+        lacking = least_room - corrected[:, tight]
+        raised_pu = [(1 / self.limits.per_pu) @ np.maximum(lacking + share * drawn, 0) for share in _LOAD_SHARES]
+        corrected[:, tight] += np.maximum(lacking + _LOAD_SHARES[np.argmin(raised_pu, axis=0)] * drawn, 0)
+        return corrected
+
+    def usage_per_pu(self, bound: Floats) -> Floats:
+        return self.limits.per_pu
+
+    @property
+    def monitored_count(self) -> int:
+        return self.limits.ports + len(self.limits.meters.each)
+
+    def usage_error(self, error: Floats) -> Floats:
+        return self.limits.usage_error(error)
+
+    def voltages_pu(self, point_kw: Floats, point_kvar: Floats) -> Floats:
+        return self.voltages_from(0, point_kw, point_kvar)
+
+    def voltages_from(self, step: int, point_kw: Floats, point_kvar: Floats) -> Floats:
+        return self.states.linear_node_pu(step + np.arange(point_kw.shape[1]), point_kw + 1j * point_kvar)
+
+    def power_flow(self) -> PhasedFlow:
+        return PhasedFlow(self.states)
+
+    def run_flow(self) -> PhasedFlow:
+        return PhasedFlow(self.states)

@@ -1,0 +1,98 @@
+"""A circuit's state in the steps of a run, in AC and in the linear model, with the street and the market both on it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from feedermarket_core.base.arrays import Floats, Ints, Phasors
+from feedermarket_core.network.feeder import Line
+from feedermarket_core.network.phased.admittance import Admittance
+from feedermarket_core.network.phased.flow import CircuitFlow, State
+from feedermarket_core.network.phased.limits import Limits
+from feedermarket_core.network.phased.linearisation import Linearisation
+from feedermarket_core.network.phased.nodes import BranchFlows, NodeVoltages
+from feedermarket_core.network.phased.street import StreetSeries
+
+
+class States:
+    """Each part is built when it is first needed, since an aggregator's host needs none."""
+
+    def __init__(
+        self, admittance: Admittance, limits: Limits, point_customer: Ints, nodes: Sequence[str], lines: Sequence[Line]
+    ) -> None:
+        self.admittance, self.limits = admittance, limits
+        self._point_customer, self._nodes, self._lines = point_customer, nodes, lines
+
+    @cached_property
+    def street(self) -> StreetSeries:
+        return StreetSeries(self.admittance.circuit)
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        return Linearisation(self.admittance)
+
+    @cached_property
+    def node_voltages(self) -> NodeVoltages:
+        return NodeVoltages(self.admittance, self._nodes)
+
+    @cached_property
+    def branch_flows(self) -> BranchFlows:
+        return BranchFlows(self.admittance, self._lines)
+
+    @cached_property
+    def _flow(self) -> CircuitFlow:
+        return CircuitFlow(self.admittance)
+
+    @cached_property
+    def _linear_form(self) -> tuple[sp.csr_array, Floats]:
+        point, meters = self.linearisation, self.limits.meters
+        weights, offset = point.squares(self.admittance.ports)
+        if meters.each:
+            weights = sp.vstack([weights, meters.linearised(point.volts, point.settings)], format="csr")
+        return weights, np.append(offset, np.zeros(len(meters.each)))
+
+    @property
+    def weights(self) -> sp.csr_array:
+        """W, [G, n]: but for a constant, the monitored quantities are conj(W v)."""
+        return self._linear_form[0]
+
+    def injections_kva(self, steps: Ints, point_kva: Phasors | None = None) -> Phasors:
+        """[customers, T]: the street's, with the market's [K, T] added."""
+        kva = self.street.kva(steps)
+        if point_kva is not None:
+            kva[self._point_customer] += point_kva
+        return kva
+
+    def linear(self, steps: Ints, kva: Phasors) -> Phasors:
+        """[G, T]: the monitored quantities in the linear model, at the injections [customers, T]."""
+        weights, offset = self._linear_form
+        return (weights @ self.linearisation.volts_at(kva, self.street.source_pu(steps))).conj() - offset[:, None]
+
+    def of_street(self, step: int, count: int) -> Phasors:
+        """[G, T]: the monitored quantities in the linear model without the market."""
+        steps = step + np.arange(count)
+        return self.linear(steps, self.injections_kva(steps))
+
+    def linear_node_pu(self, steps: Ints, point_kva: Phasors) -> Floats:
+        """[nodes, T]"""
+        nodes = self.node_voltages
+        volts = self.linearisation.volts_at(self.injections_kva(steps, point_kva), self.street.source_pu(steps))
+        weights, offset = self.linearisation.squares(nodes.across)
+        squares_kv2 = np.maximum((weights @ volts).real - offset[:, None], 0)
+        return nodes.furthest_pu(nodes.by_phase_pu(1e3 * np.sqrt(squares_kv2)))
+
+    def settle(self, steps: Ints, kva: Phasors, settings: Floats | None = None) -> State:
+        """The AC state at the injections [customers, T]. In every step, the controls start from `settings` [C]."""
+        start = None if settings is None else settings[:, None].repeat(len(steps), axis=1)
+        return self._flow.settle(kva, self.street.source_pu(steps), start)
+
+    def error(self, steps: Ints, kva: Phasors, state: State) -> Floats:
+        """[G, T]: the linear model less the AC `state` of these injections. NaN in a step that has no solution."""
+        return self.limits.error(self.linear(steps, kva), state.volts, state.settings)
+
+    def losses_kw(self, steps: Ints, kva: Phasors, state: State) -> Floats:
+        """[T]: in all lines and transformers."""
+        supplied_kva = self.admittance.supplied_kva(state.volts, self.street.source_pu(steps))
+        return np.maximum((supplied_kva + kva.sum(axis=0)).real, 0)
