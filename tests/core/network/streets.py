@@ -1,5 +1,7 @@
 """Small low-voltage circuits for tests: a chain of lines with single-phase homes."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from feedermarket_core.network.circuit import Injection, Street
@@ -15,7 +17,7 @@ def street(phases="abcaab", ohm=0.04 + 0.02j, v_pu=1.0, limit_kva=None, injectio
     buses = [f"b{at}" for at in range(more_buses + len(phases) + 1)]
     builder, z_pu = CircuitBuilder(dict.fromkeys(buses, KV)), ohm / KV**2
     builder.add_source("source", "b0", v_pu, (z_pu / 10,) * 3)
-    for near, far in zip(buses, buses[1:], strict=False):
+    for near, far in pairwise(buses):
         builder.add_element(f"line.{far}", [near, far], two_port(3 * z_pu), two_port(z_pu), limit_kva)
     for at, phase in enumerate(phases, 1):
         builder.add_customer(f"h{at}", buses[more_buses + at], [phase])

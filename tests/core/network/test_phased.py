@@ -147,8 +147,8 @@ def test_a_limit_that_homes_break_by_their_own_load_stays():
 
 @pytest.mark.parametrize("is_solar", [True, False])
 def test_a_limit_moves_where_the_streets_solar_would_force_homes_to_shed(is_solar):
-    network = model_of(street("aab", injections=[{"customer": 2, "kw": 14.0, "is_solar": is_solar}]), ["h2"])
-    with_solar, without = port_pu(network, [18])[1], port_pu(model_of(street("aab"), ["h2"]), [18])[1]
+    network = model_of(street("aac", injections=[{"customer": 2, "kw": 10.0, "is_solar": is_solar}]), ["h2"])
+    with_solar, without = port_pu(network, [18])[1], port_pu(model_of(street("aac"), ["h2"]), [18])[1]
 
     assert with_solar < 0.95 < without
     expected = with_solar - CLEARANCE_PU if is_solar else 0.95
