@@ -12,6 +12,7 @@ HORIZON = 288
 STORAGES_PER_AGGREGATOR = 8
 NAME_CHARACTERS = 100
 PROFILE_VALUES = 50_000_000  # aggregators × steps of data
+STREET_VALUES = 5_000_000  # the distinct shapes of a feeder's file × the steps before they repeat
 WINDOW_VALUES = 5_000_000  # aggregators × horizon
 SCENARIO_BYTES = 1_000_000
 CASE_BYTES = 400_000_000

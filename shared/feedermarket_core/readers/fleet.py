@@ -10,6 +10,7 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.readers.phase_names import PHASE_ADVICE, phases_in
 from feedermarket_core.readers.table import InputTable, name_key, read_table
 
 _SMALLEST = 1e-9
@@ -21,7 +22,13 @@ _RANGES = dict.fromkeys((*SIZES, "ev_weight", "battery_weight", "terminal_weight
     "initial_charge": (0.0, 1.0),
     "efficiency": (0.01, 1.0),
 }
-_TEXTS = {"aggregator": ("aggregator", "aggregator_id"), "node": ("node", "bus"), "meter": ("meter", "meter_id", "nmi")}
+_TEXTS = {
+    "aggregator": ("aggregator", "aggregator_id"),
+    "node": ("node", "bus"),
+    "connection": ("connection",),
+    "phase": ("phase", "phases"),
+    "meter": ("meter", "meter_id", "nmi"),
+}
 _LABELS = ("id", "home", "name")  # they name the aggregator, where nothing else does
 _IGNORED = ("note", "notes", "comment", "comments", "remarks", "address")
 _KNOWN = (*_RANGES, *(name for names in _TEXTS.values() for name in names), *_LABELS, *_IGNORED)
@@ -33,13 +40,15 @@ class FleetFile:
 
     table: InputTable
     aggregator: list[str]
-    node: list[str]  # as the feeder spells it
+    node: list[str]  # as the feeder spells it; blank only beside a connection
+    connection: list[str]  # as written
+    phase: list[str]  # such as "b" or "abc"
     meter: list[str]
     numbers: dict[str, Floats]
 
 
 def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
-    """Read and check a fleet file. If the feeder's `nodes` are given, each row must be at one of them."""
+    """Read and check a fleet file. If the feeder's `nodes` are given, each node must be one of them."""
     table = read_table(path, _KNOWN)
     known = set(map(name_key, _KNOWN))
     problems = [
@@ -52,24 +61,38 @@ def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
         raise InputError(*problems)
     if len(table) > limits.HOMES:
         raise InputError(f"{table.source}: has {len(table):,} rows. The limit is {limits.HOMES:,}.")
-    texts = {}
-    column: int | None
-    for key, names in _TEXTS.items():
-        if key == "node":
-            column = table.require(*names)
-        elif key == "aggregator":
-            column = table.find(*names, *_LABELS)
-        else:
-            column = table.find(*names)
-        texts[key] = [""] * len(table) if column is None else table.texts(column)
-        if column is not None and key != "meter":
-            for row, text in enumerate(texts[key]):
-                if not 0 < len(text) <= limits.NAME_CHARACTERS:
-                    cause = f"is longer than {limits.NAME_CHARACTERS} characters" if text else "is blank"
-                    raise InputError(f"{table.place(row, column)}: {cause}.")
-    numbers = {name: _numbers(table, name, column) for name in _RANGES if (column := table.find(name)) is not None}
+    columns = {key: table.find(*names, *(_LABELS if key == "aggregator" else ())) for key, names in _TEXTS.items()}
+    if columns["connection"] is None:
+        table.require(*_TEXTS["node"])
+    texts = {key: [""] * len(table) if column is None else table.texts(column) for key, column in columns.items()}
+    _check_names(table, columns, texts)
+    numbers = {name: _numbers(table, name, at) for name in _RANGES if (at := table.find(name)) is not None}
     spelled = texts["node"] if nodes is None else _as_the_feeder_spells(table, texts["node"], nodes)
-    return FleetFile(table, _one_spelling(table, texts["aggregator"]), spelled, texts["meter"], numbers)
+    aggregators, phases = _one_spelling(table, texts["aggregator"]), _phases(table, columns["phase"])
+    return FleetFile(table, aggregators, spelled, texts["connection"], phases, texts["meter"], numbers)
+
+
+def _check_names(table: InputTable, columns: dict[str, int | None], texts: dict[str, list[str]]) -> None:
+    """Refuses a name that is too long, a blank aggregator, and a row with neither a node nor a connection."""
+    for key, instead in (("aggregator", "aggregator"), ("node", "connection"), ("connection", "node")):
+        if columns[key] is None:
+            continue
+        for row, text in enumerate(texts[key]):
+            if len(text) > limits.NAME_CHARACTERS or not (text or texts[instead][row]):
+                cause = f"is longer than {limits.NAME_CHARACTERS} characters" if text else "is blank"
+                raise InputError(f"{table.place(row, columns[key])}: {cause}.")
+
+
+def _phases(table: InputTable, column: int | None) -> list[str]:
+    if column is None:
+        return [""] * len(table)
+    written, of_row = table.labels(column)
+    phases = [phases_in(text) for text in written]
+    for at, text in enumerate(written):
+        if text and not phases[at]:
+            row = int(np.argmax(of_row == at))
+            raise InputError(f"{table.place(row, column)}: {text[:60]!r} is not a phase. {PHASE_ADVICE}")
+    return [phases[at] for at in of_row]
 
 
 def _numbers(table: InputTable, name: str, column: int) -> Floats:
@@ -106,7 +129,9 @@ def _as_the_feeder_spells(table: InputTable, written: list[str], nodes: Sequence
     """Match each row's node to one of the feeder's, ignoring case. An unknown node is refused."""
     spelling = {_folded(node): node for node in nodes} | {node: node for node in nodes}
     found = [spelling.get(node) or spelling.get(_folded(node), "") for node in written]
-    if unknown := np.flatnonzero([not node for node in found])[:10].tolist():
+    if unknown := np.flatnonzero([bool(text and not node) for text, node in zip(written, found, strict=True)])[
+        :10
+    ].tolist():
         raise InputError(
             *(
                 f"{table.place(row)}: {written[row]!r} is not a node of the feeder.{did_you_mean(written[row], nodes)}"

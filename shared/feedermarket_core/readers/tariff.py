@@ -9,9 +9,9 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.readers.meters import names
-from feedermarket_core.readers.meters.clock import DAY, ZoneClock
-from feedermarket_core.readers.meters.stamps import usual_distance
+from feedermarket_core.readers.series import intervals, means_by_step, time_column
 from feedermarket_core.readers.table import InputTable, TableOptions, name_key, read_table
 from feedermarket_core.readers.tariff_settings import TariffSettings
 
@@ -37,21 +37,9 @@ class PriceSeries:
 
         Past the end of the file, its last day repeats.
         """
-        clock = ZoneClock(timezone)
-        first, end = self.edges[[0, -1]]
-        minutes = round(start.timestamp()) + 60 * np.arange(steps * step_minutes)
-        notes = list(self.notes)
-        beyond = minutes >= end
-        if not first <= minutes[0] < end or (beyond.any() and end - first < DAY):
-            raise InputError(
-                f"{self.source} covers {clock.text(first)} to {clock.text(end)}, and the run needs prices from "
-                f"{clock.text(minutes[0])} to {clock.text(minutes[-1] + 60)}. Set time.start, or give more prices."
-            )
-        if beyond.any():
-            minutes[beyond] = end - DAY + (minutes[beyond] - end) % DAY
-            notes.append(f"The prices end at {clock.text(end)}; their last 24 hours repeat from there.")
-        by_minute = self.c_per_kwh[:, np.searchsorted(self.edges, minutes, "right") - 1]
-        return by_minute.reshape(2, steps, -1).mean(axis=2), notes
+        timeline = Timeline(start, timezone, step_minutes, steps)
+        c_per_kwh, notes = means_by_step(self.source, self.edges, self.c_per_kwh, timeline, "price")
+        return c_per_kwh, [*self.notes, *notes]
 
 
 def read_tariff(settings: TariffSettings, timezone: str) -> PriceSeries:
@@ -60,17 +48,7 @@ def read_tariff(settings: TariffSettings, timezone: str) -> PriceSeries:
     options = TableOptions(settings.sheet, settings.decimal, settings.day_first, "tariff")
     table = read_table(settings.file, lambda name: bool(_side(name) or _is_time(name)), options)
     prices = _prices(table, settings)
-    starts, step, note = _starts(table, settings, timezone)
-    order = np.argsort(starts, kind="stable")
-    if len(odd := np.flatnonzero(np.diff(starts[order]) != step)):
-        before, row = order[odd[0] : odd[0] + 2]
-        if starts[before] == starts[row]:
-            raise InputError(f"{table.place(row)}: has the time of {table.line_word} {table.lines[before]}. Keep one.")
-        raise InputError(
-            f"{table.place(row)}: comes {(starts[row] - starts[before]) // 60} minutes after the price before it, "
-            f"where the others are {step // 60} apart. Fill the gap, or if the clock differs set tariff.timezone."
-        )
-    edges = np.append(starts[order], starts.max() + step)
+    edges, order, note = _intervals(table, settings, timezone)
     return PriceSeries(table.source, edges, prices[:, order], tuple(filter(None, (table.note, note))))
 
 
@@ -117,17 +95,11 @@ def _column(table: InputTable, column: int, settings: TariffSettings) -> Floats:
     return values
 
 
-def _starts(table: InputTable, settings: TariffSettings, timezone: str) -> tuple[Ints, int, str]:
-    """Each interval's start in seconds since 1970, the intervals' length in seconds, and a note on the dates."""
-    columns = [column for column, name in enumerate(table.names) if _is_time(name)]
-    columns = [column for column in columns if names.stamp_in(table.names[column]) == "start"] or columns
-    if len(columns) != 1:
-        raise InputError(
-            f"{table.source}: needs one column with the date and time, such as interval_start. Its columns are "
-            f"{', '.join(table.names[:20])}."
-        )
-    name = table.names[columns[0]]
-    times = table.times(columns[0])
+def _intervals(table: InputTable, settings: TariffSettings, timezone: str) -> tuple[Ints, Ints, str]:
+    """The intervals' edges in seconds since 1970, the row of each interval, and a note on the dates."""
+    column = time_column(table, _is_time)
+    name = table.names[column]
+    times = table.times(column)
     aemo = name_key(name) == _AEMO_TIME
     stated = "end" if aemo else names.stamp_in(name)
     if stated and settings.stamp not in (None, stated):
@@ -137,14 +109,5 @@ def _starts(table: InputTable, settings: TariffSettings, timezone: str) -> tuple
             f"{table.source}: {name!r} may mark the start or the end of each interval. "
             'Set tariff.stamp to "start" or "end".'
         )
-    clock = ZoneClock(settings.timezone or (_AEMO_CLOCK if aemo else names.zone_in(name)) or timezone)
-    early, late = clock.instants(times.wall)
-    repeated = np.ones(len(table), bool)  # whether an earlier interval has the same wall time
-    rows = np.arange(len(table))[:: -1 if times.wall[-1] < times.wall[0] else 1]
-    repeated[rows[np.unique(times.wall[rows], return_index=True)[1]]] = False
-    local = np.where(repeated & (early < late), late, early)
-    instants = np.where(np.isnan(times.offset), local, times.wall - np.nan_to_num(times.offset)).astype(np.int64)
-    if not (step := usual_distance(instants)) or step % 60 or step > DAY:
-        raise InputError(f"{table.source}: its times must be whole minutes apart, and at most a day.")
-    starts = instants - step if stamp == "end" else instants
-    return starts, step, times.note
+    clock = settings.timezone or (_AEMO_CLOCK if aemo else names.zone_in(name)) or timezone
+    return *intervals(table, times, stamp, clock, "price"), times.note

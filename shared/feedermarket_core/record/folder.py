@@ -152,7 +152,7 @@ class RunFolder:
             return changes  # what follows from a changed file is not listed too
         before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
         for key in before | now:
-            if before.get(key) != now.get(key) and key != "notes":
+            if before.get(key) != now.get(key) and key not in ("notes", "warnings"):
                 changes.append(f"the scenario now gives another {key.removesuffix('_sha256')}")
         return changes
 
@@ -168,6 +168,8 @@ class RunFolder:
 
     def rebuild(self, scenario: Scenario) -> BuiltScenario:
         """The inputs that this run started with, from its `scenario`. Raises InputError if they have changed."""
+        if self.setup.feeder.circuit is None:
+            scenario = scenario.balanced_by_default()
         built = build_scenario(scenario)
         changes = self.changes_in(built)
         if not changes:

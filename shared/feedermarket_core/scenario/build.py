@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,20 +15,22 @@ from feedermarket_core.designs.traits import Feature
 from feedermarket_core.model.events import Event
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import Window
+from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.model import NetworkModel
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.scenario.circuit import background_kva, circuit_in_use
+from feedermarket_core.scenario.connections import Connector
 from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
 from feedermarket_core.scenario.events import place_events
-from feedermarket_core.scenario.feeder import LoadedFeeder, feeder_in_use, load_feeder
+from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder, balanced_in_use, load_feeder
 from feedermarket_core.scenario.file import PATH_KEYS
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_core.scenario.homes import build_fleet
 from feedermarket_core.scenario.placement import Placement, build_placement, named_nodes
 from feedermarket_core.scenario.profiles import Profiles
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.settings.grid import FeederSettings
 from feedermarket_core.scenario.supply import Supply
 from feedermarket_core.scenario.upstream import build_upstream, check_bands
 
@@ -71,7 +73,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     With `first_release`, the inputs are built as that release built them, with its known faults. That serves only to
     finish a run that it began.
     """
-    loaded, placement, starts, supply = _read_inputs(scenario)
+    loaded, connector, placement, starts, supply = _read_inputs(scenario)
     timeline = supply.timeline
     data = supply.of(placement)
     fleet = build_fleet(scenario, timeline, placement, data.profiles, first_release)
@@ -83,11 +85,21 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     unannounced = any(not event.announced for event in events)
 
     custom = load_participants(scenario, timeline, all_nodes, placement.ids)
-    nodes = [*placement.nodes(data.profiles.rank), *(participant.node for participant in custom.values())]
+    nodes = [
+        *placement.handed_out(placement.places, data.profiles.rank),
+        *(participant.node for participant in custom.values()),
+    ]
     custom_connections = [participant.connection(1) for participant in custom.values()]
     everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *custom_connections])
 
-    feeder, feeder_notes = _prepare_feeder(scenario.feeder, loaded, placement, nodes, derated, first_release)
+    connections = None
+    if connector and placement.connections:
+        connections = placement.handed_out(placement.connections, data.profiles.rank)
+        replaced = {*connections, *(connector.customers.homes if placement.for_all_loads else ())}
+        connections = [*connections, *connector.connect_participants(scenario.participants)]
+        feeder, feeder_notes, warnings = circuit_in_use(loaded, connector, replaced, timeline)
+    else:
+        feeder, feeder_notes, warnings = _balanced_feeder(scenario, loaded, placement, nodes, derated, first_release)
     upstream, tariff_notes = build_upstream(scenario, timeline, everyone)
     forecast = Forecast(fleet, scenario.forecast.method, data.forecast_input, scenario.forecast.error)
     setup = Setup(
@@ -100,6 +112,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         feeder=_with_ratings_for(derated, feeder, everyone),
         aggregators=[*placement.ids, *custom],
         nodes=nodes,
+        connections=connections,
         homes=[*placement.homes.tolist(), *[1] * len(custom)],
         worker_starts=[*starts, *range(len(fleet), len(nodes))],
         outside=sorted(set(scenario.bus.outside)),
@@ -110,7 +123,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         later_lost_load_share=_LATER_LOST_LOAD_SHARE if unannounced and not first_release else None,
         clearing=scenario.design().traits.name,
         limit_trading=scenario.market.limit_trading,
-        ac_safe=scenario.envelopes.ac_safe,
+        ac_safe=scenario.is_ac_safe(has_phases=feeder.circuit is not None),
         export_kept=scenario.envelopes.export_kept,
         claims=_claims(scenario, placement, data.profiles, len(custom)),
         forecast=scenario.forecast.method,
@@ -127,6 +140,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
             *tariff_notes,
             *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
         ],
+        warnings=warnings or None,
     )
     context = RunContext(setup)
     context.design.check_network(context.network)
@@ -134,8 +148,11 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     return BuiltScenario(scenario, context, forecast, custom, _input_hashes(scenario, loaded.files, custom))
 
 
-def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Placement, list[int], Supply]:
-    """The feeder, the placement, the workers' starts and the supply. One InputError lists the problems of all four."""
+def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Connector | None, Placement, list[int], Supply]:
+    """The feeder, its connector if it has a circuit, the placement, the workers' starts and the supply.
+
+    One InputError lists the problems of them all.
+    """
     problems: list[str] = []
 
     def attempt(build: Callable[[], Part]) -> Part | None:
@@ -145,16 +162,19 @@ def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Placement, list[int]
             problems.extend(error.problems)
             return None
 
-    loaded = attempt(lambda: load_feeder(scenario.feeder))
+    needs_a_tree = scenario.design().traits.has_node_agents
+    loaded = attempt(lambda: load_feeder((scenario.balanced_by_default() if needs_a_tree else scenario).feeder))
+    customers = loaded.named_customers() if loaded and loaded.feeder.circuit else None
+    connector = Connector(customers) if customers else None
     if not loaded and (lines := scenario.feeder.lines):
         attempt(lambda: named_nodes(scenario.fleet, [end for line in lines for end in (line.near, line.far)]))
-    placement = attempt(lambda: build_placement(scenario, loaded)) if loaded else None
+    placement = attempt(lambda: build_placement(scenario, loaded, connector)) if loaded else None
     starts = attempt(lambda: _worker_starts(scenario, placement.ids)) if placement else None
     supply = attempt(lambda: Supply(scenario))
     attempt(lambda: check_bands(scenario))
     if problems or not (loaded and placement and starts and supply):
         raise InputError(*problems)
-    return loaded, placement, starts, supply
+    return loaded, connector, placement, starts, supply
 
 
 def _check_magnitudes(fleet: Fleet) -> None:
@@ -164,15 +184,15 @@ def _check_magnitudes(fleet: Fleet) -> None:
         )
 
 
-def _prepare_feeder(
-    settings: FeederSettings,
+def _balanced_feeder(
+    scenario: Scenario,
     loaded: LoadedFeeder,
     placement: Placement,
     nodes: Sequence[str],
     derated: Sequence[Event],
     first_release: bool,
-) -> tuple[Feeder, list[str]]:
-    """The feeder that the market sees, with notes. `nodes` are the built-in aggregators', then custom participants'."""
+) -> FeederInUse:
+    """The feeder that the market sees. `nodes` are the built-in aggregators', then custom participants'."""
     if placement.for_all_loads:
         replaced = set(loaded.feeder.nodes())
     elif first_release:
@@ -180,9 +200,13 @@ def _prepare_feeder(
     else:
         replaced = set(nodes[: len(placement.ids)])  # a custom participant stands for no load
     if first_release and not loaded.file:
-        settings = settings.model_copy(update=loaded.feeder.model_dump(include={"v_min_pu", "v_max_pu"}))
+        band = loaded.feeder.model_dump(include={"v_min_pu", "v_max_pu"})
+        loaded = replace(loaded, settings=loaded.settings.model_copy(update=band))
+    if any(participant.phase or participant.connection for participant in scenario.participants):
+        note = "The participants' phases and connections are ignored, since the feeder is modelled as balanced."
+        loaded = replace(loaded, notes=[*loaded.notes, note])
     constrained = {*nodes, *(event.target or "" for event in derated)}
-    return feeder_in_use(loaded, settings, replaced, constrained)
+    return balanced_in_use(loaded, replaced, constrained)
 
 
 def _claims(scenario: Scenario, placement: Placement, profiles: Profiles, custom_count: int) -> list[float] | None:
@@ -210,10 +234,15 @@ def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
 
 def _with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) -> Feeder:
     """Gives each unrated line that an event derates a rating beyond reach, so that it has thermal constraints."""
+    if not derated:
+        return feeder
     ranges = np.abs([fleet.p_min_kw, fleet.p_max_kw, fleet.q_max_kvar]).sum()
     drawn = sum(abs(site.load_kw + site.shunt_kw) + abs(site.load_kvar + site.shunt_kvar) for site in feeder.sites)
     named = {event.target for event in derated}
-    ample = {"limit_kva": min(float(ranges + 2 * drawn), limits.MAGNITUDE)}
+    reach_kva = ranges + 2 * drawn
+    if feeder.circuit:
+        reach_kva = len(PHASES) * (ranges + 2 * background_kva(feeder.circuit))  # all of it may be on one phase
+    ample = {"limit_kva": min(float(reach_kva), limits.MAGNITUDE)}
     lines = [
         line.model_copy(update=ample) if node in named and line.limit_kva is None else line
         for line, node in zip(feeder.lines, feeder.nodes()[1:], strict=True)

@@ -1,7 +1,7 @@
 """The placement of the fleet: the aggregators, their homes and their nodes."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,10 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats, Ints, sum_by
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network import ieee13
+from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.readers.feeders.result import FeederFile
+from feedermarket_core.scenario.connections import Connector, on_a_balanced_feeder
+from feedermarket_core.scenario.customers import LOW_VOLTAGE_KV, PEAK_KW_PER_HOME, Customers, Request, homes_by_size
 from feedermarket_core.scenario.feeder import LoadedFeeder
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.fleet import FleetSettings
@@ -20,8 +23,6 @@ if TYPE_CHECKING:
     from feedermarket_core.readers.fleet import FleetFile
 
 _USUAL_AGGREGATORS, _USUAL_HOMES = 300, 11
-_PEAK_KW_PER_HOME = 4.0  # the peak demand that network planners allow for
-_LOW_VOLTAGE_KV = 1.0
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,14 @@ class Placement:
     ids: list[str]
     homes: Ints  # [N]
     places: list[str]  # [N], nodes
+    connections: list[str] | None = None  # [N], the customer at each place, where the feeder has a circuit
     by_rank: bool = False  # whether places are handed out from the least supply to the most, and not by id
     stated: dict[str, Floats] = field(default_factory=dict)  # [H] for each column of a fleet file; NaN where blank
     meters: dict[int, tuple[str, float, str]] = field(
         default_factory=dict
     )  # by home: meter, share of it, place in file
     notes: tuple[str, ...] = ()
-    for_all_loads: bool = False  # whether the fleet was sized to stand for all of the feeder's loads
+    for_all_loads: bool = False  # whether the fleet was sized to stand for all of the feeder's loads but bulk ones
 
     @cached_property
     def owner(self) -> Ints:
@@ -53,20 +55,27 @@ class Placement:
         """Adds up values by home, [H], to values by aggregator, [N]."""
         return sum_by(self.owner, of_each_home, len(self.ids))
 
-    def nodes(self, rank: Floats) -> list[str]:
-        """Each aggregator's node. With `by_rank`, the places are handed out in the order of `rank` [N]."""
-        return [self.places[at] for at in np.argsort(np.argsort(rank, kind="stable"))] if self.by_rank else self.places
+    def handed_out(self, places: list[str], rank: Floats) -> list[str]:
+        """Each aggregator's entry of `places` or `connections`. With `by_rank`, they go in the order of `rank` [N]."""
+        return [places[at] for at in np.argsort(np.argsort(rank, kind="stable"))] if self.by_rank else places
 
 
-def build_placement(scenario: Scenario, loaded: LoadedFeeder) -> Placement:
-    """Places the fleet as a fleet file lists it, or in proportion to a feeder file's loads, or else evenly."""
+def build_placement(scenario: Scenario, loaded: LoadedFeeder, connector: Connector | None) -> Placement:
+    """Places the fleet as a fleet file lists it, or in proportion to a feeder file's loads, or else evenly.
+
+    A feeder that has a circuit comes with a `connector`, which hands out its customers.
+    """
     settings, nodes = scenario.fleet, loaded.feeder.nodes()
     if settings.file:
         from feedermarket_core.readers.fleet import read_fleet  # slow to import
 
-        placement = _from_fleet_file(read_fleet(settings.file, nodes), settings.homes_per_aggregator or 1)
+        file = read_fleet(settings.file, nodes)
+        placement = _from_fleet_file(file, settings.homes_per_aggregator or 1, loaded, connector)
+    elif connector and connector.customers.homes and not settings.nodes:
+        placement = _from_customers(settings, connector.customers)
     elif loaded.file:
-        placement = _from_feeder_loads(settings, loaded.file, named_nodes(settings, nodes))
+        wanted = connector.customers.homes_by_node() if connector else _homes_by_node(loaded.file)
+        placement = _from_feeder_loads(settings, loaded.feeder, wanted, named_nodes(settings, nodes))
     else:
         hosts = named_nodes(settings, nodes) or (ieee13.PLACEMENT if scenario.feeder.lines is None else nodes[1:])
         placement = _even(
@@ -74,6 +83,9 @@ def build_placement(scenario: Scenario, loaded: LoadedFeeder) -> Placement:
         )
     if problems := list(scenario.size_problems(len(placement.ids), int(placement.homes.sum()))):
         raise InputError(*problems)
+    if connector and placement.connections is None:
+        requests = [Request("fleet.nodes", node) for node in placement.places]
+        placement = replace(placement, connections=connector.connect_homes(requests))
     return placement
 
 
@@ -101,30 +113,42 @@ def _even(count: int, homes: int, hosts: list[str]) -> Placement:
     return Placement(_numbered(count), np.full(count, homes), places, by_rank=True)
 
 
-def _from_feeder_loads(settings: FleetSettings, file: FeederFile, named: list[str]) -> Placement:
-    """A fleet of as many homes as the feeder file's loads stand for, at the nodes of those loads."""
+def _homes_by_node(file: FeederFile) -> Counter[str]:
     wanted = Counter[str]()
     for load in file.loads:
         if load.kw:
-            wanted[load.node] += max(1, int(abs(load.kw) / _PEAK_KW_PER_HOME))
-    why = f"in proportion to the feeder's loads, at {_PEAK_KW_PER_HOME:g} kW a home"
+            wanted[load.node] += homes_by_size(load.kw)
+    return wanted
+
+
+def _from_feeder_loads(settings: FleetSettings, feeder: Feeder, wanted: Counter[str], named: list[str]) -> Placement:
+    """A fleet of as many homes as the feeder file's loads stand for, which is `wanted` at each node."""
+    why = f"in proportion to the feeder's loads, at {PEAK_KW_PER_HOME:g} kW a home"
     if named and wanted:
         wanted = Counter({node: wanted[node] or 1 for node in named})
     elif not wanted:
-        each = 1 if file.feeder.base_kv <= _LOW_VOLTAGE_KV else _USUAL_HOMES
-        wanted = Counter(dict.fromkeys(named or file.feeder.nodes()[1:], each))
+        each = 1 if feeder.base_kv <= LOW_VOLTAGE_KV else _USUAL_HOMES
+        wanted = Counter(dict.fromkeys(named or feeder.nodes()[1:], each))
         why = "evenly over the nodes, since the feeder has no loads"
-    total = wanted.total()
+    return _even(*_sizes(settings, wanted.total()), named) if named else _in_proportion(settings, wanted, why)
+
+
+def _sizes(settings: FleetSettings, total: int) -> tuple[int, int]:
+    """The number of aggregators and the homes in each, which come to about `total` homes unless both are set."""
     homes = settings.homes_per_aggregator or (
         max(1, round(total / settings.aggregators)) if settings.aggregators else -(-total // _USUAL_AGGREGATORS)
     )
     homes = min(homes, limits.HOMES_PER_AGGREGATOR)
-    count = settings.aggregators or min(max(1, round(total / homes)), limits.AGGREGATORS)
-    if named:
-        return _even(count, homes, named)
+    return settings.aggregators or min(max(1, round(total / homes)), limits.AGGREGATORS), homes
+
+
+def _in_proportion(settings: FleetSettings, wanted: Counter[str], why: str) -> Placement:
+    """Aggregators of one size, shared among the places in proportion to the homes that are `wanted` at each."""
+    total = wanted.total()
+    count, homes = _sizes(settings, total)
     # Cutting the running total spreads the rounding along the feeder.
     reached = np.round(np.cumsum(list(wanted.values())) * count / total).astype(np.int64)
-    places = [node for node, number in zip(wanted, np.diff(reached, prepend=0), strict=True) for _ in range(number)]
+    places = [place for place, number in zip(wanted, np.diff(reached, prepend=0), strict=True) for _ in range(number)]
     noun = "homes" if homes > 1 else "home"
     note = f"{count:,} aggregators of {homes:,} {noun} are placed {why}."
     return Placement(
@@ -136,20 +160,71 @@ def _from_feeder_loads(settings: FleetSettings, file: FeederFile, named: list[st
     )
 
 
-def _from_fleet_file(file: "FleetFile", usual_homes: int) -> Placement:
+def _from_customers(settings: FleetSettings, customers: Customers) -> Placement:
+    """A fleet at the customers of a circuit. Unless its size is set, each customer gets just its own homes."""
+    if settings.aggregators or settings.homes_per_aggregator:
+        # Phase after phase, since every third customer of a street may well be on the same one.
+        names = sorted(customers.homes, key=lambda name: customers[name].all_phases)
+        wanted = Counter({name: customers.homes[name] for name in names})
+        placement = _in_proportion(settings, wanted, "in proportion to the homes that the feeder's loads stand for")
+    else:
+        placement = _own_homes(settings, customers)
+    connections = placement.places
+    return replace(placement, places=[customers[name].bus for name in connections], connections=connections)
+
+
+def _own_homes(settings: FleetSettings, customers: Customers) -> Placement:
+    """An aggregator for each household, and aggregators of about one size at larger loads. Its places are customers."""
+    households = len(customers.households)
+    larger_homes = sum(customers.homes.values()) - households
+    if households + larger_homes > limits.HOMES:
+        raise InputError(
+            f"feeder.file: its loads stand for {households + larger_homes:,} homes. The limit is {limits.HOMES:,}. Set "
+            "fleet.aggregators and fleet.homes_per_aggregator."
+        )
+    _, usual = _sizes(settings, max(1, larger_homes))
+    places: list[str] = []
+    homes: list[int] = []
+    for name, total in customers.homes.items():
+        count = max(1, round(total / usual))
+        places += [name] * count
+        homes += [(total + at) // count for at in range(count)]
+    notes = []
+    if households:
+        notes.append(f"Each of the feeder's {households:,} loads of a household's size is one home.")
+    if larger_homes:
+        notes.append(
+            f"{larger_homes:,} homes in {len(homes) - households:,} aggregators are placed at the feeder's larger or "
+            f"medium-voltage loads, at {PEAK_KW_PER_HOME:g} kW a home."
+        )
+    return Placement(_numbered(len(homes)), np.array(homes), places, notes=tuple(notes), for_all_loads=True)
+
+
+def _from_fleet_file(
+    file: "FleetFile", usual_homes: int, loaded: LoadedFeeder, connector: Connector | None
+) -> Placement:
     from feedermarket_core.readers.fleet import SIZES
 
     rows = len(file.node)
     place = file.table.place
     names = file.aggregator if any(file.aggregator) else _numbered(rows)
+    requests = [
+        Request(place(row), *at) for row, at in enumerate(zip(file.node, file.connection, file.phase, strict=True))
+    ]
+    requests = connector.customers.resolved(requests) if connector else on_a_balanced_feeder(requests, loaded)
     first: dict[str, int] = {}
     for row, name in enumerate(names):
         earlier = first.setdefault(name, row)
-        if file.node[row] != file.node[earlier]:
-            raise InputError(
-                f"{place(row)}: puts {name!r} at node {file.node[row]!r}, but {file.table.line_word} "
-                f"{file.table.lines[earlier]} has it at {file.node[earlier]!r}. An aggregator has one node."
-            )
+        for what in ("node", "connection", "phase"):
+            here, there = getattr(requests[row], what), getattr(requests[earlier], what)
+            if here != there:
+                raise InputError(
+                    f"{place(row)}: puts {name!r} at {what} {here!r}, but {file.table.line_word} "
+                    f"{file.table.lines[earlier]} has it at {there!r}. An aggregator has one {what}."
+                )
+    notes = [file.table.note] if file.table.note else []
+    if any(file.phase) and not connector:
+        notes.append(f"The phases in {file.table.source} are ignored, since the feeder is modelled as balanced.")
     homes = np.nan_to_num(file.numbers.get("homes", np.full(rows, np.nan)), nan=usual_homes).astype(np.int64)
     for size, what, most in ((len(first), "aggregators", limits.AGGREGATORS), (homes.sum(), "homes", limits.HOMES)):
         if size > most:
@@ -160,12 +235,13 @@ def _from_fleet_file(file: "FleetFile", usual_homes: int) -> Placement:
     return Placement(
         ids=list(first),
         homes=np.bincount(owner[row_of]),
-        places=[file.node[row] for row in first.values()],
+        places=[requests[row].node for row in first.values()],
+        connections=connector.connect_homes([requests[row] for row in first.values()]) if connector else None,
         stated={name: (values / homes if name in SIZES else values)[row_of] for name, values in file.numbers.items()},
         meters={
             home: (file.meter[row], 1 / homes[row], place(row))
             for home, row in enumerate(row_of.tolist())
             if file.meter[row]
         },
-        notes=(file.table.note,) if file.table.note else (),
+        notes=tuple(notes),
     )

@@ -42,6 +42,12 @@ class Profiles:
         return np.array([self.net_supply_kw + self.load_kw, self.load_kw])
 
 
+def solar_kw_per_kwp(hour: Floats) -> Floats:
+    """The output of solar on the synthetic day, at these hours of the wall clock."""
+    sun = np.cos(np.pi * np.clip((hour - _SOLAR_NOON_H) / _DAYLIGHT_H, -0.5, 0.5)) ** 2
+    return np.round(2 * _SOLAR_KWH_PER_KWP / _DAYLIGHT_H * sun, 12)
+
+
 def synthetic(
     scenario: Scenario, timeline: Timeline, placement: Placement, noise: Purpose = Purpose.PROFILE
 ) -> Profiles:
@@ -57,8 +63,7 @@ def synthetic(
     halves = replace(timeline, step_minutes=30, steps=int(edges[-1]) + 1)
     hour = (halves.wall_minutes + 15) / 60 % 24
     load_shape = np.interp(hour, list(_LOAD_KW_AT_HOUR), list(_LOAD_KW_AT_HOUR.values()))
-    sun = np.cos(np.pi * np.clip((hour - _SOLAR_NOON_H) / _DAYLIGHT_H, -0.5, 0.5)) ** 2
-    solar_shape = np.round(2 * _SOLAR_KWH_PER_KWP / _DAYLIGHT_H * sun, 12)
+    solar_shape = solar_kw_per_kwp(hour)
     half, part = edges.astype(np.int64), edges % 1
 
     count = len(placement.ids)

@@ -52,7 +52,11 @@ def test_loads_without_an_aggregator_stay_as_background_and_widen_the_default_ba
     assert at_rest.min() == pytest.approx(np.sqrt(1 - 2e-3 * 0.3 * 40 / 0.16))
     assert setup.feeder.v_min_pu < at_rest.min() - 0.01
     assert built.context.network.bound.min() > 0
-    assert all(any(words in note for note in setup.notes) for words in ("band is widened", "ratings are raised"))
+    widened, raised = setup.warnings
+    assert "band is widened" in widened
+    assert f"by {0.95 - setup.feeder.v_min_pu:.3f} pu for node 'C'" in widened
+    assert "ratings are raised" in raised
+    assert not any("widened" in note or "raised" in note for note in setup.notes)
     assert street(fleet__nodes=["A"], feeder__background="none").setup.feeder.v_min_pu == 0.95
 
 

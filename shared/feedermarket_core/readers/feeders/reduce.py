@@ -48,6 +48,7 @@ def reduce_network(network: ParsedNetwork, base_kv: float | None = None, root: s
         files=network.files,
         reference_v_pu={bus: phases for bus, phases in network.reference_v_pu.items() if bus in supplied},
         base_kv_known=network.base_kv_known,
+        node_kv={bus: network.kv[bus] for bus in supplied},
     )
 
 

@@ -51,6 +51,7 @@ class FeederFile:
     base_kv_known: bool = True  # if not, `feeder.base_kv` is a placeholder
     warnings: list[str] = field(default_factory=list)  # what may make results mislead
     devices: list[Device] = field(default_factory=list)  # where the feeder has a circuit, which holds no power itself
+    node_kv: dict[str, float] = field(default_factory=dict)  # where it is balanced: each node's 1 pu, between phases
 
     def with_loads(self, loads: list[Load], scale: float = 1.0) -> Feeder:
         """The feeder with these loads, times `scale`, as its background load."""

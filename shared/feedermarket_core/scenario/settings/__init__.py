@@ -43,7 +43,8 @@ class Scenario(Checked):
 
     participants: list[ParticipantSettings] = Field(default_factory=list, max_length=limits.CUSTOM_PARTICIPANTS)
     """Custom participants, beside the fleet, as [{ model = "MODULE:CLASS", node = "11", count = 2, parameters = {
-    size_kw = 5 } }, ...]. An `id` is optional."""
+    size_kw = 5 } }, ...]. An `id` is optional. With phases, it has a connection of its own on all phases of its node,
+    unless it names a `phase` or the `connection` of a customer."""
 
     time: TimeSettings = TimeSettings()
     feeder: FeederSettings = FeederSettings()
@@ -71,6 +72,19 @@ class Scenario(Checked):
 
     def design(self) -> MarketDesign:
         return choose_design(self.market, self.envelopes.ac_safe)
+
+    def is_ac_safe(self, has_phases: bool) -> bool:
+        """Whether the run's limits are AC-safe, given whether its feeder is modelled phase by phase."""
+        if (stated := self.envelopes.stated_ac_safe) is not None:
+            return stated
+        traits = self.design().traits
+        return has_phases and traits.has_envelopes and Feature.AC_SAFE not in traits.refuses
+
+    def balanced_by_default(self) -> "Scenario":
+        """The scenario with `feeder.phases = "balanced"` in place of "auto"."""
+        if self.feeder.phases != "auto":
+            return self
+        return self.model_copy(update={"feeder": self.feeder.model_copy(update={"phases": "balanced"})})
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -116,7 +130,11 @@ class Scenario(Checked):
     def _clashes(self) -> Iterator[str]:
         """Each combination of settings that cannot work together."""
         fleet = self.fleet
-        yield from refusals(self.design().traits, self._features())
+        traits = self.design().traits
+        yield from refusals(traits, self._features())
+        if traits.has_node_agents and (self.feeder.phases == "each" or self.feeder.source_file):
+            asked = "feeder.source_file" if self.feeder.source_file else 'feeder.phases = "each"'
+            yield f"{asked} does not work with {traits.setting}. The node agents need a balanced tree."
         if fleet.file and (fleet.aggregators or fleet.nodes):
             yield "fleet.file lists the aggregators and their nodes. Remove fleet.aggregators and fleet.nodes."
         if self.forecast.file and not self.meters.file:

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.validation import Checked, Name, Positive, Size
+from feedermarket_core.readers.phase_names import PHASE_ADVICE, phases_in
 from feedermarket_core.scenario.settings.kinds import Count, Share, ShareRange, SizeRange
 
 Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
@@ -19,8 +20,8 @@ class FleetSettings(Checked):
     """
 
     file: Path | None = None
-    """A table with a row for each aggregator or home: its node, and any of its meter, storage, limits and weights.
-    What it leaves out is as set here."""
+    """A table with a row for each aggregator or home: its node or connection, and any of its phase, meter, storage,
+    limits and weights. What it leaves out is as set here."""
 
     aggregators: Count | None = Field(default=None, le=limits.AGGREGATORS)
     """Number of aggregators. Unset, 300, or as many as suit the loads in feeder.file."""
@@ -132,11 +133,19 @@ class ForecastSettings(Checked):
         return self
 
 
+def _as_phases(value: Any) -> str:
+    if not (phases := phases_in(str(value))):
+        raise ValueError(f"{value!r:.60} is not a phase. {PHASE_ADVICE}")
+    return phases
+
+
 class ParticipantSettings(Checked):
     """One entry of `participants`: `count` custom participants of one model at one node."""
 
     model: str = Field(pattern=r"^.+:[A-Za-z_]\w*$")
     node: Name
+    connection: Name | None = None
+    phase: Annotated[str, BeforeValidator(_as_phases)] | None = None
     id: Name | None = None
     count: Count = Field(default=1, le=limits.CUSTOM_PARTICIPANTS)
     parameters: dict[str, Any] = Field(default_factory=dict)

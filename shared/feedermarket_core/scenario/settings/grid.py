@@ -20,6 +20,10 @@ class FeederSettings(Checked):
     """Your own feeder written inline, in place of a file, as [{ from = "0", to = "1", r_ohm = 0.07, x_ohm = 0.2,
     limit_kva = 400 }, ...]. The rating is optional."""
 
+    phases: Literal["auto", "each", "balanced"] = "auto"
+    """The network model: "each" customer on its own phases, or a "balanced" equivalent. "auto" means "each" for OpenDSS
+    files and for other files that have zero-sequence data, but never with "peer" clearing."""
+
     root: Name | None = None
     """The node at the substation. Unset, the file's source, or where the first line starts."""
 
@@ -28,21 +32,35 @@ class FeederSettings(Checked):
     square root of the fleet's size."""
 
     v_root_pu: Positive | None = None
-    """Voltage at the root (pu). Unset, the file's, or else 1."""
+    """Voltage at the root (pu). With phases, it is the source's, behind its impedance. Unset, the file's, or else 1."""
+
+    source_file: Path | None = None
+    """With phases, a table of the source's voltage over time: a column of times, and v_pu or else v_a_pu, v_b_pu and
+    v_c_pu."""
 
     v_min_pu: Positive | None = None
-    """Lowest voltage allowed (pu). Unset, 0.95, or 0.01 below the lowest voltage without the market."""
+    """Lowest voltage allowed (pu). Unset, 0.95. A balanced model lowers that, with a warning, to 0.01 below the
+    lowest voltage without the market."""
 
     v_max_pu: Positive | None = None
-    """Highest voltage allowed (pu). Unset, 1.05, or 0.01 above the highest voltage without the market."""
+    """Highest voltage allowed (pu). Unset, 1.05. A balanced model raises that, with a warning, to 0.01 above the
+    highest voltage without the market."""
+
+    v_min_volts: Positive | None = None
+    """Lowest voltage allowed at customers below 1 kV (V, from phase to neutral), such as 216. Other customers keep
+    v_min_pu."""
+
+    v_max_volts: Positive | None = None
+    """Highest voltage allowed at customers below 1 kV (V, from phase to neutral), such as 253. Other customers keep
+    v_max_pu."""
 
     background: Literal["none", "others", "all"] = "others"
     """Which of the file's loads stay as background load, outside the market: "none", "all", or the "others" that no
-    built-in aggregator stands for. A custom participant never replaces a load. Background loads are constant, and fed
-    from the root."""
+    built-in aggregator stands for. A custom participant never replaces a load. With phases, the file's solar and
+    generators are background too, and all of it follows the file's shapes. In a balanced model it is constant."""
 
     background_scale: Size = 1.0
-    """Factor on the background loads (no unit)."""
+    """Factor on the background loads, and with phases on the background's solar and generators too (no unit)."""
 
     sheet: str | None = None
     """Name of the sheet, where a workbook has several."""
@@ -54,6 +72,16 @@ class FeederSettings(Checked):
     def _has_one_source(self) -> Self:
         if self.file and self.lines is not None:
             raise ValueError("has both a file and lines. Keep one.")
+        if self.source_file and self.v_root_pu:
+            raise ValueError("has both source_file and v_root_pu, and each gives the source's voltage. Keep one.")
+        return self
+
+    @model_validator(mode="after")
+    def _band_ascends(self) -> Self:
+        if self.v_min_volts and self.v_max_volts and self.v_min_volts >= self.v_max_volts:
+            raise ValueError(
+                f"v_min_volts is {self.v_min_volts:g}, which is not below v_max_volts ({self.v_max_volts:g})."
+            )
         return self
 
 

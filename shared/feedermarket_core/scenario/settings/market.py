@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, field_serializer, model_validator
 
 from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.validation import Checked, Positive, Size
@@ -56,4 +56,21 @@ class EnvelopeSettings(Checked):
 
     ac_safe: bool = False
     """Whether the constraints are corrected by an AC power flow until the executed step holds on the real feeder. It
-    works with "central" clearing, whether or not envelopes are traded, and with "admm" clearing."""
+    works with "central" clearing, whether or not envelopes are traded, and with "admm" clearing. Unset, it is on with
+    phases, where the market design allows it, and off in a balanced model."""
+
+    @property
+    def stated_ac_safe(self) -> bool | None:
+        """`ac_safe`, or None where it is unset."""
+        return self.ac_safe if "ac_safe" in self.model_fields_set else None
+
+    @field_serializer("ac_safe")
+    def _unset_is_written_as_null(self, _: bool) -> bool | None:
+        return self.stated_ac_safe
+
+    @model_validator(mode="before")
+    @classmethod
+    def _null_is_read_as_unset(cls, content: Any) -> Any:
+        if isinstance(content, dict) and content.get("ac_safe") is None:
+            return {name: value for name, value in content.items() if name != "ac_safe"}
+        return content
