@@ -45,10 +45,10 @@ def test_a_tap_that_leaves_the_band_is_refused(with_tap, ratio, key):
         case_with(lines=[LINE | {"ratio": ratio}])
 
 
-def test_a_band_that_is_not_set_is_widened_with_a_note(with_tap):
+def test_a_band_that_is_not_set_is_widened_with_a_warning(with_tap):
     setup = with_tap(1.06).setup
     assert setup.feeder.v_max_pu == pytest.approx(1.07)
-    assert any("band is widened" in note for note in setup.notes)
+    assert any("band is widened" in warning for warning in setup.warnings)
 
 
 @pytest.mark.parametrize(
