@@ -14,10 +14,19 @@ from feedermarket_core.network.feeder import Feeder, Line, Site
 _PLACEHOLDER_BAND_PU = {"v_min_pu": 0.95, "v_max_pu": 1.05}
 
 
-def outlined(circuit: Circuit, root: str, positions: Mapping[str, tuple[float, float]] | None = None) -> Feeder:
-    """The feeder of a circuit whose buses are all joined to `root`. Its voltage limits are placeholders."""
+def outlined(
+    circuit: Circuit,
+    root: str,
+    positions: Mapping[str, tuple[float, float]] | None = None,
+    base_kv: float | None = None,
+) -> Feeder:
+    """The feeder of a circuit whose buses are all joined to `root`. Its voltage limits are placeholders.
+
+    The lines' impedances are referred to `base_kv`, or else to the root's level.
+    """
     buses, conductor_bus = circuit.buses, circuit.conductor_bus
     root_at = next(at for at, bus in enumerate(buses) if bus.name == root)
+    base_kv = base_kv or buses[root_at].base_volts * 3**0.5 / 1e3
     between = elements_between(circuit)
     pairs = list(between)
     tree = breadth_first(pairs, root_at)
@@ -26,7 +35,7 @@ def outlined(circuit: Circuit, root: str, positions: Mapping[str, tuple[float, f
         near = far if (parent := tree.parent[far]) is None else parent
         parts = [circuit.elements[at] for at in between[pairs[edge]]]
         ohm = min((_series_ohm(part, conductor_bus, far) for part in parts), key=abs)
-        ohm *= (buses[root_at].base_volts / buses[far].base_volts) ** 2
+        ohm *= (1e3 * base_kv / buses[far].base_volts) ** 2 / 3
         ratings_kva = [_rating_kva(circuit, part, conductor_bus) for part in parts]
         line = {
             "from": buses[near].name,
@@ -38,7 +47,7 @@ def outlined(circuit: Circuit, root: str, positions: Mapping[str, tuple[float, f
         lines.append(Line.model_validate(line))
     return Feeder(
         root=root,
-        base_kv=buses[root_at].base_volts * 3**0.5 / 1e3,
+        base_kv=base_kv,
         v_root_pu=circuit.sources[0].v_pu,
         lines=lines,
         sites=[Site(node=name, position=position) for name, position in (positions or {}).items()],

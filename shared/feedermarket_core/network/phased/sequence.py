@@ -87,7 +87,7 @@ class CircuitBuilder:
         limit_amps = limit_kva and min(limit_kva / (3**0.5 * self._kv[buses[0]]), limits.MAGNITUDE)
         self._elements.append(
             Element(
-                name=_unused(name, self._element_names),
+                name=unused_name(name, self._element_names),
                 terminals=[self._conductors(bus) for bus in buses],
                 y=as_real(self._siemens(buses, zero, positive)),
                 rating_amps=None if is_transformer else limit_amps,
@@ -123,7 +123,7 @@ class CircuitBuilder:
         is_between_phases = len(phases[0]) == 2
         self._customers.append(
             Customer(
-                name=_unused(name, self._customer_names),
+                name=unused_name(name, self._customer_names),
                 bus=bus,
                 ports=[(conductor[port[0]], conductor[port[1]] if is_between_phases else EARTH) for port in phases],
                 phases=phases,
@@ -154,7 +154,7 @@ class CircuitBuilder:
         return np.einsum("sij,spq->ipjq", sequences, _PROJECTIONS).reshape(len(PHASES) * len(buses), -1)
 
 
-def _unused(name: str, taken: dict[str, int]) -> str:
+def unused_name(name: str, taken: dict[str, int]) -> str:
     """A name that is not among `taken`, which it joins. `taken` has the last number that each name was given."""
     stem = unused = name[: limits.NAME_CHARACTERS]
     while unused in taken:

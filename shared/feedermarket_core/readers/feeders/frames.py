@@ -13,7 +13,7 @@ from feedermarket_core.base.text import read_text
 from feedermarket_core.base.validation import pasting_hint
 
 _MOST_BYTES = 200_000_000  # files may carry a year of profiles
-_MOST_ROWS = 20 * limits.NODES
+_MOST_ROWS = 4 * limits.BUSES
 _REFERRED_TO = ("bus", "line", "trafo")
 _RESAVE = "Load it in pandapower 2 or later, and write it with to_json."
 
@@ -52,6 +52,16 @@ class Row:
         if (value := self.number(column, default)) <= 0:
             self.fail(f"{column} is {value:g}, which is not above zero.")
         return value
+
+    def size(self, column: str, default: float | None = None) -> float:
+        if (value := self.number(column, default)) < 0:
+            self.fail(f"{column} is {value:g}, which is negative.")
+        return value
+
+    def text(self, column: str) -> str:
+        """A name or a type. Empty where the cell holds neither text nor a number."""
+        value = self.get(column)
+        return _index(value).strip() if isinstance(value, str | int | float) else ""
 
     def power_kva(self, active: str, reactive: str) -> complex:
         """kW + j kvar, from columns in MW and Mvar."""

@@ -7,14 +7,25 @@ from pathlib import Path
 import numpy as np
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.base.arrays import Flags, Floats, Phasors
 from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, bus_key, listed
+from feedermarket_core.network.phased.sequence import WYE
+from feedermarket_core.readers.feeders.network import (
+    ParsedBranch,
+    ParsedDevice,
+    ParsedNetwork,
+    Phases,
+    Source,
+    ZeroSequence,
+    bus_key,
+    listed,
+)
+from feedermarket_core.readers.feeders.phase_names import load_phases
 from feedermarket_core.readers.feeders.tree import supplied_buses
 from feedermarket_core.readers.table import InputTable, TableOptions, name_key, read_table
 
-MOST_BYTES = 5_000_000
-_MOST_ROWS = 4 * limits.NODES
+MOST_BYTES = 10_000_000
+_MOST_ROWS = 2 * limits.BUSES
 _PLACEHOLDER_KV = 1.0
 
 
@@ -30,7 +41,15 @@ def _scaled(stems: str, **scales: float) -> dict[str, float]:
 
 _FROM = (*_names("from", "- bus node"), "bus_from", "node_from", "f_bus", "bus1", "node1", "parent", "sending_bus")
 _TO = (*_names("to", "- bus node"), "bus_to", "node_to", "t_bus", "bus2", "node2", "child", "receiving_bus")
-_OHMS = {"r": "r resistance", "x": "x reactance"}
+_OHMS = {
+    "r": "r resistance r1 r_pos r_positive positive_sequence_resistance",
+    "x": "x reactance x1 x_pos x_positive positive_sequence_reactance",
+    "r0": "r0 r_zero resistance_0 resistance_zero zero_sequence_resistance zero_sequence_r",
+    "x0": "x0 x_zero reactance_0 reactance_zero zero_sequence_reactance zero_sequence_x",
+}
+_ZERO = ("r0_ohm", "r0_ohm_per_km", "x0_ohm", "x0_ohm_per_km")
+_PHASE = ("phase", "phases", "phasing")
+_LOAD_PHASE = ("load_phase", "load_phases", "phase_load", "customer_phase")  # these go before a line's own
 _PER_KM = "ohm_per_km ohms_per_km ohm_km ohms_km Ω_km"
 _RATING = "limit rating rated max capacity s_max"
 _QUANTITIES = {  # each name of a column, with the factor that brings it to the unit in the key
@@ -53,7 +72,7 @@ _UNITLESS = {  # names with no unit, and what to write. They are refused, as ign
     **dict.fromkeys(("rating", "limit", "capacity", "kva"), "limit_kva or limit_a"),
 }
 _ROOT_NAMES = ("source", "sourcebus", "slack", "root")
-_KNOWN = (*_FROM, *_TO, *_OPEN, *_CLOSED, *(name for names in _QUANTITIES.values() for name in names))
+_KNOWN = (*_FROM, *_TO, *_LOAD_PHASE, *_OPEN, *_CLOSED, *(name for names in _QUANTITIES.values() for name in names))
 _IMPEDANCES = ("r", "r_pu", "resistance", *_QUANTITIES["r_ohm"], *_QUANTITIES["r_ohm_per_km"], *_QUANTITIES["x_ohm"])
 _HEADER_KEYS = [set(map(name_key, names)) for names in (_FROM, _TO, _IMPEDANCES)]
 
@@ -64,17 +83,21 @@ def is_header(cells: list[str]) -> bool:
     return impedance and (near or far)
 
 
-def read_line_table(path: Path, base_kv: float | None, root: str | None, options: TableOptions) -> ParsedNetwork:
+def read_line_table(
+    path: Path, base_kv: float | None, root: str | None, options: TableOptions, phases: Phases = "balanced"
+) -> ParsedNetwork:
     if path.is_file() and path.stat().st_size > MOST_BYTES:
         raise InputError(f"{path}: larger than the limit of {MOST_BYTES / 1e6:g} MB for a table of lines.")
     table = read_table(path, _KNOWN, options)
     if len(table) > _MOST_ROWS:
-        raise InputError(f"{table.source}: {len(table):,} rows, but a feeder has at most {limits.NODES:,} buses.")
-    network = ParsedNetwork("table of lines", [path], notes=[table.note] if table.note else [])
+        raise InputError(f"{table.source}: {len(table):,} rows, but a feeder has at most {limits.BUSES:,} buses.")
     columns = _Columns(table)
+    by_phase = phases == "each" or (phases == "auto" and columns.has_zero_sequence())
+    network = ParsedNetwork("table of lines", [path], notes=[table.note] if table.note else [], by_phase=by_phase)
     spelling: dict[str, str] = {}
     ends = columns.ends(spelling)
     z_ohm = columns.ohms("r") + 1j * columns.ohms("x")
+    zero_ohm = columns.zero_ohms() if by_phase else np.zeros(len(table), complex)
     kv = _voltages(network, columns, base_kv)
     limit_kva = np.fmin(columns.size("limit_kva", blank=True), math.sqrt(3) * kv * columns.size("limit_a", blank=True))
     load_kva = np.nan_to_num(columns.quantity("load_kw")) + 1j * np.nan_to_num(columns.quantity("load_kvar"))
@@ -85,8 +108,13 @@ def read_line_table(path: Path, base_kv: float | None, root: str | None, options
         limit = float(limit_kva[row]) if limit_kva[row] > 0 else None
         name = f"{near}-{far} ({table.line_word} {table.lines[row]})"
         z_pu = complex(z_ohm[row] / kv[row] ** 2)
-        network.add(ParsedBranch(name, near, far, z_pu, limit_kva=limit), closed[row], closed[row])
-        network.loads.append((far, complex(load_kva[row])))
+        zero = ZeroSequence(complex(zero_ohm[row] / kv[row] ** 2)) if zero_ohm[row] else None
+        network.add(ParsedBranch(name, near, far, z_pu, limit_kva=limit, zero=zero), closed[row], closed[row])
+    loaded = np.flatnonzero(load_kva).tolist()
+    for row, ports in zip(loaded, columns.phases(loaded) if by_phase else [WYE] * len(loaded), strict=True):
+        bus = ends[row][1]
+        network.add_device(ParsedDevice(f"load {bus}", "load", bus, complex(load_kva[row]), ports))
+    network.may_be_unbalanced = any(table.find(name) is not None for name in (*_PHASE, *_LOAD_PHASE))
     zero_rated = np.flatnonzero(limit_kva == 0)
     network.note("Taken as unrated, as their rating is 0", ("-".join(ends[row]) for row in zero_rated))
     _check_loads_once(table, ends, load_kva != 0)
@@ -140,14 +168,48 @@ class _Columns:
             rows = np.flatnonzero(wrong).tolist()
             raise InputError(*(f"{self.table.place(row, column)}: {cells[row][:60]!r} {fault}" for row in rows))
 
-    def ohms(self, part: str) -> Floats:
+    def ohms(self, part: str, blank: bool = False) -> Floats:
         if self.has(f"{part}_ohm"):
-            return self.size(f"{part}_ohm")
+            return self.size(f"{part}_ohm", blank)
         if not self.has(f"{part}_ohm_per_km"):
             raise self._missing(f"{part}_ohm")
         if not self.has("length_km"):
             raise InputError(f"{self.table.source}: impedances per km need a column 'length_km' or 'length_m'.")
-        return self.size(f"{part}_ohm_per_km") * self.size("length_km")
+        return self.size(f"{part}_ohm_per_km", blank) * self.size("length_km")
+
+    def has_zero_sequence(self) -> bool:
+        """Whether any line has a zero-sequence impedance."""
+        return bool(self.zero_ohms().any())
+
+    def zero_ohms(self) -> Phasors:
+        """Each line's zero-sequence impedance, or 0 where it is not given."""
+        given = [quantity for quantity in _ZERO if self.has(quantity)]
+        for column, name in enumerate(self.table.names):
+            if (
+                column not in self._read
+                and name_key(name).startswith(("r0", "rzero", "z0", "zerosequence"))
+                and not given
+            ):
+                better = "r0_ohm and x0_ohm, or r0_ohm_per_km and x0_ohm_per_km"
+                raise InputError(
+                    f"{self.table.source}: the column {name!r} is not clear. Give the zero sequence as {better}."
+                )
+        if not given:
+            return np.zeros(len(self.table), complex)
+        for part in ("r0", "x0"):
+            if not any(quantity.startswith(part) for quantity in given):
+                raise InputError(f"{self.table.source}: has {given[0]}, but no column {part + given[0][2:]!r}.")
+        r_ohm, x_ohm = self.ohms("r0", blank=True), self.ohms("x0", blank=True)
+        for quantity in given:
+            own, other = (r_ohm, x_ohm) if quantity.startswith("r0") else (x_ohm, r_ohm)
+            self.refuse(quantity, np.isnan(own) & ~np.isnan(other), "is not a number. Give both r0 and x0, or neither.")
+        return np.nan_to_num(r_ohm) + 1j * np.nan_to_num(x_ohm)
+
+    def phases(self, rows: list[int]) -> list[tuple[str, ...]]:
+        """The ports of the loads on these rows."""
+        if (column := self.find(*_LOAD_PHASE)) is None and (column := self.find(*_PHASE)) is None:
+            return [WYE] * len(rows)
+        return load_phases(self.table, column, rows)
 
     def ends(self, spelling: dict[str, str]) -> list[tuple[str, str]]:
         """Each row's two buses. `spelling` is filled with each bus's first spelling by `bus_key`, which is used."""

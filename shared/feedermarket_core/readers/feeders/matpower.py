@@ -8,7 +8,7 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.text import read_text
 from feedermarket_core.readers.feeders.matlab import MatlabScript
-from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, shunt_kva
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedDevice, ParsedNetwork, Source, shunt_kva
 
 _MOST_BYTES = 3_000_000
 _PLACEHOLDER_KV = 1.0
@@ -38,7 +38,7 @@ _READ = {
 }
 
 
-def read_matpower(path: Path, base_kv: float | None) -> ParsedNetwork:
+def read_matpower(path: Path, base_kv: float | None, by_phase: bool = False) -> ParsedNetwork:
     script = MatlabScript(read_text(path, _MOST_BYTES), str(path), _COLUMNS)
     prefix = "" if len(script.outputs) > 1 else f"{script.outputs[0] if script.outputs else 'mpc'}."
     case = {name.removeprefix(prefix): value for name, value in script.values.items() if name.startswith(prefix)}
@@ -51,7 +51,7 @@ def read_matpower(path: Path, base_kv: float | None) -> ParsedNetwork:
     if "dcline" in matrices and matrices["dcline"][:, 2:3].any():
         raise InputError(f"{path}: {prefix}dcline has a DC line in service. DC lines are not modelled.")
     buses, generators, branches = (_rows(matrices[name], name, f"{path}: {prefix}{name}") for name in _READ)
-    network = ParsedNetwork("MATPOWER", [path])
+    network = ParsedNetwork("MATPOWER", [path], by_phase=by_phase)
     types = _add_buses(network, buses, base_kv)
     _add_generators(network, generators, types)
     for number, row in enumerate(branches, 1):
@@ -107,7 +107,8 @@ def _add_buses(network: ParsedNetwork, rows: list[dict[str, float]], base_kv: fl
             raise InputError(f"{network.files[0]}: bus {bus} has the type {row['BUS_TYPE']:g}, not 1, 2, 3 or 4.")
         types[bus] = row["BUS_TYPE"]
         network.kv[bus] = row["BASE_KV"] or default_kv
-        network.loads.append((bus, 1e3 * complex(row["PD"], row["QD"])))
+        if row["PD"] or row["QD"]:
+            network.add_device(ParsedDevice(f"load {bus}", "load", bus, 1e3 * complex(row["PD"], row["QD"])))
         network.shunts.append((bus, 1e3 * complex(row["GS"], -row["BS"])))
     unknown = (bus for bus, row in zip(types, rows, strict=True) if not row["BASE_KV"])
     network.note(f"Buses with no baseKV are given {default_kv:g} kV, which changes no voltage in pu", unknown)
@@ -127,7 +128,7 @@ def _add_generators(network: ParsedNetwork, rows: list[dict[str, float]], types:
             fault = f"{name} holds the voltage of bus {bus}, and so is a second source."
             network.unsupported.append((bus, f"{fault} Give the bus type 1 to keep its output fixed."))
         else:
-            network.fixed.append((bus, -1e3 * complex(row["PG"], row["QG"])))
+            network.add_device(ParsedDevice(name, "generator", bus, -1e3 * complex(row["PG"], row["QG"])))
             fixed.append(f"{name} at bus {bus}")
     network.opened += out_of_service
     network.note("Generation that is kept constant", fixed)

@@ -1,4 +1,4 @@
-"""The bus-branch model that every feeder format is parsed into, before it is reduced to a radial feeder.
+"""The bus-branch model that every feeder format is parsed into, before it becomes a radial feeder or a circuit.
 
 Voltages are in pu of each bus's own nominal voltage, and impedances in pu on 1 MVA, so voltage levels need no further
 care. Powers are kW + j kvar of all phases together, positive when drawn. A shunt is what it draws at 1 pu.
@@ -8,9 +8,34 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Literal
+
+from feedermarket_core.network.phased.sequence import DELTA, WYE
+
+DeviceKind = Literal["load", "solar", "generator", "storage"]
+Phases = Literal["auto", "each", "balanced"]
 
 KVA_PER_PU = 1e3
 _MOST_NAMED = 8
+
+
+@dataclass(frozen=True)
+class ZeroSequence:
+    """A branch's π model in the zero sequence, behind the branch's own tap."""
+
+    z_pu: complex | None  # None where no zero-sequence current passes, as through a delta winding
+    near_shunt_kva: complex = 0j
+    far_shunt_kva: complex = 0j
+
+    @classmethod
+    def blocked(cls, near_z_pu: complex | None = None, far_z_pu: complex | None = None) -> "ZeroSequence":
+        """Of a transformer that passes none, and earths its buses through these impedances."""
+        return cls(None, *(0j if z_pu is None else shunt_kva(1 / z_pu) for z_pu in (near_z_pu, far_z_pu)))
+
+    def turned(self, ratio: float) -> "ZeroSequence":
+        return ZeroSequence(
+            None if self.z_pu is None else self.z_pu / ratio**2, self.far_shunt_kva, self.near_shunt_kva
+        )
 
 
 @dataclass(frozen=True)
@@ -26,6 +51,8 @@ class ParsedBranch:
     near_shunt_kva: complex = 0j
     far_shunt_kva: complex = 0j
     shift_degrees: float = 0.0  # changes no magnitude in a tree, but matters in parallel
+    zero: ZeroSequence | None = None  # None where the file does not give it
+    is_transformer: bool = False  # where its ratio and its buses may not show it
 
     def turned(self) -> "ParsedBranch":
         """The same branch, written from its other end."""
@@ -38,6 +65,7 @@ class ParsedBranch:
             near_shunt_kva=self.far_shunt_kva,
             far_shunt_kva=self.near_shunt_kva,
             shift_degrees=-self.shift_degrees,
+            zero=self.zero and self.zero.turned(self.ratio),
         )
 
 
@@ -48,6 +76,23 @@ class Source:
     name: str
     bus: str
     v_pu: float
+    zero_z_pu: complex = 0j  # it holds only the positive sequence, and is an impedance in the other two
+    negative_z_pu: complex = 0j
+
+
+@dataclass(frozen=True)
+class ParsedDevice:
+    """A load, generator or storage at constant power, which its ports share equally."""
+
+    label: str  # unique in the file, such as "load 3"
+    kind: DeviceKind
+    bus: str
+    kva: complex
+    phases: tuple[str, ...] = WYE  # of each port, such as "a" or "ab"
+    name: str = ""  # what the file calls it
+
+    def in_delta(self) -> "ParsedDevice":
+        return replace(self, phases=DELTA)
 
 
 @dataclass
@@ -68,6 +113,10 @@ class ParsedNetwork:
     reference_v_pu: dict[str, list[float]] = field(default_factory=dict)  # by phase, as the format's tool solved it
     notes: list[str] = field(default_factory=list)
     base_kv_known: bool = True
+    by_phase: bool = False  # whether it is read phase by phase
+    may_be_unbalanced: bool = False  # whether the file can put more power on one phase than on another
+    devices: list[ParsedDevice] = field(default_factory=list)  # `loads` and `fixed`, on their phases
+    stubs: list[ParsedBranch] = field(default_factory=list)  # by phase: the branches that are open at `far` only
 
     def add(self, branch: ParsedBranch, near_closed: bool = True, far_closed: bool = True) -> None:
         """Add a branch. If it is open at only one end, it becomes a shunt that draws its charging at the other."""
@@ -77,8 +126,16 @@ class ParsedNetwork:
         self.opened.append(branch.name)
         if near_closed or far_closed:
             live = branch if near_closed else branch.turned()
+            if self.by_phase:
+                self.stubs.append(live)
+                return
             beyond = live.far_shunt_kva / (1 + live.z_pu.conjugate() * live.far_shunt_kva / KVA_PER_PU)
             self.shunts.append((live.near, live.near_shunt_kva + live.ratio**2 * beyond))
+
+    def add_device(self, device: ParsedDevice, parts: list[ParsedDevice] | None = None) -> None:
+        """Add a device. Where its phases differ in power, `parts` stand for it phase by phase."""
+        (self.loads if device.kind == "load" else self.fixed).append((device.bus, device.kva))
+        self.devices += parts or [device]
 
     def note(self, what: str, names: Iterable[str]) -> None:
         """Add the note "`what`: `names`.", unless there are no names."""

@@ -27,7 +27,10 @@ def radial_branches(network: ParsedNetwork, root: str, branches: list[ParsedBran
     if closing := [single[index] for index in sorted(tree.closing_edges)]:
         loops = (f"{branch.name} closes the loop {_loop_text(tree, branch)}." for branch in closing[:_MOST_LOOPS_SHOWN])
         count = "1 loop" if len(closing) == 1 else f"{len(closing):,} loops"
-        cure = f"the network is meshed, with {count}. A feeder must be radial: open one line in each loop."
+        cure = (
+            f"the network is meshed, with {count}. A feeder must be radial: open one line in each loop. "
+            'Or set feeder.phases = "each", which allows loops.'
+        )
         raise InputError(*(f"{network.files[0]}: {problem}" for problem in (*loops, cure)))
     feeding = {bus: single[index] for bus, index in tree.edge_into.items()}
     return [branch if branch.far == bus else branch.turned() for bus, branch in feeding.items()]
