@@ -51,21 +51,31 @@ class Run:
         return self.table("voltages")
 
     def table(self, name: str) -> "pd.DataFrame":
-        """One of prices, dispatch, voltages, nodes, lines, limits, totals, plans and metrics."""
-        from feedermarket_core.record.tables import TABLES
+        """One of prices, dispatch, voltages, nodes, lines, limits, totals, plans and metrics.
 
-        if name not in TABLES:
-            raise InputError(f"{name!r} is not one of the tables {', '.join(TABLES)}.{did_you_mean(name, TABLES)}")
+        A run with phases also has connections, controls and moved_limits.
+        """
+        from feedermarket_core.record.tables import PHASE_TABLES, table_names
+
+        names = table_names(self._folder.setup)
+        if name in PHASE_TABLES and name not in names:
+            raise InputError(
+                f"{self.path}: ran on the balanced model, so it has no table {name}. "
+                'Run the scenario with feeder.phases = "each".'
+            )
+        if name not in names:
+            raise InputError(f"{name!r} is not one of the tables {', '.join(names)}.{did_you_mean(name, names)}")
         return self._folder.table(name).to_pandas()
 
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write every table as CSV into `folder`, and return the files."""
         from feedermarket_core.formats.csv import write_csv
-        from feedermarket_core.record.tables import TABLES
+        from feedermarket_core.record.tables import table_names
 
         self._check_step(0)
-        paths = [Path(folder) / f"{name}.csv" for name in TABLES]
-        for name, path in zip(TABLES, paths, strict=True):
+        names = table_names(self._folder.setup)
+        paths = [Path(folder) / f"{name}.csv" for name in names]
+        for name, path in zip(names, paths, strict=True):
             with whole_file(path) as file:
                 write_csv(self._folder.pieces(name), file)
         return paths

@@ -13,6 +13,7 @@ from feedermarket_core.model.upstream import Upstream
 from feedermarket_core.model.window import Window
 from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.network.phased.network import PhasedNetwork
 from feedermarket_core.network.registry import build_network
 from feedermarket_core.protocol.messages.setup import Setup
 
@@ -30,6 +31,13 @@ class RunContext:
     @cached_property
     def network(self) -> NetworkModel:
         return build_network(self.setup.feeder, self.setup.connections or self.setup.nodes)
+
+    @property
+    def phased_network(self) -> PhasedNetwork:
+        """The network of a run with phases."""
+        if not isinstance(self.network, PhasedNetwork):
+            raise TypeError("the run has no phases")
+        return self.network
 
     @property
     def point(self) -> Ints:

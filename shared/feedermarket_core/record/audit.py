@@ -14,7 +14,7 @@ from feedermarket_core.protocol.grid_state import grid_state_of, settings_after
 from feedermarket_core.protocol.notices import classes_in, incomes_in
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
-from feedermarket_core.record.tables import TABLES, tables_of
+from feedermarket_core.record.tables import table_names, tables_of
 
 Check = Callable[[Round, Round | None], Iterable[str]]  # the problems of a round, given the one before it
 
@@ -32,7 +32,7 @@ def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
     rounds = folder.log.rounds()
     previous = None
     sound = True
-    stored = {name: _RowsByStep(folder.pieces(name)) for name in TABLES}
+    stored = {name: _RowsByStep(folder.pieces(name)) for name in table_names(setup)}
     for step in range(min(rounds, setup.steps)):
         try:
             settled = folder.round(step)

@@ -230,9 +230,9 @@ class RunFolder:
     def complete(self) -> None:
         """Join the tables and write the summary. It can be called again, wherever it was cut off."""
         if not self.is_complete():
-            from feedermarket_core.record.tables import TABLES
+            from feedermarket_core.record.tables import table_names
 
-            self._table_files.join_parts(TABLES, range(self.log.rounds()))
+            self._table_files.join_parts(table_names(self.setup), range(self.log.rounds()))
             self.mark("complete")
         self._table_files.remove_parts()
 

@@ -106,6 +106,16 @@ class Round:
         return self.posted.prices
 
     @cached_property
+    def customer_prices(self) -> tuple[Floats, Floats]:
+        """With phases, the executed step's energy and reactive price at every customer, in the market or not."""
+        network, prices, hours = self.context.phased_network, self.prices, self.setup.step_hours
+        c_per_kw, c_per_kvar = network.customer_limit_cost(prices.limit_c[:, 0])
+        energy = prices.energy_c_per_kwh[0] - c_per_kw / hours
+        reactive = prices.reactive_c_per_kvarh[0] - c_per_kvar / hours
+        energy[network.point_customer], reactive[network.point_customer] = self.posted.nodal[:, :, 0]  # to the last bit
+        return energy, reactive
+
+    @cached_property
     def dispatch(self) -> Dispatch:
         """The dispatch of the executed step."""
         traded = [joined(self.trades, name) for name in ("p_kw", "q_kvar")]

@@ -1,7 +1,7 @@
 """A run's headline figures, from its tables."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.fairness import fairness
+from feedermarket_core.record.market_nodes import MarketNodes
+from feedermarket_core.record.phase_summary import Column, PhaseFigures
 
 _NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding
 _NOTICEABLE_PU = 1e-3
 
 
-def summarise(context: RunContext, steps: int, column: Callable[[str, str], Any]) -> dict[str, Any]:
+def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]:
     """The summary of the first `steps` rounds. `column(table, name)` gives a whole column as an array."""
     setup = context.setup
     summary: dict[str, Any] = {"steps": steps, "planned_steps": setup.steps, "aggregators": len(setup.aggregators)}
@@ -48,29 +50,39 @@ def summarise(context: RunContext, steps: int, column: Callable[[str, str], Any]
     summary["priced_steps"] = np.unique(column("limits", "step")).tolist()
     summary["priced_limits"] = dict(Counter(column("limits", "limit")).most_common())
 
+    nodes = MarketNodes(context)
     shed_kwh = setup.step_hours * column("nodes", "shed_kw").reshape(steps, -1)
-    noticeable = shed_kwh > _NOTICEABLE_KWH * np.bincount(context.point)
+    noticeable = shed_kwh > _NOTICEABLE_KWH * np.bincount(nodes.of_aggregator)
     summary["shed_steps"] = np.flatnonzero(noticeable.any(axis=1)).tolist()
-    by_node = zip(context.network.point_names, shed_kwh.sum(axis=0), noticeable.any(axis=0), strict=True)
+    by_node = zip(nodes.names, shed_kwh.sum(axis=0), noticeable.any(axis=0), strict=True)
     summary["shed_kwh_by_node"] = {node: kwh for node, kwh, shown in by_node if shown}
 
     missed = column("totals", "missed_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)
     summary["missed_steps"] = np.flatnonzero(missed).tolist()
     summary["fairness"] = fairness(
-        context, *(column("nodes", name).reshape(steps, -1) for name in ("envelope_kw", "income_c"))
+        nodes, *(column("nodes", name).reshape(steps, -1) for name in ("envelope_kw", "income_c"))
     )
 
     linear_pu, ac_pu = (column("voltages", name).reshape(steps, -1) for name in ("v_pu", "v_ac_pu"))
     summary["v_pu"] = {"min": linear_pu.min(), "max": linear_pu.max()}
     summary["v_ac_pu"] = _voltage_extremes(context, ac_pu)
-    loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
-    dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
-    low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
-    out_of_band = ((ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)).any(axis=1)
-    violations = np.array([out_of_band, (loading > 1.01).any(axis=1), np.isnan(ac_pu).any(axis=1)])
+    phases = PhaseFigures(context, steps, column) if setup.has_phases else None
+    if phases:
+        summary |= phases.summary()
+        out_of_band, loading = phases.outside_pu > _NOTICEABLE_PU, phases.loading
+    else:
+        low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
+        out_of_band = (ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)
+        loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
+    violations = np.array([found.any(axis=1) for found in (out_of_band, loading > 1.01, np.isnan(ac_pu))])
     summary["violation_steps"] = np.flatnonzero(violations.any(axis=0)).tolist()
-    found = _warnings(context, summary, violations.sum(axis=1), dumping_steps)
-    summary["warnings"] = [*(setup.warnings or []), *found]
+    dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
+    summary["warnings"] = [
+        *(setup.warnings or []),
+        *(phases.moved_limit_warnings() if phases else []),
+        *_grid_warnings(context, phases, *violations.sum(axis=1).tolist()),
+        *_market_warnings(summary, dumping_steps),
+    ]
     return summary
 
 
@@ -88,23 +100,41 @@ def _voltage_extremes(context: RunContext, ac_pu: Floats) -> dict[str, Any] | No
     return extremes
 
 
-def _warnings(context: RunContext, summary: dict[str, Any], violations: Floats, dumping_steps: int) -> list[str]:
-    """The summary's warnings. `violations` counts the steps out of the band, overloaded, and with no AC solution."""
-    setup = context.setup
-    band = f"{setup.feeder.v_min_pu:g} to {setup.feeder.v_max_pu:g} pu"
-    out_of_band, overloaded, unsolved = violations
+def _grid_warnings(
+    context: RunContext, phases: PhaseFigures | None, out_of_band: int, overloaded: int, unsolved: int
+) -> list[str]:
+    """The counts are of the steps that are out of the band, overloaded, and without an AC solution."""
+    setup, found = context.setup, []
+    if out_of_band and phases:
+        found.append(f"Customers' AC voltages left their band in {_steps(out_of_band)}. {phases.worst_voltage()}")
+    elif out_of_band:
+        band = f"{setup.feeder.v_min_pu:g} to {setup.feeder.v_max_pu:g} pu"
+        found.append(f"AC voltages left the band of {band} in {_steps(out_of_band)}.")
+    if overloaded:
+        worst = f" {phases.worst_overload()}" if phases else ""
+        found.append(f"A line's AC flow was more than 1% above its rating in {_steps(overloaded)}.{worst}")
+    if unsolved:
+        found.append(
+            f"The AC power flow has no solution in {_steps(unsolved)}: the real feeder could not carry that dispatch."
+        )
     if not context.traits.has_envelopes:
-        cure = "With no market, nothing minds the grid."
+        cure = " With no market, nothing minds the grid."
     elif setup.ac_safe:
         cure = ""
     else:
-        cure = "The market sees only the linear model; set envelopes.ac_safe = true to correct it."
-    found = {
-        f"AC voltages left the band of {band} in {{}}. {cure}": out_of_band,
-        f"A line's AC flow was more than 1% above its rating in {{}}. {cure}": overloaded,
-        f"The AC power flow has no solution in {{}}: the real feeder could not carry that dispatch. {cure}": unsolved,
-        f"{summary['dumped_kwh']:,.0f} kWh were bought or discharged only to be wasted, in {{}}. The model lets "
-        "homes dispose of any power, which pays at a negative price.": dumping_steps,
-        "Silent participants were held at a default in {}.": len(summary["held_steps"]),
-    }
-    return [text.format(f"{count} steps" if count > 1 else "1 step").strip() for text, count in found.items() if count]
+        cure = " The market sees only the linear model; set envelopes.ac_safe = true to correct it."
+    return [text + cure for text in found]
+
+
+def _market_warnings(summary: dict[str, Any], dumping_steps: int) -> Iterator[str]:
+    if dumping_steps:
+        yield (
+            f"{summary['dumped_kwh']:,.0f} kWh were bought or discharged only to be wasted, in "
+            f"{_steps(dumping_steps)}. The model lets homes dispose of any power, which pays at a negative price."
+        )
+    if summary["held_steps"]:
+        yield f"Silent participants were held at a default in {_steps(len(summary['held_steps']))}."
+
+
+def _steps(count: int) -> str:
+    return f"{count} steps" if count > 1 else "1 step"  # as stored summaries have it, with no thousands separator

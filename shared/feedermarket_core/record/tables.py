@@ -10,9 +10,16 @@ from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.protocol.codec import NOTES
 from feedermarket_core.protocol.messages.dnsp import AcCheck
 from feedermarket_core.protocol.messages.operator import Discarded, Restarted
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.record import phase_tables
+from feedermarket_core.record.market_nodes import MarketNodes
+from feedermarket_core.record.phase_tables import Columns
 from feedermarket_core.record.round import Round
 
-Columns = dict[str, Any]
+
+def table_names(setup: Setup) -> tuple[str, ...]:
+    """The tables that a run has."""
+    return TABLES + PHASE_TABLES if setup.has_phases else TABLES
 
 
 def tables_of(settled: Round) -> dict[str, pa.Table]:
@@ -20,8 +27,11 @@ def tables_of(settled: Round) -> dict[str, pa.Table]:
     time = settled.setup.timeline.time_of(settled.step)
     zone = time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else time.isoformat()[-6:]
     tables = {}
-    for name, build in _BUILDERS.items():
-        columns = {key: _as_arrow(values) for key, values in build(settled).items()}
+    for name in table_names(settled.setup):
+        found = _BUILDERS[name](settled) if name in _BUILDERS else {}
+        if settled.setup.has_phases and name in _PHASE_BUILDERS:
+            found |= _PHASE_BUILDERS[name](settled)
+        columns = {key: _as_arrow(values) for key, values in found.items()}
         rows = len(next(iter(columns.values())))
         stamp = _as_arrow(np.full(rows, int(time.timestamp()) * 1000)).view(pa.timestamp("ms", zone))
         tables[name] = pa.table({"step": _as_arrow(np.full(rows, settled.step)), "time": stamp, **columns})
@@ -111,18 +121,23 @@ def _voltages(settled: Round) -> Columns:
 
 
 def _nodes(settled: Round) -> Columns:
-    ledger = settled.ledger
+    ledger, nodes = settled.ledger, MarketNodes(settled.context)
+    if settled.setup.has_phases:
+        energy, reactive = phase_tables.mean_prices(settled, nodes.index)
+    else:
+        energy, reactive = settled.notice.node_c_per_kwh[:, 0], settled.notice.node_c_per_kvarh[:, 0]
+    by_aggregator = {
+        "shed_kw": settled.dispatch.shed_kw[:, 0],
+        "envelope_kw": np.fmax(settled.envelope_kw[1], 0),
+        "income_c": np.sum([ledger.energy_income_c, ledger.reactive_income_c, ledger.limit_income_c], axis=0),
+    }
     return {
-        "node": settled.network.point_names,
-        "energy_c_per_kwh": settled.notice.node_c_per_kwh[:, 0],
-        "reactive_c_per_kvarh": settled.notice.node_c_per_kvarh[:, 0],
-        "p_kw": np.array(settled.settlement.node_kw),
-        "q_kvar": np.array(settled.settlement.node_kvar),
-        "shed_kw": settled.window.by_point(settled.dispatch.shed_kw[:, 0]),
-        "envelope_kw": settled.window.by_point(np.fmax(settled.envelope_kw[1], 0)),
-        "income_c": settled.window.by_point(
-            np.sum([ledger.energy_income_c, ledger.reactive_income_c, ledger.limit_income_c], axis=0)
-        ),
+        "node": nodes.names,
+        "energy_c_per_kwh": energy,
+        "reactive_c_per_kvarh": reactive,
+        "p_kw": nodes.total(np.array(settled.settlement.node_kw)),
+        "q_kvar": nodes.total(np.array(settled.settlement.node_kvar)),
+        **{name: nodes.total(settled.window.by_point(values)) for name, values in by_aggregator.items()},
     }
 
 
@@ -216,4 +231,13 @@ _BUILDERS = {
     "plans": _plans,
     "metrics": _metrics,
 }
-TABLES = tuple(_BUILDERS)
+_PHASE_BUILDERS = {
+    "dispatch": phase_tables.more_of_dispatch,
+    "voltages": phase_tables.more_of_voltages,
+    "lines": phase_tables.more_of_lines,
+    "connections": phase_tables.connections,
+    "controls": phase_tables.controls,
+    "moved_limits": phase_tables.moved_limits,
+}
+TABLES = tuple(_BUILDERS)  # of every run
+PHASE_TABLES = tuple(name for name in _PHASE_BUILDERS if name not in _BUILDERS)

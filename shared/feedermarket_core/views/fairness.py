@@ -17,7 +17,7 @@ _COLUMNS = {
 
 
 def fairness(history: History, choice: Choice) -> Iterator[Block]:
-    context, totals, figures = history.context, history.totals_by_aggregator(), history.summary()["fairness"]
+    nodes, totals, figures = history.market_nodes, history.totals_by_aggregator(), history.summary()["fairness"]
     lead = (
         f"Means for one home. Jain's index of the export limits is {figures['envelope_jain_index']:.3f}, where 1 is "
         "equal for all. An envelope that allows no power counts as zero."
@@ -25,13 +25,13 @@ def fairness(history: History, choice: Choice) -> Iterator[Block]:
     rows = [(f"The {half} half", *(figure(figures[half][key]) for key in _COLUMNS)) for half in ("near", "far")]
     yield Table("fairness", "Near the root, and far from it", ("Homes", *_COLUMNS.values()), rows, 1, lead, wide=True)
 
-    homes, limit_kw, _ = per_home(context, *(history.by_step("nodes", key) for key in ("envelope_kw", "income_c")))
-    order = np.argsort(context.network.distance_ohm, kind="stable")
-    axis = Axis.of("Node, from the root outwards", [context.network.point_names[point] for point in order])
+    limit_kw, _ = per_home(nodes, *(history.by_step("nodes", key) for key in ("envelope_kw", "income_c")))
+    order = np.argsort(nodes.distance_ohm, kind="stable")
+    axis = Axis.of("Node, from the root outwards", [nodes.names[at] for at in order])
     bars = [Series("Export limit", limit_kw[order], BLUE, "bar")]
     yield Chart("envelopes", "Mean export limit of a home, by node", axis, "Power (kW)", bars)
     series = [
-        Series(name, (np.bincount(context.point, totals[column]) / homes)[order], colour, "bar")
+        Series(name, (np.bincount(nodes.of_aggregator, totals[column]) / nodes.homes)[order], colour, "bar")
         for (name, column), colour in zip(PRODUCTS.items(), PALETTE, strict=False)
     ]
     yield Chart("incomes", "Earnings of a home, by node", axis, "Earned (c)", series)

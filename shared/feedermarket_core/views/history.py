@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.summary import summarise
 from feedermarket_core.views.blocks import Axis
@@ -73,6 +74,10 @@ class History:
         if self._summary.get("steps") != self.steps:
             self._summary = summarise(self.context, self.steps, self.column)
         return self._summary
+
+    @cached_property
+    def market_nodes(self) -> MarketNodes:
+        return MarketNodes(self.context)
 
     @cached_property
     def time_axis(self) -> Axis:

@@ -1,8 +1,9 @@
 """A run and its messages in words."""
 
+from feedermarket_core.base.counting import counted
 from feedermarket_core.views.words.messages import gist, message_content, message_line
-from feedermarket_core.views.words.phrases import clock, counted, limit_in_words, listed, printable
-from feedermarket_core.views.words.summary import headlines, summary_text
+from feedermarket_core.views.words.phrases import clock, limit_in_words, listed, printable
+from feedermarket_core.views.words.summary import headlines, network_model, summary_text
 
 __all__ = [
     "clock",
@@ -13,6 +14,7 @@ __all__ = [
     "listed",
     "message_content",
     "message_line",
+    "network_model",
     "printable",
     "summary_text",
 ]

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from feedermarket_core.base.counting import counted
 from feedermarket_core.protocol.messages import aggregator, dnsp, iterations, operator
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.log import Entry
-from feedermarket_core.views.words.phrases import counted, listed, printable
+from feedermarket_core.views.words.phrases import listed, printable
 
 
 def message_line(message: Message) -> str:

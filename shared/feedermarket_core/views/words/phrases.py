@@ -10,11 +10,6 @@ from feedermarket_core.protocol.messages.setup import Setup
 _MOST_LISTED = 4
 
 
-def counted(number: int, noun: str) -> str:
-    """A number with its noun, as "1 step" or "48 steps"."""
-    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
-
-
 def listed(items: Sequence[str]) -> str:
     """The first few items, and how many more there are."""
     text = ", ".join(items[:_MOST_LISTED])

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from feedermarket_core.base.counting import counted
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.views.words.phrases import clock, counted, event_in_words, listed, printable, time_spans
+from feedermarket_core.views.words.phrases import clock, event_in_words, listed, printable, time_spans
 
 
 def summary_text(folder: RunFolder) -> str:
@@ -18,9 +19,32 @@ def summary_text(folder: RunFolder) -> str:
         f"Ran {counted(summary['steps'], 'round')} of {counted(summary['aggregators'], 'aggregator')} from "
         f"{setup.timeline.time_of(0):%Y-%m-%d %H:%M}, {', '.join(how)}."
     )
-    lines = [head, *(f"  {label:<16}{text}" for label, text in headlines(summary, setup))]
+    lines = [head, *(f"  {label:<16}{text}" for label, text in (*network_model(folder), *headlines(summary, setup)))]
     lines += [f"Note: {note}" for note in summary["notes"]] + [f"Warning: {text}" for text in summary["warnings"]]
     return "\n".join(map(printable, [*lines, f"Saved in {folder.path}"]))
+
+
+def network_model(folder: RunFolder) -> Iterator[tuple[str, str]]:
+    """Which model ran, as a label and a text. A feeder that is not from a file is balanced unless this says so."""
+    if circuit := folder.setup.feeder.circuit:
+        size = f"{counted(len(circuit.buses), 'node')} and {counted(len(circuit.customers), 'customer')}"
+        yield "Network model", f"phase by phase: {size}, {len(folder.context.network.point_names):,} in the market"
+    elif "feeder.file" in folder.manifest.get("input_sha256", {}):
+        yield "Network model", "balanced: one voltage for each node"
+
+
+def _phase_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+    if seen := summary["customer_voltage"]:
+        ends = (
+            f"{seen[f'{end}_pu']:.3f} pu ({seen[f'{end}_volts']:,.1f} V, {seen[f'{end}_connection']}, "
+            f"{clock(seen[f'{end}_step'], setup)})"
+            for end in ("min", "max")
+        )
+        yield "At customers", " to ".join(ends)
+    if worst := summary["unbalance"]:
+        yield "Unbalance", f"at most {worst['max_pct']:.2f}% (node {worst['node']}, {clock(worst['step'], setup)})"
+    moved_steps = sorted({step for moved in summary["moved_limits"].values() for step in moved["steps"]})
+    yield "Limits moved", f"{time_spans(moved_steps, setup)}; see the warnings" if moved_steps else "none"
 
 
 def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
@@ -37,6 +61,8 @@ def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]
             f"{ac[end]:.3f} pu (node {ac[f'{end}_node']}, {clock(ac[f'{end}_step'], setup)})" for end in ("min", "max")
         )
         yield "AC voltage", " to ".join(ends) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
+    if setup.has_phases:
+        yield from _phase_headlines(summary, setup)
     if summary["losses_kwh"] is not None:
         bought = f"bought for {summary['loss_cost_c']:,.0f} c"
         paid = bought if setup.ac_safe and setup.upstream else "which the market does not cover"

@@ -1,0 +1,94 @@
+"""One round's rows of the tables that only a run with phases has, and the columns that it adds to the others."""
+
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, sum_by
+from feedermarket_core.network.circuit import PHASES
+from feedermarket_core.record.round import Round
+
+Columns = dict[str, Any]
+
+
+def connections(settled: Round) -> Columns:
+    network, settlement = settled.context.phased_network, settled.settlement
+    customers, port_customer = network.circuit.customers, network.admittance.port_customer
+    point_kva = np.array(settlement.node_kw) + 1j * np.array(settlement.node_kvar)
+    kva = network.states.injections_kva(np.array([settled.step]), point_kva[:, None])[:, 0]
+    port_pu = np.array(settled.grid_state.port_v_pu or [np.nan] * len(port_customer))
+    first_ports = np.searchsorted(port_customer, np.arange(len(customers)))
+    lowest_pu, highest_pu = np.minimum.reduceat(port_pu, first_ports), np.maximum.reduceat(port_pu, first_ports)
+    base_volts = network.admittance.port_base_volts[first_ports]
+    energy, reactive = settled.customer_prices
+    return {
+        "connection": [customer.name for customer in customers],
+        "node": [customer.bus for customer in customers],
+        "phases": [customer.all_phases for customer in customers],
+        "in_market": np.isin(np.arange(len(customers)), network.point_customer),
+        "p_kw": kva.real + 0.0,
+        "q_kvar": kva.imag + 0.0,
+        "v_min_volts": base_volts * lowest_pu,
+        "v_max_volts": base_volts * highest_pu,
+        "v_min_pu": lowest_pu,
+        "v_max_pu": highest_pu,
+        "energy_c_per_kwh": energy,
+        "reactive_c_per_kvarh": reactive,
+    }
+
+
+def controls(settled: Round) -> Columns:
+    return {
+        "element": [control.name for control in settled.context.phased_network.circuit.controls],
+        "setting": np.array(settled.grid_state.settings or [], float),
+    }
+
+
+def moved_limits(settled: Round) -> Columns:
+    moved = settled.moved_limits
+    return {
+        "kind": [limit.kind for limit in moved],
+        "element": [limit.element for limit in moved],
+        "phase": [limit.phase for limit in moved],
+        "node": [limit.node for limit in moved],
+        "unit": ["kVA" if limit.kind == "thermal" else "pu" for limit in moved],
+        "stated": np.array([limit.stated for limit in moved], float),
+        "moved_to": np.array([limit.moved_to for limit in moved], float),
+        "cause": [limit.cause for limit in moved],
+    }
+
+
+def mean_prices(settled: Round, node_index: dict[str, int]) -> tuple[Floats, Floats]:
+    """The energy and the reactive price of these nodes: the mean over all of a node's connections."""
+    count = len(node_index)
+    customers = settled.context.phased_network.circuit.customers
+    node = np.array([node_index.get(customer.bus, count) for customer in customers], np.int64)
+    energy, reactive = (sum_by(node, prices, count + 1)[:count] for prices in settled.customer_prices)
+    sizes = np.bincount(node)[:count]
+    return energy / sizes, reactive / sizes
+
+
+def more_of_dispatch(settled: Round) -> Columns:
+    network = settled.context.phased_network
+    customers = [network.circuit.customers[at] for at in network.point_customer[network.aggregator_point]]
+    return {
+        "connection": [customer.name for customer in customers],
+        "phases": [customer.all_phases for customer in customers],
+    }
+
+
+def more_of_voltages(settled: Round) -> Columns:
+    state = settled.grid_state
+    if state.phase_v_pu is None or state.unbalance is None:
+        by_phase_pu, unbalance = np.full((len(state.v_pu), len(PHASES)), np.nan), np.full(len(state.v_pu), np.nan)
+    else:
+        by_phase_pu = np.where(state.phase_v_pu > 0, state.phase_v_pu, np.nan)
+        unbalance = np.where(np.isnan(by_phase_pu).any(axis=1), np.nan, state.unbalance)
+    return {f"v_{phase}_pu": by_phase_pu[:, at] for at, phase in enumerate(PHASES)} | {"unbalance_pct": 100 * unbalance}
+
+
+def more_of_lines(settled: Round) -> Columns:
+    branches = settled.network.branches
+    loading = np.array(settled.grid_state.loading or [np.nan] * len(branches))
+    is_unrated = np.array([branch.rating_kva is None for branch in branches]) & (loading == 0)
+    return {"loading": np.where(is_unrated, np.nan, loading)}
