@@ -1,15 +1,155 @@
-"""The rules by which regulators and switched capacitors act."""
+"""The rules by which regulators and switched capacitors act, which are those of OpenDSS's static control mode.
 
-from feedermarket_core.base.arrays import Floats, Phasors
-from feedermarket_core.network.phased.admittance import Admittance
+Each control proposes a setting and a delay. Those with the shortest delay act, and the flow is solved again.
+"""
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Flags, Floats, Ints, Phasors
+from feedermarket_core.network.control_settings import Pick, Regulator, Sensor, SwitchedCapacitor, Target
+from feedermarket_core.network.phased.admittance import Admittance, Ends
+
+_DECIMALS = 12  # a setting that is reached twice must compare equal
+_SHARE_OF_THE_WAY = 0.7  # that a tap moves in one action, so that regulators in series do not overshoot
 
 
 class Controls:
     """A circuit's C controls."""
 
     def __init__(self, admittance: Admittance) -> None:
-        self._admittance = admittance
+        self._circuit = circuit = admittance.circuit
+        measured = {regulator.element for regulator in circuit.regulators}
+        measured |= {capacitor.switching.element for capacitor in circuit.capacitors if capacitor.switching}
+        self._ends = Ends(circuit, sorted(measured))
 
-    def acted(self, volts: Phasors, settings: Floats) -> Floats:
-        """The settings [C, T] after the controls that are due have acted on the voltages [n, T]."""
-        return settings
+    def acted(self, volts: Phasors, settings: Floats, held: Flags | None = None) -> Floats:
+        """The settings [C, T] after the controls that are due have acted on the voltages [n, T].
+
+        Those that are `held` [C, T] do not act.
+        """
+        amps = self._ends.amps(volts, settings)
+        kva = self._ends.volts(volts) * amps.conj() / 1e3
+        proposed, delays = settings.copy(), np.zeros(settings.shape)
+        for at, control in enumerate(self._circuit.controls):
+            if isinstance(control, Regulator):
+                ends = self._ends.of_terminal(control.element, control.winding)
+                proposed[at], delays[at] = _tapped(control, settings[at], volts, amps[ends], kva[ends].sum(axis=0))
+            elif control.switching:
+                ends = self._ends.of_terminal(control.switching.element, control.switching.terminal)
+                proposed[at], delays[at] = _switched(control, settings[at], volts, amps[ends], kva[ends].sum(axis=0))
+        would_act = np.abs(proposed - settings) > 10.0**-_DECIMALS
+        if held is not None:
+            would_act &= ~held
+        shortest = delays.min(axis=0, where=would_act, initial=np.inf)
+        return np.where(would_act & (delays <= shortest), proposed.round(_DECIMALS), settings)
+
+
+class Hunting:
+    """Ends the cycles of controls whose band is too narrow for their step, in each of T steps.
+
+    When a step's settings come round again, each control that moved in the cycle is held at its lowest setting of the
+    cycle. That does not depend on where the cycle was entered, so the next round ends at the same settings.
+    """
+
+    def __init__(self, settings: Floats) -> None:
+        self.held = np.zeros(settings.shape, bool)  # [C, T]
+        self._visited = [[column.round(_DECIMALS)] for column in settings.T]
+
+    def ended(self, acted: Floats, steps: Ints) -> Floats:
+        """The settings [C, m] to go on with, in the m steps whose controls have just `acted` [C, m]."""
+        acted = acted.copy()
+        for column, step in zip(acted.T, steps, strict=True):
+            visited = np.array(self._visited[step])
+            same = np.flatnonzero((visited == column.round(_DECIMALS)).all(axis=1))
+            if len(same):
+                cycle = visited[same[0] :]
+                is_hunting = np.ptp(cycle, axis=0) > 0
+                column[is_hunting] = cycle.min(axis=0)[is_hunting]
+                self.held[:, step] |= is_hunting
+                self._visited[step] = []
+            self._visited[step].append(column.round(_DECIMALS))
+        return acted
+
+
+def _tapped(regulator: Regulator, tap: Floats, volts: Phasors, amps: Phasors, kva: Phasors) -> tuple[Floats, Floats]:
+    """A regulator's next tap and its delay, each [T]. `amps` [conductors, T] and `kva` [T] flow into its winding."""
+    sensor, reverse, step = regulator.sensor, regulator.reverse, regulator.tap_step
+    across = _across(sensor, volts)
+    phase = (np.argmin if sensor.pick == "lowest" else np.argmax)(np.abs(across), axis=0)
+    columns = np.arange(len(tap))
+    local, current = across[phase, columns], amps[regulator.phases][phase, columns] / regulator.ct_amps
+
+    def compensated(target: Target) -> Floats:
+        if regulator.remote_sensor:
+            return _sensed(regulator.remote_sensor, volts)
+        if target.z_volts:
+            return np.abs(np.abs(local) - target.z_volts * np.abs(current))
+        return np.abs(local + complex(target.r_volts, target.x_volts) * current)
+
+    def steps_needed(target: Target, actual: Floats) -> Floats:
+        boost = np.where(np.abs(target.volts - actual) > target.band_volts / 2, target.volts - actual, 0.0)
+        if regulator.limit_volts:
+            boost = np.where(np.abs(local) > regulator.limit_volts, regulator.limit_volts - np.abs(local), boost)
+        return np.round(boost * sensor.ratio / regulator.winding_volts / step)
+
+    actual = compensated(regulator.target)
+    direction = 1 if regulator.terminal == regulator.winding else -1
+    steps = direction * steps_needed(regulator.target, actual)
+    if reverse:
+        if reverse.mode == "neutral":
+            backwards = np.round((1 - tap) / step)
+        elif reverse.mode == "cogen":
+            backwards = direction * steps_needed(reverse.target, compensated(reverse.target))
+        else:
+            backwards = -steps_needed(reverse.target, compensated(reverse.target) / tap)
+        steps = np.where(kva.real > reverse.threshold_kw, backwards, steps)
+    made = np.clip(np.floor(_SHARE_OF_THE_WAY * np.abs(steps * step) / step), 1, regulator.most_steps)
+    moved = np.clip(tap + np.sign(steps) * made * step, *regulator.tap_range)
+    delay = np.full(len(tap), regulator.delay_seconds)
+    if regulator.is_inverse_time and regulator.target.band_volts:
+        delay /= np.clip(2 * np.abs(regulator.target.volts - actual) / regulator.target.band_volts, 1e-9, 10)
+    return np.where((moved - tap) * steps > 0, moved, tap), delay
+
+
+def _switched(
+    capacitor: SwitchedCapacitor, setting: Floats, volts: Phasors, amps: Phasors, kva: Phasors
+) -> tuple[Floats, Floats]:
+    """A capacitor's next setting and its delay, each [T]. `amps` and `kva` flow into the terminal that it measures."""
+    rule = capacitor.switching
+    assert rule is not None
+    sensed, is_on = _sensed(rule.sensor, volts), setting > 0
+    if rule.measure == "volts":
+        goes_on, goes_off = sensed < rule.on, sensed > rule.off
+    elif rule.measure == "power_factor":
+        factor = np.divide(np.abs(kva.real), np.abs(kva), out=np.ones(len(kva)), where=kva != 0)
+        factor = np.where(kva.imag < 0, 2 - factor, factor)
+        goes_on = (factor < rule.on) & (kva.imag > np.where(is_on, rule.step_kvar / 2, rule.least_kvar))
+        goes_off = factor > rule.off
+    else:
+        flow = kva.imag if rule.measure == "kvar" else _picked(rule.ct_pick, amps[rule.ct_phases]) / rule.ct_ratio
+        goes_on, goes_off = flow > rule.on, flow < rule.off
+    if rule.override_volts:
+        goes_on |= ~is_on & (sensed < rule.override_volts[0])
+        goes_off |= sensed > rule.override_volts[1]
+    change = np.where(is_on & goes_off, -1, goes_on)
+    proposed = np.clip(np.round(setting * capacitor.steps) + change, 0, capacitor.steps) / capacitor.steps
+    return np.where(change == 0, setting, proposed), np.where(change < 0, rule.off_delay_seconds, rule.on_delay_seconds)
+
+
+def _across(sensor: Sensor, volts: Phasors) -> Phasors:
+    """[ports, T]"""
+    conductors = np.array(sensor.ports)
+    at_ends = np.where(conductors[:, :, None] < 0, 0, volts[conductors])
+    return (at_ends[:, 0] - at_ends[:, 1]) / sensor.ratio
+
+
+def _sensed(sensor: Sensor, volts: Phasors) -> Floats:
+    return _picked(sensor.pick, _across(sensor, volts))
+
+
+def _picked(pick: Pick, values: Phasors) -> Floats:
+    """[T]: the highest, the lowest or the mean of the magnitudes of [phases, T]."""
+    magnitudes = np.abs(values)
+    if pick == "mean":
+        return magnitudes.mean(axis=0)
+    return magnitudes.max(axis=0) if pick == "highest" else magnitudes.min(axis=0)

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, shunt_kva
-from feedermarket_core.readers.feeders.opendss.phases import Element, Phases, Phasors
+from feedermarket_core.readers.feeders.opendss.description import Element, admittance, rating_amps
+from feedermarket_core.readers.feeders.opendss.phases import Phases
 
-_DEFAULT_AMPS = [400, 600]
 _NOTES = {
     "unrated": "Lines left unrated, as they have no rating or OpenDSS's default of 400 A",
     "hertz": "Lines given at another frequency than the circuit's, whose reactance OpenDSS has scaled",
@@ -28,7 +29,7 @@ _NOTES = {
 
 
 def balanced_equivalent(circuit: dict[str, Any], network: ParsedNetwork) -> None:
-    """Fill `network` with the balanced equivalent of `circuit`, which is as `engine.describe` gives it."""
+    """Fill `network` with the balanced equivalent of `circuit`, which is as the engine gives it."""
     _Projection(circuit, network).fill()
 
 
@@ -72,7 +73,7 @@ class _Projection:
 
     def _is_usable(self, element: Element) -> bool:
         """Whether an element is in service and can be modelled. If not, it is recorded as open or unsupported."""
-        if not element["enabled"] or element["phases"] in element["open"][:2]:
+        if not element["enabled"] or element["phases"] in map(len, element["open"][:2]):
             self.network.opened.append(element["name"])
             return False
         if fault := self._fault(element):
@@ -94,7 +95,7 @@ class _Projection:
             return "" if live == buses[:1] else "gives no voltage, or lies between two buses."
         if element["kind"] == "isource" or element.get("holds_voltage"):
             return "is a second source. Make it a generator with model=1, or disable it."
-        if "y_siemens" not in element and "kva" not in element:
+        if element["kind"] in ("fault", "gictransformer") or ("y_siemens" not in element and "kva" not in element):
             return "is of a kind that is not modelled. Replace it, or disable it."
         return ""
 
@@ -114,7 +115,7 @@ class _Projection:
             self._noted["fixed"].append(name)
         elif bus in self.phases.base_kv:
             kv = self._kv_at(element, bus)
-            self.network.shunts.append((bus, shunt_kva(complex(np.vdot(kv, _admittance(element) @ kv)))))
+            self.network.shunts.append((bus, shunt_kva(complex(np.vdot(kv, admittance(element) @ kv)))))
 
     def _kv_at(self, element: Element, bus: str) -> Phasors:
         """Balanced nominal voltages at one bus, [conductors] in kV. An admittance projected on them is in pu."""
@@ -132,7 +133,7 @@ class _Projection:
     def _line(self, element: Element) -> ParsedBranch:
         """A line's equivalent for balanced phase currents. Their sum returns by the neutrals, if there are any."""
         near, far = element["buses"]
-        y = _admittance(element)
+        y = admittance(element)
         base_kv = self.phases.base_kv[near]
         count = len(y) // 2
         unit = self.phases.at(element, near)[:count]
@@ -142,8 +143,8 @@ class _Projection:
         drop = np.linalg.lstsq(-y[:count, count:], current, rcond=None)[0]
         z_pu = complex(np.vdot(current, drop)) / (phases * base_kv) ** 2
         half_charging = shunt_kva(complex(np.vdot(unit, (y[:count, :count] + y[:count, count:]) @ unit)) * base_kv**2)
-        amps = element.get("amps", _DEFAULT_AMPS)
-        limit_kva = phases * base_kv * amps[0] if amps != _DEFAULT_AMPS and amps[0] > 0 else None
+        amps = rating_amps(element)
+        limit_kva = phases * base_kv * amps if amps else None
         if limit_kva is None:
             self._noted["unrated"].append(element["name"])
         if element.get("hertz", self.circuit["hertz"]) != self.circuit["hertz"]:
@@ -155,7 +156,7 @@ class _Projection:
     def _transformer(self, element: Element) -> ParsedBranch:
         """A transformer's Thévenin equivalent, seen from its second winding."""
         near, far = self.phases.live_buses(element)
-        y = _admittance(element)
+        y = admittance(element)
         at_near, at_far = self._kv_at(element, near), self._kv_at(element, far)
         y_self, y_mutual = complex(np.vdot(at_far, y @ at_far)), complex(np.vdot(at_far, y @ at_near))
         no_load_kva = element["kva"] * complex(*element["no_load_percent"]) / 100
@@ -187,11 +188,6 @@ class _Projection:
             near_shunt_kva=sum(branch.near_shunt_kva for branch in branches),
             far_shunt_kva=sum(branch.far_shunt_kva for branch in branches),
         )
-
-
-def _admittance(element: Element) -> Phasors:
-    count = len(element["nodes"])
-    return np.array(element["y_siemens"]).view(complex).reshape(count, count)
 
 
 def _without_noise(z_pu: complex) -> complex:

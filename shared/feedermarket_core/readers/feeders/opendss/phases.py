@@ -6,12 +6,10 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.base.graph import breadth_first
-
-Element = dict[str, Any]  # as `engine.describe` gives it
-Phasors = NDArray[np.complex128]
+from feedermarket_core.readers.feeders.opendss.description import Element, conductors
 
 _ROOT_3 = math.sqrt(3)
 _DEAD_VOLTS = 5.0
@@ -33,25 +31,17 @@ class Phases:
                 live = {node: v for node, v in volts.items() if abs(v) > _NEUTRAL_SHARE * abs(highest)}
                 self.unit[bus] = {node: _snapped(v / highest) * highest / abs(highest) for node, v in live.items()}
 
-    def conductors(self, element: Element) -> list[tuple[str, int]]:
-        """The bus and node of each row of the element's admittance matrix."""
-        each = len(element["nodes"]) // len(element["buses"])
-        buses = [bus for bus in element["buses"] for _ in range(each)]
-        if element["kind"] == "autotrans":  # its series winding ends at the second bus
-            buses[each // 2 : each] = buses[each : each + each // 2]
-        return list(zip(buses, element["nodes"], strict=True))
-
     def at(self, element: Element, bus: str) -> Phasors:
         """Unit phasors on the element's conductors that are phases of this bus, and else zero: [conductors]."""
         unit = self.unit.get(bus, {})
         return np.array(
-            [unit.get(node, 0) if end == bus else 0 for end, node in self.conductors(element)], dtype=complex
+            [unit.get(node, 0) if end == bus else 0 for end, node in conductors(element)], dtype=complex
         )
 
     def nodes(self, element: Element, bus: str) -> frozenset[int]:
         """The phases that the element uses at this bus."""
         unit = self.unit.get(bus, {})
-        return frozenset(node for end, node in self.conductors(element) if end == bus and node in unit)
+        return frozenset(node for end, node in conductors(element) if end == bus and node in unit)
 
     def live_buses(self, element: Element) -> list[str]:
         """The buses at which the element is connected to an energised phase."""

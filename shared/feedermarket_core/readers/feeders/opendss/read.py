@@ -1,6 +1,7 @@
 """Read an OpenDSS script, by way of OpenDSS itself."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -9,38 +10,62 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, missing_extra
 from feedermarket_core.readers.feeders.network import ParsedNetwork
 from feedermarket_core.readers.feeders.opendss import engine
 from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent
+from feedermarket_core.readers.feeders.opendss.description import Description
+from feedermarket_core.readers.feeders.opendss.findings import Findings
+from feedermarket_core.readers.feeders.opendss.positive_sequence import is_one_phase_for_three, three_phased
 from feedermarket_core.readers.feeders.opendss.script import LEAST_LENGTH, DssScript
 
 _MOST_SECONDS = 120
 
 
-def read_opendss(path: Path) -> ParsedNetwork:
+def solved_script(path: Path, by_phase: bool) -> tuple[Description, Findings]:
+    """The circuit as OpenDSS solves it, and what was found on the way."""
     if find_spec("opendssdirect") is None:
         raise missing_extra(f"{path}: reading OpenDSS files", "opendss")
     with TemporaryDirectory(prefix="feedermarket-") as scratch:
-        script = DssScript(path, Path(scratch))
-        circuit = _solve([command.text for command in script.commands], Path(scratch), path)
+        script = DssScript(path, Path(scratch), limits.BUSES if by_phase else limits.NODES)
+        job = {"commands": [command.text for command in script.commands], "by_phase": by_phase}
+        circuit = _solve(job, Path(scratch), path)
     if "error" in circuit:
         place = path if circuit["command"] is None else script.commands[circuit["command"]].place
         cause = " ".join(re.sub(r"\[file: .*", "", circuit["error"]).split())[:400].rstrip(".")
         raise InputError(f"{place}: OpenDSS says: {cause}.")
-    network = ParsedNetwork("OpenDSS", list(script.files))
+    findings = Findings(list(script.files))
+    findings.note("Left out of the script, which is solved as one snapshot", *script.dropped)
+    findings.note(f"Lines of no length are given {LEAST_LENGTH:g} of their unit", *script.lengthened)
+    findings.warn("User-written models are never loaded, so these are left out", *script.models)
+    if not circuit["is_settled"]:
+        findings.warn_that("The controls do not come to rest in OpenDSS. Is a band narrower than one step?")
+    if is_one_phase_for_three(circuit):
+        circuit = three_phased(circuit)
+        findings.note_that("The circuit is a positive-sequence one, so each element stands for three phases.")
+    return circuit, findings
+
+
+def read_opendss(path: Path) -> ParsedNetwork:
+    """The balanced equivalent."""
+    return _balanced(*solved_script(path, by_phase=False))
+
+
+def _balanced(circuit: Description, findings: Findings) -> ParsedNetwork:
+    network = ParsedNetwork("OpenDSS", findings.files)
     balanced_equivalent(circuit, network)
-    network.note("Left out of the script, which is solved as one snapshot", script.dropped)
-    network.note(f"Lines of no length are given {LEAST_LENGTH:g} of their unit", script.lengthened)
+    network.notes += findings.notes()
     return network
 
 
-def _solve(commands: list[str], scratch: Path, path: Path) -> dict[str, Any]:
-    job, answer = scratch / "commands.json", scratch / "circuit.json"
-    job.write_text(json.dumps(commands))
+def _solve(job: dict[str, Any], scratch: Path, path: Path) -> Description:
+    question, answer = scratch / "job.json", scratch / "circuit.json"
+    question.write_text(json.dumps(job))
     try:
         done = subprocess.run(
-            [sys.executable, "-P", engine.__file__, job.name, answer.name],
+            [sys.executable, "-P", "-m", engine.__name__, question.name, answer.name],
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             cwd=scratch,
             stdin=subprocess.DEVNULL,
             capture_output=True,

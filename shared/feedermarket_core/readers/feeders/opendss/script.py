@@ -1,5 +1,6 @@
 """Flatten an OpenDSS script into the commands that build and solve its circuit, with nothing that shows or writes."""
 
+import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +16,7 @@ _MOST_SCRIPT_BYTES = 20_000_000
 _MOST_DATA_BYTES = 300_000_000
 _MOST_SCRIPTS = 10_000
 _MOST_NESTING = 30
-_MOST_LINES = 4 * limits.NODES  # of the circuit, with those that are open or dead
+_LINES_PER_BUS = 4  # at most, with those that are open or dead
 
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _BARE = r"(?:[^\s,=!/]|/(?!/))++"
@@ -63,6 +64,14 @@ def _parameters(line: str, place: str) -> list[_Parameter]:
     return found
 
 
+def _text(data: bytes, path: Path) -> str:
+    """A file's text. OpenDSS passes over stray NUL bytes, so those of an otherwise plain file become spaces."""
+    is_wide = 0 in data[:2] or data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    if not is_wide and not re.search(rb"[\x01-\x08]", data):
+        data = data.replace(b"\0", b" ")
+    return decode(data, str(path))
+
+
 def _statements(text: str, path: Path) -> Iterator[tuple[str, list[_Parameter]]]:
     in_comment = False
     for number, line in enumerate(text.translate(_PLAIN).split("\n"), 1):
@@ -80,12 +89,13 @@ class DssScript:
     Data files are copied to `scratch` under plain names, so OpenDSS never needs the user's folders.
     """
 
-    def __init__(self, path: Path, scratch: Path) -> None:
+    def __init__(self, path: Path, scratch: Path, most_buses: int = limits.NODES) -> None:
         self.commands: list[Command] = []
         self.files: dict[Path, None] = {}
         self.dropped: dict[str, None] = {}
         self.lengthened: list[str] = []
-        self._scratch = scratch
+        self.models: list[str] = []  # the libraries that it would load
+        self._scratch, self._most_buses = scratch, most_buses
         self._folder = path.parent
         self._copies: dict[Path, str] = {}
         self._listings: dict[Path, dict[str, list[Path]]] = {}
@@ -107,7 +117,7 @@ class DssScript:
             )
         self._folder = path.parent
         open_scripts = (*open_scripts, path.resolve())
-        for place, parameters in _statements(decode(data, str(path)), path):
+        for place, parameters in _statements(_text(data, path), path):
             first, *rest = parameters
             if first.name:  # such as Line.a.length=2
                 self._kind = first.name.partition(".")[0] if first.name.count(".") > 1 else ""
@@ -133,10 +143,8 @@ class DssScript:
             self._has_circuit |= self._kind == "circuit"
             if command == "new" and self._kind == "line":
                 self._lines += 1
-            if self._lines > _MOST_LINES:
-                raise InputError(
-                    f"{place}: over {_MOST_LINES:,} lines, but a feeder has at most {limits.NODES:,} buses."
-                )
+            if self._lines > (most := _LINES_PER_BUS * self._most_buses):
+                raise InputError(f"{place}: over {most:,} lines, but a feeder has at most {self._most_buses:,} buses.")
             self._emit(place, command, rest[0], *self._properties(rest[1:], place))
         elif command in words.CONTINUES:
             self._emit(place, "more", *self._properties(rest, place))
@@ -220,7 +228,7 @@ class DssScript:
                 raise InputError(f"{path}: the data files come to more than {_MOST_DATA_BYTES / 1e6:g} MB.")
             self.files[path] = None
             self._copies[path] = f"data{len(self._copies)}"
-            (self._scratch / self._copies[path]).write_bytes(decode(data, str(path)).encode() if is_text else data)
+            (self._scratch / self._copies[path]).write_bytes(_text(data, path).encode() if is_text else data)
         return self._copies[path]
 
     def _require(self, written: str, place: str, suffix: str = "") -> Path:

@@ -1,0 +1,102 @@
+"""The load shapes that devices follow, and what solar systems and storage give as they follow theirs.
+
+An inverter's output depends on its curves and limits, and a battery's on its charge. So OpenDSS steps each of them
+through its shape, alone on a source of its own.
+"""
+
+import json
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.readers.feeders.opendss.engine import elements
+from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, Dss, Element
+
+INVERTERS = ("pvsystem", "storage")
+_NOT_ITS_OUTPUT = ("bus1", "like")
+
+
+def load_shapes(dss: Dss, described: list[Element]) -> dict[str, dict[str, Any]]:
+    """The shapes in use, by name. Each device gets its `shape`: the yearly one, or else the daily one."""
+    shapes = {}
+    for device in described:
+        if device["kind"] not in DEVICES or not device["enabled"]:
+            continue
+        name = device["shape"] = "" if device.get("is_fixed") else device["yearly"] or device["daily"]
+        if name and name not in shapes:
+            shapes[name] = _load_shape(dss, name)
+        if name and not shapes[name]["p"]:
+            device["shape"] = ""
+        elif name and shapes[name]["is_actual"] and device["kind"] == "load":
+            dss.Loads.Idx(device["place"])
+            if "PF" in json.loads(dss.Element.ToJSON()):
+                device["power_factor"] = dss.Loads.PF()
+    return shapes
+
+
+def _load_shape(dss: Dss, name: str) -> dict[str, Any]:
+    shape = dss.LoadShape
+    shape.Name(name)
+    count, hours = shape.Npts(), shape.HrInterval()
+    reactive = list(shape.QMult())  # a lone 0 if there are none
+    return {
+        "p": list(shape.PMult())[:count],
+        "q": reactive[:count] if reactive not in ([], [0]) else None,
+        "hours": [hours * (at + 1) for at in range(count)] if hours > 0 else list(shape.TimeArray())[:count],
+        "is_even": hours > 0,
+        "is_actual": bool(shape.UseActual()),
+    }
+
+
+def simulate_outputs(dss: Dss, described: list[Element], shapes: dict[str, dict[str, Any]]) -> list[list[list[float]]]:
+    """The kW and the kvar that inverters inject at each point of their shapes. The circuit is of no use afterwards.
+
+    Each inverter with a shape gets its place in the list, as `output`. Those that are alike share one.
+    """
+    alike: dict[tuple[str, ...], list[Element]] = defaultdict(list)
+    for device in described:
+        if device["kind"] in INVERTERS and device.get("shape"):
+            _activate(dss, device)
+            names = [name for name in dss.Element.AllPropertyNames() if name.lower() not in _NOT_ITS_OUTPUT]
+            alike[tuple(elements.word(dss, name) for name in names)].append(device)
+    if not alike:
+        return []
+    elements.disable(dss, elements.classes(dss, "TPDClass", "TPCClass", "TControlClass", "TMeterClass"))
+    by_clock = defaultdict(list)
+    for output, devices in enumerate(alike.values()):
+        for device in devices:
+            device["output"] = output
+        first = devices[0]
+        mode = "daily" if first["shape"] == first["daily"] else "yearly"
+        by_clock[mode, tuple(shapes[first["shape"]]["hours"])].append(first)
+    outputs = {}
+    for (mode, hours), devices in by_clock.items():
+        outputs |= _simulate(dss, devices, mode, hours)
+    return [outputs[output] for output in range(len(alike))]
+
+
+def _activate(dss: Dss, device: Element) -> None:
+    (dss.PVsystems if device["kind"] == "pvsystem" else dss.Storages).Idx(device["place"])
+
+
+def _simulate(dss: Dss, devices: list[Element], mode: str, hours: tuple[float, ...]) -> dict[int, list[list[float]]]:
+    for device in devices:
+        name, kv = f"alone-{device['output']}", device["rated_kv"]
+        _activate(dss, device)
+        for key, value in (("phases", "3"), ("conn", "wye"), ("bus1", name), ("enabled", "yes")):
+            dss.Properties.Value(key, value)
+        dss.Text.Command(f"new vsource.{name} bus1={name} basekv={kv} mvasc3=1e6 mvasc1=1e6")
+        dss.Text.Command(f"new monitor.{name} element=vsource.{name} mode=1 ppolar=no")
+    dss.Text.Command(f"set mode={mode} number=1 controlmode=off tolerance=1e-7")
+    for start, end in zip((0.0, *hours), hours, strict=False):
+        dss.Solution.StepSize(3600 * (end - start))
+        dss.Solution.DblHour(start)
+        dss.Solution.Solve()
+    outputs = {}
+    for device in devices:
+        dss.Monitors.Name(f"alone-{device['output']}")
+        powers = np.array(dss.Monitors.AsMatrix(), float)[:, 2:]  # after the hour and the second
+        outputs[device["output"]] = [powers[:, part:6:2].sum(axis=1).round(6).tolist() for part in (0, 1)]
+    elements.disable(dss, ("vsource", "monitor", *INVERTERS))
+    return outputs

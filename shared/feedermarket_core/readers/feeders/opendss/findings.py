@@ -1,0 +1,44 @@
+"""The notes and warnings of one reading. Elements with the same finding share a sentence."""
+
+from pathlib import Path
+
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.feeders.network import listed
+
+LARGE_ERROR_PU = 0.01
+
+
+class Findings:
+    def __init__(self, files: list[Path]) -> None:
+        self.files = files  # the one that the user named comes first
+        self._notes: dict[str, list[str]] = {}
+        self._warnings: dict[str, list[str]] = {}
+
+    def note(self, what: str, *names: str) -> None:
+        """Add to the note "`what`: `names`.", which is left out while it has no names."""
+        if names:
+            self._notes.setdefault(what, []).extend(names)
+
+    def warn(self, what: str, *names: str) -> None:
+        """As `note`, for what may make results mislead."""
+        if names:
+            self._warnings.setdefault(what, []).extend(names)
+
+    def note_that(self, sentence: str) -> None:
+        self._notes[sentence] = []
+
+    def warn_that(self, sentence: str) -> None:
+        self._warnings[sentence] = []
+
+    def refusal(self, *problems: str) -> InputError:
+        return InputError(*(f"{self.files[0]}: {problem}" for problem in problems))
+
+    def notes(self) -> list[str]:
+        return _sentences(self._notes)
+
+    def warnings(self) -> list[str]:
+        return _sentences(self._warnings)
+
+
+def _sentences(found: dict[str, list[str]]) -> list[str]:
+    return [f"{what}: {listed(names)}." if names else what for what, names in found.items()]

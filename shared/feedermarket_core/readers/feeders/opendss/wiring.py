@@ -1,0 +1,307 @@
+"""The conductors, elements and sources of the part of a circuit that is joined to its root."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Phasors
+from feedermarket_core.base.errors import did_you_mean
+from feedermarket_core.base.graph import breadth_first
+from feedermarket_core.network import circuit as model
+from feedermarket_core.network.circuit import EARTH, as_real
+from feedermarket_core.readers.feeders.network import bus_key, listed
+from feedermarket_core.readers.feeders.opendss import description
+from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node, admittance, conductors
+from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, WINDINGS
+from feedermarket_core.readers.feeders.opendss.findings import Findings
+
+_LEAST_SIEMENS = 1e-9  # holds a conductor that would float
+_LOST_IN_ROUNDING = 1e-13  # of a conductor's own admittance
+_EARTHED = 1e-5  # of a winding's admittance; OpenDSS's own shunt against floating is a millionth
+_SOLID_SIEMENS = 1e6  # OpenDSS's value for an earthing of no impedance
+
+
+@dataclass
+class Part:
+    """A line, transformer, capacitor or reactor, with those of its terminals that are closed."""
+
+    about: Element
+    terminals: dict[int, list[Node]]  # by their place in the file, from 0
+    y: Phasors  # over the conductors of these terminals
+
+    @property
+    def name(self) -> str:
+        return self.about["name"].lower()
+
+    @property
+    def buses(self) -> list[str]:
+        return list(dict.fromkeys(bus for nodes in self.terminals.values() for bus, label in nodes if label))
+
+    @property
+    def is_transformer(self) -> bool:
+        return self.about["kind"] in WINDINGS
+
+
+class Wiring:
+    """`switched` names the capacitors that follow a control, which are given with all their steps on."""
+
+    def __init__(self, circuit: Description, root: str | None, switched: set[str], findings: Findings) -> None:
+        self._circuit, self._findings = circuit, findings
+        elements = _uniquely_named(circuit["elements"], findings)
+        opened = [element["name"] for element in elements if not _is_closed(element, switched)]
+        findings.note("Dropped, as they are open or out of service", *opened)
+        elements = [element for element in elements if element["enabled"]]
+        parts = [part for element in elements for part in _parts(element, switched) if part.buses]
+        sources = [element for element in elements if element["kind"] in ("vsource", "isource")]
+        sources = [source for source in sources if _is_closed(source, switched)]
+
+        edges = [(buses[0], bus) for buses in (part.buses for part in parts) for bus in buses[1:]]
+        main = self._main_source(sources, edges, root)
+        self.root: str = main["buses"][0]
+        joined = breadth_first(edges, self.root).parent
+        self.parts = [part for part in parts if part.buses[0] in joined]
+        self.sources = [main, *(source for source in sources if source is not main and source["buses"][0] in joined)]
+        devices = [element for element in elements if element["kind"] in DEVICES and _is_closed(element, switched)]
+        self.devices = [device for device in devices if device["buses"][0] in joined]
+        self._note_dropped(joined, devices, sources)
+        self._check(joined, elements)
+
+        labels: dict[str, set[int]] = {bus: set() for bus in joined}
+        ends = [nodes for part in self.parts for nodes in part.terminals.values()] + list(map(conductors, self.sources))
+        for bus, label in (node for nodes in ends for node in nodes if node[1]):
+            labels[bus].add(label)
+        self.labels = {bus: sorted(found) for bus, found in labels.items()}  # of each bus's conductors
+        self.nodes = [(bus, label) for bus, found in self.labels.items() for label in found]
+        self._places = {node: at for at, node in enumerate(self.nodes)}
+        self._switched = switched
+        self._sections = self._galvanic_sections()
+
+    def has(self, node: Node) -> bool:
+        return not node[1] or node in self._places
+
+    def place(self, node: Node) -> int:
+        """The number of a node's conductor."""
+        return self._places[node] if node[1] else EARTH
+
+    def are_wired(self, one: Node, other: Node) -> bool:
+        """Whether a current between two nodes can return by lines, windings and earthing, without stray capacitance."""
+        if not (self.has(one) and self.has(other)):
+            return False
+        return bool(self._sections[self.place(one)] == self._sections[self.place(other)])
+
+    def elements(self) -> list[model.Element]:
+        """One for each of `parts`, and then the shunts that hold floating conductors."""
+        unrated = [part.about["name"] for part in self.parts if part.about["kind"] == "line" and not _amps(part)]
+        self._findings.note("Lines left unrated, as they have no rating or OpenDSS's default of 400 A", *unrated)
+        hertz = self._circuit["hertz"]
+        self._findings.note(
+            "Lines given at another frequency than the circuit's, whose reactance OpenDSS has scaled",
+            *(part.about["name"] for part in self.parts if part.about.get("hertz", hertz) != hertz),
+        )
+        return [*map(self._element, self.parts), *self._shunts()]
+
+    def norton_sources(self) -> list[model.Source]:
+        return [self._source(source) for source in self.sources]
+
+    def _main_source(self, sources: list[Element], edges: list[tuple[str, str]], root: str | None) -> Element:
+        """The one at `root`, or else the first from which a line leaves."""
+        sources = [source for source in sources if source["kind"] == "vsource" and source["pu"] * source["kv"] > 0]
+        if not sources:
+            raise self._findings.refusal("no source is in service. A feeder needs one, at its root.")
+        wanted = [source for source in sources if root is None or bus_key(source["buses"][0]) == bus_key(root)]
+        if root is not None and not wanted:
+            buses = [source["buses"][0] for source in sources]
+            raise self._findings.refusal(
+                f"feeder.root is {root!r}, but the file has a source only at bus {listed(buses)}."
+                f"{did_you_mean(root, buses)}"
+            )
+        on_lines = {bus for edge in edges for bus in edge}
+        for source in wanted:
+            if source["buses"][0] in on_lines:
+                return source
+        raise self._findings.refusal(f"no closed line leaves the source at bus {wanted[0]['buses'][0]}.")
+
+    def _note_dropped(self, joined: dict[str, str | None], devices: list[Element], sources: list[Element]) -> None:
+        lost = [device for device in devices if device["kind"] == "load" and device["buses"][0] not in joined]
+        lost_kw = sum(load["kva"][0] * (self._circuit["load_mult"] if load["scales"] else 1) for load in lost)
+        what = f"Buses dropped with {lost_kw:,.6g} kW of load" if lost_kw else "Buses dropped"
+        dropped = (bus for bus in self._circuit["buses"] if bus not in joined)
+        self._findings.note(f"{what}, as no closed line joins them to the root", *dropped)
+        self._findings.note(
+            "Sources that supply other feeders, which feeder.root can choose",
+            *(f"{source['name']} at bus {source['buses'][0]}" for source in sources if source["buses"][0] not in joined),
+        )
+
+    def _check(self, joined: dict[str, str | None], elements: list[Element]) -> None:
+        if len(joined) > limits.BUSES:
+            raise self._findings.refusal(
+                f"{len(joined):,} buses are supplied, which is more than the limit of {limits.BUSES:,}."
+            )
+        if problems := list(self._problems(joined, elements)):
+            raise self._findings.refusal(*problems)
+
+    def _problems(self, joined: dict[str, str | None], elements: list[Element]) -> Iterator[str]:
+        main = self.sources[0]
+        if not 0.5 <= main["pu"] <= 1.5:
+            yield f"{main['name']} holds bus {self.root} at {main['pu']:g} pu, which is not between 0.5 and 1.5."
+        for source in self.sources:
+            if any(label and bus not in joined for bus, label in conductors(source)):
+                yield f"{source['name']} lies between buses that no line joins, which is not modelled."
+        names = [*(f"bus {bus}" for bus in joined if len(bus) > limits.NAME_CHARACTERS)]
+        for element in elements:
+            if not any(bus in joined for bus in element["buses"]):
+                continue
+            if len(element["name"]) > limits.NAME_CHARACTERS:
+                names.append(element["name"])
+            if "y_siemens" not in element and element["kind"] not in ("vsource", "isource", *DEVICES):
+                place = f"{element['name']} at bus {listed(element['buses'])}"
+                yield f"{place} is of a kind that is not modelled. Replace it, or disable it."
+        for name in names:
+            yield f"the name of {name[:40]}... has more than {limits.NAME_CHARACTERS} characters."
+        for part in self.parts:
+            if not np.abs(part.y).max() < 1e25:
+                yield f"{part.about['name']} has no impedance, or one that is not a number."
+
+    def _element(self, part: Part) -> model.Element:
+        is_rated = part.is_transformer and len(part.terminals) > 1 and 0 < part.about["kva"] <= limits.MAGNITUDE
+        return model.Element(
+            name=part.name,
+            terminals=[[self.place(node) for node in nodes] for nodes in part.terminals.values()],
+            y=as_real(part.y),
+            rating_amps=_amps(part) if len(part.terminals) > 1 else None,
+            rating_kva=part.about["kva"] if is_rated else None,
+        )
+
+    def _source(self, source: Element) -> model.Source:
+        """Its voltage is found from its solved currents, which covers every way to state it."""
+        nodes = conductors(source)
+        count = len(nodes) // 2
+        amps = np.array(source["currents"]).view(complex)[:count]
+        volts = np.array([description.volts_at(self._circuit["volts"], node) for node in nodes])
+        if source["kind"] == "vsource":
+            y = admittance(source, "source_siemens")
+        else:  # a current source is a very high voltage behind a very high impedance
+            y = _LEAST_SIEMENS * np.kron([[1, -1], [-1, 1]], np.eye(count, dtype=complex))
+        v_pu = source["pu"] if source.get("pu", 0) > 0 else 1.0
+        emf = np.append(volts[:count] - volts[count:] - np.linalg.solve(y[:count, :count], amps), np.zeros(count))
+        if not any(label for _, label in nodes[count:]):
+            nodes, y, emf = nodes[:count], y[:count, :count], emf[:count]
+        is_main = source["kind"] == "vsource" and source["buses"][0] == self.root
+        if source["shape"]:
+            what = "The load shapes of sources are not followed. Give the voltage in feeder.source_file"
+            self._findings.warn(what, source["name"])
+        return model.Source(
+            name=source["name"].lower(),
+            conductors=[self.place(node) for node in nodes],
+            y=as_real(y),
+            emf_volts=as_real(emf[None] / v_pu),
+            v_pu=v_pu,
+            phases=[(label - 1) % 3 for _, label in nodes] if is_main else None,
+        )
+
+    def _galvanic_sections(self) -> np.ndarray:
+        """[conductors + 1]: the section of each conductor, and last that of the earth."""
+        wires = [wire for part in self.parts for wire in _wires(part)]
+        for source in self.sources:
+            nodes = conductors(source)
+            if source["kind"] == "vsource":
+                wires += zip(nodes, nodes[len(nodes) // 2 :], strict=False)
+        size = len(self.nodes) + 1
+        ends = np.array([(self.place(one), self.place(other)) for one, other in wires]) % size
+        return connected_components(sp.coo_array((np.ones(len(ends)), ends.T), shape=(size, size)), directed=False)[1]
+
+    def _shunts(self) -> Iterator[model.Element]:
+        """A tiny shunt on each conductor of a section that nothing holds to the earth, so that Y has an inverse."""
+        sections = self._sections
+        floating = {node for node, section in zip(self.nodes, sections, strict=False) if section != sections[EARTH]}
+        own, leak = np.zeros(len(sections)), np.zeros(len(sections), complex)
+        for part in self.parts if floating else ():
+            nodes = [node for nodes in part.terminals.values() for node in nodes]
+            if part.name not in self._switched and not floating.isdisjoint(nodes):
+                places = np.array([self.place(node) for node in nodes])
+                np.add.at(own, places, np.abs(part.y.diagonal()))
+                np.add.at(leak, sections[places], (part.y * (sections[places, None] == sections[places])).sum(axis=1))
+        least = np.maximum(_LOST_IN_ROUNDING * own, _LEAST_SIEMENS)
+        is_loose = (np.abs(leak) < np.bincount(sections, least, len(sections)))[sections]
+        by_bus = defaultdict(list)
+        for at in sorted(map(self.place, floating)):
+            if is_loose[at]:
+                by_bus[self.nodes[at][0]].append(at)
+        for number, places_at_bus in enumerate(by_bus.values(), 1):
+            y = np.diag(least[places_at_bus].astype(complex))
+            yield model.Element(name=f"floating.{number}", terminals=[places_at_bus], y=as_real(y))
+
+
+def _uniquely_named(elements: list[Element], findings: Findings) -> list[Element]:
+    """With `Set AllowDuplicates`, the second `Load.x` becomes `Load.x_2`."""
+    taken = {element["name"].lower() for element in elements}
+    seen: Counter[str] = Counter()
+    renamed = []
+    for element in elements:
+        name = element["name"].lower()
+        seen[name] += 1
+        if seen[name] > 1:
+            while f"{name}_{seen[name]}" in taken:
+                seen[name] += 1
+            element = element | {"name": f"{element['name']}_{seen[name]}"}
+            findings.note("Renamed, as an earlier element has the same name", element["name"])
+        renamed.append(element)
+    return renamed
+
+
+def _is_closed(element: Element, switched: set[str]) -> bool:
+    if not element["enabled"]:
+        return False
+    return element["name"].lower() in switched or element["phases"] not in map(len, element["open"])
+
+
+def _parts(element: Element, switched: set[str]) -> Iterator[Part]:
+    """The admittances that an element stands for. The earthing of a neutral is a part of its own."""
+    nodes = conductors(element)
+    if element["kind"] == "load" and element["conn"] == "wye" and element["earthing_ohm"][0] >= 0:
+        ohm = complex(*element["earthing_ohm"])
+        yield _earthing(element, nodes[-1], 1 / ohm if ohm else _SOLID_SIEMENS)
+    if "y_siemens" not in element:
+        return
+    is_switched = element["name"].lower() in switched
+    y = admittance(element, "on_siemens" if is_switched else "y_siemens")
+    each = len(nodes) // len(element["buses"])
+    closed = [end for end, phases in enumerate(element["open"]) if is_switched or len(phases) < element["phases"]]
+    if element["kind"] == "transformer":  # a tap must not scale the earthing
+        for at in (each * end + each - 1 for end in closed if nodes[each * end + each - 1][1]):
+            if abs(siemens := y[at].sum()) > _EARTHED * abs(y[at, at]):
+                y[at, at] -= siemens
+                yield _earthing(element, nodes[at], siemens, f"{at // each + 1}")
+    terminals = {end: nodes[each * end : each * (end + 1)] for end in closed}
+    if len(closed) < len(element["buses"]):
+        rows = [each * end + at for end in closed for at in range(each)]
+        y = y[np.ix_(rows, rows)]
+    yield Part(element, terminals, y)
+
+
+def _earthing(element: Element, neutral: Node, siemens: complex, winding: str = "") -> Part:
+    about = {"name": f"{element['name'][: limits.NAME_CHARACTERS - 12]}.earthing{winding}", "kind": "reactor"}
+    return Part(about, {0: [neutral], 1: [(neutral[0], 0)]}, np.array([[1, -1], [-1, 1]], complex) * siemens)
+
+
+def _amps(part: Part) -> float | None:
+    amps = description.rating_amps(part.about)
+    return amps if amps and amps <= limits.MAGNITUDE else None
+
+
+def _wires(part: Part) -> Iterator[tuple[Node, Node]]:
+    """The pairs of nodes that a part joins by metal: the ends of a line's conductor, or of a winding."""
+    terminals = list(part.terminals.values())
+    each = len(terminals[0])
+    if part.is_transformer:
+        for end, nodes in enumerate(terminals):
+            block = part.y[each * end : each * (end + 1), each * end : each * (end + 1)]
+            yield from ((nodes[one], nodes[other]) for one, other in zip(*np.nonzero(block), strict=True))
+    elif len(terminals) == 2 and (part.about["kind"] != "capacitor" or len(part.buses) == 2):
+        is_closed = part.y.diagonal(each) != 0
+        yield from (wire for wire, closed in zip(zip(*terminals, strict=True), is_closed, strict=True) if closed)
