@@ -6,12 +6,12 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Phasors
 from feedermarket_core.network.phased.admittance import Admittance, Impedance
-from feedermarket_core.network.phased.controls import Controls
+from feedermarket_core.network.phased.controls import Controls, Hunting
 
 _TOLERANCE_PU = 1e-9
 _MOST_ITERATIONS = 300
 _COLLAPSED_PU = 0.2  # an iteration that takes a port below this has no solution to find
-_MOST_CONTROL_ACTIONS = 60
+_MOST_CONTROL_ACTIONS = 500
 
 
 @dataclass(frozen=True)
@@ -56,14 +56,14 @@ class CircuitFlow:
                 settings[:, collapsed] = self.settle(0.7 * kva[:, collapsed], source, settings[:, collapsed]).settings
                 volts[:, collapsed] = solve_at(collapsed)
 
-        moving = ~np.isnan(volts[0])
+        moving, hunting = ~np.isnan(volts[0]), Hunting(settings)
         for _ in range(_MOST_CONTROL_ACTIONS):
             if not moving.any():
                 break
-            acted = self._controls.acted(volts[:, moving], settings[:, moving])
+            acted = self._controls.acted(volts[:, moving], settings[:, moving], hunting.held[:, moving])
             has_acted = (acted != settings[:, moving]).any(axis=0)
-            settings[:, moving] = acted
             moving[moving] = has_acted
+            settings[:, moving] = hunting.ended(acted[:, has_acted], np.flatnonzero(moving))
             if moving.any():
                 volts[:, moving] = solve_at(moving)
                 moving &= ~np.isnan(volts[0])

@@ -58,8 +58,8 @@ def outlined(
 
 def terminal_buses(element: Element, conductor_bus: Ints) -> list[int | None]:
     """Each terminal's place in the circuit's buses, or None where it is all earth."""
-    highest = map(max, element.terminals)
-    return [None if conductor == EARTH else int(conductor_bus[conductor]) for conductor in highest]
+    first = (next((end for end in terminal if end != EARTH), EARTH) for terminal in element.terminals)
+    return [None if conductor == EARTH else int(conductor_bus[conductor]) for conductor in first]
 
 
 def elements_between(circuit: Circuit) -> dict[tuple[int, int], list[int]]:

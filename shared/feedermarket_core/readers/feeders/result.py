@@ -52,6 +52,12 @@ class FeederFile:
     warnings: list[str] = field(default_factory=list)  # what may make results mislead
     devices: list[Device] = field(default_factory=list)  # where the feeder has a circuit, which holds no power itself
     node_kv: dict[str, float] = field(default_factory=dict)  # where it is balanced: each node's 1 pu, between phases
+    reference_port_volts: dict[str, list[float]] = field(default_factory=dict)
+    """By customer, the voltage across each port as OpenDSS solves the file at its own load. Empty for other formats.
+
+    In that solution every device is at its constant `kw` and `kvar`, and regulators and capacitors act. So a difference
+    from it is an error of the network's model. A note gives the further difference that the file's load models make.
+    """
 
     def with_loads(self, loads: list[Load], scale: float = 1.0) -> Feeder:
         """The feeder with these loads, times `scale`, as its background load."""

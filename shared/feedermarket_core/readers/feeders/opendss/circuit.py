@@ -38,17 +38,18 @@ def read_opendss_circuit(path: Path, base_kv: float | None = None, root: str | N
     )
     no_load = NoLoad(wiring, _no_load_volts(network, findings))
     bases = Bases(solved, wiring, no_load, findings)
-    _check_levels(bases, base_kv, findings)
+    base_kv = _chosen_level(bases, base_kv, findings)
     customers = Customers(solved, wiring, no_load, bases, findings)
     buses = [bus.model_copy(update={"base_volts": bases.volts[bus.name]}) for bus in network.buses]
     circuit = network.model_copy(update={"buses": buses, "customers": customers.customers})
 
     _note_models(solved, customers, findings)
-    positions = {bus: solved["buses"][bus]["position"] for bus in wiring.labels}
+    stated = {bus: solved["buses"][bus]["position"] for bus in wiring.labels}
+    positions = {bus: xy for bus, xy in stated.items() if xy and math.isfinite(sum(xy))}
     loads = [device for device in customers.devices if device.name.startswith("load.") and (device.kw or device.kvar)]
     return FeederFile(
         format="OpenDSS",
-        feeder=outlined(circuit, wiring.root, {bus: xy for bus, xy in positions.items() if xy and np.isfinite(xy).all()}),
+        feeder=outlined(circuit, wiring.root, positions, base_kv),
         loads=[Load(circuit.customers[load.customer].bus, -load.kw, -load.kvar) for load in loads],
         notes=findings.notes(),
         files=findings.files,
@@ -75,7 +76,8 @@ def _no_load_volts(network: Circuit, findings: Findings) -> np.ndarray:
         raise findings.refusal("a part of the circuit has no path to the earth or to a source.") from None
 
 
-def _check_levels(bases: Bases, wanted_kv: float | None, findings: Findings) -> None:
+def _chosen_level(bases: Bases, wanted_kv: float | None, findings: Findings) -> float:
+    """The feeder's nominal kV: the wanted level, or else the one with the most buses."""
     counts = Counter(float(f"{volts * ROOT_3 / 1e3:.12g}") for volts in bases.volts.values())
     levels = listed(f"{kv:g}" for kv in sorted(counts, reverse=True))
     for kv in counts:
@@ -88,6 +90,7 @@ def _check_levels(bases: Bases, wanted_kv: float | None, findings: Findings) -> 
         )
     if len(counts) > 1:
         findings.note_that(f"The voltage levels are {levels} kV.")
+    return wanted_kv or max(counts, key=lambda kv: (counts[kv], -kv))
 
 
 def _note_models(solved: Description, customers: Customers, findings: Findings) -> None:
