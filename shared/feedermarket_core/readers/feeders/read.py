@@ -8,7 +8,8 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders import line_table
 from feedermarket_core.readers.feeders.matpower import read_matpower
 from feedermarket_core.readers.feeders.network import ParsedNetwork
-from feedermarket_core.readers.feeders.opendss.read import read_opendss
+from feedermarket_core.readers.feeders.opendss.circuit import read_opendss_circuit
+from feedermarket_core.readers.feeders.opendss.equivalent import read_opendss_balanced
 from feedermarket_core.readers.feeders.pandapower import read_pandapower
 from feedermarket_core.readers.feeders.reduce import reduce_network
 from feedermarket_core.readers.feeders.result import FeederFile
@@ -41,6 +42,8 @@ def read_feeder(
     if base_kv is not None and not 1e-3 <= base_kv <= 1e3:
         raise InputError(f"feeder.base_kv is {base_kv:g}, which is not between 0.001 and 1,000 kV.")
     try:
+        if _format(path) == ".dss":
+            return (read_opendss_balanced if phases == "balanced" else read_opendss_circuit)(path, base_kv, root)
         return reduce_network(_read_network(path, base_kv, root, table or TableOptions()), base_kv, root)
     except (OverflowError, ZeroDivisionError):
         raise InputError(f"{path}: holds a number that is too large or too small to compute with.") from None
@@ -67,8 +70,6 @@ def _read_network(path: Path, base_kv: float | None, root: str | None, table: Ta
             return read_matpower(path, base_kv)
         case ".json":
             return read_pandapower(path)
-        case ".dss":
-            return read_opendss(path)
         case suffix if suffix in _UNREADABLE:
             raise InputError(f"{path}: {_UNREADABLE[suffix]}")
     return line_table.read_line_table(path, base_kv, root, table)

@@ -28,9 +28,11 @@ _NOTES = {
 }
 
 
-def balanced_equivalent(circuit: dict[str, Any], network: ParsedNetwork) -> None:
-    """Fill `network` with the balanced equivalent of `circuit`, which is as the engine gives it."""
-    _Projection(circuit, network).fill()
+def balanced_equivalent(circuit: dict[str, Any], network: ParsedNetwork) -> Phases:
+    """Fill `network` with the balanced equivalent of `circuit`, and return the phases that it was projected on."""
+    projection = _Projection(circuit, network)
+    projection.fill()
+    return projection.phases
 
 
 class _Projection:

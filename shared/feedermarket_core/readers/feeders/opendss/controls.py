@@ -35,7 +35,9 @@ def _is_switchable(capacitor: Element) -> bool:
     return is_shunt and is_whole and len(set(capacitor["step_kvar"])) == 1
 
 
-def followed(circuit: Description, wiring: Wiring, findings: Findings) -> tuple[list[Regulator], list[SwitchedCapacitor]]:
+def followed(
+    circuit: Description, wiring: Wiring, findings: Findings
+) -> tuple[list[Regulator], list[SwitchedCapacitor]]:
     """The regulators and the switched capacitors, at the settings that OpenDSS solved."""
     translator = _Translator(wiring)
     switched = switched_capacitors(circuit)

@@ -34,9 +34,7 @@ class Phases:
     def at(self, element: Element, bus: str) -> Phasors:
         """Unit phasors on the element's conductors that are phases of this bus, and else zero: [conductors]."""
         unit = self.unit.get(bus, {})
-        return np.array(
-            [unit.get(node, 0) if end == bus else 0 for end, node in conductors(element)], dtype=complex
-        )
+        return np.array([unit.get(node, 0) if end == bus else 0 for end, node in conductors(element)], dtype=complex)
 
     def nodes(self, element: Element, bus: str) -> frozenset[int]:
         """The phases that the element uses at this bus."""

@@ -90,9 +90,7 @@ class Powers:
             values = np.where(values == 0, by_factor, values)
         return values * shape.get("kw_per_value", 1.0) * (-1 if about["kind"] == "load" else 1)
 
-    def _shape(
-        self, name: str, period: Literal["daily", "yearly"], shape: dict[str, Any], values: Floats
-    ) -> Shape:
+    def _shape(self, name: str, period: Literal["daily", "yearly"], shape: dict[str, Any], values: Floats) -> Shape:
         hours = np.array(shape["hours"])
         if len(hours) != len(values) or not np.isfinite([hours, values]).all():
             raise self._findings.refusal(f"LoadShape.{name} needs a time and a finite value for each of its points.")

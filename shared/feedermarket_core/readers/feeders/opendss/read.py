@@ -1,4 +1,4 @@
-"""Read an OpenDSS script, by way of OpenDSS itself."""
+"""Have OpenDSS itself solve a script, in another process."""
 
 import json
 import os
@@ -12,9 +12,7 @@ from typing import Any
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, missing_extra
-from feedermarket_core.readers.feeders.network import ParsedNetwork
 from feedermarket_core.readers.feeders.opendss import engine
-from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent
 from feedermarket_core.readers.feeders.opendss.description import Description
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.positive_sequence import is_one_phase_for_three, three_phased
@@ -45,18 +43,6 @@ def solved_script(path: Path, by_phase: bool) -> tuple[Description, Findings]:
         circuit = three_phased(circuit)
         findings.note_that("The circuit is a positive-sequence one, so each element stands for three phases.")
     return circuit, findings
-
-
-def read_opendss(path: Path) -> ParsedNetwork:
-    """The balanced equivalent."""
-    return _balanced(*solved_script(path, by_phase=False))
-
-
-def _balanced(circuit: Description, findings: Findings) -> ParsedNetwork:
-    network = ParsedNetwork("OpenDSS", findings.files)
-    balanced_equivalent(circuit, network)
-    network.notes += findings.notes()
-    return network
 
 
 def _solve(job: dict[str, Any], scratch: Path, path: Path) -> Description:

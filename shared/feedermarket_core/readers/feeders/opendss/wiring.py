@@ -132,9 +132,10 @@ class Wiring:
         what = f"Buses dropped with {lost_kw:,.6g} kW of load" if lost_kw else "Buses dropped"
         dropped = (bus for bus in self._circuit["buses"] if bus not in joined)
         self._findings.note(f"{what}, as no closed line joins them to the root", *dropped)
+        others = [source for source in sources if source["buses"][0] not in joined]
         self._findings.note(
             "Sources that supply other feeders, which feeder.root can choose",
-            *(f"{source['name']} at bus {source['buses'][0]}" for source in sources if source["buses"][0] not in joined),
+            *(f"{source['name']} at bus {source['buses'][0]}" for source in others),
         )
 
     def _check(self, joined: dict[str, str | None], elements: list[Element]) -> None:

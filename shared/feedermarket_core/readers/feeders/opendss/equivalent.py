@@ -1,0 +1,66 @@
+"""Read an OpenDSS script as its balanced equivalent, with warnings of what that hides."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from feedermarket_core.network.ac import base_case_flow
+from feedermarket_core.readers.feeders.network import ParsedNetwork
+from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent
+from feedermarket_core.readers.feeders.opendss.description import Description, port_volts, ports
+from feedermarket_core.readers.feeders.opendss.findings import LARGE_ERROR_PU, Findings
+from feedermarket_core.readers.feeders.opendss.phases import Phases
+from feedermarket_core.readers.feeders.opendss.read import solved_script
+from feedermarket_core.readers.feeders.reduce import reduce_network
+from feedermarket_core.readers.feeders.result import FeederFile
+
+_CURE = 'Set feeder.phases = "each".'
+
+
+def read_opendss_balanced(path: Path, base_kv: float | None = None, root: str | None = None) -> FeederFile:
+    solved, findings = solved_script(path, by_phase=False)
+    network = ParsedNetwork("OpenDSS", findings.files)
+    phases = balanced_equivalent(solved, network)
+    network.notes += findings.notes()
+    file = reduce_network(network, base_kv, root)
+    _warn_of_error(solved, phases, file, findings)
+    _warn_of_controls(solved, file, findings)
+    return replace(file, warnings=[*file.warnings, *findings.warnings()])
+
+
+def _warn_of_error(solved: Description, phases: Phases, file: FeederFile, findings: Findings) -> None:
+    """Compare the equivalent's voltage at the file's load with the voltage across each load's ports in OpenDSS."""
+    feeder = file.with_loads(file.loads)
+    if (flow := base_case_flow(feeder)) is None:
+        findings.warn_that(f"The balanced equivalent cannot carry the file's own load, though OpenDSS can. {_CURE}")
+        return
+    v_pu = dict(zip(feeder.nodes(), flow.v_pu, strict=True))
+    errors = []
+    for device in solved["elements"]:
+        if "rated_kv" not in device or (bus := device["buses"][0]) not in v_pu:
+            continue
+        for port in ports(device):
+            one, other = (phases.unit.get(bus, {}).get(label, 0) for _, label in port)
+            if nominal_volts := 1e3 * phases.base_kv[bus] * abs(one - other):
+                true_pu = port_volts(solved["volts"], port) / nominal_volts
+                errors.append((abs(true_pu - v_pu[bus]), device["name"], v_pu[bus], true_pu))
+    if errors and max(errors)[0] >= LARGE_ERROR_PU:
+        error_pu, name, own_pu, true_pu = max(errors)
+        findings.warn_that(
+            f"The balanced equivalent is off by {error_pu:.4f} pu at the worst customer: at the file's load it gives "
+            f"{name} {own_pu:.4f} pu, where OpenDSS gives {true_pu:.4f}. {_CURE}"
+        )
+
+
+def _warn_of_controls(solved: Description, file: FeederFile, findings: Findings) -> None:
+    nodes = set(file.feeder.nodes())
+    supplied = {element["name"].lower() for element in solved["elements"] if nodes & set(element.get("buses", ()))}
+    controlled = [
+        control.get("transformer") or f"capacitor.{control['capacitor']}"
+        for control in solved["controls"]
+        if solved["are_controls_on"] and control["kind"] in ("regcontrol", "capcontrol")
+    ]
+    findings.warn(
+        "In a balanced run, regulators and switched capacitors are frozen at their setting for the file's load, so "
+        'voltages at any other load can be far off. With feeder.phases = "each" these follow their controls',
+        *(name for name in controlled if name in supplied),
+    )
