@@ -183,6 +183,10 @@ class Fleet:
         """[N, T]: what each has to buy to meet its load, with its storage idle."""
         return np.clip(-self.net_supply_kw, 0, np.maximum(-self.p_min_kw, 0)[:, None])
 
+    def reach_kva(self) -> Floats:
+        """[N]: the largest apparent power that each one's connection allows."""
+        return np.hypot(np.maximum(self.p_max_kw, -self.p_min_kw), np.maximum(self.q_max_kvar, -self.q_min_kvar))
+
     def arrays(self) -> dict[str, Any]:
         """The fields that are set, by name."""
         return {name: values for name in self.__dataclass_fields__ if (values := getattr(self, name)) is not None}

@@ -18,6 +18,7 @@ from feedermarket_core.model.window import Window
 from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.network.phased.prepare import prepared
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.circuit import background_kva, circuit_in_use
@@ -100,6 +101,11 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         feeder, feeder_notes, warnings = circuit_in_use(loaded, connector, replaced, timeline)
     else:
         feeder, feeder_notes, warnings = _balanced_feeder(scenario, loaded, placement, nodes, derated, first_release)
+    feeder = _with_ratings_for(derated, feeder, everyone)
+    if connections:
+        load_kw = np.pad(fleet.uncontrolled_import_kw().mean(axis=1), (0, len(custom)))
+        derated_nodes = {event.target or "" for event in derated}
+        feeder = prepared(feeder, connections, load_kw, everyone.reach_kva(), derated_nodes, fleet.steps)
     upstream, tariff_notes = build_upstream(scenario, timeline, everyone)
     forecast = Forecast(fleet, scenario.forecast.method, data.forecast_input, scenario.forecast.error)
     setup = Setup(
@@ -109,7 +115,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         step_minutes=timeline.step_minutes,
         horizon=scenario.time.horizon,
         shrinking=scenario.time.shrinking,
-        feeder=_with_ratings_for(derated, feeder, everyone),
+        feeder=feeder,
         aggregators=[*placement.ids, *custom],
         nodes=nodes,
         connections=connections,
@@ -251,10 +257,14 @@ def _with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) ->
 
 
 def _check_events(context: RunContext) -> None:
-    """Refuses a derating that the base case alone would exceed, and an external participant that leaves."""
+    """Refuses a derating that a balanced base case alone would exceed, and an external participant that leaves."""
     setup, network = context.setup, context.network
     for at, event in enumerate(setup.events):
-        if event.kind == "derate" and _is_overloaded(network, context.ratings_kva(event.start)):
+        if (
+            event.kind == "derate"
+            and not setup.has_phases
+            and _is_overloaded(network, context.ratings_kva(event.start))
+        ):
             raise InputError(f"events[{at}].limit_kva: the background load alone would overload the line.")
         if event.kind == "leave" and event.target in setup.outside:
             raise InputError(f"events[{at}].aggregator: {event.target!r} is an external participant.")
