@@ -10,6 +10,7 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags, Floats, Phasors
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.phased.sequence import WYE
+from feedermarket_core.readers.feeders.load_phases import load_phases
 from feedermarket_core.readers.feeders.network import (
     ParsedBranch,
     ParsedDevice,
@@ -20,7 +21,6 @@ from feedermarket_core.readers.feeders.network import (
     bus_key,
     listed,
 )
-from feedermarket_core.readers.feeders.phase_names import load_phases
 from feedermarket_core.readers.feeders.tree import supplied_buses
 from feedermarket_core.readers.table import InputTable, TableOptions, name_key, read_table
 
