@@ -1,5 +1,6 @@
 """The report of `feedermarket inspect`: what a user's file holds, read as it would be for a run."""
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -7,9 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.network.ac import base_case_flow
+from feedermarket_core.network.circuit import Circuit
+from feedermarket_core.readers.feeders.network import listed
+from feedermarket_core.readers.feeders.own_load import OwnLoad
 from feedermarket_core.readers.feeders.read import is_feeder_file
+from feedermarket_core.readers.feeders.result import FeederFile
 from feedermarket_core.readers.fleet import read_fleet
 from feedermarket_core.readers.meters.clock import ZoneClock
 from feedermarket_core.readers.meters.read import read_meters
@@ -21,6 +26,7 @@ from feedermarket_core.views.words import printable
 Found = dict[str, Any]
 
 _LINES = {
+    "phases": "Model: {}",
     "nodes": "Nodes: {:,}",
     "root": "Root: {}",
     "base_kv": "Nominal voltage: {:g} kV",
@@ -28,10 +34,18 @@ _LINES = {
     "rated_lines": "Lines with a rating: {:,}",
     "loads": "Loads: {:,}",
     "load_kw": "Their power: {:,.1f} kW",
+    "customers_by_phase": "Customers by phase: {}",
+    "regulators": "Regulators, at their taps: {}",
+    "capacitors": "Switched capacitors: {}",
     "v_ac_min_pu": "Lowest AC voltage at that load: {:.4f} pu",
     "v_ac_max_pu": "Highest: {:.4f} pu",
+    "v_min_volts": "Lowest at a customer: {:,.1f} V",
+    "v_max_volts": "Highest at a customer: {:,.1f} V",
+    "v_min_pu": "Lowest at a customer, on its own base: {:.4f} pu",
+    "v_max_pu": "Highest at a customer, on its own base: {:.4f} pu",
     "v_error_pu": "Furthest from the mean of a bus's phases in the file's own tool: {:.4f} pu",
     "v_phase_error_pu": "Furthest from a single phase: {:.4f} pu",
+    "v_port_error_pu": "Error at the worst customer: {:.4f} pu",
     "meters": "Meters: {:,}",
     "rows": "Rows: {:,}",
     "aggregators": "Aggregators: {:,}",
@@ -43,6 +57,14 @@ _LINES = {
     "import_c_per_kwh": "Import price: {0[0]:.2f} to {0[1]:.2f} c/kWh",
     "export_c_per_kwh": "Export price: {0[0]:.2f} to {0[1]:.2f} c/kWh",
 }
+_IN_WORDS: dict[str, Callable[[Any], str]] = {
+    "phases": {"each": "each customer on its own phases", "balanced": "balanced"}.__getitem__,
+    "customers_by_phase": lambda counts: ", ".join(f"{count:,} on {phases}" for phases, count in counts.items()),
+    "regulators": lambda taps: listed(name if tap is None else f"{name} {tap:.4f} pu" for name, tap in taps.items()),
+    "capacitors": lambda states: listed(f"{name}{_STATES[state]}" for name, state in states.items()),
+}
+_NODE_ERRORS = ("v_error_pu", "v_phase_error_pu")  # of a balanced model. With phases they repeat v_port_error_pu
+_STATES = {1: " on", 0: " off", None: ""}
 
 
 def inspection(path: Path, scenario: Scenario) -> Found:
@@ -65,8 +87,12 @@ def inspection(path: Path, scenario: Scenario) -> Found:
 
 def inspection_text(path: Path, found: Found) -> str:
     lines = [f"{path}: {found['format']}"]
-    lines += ["  " + line.format(found[key]) for key, line in _LINES.items() if found.get(key) is not None]
-    return "\n".join(map(printable, [*lines, *(f"Note: {note}" for note in found["notes"])]))
+    for key, line in _LINES.items():
+        if (value := found.get(key)) not in (None, {}) and not (key in _NODE_ERRORS and found["phases"] == "each"):
+            lines.append("  " + line.format(_IN_WORDS[key](value) if key in _IN_WORDS else value))
+    lines += [f"Note: {note}" for note in found["notes"]]
+    lines += [f"Warning: {warning}" for warning in found.get("warnings", [])]
+    return "\n".join(map(printable, lines))
 
 
 def _header_words(path: Path) -> str:
@@ -78,10 +104,9 @@ def _header_words(path: Path) -> str:
 
 def _feeder(path: Path, scenario: Scenario) -> Found:
     file = read_file(path, scenario.feeder)
-    feeder = file.feeder
+    feeder, own = file.feeder, OwnLoad.of(file)
     notes = list(file.notes)
-    flow = base_case_flow(file.with_loads(file.loads)) if file.base_kv_known else None
-    if flow is None:
+    if own is None:
         cause = (
             "The feeder cannot carry its loads." if file.base_kv_known else "Set feeder.base_kv, which the file lacks."
         )
@@ -89,6 +114,7 @@ def _feeder(path: Path, scenario: Scenario) -> Found:
     found = {
         "kind": "feeder",
         "format": file.format,
+        "phases": "balanced" if feeder.circuit is None else "each",
         "nodes": len(feeder.lines) + 1,
         "root": feeder.root,
         "base_kv": feeder.base_kv if file.base_kv_known else None,
@@ -96,18 +122,49 @@ def _feeder(path: Path, scenario: Scenario) -> Found:
         "rated_lines": sum(line.limit_kva is not None for line in feeder.lines),
         "loads": len(file.loads),
         "load_kw": float(sum(load.kw for load in file.loads)),
-        "v_ac_min_pu": float(flow.v_pu.min()) if flow else None,
-        "v_ac_max_pu": float(flow.v_pu.max()) if flow else None,
+        **_extremes("v_ac_{}_pu", own and own.node_pu),
+        **_extremes("v_{}_volts", own and own.port_volts),
+        **_extremes("v_{}_pu", own and own.port_pu),
     }
-    if flow and file.reference_v_pu:
-        errors_pu = [
-            np.array(file.reference_v_pu[node]) - v_pu
-            for node, v_pu in zip(feeder.nodes(), flow.v_pu, strict=True)
-            if file.reference_v_pu.get(node)
-        ]
+    if feeder.circuit is not None:
+        found |= _circuit(feeder.circuit, own)
+    if own is not None:
+        found |= _errors(file, own)
+    return found | {"notes": notes, "warnings": list(file.warnings)}
+
+
+def _extremes(key: str, values: Floats | None) -> Found:
+    if values is None or not len(values):
+        return dict.fromkeys((key.format("min"), key.format("max")))
+    return {key.format("min"): float(values.min()), key.format("max"): float(values.max())}
+
+
+def _circuit(circuit: Circuit, own: OwnLoad | None) -> Found:
+    """The customers by phase, and each control's setting at the file's own load."""
+    settings = [None] * len(circuit.controls) if own is None else own.settings.tolist()
+    setting_of = {control.name: setting for control, setting in zip(circuit.controls, settings, strict=True)}
+    counts = Counter(customer.all_phases for customer in circuit.customers)
+    return {
+        "customers": len(circuit.customers),
+        "customers_by_phase": {phases: counts[phases] for phases in sorted(counts, key=lambda key: (len(key), key))},
+        "regulators": {control.name: setting_of[control.name] for control in circuit.regulators},
+        "capacitors": {control.name: setting_of[control.name] for control in circuit.capacitors},
+    }
+
+
+def _errors(file: FeederFile, own: OwnLoad) -> Found:
+    found = {} if file.v_port_error_pu is None else {"v_port_error_pu": file.v_port_error_pu}
+    if file.feeder.circuit is not None:
+        return found and found | dict.fromkeys(_NODE_ERRORS, file.v_port_error_pu)
+    errors_pu = [
+        np.array(file.reference_v_pu[node]) - v_pu
+        for node, v_pu in zip(file.feeder.nodes(), own.node_pu, strict=True)
+        if file.reference_v_pu.get(node)
+    ]
+    if errors_pu:
         found["v_error_pu"] = float(max(abs(by_phase.mean()) for by_phase in errors_pu))
         found["v_phase_error_pu"] = float(max(np.abs(by_phase).max() for by_phase in errors_pu))
-    return found | {"notes": notes}
+    return found
 
 
 def _meters(path: Path, scenario: Scenario) -> Found:

@@ -15,10 +15,17 @@ def inspect(
     ],
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object.")] = False,
     overrides: Overrides = None,
+    phases: Annotated[
+        str | None,
+        typer.Option(metavar="auto|each|balanced", help="The network model of a feeder, as feeder.phases sets it."),
+    ] = None,
 ) -> None:
     """Say how a file is read."""
     from feedermarket_core.scenario.file import load_scenario, parse_overrides
     from feedermarket_core.views.inspection import inspection, inspection_text
 
-    found = inspection(path, load_scenario(None, parse_overrides(overrides or [])))
+    settings = parse_overrides(overrides or [])
+    if phases is not None:
+        settings["feeder.phases"] = phases
+    found = inspection(path, load_scenario(None, settings))
     print(json.dumps(found, indent=2, allow_nan=False) if as_json else inspection_text(path, found))

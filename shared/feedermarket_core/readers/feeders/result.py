@@ -58,6 +58,7 @@ class FeederFile:
     In that solution every device is at its constant `kw` and `kvar`, and regulators and capacitors act. So a difference
     from it is an error of the network's model. A note gives the further difference that the file's load models make.
     """
+    v_port_error_pu: float | None = None  # at the worst customer and the file's own load, where it can be known
 
     def with_loads(self, loads: list[Load], scale: float = 1.0) -> Feeder:
         """The feeder with these loads, times `scale`, as its background load."""
