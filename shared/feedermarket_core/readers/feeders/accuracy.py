@@ -6,27 +6,28 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.circuit import Circuit
+from feedermarket_core.readers.feeders.opendss.findings import LARGE_ERROR_PU
 from feedermarket_core.readers.feeders.own_load import OwnLoad
 from feedermarket_core.readers.feeders.result import FeederFile
-
-LARGE_ERROR_PU = 0.005  # a twentieth of the usual band
-
-_PORT_SPANS = np.array([1, 3**0.5, 2])  # over the voltage to neutral: a phase, two of three, or both of a split one
 
 
 def checked_against_reference(file: FeederFile) -> FeederFile:
     """A file that was read phase by phase, with its error against its own tool, and a warning if that is large."""
     circuit = file.feeder.circuit
-    if circuit is None or not circuit.customers or (reference_volts := _reference_volts(file)) is None:
+    if circuit is None or not file.reference_port_volts:
         return file
     if (own := OwnLoad.of(file)) is None:
         return _warned(file, f"The feeder has no power flow at its file's own load, though {file.format} finds one.")
-    base_volts = own.port_volts / own.port_pu
-    error_pu, where = _worst(circuit, own.port_volts, reference_volts, base_volts, f"in {file.format}")
-    warning = (
-        f"The model is {error_pu:.4f} pu from {file.format} at the file's own load: {where}. Results may be as far off."
+    true_volts = np.concatenate([file.reference_port_volts[customer.name] for customer in circuit.customers])
+    error_pu, where = _worst(circuit, own.port_volts, true_volts)
+    file = replace(file, v_port_error_pu=error_pu)
+    if error_pu < LARGE_ERROR_PU:
+        return file
+    return _warned(
+        file,
+        f"The model is off by {error_pu:.4f} pu at the worst customer: at the file's load it gives {where} in "
+        f"{file.format}. A run's voltages may be as far off.",
     )
-    return _warned(replace(file, v_port_error_pu=error_pu), warning if error_pu > LARGE_ERROR_PU else "")
 
 
 def checked_against_phases(file: FeederFile, phased: FeederFile) -> FeederFile:
@@ -34,41 +35,30 @@ def checked_against_phases(file: FeederFile, phased: FeederFile) -> FeederFile:
     circuit = phased.feeder.circuit
     if circuit is None or not circuit.customers or (own := OwnLoad.of(file)) is None:
         return file
-    cure = 'Set feeder.phases = "each" to put each customer on its own phases.'
-    true_volts, source = _reference_volts(phased), f"in {file.format}"
-    if true_volts is None:
-        if (by_phase := OwnLoad.of(phased)) is None:
-            return _warned(file, f"The feeder carries its file's own load only as a balanced equivalent. {cure}")
-        true_volts, source = by_phase.port_volts, "phase by phase"
-
-    # The two models may have different bases, so they are compared in volts.
+    cure = 'Set feeder.phases = "each".'
+    if (by_phase := OwnLoad.of(phased)) is None:
+        return _warned(file, f"The feeder carries its file's own load only as a balanced equivalent. {cure}")
     node_pu = dict(zip(file.feeder.nodes(), own.node_pu, strict=True))
-    bus_volts = {bus.name: bus.base_volts for bus in circuit.buses}
-    model_pu, base_volts = [], []
-    for customer in circuit.customers:
-        span = _PORT_SPANS[np.abs(_PORT_SPANS - customer.base_volts / bus_volts[customer.bus]).argmin()]
-        model_pu += [node_pu.get(customer.bus, np.nan)] * len(customer.ports)
-        base_volts += [span * 1e3 * file.node_kv.get(customer.bus, np.nan) / 3**0.5] * len(customer.ports)
-    error_pu, where = _worst(circuit, np.multiply(model_pu, base_volts), true_volts, np.array(base_volts), source)
-    warning = (
-        f"The balanced equivalent is {error_pu:.4f} pu off at the file's own load: {where}. A voltage limit that holds "
-        f"in the market may be broken there. {cure}"
+    volts = [node_pu[customer.bus] * customer.base_volts for customer in circuit.customers for _ in customer.ports]
+    error_pu, where = _worst(circuit, np.array(volts), by_phase.port_volts)
+    file = replace(file, v_port_error_pu=error_pu)
+    if error_pu < LARGE_ERROR_PU:
+        return file
+    return _warned(
+        file,
+        f"The balanced equivalent is off by {error_pu:.4f} pu at the worst customer: at the file's load it gives "
+        f"{where} phase by phase. {cure}",
     )
-    return _warned(replace(file, v_port_error_pu=error_pu), warning if error_pu > LARGE_ERROR_PU else "")
 
 
-def _reference_volts(file: FeederFile) -> Floats | None:
-    return None
-
-
-def _worst(circuit: Circuit, volts: Floats, true_volts: Floats, base_volts: Floats, source: str) -> tuple[float, str]:
-    """The largest error in pu over the ports that both voltages [P] have, and its place and size in words."""
-    errors_pu = np.nan_to_num(np.abs(volts - true_volts) / base_volts)
+def _worst(circuit: Circuit, volts: Floats, true_volts: Floats) -> tuple[float, str]:
+    """The largest error in pu between two voltages of the ports [P], and its place and size in words."""
+    ports = [(customer, phase) for customer in circuit.customers for phase in customer.phases]
+    errors_pu = np.abs(volts - true_volts) / [customer.base_volts for customer, _ in ports]
     at = int(errors_pu.argmax())
-    name, phase = [(customer.name, phase) for customer in circuit.customers for phase in customer.phases][at]
-    where = f"customer {name} has {volts[at]:,.1f} V, and {true_volts[at]:,.1f} V on phase {phase} {source}"
-    return float(errors_pu[at]), where
+    customer, phase = ports[at]
+    return float(errors_pu[at]), f"{customer.name} {volts[at]:,.1f} V on phase {phase}, against {true_volts[at]:,.1f} V"
 
 
 def _warned(file: FeederFile, warning: str) -> FeederFile:
-    return replace(file, warnings=[*file.warnings, warning]) if warning else file
+    return replace(file, warnings=[*file.warnings, warning])

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
+from pydantic import ValidationError
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Phasors
@@ -22,6 +23,14 @@ _SHIFT_TOLERANCE_DEGREES = 1.0
 
 def circuit_file(network: ParsedNetwork, base_kv: float | None = None, root: str | None = None) -> FeederFile:
     """The feeder phase by phase, with a customer for each load. It may have loops."""
+    try:
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            return _circuit_file(network, base_kv, root)
+    except ValidationError:  # names and sizes are checked before, so only a number can be out of range
+        raise OverflowError from None
+
+
+def _circuit_file(network: ParsedNetwork, base_kv: float | None, root: str | None) -> FeederFile:
     supply = Supply.of(network, root)
     buses, source = supply.buses, supply.source
     branches = [branch for branch in supply.branches if branch.near != branch.far]

@@ -1,13 +1,17 @@
 """Detect a feeder file's format, and read it."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders import line_table
+from feedermarket_core.readers.feeders.accuracy import checked_against_phases, checked_against_reference
+from feedermarket_core.readers.feeders.circuit import circuit_file
 from feedermarket_core.readers.feeders.matpower import read_matpower
-from feedermarket_core.readers.feeders.network import ParsedNetwork
+from feedermarket_core.readers.feeders.network import ParsedNetwork, Phases
 from feedermarket_core.readers.feeders.opendss.circuit import read_opendss_circuit
 from feedermarket_core.readers.feeders.opendss.equivalent import read_opendss_balanced
 from feedermarket_core.readers.feeders.pandapower import read_pandapower
@@ -17,10 +21,12 @@ from feedermarket_core.readers.table import Rows, TableOptions, read_sheets
 
 _HEAD_BYTES = 65_536
 _HEAD_ROWS = 100
+_DSS_CLASSES = rb"circuit|vsource|line|linecode|linegeometry|transformer|load|loadshape|pvsystem|generator|capacitor"
 _SIGNATURES = {  # by a format's suffix, the pattern that identifies it in a file with another name
     ".json": rb'"pandapowerNet"',
     ".m": rb"(?m)^[ \t]*(function[ \t]+mpc[ \t]*=|mpc\.(bus|baseMVA)[ \t]*=)",
-    ".dss": rb"(?im)^[ \t]*new[ \t]+(object[ \t]*=[ \t]*)?\"?circuit\.",
+    ".dss": rb"(?im)^[ \t]*((new|edit)[ \t]+(object[ \t]*=[ \t]*)?\"?(" + _DSS_CLASSES + rb")\.\S|"
+    rb"(redirect|compile)[ \t]+[^\r\n,;]{1,300}\.(dss|txt)\b)",
 }
 _UNREADABLE = {
     ".mat": "a MATLAB workspace is not read. Write the case to a .m file with MATPOWER's savecase.",
@@ -33,20 +39,21 @@ def read_feeder(
     base_kv: float | None = None,
     root: str | None = None,
     table: TableOptions | None = None,
-    phases: Literal["auto", "each", "balanced"] = "balanced",
+    phases: Phases = "balanced",
 ) -> FeederFile:
     """Read a feeder file of any format.
 
     A table of lines needs `base_kv` and `root` unless it implies them. In other formats they must fit the file.
+    `phases` chooses the model. "auto" is "each" for OpenDSS, and for other files that have zero-sequence data.
     """
     if base_kv is not None and not 1e-3 <= base_kv <= 1e3:
         raise InputError(f"feeder.base_kv is {base_kv:g}, which is not between 0.001 and 1,000 kV.")
-    try:
-        if _format(path) == ".dss":
-            return (read_opendss_balanced if phases == "balanced" else read_opendss_circuit)(path, base_kv, root)
-        return reduce_network(_read_network(path, base_kv, root, table or TableOptions()), base_kv, root)
-    except (OverflowError, ZeroDivisionError):
-        raise InputError(f"{path}: holds a number that is too large or too small to compute with.") from None
+    if _format(path) != ".dss":
+        return _read_bus_branch(path, base_kv, root, table or TableOptions(), phases)
+    with _computable(path):
+        if phases == "balanced":
+            return read_opendss_balanced(path, base_kv, root)
+        return checked_against_reference(read_opendss_circuit(path, base_kv, root))
 
 
 def is_feeder_file(path: Path) -> bool:
@@ -64,15 +71,43 @@ def is_feeder_file(path: Path) -> bool:
     return False
 
 
-def _read_network(path: Path, base_kv: float | None, root: str | None, table: TableOptions) -> ParsedNetwork:
+@contextmanager
+def _computable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ArithmeticError:
+        raise InputError(f"{path}: holds a number that is too large or too small to compute with.") from None
+
+
+def _read_bus_branch(
+    path: Path, base_kv: float | None, root: str | None, table: TableOptions, phases: Phases
+) -> FeederFile:
+    """Read any format but OpenDSS. A balanced equivalent of unbalanced loads is compared with the file by phase."""
+    with _computable(path):
+        network = _read_network(path, base_kv, root, table, phases)
+        file = (circuit_file if network.by_phase else reduce_network)(network, base_kv, root)
+    if network.by_phase or not network.may_be_unbalanced:
+        return file
+    try:
+        with _computable(path):
+            return checked_against_phases(file, _read_bus_branch(path, base_kv, root, table, "each"))
+    except InputError as error:
+        cause = str(error).splitlines()[0]
+        warning = f"The balanced equivalent's error is not known, as the file cannot be read phase by phase: {cause}"
+        return replace(file, warnings=[*file.warnings, warning])
+
+
+def _read_network(
+    path: Path, base_kv: float | None, root: str | None, table: TableOptions, phases: Phases
+) -> ParsedNetwork:
     match _format(path):
         case ".m":
-            return read_matpower(path, base_kv)
+            return read_matpower(path, base_kv, by_phase=phases == "each")
         case ".json":
-            return read_pandapower(path)
+            return read_pandapower(path, phases)
         case suffix if suffix in _UNREADABLE:
             raise InputError(f"{path}: {_UNREADABLE[suffix]}")
-    return line_table.read_line_table(path, base_kv, root, table)
+    return line_table.read_line_table(path, base_kv, root, table, phases)
 
 
 def _format(path: Path) -> str:

@@ -1,5 +1,6 @@
 """Helpers for the tests of every feeder format."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.ac import base_case_flow
+from feedermarket_core.readers.feeders.own_load import OwnLoad
 from feedermarket_core.readers.feeders.read import read_feeder
 
 EXAMPLES = Path(__file__).parents[4] / "examples" / "data"
@@ -24,6 +26,27 @@ quick = settings(
 def voltages(file):
     feeder = file.with_loads(file.loads)
     return dict(zip(feeder.nodes(), base_case_flow(feeder).v_pu, strict=True))
+
+
+def port_pu(file):
+    """By customer, at the file's own load."""
+    values = iter(OwnLoad.of(file).port_pu.tolist())
+    return {customer.name: [next(values) for _ in customer.ports] for customer in file.feeder.circuit.customers}
+
+
+def pandapower_json(tables, **settings):
+    def frame(rows):
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        split = {
+            "columns": columns,
+            "index": list(range(len(rows))),
+            "data": [[r.get(c) for c in columns] for r in rows],
+        }
+        return {"_class": "DataFrame", "_object": json.dumps(split), "orient": "split"}
+
+    return json.dumps(
+        {"_class": "pandapowerNet", "_object": {name: frame(rows) for name, rows in tables.items()} | settings}
+    )
 
 
 def lines_of(file):
@@ -53,9 +76,9 @@ def damaged(draw, text, pieces):
     return text
 
 
-def assert_read_or_refused_by_name(path):
+def assert_read_or_refused_by_name(path, **options):
     try:
-        file = read_feeder(path)
+        file = read_feeder(path, **options)
     except InputError as error:
         assert path.name in str(error)
     else:

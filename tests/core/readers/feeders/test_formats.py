@@ -14,6 +14,12 @@ def test_the_village_is_the_same_in_each_format_under_any_name(write, name):
     assert voltages(read_feeder(path)) == pytest.approx(dict(zip("12345678", VILLAGE_PU, strict=True)), abs=1e-6)
 
 
+@pytest.mark.parametrize("text", ["Edit Vsource.Source pu=1.02", "new line.l1 bus1=a bus2=b", "Redirect Lines.txt"])
+def test_a_part_of_an_opendss_script_is_known_as_one(write, text):
+    assert is_feeder_file(write(["! feeder 1", text], "Master.txt"))
+    assert not is_feeder_file(write(["New line. Readings of the new meter", "time,kwh"]))
+
+
 def test_a_table_of_lines_is_told_from_meter_data(write, tmp_path):
     assert is_feeder_file(EXAMPLES / "street.csv")
     assert is_feeder_file(write(["Lines", "From;To;R;X", "a;b;1;1"]))

@@ -1,10 +1,10 @@
-import json
 import math
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from feedermarket_core.readers.feeders.own_load import OwnLoad
 from feedermarket_core.readers.feeders.read import read_feeder
 from tests.core.readers.feeders import feeder_files as files
 from tests.core.readers.feeders.feeder_files import lines_of, notes_of, refusal, sites_of
@@ -22,17 +22,10 @@ TABLES = {
 }
 
 
-def frame(rows):
-    columns = list(dict.fromkeys(column for row in rows for column in row))
-    split = {"columns": columns, "index": list(range(len(rows))), "data": [[r.get(c) for c in columns] for r in rows]}
-    return {"_class": "DataFrame", "_object": json.dumps(split), "orient": "split"}
-
-
 @pytest.fixture
 def net(write):
     def net(**changes):
-        tables = {name: frame(rows) for name, rows in (TABLES | changes).items()}
-        return write(json.dumps({"_class": "pandapowerNet", "_object": tables | {"f_hz": 60}}), "net.json")
+        return write(files.pandapower_json(TABLES | changes, f_hz=60), "net.json")
 
     return net
 
@@ -58,6 +51,26 @@ def test_lines_transformers_and_switches(net):
 def test_taps_and_rated_voltages(net, columns, ratio, r_ohm):
     line = lines_of(read_feeder(net(trafo=[TRAFO | columns])))["1"]
     assert (line.ratio, line.r_ohm) == pytest.approx((ratio, r_ohm))
+
+
+@pytest.mark.parametrize("phases", ["balanced", "each"])
+@pytest.mark.parametrize(
+    ("version", "columns", "ratio"),
+    [
+        ("2.14.11", {}, 1.05),
+        ("2.14.11", {"tap_phase_shifter": False}, 1.05),
+        ("3.1.0", {}, 1),
+        (None, {"tap_changer_type": "Ratio"}, 1),
+        ("3.1.0", {"tap_changer_type": "Ratio", "tap2_changer_type": None}, 1),
+        ("3.1.0", {"tap_changer_type": "Ratio", "tap2_changer_type": "Ratio"}, 1.05),
+    ],
+)
+def test_a_second_tap_needs_a_type_from_pandapower_3(write, version, columns, ratio, phases):
+    second = {"tap2_side": "lv", "tap2_neutral": 0, "tap2_pos": 2, "tap2_step_percent": 2.5}
+    tables = TABLES | {"trafo": [TRAFO | second | columns], "load": [{"bus": 3, "p_mw": 1e-9, "q_mvar": 0}]}
+    file = read_feeder(write(files.pandapower_json(tables, format_version=version), "net.json"), phases=phases)
+    assert OwnLoad.of(file).port_pu == pytest.approx(1.01 * ratio)
+    assert ("no tap2_changer_type have no effect" in notes_of(file)) == (ratio == 1)
 
 
 def test_a_transformer_draws_its_iron_losses_and_magnetising_power(net):

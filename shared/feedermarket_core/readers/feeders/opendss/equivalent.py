@@ -22,17 +22,17 @@ def read_opendss_balanced(path: Path, base_kv: float | None = None, root: str | 
     phases = balanced_equivalent(solved, network)
     network.notes += findings.notes()
     file = reduce_network(network, base_kv, root)
-    _warn_of_error(solved, phases, file, findings)
+    error_pu = _checked_error_pu(solved, phases, file, findings)
     _warn_of_controls(solved, file, findings)
-    return replace(file, warnings=[*file.warnings, *findings.warnings()])
+    return replace(file, warnings=[*file.warnings, *findings.warnings()], v_port_error_pu=error_pu)
 
 
-def _warn_of_error(solved: Description, phases: Phases, file: FeederFile, findings: Findings) -> None:
-    """Compare the equivalent's voltage at the file's load with the voltage across each load's ports in OpenDSS."""
+def _checked_error_pu(solved: Description, phases: Phases, file: FeederFile, findings: Findings) -> float | None:
+    """The equivalent's largest error at the file's load across a load's ports. A large one is warned of."""
     feeder = file.with_loads(file.loads)
     if (flow := base_case_flow(feeder)) is None:
         findings.warn_that(f"The balanced equivalent cannot carry the file's own load, though OpenDSS can. {_CURE}")
-        return
+        return None
     v_pu = dict(zip(feeder.nodes(), flow.v_pu, strict=True))
     errors = []
     for device in solved["elements"]:
@@ -49,6 +49,7 @@ def _warn_of_error(solved: Description, phases: Phases, file: FeederFile, findin
             f"The balanced equivalent is off by {error_pu:.4f} pu at the worst customer: at the file's load it gives "
             f"{name} {own_pu:.4f} pu, where OpenDSS gives {true_pu:.4f}. {_CURE}"
         )
+    return float(max(errors)[0]) if errors else None
 
 
 def _warn_of_controls(solved: Description, file: FeederFile, findings: Findings) -> None:
