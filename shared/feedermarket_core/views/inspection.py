@@ -57,6 +57,7 @@ _LINES = {
     "import_c_per_kwh": "Import price: {0[0]:.2f} to {0[1]:.2f} c/kWh",
     "export_c_per_kwh": "Export price: {0[0]:.2f} to {0[1]:.2f} c/kWh",
 }
+_STATES = {1: " on", 0: " off", None: ""}
 _IN_WORDS: dict[str, Callable[[Any], str]] = {
     "phases": {"each": "each customer on its own phases", "balanced": "balanced"}.__getitem__,
     "customers_by_phase": lambda counts: ", ".join(f"{count:,} on {phases}" for phases, count in counts.items()),
@@ -64,7 +65,6 @@ _IN_WORDS: dict[str, Callable[[Any], str]] = {
     "capacitors": lambda states: listed(f"{name}{_STATES[state]}" for name, state in states.items()),
 }
 _NODE_ERRORS = ("v_error_pu", "v_phase_error_pu")  # of a balanced model. With phases they repeat v_port_error_pu
-_STATES = {1: " on", 0: " off", None: ""}
 
 
 def inspection(path: Path, scenario: Scenario) -> Found:
@@ -87,8 +87,9 @@ def inspection(path: Path, scenario: Scenario) -> Found:
 
 def inspection_text(path: Path, found: Found) -> str:
     lines = [f"{path}: {found['format']}"]
+    repeated = _NODE_ERRORS if found.get("phases") == "each" else ()
     for key, line in _LINES.items():
-        if (value := found.get(key)) not in (None, {}) and not (key in _NODE_ERRORS and found["phases"] == "each"):
+        if (value := found.get(key)) not in (None, {}) and key not in repeated:
             lines.append("  " + line.format(_IN_WORDS[key](value) if key in _IN_WORDS else value))
     lines += [f"Note: {note}" for note in found["notes"]]
     lines += [f"Warning: {warning}" for warning in found.get("warnings", [])]
@@ -122,9 +123,9 @@ def _feeder(path: Path, scenario: Scenario) -> Found:
         "rated_lines": sum(line.limit_kva is not None for line in feeder.lines),
         "loads": len(file.loads),
         "load_kw": float(sum(load.kw for load in file.loads)),
-        **_extremes("v_ac_{}_pu", own and own.node_pu),
-        **_extremes("v_{}_volts", own and own.port_volts),
-        **_extremes("v_{}_pu", own and own.port_pu),
+        **_extremes("v_ac_{}_pu", own.node_pu if own else None),
+        **_extremes("v_{}_volts", own.port_volts if own else None),
+        **_extremes("v_{}_pu", own.port_pu if own else None),
     }
     if feeder.circuit is not None:
         found |= _circuit(feeder.circuit, own)
@@ -155,7 +156,7 @@ def _circuit(circuit: Circuit, own: OwnLoad | None) -> Found:
 def _errors(file: FeederFile, own: OwnLoad) -> Found:
     found = {} if file.v_port_error_pu is None else {"v_port_error_pu": file.v_port_error_pu}
     if file.feeder.circuit is not None:
-        return found and found | dict.fromkeys(_NODE_ERRORS, file.v_port_error_pu)
+        return found | dict.fromkeys(_NODE_ERRORS if found else (), file.v_port_error_pu)
     errors_pu = [
         np.array(file.reference_v_pu[node]) - v_pu
         for node, v_pu in zip(file.feeder.nodes(), own.node_pu, strict=True)
