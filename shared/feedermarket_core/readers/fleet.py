@@ -26,7 +26,7 @@ _TEXTS = {
     "aggregator": ("aggregator", "aggregator_id"),
     "node": ("node", "bus"),
     "connection": ("connection",),
-    "phase": ("phase", "phases"),
+    "phase": ("phase",),
     "meter": ("meter", "meter_id", "nmi"),
 }
 _LABELS = ("id", "home", "name")  # they name the aggregator, where nothing else does

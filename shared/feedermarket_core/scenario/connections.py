@@ -2,15 +2,23 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import cycle
+from functools import cached_property
+from itertools import cycle, pairwise
+
+import numpy as np
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.network.circuit import EARTH, PHASES, Customer
+from feedermarket_core.base.graph import breadth_first
+from feedermarket_core.network.circuit import EARTH, PHASES, Circuit, Customer, as_complex
+from feedermarket_core.network.phased.outline import terminal_buses
+from feedermarket_core.network.phased.sequence import DELTA
 from feedermarket_core.readers.feeders.network import bus_key
-from feedermarket_core.scenario.customers import Customers, Request
+from feedermarket_core.scenario.customers import Customers, Request, is_transformer
 from feedermarket_core.scenario.feeder import LoadedFeeder
 from feedermarket_core.scenario.settings.fleet import ParticipantSettings
+
+_LEAST_COMMON_SHARE = 1e-3
 
 
 class Connector:
@@ -70,16 +78,28 @@ class Connector:
         if not phases or not set(phases) <= live.keys():
             has = f"only phase {''.join(live)}, and not {phases}" if live else "no phase"
             raise InputError(f"{request.place}: node {bus.name!r} has {has}.")
-        if (bus.name, phases) not in self.added:
-            neutral = conductors[min(conductors)] if conductors else EARTH
-            self.added[bus.name, phases] = Customer(
-                name=self._new_name(f"{bus.name[: limits.NAME_CHARACTERS - 12]}.{phases}"),
-                bus=bus.name,
-                ports=[(live[phase], neutral) for phase in phases],
-                phases=list(phases),
-                base_volts=bus.base_volts,
+        if (bus.name, phases) in self.added:
+            return self.added[bus.name, phases].name
+        port_phases, base_volts = list(phases), bus.base_volts
+        if conductors or bus.name in self._earthed:
+            ports = [(live[phase], conductors[min(conductors)] if conductors else EARTH) for phase in phases]
+        elif len(phases) > 1:
+            port_phases, base_volts = list(DELTA) if phases == PHASES else [phases], 3**0.5 * bus.base_volts
+            ports = [(live[one], live[other]) for one, other in map(tuple, port_phases)]
+        else:
+            raise InputError(
+                f"{request.place}: node {bus.name!r} has no neutral and no earth, so a connection there needs two or "
+                "three phases, such as ab."
             )
-        return self.added[bus.name, phases].name
+        name = self._new_name(f"{bus.name[: limits.NAME_CHARACTERS - 12]}.{phases}")
+        self.added[bus.name, phases] = Customer(
+            name=name, bus=bus.name, ports=ports, phases=port_phases, base_volts=base_volts
+        )
+        return name
+
+    @cached_property
+    def _earthed(self) -> set[str]:
+        return _earthed_buses(self.customers.circuit)
 
     def _new_name(self, stem: str) -> str:
         name, number = stem, 1
@@ -88,6 +108,30 @@ class Connector:
             name = f"{stem}-{number}"
         self._names.add(bus_key(name))
         return name
+
+
+def _earthed_buses(circuit: Circuit) -> set[str]:
+    """The buses where a current can return through the earth: those that lines join to a source or a wye winding.
+
+    A delta winding is told by its admittance, which passes no current that is common to all its phases.
+    """
+    conductor_bus = circuit.conductor_bus
+    is_phase = [1 <= label <= len(PHASES) for bus in circuit.buses for label in bus.conductors]
+    earthing = [int(conductor_bus[max(source.conductors)]) for source in circuit.sources]
+    lines: list[tuple[int, int]] = []
+    for element in circuit.elements:
+        buses = terminal_buses(element, conductor_bus)
+        if not is_transformer(element):
+            lines += pairwise(bus for bus in buses if bus is not None)
+            continue
+        y, first = as_complex(element.y), 0
+        for bus, terminal in zip(buses, element.terminals, strict=True):
+            ends = [first + at for at, conductor in enumerate(terminal) if conductor != EARTH and is_phase[conductor]]
+            winding = y[np.ix_(ends, ends)]
+            if bus is not None and abs(winding.sum()) > _LEAST_COMMON_SHARE * abs(winding.trace()):
+                earthing.append(bus)
+            first += len(terminal)
+    return {circuit.buses[bus].name for bus in breadth_first(lines, *earthing).parent}
 
 
 def on_a_balanced_feeder(requests: Sequence[Request], loaded: LoadedFeeder) -> list[Request]:

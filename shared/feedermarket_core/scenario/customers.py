@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.network.circuit import Bus, Circuit, Customer
+from feedermarket_core.network.circuit import Bus, Circuit, Customer, Element
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.phased.outline import elements_between
 from feedermarket_core.readers.feeders.network import bus_key
@@ -37,6 +37,10 @@ def homes_by_size(load_kw: float) -> int:
 
 def is_low_voltage(bus: Bus) -> bool:
     return bool(bus.base_volts * 3**0.5 < 1e3 * LOW_VOLTAGE_KV)
+
+
+def is_transformer(element: Element) -> bool:
+    return element.rating_kva is not None or element.name.startswith("transformer.")
 
 
 class Customers:
@@ -127,10 +131,11 @@ def _substation(feeder: Feeder, circuit: Circuit, loaded: Collection[str], total
     An LV bus behind a transformer counts only if it feeds other `loaded` buses, since it is otherwise a customer's own.
     """
     buses = circuit.buses
-    transformers = {
+    is_plant = [is_transformer(element) or element.name.startswith("reactor.") for element in circuit.elements]
+    plant = {
         frozenset((buses[one].name, buses[other].name))
         for (one, other), elements in elements_between(circuit).items()
-        if not any(circuit.elements[at].name.startswith("line.") for at in elements)
+        if all(is_plant[at] for at in elements)
     }
     onward = defaultdict(list)
     for line in feeder.outward_lines():
@@ -141,10 +146,10 @@ def _substation(feeder: Feeder, circuit: Circuit, loaded: Collection[str], total
     order = [feeder.root]
     for near in order:
         for line in onward[near]:
-            is_transformer = frozenset((near, line.far)) in transformers
-            ohm = 0.0 if is_transformer else abs(complex(line.r_ohm, line.x_ohm))
+            is_line = frozenset((near, line.far)) not in plant
+            ohm = abs(complex(line.r_ohm, line.x_ohm)) if is_line else 0.0
             drop_pu[line.far] = drop_pu[near] + ohm * total_kw / (1e3 * feeder.base_kv**2)
-            busbar[line.far] = line.far if is_transformer else busbar[near]
+            busbar[line.far] = busbar[near] if is_line else line.far
             order.append(line.far)
     feeding = {feeder.root} | {busbar[name] for name in loaded if drop_pu[name] > _BUSBAR_DROP_PU}
     near_the_root = (bus for bus in buses if drop_pu[bus.name] <= _BUSBAR_DROP_PU)

@@ -1,4 +1,8 @@
+from functools import partial
+
 import pytest
+
+from tests.core.scenario.scenarios import build_script
 
 
 @pytest.fixture
@@ -8,3 +12,8 @@ def write(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def scripted(write):
+    return partial(build_script, write)
