@@ -123,7 +123,8 @@ class _Routes:
         lists = {
             "times": history.time_axis.names,
             "aggregators": setup.aggregators,
-            "nodes": history.network.point_names,
+            "nodes": history.market_nodes.names,
+            "connections": list(history.customer_index),
         }
         return _json(about | lists)
 

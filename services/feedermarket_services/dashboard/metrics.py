@@ -26,6 +26,10 @@ _GAUGES = {
     "voltage_min_pu": ("v_ac_min_pu", "The lowest AC voltage."),
     "voltage_max_pu": ("v_ac_max_pu", "The highest AC voltage."),
 }
+_PHASE_GAUGES = {
+    "customer_voltage_min_pu": ("v_customer_min_pu", "The lowest AC voltage at any customer."),
+    "customer_voltage_max_pu": ("v_customer_max_pu", "The highest AC voltage at any customer."),
+}
 _HISTOGRAMS = {
     "round_seconds": ("round_s", "From a round's tick to its last message."),
     "solve_seconds": ("solve_s", "Clearing and certifying a window."),
@@ -50,7 +54,8 @@ class RunCollector:
         column = self.history.column
         for name, (key, text) in _COUNTERS.items():
             yield CounterMetricFamily(f"feedermarket_{name}", text, column("metrics", key).sum())
-        for name, (key, text) in _GAUGES.items():
+        gauges = _GAUGES | _PHASE_GAUGES if self.history.setup.has_phases else _GAUGES
+        for name, (key, text) in gauges.items():
             yield GaugeMetricFamily(f"feedermarket_{name}", text, column("metrics", key)[-1])
         for name, (key, text) in _HISTOGRAMS.items():
             seconds = column("metrics", key)

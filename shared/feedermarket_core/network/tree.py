@@ -46,10 +46,14 @@ class Tree:
     @cached_property
     def distance_ohm(self) -> Floats:
         """[L + 1]: the size of the impedance, added up along each node's path from the root."""
-        distance = np.append(0.0, np.hypot(self.r_ohm, self.x_ohm))
+        return self.along_paths(np.hypot(self.r_ohm, self.x_ohm))
+
+    def along_paths(self, of_lines: Floats) -> Floats:
+        """[L + 1]: the lines' values [L], added up along each node's path from the root."""
+        total = np.append(0.0, of_lines)
         for line in self.lines_from_the_root:
-            distance[line + 1] += distance[self.parent[line]]
-        return distance
+            total[line + 1] += total[self.parent[line]]
+        return total
 
     def flows(self, injections: Floats) -> Floats:
         """Each line's flow towards the root, [L, n], from the nodes' injections [L + 1, n]."""

@@ -13,7 +13,7 @@ Column = Callable[[str, str], Any]
 
 _LIMITS = {"v_max": "The upper voltage limit", "v_min": "The lower voltage limit", "thermal": "A rating"}
 _CAUSES = {
-    "street": "the rest of the street left homes no room",
+    "street": "the source's voltage or the rest of the street left homes no room",
     "controls": "regulators or capacitors acted in a way that homes could not undo",
 }
 
@@ -24,6 +24,10 @@ def customer_band_pu(context: RunContext) -> Floats:
     band_pu = np.empty((2, len(network.circuit.customers)))
     band_pu[:, network.admittance.port_customer] = network.limits.band_pu
     return band_pu
+
+
+def steps_with_moved_limits(summary: dict[str, Any]) -> list[int]:
+    return sorted({step for moved in summary["moved_limits"].values() for step in moved["steps"]})
 
 
 class PhaseFigures:

@@ -92,3 +92,8 @@ def more_of_lines(settled: Round) -> Columns:
     loading = np.array(settled.grid_state.loading or [np.nan] * len(branches))
     is_unrated = np.array([branch.rating_kva is None for branch in branches]) & (loading == 0)
     return {"loading": np.where(is_unrated, np.nan, loading)}
+
+
+def more_of_metrics(settled: Round) -> Columns:
+    port_pu = settled.grid_state.port_v_pu or [np.nan]
+    return {"v_customer_min_pu": min(port_pu), "v_customer_max_pu": max(port_pu)}

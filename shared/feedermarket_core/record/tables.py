@@ -235,6 +235,7 @@ _PHASE_BUILDERS = {
     "dispatch": phase_tables.more_of_dispatch,
     "voltages": phase_tables.more_of_voltages,
     "lines": phase_tables.more_of_lines,
+    "metrics": phase_tables.more_of_metrics,
     "connections": phase_tables.connections,
     "controls": phase_tables.controls,
     "moved_limits": phase_tables.moved_limits,

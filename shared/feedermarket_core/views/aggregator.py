@@ -20,7 +20,7 @@ from feedermarket_core.views.blocks import (
     figure,
 )
 from feedermarket_core.views.history import Choice, History
-from feedermarket_core.views.words import limit_in_words
+from feedermarket_core.views.words import connection_in_words, limit_in_words
 
 PRODUCTS = {"Energy": "energy_income_c", "Reactive power": "reactive_income_c", "Limits": "limit_income_c"}
 
@@ -45,7 +45,11 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
         rows.append(("Driven, and missed", f"{at('driven_kwh')} kWh and {at('missed_kwh')} kWh"))
     if column("held")[step]:
         rows.append(("Held at a default", "it was silent in this round"))
-    yield Table("now", f"{setup.aggregators[i]} at node {setup.nodes[i]}, {axis.names[step]}", (), rows)
+    place = f"node {setup.nodes[i]}"
+    if setup.connections:
+        customers = history.context.phased_network.circuit.customers
+        place += f", {connection_in_words(customers[history.customer_index[setup.connections[i]]])}"
+    yield Table("now", f"{setup.aggregators[i]} at {place}, {axis.names[step]}", (), rows)
 
     income_c = np.array([column(name) for name in PRODUCTS.values()])
     bill = zip([*PRODUCTS, "Total"], adding_up(income_c[:, step], 2), adding_up(income_c.sum(axis=1), 2), strict=True)
@@ -75,8 +79,8 @@ def _limit_trades(history: History, step: int, i: int) -> Table:
     traded = settled.dispatch.p_kw[:, 0], settled.dispatch.q_kvar[:, 0]
     sold = limit_sold(window, 0, settled.shares, *traded, priced)[i]
     rows = []
-    for at, amount, unit in zip(priced, sold, history.column("limits", "unit")[now], strict=True):
-        per_kw = abs(window.network.per_kw[at, window.point[i]])
+    own_per_kw = np.abs(window.network.sensitivities(priced)[0][:, window.point[i]])
+    for at, amount, per_kw, unit in zip(priced, sold, own_per_kw, history.column("limits", "unit")[now], strict=True):
         rows.append(
             (
                 f"{'Sold' if amount > 0 else 'Bought'} {limit_in_words(window.network.constraints[at])}",

@@ -13,6 +13,9 @@ BLUE, ORANGE, GREEN, RED, SKY, PURPLE, BLACK, GREY = PALETTE = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#222222", "#888888",
 )  # fmt: skip
 
+Style = Literal["solid", "dash", "dot", "band", "bar", "points"]
+_LINE_STYLES: tuple[Style, ...] = ("solid", "dash", "dot")
+
 
 @dataclass(frozen=True)
 class Text:
@@ -39,14 +42,16 @@ class Series:
     name: str
     y: Floats  # NaN leaves a gap
     colour: str
-    style: Literal["solid", "dash", "dot", "band", "bar", "points"] = "solid"
+    style: Style = "solid"
     low: Floats | None = None  # where a band or a bar starts
+    x: Floats | None = None  # on an axis of numbers. NaN leaves a gap
+    labels: Sequence[str] = ()  # of each of those points
 
 
 @dataclass(frozen=True)
 class Axis:
     label: str
-    names: Sequence[str]  # of the positions 0, 1, ...
+    names: Sequence[str]  # of the positions 0, 1, ... An axis of numbers has none
     ticks: Sequence[int]  # the positions that are named on the axis
     is_time: bool = False  # then positions are steps
 
@@ -88,6 +93,11 @@ class Drawing:
 
 
 Block = Text | Table | Chart | Drawing
+
+
+def line_look(at: int) -> tuple[str, Style]:
+    """The colour and line style of a chart's series number `at`."""
+    return PALETTE[at % 7], _LINE_STYLES[at // 7 % 3]
 
 
 def figure(value: float, digits: int = 2) -> str:

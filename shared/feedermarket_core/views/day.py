@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from feedermarket_core.views import words
+from feedermarket_core.views import phases, words
 from feedermarket_core.views.blocks import (
     BLACK,
     BLUE,
@@ -25,18 +25,22 @@ from feedermarket_core.views.blocks import (
 from feedermarket_core.views.history import Choice, History
 
 _MOST_LIMITS = 6
+_LIMITS_AT_ONCE = 200  # whose sensitivities are held in memory
 
 
 def day(history: History, choice: Choice) -> Iterator[Block]:
     summary = history.summary()
     yield from (Text(text, "warning") for text in summary["warnings"])
     title = "The run" if history.steps == history.setup.steps else f"The first {words.counted(history.steps, 'round')}"
-    yield Table("summary", title, (), list(words.headlines(summary, history.setup)))
+    yield Table("summary", title, (), [*words.network_model(history.folder), *words.headlines(summary, history.setup)])
     yield _now(history, choice.step)
     yield _prices(history, "energy_c_per_kwh", "Energy price", "c/kWh")
     yield _voltages(history)
     yield _prices(history, "reactive_c_per_kvarh", "Reactive price", "c/kvarh")
     yield _limit_prices(history)
+    if history.setup.has_phases:
+        yield from phases.unbalance(history)
+        yield from phases.controls(history, choice.step)
     yield _power(history)
     stored = Series("Cars and batteries", history.column("totals", "stored_kwh"), GREEN)
     yield Chart("stored", "Stored energy, at the end of each step", history.time_axis, "Energy (kWh)", [stored])
@@ -51,11 +55,12 @@ def _now(history: History, step: int) -> Table:
         return figure(history.column(table, name)[step], digits)
 
     priced = history.column("limits", "limit")[history.column("limits", "step") == step]
+    lowest, highest = _voltage_columns(history)
     rows = [
         ("Energy price", f"{at('prices', 'energy_c_per_kwh')} c/kWh"),
         ("Reactive price", f"{at('prices', 'reactive_c_per_kvarh')} c/kvarh"),
         ("Limits priced", words.listed(list(priced)) or "none"),
-        ("AC voltage", f"{at('metrics', 'v_ac_min_pu', 4)} to {at('metrics', 'v_ac_max_pu', 4)} pu"),
+        ("AC voltage", f"{at('metrics', lowest, 4)} to {at('metrics', highest, 4)} pu"),
         ("Energy traded", f"{at('totals', 'traded_kwh', 1)} kWh"),
     ]
     if history.setup.upstream:
@@ -69,21 +74,28 @@ def _now(history: History, step: int) -> Table:
 
 
 def _prices(history: History, column: str, title: str, unit: str) -> Chart:
-    nodal = history.by_step("nodes", column)
+    places = "connections" if history.setup.has_phases else "nodes"
+    nodal = history.by_step(places, column)
     series = [
-        Series("Range over the nodes, net of limits", nodal.max(axis=1), SKY, "band", nodal.min(axis=1)),
+        Series(f"Range over the {places}, net of limits", nodal.max(axis=1), SKY, "band", nodal.min(axis=1)),
         Series("At the root", history.column("prices", column), BLUE),
     ]
     return Chart(title.lower().replace(" ", "_"), title, history.time_axis, f"Price ({unit})", series)
 
 
+def _voltage_columns(history: History) -> tuple[str, str]:
+    """The columns of `metrics` with the lowest and the highest AC voltage to which the band applies."""
+    return ("v_customer_min_pu", "v_customer_max_pu") if history.setup.has_phases else ("v_ac_min_pu", "v_ac_max_pu")
+
+
 def _voltages(history: History) -> Chart:
+    lowest, highest = (history.column("metrics", name) for name in _voltage_columns(history))
+    series = [Series("AC, highest", highest, RED), Series("AC, lowest", lowest, BLUE, "dash")]
+    if history.setup.has_phases:
+        title = "Customers' voltages against their stated band"
+        return Chart("voltages", title, history.time_axis, "Voltage (pu)", series, phases.band_levels(history))
     linear, feeder = history.by_step("voltages", "v_pu"), history.setup.feeder
-    series = [
-        Series("Linear model, all nodes", linear.max(axis=1), SKY, "band", linear.min(axis=1)),
-        Series("AC, highest", history.column("metrics", "v_ac_max_pu"), RED),
-        Series("AC, lowest", history.column("metrics", "v_ac_min_pu"), BLUE, "dash"),
-    ]
+    series.insert(0, Series("Linear model, all nodes", linear.max(axis=1), SKY, "band", linear.min(axis=1)))
     band = feeder.v_min_pu, feeder.v_max_pu
     return Chart("voltages", "Voltages against their band", history.time_axis, "Voltage (pu)", series, band)
 
@@ -93,7 +105,9 @@ def _limit_prices(history: History) -> Chart:
     step, name, price_c = (history.column("limits", key) for key in ("step", "limit", "price_c_per_unit"))
     network = history.network
     names, name_index = np.unique(name.astype(str), return_inverse=True)
-    per_kw = np.abs(network.per_kw[[network.constraint_index[name] for name in names]]).max(axis=1)
+    priced = np.array([network.constraint_index[name] for name in names], np.int64)
+    blocks = np.array_split(priced, 1 + len(priced) // _LIMITS_AT_ONCE)
+    per_kw = np.concatenate([np.abs(network.sensitivities(block)[0]).max(axis=1) for block in blocks])
     effect = np.zeros((len(names), history.steps))
     effect[name_index, step] = price_c * per_kw[name_index] / history.setup.step_hours
     order = np.argsort(-effect.sum(axis=1), kind="stable")
@@ -105,7 +119,7 @@ def _limit_prices(history: History) -> Chart:
     if len(rest):
         series.append(Series(f"The dearest of {len(rest)} more", effect[rest].max(axis=0), GREY, "dot"))
     series = series or [Series("No limit was priced", np.zeros(history.steps), GREY)]
-    title = "Limit prices, at the node that each affects most"
+    title = f"Limit prices, at the {'connection' if history.setup.has_phases else 'node'} that each affects most"
     return Chart("limit_prices", title, history.time_axis, "Price (c/kWh)", series)
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.network.tree import Tree
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.round import Round
@@ -26,6 +27,7 @@ class Choice:
 
     step: int
     node: str | None = None
+    connection: str | None = None  # with phases; it goes before `node`
     aggregator: str | None = None
     colour: str = "voltage"
     sender: str | None = None
@@ -70,10 +72,27 @@ class History:
         self._totalled = self.steps
         return self._totals
 
+    def priced(self, step: int) -> tuple[Ints, Floats]:
+        """The constraints that have a price in a step, as indices, and their prices."""
+        now = self.column("limits", "step") == step
+        indices = [self.network.constraint_index[name] for name in self.column("limits", "limit")[now]]
+        return np.array(indices, np.int64), self.column("limits", "price_c_per_unit")[now]
+
     def summary(self) -> dict[str, Any]:
         if self._summary.get("steps") != self.steps:
             self._summary = summarise(self.context, self.steps, self.column)
         return self._summary
+
+    @cached_property
+    def tree(self) -> Tree:
+        """The feeder's lines, which with phases are its outline."""
+        return Tree(self.setup.feeder)
+
+    @cached_property
+    def customer_index(self) -> dict[str, int]:
+        """Each customer's place in one step of `connections`. A balanced run has none."""
+        circuit = self.setup.feeder.circuit
+        return {customer.name: at for at, customer in enumerate(circuit.customers)} if circuit else {}
 
     @cached_property
     def market_nodes(self) -> MarketNodes:

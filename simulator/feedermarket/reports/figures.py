@@ -21,6 +21,7 @@ _STYLE = {
     "svg.fonttype": "none",
 }
 _DASHES = {"solid": "-", "dash": "--", "dot": ":"}
+_MOST_BARS = 300  # beyond which bars are too thin to see, and slow to draw, so lines stand for them
 
 
 def picture(block: Chart | Drawing, kind: str) -> bytes:
@@ -50,7 +51,7 @@ def picture(block: Chart | Drawing, kind: str) -> bytes:
 def _chart(axes: Axes, chart: Chart) -> None:
     bars = [series for series in chart.series if series.style == "bar"]
     for series in chart.series:
-        x = np.arange(len(series.y))
+        x = np.arange(len(series.y)) if series.x is None else series.x
         look = {"label": series.name, "color": series.colour}
         if series.style == "bar":
             _bars(axes, chart, series, next(at for at, bar in enumerate(bars) if bar is series), len(bars))
@@ -59,11 +60,12 @@ def _chart(axes: Axes, chart: Chart) -> None:
         elif series.style == "points" or len(x) == 1:
             axes.plot(x, series.y, "o", ms=4, **look)  # type: ignore[arg-type]
         else:
-            axes.plot(x, series.y, _DASHES[series.style], lw=1.4, **look)  # type: ignore[arg-type]
+            axes.plot(x, series.y, _DASHES[series.style], lw=1.4 if series.x is None else 0.9, **look)  # type: ignore[arg-type]
     for level in chart.levels:
         axes.axhline(level, color=BLACK, lw=0.8, ls=":")
     along, across = (axes.yaxis, axes.xaxis) if chart.sideways else (axes.xaxis, axes.yaxis)
-    along.set_ticks(chart.x.ticks, [chart.x.names[at] for at in chart.x.ticks])
+    if chart.x.names:
+        along.set_ticks(chart.x.ticks, [chart.x.names[at] for at in chart.x.ticks])
     along.set_inverted(chart.sideways)
     along.set_label_text(chart.x.label)
     across.set_label_text(chart.y_label)
@@ -80,6 +82,9 @@ def _bars(axes: Axes, chart: Chart, series: Series, place: int, count: int) -> N
     """Draws a series as bar number `place` in groups of `count` bars."""
     x = np.arange(len(series.y)) + 0.8 * ((place + 0.5) / count - 0.5)
     low = 0 if series.low is None else series.low
+    if len(x) > _MOST_BARS and not chart.sideways:
+        axes.vlines(x, low, series.y, lw=0.5, label=series.name, color=series.colour)
+        return
     draw = axes.barh if chart.sideways else axes.bar
     draw(x, series.y - low, 0.8 / count, low, label=series.name, color=series.colour)
 

@@ -17,7 +17,8 @@ def write_report(folder: RunFolder, figures: bool) -> Path:
     history = History(folder)
     if not history.steps:
         raise InputError(f"{folder.path}: has no recorded round.")
-    choice = Choice(int(np.ptp(history.by_step("nodes", "energy_c_per_kwh"), axis=1).argmax()))
+    prices = history.by_step("connections" if history.setup.has_phases else "nodes", "energy_c_per_kwh")
+    choice = Choice(int(np.ptp(prices, axis=1).argmax()))
     blocks: list[Block] = []
     if (status := folder.status()) != "complete":
         state = f"This run is {status}" if status != "failed" else f"This run failed ({folder.summary().get('error')})"

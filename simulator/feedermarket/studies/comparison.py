@@ -1,5 +1,6 @@
 """The differences between finished variants. Each is measured against the first that has its seed."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,10 @@ from feedermarket.studies.variants import Variant, label_of
 from feedermarket_core.base.files import whole_file
 from feedermarket_core.formats.csv import write_csv
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.phase_summary import steps_with_moved_limits
 from feedermarket_core.views.blocks import BLUE, PALETTE, Axis, Block, Chart, Series, Table, Text, figure
 from feedermarket_core.views.history import History
-from feedermarket_core.views.words import printable
+from feedermarket_core.views.words import counted, listed, printable
 
 _FROM_SUMMARY = ("welfare_c", "traded_kwh", "spill_kwh", "shed_kwh", "losses_kwh", "upstream_cost_c", "missed_kwh")
 _SHOWN = {
@@ -39,6 +41,7 @@ _MOST_DRAWN = len(PALETTE)
 def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], out: Path, figures: bool) -> str:
     """Writes `comparison.csv`, `gains.csv` and the report into `out`, and returns the main figures as text."""
     rows, gains = [], []
+    warned: dict[str, list[str]] = defaultdict(list)  # the variants' labels, by each warning
     baselines: dict[int, tuple[dict[str, Any], pd.DataFrame]] = {}  # by seed: its first variant's row and aggregators
     for variant in variants:
         row = {
@@ -48,7 +51,10 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
         }
         rows.append(row)
         if variant.path not in errors:
-            aggregators = _measure(History(RunFolder(variant.path)), row)
+            history = History(RunFolder(variant.path))
+            aggregators = _measure(history, row)
+            for text in _warnings(history, row):
+                warned[text].append(variant.label)
             _set_against(row, aggregators, *baselines.setdefault(variant.scenario.seed, (row, aggregators)))
             gains.append(aggregators)
     _set_against_foresight(variants, rows)
@@ -63,6 +69,11 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
         for variant in variants
         if variant.path in errors
     ]
+    warnings = [
+        f"Warning: {text}" if len(labels) == len(variants) else f"Warning, with {listed(labels)}: {text}"
+        for text, labels in warned.items()
+    ]
+    blocks += (Text(text, "warning") for text in warnings)
     notes = _losses_to_forecasts(rows)
     if any(variant.scenario.time.horizon > 1 and not variant.scenario.time.shrinking for variant in variants):
         notes.append(_RECEDING)
@@ -75,7 +86,7 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
         write_figures(out / "figures", blocks)
     page = write_page(out / "report.html", "feedermarket: a comparison", blocks)
     shown = table.set_index(table.variant.map(printable).rename(None))[list(_SHOWN)].rename(columns=_SHOWN)
-    said = "".join(f"{printable(text)}\n" for text in notes)
+    said = "".join(f"{printable(text)}\n" for text in (*warnings, *notes))
     return f"{shown.to_string(float_format=figure, na_rep='')}\n{said}Wrote {out / 'comparison.csv'} and {page}"
 
 
@@ -88,10 +99,20 @@ def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
     row |= {"priced_steps": len(summary["priced_steps"]), "mean_c_per_kwh": summary["energy_c_per_kwh"]["mean"]}
     row["envelope_jain_index"] = summary["fairness"]["envelope_jain_index"]
     names = {"variant": row["variant"], "aggregator": setup.aggregators, "node": setup.nodes}
+    if setup.has_phases:
+        row["moved_limit_steps"] = len(steps_with_moved_limits(summary))
+        names["connection"] = setup.connections
     distance_ohm = history.network.distance_ohm[history.context.point]
     return pd.DataFrame(
         names | {"distance_ohm": distance_ohm, "income_c": income_c, "surplus_c": income_c + totals["utility_c"]}
     )
+
+
+def _warnings(history: History, row: dict[str, Any]) -> Iterator[str]:
+    """What a variant's figures do not show: the warnings about its inputs, and that limits moved."""
+    yield from history.setup.warnings or []
+    if steps := row.get("moved_limit_steps"):
+        yield f"Limits moved in {counted(steps, 'step')}. The run's summary.json says where, and how far."
 
 
 def _set_against(

@@ -18,7 +18,7 @@ from feedermarket_core.model.window import Prices
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_core.views.blocks import BLUE, GREY, ORANGE, PALETTE, Axis, Chart, Series, Table, Text, figure
+from feedermarket_core.views.blocks import BLUE, GREY, ORANGE, Axis, Chart, Series, Table, Text, figure, line_look
 
 PAPER_GAIN_PERCENT = 1.6
 
@@ -97,17 +97,15 @@ def _figures(on: _Cleared, off: _Cleared) -> Iterator[Chart]:
         index for index in np.flatnonzero(prices.limit_c.any(axis=1)) if not network.constraints[index].is_thermal
     ]
     series = [
-        Series(network.constraints[index].name, prices.limit_c[index], *_look(at)) for at, index in enumerate(priced)
+        Series(network.constraints[index].name, prices.limit_c[index], *line_look(at))
+        for at, index in enumerate(priced)
     ]
     yield Chart(
         "figure3", "Figure 3: the limit prices that are not zero", axis, "Price, β (c/kV²)", series, names_its_line=True
     )
     series = [Series("No reactive trading", off.v_pu[1:].max(axis=0), GREY, "band", off.v_pu[1:].min(axis=0))]
-    series += [Series(f"Node {name}", on.v_pu[at], *_look(at - 1)) for at, name in enumerate(network.nodes[:22]) if at]
+    series += [
+        Series(f"Node {name}", on.v_pu[at], *line_look(at - 1)) for at, name in enumerate(network.nodes[:22]) if at
+    ]
     band = setup.feeder.v_min_pu, setup.feeder.v_max_pu
     yield Chart("figure4", "Figure 4: voltages in the linear model", axis, "Voltage (pu)", series, band)
-
-
-def _look(at: int) -> tuple[str, Any]:
-    """The colour and line style of a chart's series number `at`."""
-    return PALETTE[at % 7], ("solid", "dash", "dot")[at // 7 % 3]

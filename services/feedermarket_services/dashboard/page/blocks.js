@@ -37,7 +37,8 @@ function table(block) {
 
 function traces(block, series) {
   const { y, low, colour, style } = series;
-  const [x, text] = [y.map((_, at) => at), block.x.names.slice(0, y.length).map(plain)];
+  const x = series.x ?? y.map((_, at) => at);
+  const text = (series.x ? series.labels : block.x.names.slice(0, y.length)).map(plain);
   const common = { name: plain(series.name), hovertext: text, hovertemplate: "%{hovertext}: %{y:.5~r}" };
   if (style === "bar") {
     const size = y.map((top, at) => top - (low?.[at] ?? 0));
@@ -55,25 +56,24 @@ function traces(block, series) {
     return [{ ...edge, name: common.name, mode: "lines", fill: "toself", fillcolor: `${colour}55`, line: { width: 1, color: `${colour}55` }, hoverinfo: "skip" }];
   }
   const mode = style === "points" || y.length === 1 ? "markers" : "lines";
-  return [{ ...common, x, y, mode, marker: { color: colour }, line: { color: colour, width: 2, dash: style === "points" ? "solid" : style } }];
+  return [{ ...common, x, y, mode, marker: { color: colour }, line: { color: colour, width: series.x ? 1.3 : 2, dash: style === "points" ? "solid" : style } }];
 }
 
 function chart(block) {
   const count = block.x.names.length;
-  const along = {
-    title: { text: plain(block.x.label) },
+  const named = {
     tickvals: block.x.ticks,
     ticktext: block.x.ticks.map((at) => plain(block.x.names[at])),
     range: block.sideways ? [count - 0.5, -0.5] : [-0.5, count - 0.5],
-    zeroline: false,
-    automargin: true,
   };
+  const along = { title: { text: plain(block.x.label) }, zeroline: false, automargin: true, ...(count ? named : {}) };
+  const furthest = block.series.flatMap((series) => series.x ?? []).reduce((most, x) => Math.max(most, x), 0);
   const across = { title: { text: plain(block.y_label), standoff: 8 }, type: block.log ? "log" : "linear", exponentformat: block.log ? "power" : "none", automargin: true, nticks: 7, zerolinecolor: "#ccc" };
   const levels = block.levels.map((level) => ({
-    x: [-0.5, count - 0.5], y: [level, level], mode: "lines", line: { color: "#222", width: 1, dash: "dot" }, showlegend: false, hoverinfo: "skip",
+    x: count ? [-0.5, count - 0.5] : [0, furthest || 1], y: [level, level], mode: "lines", line: { color: "#222", width: 1, dash: "dot" }, showlegend: false, hoverinfo: "skip",
   }));
   const [xaxis, yaxis] = block.sideways ? [across, along] : [along, across];
-  const layout = { ...structuredClone(LAYOUT), xaxis, yaxis, height: 250, margin: { l: 56, r: 16, t: 26, b: 42 }, showlegend: !block.sideways };
+  const layout = { ...structuredClone(LAYOUT), xaxis, yaxis, height: count ? 250 : 330, margin: { l: 56, r: 16, t: 26, b: 42 }, showlegend: !block.sideways };
   return [[...block.series.flatMap((series) => traces(block, series)), ...levels], layout];
 }
 

@@ -26,9 +26,14 @@ function step() {
 }
 
 function pick(key, value) {
-  if (value === "") picked.delete(key);
-  else picked.set(key, value);
-  if (choices.elements[key]) choices.elements[key].value = value;
+  const set = (name, text) => {
+    if (text === "") picked.delete(name);
+    else picked.set(name, text);
+    if (choices.elements[name]) choices.elements[name].value = text;
+  };
+  set(key, value);
+  if (key === "node") set("connection", "");  // a connection has its own node, so the last one picked counts
+  if (key === "connection") set("node", "");
   show();
 }
 
@@ -67,7 +72,9 @@ function showState() {
 async function show() {
   const view = picked.get("view") ?? "day";
   for (const tab of document.querySelectorAll("[data-view]")) tab.ariaCurrent = tab.dataset.view === view;
-  for (const label of document.querySelectorAll("[data-for]")) label.hidden = label.dataset.for !== view || !state.steps;
+  for (const label of document.querySelectorAll("[data-for]")) {
+    label.hidden = label.dataset.for !== view || !state.steps || ("phases" in label.dataset && !run.connections.length);
+  }
   Object.assign(slider, { max: Math.max(state.steps - 1, 0), disabled: !state.steps });
   slider.value = step();
   byId("time").textContent = state.steps ? `${run.times[step()]}, step ${step()}` : "Time";
@@ -95,6 +102,7 @@ async function update(now) {
     byId("name").textContent = `${run.name}, from ${run.date}`;
     const offer = (list, names) => list.replaceChildren(...names.slice(0, 3000).map((name) => new Option(name, name)));
     offer(byId("nodes"), run.nodes);
+    offer(byId("connections"), run.connections);
     offer(byId("aggregators"), run.aggregators);
     offer(byId("senders"), ["clock", "coordinator", "dnsp", ...run.aggregators]);
     offer(choices.elements.kind, run.kinds);

@@ -108,6 +108,12 @@ class PhasedNetwork(NetworkModel):
         per_kva = self.states.linearisation.per_kva_of_all(self.states.weights.T @ (on_monitored @ limit_c).conj())
         return per_kva.real, -per_kva.imag
 
+    def customer_sensitivities(self, chosen: Ints, customer: int) -> tuple[Floats, Floats]:
+        """∂g/∂p and ∂g/∂q of one customer, in the market or not: [chosen constraints] each."""
+        _, per_kva = next(self.states.linearisation.per_kva(self.states.weights, np.array([customer])))
+        column = per_kva[self.limits.monitored[chosen], 0] * self.limits.factor[chosen]
+        return column.real, -column.imag
+
     @cached_property
     def bound(self) -> Floats:  # type: ignore[override]
         """In the run's first step."""

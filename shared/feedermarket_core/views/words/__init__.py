@@ -2,11 +2,19 @@
 
 from feedermarket_core.base.counting import counted
 from feedermarket_core.views.words.messages import gist, message_content, message_line
-from feedermarket_core.views.words.phrases import clock, limit_in_words, listed, printable
+from feedermarket_core.views.words.phrases import (
+    clock,
+    connection_in_words,
+    limit_in_words,
+    listed,
+    printable,
+    time_spans,
+)
 from feedermarket_core.views.words.summary import headlines, network_model, summary_text
 
 __all__ = [
     "clock",
+    "connection_in_words",
     "counted",
     "gist",
     "headlines",
@@ -17,4 +25,5 @@ __all__ = [
     "network_model",
     "printable",
     "summary_text",
+    "time_spans",
 ]

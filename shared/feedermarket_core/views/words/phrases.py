@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from feedermarket_core.model.events import Event
+from feedermarket_core.network.circuit import Customer
 from feedermarket_core.network.model import Constraint
 from feedermarket_core.protocol.messages.setup import Setup
 
@@ -45,13 +46,20 @@ def event_in_words(event: Event, setup: Setup) -> str:
 
 
 def limit_in_words(constraint: Constraint) -> str:
-    place = f"node {constraint.element}"
-    if constraint.phase:
-        place += f", phase {constraint.phase}"
-    if constraint.is_thermal:
-        words = f"the rating of the line to {place}"
-        return words if constraint.side is None else f"{words} (side {constraint.side})"
-    return f"the {'upper' if constraint.kind == 'v_max' else 'lower'} voltage limit at {place}"
+    phase = f", phase {constraint.phase}" if constraint.phase else ""
+    if not constraint.is_thermal:
+        place = f"customer {constraint.element}" if constraint.bus else f"node {constraint.element}"
+        words = f"the {'upper' if constraint.kind == 'v_max' else 'lower'} voltage limit at {place}{phase}"
+        return f"{words} (node {constraint.bus})" if constraint.bus else words
+    element = constraint.element if constraint.bus else f"the line to node {constraint.element}"
+    words = f"the rating of {element}{phase}"
+    return words if constraint.side is None else f"{words} (side {constraint.side})"
+
+
+def connection_in_words(customer: Customer) -> str:
+    """Such as "connection house1 (phase b)"."""
+    phases = customer.all_phases
+    return f"connection {customer.name} ({'phase' if len(phases) == 1 else 'phases'} {phases})"
 
 
 def printable(text: str) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 from feedermarket_core.base.counting import counted
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.phase_summary import steps_with_moved_limits
 from feedermarket_core.views.words.phrases import clock, event_in_words, listed, printable, time_spans
 
 
@@ -36,14 +37,14 @@ def network_model(folder: RunFolder) -> Iterator[tuple[str, str]]:
 def _phase_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
     if seen := summary["customer_voltage"]:
         ends = (
-            f"{seen[f'{end}_pu']:.3f} pu ({seen[f'{end}_volts']:,.1f} V, {seen[f'{end}_connection']}, "
+            f"{seen[f'{end}_pu']:.3f} pu ({seen[f'{end}_volts']:,.1f} V, customer {seen[f'{end}_connection']}, "
             f"{clock(seen[f'{end}_step'], setup)})"
             for end in ("min", "max")
         )
-        yield "At customers", " to ".join(ends)
+        yield "AC voltage", " to ".join(ends)
     if worst := summary["unbalance"]:
         yield "Unbalance", f"at most {worst['max_pct']:.2f}% (node {worst['node']}, {clock(worst['step'], setup)})"
-    moved_steps = sorted({step for moved in summary["moved_limits"].values() for step in moved["steps"]})
+    moved_steps = steps_with_moved_limits(summary)
     yield "Limits moved", f"{time_spans(moved_steps, setup)}; see the warnings" if moved_steps else "none"
 
 
@@ -56,13 +57,13 @@ def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]
     yield "Welfare", f"{summary['welfare_c']:,.0f} c (costs count from zero, so higher is better)"
     limits = listed([f"{name} in {counted(steps, 'step')}" for name, steps in summary["priced_limits"].items()])
     yield "Limits priced", f"{limits}; {time_spans(summary['priced_steps'], setup)}" if limits else "none"
-    if ac := summary["v_ac_pu"]:
+    if setup.has_phases:
+        yield from _phase_headlines(summary, setup)
+    elif ac := summary["v_ac_pu"]:
         ends = (
             f"{ac[end]:.3f} pu (node {ac[f'{end}_node']}, {clock(ac[f'{end}_step'], setup)})" for end in ("min", "max")
         )
         yield "AC voltage", " to ".join(ends) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
-    if setup.has_phases:
-        yield from _phase_headlines(summary, setup)
     if summary["losses_kwh"] is not None:
         bought = f"bought for {summary['loss_cost_c']:,.0f} c"
         paid = bought if setup.ac_safe and setup.upstream else "which the market does not cover"

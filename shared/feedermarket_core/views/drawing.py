@@ -1,0 +1,98 @@
+"""The drawing of the feeder in one step."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.network.tree import Tree
+from feedermarket_core.views.blocks import Drawing
+from feedermarket_core.views.history import Choice, History
+
+_MOST_IN_FULL = 5_000  # nodes, beyond which those that would be drawn on one spot are drawn as one
+_SPOTS = 100, 50
+
+
+def drawing(history: History, choice: Choice, chosen: int, band_pu: tuple[float, float]) -> Drawing:
+    tree = history.tree
+    index = tree.node_index
+    if choice.colour == "price":
+        over_run, label = history.by_step("nodes", "energy_c_per_kwh"), "Price (c/kWh)"
+        value = np.full(len(tree.nodes), np.nan)
+        value[[index[name] for name in history.market_nodes.names]] = over_run[choice.step]
+        ends = over_run.min(), max(over_run.max(), over_run.min() + 0.01)
+    else:
+        value, label, ends = history.by_step("voltages", "v_ac_pu")[choice.step], "AC voltage (pu)", band_pu
+    priced = [history.network.constraints[at] for at in history.priced(choice.step)[0]]
+    nodes = [index[constraint.node] for constraint in priced if not constraint.is_thermal]
+    # A rated shunt at the root has no line to mark.
+    lines = [index[constraint.node] - 1 for constraint in priced if constraint.is_thermal and index[constraint.node]]
+    title = f"The feeder at {history.time_axis.names[choice.step]}"
+    x, y = _layout(tree)
+    whole = Drawing("feeder", title, tree.nodes, x, y, tree.parent.tolist(), value, label, ends, nodes, lines, chosen)
+    return whole if len(tree.nodes) <= _MOST_IN_FULL else _thinned(whole, tree)
+
+
+def cells_of(x: Floats, y: Floats, columns: int, rows: int) -> Ints:
+    """Each point's cell in a grid over all of them, or -1 where its y is NaN."""
+    is_known = np.isfinite(y)
+    column, row = (
+        np.rint((count - 1) * (along - along.min()) / (np.ptp(along) or 1.0))
+        for along, count in ((x[is_known], columns), (y[is_known], rows))
+    )
+    cells = np.full(len(x), -1)
+    cells[is_known] = column * rows + row
+    return cells
+
+
+def _thinned(whole: Drawing, tree: Tree) -> Drawing:
+    """One node for each spot, which is that nearest the root. Marked and chosen nodes and the extremes all stay."""
+    spot = cells_of(whole.x, whole.y, *_SPOTS)
+    staying = [*whole.marked_nodes, *(line + 1 for line in whole.marked_lines), whole.chosen or 0]
+    if np.isfinite(whole.value).any():
+        staying += [int(np.nanargmin(whole.value)), int(np.nanargmax(whole.value))]
+    spot[staying] = -1 - np.array(staying)
+    first: dict[int, int] = {}
+    for node in (0, *(line + 1 for line in tree.lines_from_the_root)):
+        first.setdefault(int(spot[node]), node)
+    kept, place_of_spot = np.array(list(first.values())), {each: at for at, each in enumerate(first)}
+    place = [place_of_spot[each] for each in spot.tolist()]
+    return replace(
+        whole,
+        title=f"{whole.title}: {len(kept):,} of its {len(spot):,} nodes",
+        names=[whole.names[node] for node in kept],
+        x=whole.x[kept],
+        y=whole.y[kept],
+        parent=[place[whole.parent[node - 1]] for node in kept[1:]],
+        value=whole.value[kept],
+        marked_nodes=[place[node] for node in whole.marked_nodes],
+        marked_lines=[place[line + 1] - 1 for line in whole.marked_lines],
+        chosen=place[whole.chosen or 0],
+    )
+
+
+@lru_cache(maxsize=1)
+def _layout(tree: Tree) -> tuple[Floats, Floats]:
+    """Each node's x and y: from the feeder's file, or else left to right with the longest branch straight on."""
+    positions = {site.node: site.position for site in tree.feeder.sites if site.position}
+    if 2 * len(set(positions.values())) > len(tree.nodes):
+        placed = np.array([positions.get(name, next(iter(positions.values()))) for name in tree.nodes])
+        for line in tree.lines_from_the_root:
+            placed[line + 1] = positions.get(tree.nodes[line + 1], placed[tree.parent[line]])
+        return placed[:, 0], placed[:, 1]
+    order = tree.lines_from_the_root
+    x, y, height = np.zeros((3, len(tree.nodes)))
+    children: list[list[int]] = [[] for _ in tree.nodes]
+    for line in reversed(order):
+        height[tree.parent[line]] = max(height[tree.parent[line]], height[line + 1] + 1)
+        children[tree.parent[line]].append(line + 1)
+    waiting, row = [0], 0
+    while waiting:
+        node = waiting.pop()
+        y[node] = -row
+        x[children[node]] = x[node] + 1
+        waiting += sorted(children[node], key=lambda child: height[child])
+        if not children[node]:
+            row += 1
+    return x, y

@@ -1,0 +1,154 @@
+"""The charts and tables that only a run with phases has."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.network.circuit import PHASES
+from feedermarket_core.record.phase_summary import customer_band_pu
+from feedermarket_core.views.blocks import (
+    BLACK,
+    BLUE,
+    GREEN,
+    ORANGE,
+    PURPLE,
+    RED,
+    Axis,
+    Block,
+    Chart,
+    Series,
+    Table,
+    figure,
+    line_look,
+)
+from feedermarket_core.views.drawing import cells_of
+from feedermarket_core.views.history import History
+from feedermarket_core.views.words import counted, time_spans
+
+_MOST_BANDS = 3
+_MOST_TAPS = 12
+_MOST_CONNECTIONS = 20
+_MOST_IN_FULL = 500  # nodes, beyond which those that would be drawn on one spot are drawn as one
+_SPOTS = 400, 200
+_DEAD_PU = 0.2
+
+
+def band_levels(history: History) -> list[float]:
+    """The ends of the bands that most customers have."""
+    bands = Counter(map(tuple, customer_band_pu(history.context).T.round(6).tolist()))
+    return sorted({level for band, _ in bands.most_common(_MOST_BANDS) for level in band})
+
+
+def voltage_profile(history: History, step: int) -> Chart:
+    """Each phase's voltage against the distance from the root, with a stroke for each line."""
+    tree, distance_ohm = history.tree, _line_distance_ohm(history)
+    series = []
+    for phase, colour in zip(PHASES, (BLUE, ORANGE, GREEN), strict=True):
+        v_pu = history.by_step("voltages", f"v_{phase}_pu")[step]
+        v_pu = np.where(v_pu > _DEAD_PU, v_pu, np.nan)
+        strokes = np.column_stack([tree.parent, 1 + np.arange(len(tree.parent))])
+        strokes = strokes[np.isfinite(v_pu[strokes[:, 1]])]
+        if not len(strokes):
+            continue
+        if len(v_pu) > _MOST_IN_FULL:
+            _, first, spot = np.unique(cells_of(distance_ohm, v_pu, *_SPOTS), return_index=True, return_inverse=True)
+            strokes = np.unique(first[spot][strokes], axis=0)
+        path = np.column_stack([strokes, np.full(len(strokes), -1)]).ravel()  # -1 lifts the pen
+        x, y = (np.append(values, np.nan)[path] for values in (distance_ohm, v_pu))
+        labels = ["" if node < 0 else f"Node {tree.nodes[node]}" for node in path]
+        series.append(Series(f"Phase {phase}", y, colour, x=x, labels=labels))
+    series += _priced_voltages(history, step, distance_ohm)
+    title = f"Voltage against distance at {history.time_axis.names[step]}"
+    axis = Axis("Distance from the root, as the lines' impedance (Ω)", [], [])
+    return Chart("profile", title, axis, "AC voltage (pu)", series, band_levels(history), names_its_line=True)
+
+
+def _line_distance_ohm(history: History) -> Floats:
+    """[nodes]: each line counts at its own voltage level, so that it grows with length. A transformer adds nothing."""
+    tree = history.tree
+    volts_of = {bus.name: bus.base_volts for bus in history.context.phased_network.circuit.buses}
+    level = np.array([volts_of[node] for node in tree.nodes]) / volts_of[tree.nodes[0]]
+    is_line = np.isclose(level[tree.parent], level[1:], rtol=0.02)
+    return tree.along_paths(is_line * np.hypot(tree.r_ohm, tree.x_ohm) * level[1:] ** 2)
+
+
+def _priced_voltages(history: History, step: int, distance_ohm: Floats) -> Iterator[Series]:
+    limits = [history.network.constraints[at] for at in history.priced(step)[0]]
+    if limits := [limit for limit in limits if not limit.is_thermal]:
+        v_pu = [
+            history.by_step("connections", f"{limit.kind}_pu")[step, history.customer_index[limit.element]]
+            for limit in limits
+        ]
+        x = distance_ohm[[history.tree.node_index[limit.node] for limit in limits]]
+        labels = [f"Customer {limit.element}, phase {limit.phase}" for limit in limits]
+        yield Series("Voltage limit priced", np.array(v_pu), BLACK, "points", x=x, labels=labels)
+
+
+def unbalance(history: History) -> Iterator[Chart]:
+    if history.summary()["unbalance"]:
+        worst_pct = np.fmax.reduce(history.by_step("voltages", "unbalance_pct"), axis=1)
+        series = [Series("Negative over positive sequence, at the worst node", worst_pct, PURPLE)]
+        yield Chart("unbalance", "Voltage unbalance", history.time_axis, "Unbalance (%)", series, names_its_line=True)
+
+
+def controls(history: History, step: int) -> Iterator[Block]:
+    """The taps over time, and a table of all regulators and switched capacitors."""
+    circuit, axis = history.context.phased_network.circuit, history.time_axis
+    if not circuit.controls:
+        return
+    settings = history.by_step("controls", "setting").T
+    changes = np.count_nonzero(np.diff(settings), axis=1)
+    taps = len(circuit.regulators)
+    if taps:
+        shown = np.sort(np.argsort(-changes[:taps], kind="stable")[:_MOST_TAPS])
+        series = [Series(circuit.controls[at].name, settings[at], *line_look(n)) for n, at in enumerate(shown)]
+        title = "Regulators' taps" + (f": the {len(shown)} of {taps} that move most" if len(shown) < taps else "")
+        yield Chart("taps", title, axis, "Tap (pu)", series, names_its_line=True)
+    rows = []
+    for at, (control, setting) in enumerate(zip(circuit.controls, settings, strict=True)):
+        if at < taps:
+            now, over_run = f"{setting[step]:.5f} pu", f"{setting.min():.5f} to {setting.max():.5f} pu"
+        else:
+            now, steps_on = "on" if setting[step] else "off", np.flatnonzero(setting).tolist()
+            over_run = f"on {time_spans(steps_on, history.setup)}" if steps_on else "off throughout"
+        rows.append((control.name, now, over_run, str(changes[at])))
+    columns = "Element", f"At {axis.names[step]}", "Over the run", "Changes"
+    yield Table("controls", "Regulators and switched capacitors", columns, rows, 3)
+
+
+def connections_at(history: History, step: int, node: str) -> Table:
+    """The customers of one node, side by side."""
+    customers = history.context.phased_network.circuit.customers
+    here = [at for at, customer in enumerate(customers) if customer.bus == node]
+    in_market, p_kw, low, high, price = (
+        history.by_step("connections", name)[step]
+        for name in ("in_market", "p_kw", "v_min_volts", "v_max_volts", "energy_c_per_kwh")
+    )
+    rows = [
+        (
+            customers[at].name,
+            customers[at].all_phases,
+            "yes" if in_market[at] else "no",
+            figure(p_kw[at]),
+            " to ".join(dict.fromkeys([figure(low[at], 1), figure(high[at], 1)])),
+            figure(price[at], 3),
+        )
+        for at in here[:_MOST_CONNECTIONS]
+    ]
+    lead = f"The first {len(rows)} of {counted(len(here), 'connection')}." if len(rows) < len(here) else ""
+    columns = "Connection", "Phases", "In the market", "Injects (kW)", "Voltage (V)", "Price (c/kWh)"
+    return Table("connections", f"Connections at node {node}, {history.time_axis.names[step]}", columns, rows, 3, lead)
+
+
+def connection_voltage(history: History, at: int) -> Chart:
+    """One customer's voltage over time, against its stated band."""
+    customer = history.context.phased_network.circuit.customers[at]
+    low, high = (history.by_step("connections", name)[:, at] for name in ("v_min_volts", "v_max_volts"))
+    series = [Series("AC", high, RED)]
+    if len(customer.ports) > 1:
+        series = [Series("AC, highest port", high, RED), Series("AC, lowest port", low, BLUE, "dash")]
+    band = (customer.base_volts * customer_band_pu(history.context)[:, at]).tolist()
+    title = f"Voltage at connection {customer.name}"
+    return Chart("connection_voltage", title, history.time_axis, "Voltage (V)", series, band)

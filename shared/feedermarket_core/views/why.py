@@ -1,0 +1,58 @@
+"""Why a price is what it is."""
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.views.blocks import Table, adding_up, figure
+from feedermarket_core.views.history import History
+from feedermarket_core.views.words import limit_in_words
+
+_NEAR_C_PER_KWH = 2e-3
+_MOST_PARTS = 12  # with phases, where hundreds of limits can have a price
+
+
+def why(history: History, step: int, place: str, per_kw: Floats, per_kvar: Floats) -> Table:
+    """The table that splits a place's price into the price at the root and each constraint's part.
+
+    `per_kw` and `per_kvar` are what its injections use of each constraint that has a price in this step.
+    """
+    priced, price_c = history.priced(step)
+    limits = [limit_in_words(history.network.constraints[at]) for at in priced]
+    parts = -price_c * np.array([per_kw, per_kvar]) / history.setup.step_hours  # [energy and reactive, limits]
+    labels, shown = [f"T{limit[1:]}" for limit in limits], parts
+    if history.setup.has_phases and len(limits) > _MOST_PARTS:
+        largest, rest = np.split(np.argsort(-np.abs(parts[0]), kind="stable"), [_MOST_PARTS - 1])
+        labels = [*(labels[at] for at in largest), f"{len(rest):,} other limits"]
+        shown = np.column_stack([parts[:, largest], parts[:, rest].sum(axis=1)])
+    energy, reactive = (
+        adding_up(np.append(history.column("prices", column)[step], of_limits), 3)
+        for column, of_limits in zip(("energy_c_per_kwh", "reactive_c_per_kvarh"), shown, strict=True)
+    )
+    lead = f"Energy is worth {energy[0]} c/kWh at the root: {_cause(history, step)}. "
+    if np.abs(parts[0]).max(initial=0) < 5e-4:
+        lead += f"No priced limit depends on what {place} sells, so its price is the same."
+    else:
+        most = int(np.abs(parts[0]).argmax())
+        effect = "uses up more of {}, which costs {}" if parts[0, most] < 0 else "relieves {}, which earns {}"
+        effect = effect.format(limits[most], energy[1 + (most if shown is parts else 0)].lstrip("-"))
+        lead += f"A kWh sold at {place} {effect} c. With every limit counted, it earns {energy[-1]} c."
+    table = list(zip(["At the root", *labels, f"At {place}"], energy, reactive, strict=True))
+    return Table("why", "Why this price?", ("Part", "Energy (c/kWh)", "Reactive (c/kvarh)"), table, 1, lead)
+
+
+def _cause(history: History, step: int) -> str:
+    """Why energy has its price at the root, in words: what supplies or takes the marginal kWh."""
+    setup, price = history.setup, history.column("prices", "energy_c_per_kwh")[step]
+    if not history.context.traits.has_prices:
+        return "there is no market, and that is the import tariff"
+    if setup.upstream:
+        bought_kw = history.column("prices", "upstream_kw")[step]
+        if bought_kw > 0 and abs(price - setup.upstream.import_c_per_kwh[step]) < _NEAR_C_PER_KWH:
+            return f"the feeder imports {figure(bought_kw, 0)} kW at that tariff"
+        if bought_kw < 0 and abs(price - setup.upstream.export_c_per_kwh[step]) < _NEAR_C_PER_KWH:
+            return f"the feeder exports {figure(-bought_kw, 0)} kW at that tariff"
+    if abs(price - setup.lost_load_c_per_kwh) < _NEAR_C_PER_KWH:
+        return "there is not enough for all load, and that is the cost of shedding it"
+    if abs(price) < _NEAR_C_PER_KWH:
+        return "there is more than can be used or stored"
+    return "at that price, what storages choose to charge and discharge just balances the feeder"
