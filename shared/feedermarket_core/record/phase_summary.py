@@ -7,10 +7,12 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.counting import counted
+from feedermarket_core.network.phased.nodes import DEAD_PU
 from feedermarket_core.protocol.context import RunContext
 
 Column = Callable[[str, str], Any]
 
+_WELL_BEYOND_PU = 0.01
 _LIMITS = {"v_max": "The upper voltage limit", "v_min": "The lower voltage limit", "thermal": "A rating"}
 _CAUSES = {
     "street": "the source's voltage or the rest of the street left homes no room",
@@ -87,6 +89,17 @@ class PhaseFigures:
                 f". It moved furthest at {place} (node {moved['node']}) in {self._when(moved['step'])}: from {stated} "
                 f"to {moved_to}. Violations count against the stated limit. The table moved_limits has every move."
             )
+
+    def unguarded_node_warnings(self, at_nodes: dict[str, Any] | None) -> Iterator[str]:
+        """Where a node's voltage is well beyond all bands and all customers'. `at_nodes` are the nodes' extremes."""
+        feeder = self._context.setup.feeder
+        for end, sign, stated_pu in (("min", -1, feeder.v_min_pu), ("max", 1, feeder.v_max_pu)):
+            covered_pu = np.nanmax(sign * np.r_[stated_pu, self._band_pu[end], self._v_pu[end].ravel()])
+            if at_nodes and at_nodes[end] > DEAD_PU and sign * at_nodes[end] > covered_pu + _WELL_BEYOND_PU:
+                yield (
+                    f"A phase of node {at_nodes[f'{end}_node']} reached {at_nodes[end]:.4f} pu in "
+                    f"{self._when(at_nodes[f'{end}_step'])}. Voltage limits hold only where customers are connected."
+                )
 
     def _by_step(self, table: str, name: str) -> Floats:
         return np.asarray(self._column(table, name)).reshape(self._steps, -1)

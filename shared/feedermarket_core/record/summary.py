@@ -81,6 +81,7 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
         *(setup.warnings or []),
         *(phases.moved_limit_warnings() if phases else []),
         *_grid_warnings(context, phases, *violations.sum(axis=1).tolist()),
+        *(phases.unguarded_node_warnings(summary["v_ac_pu"]) if phases else []),
         *_market_warnings(summary, dumping_steps),
     ]
     return summary

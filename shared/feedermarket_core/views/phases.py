@@ -7,6 +7,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.circuit import PHASES
+from feedermarket_core.network.phased.nodes import DEAD_PU
 from feedermarket_core.record.phase_summary import customer_band_pu
 from feedermarket_core.views.blocks import (
     BLACK,
@@ -32,7 +33,6 @@ _MOST_TAPS = 12
 _MOST_CONNECTIONS = 20
 _MOST_IN_FULL = 500  # nodes, beyond which those that would be drawn on one spot are drawn as one
 _SPOTS = 400, 200
-_DEAD_PU = 0.2
 
 
 def band_levels(history: History) -> list[float]:
@@ -47,7 +47,7 @@ def voltage_profile(history: History, step: int) -> Chart:
     series = []
     for phase, colour in zip(PHASES, (BLUE, ORANGE, GREEN), strict=True):
         v_pu = history.by_step("voltages", f"v_{phase}_pu")[step]
-        v_pu = np.where(v_pu > _DEAD_PU, v_pu, np.nan)
+        v_pu = np.where(v_pu > DEAD_PU, v_pu, np.nan)
         strokes = np.column_stack([tree.parent, 1 + np.arange(len(tree.parent))])
         strokes = strokes[np.isfinite(v_pu[strokes[:, 1]])]
         if not len(strokes):
@@ -69,7 +69,7 @@ def _line_distance_ohm(history: History) -> Floats:
     """[nodes]: each line counts at its own voltage level, so that it grows with length. A transformer adds nothing."""
     tree = history.tree
     volts_of = {bus.name: bus.base_volts for bus in history.context.phased_network.circuit.buses}
-    level = np.array([volts_of[node] for node in tree.nodes]) / volts_of[tree.nodes[0]]
+    level = np.array([volts_of[node] for node in tree.nodes]) / (1e3 * tree.feeder.base_kv / 3**0.5)
     is_line = np.isclose(level[tree.parent], level[1:], rtol=0.02)
     return tree.along_paths(is_line * np.hypot(tree.r_ohm, tree.x_ohm) * level[1:] ** 2)
 

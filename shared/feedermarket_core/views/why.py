@@ -8,7 +8,7 @@ from feedermarket_core.views.history import History
 from feedermarket_core.views.words import limit_in_words
 
 _NEAR_C_PER_KWH = 2e-3
-_MOST_PARTS = 12  # with phases, where hundreds of limits can have a price
+_MOST_PARTS = 8  # with phases, where hundreds of limits can have a price
 
 
 def why(history: History, step: int, place: str, per_kw: Floats, per_kvar: Floats) -> Table:
@@ -17,9 +17,14 @@ def why(history: History, step: int, place: str, per_kw: Floats, per_kvar: Float
     `per_kw` and `per_kvar` are what its injections use of each constraint that has a price in this step.
     """
     priced, price_c = history.priced(step)
-    limits = [limit_in_words(history.network.constraints[at]) for at in priced]
+    constraints = [history.network.constraints[at] for at in priced]
+    limits, moved = [limit_in_words(constraint) for constraint in constraints], _moves(history, step)
     parts = -price_c * np.array([per_kw, per_kvar]) / history.setup.step_hours  # [energy and reactive, limits]
-    labels, shown = [f"T{limit[1:]}" for limit in limits], parts
+    labels = [
+        f"T{limit[1:]}{moved.get((each.kind, each.element, each.phase), '')}"
+        for limit, each in zip(limits, constraints, strict=True)
+    ]
+    shown = parts
     if history.setup.has_phases and len(limits) > _MOST_PARTS:
         largest, rest = np.split(np.argsort(-np.abs(parts[0]), kind="stable"), [_MOST_PARTS - 1])
         labels = [*(labels[at] for at in largest), f"{len(rest):,} other limits"]
@@ -38,6 +43,18 @@ def why(history: History, step: int, place: str, per_kw: Floats, per_kvar: Float
         lead += f"A kWh sold at {place} {effect} c. With every limit counted, it earns {energy[-1]} c."
     table = list(zip(["At the root", *labels, f"At {place}"], energy, reactive, strict=True))
     return Table("why", "Why this price?", ("Part", "Energy (c/kWh)", "Reactive (c/kvarh)"), table, 1, lead)
+
+
+def _moves(history: History, step: int) -> dict[tuple[str, str, str | None], str]:
+    """What to add to the name of each limit that moved in a step, by its kind, element and phase."""
+    if not history.setup.has_phases:
+        return {}
+    now = history.column("moved_limits", "step") == step
+    moves = (history.column("moved_limits", name)[now] for name in ("kind", "element", "phase", "moved_to", "unit"))
+    return {
+        (kind, element, phase): f", moved to {moved_to:,.5g} {unit}"
+        for kind, element, phase, moved_to, unit in zip(*moves, strict=True)
+    }
 
 
 def _cause(history: History, step: int) -> str:

@@ -12,6 +12,8 @@ from feedermarket_core.network.phased.admittance import Admittance, incidence
 from feedermarket_core.network.phased.meters import Meters, all_meters, elements_of_branches
 from feedermarket_core.network.phased.outline import terminal_buses
 
+DEAD_PU = 0.2  # a phase below this is not supplied
+
 _ROTATION = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
@@ -49,7 +51,7 @@ class NodeVoltages:
 
     def furthest_pu(self, by_phase_pu: Floats) -> Floats:
         """[nodes, T]: the voltage of each node's phase that is furthest from nominal. A dead phase does not count."""
-        is_live = self._has_phase[:, :, None] & (by_phase_pu > 0.2)
+        is_live = self._has_phase[:, :, None] & (by_phase_pu > DEAD_PU)
         # Rounded, so that the last bit does not choose between phases.
         furthest = np.where(is_live, np.abs(by_phase_pu - 1).round(10), -1.0).argmax(axis=1)
         return np.take_along_axis(by_phase_pu, furthest[:, None], axis=1)[:, 0]
@@ -58,7 +60,7 @@ class NodeVoltages:
         """[nodes]: the smaller over the larger of the two rotating sequences, from all voltages [n]."""
         phasors = (self.across @ volts).reshape(-1, len(PHASES))
         sequences = np.abs([phasors @ _ROTATION, phasors @ _ROTATION.conj()])
-        has_three = (np.abs(phasors) > 0.2 * self._base_volts[:, 0]).all(axis=1)
+        has_three = (np.abs(phasors) > DEAD_PU * self._base_volts[:, 0]).all(axis=1)
         return np.where(has_three, sequences.min(axis=0) / np.maximum(sequences.max(axis=0), 1e-9), 0.0)
 
 

@@ -34,6 +34,13 @@ def network_model(folder: RunFolder) -> Iterator[tuple[str, str]]:
         yield "Network model", "balanced: one voltage for each node"
 
 
+def _node_voltages(summary: dict[str, Any], setup: Setup) -> str:
+    ac = summary["v_ac_pu"]
+    return " to ".join(
+        f"{ac[end]:.3f} pu (node {ac[f'{end}_node']}, {clock(ac[f'{end}_step'], setup)})" for end in ("min", "max")
+    )
+
+
 def _phase_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
     if seen := summary["customer_voltage"]:
         ends = (
@@ -42,6 +49,7 @@ def _phase_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[st
             for end in ("min", "max")
         )
         yield "AC voltage", " to ".join(ends)
+        yield "At all nodes", _node_voltages(summary, setup)
     if worst := summary["unbalance"]:
         yield "Unbalance", f"at most {worst['max_pct']:.2f}% (node {worst['node']}, {clock(worst['step'], setup)})"
     moved_steps = steps_with_moved_limits(summary)
@@ -59,11 +67,8 @@ def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]
     yield "Limits priced", f"{limits}; {time_spans(summary['priced_steps'], setup)}" if limits else "none"
     if setup.has_phases:
         yield from _phase_headlines(summary, setup)
-    elif ac := summary["v_ac_pu"]:
-        ends = (
-            f"{ac[end]:.3f} pu (node {ac[f'{end}_node']}, {clock(ac[f'{end}_step'], setup)})" for end in ("min", "max")
-        )
-        yield "AC voltage", " to ".join(ends) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
+    elif summary["v_ac_pu"]:
+        yield "AC voltage", _node_voltages(summary, setup) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
     if summary["losses_kwh"] is not None:
         bought = f"bought for {summary['loss_cost_c']:,.0f} c"
         paid = bought if setup.ac_safe and setup.upstream else "which the market does not cover"
