@@ -28,15 +28,23 @@ class Controls:
         Those that are `held` [C, T] do not act.
         """
         amps = self._ends.amps(volts, settings)
-        kva = self._ends.volts(volts) * amps.conj() / 1e3
+        at_ends = self._ends.volts(volts)
+
+        def into(element: int, terminal: int) -> tuple[Phasors, Phasors]:
+            """The currents [conductors, T] and the kVA [T]. An autotransformer's two windings share conductors."""
+            own = self._ends.of_terminal(element, terminal)
+            every = self._ends.first[element] + np.arange(len(self._circuit.elements[element].y))
+            currents = (self._ends.conductor[own, None] == self._ends.conductor[every]) @ amps[every]
+            return currents, (at_ends[own] * currents.conj()).sum(axis=0) / 1e3
+
         proposed, delays = settings.copy(), np.zeros(settings.shape)
         for at, control in enumerate(self._circuit.controls):
             if isinstance(control, Regulator):
-                ends = self._ends.of_terminal(control.element, control.winding)
-                proposed[at], delays[at] = _tapped(control, settings[at], volts, amps[ends], kva[ends].sum(axis=0))
-            elif control.switching:
-                ends = self._ends.of_terminal(control.switching.element, control.switching.terminal)
-                proposed[at], delays[at] = _switched(control, settings[at], volts, amps[ends], kva[ends].sum(axis=0))
+                proposed[at], delays[at] = _tapped(
+                    control, settings[at], volts, *into(control.element, control.winding)
+                )
+            elif rule := control.switching:
+                proposed[at], delays[at] = _switched(control, settings[at], volts, *into(rule.element, rule.terminal))
         would_act = np.abs(proposed - settings) > 10.0**-_DECIMALS
         if held is not None:
             would_act &= ~held

@@ -1,8 +1,13 @@
+import re
+from contextlib import suppress
+
+import opendssdirect
 import pytest
 from hypothesis import given
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.opendss import words
+from feedermarket_core.readers.feeders.opendss import harmless, words
+from feedermarket_core.readers.feeders.opendss.engine.solutions import describe
 from feedermarket_core.readers.feeders.opendss.script import DssScript
 from tests.core.readers.feeders import feeder_files as files
 
@@ -56,7 +61,73 @@ def test_nothing_that_shows_writes_or_runs_is_passed_on(flatten):
         *("set loadmodel=powerflow", "solve", "new Generator.g kw=1", "more"),
         *("new LoadShape.s action=normalize", "new SwtControl.s action=open"),
     ]
-    assert {"show", "export", "save", "doscmd", "set mode=yearly", "userm=a.dll"} <= set(script.dropped)
+    assert {"show", "export", "save", "doscmd", "set mode=yearly"} <= set(script.dropped)
+    assert script.models == ["userm=a.dll"]
+
+
+def test_variables_are_filled_in(flatten, write):
+    write("New Line.b", "more lines.dss")
+    script = flatten(
+        'var @kind=Line @kv=0.4 @both=[11 @KV] @file="more lines.dss" @end=far',
+        *("New @kind.a bus2=@end.1 length=(@kv 2 *)", "New Transformer.t kvs=@both", "Redirect @file"),
+    )
+    assert texts(script) == ["new Line.a bus2=far.1 length=(0.4 2 *)", "new Transformer.t kvs=(11 0.4)", "new Line.b"]
+
+
+GENERATOR = "New Generator.g bus1=sourcebus kv=115 kw=1"
+SHAPE = "New LoadShape.s npts=2 mult=[1 2]"
+TRICKS = [
+    ["var @c=Generator", "New @c.g usermodel=nothing"],
+    ["var @g=Generator.g", GENERATOR, "Edit @g shaft=nothing"],
+    ["var @n=new @c=Storage", "@n object=@c.s dyna=nothing"],
+    [GENERATOR, "Select generator.g", "~ u=nothing"],
+    [GENERATOR, "g.usermodel=nothing"],
+    [GENERATOR, "usermodel=nothing"],
+    [GENERATOR, "BatchEdit Generator..* us=nothing"],
+    [GENERATOR, 'Generator.g.kw=(1" usermodel="nothing)'],
+    ["New Line.a", GENERATOR, "Line.a.debugtrace=yes", "~ usermodel=nothing"],
+    [GENERATOR, '~ "(a"=b kw=") usermodel=nothing "'],
+    [GENERATOR, "~ d=1 nothing"],
+    ['New "Generator.g usermodel=nothing" bus1=sourcebus kv=115 model=3'],
+    ["New PVSystem.p bus1=sourcebus kv=115 de=yes"],
+    ["New Transformer.t", "New RegControl.r transformer=t tapdelay=2 yes"],
+    [SHAPE, "Edit s action=dblsave"],
+    [SHAPE, "var @s=LoadShape.s @do=sngsave", "Edit @s a=@do"],
+    [SHAPE, "~ qmult=[file=master.dss x=1) action=dblsave (]"],
+    [SHAPE, "~ stddev=1 '' '' '' dblsave"],
+    ["New Line.a bus1=sourcebus", "New EnergyMeter.m Line.a 1 save"],
+]
+
+
+@pytest.mark.parametrize("lines", TRICKS, ids=lambda lines: lines[-1])
+def test_no_script_makes_opendss_load_a_library_or_write_a_file(flatten, tmp_path, monkeypatch, lines):
+    monkeypatch.chdir(tmp_path / "scratch")
+    try:
+        commands = [command.text for command in flatten(*lines).commands]
+    except InputError as error:
+        assert "master.dss line" in str(error)
+        return
+    answer = describe([f"set datapath=({tmp_path / 'scratch'})", *commands], by_phase=True)
+    assert "not loaded" not in answer.get("error", "").lower()
+    assert {entry.name for entry in (tmp_path / "scratch").iterdir()} <= {"data0"}
+
+
+def test_every_property_of_opendss_that_loads_or_writes_is_known():
+    dss = opendssdirect.NewContext()
+    dss.Text.Command("new circuit.c")
+    for kind in map(str.lower, dss.Basic.Classes()):
+        with suppress(opendssdirect.DSSException):  # a control complains that it has no element
+            dss.Text.Command(f"new {kind}.x")
+        names = [name.lower() for name in dss.Element.AllPropertyNames()]
+        for name in names:
+            if re.search(r"(user|shaft)model|dll", name):
+                assert harmless.loads_code(kind, name)
+            if "trace" in name or (name == "action" and kind not in ("relay", "recloser", "fuse", "swtcontrol")):
+                assert harmless.touches_files(kind, name[:2], "yes" if "trace" in name else "save")
+
+
+def test_stray_nul_bytes_are_passed_over(flatten):
+    assert texts(flatten("New Line.a length=2\0", "\0\0")) == ["new Line.a length=2"]
 
 
 @pytest.mark.parametrize(
@@ -68,6 +139,7 @@ def test_nothing_that_shows_writes_or_runs_is_passed_on(flatten):
         ("New Load.a kw=1,5", "decimal comma"),
         ("New Load.a kw= kvar=2", "kw has no value"),
         ("New Generator.g kw=1 2", "with the name of its property"),
+        ("var @a=12345678 " + "@a=(@a @a @a @a) " * 20, "variables come to more than"),
         ("MakePosSeq", "not supported"),
     ],
 )

@@ -11,7 +11,7 @@ from itertools import combinations
 
 from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.base.graph import breadth_first
-from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node, conductors
+from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node, conductors, ports
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.wiring import Part, Wiring
 
@@ -64,7 +64,7 @@ class Bases:
                 stated[level][1e3 * kv] += 1
         of_loads: dict[str, Counter[float]] = defaultdict(Counter)
         for load in wiring.devices:
-            if load["kind"] == "load" and (volts := self._rated_volts(load["rated_kv"], load, conductors(load))):
+            if load["kind"] == "load" and (volts := self._load_volts(load)):
                 of_loads[level_of[load["buses"][0]]][volts] += 1
         listed_kv = [] if circuit["voltage_bases_kv"] == _DEFAULT_BASES_KV else circuit["voltage_bases_kv"]
         listed = [1e3 * kv / ROOT_3 for kv in listed_kv if kv > 0]
@@ -114,6 +114,10 @@ class Bases:
         if source["phases"] == 2:  # OpenDSS puts its phases opposite each other
             return 1e3 * source["kv"] / 2
         return self._rated_volts(source["kv"], source, [nodes[0], nodes[len(nodes) // 2]])
+
+    def _load_volts(self, load: Element) -> float:
+        is_across_port = load["phases"] == 1 or load["conn"] == "delta"
+        return 1e3 * load["rated_kv"] / (self._no_load.factor(ports(load)[0]) if is_across_port else ROOT_3)
 
     def _windings(self, part: Part) -> dict[str, float]:
         """The rated voltage at each of a transformer's buses."""

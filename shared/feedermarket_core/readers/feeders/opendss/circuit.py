@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.circuit import Bus, Circuit
 from feedermarket_core.network.phased.admittance import Admittance, Impedance
@@ -25,7 +26,16 @@ _NOTED_ERROR_PU = 5e-4
 
 def read_opendss_circuit(path: Path, base_kv: float | None = None, root: str | None = None) -> FeederFile:
     """The part of the circuit that is joined to the source at `root`. `base_kv` must be one of its voltage levels."""
-    solved, findings = solved_script(path, by_phase=True)
+    file, floating = _read(*solved_script(path, by_phase=True), base_kv, root)
+    if floating:  # a floating star has no single solution at constant power, so OpenDSS must solve it as a delta too
+        file, _ = _read(*solved_script(path, by_phase=True, in_delta=floating), base_kv, root)
+    return file
+
+
+def _read(
+    solved: Description, findings: Findings, base_kv: float | None, root: str | None
+) -> tuple[FeederFile, list[tuple[str, int]]]:
+    """The file, and its devices whose neutral floats."""
     wiring = Wiring(solved, root, controls.switched_capacitors(solved), findings)
     regulators, capacitors = controls.followed(solved, wiring, findings)
     network = Circuit(
@@ -47,7 +57,7 @@ def read_opendss_circuit(path: Path, base_kv: float | None = None, root: str | N
     stated = {bus: solved["buses"][bus]["position"] for bus in wiring.labels}
     positions = {bus: xy for bus, xy in stated.items() if xy and math.isfinite(sum(xy))}
     loads = [device for device in customers.devices if device.name.startswith("load.") and (device.kw or device.kvar)]
-    return FeederFile(
+    file = FeederFile(
         format="OpenDSS",
         feeder=outlined(circuit, wiring.root, positions, base_kv),
         loads=[Load(circuit.customers[load.customer].bus, -load.kw, -load.kvar) for load in loads],
@@ -64,9 +74,10 @@ def read_opendss_circuit(path: Path, base_kv: float | None = None, root: str | N
             for customer, ports in zip(customers.customers, customers.ports, strict=True)
         },
     )
+    return file, customers.floating
 
 
-def _no_load_volts(network: Circuit, findings: Findings) -> np.ndarray:
+def _no_load_volts(network: Circuit, findings: Findings) -> Phasors:
     """[conductors], with regulators at a tap of 1 and switched capacitors off."""
     admittance = Admittance(network)
     settings = np.array([1.0] * len(network.regulators) + [0.0] * len(network.capacitors))[:, None]
@@ -99,6 +110,7 @@ def _note_models(solved: Description, customers: Customers, findings: Findings) 
         if factor != 1:
             what = "Loads" if name == "loadmult" else "Generators"
             findings.note_that(f"{what} are multiplied by the file's {name} of {factor:g}.")
+    findings.note("Connected between phases, as their neutral floats", *solved["reconnected"])
     findings.warn("Generators do not hold their voltage, and keep their solved kvar", *solved["holding_voltage"])
     if not solved["is_constant_power"]:
         findings.warn_that(

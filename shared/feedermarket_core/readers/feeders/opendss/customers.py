@@ -28,6 +28,7 @@ class Customers:
         self.customers: list[Customer] = []
         self.ports: list[list[Port]] = []  # of each customer
         self.devices: list[Device] = []
+        self.floating: list[tuple[str, int]] = []  # the class and the place of each star that became a delta
         self._names: set[str] = set()
         self._problems: list[str] = []
 
@@ -78,7 +79,7 @@ class Customers:
         phases = [phase for phase, _ in ports]
         in_delta = list(zip(phases, [*phases[1:], phases[0]] if len(phases) > 2 else phases[1:], strict=False))
         if device["conn"] == "wye" and in_delta and all(map(is_live, in_delta)):
-            self._findings.note("Connected between phases, as their neutral floats", name)
+            self.floating.append((device["kind"], device["place"]))
             return in_delta, 1.0
         if any(description.port_volts(self._circuit["own_volts"], port) > dead_volts for port in ports):
             self._problems.append(

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -21,13 +22,16 @@ from feedermarket_core.readers.feeders.opendss.script import LEAST_LENGTH, DssSc
 _MOST_SECONDS = 120
 
 
-def solved_script(path: Path, by_phase: bool) -> tuple[Description, Findings]:
-    """The circuit as OpenDSS solves it, and what was found on the way."""
+def solved_script(path: Path, by_phase: bool, in_delta: Sequence[tuple[str, int]] = ()) -> tuple[Description, Findings]:
+    """The circuit as OpenDSS solves it, and what was found on the way.
+
+    `in_delta` gives the class and the place of each device that is to be reconnected between phases.
+    """
     if find_spec("opendssdirect") is None:
         raise missing_extra(f"{path}: reading OpenDSS files", "opendss")
     with TemporaryDirectory(prefix="feedermarket-") as scratch:
         script = DssScript(path, Path(scratch), limits.BUSES if by_phase else limits.NODES)
-        job = {"commands": [command.text for command in script.commands], "by_phase": by_phase}
+        job = {"commands": [command.text for command in script.commands], "by_phase": by_phase, "in_delta": in_delta}
         circuit = _solve(job, Path(scratch), path)
     if "error" in circuit:
         place = path if circuit["command"] is None else script.commands[circuit["command"]].place

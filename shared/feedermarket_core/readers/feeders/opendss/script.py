@@ -1,6 +1,5 @@
 """Flatten an OpenDSS script into the commands that build and solve its circuit, with nothing that shows or writes."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,8 +7,16 @@ from typing import NamedTuple
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.base.text import decode, read_bytes
-from feedermarket_core.readers.feeders.opendss import words
+from feedermarket_core.base.text import read_bytes
+from feedermarket_core.readers.feeders.opendss import harmless, words
+from feedermarket_core.readers.feeders.opendss.statements import (
+    Parameter,
+    Variables,
+    one_word,
+    parameters_of,
+    statements,
+    text_of,
+)
 
 LEAST_LENGTH = 1e-5  # in place of zero, which OpenDSS cannot solve
 _MOST_SCRIPT_BYTES = 20_000_000
@@ -17,12 +24,7 @@ _MOST_DATA_BYTES = 300_000_000
 _MOST_SCRIPTS = 10_000
 _MOST_NESTING = 30
 _LINES_PER_BUS = 4  # at most, with those that are open or dead
-
-_QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
-_BARE = r"(?:[^\s,=!/]|/(?!/))++"
-_WORD = re.compile(rf"(?P<comment>!|//)|(?P<word>{_QUOTED}|{_BARE})(?P<named>\s*=)?")
-_DECIMAL_COMMA = re.compile(r"=\s*[+-]?\d+,\d")
-_PLAIN = str.maketrans({"\u00a0": " ", "\ufeff": "", "\x1a": ""})
+_FILE_FOR_ARRAY = re.compile(r"(?i)(file|sng\w*|dbl\w*)\s*=")
 
 
 class Command(NamedTuple):
@@ -30,57 +32,6 @@ class Command(NamedTuple):
 
     place: str
     text: str
-
-
-class _Parameter(NamedTuple):
-    name: str  # in lower case, or empty if the value is known by its position
-    value: str  # with its quotes
-
-    def __str__(self) -> str:
-        return f"{self.name}={self.value}" if self.name else self.value
-
-    @property
-    def bare(self) -> str:
-        return self.value[1:].rstrip("\"')]}").strip() if self.value[:1] in "\"'([{" else self.value
-
-
-def _parameters(line: str, place: str) -> list[_Parameter]:
-    found = []
-    name = ""
-    for match in _WORD.finditer(line):
-        if match["comment"]:
-            break
-        if match["named"] and _DECIMAL_COMMA.match(line, match.end() - 1):
-            raise InputError(f"{place}: {match['word'][:30]} seems to have a decimal comma. Write it with a point.")
-        if match["named"] and name:
-            raise InputError(f"{place}: {name[:30]} has no value.")
-        if match["named"]:
-            name = _Parameter("", match["word"]).bare.lower()
-            if not re.fullmatch(_BARE, name):
-                raise InputError(f"{place}: {match['word'][:30]} is not the name of a property.")
-        else:
-            found.append(_Parameter(name, match["word"]))
-            name = ""
-    return found
-
-
-def _text(data: bytes, path: Path) -> str:
-    """A file's text. OpenDSS passes over stray NUL bytes, so those of an otherwise plain file become spaces."""
-    is_wide = 0 in data[:2] or data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    if not is_wide and not re.search(rb"[\x01-\x08]", data):
-        data = data.replace(b"\0", b" ")
-    return decode(data, str(path))
-
-
-def _statements(text: str, path: Path) -> Iterator[tuple[str, list[_Parameter]]]:
-    in_comment = False
-    for number, line in enumerate(text.translate(_PLAIN).split("\n"), 1):
-        line = line.strip()
-        place = f"{path} line {number}"
-        if in_comment or line.startswith("/*"):
-            in_comment = "*/" not in line
-        elif parameters := _parameters(re.sub(r"^~", "~ ", line), place):
-            yield place, parameters
 
 
 class DssScript:
@@ -101,6 +52,7 @@ class DssScript:
         self._listings: dict[Path, dict[str, list[Path]]] = {}
         self._script_bytes = self._data_bytes = self._scripts = self._lines = 0
         self._kind = ""  # the class of the element that `~` continues, if that is certain
+        self._variables = Variables()
         self._has_circuit = False
         self._include(path, ())
         if not self._has_circuit:
@@ -117,14 +69,15 @@ class DssScript:
             )
         self._folder = path.parent
         open_scripts = (*open_scripts, path.resolve())
-        for place, parameters in _statements(_text(data, path), path):
-            first, *rest = parameters
-            if first.name:  # such as Line.a.length=2
-                self._kind = first.name.partition(".")[0] if first.name.count(".") > 1 else ""
-                self._emit(place, *self._properties(parameters, place))
+        for place, parameters in statements(text_of(data, path), path):
+            first, *rest = (self._variables.filled(parameter, place) for parameter in parameters)
+            if first.name:
+                self._assignment(first, rest, place)
             elif (command := words.spelt_out(first.value, words.COMMANDS)) is None:
                 hint = did_you_mean(first.value, words.COMMANDS)
                 raise InputError(f"{place}: {first.value[:30]!r} is not a command of OpenDSS.{hint}")
+            elif command == "var":
+                self._variables.define(parameters[1:], place)
             elif command in ("redirect", "compile"):
                 folder = self._folder
                 inner = self._require(rest[0].bare if rest else "", place, ".dss")
@@ -135,7 +88,21 @@ class DssScript:
             else:
                 self._command(command, rest, place)
 
-    def _command(self, command: str, rest: list[_Parameter], place: str) -> None:
+    def _assignment(self, first: Parameter, rest: list[Parameter], place: str) -> None:
+        """Such as `Line.a.length=2`, or `length=2` for the active element."""
+        element, _, name = first.name.rpartition(".")
+        if not re.fullmatch(r"[\w%-]+", name):
+            raise InputError(f"{place}: {first.name[:30]} is not the name of a property.")
+        if '"' in first.value and not first.value.startswith('"'):  # OpenDSS puts it in quotes, and parses it again
+            raise InputError(f"{place}: the value of {first.name[:30]} has a stray quotation mark.")
+        self._kind = element.partition(".")[0] if "." in element else ""
+        assigned = list(self._properties([Parameter(name, first.value)], place))
+        if assigned:
+            self._emit(place, Parameter(first.name, assigned[0].value), *self._properties(rest, place))
+        else:
+            self._emit(place, f"edit {element}" if element else "more", *self._properties(rest, place))
+
+    def _command(self, command: str, rest: list[Parameter], place: str) -> None:
         if command not in words.CONTINUES:
             self._kind = ""
         if command in words.EDITS and rest:
@@ -145,7 +112,7 @@ class DssScript:
                 self._lines += 1
             if self._lines > (most := _LINES_PER_BUS * self._most_buses):
                 raise InputError(f"{place}: over {most:,} lines, but a feeder has at most {self._most_buses:,} buses.")
-            self._emit(place, command, rest[0], *self._properties(rest[1:], place))
+            self._emit(place, command, rest[0], *self._properties(rest[1:], place, is_first=True))
         elif command in words.CONTINUES:
             self._emit(place, "more", *self._properties(rest, place))
         elif command in ("set", "solve", "solveall"):
@@ -160,7 +127,7 @@ class DssScript:
                 self.dropped[f"{command} {rest[0].bare} (no such file)"] = None
         elif command == "cd" and rest:
             self._change_folder(rest[0].bare)
-        elif command in (*words.PASSED, "var"):
+        elif command in words.PASSED:
             self._emit(place, command, *rest)
         elif command in words.REFUSED:
             raise InputError(f"{place}: {command} is not supported. Run it in OpenDSS, and use 'Save Circuit'.")
@@ -168,13 +135,12 @@ class DssScript:
             self.dropped[command] = None
 
     def _emit(self, place: str, *parts: object) -> None:
-        if parts:
-            self.commands.append(Command(place, " ".join(map(str, parts))))
+        self.commands.append(Command(place, " ".join(map(str, parts))))
 
-    def _option(self, option: _Parameter, place: str) -> None:
+    def _option(self, option: Parameter, place: str) -> None:
         name = words.spelt_out(option.name, words.OPTIONS)
         if name in words.PASSED_OPTIONS:
-            self._emit(place, "set", _Parameter(name, option.value))
+            self._emit(place, "set", Parameter(name, option.value))
         elif name == "datapath":
             self._change_folder(option.bare)
         else:
@@ -186,38 +152,33 @@ class DssScript:
         else:
             self.dropped[f"the change to {written} (no such folder)"] = None
 
-    def _properties(self, parameters: list[_Parameter], place: str) -> Iterator[_Parameter]:
+    def _properties(self, parameters: list[Parameter], place: str, is_first: bool = False) -> Iterator[Parameter]:
         """An element's properties, without those that load code or write files, and with data files copied."""
-        may_load_code = self._kind in ("", *words.LOAD_CODE)
-        for parameter in parameters:
-            name = parameter.name.rpartition(".")[2]
-            if may_load_code and not name:
+        for at, parameter in enumerate(parameters):
+            name = parameter.name
+            if not name and harmless.needs_name(self._kind, parameter.bare, is_first and at == 0):
                 raise InputError(f"{place}: write {parameter.value[:30]} with the name of its property.")
-            saves = self._kind in words.SAVE_ON_ACTION and not parameter.bare.lower().startswith("n")  # not normalize
-            if (
-                (may_load_code and words.spelt_out(name, words.CODE_PROPERTIES))
-                or (saves and words.spelt_out(name, ("action",)))
-                or (len(name) > 2 and words.spelt_out(name, ("debugtrace",)))
-            ):
+            if harmless.loads_code(self._kind, name):
+                self.models += [f"{name}={parameter.bare[:40]}"] if parameter.bare else []
+            elif harmless.touches_files(self._kind, name, parameter.bare):
                 self.dropped[f"{name}={parameter.bare[:40]}"] = None
             elif self._kind == "line" and name.startswith("len") and re.fullmatch(r"0+\.?0*", parameter.bare):
                 self.lengthened.append(place)
-                yield _Parameter(parameter.name, str(LEAST_LENGTH))
+                yield Parameter(parameter.name, str(LEAST_LENGTH))
             else:
                 yield self._with_copied_file(parameter, place)
 
-    def _with_copied_file(self, parameter: _Parameter, place: str) -> _Parameter:
+    def _with_copied_file(self, parameter: Parameter, place: str) -> Parameter:
         """The parameter, with any file that it names replaced by a copy in the scratch folder.
 
         A file is named as in `csvfile=a.csv`, or in place of an array, as in `mult=(file=a.csv column=2)`.
         """
-        name = parameter.name.rpartition(".")[2]
-        if len(name) > 2 and (kind := words.spelt_out(name, words.DATA_FILES)):
+        if len(parameter.name) > 2 and (kind := words.spelt_out(parameter.name, words.DATA_FILES)):
             copy = self._copy(self._require(parameter.bare, place), is_text=kind not in ("sngfile", "dblfile"))
-            return _Parameter(parameter.name, copy)
-        if re.match(r"(?i)(file|sng\w*|dbl\w*)\s*=", parameter.bare) and (inner := _parameters(parameter.bare, place)):
+            return Parameter(parameter.name, copy)
+        if _FILE_FOR_ARRAY.match(parameter.bare) and (inner := parameters_of(parameter.bare, place)):
             parts = " ".join(map(str, (self._with_copied_file(inner[0], place), *inner[1:])))
-            return _Parameter(parameter.name, f"({parts})")
+            return Parameter(parameter.name, one_word(parts, place))
         return parameter
 
     def _copy(self, path: Path, is_text: bool) -> str:
@@ -228,7 +189,7 @@ class DssScript:
                 raise InputError(f"{path}: the data files come to more than {_MOST_DATA_BYTES / 1e6:g} MB.")
             self.files[path] = None
             self._copies[path] = f"data{len(self._copies)}"
-            (self._scratch / self._copies[path]).write_bytes(_text(data, path).encode() if is_text else data)
+            (self._scratch / self._copies[path]).write_bytes(text_of(data, path).encode() if is_text else data)
         return self._copies[path]
 
     def _require(self, written: str, place: str, suffix: str = "") -> Path:

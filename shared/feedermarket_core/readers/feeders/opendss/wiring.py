@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.arrays import Phasors
+from feedermarket_core.base.arrays import Ints, Phasors
 from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.graph import breadth_first
 from feedermarket_core.network import circuit as model
@@ -23,6 +23,7 @@ from feedermarket_core.readers.feeders.opendss.findings import Findings
 _LEAST_SIEMENS = 1e-9  # holds a conductor that would float
 _LOST_IN_ROUNDING = 1e-13  # of a conductor's own admittance
 _EARTHED = 1e-5  # of a winding's admittance; OpenDSS's own shunt against floating is a millionth
+_SOLID_OHM = 0.02  # OpenDSS's iteration cancels a load's earthing, unless that is about as solid as this
 _SOLID_SIEMENS = 1e6  # OpenDSS's value for an earthing of no impedance
 
 
@@ -69,6 +70,10 @@ class Wiring:
         devices = [element for element in elements if element["kind"] in DEVICES and _is_closed(element, switched)]
         self.devices = [device for device in devices if device["buses"][0] in joined]
         self._note_dropped(joined, devices, sources)
+        findings.note(
+            "The earthing of these loads through Rneut is left out, as it carries no current in OpenDSS's power flow",
+            *(device["name"] for device in self.devices if abs(_earthing_ohm(device) or 0) > _SOLID_OHM),
+        )
         self._check(joined, elements)
 
         labels: dict[str, set[int]] = {bus: set() for bus in joined}
@@ -200,12 +205,12 @@ class Wiring:
             name=source["name"].lower(),
             conductors=[self.place(node) for node in nodes],
             y=as_real(y),
-            emf_volts=as_real(emf[None] / v_pu),
+            emf_volts=as_real(np.array([emf / v_pu], complex)),
             v_pu=v_pu,
             phases=[(label - 1) % 3 for _, label in nodes] if is_main else None,
         )
 
-    def _galvanic_sections(self) -> np.ndarray:
+    def _galvanic_sections(self) -> Ints:
         """[conductors + 1]: the section of each conductor, and last that of the earth."""
         wires = [wire for part in self.parts for wire in _wires(part)]
         for source in self.sources:
@@ -264,8 +269,7 @@ def _is_closed(element: Element, switched: set[str]) -> bool:
 def _parts(element: Element, switched: set[str]) -> Iterator[Part]:
     """The admittances that an element stands for. The earthing of a neutral is a part of its own."""
     nodes = conductors(element)
-    if element["kind"] == "load" and element["conn"] == "wye" and element["earthing_ohm"][0] >= 0:
-        ohm = complex(*element["earthing_ohm"])
+    if (ohm := _earthing_ohm(element)) is not None and abs(ohm) <= _SOLID_OHM:
         yield _earthing(element, nodes[-1], 1 / ohm if ohm else _SOLID_SIEMENS)
     if "y_siemens" not in element:
         return
@@ -283,6 +287,12 @@ def _parts(element: Element, switched: set[str]) -> Iterator[Part]:
         rows = [each * end + at for end in closed for at in range(each)]
         y = y[np.ix_(rows, rows)]
     yield Part(element, terminals, y)
+
+
+def _earthing_ohm(element: Element) -> complex | None:
+    """The impedance that a load states between its neutral and the earth."""
+    is_earthed = element["kind"] == "load" and element["conn"] == "wye" and element["earthing_ohm"][0] >= 0
+    return complex(*element["earthing_ohm"]) if is_earthed and element["nodes"][-1] else None
 
 
 def _earthing(element: Element, neutral: Node, siemens: complex, winding: str = "") -> Part:

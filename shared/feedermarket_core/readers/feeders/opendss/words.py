@@ -4,11 +4,11 @@ OpenDSS reads an abbreviation as the first word in its list that starts with it,
 """
 
 
-def _words(text: str) -> tuple[str, ...]:
+def split(text: str) -> tuple[str, ...]:
     return tuple(text.split())
 
 
-COMMANDS = _words("""
+COMMANDS = split("""
     new edit more m ~ select save show solve enable disable plot reset compile set dump open close redirect help quit ?
     next panel sample clear about calcvoltagebases setkvbase buildy get init export fileedit voltages currents powers
     seqvoltages seqcurrents seqpowers losses phaselosses cktlosses allocateloads formedit totals capacity classes
@@ -21,15 +21,15 @@ COMMANDS = _words("""
     exportoverloads exportvviolations zsc012 allpceatbus allpdeatbus totalpowers giscoords clearall comhelp newactor
     wait solveall abort clone
 """)
-EDITS = _words("new edit batchedit")
-CONTINUES = _words("more m ~")
-PASSED = _words("""
+EDITS = split("new edit batchedit")
+CONTINUES = split("more m ~")
+PASSED = split("""
     select enable disable reset open close clear clearall calcvoltagebases setkvbase buildy init allocateloads
     makebuslist reduce interpolate rotate reconductor setloadandgenkv setbusxy reprocessbuses remove
 """)
-REFUSED = _words("estimate makeposseq rephase")  # these change the circuit, and cannot be followed here
+REFUSED = split("estimate makeposseq rephase")  # these change the circuit, and cannot be followed here
 
-OPTIONS = _words("""
+OPTIONS = split("""
     type element hour sec year frequency stepsize mode random number time class object circuit editor tolerance
     maxiterations h loadmodel loadmult normvminpu normvmaxpu emergvminpu emergvmaxpu %mean %stddev ldcurve %growth genkw
     genpf capkvar addtype allowduplicates zonelock ueweight lossweight ueregs lossregs voltagebases algorithm
@@ -39,17 +39,14 @@ OPTIONS = _words("""
     cfactors showexport numallociterations defaultbasefrequency earthmodel neglectloady miniterations keepload zmag
     longlinecorrection
 """)
-PASSED_OPTIONS = _words("""
+PASSED_OPTIONS = split("""
     type element frequency class object circuit tolerance maxiterations loadmodel loadmult allowduplicates voltagebases
     algorithm controlmode genmult allocationfactors cktmodel terminal basefrequency maxcontroliter bus keeplist
     reduceoption %normal cfactors numallociterations defaultbasefrequency earthmodel neglectloady miniterations keepload
     zmag longlinecorrection
 """)
 
-DATA_FILES = _words("file csvfile pqcsvfile sngfile dblfile")
-LOAD_CODE = _words("generator storage pvsystem capcontrol")  # classes with a property that loads a library
-CODE_PROPERTIES = _words("usermodel shaftmodel dynadll")
-SAVE_ON_ACTION = _words("loadshape tshape priceshape monitor energymeter")
+DATA_FILES = split("file csvfile pqcsvfile sngfile dblfile")
 
 
 def spelt_out(word: str, choices: tuple[str, ...]) -> str | None:

@@ -36,6 +36,11 @@ def disable(dss: Dss, kinds: Iterable[str]) -> None:
             dss.CktElement.Enabled(False)
 
 
+def edit(dss: Dss, properties: str) -> None:
+    """Change the active element. Its name, which a script chose, is kept out of the command."""
+    dss.Text.Command(f"more {properties}")
+
+
 def classes(dss: Dss, *parents: str) -> list[str]:
     """The classes that derive from any of these."""
     found = []
@@ -91,23 +96,24 @@ def _tap_changer(dss: Dss, control: Element) -> Element:
     for kind in WINDINGS:
         if dss.Circuit.SetActiveElement(name := f"{kind}.{control['transformer']}") >= 0:
             break
-    dss.Properties.Value("wdg", control["tapwinding"])
+    edit(dss, f"wdg={int(control['tapwinding'])}")
     return {"transformer": name} | {key: word(dss, key) for key in ("mintap", "maxtap", "numtaps")}
 
 
 def add_switched_on(dss: Dss, elements: list[Element], controls: list[Element]) -> None:
     """Give each capacitor that has a control its admittance with all steps on, as `on_siemens`."""
     switched = {f"capacitor.{control['capacitor']}" for control in controls if control["kind"] == "capcontrol"}
-    capacitors = [element for element in elements if element["enabled"] and element["name"].lower() in switched]
-    for capacitor in capacitors:
-        dss.Capacitors.Idx(capacitor["place"])
-        dss.CktElement.Close(1, 0)
-        dss.Text.Command(f'edit "{capacitor["name"]}" states=[{"1 " * len(capacitor["states"])}]')
-    if capacitors:
-        dss.Solution.BuildYMatrix(2, False)
-    for capacitor in capacitors:
-        dss.Capacitors.Idx(capacitor["place"])
-        capacitor["on_siemens"] = list(dss.CktElement.YPrim())
+    capacitors = {one["place"]: one for one in elements if one["enabled"] and one["name"].lower() in switched}
+    if not capacitors:
+        return
+    for place in each_of(dss, "capacitor"):
+        if place in capacitors:
+            dss.CktElement.Close(1, 0)
+            edit(dss, f"states=[{'1 ' * len(capacitors[place]['states'])}]")
+    dss.Solution.BuildYMatrix(2, False)
+    for place in each_of(dss, "capacitor"):
+        if place in capacitors:
+            capacitors[place]["on_siemens"] = list(dss.CktElement.YPrim())
 
 
 def _element(dss: Dss, kind: str, place: int, is_delivering: bool) -> Element:

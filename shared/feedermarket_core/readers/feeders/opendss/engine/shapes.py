@@ -6,6 +6,7 @@ through its shape, alone on a source of its own.
 
 import json
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,9 @@ def simulate_outputs(dss: Dss, described: list[Element], shapes: dict[str, dict[
     Each inverter with a shape gets its place in the list, as `output`. Those that are alike share one.
     """
     alike: dict[tuple[str, ...], list[Element]] = defaultdict(list)
-    for device in described:
-        if device["kind"] in INVERTERS and device.get("shape"):
-            _activate(dss, device)
-            names = [name for name in dss.Element.AllPropertyNames() if name.lower() not in _NOT_ITS_OUTPUT]
-            alike[tuple(elements.word(dss, name) for name in names)].append(device)
+    for device in _each_active(dss, [one for one in described if one["kind"] in INVERTERS and one.get("shape")]):
+        names = [name for name in dss.Element.AllPropertyNames() if name.lower() not in _NOT_ITS_OUTPUT]
+        alike[tuple(elements.word(dss, name) for name in names)].append(device)
     if not alike:
         return []
     elements.disable(dss, elements.classes(dss, "TPDClass", "TPCClass", "TControlClass", "TMeterClass"))
@@ -70,22 +69,23 @@ def simulate_outputs(dss: Dss, described: list[Element], shapes: dict[str, dict[
         first = devices[0]
         mode = "daily" if first["shape"] == first["daily"] else "yearly"
         by_clock[mode, tuple(shapes[first["shape"]]["hours"])].append(first)
-    outputs = {}
+    outputs: dict[int, list[list[float]]] = {}
     for (mode, hours), devices in by_clock.items():
         outputs |= _simulate(dss, devices, mode, hours)
     return [outputs[output] for output in range(len(alike))]
 
 
-def _activate(dss: Dss, device: Element) -> None:
-    (dss.PVsystems if device["kind"] == "pvsystem" else dss.Storages).Idx(device["place"])
+def _each_active(dss: Dss, inverters: list[Element]) -> Iterator[Element]:
+    for kind in INVERTERS:
+        by_place = {inverter["place"]: inverter for inverter in inverters if inverter["kind"] == kind}
+        yield from (by_place[place] for place in elements.each_of(dss, kind) if place in by_place)
 
 
 def _simulate(dss: Dss, devices: list[Element], mode: str, hours: tuple[float, ...]) -> dict[int, list[list[float]]]:
+    for device in _each_active(dss, devices):
+        elements.edit(dss, f"phases=3 conn=wye bus1=alone-{device['output']} enabled=yes")
     for device in devices:
         name, kv = f"alone-{device['output']}", device["rated_kv"]
-        _activate(dss, device)
-        for key, value in (("phases", "3"), ("conn", "wye"), ("bus1", name), ("enabled", "yes")):
-            dss.Properties.Value(key, value)
         dss.Text.Command(f"new vsource.{name} bus1={name} basekv={kv} mvasc3=1e6 mvasc1=1e6")
         dss.Text.Command(f"new monitor.{name} element=vsource.{name} mode=1 ppolar=no")
     dss.Text.Command(f"set mode={mode} number=1 controlmode=off tolerance=1e-7")

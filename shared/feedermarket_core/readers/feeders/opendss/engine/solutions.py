@@ -15,7 +15,7 @@ class _UnsolvedError(Exception):
     """Its arguments are the cause, and the index of the command that failed, if one did."""
 
 
-def describe(commands: list[str], by_phase: bool) -> dict[str, Any]:
+def describe(commands: list[str], by_phase: bool, in_delta: Sequence[tuple[str, int]] = ()) -> dict[str, Any]:
     """The solved circuit, or an `error` with the index of the `command` that caused it, if one did."""
     import opendssdirect
 
@@ -24,7 +24,7 @@ def describe(commands: list[str], by_phase: bool) -> dict[str, Any]:
         is_settled = _solve(dss)
         if not dss.Solution.Converged():
             raise _UnsolvedError("the power flow does not converge at the file's own load", None)
-        return (_by_phase(dss, commands) if by_phase else _as_it_stands(dss)) | {"is_settled": is_settled}
+        return (_by_phase(dss, commands, in_delta) if by_phase else _as_it_stands(dss)) | {"is_settled": is_settled}
     except _UnsolvedError as error:
         return {"error": error.args[0], "command": error.args[1]}
     except opendssdirect.DSSException as error:
@@ -78,17 +78,19 @@ def _as_it_stands(dss: Dss) -> dict[str, Any]:
     return circuit | {"no_load_volts": _volts(dss)}
 
 
-def _by_phase(dss: Dss, commands: list[str]) -> dict[str, Any]:
+def _by_phase(dss: Dss, commands: list[str], in_delta: Sequence[tuple[str, int]]) -> dict[str, Any]:
     """The circuit as feedermarket models it, with `own_volts` from the file's own models and controls."""
     own_volts = _volts(dss)
     unfollowed = [dss.CktElement.Name() for kind in _DEVICE_CONTROLS for _ in each_of(dss, kind, enabled=True)]
     if unfollowed:  # they have changed their devices for good
         dss = _built(commands, _DEVICE_CONTROLS)
         _solve(dss)
+    reconnected = _reconnect(dss, in_delta)
     holding = _make_power_constant(dss)
     _solve(dss)
     if not (is_constant_power := bool(dss.Solution.Converged())):
         dss = _built(commands, _DEVICE_CONTROLS)
+        _reconnect(dss, in_delta)
         _solve(dss)
     tolerance = dss.Solution.Convergence()
     dss.Solution.Convergence(1e-10)  # rounding may keep it from this, so its verdict is not asked for
@@ -97,11 +99,24 @@ def _by_phase(dss: Dss, commands: list[str]) -> dict[str, Any]:
 
     circuit = _circuit(dss)
     circuit |= {"own_volts": own_volts, "is_constant_power": is_constant_power}
-    circuit |= {"unfollowed": unfollowed, "holding_voltage": holding}
+    circuit |= {"unfollowed": unfollowed, "holding_voltage": holding, "reconnected": reconnected}
     circuit["shapes"] = shapes.load_shapes(dss, circuit["elements"])
     elements.add_switched_on(dss, circuit["elements"], circuit["controls"])
     circuit["outputs"] = shapes.simulate_outputs(dss, circuit["elements"], circuit["shapes"])
     return circuit
+
+
+def _reconnect(dss: Dss, in_delta: Sequence[tuple[str, int]]) -> list[str]:
+    """Connect these devices between their phases, and return their names."""
+    names, wanted = [], set(map(tuple, in_delta))
+    for kind in DEVICES if wanted else ():
+        for place in each_of(dss, kind):
+            if (kind, place) in wanted:
+                names.append(dss.CktElement.Name())
+                elements.edit(dss, "conn=delta" if dss.CktElement.NumPhases() > 2 else "phases=1 conn=delta")
+    if names:
+        dss.Text.Command("reprocessbuses")
+    return names
 
 
 def _make_power_constant(dss: Dss) -> list[str]:
@@ -111,7 +126,7 @@ def _make_power_constant(dss: Dss) -> list[str]:
         if elements.number(dss, "model") == 3:
             holding.append(dss.CktElement.Name())
             factor = dss.Solution.GenMult() if elements.word(dss, "status") == "variable" else 1.0
-            dss.Properties.Value("kvar", str(-sum(dss.CktElement.Powers()[1::2]) / (factor or 1.0)))
+            elements.edit(dss, f"kvar={-sum(dss.CktElement.Powers()[1::2]) / (factor or 1.0)}")
     dss.Text.Command("set loadmodel=powerflow")
     dss.Text.Command(f"batchedit load..* {_CONSTANT_POWER} vlowpu=0.25")
     dss.Text.Command(f"batchedit generator..* {_CONSTANT_POWER}")
