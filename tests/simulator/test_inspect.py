@@ -5,6 +5,7 @@ import pytest
 
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.views.inspection import inspection_text
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -31,6 +32,42 @@ def test_a_feeder_is_solved_at_its_own_load(cli, tmp_path):
     found = json.loads(cli("inspect", path, "--json", "--set", "feeder.base_kv=0.4")[1])
     assert (found["nodes"], found["load_kw"], found["v_ac_min_pu"]) == (2, 90, pytest.approx(0.9))
     assert json.loads(cli("inspect", path, "--json")[1])["v_ac_min_pu"] is None
+
+
+def test_customers_volts_are_given_in_either_model(cli, tmp_path):
+    """Each phase is a wire of its own, since r0 is r. There v (v0 - v) = r p."""
+    path = tmp_path / "lines.csv"
+    path.write_text("from,to,r_ohm,x_ohm,r0_ohm,x0_ohm,load_kw,phase,kv\nsource,end,0.16,0,0.16,0,30,b,0.4\n")
+    v0 = 400 / 3**0.5
+    each = json.loads(cli("inspect", path, "--json")[1])
+    balanced = json.loads(cli("inspect", path, "--json", "--phases", "balanced")[1])
+
+    assert (each["phases"], each["customers_by_phase"], each["warnings"]) == ("each", {"b": 1}, [])
+    assert (each["v_min_volts"], each["v_max_volts"], each["v_max_pu"]) == pytest.approx((0.9 * v0, 0.9 * v0, 0.9))
+    assert (each["v_ac_min_pu"], each["v_ac_max_pu"]) == pytest.approx((0.9, 1))
+    v_pu = (1 + 0.88**0.5) / 2
+    assert (balanced["v_max_volts"], balanced["v_port_error_pu"]) == pytest.approx((v_pu * v0, v_pu - 0.9), rel=1e-5)
+    assert "Warning: The balanced equivalent is off by 0.0690 pu" in cli("inspect", path, "--phases", "balanced")[1]
+    assert cli("inspect", path, "--phases", "all")[0] == 2
+
+
+def test_controls_settle_and_the_error_against_opendss_is_given(cli, tmp_path):
+    (path := tmp_path / "spur.dss").write_text(
+        """New Circuit.spur basekv=11 bus1=top
+        New Line.long bus1=top bus2=mid r1=4 x1=3 r0=5 x0=9 c1=0 c0=0
+        New Transformer.boost buses=[mid out] kvs=[11 11] kvas=[5000 5000] xhl=0.1
+        New RegControl.boost transformer=boost winding=2 vreg=122 band=1 ptratio=52.92
+        New Load.mill bus1=out kv=11 kw=900 pf=0.95
+        New Load.farm bus1=out.2 phases=1 kv=6.35 kw=100
+        """
+    )
+    found = json.loads(cli("inspect", path, "--json")[1])
+
+    assert found["customers_by_phase"] == {"b": 1, "abc": 1}
+    assert found["regulators"]["transformer.boost"] > 1.04
+    assert found["v_min_pu"] < 1.0 < 121.5 / 120 < found["v_max_pu"]
+    assert found["v_error_pu"] == found["v_port_error_pu"] < 1e-6
+    assert "Regulators, at their taps: transformer.boost 1.0" in inspection_text(path, found)
 
 
 def test_a_file_that_is_none_of_them_is_bad_input(cli, tmp_path):
