@@ -77,3 +77,10 @@ def test_names_that_are_taken_or_too_long_are_numbered():
 
     names = [customer.name for customer in builder.circuit().customers]
     assert names == ["home", "home_2", "home_3", "x" * 100, "x" * 98 + "_2"]
+
+
+def test_many_links_of_no_impedance_draw_no_power():
+    lines = [Line(near=str(at // 2), far=str(at), r_ohm=0.001 * (at % 2), x_ohm=0.0) for at in range(1, 400)]
+    admittance = Admittance(circuit_of(Feeder(root="0", base_kv=11.0, v_root_pu=1.0, lines=lines, **BAND)).circuit)
+    volts = CircuitFlow(admittance).settle(np.zeros((0, 1), complex)).volts
+    assert abs(admittance.supplied_kva(volts)[0]) < 0.01

@@ -36,12 +36,14 @@ DELTA = ("ab", "bc", "ca")
 _SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))  # [zero, positive and negative, phase]
 _PROJECTIONS = _SEQUENCES[:, :, None] * _SEQUENCES[:, None, :].conj() / 3  # [sequence, phase, phase]
 _LEAST_SHARE = 1e-7  # of the largest impedance: a link then adds as little error by its drop as by round-off
+_LEAST_PU = 1e-8  # round-off in a smaller impedance's current would draw more than 0.01 W
 
 
-def least_impedance_pu(impedances_pu: Iterable[complex]) -> float:
-    """What stands for no impedance among these, since an admittance must be finite."""
+def least_impedance_pu(impedances_pu: Iterable[complex]) -> complex:
+    """The reactance that stands for no impedance among these, since an admittance must be finite."""
     sizes = [abs(z_pu) for z_pu in impedances_pu if z_pu] or [1e-2]
-    return _LEAST_SHARE * min(max(sizes), 1e3 * statistics.median_low(sizes))  # an outlier must not set the scale
+    largest_pu = min(max(sizes), 1e3 * statistics.median_low(sizes))  # an outlier must not set the scale
+    return 1j * max(_LEAST_SHARE * largest_pu, _LEAST_PU)
 
 
 def two_port(z_pu: complex, ratio: complex = 1.0, near_y_pu: complex = 0j, far_y_pu: complex = 0j) -> Phasors:
@@ -179,7 +181,7 @@ def circuit_of(feeder: Feeder) -> Feeder:
     least_pu = least_impedance_pu(impedances_pu)
     builder.add_source("source", feeder.root, feeder.v_root_pu, (least_pu, least_pu, least_pu))
     for line, given_pu in zip(lines, impedances_pu, strict=True):
-        z_pu = given_pu if abs(given_pu) > least_pu else least_pu
+        z_pu = given_pu if abs(given_pu) > abs(least_pu) else least_pu
         has_tap = line.ratio != 1
         builder.add_element(
             f"{'transformer' if has_tap else 'line'}.{line.far}",

@@ -115,14 +115,14 @@ def _note_assumptions(network: ParsedNetwork, branches: list[ParsedBranch]) -> N
         )
 
 
-def _admittances(network: ParsedNetwork, branch: ParsedBranch, least_pu: float) -> tuple[Phasors, Phasors]:
+def _admittances(network: ParsedNetwork, branch: ParsedBranch, least_pu: complex) -> tuple[Phasors, Phasors]:
     """Two of [2, 2], in pu: of the zero and the positive sequence."""
 
     def admittance(part: ParsedBranch | ZeroSequence, ratio: complex) -> Phasors:
         near_y_pu, far_y_pu = shunt_y_pu(part.near_shunt_kva), shunt_y_pu(part.far_shunt_kva)
         if part.z_pu is None:
             return np.diag([near_y_pu, far_y_pu])
-        return two_port(part.z_pu if abs(part.z_pu) > least_pu else least_pu, ratio, near_y_pu, far_y_pu)
+        return two_port(part.z_pu if abs(part.z_pu) > abs(least_pu) else least_pu, ratio, near_y_pu, far_y_pu)
 
     if not abs(branch.z_pu) * network.kv[branch.far] ** 2 <= limits.MAGNITUDE:
         refuse(network, [f"{branch.name} has an impedance above the limit of {limits.MAGNITUDE:g} ohm."])
