@@ -4,6 +4,7 @@ import pytest
 from filelock import FileLock
 
 import feedermarket
+from tests import lane
 from tests.stack import LONGER, MEMORY, NATS, SMALL
 
 
@@ -35,6 +36,17 @@ def small_nats_run(run_once):
 @pytest.fixture(scope="session")
 def longer_run(run_once):
     return run_once("longer", LONGER)
+
+
+@pytest.fixture(scope="session")
+def lane_settings(tmp_path_factory):
+    return lane.settings_in(tmp_path_factory.mktemp("lane-inputs"))
+
+
+@pytest.fixture(scope="session")
+def lane_run(run_once, lane_settings):
+    """A run with phases."""
+    return run_once("lane", lane_settings)
 
 
 @pytest.fixture

@@ -170,3 +170,38 @@ def test_a_failed_run_says_why(page, viewing, copied_run):
     (copied_run / "summary.json").write_text(json.dumps({"status": "failed", "error": "step 4: a001 fell silent."}))
     with viewing(copied_run):
         expect(page.locator("#notice")).to_contain_text("The run failed: step 4: a001 fell silent.")
+
+
+@pytest.mark.slow
+def test_with_phases_a_connection_is_picked_and_its_name_stays_text(page, viewing, tmp_path, cli):
+    (tmp_path / "fleet.csv").write_text(f"aggregator,node,phase,solar_kwp\none,{SCRIPT},a,20\ntwo,{SCRIPT},b,0\n")
+    settings = {key: value for key, value in SMALL.items() if key != "fleet.aggregators"} | {
+        "feeder.lines": [{"from": "root", "to": SCRIPT, "r_ohm": 1.0, "x_ohm": 0.3}],
+        "feeder.phases": "each",
+        "fleet.file": tmp_path / "fleet.csv",
+        "upstream.connected": True,
+        "upstream.export_c_per_kwh": 11,
+        "time.steps": 1,
+        "time.horizon": 1,
+    }
+    run = feedermarket.run(out=tmp_path / "run", settings=settings | MEMORY)
+    connections = run.table("connections")
+    assert connections.energy_c_per_kwh.round(2).nunique() == 2
+    with viewing(run.path):
+        show(page, "feeder", 0)
+        for row in connections.itertuples():
+            page.fill("[name=connection]", row.connection)
+            total = f"At connection {row.connection} (phase {row.phases})"
+            expect(page.locator("#card-why")).to_contain_text(total)
+            assert number(rows(page, "why")[total][0]) == round(row.energy_c_per_kwh, 3)
+        assert drawn(page, "profile", "Phase a")[:2] == list(run.voltages.v_a_pu)
+        page.fill("[name=node]", "root")
+        expect(page.locator("[name=connection]")).to_have_value("")
+        expect(page.locator("main")).to_contain_text("Node root has no connection")
+        assert page.locator("main script").count() == 0
+
+    assert cli("report", run.path)[0] == 0
+    page.goto((run.path / "report.html").as_uri())
+    assert "Phase c" in page.text_content("#card-profile")
+    assert SCRIPT in page.text_content("#card-why")
+    assert page.locator("script").count() == 0

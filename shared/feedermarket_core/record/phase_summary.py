@@ -1,12 +1,14 @@
 """The figures and warnings that a run with phases adds to its summary."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.counting import counted
+from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.nodes import DEAD_PU
 from feedermarket_core.protocol.context import RunContext
 
@@ -53,6 +55,12 @@ class PhaseFigures:
             "moved_limits": self._moved,
         }
 
+    def node_extremes_pu(self) -> tuple[Floats, Floats]:
+        """[steps, nodes] each: a node's lowest and highest voltage, over its phases that are supplied."""
+        by_phase = (self._by_step("voltages", f"v_{phase}_pu") for phase in PHASES)
+        supplied = [np.where(v_pu > DEAD_PU, v_pu, np.nan) for v_pu in by_phase]
+        return reduce(np.fmin, supplied), reduce(np.fmax, supplied)
+
     def worst_voltage(self) -> str:
         """A sentence on the voltage that is furthest outside its band."""
         step, at = _place_of(np.nanargmax, self.outside_pu)
@@ -95,7 +103,7 @@ class PhaseFigures:
         feeder = self._context.setup.feeder
         for end, sign, stated_pu in (("min", -1, feeder.v_min_pu), ("max", 1, feeder.v_max_pu)):
             covered_pu = np.nanmax(sign * np.r_[stated_pu, self._band_pu[end], self._v_pu[end].ravel()])
-            if at_nodes and at_nodes[end] > DEAD_PU and sign * at_nodes[end] > covered_pu + _WELL_BEYOND_PU:
+            if at_nodes and sign * at_nodes[end] > covered_pu + _WELL_BEYOND_PU:
                 yield (
                     f"A phase of node {at_nodes[f'{end}_node']} reached {at_nodes[end]:.4f} pu in "
                     f"{self._when(at_nodes[f'{end}_step'])}. Voltage limits hold only where customers are connected."

@@ -6,6 +6,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.network.circuit import PHASES
+from feedermarket_core.network.phased.nodes import DEAD_PU
 from feedermarket_core.record.round import Round
 
 Columns = dict[str, Any]
@@ -95,5 +96,13 @@ def more_of_lines(settled: Round) -> Columns:
 
 
 def more_of_metrics(settled: Round) -> Columns:
-    port_pu = settled.grid_state.port_v_pu or [np.nan]
-    return {"v_customer_min_pu": min(port_pu), "v_customer_max_pu": max(port_pu)}
+    """The AC extremes are over all phases, since that furthest from nominal at each node may hide one of them."""
+    state = settled.grid_state
+    port_pu = state.port_v_pu or [np.nan]
+    phase_pu = np.full(1, np.nan) if state.phase_v_pu is None else state.phase_v_pu[state.phase_v_pu > DEAD_PU]
+    return {
+        "v_ac_min_pu": phase_pu.min(),
+        "v_ac_max_pu": phase_pu.max(),
+        "v_customer_min_pu": min(port_pu),
+        "v_customer_max_pu": max(port_pu),
+    }

@@ -65,8 +65,8 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
 
     linear_pu, ac_pu = (column("voltages", name).reshape(steps, -1) for name in ("v_pu", "v_ac_pu"))
     summary["v_pu"] = {"min": linear_pu.min(), "max": linear_pu.max()}
-    summary["v_ac_pu"] = _voltage_extremes(context, ac_pu)
     phases = PhaseFigures(context, steps, column) if setup.has_phases else None
+    summary["v_ac_pu"] = _voltage_extremes(context, *(phases.node_extremes_pu() if phases else (ac_pu, ac_pu)))
     if phases:
         summary |= phases.summary()
         out_of_band, loading = phases.outside_pu > _NOTICEABLE_PU, phases.loading
@@ -91,11 +91,11 @@ def _known(value: float) -> float | None:
     return None if np.isnan(value) else float(value)
 
 
-def _voltage_extremes(context: RunContext, ac_pu: Floats) -> dict[str, Any] | None:
-    if np.isnan(ac_pu).all():
+def _voltage_extremes(context: RunContext, lowest_pu: Floats, highest_pu: Floats) -> dict[str, Any] | None:
+    if np.isnan(lowest_pu).all():
         return None
     extremes: dict[str, Any] = {}
-    for name, find in (("min", np.nanargmin), ("max", np.nanargmax)):
+    for name, find, ac_pu in (("min", np.nanargmin, lowest_pu), ("max", np.nanargmax, highest_pu)):
         step, node = divmod(int(find(ac_pu)), ac_pu.shape[1])
         extremes |= {name: ac_pu[step, node], f"{name}_node": context.network.nodes[node], f"{name}_step": step}
     return extremes

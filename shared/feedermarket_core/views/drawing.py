@@ -76,7 +76,8 @@ def _thinned(whole: Drawing, tree: Tree) -> Drawing:
 def _layout(tree: Tree) -> tuple[Floats, Floats]:
     """Each node's x and y: from the feeder's file, or else left to right with the longest branch straight on."""
     positions = {site.node: site.position for site in tree.feeder.sites if site.position}
-    if 2 * len(set(positions.values())) > len(tree.nodes):
+    least_share = 0.2 if tree.feeder.circuit else 0.5  # a circuit keeps its service lines, which seldom have positions
+    if len(set(positions.values())) > least_share * len(tree.nodes):
         placed = np.array([positions.get(name, next(iter(positions.values()))) for name in tree.nodes])
         for line in tree.lines_from_the_root:
             placed[line + 1] = positions.get(tree.nodes[line + 1], placed[tree.parent[line]])

@@ -31,8 +31,9 @@ from feedermarket_core.views.words import counted, time_spans
 _MOST_BANDS = 3
 _MOST_TAPS = 12
 _MOST_CONNECTIONS = 20
-_MOST_IN_FULL = 500  # nodes, beyond which those that would be drawn on one spot are drawn as one
-_SPOTS = 400, 200
+_MOST_IN_FULL = 3_000  # nodes, beyond which those that would be drawn on one spot are drawn as one
+_SPOTS = 150, 75
+_DISTRIBUTION_KV = 36.0
 
 
 def band_levels(history: History) -> list[float]:
@@ -54,7 +55,8 @@ def voltage_profile(history: History, step: int) -> Chart:
             continue
         if len(v_pu) > _MOST_IN_FULL:
             _, first, spot = np.unique(cells_of(distance_ohm, v_pu, *_SPOTS), return_index=True, return_inverse=True)
-            strokes = np.unique(first[spot][strokes], axis=0)
+            strokes = first[spot][strokes]
+            strokes = np.unique(strokes[strokes[:, 0] != strokes[:, 1]], axis=0)
         path = np.column_stack([strokes, np.full(len(strokes), -1)]).ravel()  # -1 lifts the pen
         x, y = (np.append(values, np.nan)[path] for values in (distance_ohm, v_pu))
         labels = ["" if node < 0 else f"Node {tree.nodes[node]}" for node in path]
@@ -66,12 +68,16 @@ def voltage_profile(history: History, step: int) -> Chart:
 
 
 def _line_distance_ohm(history: History) -> Floats:
-    """[nodes]: each line counts at its own voltage level, so that it grows with length. A transformer adds nothing."""
-    tree = history.tree
-    volts_of = {bus.name: bus.base_volts for bus in history.context.phased_network.circuit.buses}
-    level = np.array([volts_of[node] for node in tree.nodes]) / (1e3 * tree.feeder.base_kv / 3**0.5)
-    is_line = np.isclose(level[tree.parent], level[1:], rtol=0.02)
-    return tree.along_paths(is_line * np.hypot(tree.r_ohm, tree.x_ohm) * level[1:] ** 2)
+    """[nodes]: each line counts at its own voltage level, so that the distance grows with length.
+
+    A transformer adds nothing, and nor does the transmission grid above the customers.
+    """
+    tree, circuit = history.tree, history.context.phased_network.circuit
+    kv_of = {bus.name: bus.base_volts * 3**0.5 / 1e3 for bus in circuit.buses}
+    kv = np.array([kv_of[node] for node in tree.nodes])
+    highest_kv = max(_DISTRIBUTION_KV, *(kv_of[customer.bus] for customer in circuit.customers))
+    counts = np.isclose(kv[tree.parent], kv[1:], rtol=0.02) & (kv[1:] <= highest_kv)
+    return tree.along_paths(counts * np.hypot(tree.r_ohm, tree.x_ohm) * (kv[1:] / tree.feeder.base_kv) ** 2)
 
 
 def _priced_voltages(history: History, step: int, distance_ohm: Floats) -> Iterator[Series]:

@@ -21,6 +21,7 @@ _STYLE = {
     "svg.fonttype": "none",
 }
 _DASHES = {"solid": "-", "dash": "--", "dot": ":"}
+_LEGEND_CHARACTERS = 105
 _MOST_BARS = 300  # beyond which bars are too thin to see, and slow to draw, so lines stand for them
 
 
@@ -36,8 +37,9 @@ def picture(block: Chart | Drawing, kind: str) -> bytes:
         else:
             _drawing(axes, block)
             least_for_legend = 1
-        if len(axes.get_legend_handles_labels()[0]) >= least_for_legend:
-            figure.legend(loc="outside upper left", ncols=4, frameon=False, fontsize=8)
+        labels = axes.get_legend_handles_labels()[1]
+        if len(labels) >= least_for_legend:
+            figure.legend(loc="outside upper left", ncols=_legend_columns(labels), frameon=False, fontsize=8)
         file = io.BytesIO()
         figure.savefig(
             file,
@@ -46,6 +48,12 @@ def picture(block: Chart | Drawing, kind: str) -> bytes:
             metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")) if kind == "svg" else None,
         )
     return file.getvalue()
+
+
+def _legend_columns(labels: list[str]) -> int:
+    """As many as fit across the figure, up to four."""
+    widths = sorted((len(label) + 7 for label in labels), reverse=True)  # with the line's sample, in characters
+    return next((count for count in (4, 3, 2) if sum(widths[:count]) <= _LEGEND_CHARACTERS), 1)
 
 
 def _chart(axes: Axes, chart: Chart) -> None:
@@ -102,7 +110,9 @@ def _drawing(axes: Axes, drawing: Drawing) -> None:
     dots = axes.scatter(drawing.x, drawing.y, size, drawing.value, vmin=low, vmax=high, zorder=2)
     if drawing.marked_nodes:
         x, y = places[list(drawing.marked_nodes)].T
-        axes.scatter(x, y, 2.5 * size, marker="D", facecolors="none", edgecolors=RED, label="Voltage limit priced")
+        axes.scatter(
+            x, y, 2.5 * size, marker="D", facecolors="none", edgecolors=RED, label="Voltage limit priced", zorder=3
+        )
     if few:
         for name, (x, y) in zip(drawing.names, places, strict=True):
             axes.annotate(name, (x, y), (0, 13), textcoords="offset points", ha="center", fontsize=8)

@@ -80,6 +80,7 @@ function chart(block) {
 function drawing(block) {
   const { x, y, names, parent, value } = block;
   const size = names.length > 150 ? 7 : names.length > 40 ? 11 : 18;
+  const crowded = block.marked_nodes.length > 20;
   const lines = (chosen, line, more) => {
     const ends = (along) => chosen.flatMap((at) => [along[parent[at]], along[at + 1], null]);
     return { x: ends(x), y: ends(y), mode: "lines", line, hoverinfo: "skip", ...more };
@@ -104,7 +105,7 @@ function drawing(block) {
     lines(block.marked_lines, { color: MARK, width: 6 }, { name: "Rating priced" }),
     nodes(blank, { size: size / 2, color: "#999" }, labelled(blank)),
     nodes(known, { size, color: known.map((at) => value[at]), colorscale: "Viridis", cmin, cmax, colorbar }, labelled(known)),
-    nodes(block.marked_nodes, { size: size + 12, symbol: "diamond-open", color: MARK, line: { width: 3 } }, { name: "Voltage limit priced", showlegend: true }),
+    nodes(block.marked_nodes, { size: size + (crowded ? 3 : 12), symbol: "diamond-open", color: MARK, line: { width: crowded ? 1 : 3 } }, { name: "Voltage limit priced", showlegend: true }),
     nodes([block.chosen], { size: size + 6, symbol: "circle-open", color: "#222", line: { width: 2 } }, { name: "Chosen", showlegend: true }),
   ];
   const hidden = (along) => {
