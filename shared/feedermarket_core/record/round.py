@@ -95,7 +95,8 @@ class Round:
         if not self.context.traits.is_private:
             return self.window
         told = self._from_each_worker("capability", {message.sender: message for message in self.all(Capability)})
-        return self.context.window(self.step, connections_of(told, self.window.steps), correction_in(self.request))
+        connections = connections_of(told, self.setup.window_steps(self.step))
+        return self.context.window(self.step, connections, correction_in(self.request))
 
     @cached_property
     def posted(self) -> Posted:

@@ -9,6 +9,7 @@ import numpy as np
 
 from feedermarket.reports.page import write_figures, write_page
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.counting import counted
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.files import write_text
 from feedermarket_core.designs.central import Central
@@ -37,18 +38,23 @@ class _Cleared:
     prices: Prices
     v_pu: Floats  # [L + 1, T]
     welfare_c: float
+    moved_steps: int  # in which a limit moved
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], seed: int, reactive: bool) -> "_Cleared":
         built = build_scenario(load_scenario(None, {**settings, "seed": seed, "market.reactive_trading": reactive}))
         if not isinstance(built.context.design, Central):
-            raise InputError("the paper's experiment has central clearing, limit trading and no AC-safe limits.")
+            cure = " With phases, set envelopes.ac_safe = false." if built.setup.has_phases else ""
+            raise InputError(f"the paper's experiment has central clearing, limit trading and no AC-safe limits.{cure}")
         window = replace(built.first_window(), executed_steps=None)
         cleared = clear(window, built.setup.solver)
         v_pu = built.context.network.voltages_pu(
             window.by_point(cleared.dispatch.p_kw), window.by_point(cleared.dispatch.q_kvar)
         )
-        return cls(built.context, cleared.prices, v_pu, welfare_c(window, cleared.dispatch, cleared.upstream_kw))
+        moved_steps = 0 if window.allowance is None else int(window.allowance.any(axis=0).sum())
+        return cls(
+            built.context, cleared.prices, v_pu, welfare_c(window, cleared.dispatch, cleared.upstream_kw), moved_steps
+        )
 
     @property
     def priced_steps(self) -> int:
@@ -70,7 +76,10 @@ def reproduce(settings: Mapping[str, Any], out: Path) -> str:
         f"A limit is priced in {on.priced_steps} steps with it, and in {off.priced_steps} without.",
         _WHY,
         *on.context.setup.notes,
+        *(f"Warning: {text}" for text in on.context.setup.warnings or []),
     ]
+    if on.moved_steps:
+        finding.append(f"Warning: Limits moved in {counted(on.moved_steps, 'step')}. A run says where, and how far.")
     rows = [(seed, a.welfare_c, b.welfare_c, gain) for seed, (a, b), gain in zip(seeds, pairs, gains, strict=True)]
     lines = ["seed,welfare_with_c,welfare_without_c,gain_percent", *(",".join(map(str, row)) for row in rows)]
     write_text(out / "gains.csv", "\n".join(lines) + "\n")

@@ -167,6 +167,14 @@ def test_verify_covers_the_new_tables(run, tmp_path):
     assert "v_max_pu in the table connections" in feedermarket.open_run(tmp_path / "copy").verify()[0]
 
 
+@pytest.mark.slow
+def test_private_clearing_records_the_limits_that_moved(run, lane_settings, tmp_path):
+    settings = lane_settings | {"market.clearing": "admm", "time.steps": 1, "time.horizon": 1}
+    private = feedermarket.run(out=tmp_path, settings=settings)
+    assert private.verify() == []
+    assert list(private.table("moved_limits").element) == list(run.table("moved_limits").query("step == 0").element)
+
+
 def test_only_a_run_with_phases_has_their_tables(run, small_run, tmp_path):
     balanced = feedermarket.open_run(small_run)
     assert [path.stem for path in balanced.export(tmp_path / "balanced")] == list(TABLES)
