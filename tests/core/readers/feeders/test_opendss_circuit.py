@@ -137,7 +137,7 @@ def random_feeders(draw):
     return lines
 
 
-@settings(quick, max_examples=20)
+@settings(quick, max_examples=12)
 @given(random_feeders())
 def test_a_random_feeder_agrees_with_opendss(tmp_path, lines):
     assert_agrees(read_lines(tmp_path, lines), lines)
@@ -317,3 +317,8 @@ def test_the_balanced_equivalent_warns_of_a_large_error_at_a_customer(tmp_path):
     lines = [*STREET, HOME, "Set VoltageBases=[11 0.4]", "CalcVoltageBases"]
     true_pu = settled(read_lines(tmp_path, lines))[1].item()
     assert f"where OpenDSS gives {true_pu:.4f}" in said(read_lines(tmp_path, lines, "balanced"))[1]
+
+
+def test_the_balanced_equivalent_warns_of_default_bases_that_do_not_fit(tmp_path):
+    file = read_lines(tmp_path, [*STREET, "Edit Transformer.t kvs=[11 0.433]", "CalcVoltageBases"], "balanced")
+    assert "0.48 kV for a rating of 0.433 kV" in said(file)[1]

@@ -24,9 +24,10 @@ AT_HEAD = "element=Line.a terminal=1"
 SCALES = np.array([0.1, 1.5, -1.2, 0.6])  # of the file's load
 
 
-def units(windings, kv, more=""):
+def units(windings, kv, connection="wye"):
     for at, nodes in enumerate(windings):
-        yield f"New Transformer.r{at} phases=1 buses=[a.{nodes} b.{nodes}] kvs=[{kv} {kv}] kvas=[2000 2000] xhl=0.5 {more}"
+        yield f"New Transformer.r{at} phases=1 buses=[a.{nodes} b.{nodes}] kvs=[{kv} {kv}] kvas=[2000 2000] xhl=0.5"
+        yield f"~ conns=[{connection} {connection}]"
         yield f"New RegControl.r{at} transformer=r{at} winding=2 vreg={121 + at} band=2 ptratio={kv / 0.12} r=2 x=3"
 
 
@@ -56,7 +57,7 @@ CONTROLS = {
     "reversible": [GANGED, f"{CONTROL} reversible=yes revvreg=124 revband=2 delay=90"],
     "single-phase units": [*units("123", 7.2)],
     "open delta": [
-        *units(["1.2", "3.2"], 12.47, "conns=[delta delta]"),
+        *units(["1.2", "3.2"], 12.47, "delta"),
         "New Line.j phases=1 bus1=a.2 bus2=b.2 switch=y",
     ],
     "in series": [
@@ -105,7 +106,8 @@ def test_each_kind_of_control_settles_where_it_does_in_opendss(tmp_path, kind):
     assert not file.warnings
 
 
-@settings(quick, max_examples=12)
+@pytest.mark.slow
+@settings(quick, max_examples=25)
 @given(st.floats(117, 126), st.floats(1.5, 4), st.floats(0, 5), st.sampled_from([10, 15, 40]), st.floats(-1, 1.5))
 def test_random_regulators_in_series_settle_where_they_do_in_opendss(tmp_path, vreg, band, drop, delay, scale):
     lines = [*RURAL, *CONTROLS["in series"], f"Edit RegControl.r vreg={vreg} band={band} x={drop} delay={delay}"]

@@ -5,15 +5,16 @@ from feedermarket_core.base.errors import InputError
 from tests.core.readers.feeders.opendss_files import STREET, WIDE, assert_agrees, opendss, read_lines, said
 
 SHAPES = [
-    "New LoadShape.day npts=6 interval=4 mult=[0 0.1 0.7 1.2 0.5 0.05]",
-    "New LoadShape.both npts=4 minterval=360 mult=[1 2 3 4] qmult=[0.5 0 -1 2]",
+    "New LoadShape.day npts=6 interval=2 mult=[0 0.1 0.7 1.2 0.5 0.05]",
+    "New LoadShape.both npts=4 minterval=120 mult=[1 2 3 4] qmult=[0.5 0 -1 2]",
     "New LoadShape.kw npts=3 sinterval=7200 mult=[2 -1 5] useactual=yes",
     "New LoadShape.kva npts=3 interval=2 mult=[2 1 5] qmult=[1 0 -2] useactual=yes",
-    "New LoadShape.uneven npts=3 interval=0 hour=[2 10 24] mult=[0.2 0.9 0.4]",
+    "New LoadShape.uneven npts=3 interval=0 hour=[3 10 24] mult=[0.2 0.9 0.4]",
+    "New LoadShape.steps npts=3 interval=0 hour=[0 7 25] mult=[0.2 0.9 0.4] interpolation=edge",
     "New LoadShape.cycle npts=12 interval=2 mult=[1 1 1 0 -1 -1 -1 -1 0 0.5 0 0]",
     "New XYCurve.efficiency npts=3 xarray=[0.1 0.5 1] yarray=[0.85 0.95 0.97]",
     "New XYCurve.heat npts=2 xarray=[25 75] yarray=[1 0.8]",
-    "New TShape.air npts=6 interval=4 temp=[10 20 40 60 45 20]",
+    "New TShape.air npts=6 interval=2 temp=[10 20 40 60 45 20]",
     "Set LoadMult=0.8 GenMult=0.5",
 ]
 DEVICES = [
@@ -25,6 +26,7 @@ DEVICES = [
     "Load.actual_alone daily=kw",
     "Load.actual_kvar daily=kva",
     "Load.uneven kw=2 daily=uneven",
+    "Load.steps kw=2 pf=1 daily=steps",
     "Generator.shaped kw=4 pf=0.95 yearly=both",
     "Generator.actual kw=4 yearly=kva",
     "Generator.fixed kw=4 yearly=day status=fixed",
@@ -55,23 +57,16 @@ def test_power_times_shape_is_what_opendss_gives(tmp_path):
     file = read_lines(tmp_path, lines)
     assert_agrees(file, lines)
     dss = opendss([*lines, "set mode=yearly stepsize=2h number=1"])
-    compared = set()
     for hour in range(2, 25, 2):
         dss.Solution.Solve()
         for device in file.devices:
-            if (
-                device.kw_shape is None
-                or np.isclose(hour % device.kw_shape.ends_hours[-1], [0, *device.kw_shape.ends_hours]).any()
-            ):
-                dss.Circuit.SetActiveElement(device.name)
-                expected = -np.array(dss.CktElement.TotalPowers())
-                found = device.kw * value(device.kw_shape, hour), device.kvar * value(device.kvar_shape, hour)
-                assert found == pytest.approx(expected, abs=1e-4), (device.name, hour)
-                compared.add(device.name)
-    assert len(compared) == len(DEVICES)
+            dss.Circuit.SetActiveElement(device.name)
+            found = device.kw * value(device.kw_shape, hour), device.kvar * value(device.kvar_shape, hour)
+            assert found == pytest.approx(-np.array(dss.CktElement.TotalPowers()), abs=1e-4), (device.name, hour)
+    assert len(file.devices) == len(DEVICES)
     devices = {device.name: device for device in file.devices}
     assert [devices[f"load.{name}"].kw_shape.period for name in ("daily", "yearly")] == ["daily", "yearly"]
-    assert devices["load.daily"].kw_shape.ends_hours.tolist() == [4, 8, 12, 16, 20, 24]
+    assert devices["load.daily"].kw_shape.ends_hours.tolist() == [2, 4, 6, 8, 10, 12]
     assert devices["pvsystem.twin"].kw_shape is devices["pvsystem.clipped"].kw_shape
 
 

@@ -11,12 +11,18 @@ from itertools import combinations
 
 from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.base.graph import breadth_first
-from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node, conductors, ports
+from feedermarket_core.readers.feeders.opendss.description import (
+    DEFAULT_BASES_KV,
+    Description,
+    Element,
+    Node,
+    conductors,
+    ports,
+)
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.wiring import Part, Wiring
 
 ROOT_3 = math.sqrt(3)
-_DEFAULT_BASES_KV = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]  # OpenDSS's
 _NEAR_RATING = 1.12  # such as a 433 V winding on a 400 V or a 230/398 V network
 _NEAR_LOADS = 1.03
 _NEAR_LEVEL = 1.2  # loads whose kV is further from the rating say nothing of the base
@@ -66,7 +72,7 @@ class Bases:
         for load in wiring.devices:
             if load["kind"] == "load" and (volts := self._load_volts(load)):
                 of_loads[level_of[load["buses"][0]]][volts] += 1
-        listed_kv = [] if circuit["voltage_bases_kv"] == _DEFAULT_BASES_KV else circuit["voltage_bases_kv"]
+        listed_kv = [] if circuit["voltage_bases_kv"] == DEFAULT_BASES_KV else circuit["voltage_bases_kv"]
         listed = [1e3 * kv / ROOT_3 for kv in listed_kv if kv > 0]
         has_bases = bool(listed or stated)
 
@@ -138,7 +144,7 @@ class Bases:
 def _supported(candidates: list[float], rated: float, loads: list[float], listed: list[float]) -> float | None:
     """The first of the file's bases that its ratings support. One of OpenDSS's defaults must be the rating itself."""
     for volts in candidates:
-        is_default = not listed and any(math.isclose(volts * ROOT_3, 1e3 * kv) for kv in _DEFAULT_BASES_KV)
+        is_default = not listed and any(math.isclose(volts * ROOT_3, 1e3 * kv) for kv in DEFAULT_BASES_KV)
         if _ratio(volts, rated) < (_SAME if is_default else _NEAR_RATING):
             return volts
         if loads and _ratio(volts, loads[0]) < (_SAME if is_default else _NEAR_LOADS):

@@ -10,6 +10,7 @@ Description = dict[str, Any]
 Element = dict[str, Any]
 Node = tuple[str, int]  # a bus, and the label of one of its conductors. 0 is the earth
 
+DEFAULT_BASES_KV = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]  # OpenDSS's, where a file sets none
 _DEFAULT_AMPS = [400, 600]
 
 

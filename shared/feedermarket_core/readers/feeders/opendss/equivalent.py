@@ -1,12 +1,15 @@
 """Read an OpenDSS script as its balanced equivalent, with warnings of what that hides."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from feedermarket_core.network.ac import base_case_flow
 from feedermarket_core.readers.feeders.network import ParsedNetwork
 from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent
-from feedermarket_core.readers.feeders.opendss.description import Description, port_volts, ports
+from feedermarket_core.readers.feeders.opendss.description import DEFAULT_BASES_KV, Description, port_volts, ports
 from feedermarket_core.readers.feeders.opendss.findings import LARGE_ERROR_PU, Findings
 from feedermarket_core.readers.feeders.opendss.phases import Phases
 from feedermarket_core.readers.feeders.opendss.read import solved_script
@@ -24,6 +27,7 @@ def read_opendss_balanced(path: Path, base_kv: float | None = None, root: str | 
     file = reduce_network(network, base_kv, root)
     error_pu = _checked_error_pu(solved, phases, file, findings)
     _warn_of_controls(solved, file, findings)
+    _warn_of_default_bases(solved, phases, findings)
     return replace(file, warnings=[*file.warnings, *findings.warnings()], v_port_error_pu=error_pu)
 
 
@@ -50,6 +54,20 @@ def _checked_error_pu(solved: Description, phases: Phases, file: FeederFile, fin
             f"{name} {own_pu:.4f} pu, where OpenDSS gives {true_pu:.4f}. {_CURE}"
         )
     return float(max(errors)[0]) if errors else None
+
+
+def _warn_of_default_bases(solved: Description, phases: Phases, findings: Findings) -> None:
+    if solved["voltage_bases_kv"] != DEFAULT_BASES_KV:
+        return
+    for element in solved["elements"]:
+        if element["kind"] in ("vsource", "transformer") and element["enabled"] and element["phases"] == 3:
+            for bus, rated_kv in zip(element["buses"], np.atleast_1d(element["kv"]), strict=False):
+                base_kv = round(math.sqrt(3) * phases.base_kv.get(bus, 0), 9)
+                if base_kv in DEFAULT_BASES_KV and not math.isclose(base_kv, rated_kv, rel_tol=LARGE_ERROR_PU):
+                    findings.warn(
+                        "The file has no Set VoltageBases, so 1 pu is a default of OpenDSS that does not fit it",
+                        f"{base_kv:g} kV for a rating of {rated_kv:g} kV",
+                    )
 
 
 def _warn_of_controls(solved: Description, file: FeederFile, findings: Findings) -> None:

@@ -5,6 +5,7 @@ through its shape, alone on a source of its own.
 """
 
 import json
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +16,8 @@ from feedermarket_core.readers.feeders.opendss.engine import elements
 from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, Dss, Element
 
 INVERTERS = ("pvsystem", "storage")
+_SHORTEST_HOURS = 5 / 60
+_MOST_POINTS = 8760
 _NOT_ITS_OUTPUT = ("bus1", "like")
 
 
@@ -37,17 +40,37 @@ def load_shapes(dss: Dss, described: list[Element]) -> dict[str, dict[str, Any]]
 
 
 def _load_shape(dss: Dss, name: str) -> dict[str, Any]:
+    """`hours` are when its values end."""
     shape = dss.LoadShape
     shape.Name(name)
-    count, hours = shape.Npts(), shape.HrInterval()
+    count, interval = shape.Npts(), shape.HrInterval()
     reactive = list(shape.QMult())  # a lone 0 if there are none
-    return {
-        "p": list(shape.PMult())[:count],
-        "q": reactive[:count] if reactive not in ([], [0]) else None,
-        "hours": [hours * (at + 1) for at in range(count)] if hours > 0 else list(shape.TimeArray())[:count],
-        "is_even": hours > 0,
-        "is_actual": bool(shape.UseActual()),
-    }
+    values = {"p": list(shape.PMult())[:count], "q": reactive[:count] if reactive not in ([], [0]) else None}
+    about = {"is_actual": bool(shape.UseActual())}
+    if interval > 0:
+        return about | values | {"hours": [interval * (at + 1) for at in range(count)]}
+    hours = list(shape.TimeArray())[:count]
+    is_sound = count > 1 and len(hours) == count and hours == sorted(hours) and 0 <= hours[0] < hours[-1] < math.inf
+    if not is_sound:
+        return about | values | {"hours": hours}
+    dss.Circuit.SetActiveClass("loadshape")
+    dss.ActiveClass.Name(name)
+    return about | _interpolated(hours, values, elements.word(dss, "interpolation") == "edge")
+
+
+def _interpolated(hours: list[float], values: dict[str, Any], is_stepped: bool) -> dict[str, Any]:
+    """A shape that is given at its own hours, at short intervals. OpenDSS joins its points by lines, from 0 at 0."""
+    interval = max(_SHORTEST_HOURS, hours[-1] / _MOST_POINTS)
+    ends = np.union1d(np.arange(interval, hours[-1], interval).round(9), hours)
+    ends = ends[ends > 0]
+    sampled = {"hours": ends.tolist(), "q": None}
+    for part in (part for part in "pq" if values[part]):
+        points = np.array([0.0, *values[part]])
+        if is_stepped:
+            sampled[part] = points[np.searchsorted(hours, ends, side="left")].tolist()
+        else:
+            sampled[part] = np.interp(ends, [0.0, *hours], points).tolist()
+    return sampled
 
 
 def simulate_outputs(dss: Dss, described: list[Element], shapes: dict[str, dict[str, Any]]) -> list[list[list[float]]]:
