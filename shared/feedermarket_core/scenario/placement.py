@@ -191,7 +191,7 @@ def _own_homes(settings: FleetSettings, customers: Customers) -> Placement:
         homes += [(total + at) // count for at in range(count)]
     notes = []
     if households:
-        notes.append(f"Each of the feeder's {households:,} loads of a household's size is one home.")
+        notes.append(f"Loads of a household's size, each of which is one home: {households:,}.")
     if larger_homes:
         notes.append(
             f"{larger_homes:,} homes in {len(homes) - households:,} aggregators are placed at the feeder's larger or "

@@ -34,8 +34,6 @@ def build_street(
     elif settings.background == "others":
         devices = [device for device in devices if device.kind != "load" or device.customer not in replaced]
     devices = [device for device in devices if device.kw or device.kvar]
-    idle = [device.name for device in devices if device.kind == "storage" and not device.kw_shape]
-    devices = [device for device in devices if device.kind != "storage" or device.kw_shape]
 
     shapes, scale = _Shapes(timeline), settings.background_scale
     injections: list[Injection] = []
@@ -57,8 +55,6 @@ def build_street(
 
     source_pu, notes = _source_pu(settings, timeline)
     notes += _notes(devices, solar, replaced, scale)
-    if idle:
-        notes.append(f"Storage that has no shape is idle, since it cannot keep one power all day: {listed(idle)}.")
     warnings = []
     if shapes.lit_at_midnight:
         warnings.append(
@@ -114,9 +110,9 @@ class _Shapes:
         """Whether it is solar, or else a generator or negative load whose name or shape says so."""
         if device.kind == "solar":
             return True
-        if device.kind == "storage" or device.kw <= 0:
-            return False
         shape = device.kw_shape
+        if device.kind == "storage" or device.kw <= 0 or (shape and shape.values.min() < -_FAINT * shape.values.max()):
+            return False  # it draws power
         if _SOLAR_NAME.search(device.name) or (shape and _SOLAR_NAME.search(shape.name)):
             return True
         if shape and shape not in self._is_sunlike:
@@ -190,23 +186,23 @@ def _notes(devices: Sequence[Device], solar: Sequence[Device], replaced: Collect
     loads = [device for device in others if device.kind == "load"]
     notes = []
     for what, group, sign, unshaped in (
-        ("loads", loads, -1, "are constant"),
-        ("solar systems", solar, 1, "follow the sun of the synthetic day"),
-        ("generators and storages", [device for device in others if device.kind != "load"], 1, "are constant"),
+        ("Loads", loads, -1, "are constant"),
+        ("Solar systems", solar, 1, "follow the synthetic day's sun"),
+        ("Generators and storage", [device for device in others if device.kind != "load"], 1, "are constant"),
     ):
         if group:
+            total_kw = sign * scale * sum(device.kw for device in group) + 0.0
             shaped = sum(_varies(device.kw_shape) for device in group)
-            how = f"{shaped:,} follow the file's shapes, and the others {unshaped}"
+            how = f"The file's shapes drive {shaped:,} of them, and the others {unshaped}"
             if shaped in (0, len(group)):
                 how = "They follow the file's shapes" if shaped else f"They {unshaped}"
-            total_kw = sign * scale * sum(device.kw for device in group) + 0.0
-            notes.append(f"{len(group):,} of the feeder's {what}, {total_kw:,.1f} kW, stay as background. {how}.")
+            notes.append(f"{what} that stay as background: {len(group):,}, of {total_kw:,.1f} kW. {how}.")
     if taken := [device.name for device in solar if device.kind != "solar"]:
         notes.append(f"Taken for solar, by their names or shapes: {listed(taken)}.")
     if behind := sum(device.customer in replaced for device in solar):
         notes.append(
-            f"{behind:,} of the file's solar systems are behind the connections of homes. They stay outside the "
-            "market, beside the homes' own solar."
+            f"Solar systems behind the connections of homes: {behind:,}. They stay outside the market, beside the "
+            "homes' own solar."
         )
     if exporting := [device.name for device in loads if device.kw > 0 and not device.kw_shape]:
         notes.append(f"Negative loads that have no shape export by night too: {listed(exporting)}.")

@@ -105,12 +105,13 @@ def test_solar_behind_a_home_stays_in_the_street(one_home):
         (f"Load.solar7 {ROOF} kw=-4 pf=1", 4 * SUN, False),
         (f"Generator.g {ROOF} kw=4 pf=1 daily=hump", np.repeat([0, 2, 4, 0], 12), False),
         (f"Generator.upvale {ROOF} kw=4 pf=1 daily=late", 0 * SUN, False),
+        (f"Load.solar_home {ROOF} kw=-4 pf=1 daily=net", 0 * SUN, False),
         (f"PVSystem.p {ROOF} pmpp=4 kva=4 daily=flat", 2 * SUN, False),
         (f"PVSystem.p {ROOF} pmpp=4 kva=4 daily=late", np.repeat([0, 2, 4, 4], 12) * (SUN > 0), True),
     ],
 )
 def test_what_is_plainly_solar_is_dark_at_midnight(one_home, device, expected_kw, is_warned):
-    mults = {"hump": "0 0.5 1 0", "late": "0 0.5 1 1", "flat": "0.5 0.5 0.5 0.5"}
+    mults = {"hump": "0 0.5 1 0", "late": "0 0.5 1 1", "net": "-0.2 1 1 -0.4", "flat": "0.5 0.5 0.5 0.5"}
     shapes = [f"New Loadshape.{name} npts=4 interval=6 mult=[{mult}]" for name, mult in mults.items()]
     built = one_home(*shapes, f"New {device}")
     assert_allclose(solar_kw(built), expected_kw, atol=1e-3)
