@@ -12,9 +12,17 @@ from feedermarket_core.base.arrays import Floats, Ints, sum_by
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network import ieee13
 from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.readers.feeders.result import FeederFile
 from feedermarket_core.scenario.connections import Connector, on_a_balanced_feeder
-from feedermarket_core.scenario.customers import LOW_VOLTAGE_KV, PEAK_KW_PER_HOME, Customers, Request, homes_by_size
+from feedermarket_core.scenario.customers import (
+    HOUSEHOLD_KW,
+    LOW_VOLTAGE_KV,
+    PEAK_KW_PER_HOME,
+    Customers,
+    Request,
+    homes_by_size,
+)
 from feedermarket_core.scenario.feeder import LoadedFeeder
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.fleet import FleetSettings
@@ -86,7 +94,24 @@ def build_placement(scenario: Scenario, loaded: LoadedFeeder, connector: Connect
     if connector and placement.connections is None:
         requests = [Request("fleet.nodes", node) for node in placement.places]
         placement = replace(placement, connections=connector.connect_homes(requests))
+    if connector and settings.file and scenario.feeder.background == "others":
+        placement = replace(placement, notes=(*placement.notes, *_few_homes(placement, connector.customers)))
     return placement
+
+
+def _few_homes(placement: Placement, customers: Customers) -> list[str]:
+    """A note on the large loads that a few homes replace, as a row of a fleet file is one home by default."""
+    homes = Counter[str]()
+    for name, count in zip(placement.connections or [], placement.homes.tolist(), strict=True):
+        homes[name] += count
+    larger = [
+        f"{name} ({load_kw:,.0f} kW, or {homes_by_size(load_kw):,} homes)"
+        for name, count in homes.items()
+        if (load_kw := customers.load_kw.get(name, 0.0)) > count * HOUSEHOLD_KW
+    ]
+    if not larger:
+        return []
+    return [f"The fleet file has far fewer homes than these loads that it replaces: {listed(larger)}."]
 
 
 def _numbered(count: int) -> list[str]:

@@ -81,7 +81,7 @@ def inspection(path: Path, scenario: Scenario) -> Found:
             return read(path, scenario)
         except InputError as error:
             errors.append(error)
-    meant_as_fleet = _fleet in readers and "node" in header
+    meant_as_fleet = _fleet in readers and ("node" in header or "connection" in header)
     raise errors[-1] if meant_as_fleet else errors[0]
 
 
@@ -177,7 +177,7 @@ def _meters(path: Path, scenario: Scenario) -> Found:
 
 def _fleet(path: Path, scenario: Scenario) -> Found:
     file = read_fleet(path, None)
-    text_columns = ["node", "meter"] if any(file.meter) else ["node"]
+    text_columns = [name for name in ("node", "connection", "phase", "meter") if any(getattr(file, name))]
     found = {
         "rows": len(file.node),
         "aggregators": len(set(file.aggregator) - {""}) or len(file.node),

@@ -105,6 +105,7 @@ def test_a_fleet_file_gives_solar_to_the_connections_that_it_names(listed):
 def test_a_bare_node_gets_the_customers_that_other_rows_leave(listed):
     built = listed("node,connection,phase", "near,,", "near,,2", ",housea,", "far,,ABC")
     assert built.setup.connections == ["housec", "houseb", "housea", "workshop"]
+    assert any("far fewer homes" in note and "workshop (42 kW, or 10 homes)" in note for note in built.setup.notes)
 
 
 def test_a_phase_that_no_customer_has_gets_a_new_connection_which_replaces_no_load(listed):
