@@ -5,8 +5,11 @@ import pandas as pd
 import pytest
 
 import feedermarket
+from feedermarket_core.network.feeder import Feeder, Line
+from feedermarket_core.network.tree import Tree
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views import aggregator, day, drawing, fairness, feeder, phases, traffic, why
+from feedermarket_core.views.blocks import Drawing
 from feedermarket_core.views.history import Choice, History
 from tests.lane import BAND_VOLTS, STEPS
 from tests.stack import as_options
@@ -97,6 +100,24 @@ def test_a_large_feeder_is_drawn_with_fewer_nodes_and_keeps_its_marks(history, m
     monkeypatch.setattr(phases, "_MOST_IN_FULL", 0)
     monkeypatch.setattr(phases, "_SPOTS", (2, 2))
     assert 0 < len(phases.voltage_profile(history, 0).series[1].y) < len(strokes.y)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_any_thinned_tree_is_still_a_tree_with_its_own_values_and_marks(seed, monkeypatch):
+    random, count = np.random.default_rng(seed), 200
+    lines = [Line(near=str(random.integers(far)), far=str(far), r_ohm=1.0, x_ohm=1.0) for far in range(1, count)]
+    random.shuffle(lines)
+    tree = Tree(Feeder(root="0", base_kv=1.0, v_root_pu=1.0, v_min_pu=0.9, v_max_pu=1.1, lines=lines))
+    (x, y, value), (node, line, chosen) = random.random((3, count)), random.integers(count - 1, size=3).tolist()
+    whole = Drawing("", "", tree.nodes, x, y, tree.parent.tolist(), value, "", (0, 1), [node], [line], chosen)
+    monkeypatch.setattr(drawing, "_SPOTS", (5, 5))
+    few = drawing._thinned(whole, tree)
+    assert (few.names[0], len(few.parent)) == ("0", len(few.names) - 1)
+    assert len(few.names) <= 25 + 5
+    assert all(parent <= at for at, parent in enumerate(few.parent))
+    assert few.value.tolist() == [value[tree.node_index[name]] for name in few.names]
+    marked = few.marked_nodes[0], few.marked_lines[0] + 1, few.chosen
+    assert [few.names[at] for at in marked] == [tree.nodes[at] for at in (node, line + 1, chosen)]
 
 
 def test_the_other_views_show_the_values_of_the_tables(history, run):

@@ -104,7 +104,7 @@ def connections_of(capabilities: Sequence[Capability], steps: int) -> Fleet:
     limits: dict[str, Any] = {name: joined(capabilities, name) for name in CONNECTION}
     capability_kw = np.repeat(joined(capabilities, "capability_kw")[:, None], steps, axis=1)
     fleet = replace(Fleet.empty(len(capability_kw), steps), **limits, net_supply_kw=capability_kw)
-    if capabilities[0].load_kw is None:
+    if not capabilities or capabilities[0].load_kw is None:
         return fleet
     load_kw = np.vstack([np.asarray(capability.load_kw) for capability in capabilities])
     return _ToldFleet(**fleet.arrays(), load_kw=load_kw)
