@@ -24,7 +24,7 @@ from feedermarket_core.protocol.messages.aggregator import (
     Trade,
 )
 from feedermarket_core.protocol.messages.base import Message
-from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice, Request
+from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Request
 from feedermarket_core.protocol.messages.operator import GridState, Ledger, Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.notices import correction_in, executed_envelopes, posted_in
@@ -99,6 +99,18 @@ class Round:
         return self.context.window(self.step, connections, correction_in(self.request))
 
     @cached_property
+    def checked_window(self) -> Window:
+        """The public window, corrected by the error that the round's last AC check found.
+
+        The correction that was cleared may be far from that where no limit binds, since any safe dispatch will do.
+        """
+        window = self.public_window
+        if not (checks := self.all(AcCheck)):
+            return window
+        last_check = max(checks, key=lambda check: check.attempt)
+        return self.context.window(self.step, window.fleet, correction_in(last_check))
+
+    @cached_property
     def posted(self) -> Posted:
         return posted_in(self.notice, self.network)
 
@@ -162,7 +174,7 @@ class Round:
         if self.window.allowance is None:
             return []
         injected = np.array(self.settlement.node_kw), np.array(self.settlement.node_kvar)
-        return moved_limits(self.window, *injected, self.context.ratings_kva(self.step)[:, :1])
+        return moved_limits(self.checked_window, *injected, self.context.ratings_kva(self.step)[:, :1])
 
     @cached_property
     def held(self) -> Flags:
