@@ -4,7 +4,7 @@ import pytest
 from filelock import FileLock
 
 import feedermarket
-from tests import lane
+from tests import circuits, lane
 from tests.stack import LONGER, MEMORY, NATS, SMALL
 
 
@@ -47,6 +47,28 @@ def lane_settings(tmp_path_factory):
 def lane_run(run_once, lane_settings):
     """A run with phases."""
     return run_once("lane", lane_settings)
+
+
+@pytest.fixture(scope="session")
+def street_settings(tmp_path_factory):
+    return circuits.settings_in(tmp_path_factory.mktemp("street-inputs"), circuits.STREET, circuits.STREET_FLEET)
+
+
+@pytest.fixture(scope="session")
+def street_run(run_once, street_settings):
+    """A run with phases, on four wires at low voltage."""
+    return run_once("street", street_settings)
+
+
+@pytest.fixture(scope="session")
+def country_settings(tmp_path_factory):
+    return circuits.settings_in(tmp_path_factory.mktemp("country-inputs"), circuits.COUNTRY, circuits.COUNTRY_FLEET)
+
+
+@pytest.fixture(scope="session")
+def country_run(run_once, country_settings):
+    """A run with phases, whose regulators and capacitor move."""
+    return run_once("country", country_settings)
 
 
 @pytest.fixture

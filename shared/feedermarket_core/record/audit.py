@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.design import ExecutedStep
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, certify_trades, device_errors, upstream_excess_kw
@@ -20,6 +21,8 @@ Check = Callable[[Round, Round | None], Iterable[str]]  # the problems of a roun
 
 _ROUNDING = 1e-9
 _AC_ROUNDING = 1e-6
+_AC_BEYOND_PU, _AC_BEYOND_RATING = 1e-3, 1e-2  # how far an AC-safe step may be past a limit
+_ROWS_AT_ONCE = 10_000
 
 
 def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
@@ -48,6 +51,9 @@ def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
             yield str(error)
             previous = None
             sound = False
+        if not sound:
+            for rows in stored.values():
+                rows.skip(step)
     if rounds < setup.steps:
         yield f"step {rounds} of {setup.steps} is missing from the log. Is the run unfinished?"
     elif sound:
@@ -73,6 +79,7 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
     yield from (f"the prices were not certified: {cause}" for cause in settled.posted.certificate.failures())
     yield from _check_power(settled)
     yield from _check_ac_state(settled, previous)
+    yield from _check_ac_safety(settled, previous)
     yield from _check_homes(settled, previous)
     if settled.request and settled.envelopes:
         classes = settled.classes[0]
@@ -81,10 +88,16 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
         if any(_differ(*pair) for pair in traits) or settled.envelopes.node != settled.request.node:
             yield "the envelopes are not for the capability that was offered"
             return
+        shared_out = settled.request.bound
+        if shared_out is not None:
+            steps = slice(shared_out.shape[1])
+            window = settled.public_window
+            if _differ(shared_out, window.bound[:, steps], _AC_ROUNDING * window.scale[:, steps]):
+                yield "the bounds that were shared out are not the grid's limits"
     yield from _check_market_rules(settled)
 
 
-def _differ(stated: Any, expected: Any, allowed: float | None = None) -> bool:
+def _differ(stated: Any, expected: Any, allowed: Floats | float | None = None) -> bool:
     stated, expected = np.asarray(stated, float), np.asarray(expected, float)
     allowed = _ROUNDING * np.abs(expected).max(initial=1e-3) if allowed is None else allowed
     return stated.shape != expected.shape or not (np.abs(stated - expected) <= allowed).all()
@@ -118,6 +131,26 @@ def _check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
         if stated is None or expected is None or _differ(stated, expected, _AC_ROUNDING * np.max(expected, initial=1)):
             yield f"{name} in the grid's state is not what an AC power flow of the trades gives"
             return
+
+
+def _check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
+    """With phases and AC-safe limits, the trades keep every limit in an AC power flow, as stated or as moved."""
+    if not (settled.setup.has_phases and settled.setup.ac_safe) or (settled.step and previous is None):
+        return
+    network, window = settled.network, settled.checked_window
+    injected = np.array([settled.settlement.node_kw, settled.settlement.node_kvar])[:, :, None]
+    settings = settings_after(previous.grid_state) if previous else None
+    error, _, is_carried = network.run_flow().errors(settled.step, settings, *injected)
+    if not is_carried:
+        yield "the limits are AC-safe, but the trades have no AC solution"
+        return
+    unexpected = error - window.correction.error[:, :1] if window.correction else error
+    bound = window.bound[:, 0]
+    beyond = ((network.usage(*injected) - network.usage_error(unexpected))[:, 0] - bound) / network.usage_per_pu(bound)
+    allowed = np.where([constraint.is_thermal for constraint in network.constraints], _AC_BEYOND_RATING, _AC_BEYOND_PU)
+    if (beyond > allowed).any():
+        at = (beyond / allowed).argmax()
+        yield f"the limits are AC-safe, but {network.constraints[at].name} is exceeded in AC, by {beyond[at]:.4f} pu"
 
 
 def _check_homes(settled: Round, previous: Round | None) -> Iterator[str]:
@@ -166,6 +199,13 @@ class _RowsByStep:
             return None
         taken, self._rest = self._rest[:rows], self._rest[rows:]
         return taken
+
+    def skip(self, step: int) -> None:
+        """Drops the rows of a step that was not compared, so that later steps are compared with their own."""
+        while (rows := self.take(_ROWS_AT_ONCE)) and "step" in rows.column_names:
+            if others := rows.filter(rows["step"].to_numpy() != step):
+                self._rest = pa.concat_tables([others, self._rest])
+                return
 
     def any_left(self) -> bool:
         return bool(self.take(1))

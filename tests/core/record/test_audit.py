@@ -7,30 +7,7 @@ import pytest
 
 from feedermarket_core.record.audit import audit
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.record.log import Entry
-
-
-def forge(path, step, changes):
-    """Change messages and seal the log again, so that only their content can give them away."""
-    folder = RunFolder(path)
-    rounds = [list(folder.log.read(number, folder.context)) for number in range(folder.setup.steps)]
-    for (kind, sender), change in changes.items():
-        [at] = [
-            at
-            for at, logged in enumerate(rounds[step])
-            if (logged.message.kind, logged.message.sender) == (kind, sender)
-        ]
-        entry = rounds[step].pop(at)
-        if change:
-            message = entry.message.model_copy(update={key: edit(getattr(entry.message, key)) for key, edit in change})
-            rounds[step].append(Entry(entry.at, message.encode(), message))
-    for number, entries in enumerate(rounds):
-        folder.log.write(number, entries)
-    return "\n".join(audit(RunFolder(path)))
-
-
-def raised(values):
-    return [values[0] + 1, *values[1:]]
+from tests.forgery import forge, raised
 
 
 def test_a_log_that_is_written_again_unchanged_verifies(copied_run):
@@ -55,6 +32,11 @@ def test_a_log_that_is_written_again_unchanged_verifies(copied_run):
 )
 def test_a_changed_or_missing_message_is_found_even_under_a_new_seal(copied_run, message, change, said):
     assert said in forge(copied_run, 1, {message: change})
+
+
+@pytest.mark.parametrize("change", [[("v_pu", raised)], None], ids=["changed", "missing"])
+def test_a_damaged_round_casts_no_blame_on_later_ones(copied_run, change):
+    assert [problem[:6] for problem in forge(copied_run, 1, {("grid", "dnsp"): change}).splitlines()] == ["step 1"]
 
 
 def test_any_changed_byte_breaks_the_seal(copied_run, cli):
