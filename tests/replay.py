@@ -7,6 +7,7 @@ import re
 import tomllib
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import opendssdirect
@@ -247,9 +248,15 @@ class _Circuit:
                 yield from (((known_as, bus), pairs) for known_as in (name, name.partition(".")[2]))
 
     def _new_ports(self, customer):
-        """A connection that is not in the file goes from its phases to the neutral, or else to earth."""
+        """A connection that is not in the file goes from its phases to the neutral, or else to earth.
+
+        Where its nominal voltage is that between two phases, it goes between them.
+        """
+        labels = ["abc".index(phase) + 1 for phase in customer.phases]
+        if customer.v_max_volts / customer.v_max_pu > 1.4 * abs(self._no_load[f"{customer.node}.{labels[0]}"]):
+            return list(pairwise([*labels, labels[0]] if len(labels) == 3 else labels))
         neutral = 4 if f"{customer.node}.4" in self._no_load else 0
-        return [("abc".index(phase) + 1, neutral) for phase in customer.phases]
+        return [(label, neutral) for label in labels]
 
     def _add_port(self, customer, pair, feeder):
         nodes = [f"{customer.node}.{label}" for label in pair]

@@ -11,7 +11,8 @@ import numpy as np
 import psutil
 
 import feedermarket
-from feedermarket_core.record.tables import TABLES
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.tables import table_names
 
 # Ten aggregators around noon, on a feeder weak enough that its upper voltage limit is priced.
 SMALL = {
@@ -121,7 +122,7 @@ def launched(path, settings=None, *options):
 def differences(first, second):
     """The columns in which two runs differ by more than 1e-6 of the column's largest value, timings aside."""
     found = []
-    for name in TABLES:
+    for name in table_names(RunFolder(first).setup):
         one, other = (feedermarket.open_run(path).table(name) for path in (first, second))
         if one.shape != other.shape:
             found.append(f"{name} has {one.shape} and {other.shape}")
