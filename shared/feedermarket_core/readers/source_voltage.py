@@ -1,5 +1,6 @@
 """Read a table of the source's voltage over time."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -55,7 +56,10 @@ def _voltages(table: InputTable) -> Floats:
     low, high = _PLAUSIBLE_PU
     rows = []
     for column in found.values():
-        values = table.numbers(column)
+        # No voltage in pu has a thousands separator, so 1.000 and 1,000 are never in doubt.
+        has_commas = any("," in text for text in table.labels(column)[0])
+        options = replace(table.options, decimal="comma" if has_commas else "point")
+        values = replace(table, options=options).numbers(column)
         if (bad := ~((values >= low) & (values <= high))).any():
             row = int(bad.argmax())
             cause = "has no voltage" if np.isnan(values[row]) else f"is {values[row]:g}"

@@ -160,6 +160,11 @@ def test_a_source_file_has_times_of_day_or_dates_and_repeats(write, rows):
     assert_allclose(v_pu, [np.tile([0.98] * 6 + [1.02] * 12 + [1.0] + [0.98] * 5, 2)] * 3)
 
 
+@pytest.mark.parametrize("row", ["00:00;1.020", "00:00;1,020"])
+def test_a_voltage_in_pu_is_never_taken_for_thousands(write, row):
+    assert_allclose(read_source_voltage(write("source.csv", "time;v_pu", row), timeline(steps=2))[0], 1.02)
+
+
 @pytest.mark.parametrize(
     ("rows", "said"),
     [
