@@ -275,6 +275,36 @@ def test_the_gap_to_the_files_own_load_models_is_reported(tmp_path):
     assert "pu, at customer heater" in said(file)[1]
 
 
+@pytest.mark.parametrize(
+    ("device", "kv"),
+    [
+        ("Load.x bus1=end kw=30", 0.4),
+        ("Load.x bus1=end.1 phases=1 kv=230 kw=9", 0.23),
+        ("Load.x bus1=end.1.2.3.4 kw=30 model=2", 0.4),
+        ("Load.x bus1=grid kv=0.4 kw=30", 11),
+        ("Generator.x bus1=end.1.2 phases=1 conn=delta kw=9", 0.4),
+        ("Storage.x bus1=end state=discharging", 0.4),
+    ],
+)
+def test_a_device_whose_kv_is_wrong_keeps_its_power_with_a_warning(tmp_path, device, kv):
+    right = read_lines(tmp_path, [*STREET, f"New {device} kv={kv}"])
+    wrong = read_lines(tmp_path, [*STREET, f"New {device}"])
+    assert wrong.devices[0].kw == pytest.approx(right.devices[0].kw)
+    assert wrong.reference_port_volts["x"] == pytest.approx(right.reference_port_volts["x"])
+    assert "rated far from their bus's voltage" in said(wrong)[1]
+    assert not right.warnings
+
+
+@pytest.mark.parametrize("zero", ["0", ".0", "0.000E+00"])
+def test_a_line_of_no_length_is_read(tmp_path, zero):
+    assert "stub" in read_lines(tmp_path, [*STREET, f"New Line.stub bus1=end bus2=stub length={zero}"]).feeder.nodes()
+
+
+def test_the_cause_of_an_error_in_a_long_line_is_not_cut_off(tmp_path):
+    with pytest.raises(InputError, match='line 4: OpenDSS says: Invalid inline math entry: "5;"'):
+        read_lines(tmp_path, [*STREET, f"New Load.x bus1=end {'kv=0.4 ' * 60} kw=5;"])
+
+
 def test_root_chooses_among_separate_feeders(tmp_path):
     lines = [*STREET, "New Vsource.v bus1=Other basekv=22", "New Line.o bus1=other bus2=far"]
     assert "Vsource.v at bus other" in said(read_lines(tmp_path, lines))[0]

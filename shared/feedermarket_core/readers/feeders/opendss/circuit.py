@@ -16,6 +16,7 @@ from feedermarket_core.readers.feeders.opendss import controls
 from feedermarket_core.readers.feeders.opendss.bases import ROOT_3, Bases, NoLoad
 from feedermarket_core.readers.feeders.opendss.customers import Customers
 from feedermarket_core.readers.feeders.opendss.description import Description, port_volts, volts_at
+from feedermarket_core.readers.feeders.opendss.engine.solutions import Repair
 from feedermarket_core.readers.feeders.opendss.findings import LARGE_ERROR_PU, Findings
 from feedermarket_core.readers.feeders.opendss.read import solved_script
 from feedermarket_core.readers.feeders.opendss.wiring import Wiring
@@ -26,16 +27,16 @@ _NOTED_ERROR_PU = 5e-4
 
 def read_opendss_circuit(path: Path, base_kv: float | None = None, root: str | None = None) -> FeederFile:
     """The part of the circuit that is joined to the source at `root`. `base_kv` must be one of its voltage levels."""
-    file, floating = _read(*solved_script(path, by_phase=True), base_kv, root)
-    if floating:  # a floating star has no single solution at constant power, so OpenDSS must solve it as a delta too
-        file, _ = _read(*solved_script(path, by_phase=True, in_delta=floating), base_kv, root)
+    file, repairs = _read(*solved_script(path, by_phase=True), base_kv, root)
+    if repairs:
+        file, _ = _read(*solved_script(path, by_phase=True, repairs=repairs), base_kv, root)
     return file
 
 
 def _read(
     solved: Description, findings: Findings, base_kv: float | None, root: str | None
-) -> tuple[FeederFile, list[tuple[str, int]]]:
-    """The file, and its devices whose neutral floats."""
+) -> tuple[FeederFile, list[Repair]]:
+    """The file, and the changes that OpenDSS needs to solve the same circuit."""
     wiring = Wiring(solved, root, controls.switched_capacitors(solved), findings)
     regulators, capacitors = controls.followed(solved, wiring, findings)
     network = Circuit(
@@ -74,7 +75,7 @@ def _read(
             for customer, ports in zip(customers.customers, customers.ports, strict=True)
         },
     )
-    return file, customers.floating
+    return file, customers.repairs
 
 
 def _no_load_volts(network: Circuit, findings: Findings) -> Phasors:
@@ -111,6 +112,10 @@ def _note_models(solved: Description, customers: Customers, findings: Findings) 
             what = "Loads" if name == "loadmult" else "Generators"
             findings.note_that(f"{what} are multiplied by the file's {name} of {factor:g}.")
     findings.note("Connected between phases, as their neutral floats", *solved["reconnected"])
+    findings.warn(
+        "These are rated far from their bus's voltage. They keep their stated power, which they do not in OpenDSS",
+        *solved["rerated"],
+    )
     findings.warn("Generators do not hold their voltage, and keep their solved kvar", *solved["holding_voltage"])
     if not solved["is_constant_power"]:
         findings.warn_that(

@@ -7,8 +7,9 @@ from collections import Counter, defaultdict
 from feedermarket_core.base import limits
 from feedermarket_core.network.circuit import PHASES, Customer
 from feedermarket_core.readers.feeders.opendss import description
-from feedermarket_core.readers.feeders.opendss.bases import Bases, NoLoad
+from feedermarket_core.readers.feeders.opendss.bases import ROOT_3, Bases, NoLoad
 from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node
+from feedermarket_core.readers.feeders.opendss.engine.solutions import Repair
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.powers import Powers
 from feedermarket_core.readers.feeders.opendss.wiring import Wiring
@@ -17,6 +18,7 @@ from feedermarket_core.readers.feeders.result import Device
 Port = tuple[Node, Node]
 
 _DEAD_PU = 0.3
+_MISRATED = 2.2  # a device's kV is this far from its bus's. Further off, OpenDSS takes it for an impedance
 
 
 class Customers:
@@ -28,7 +30,7 @@ class Customers:
         self.customers: list[Customer] = []
         self.ports: list[list[Port]] = []  # of each customer
         self.devices: list[Device] = []
-        self.floating: list[tuple[str, int]] = []  # the class and the place of each star that became a delta
+        self.repairs: list[Repair] = []
         self._names: set[str] = set()
         self._problems: list[str] = []
 
@@ -75,11 +77,12 @@ class Customers:
         if live:
             if len(live) < len(ports):
                 self._findings.warn("Only the power on their live phases is kept", name)
+            self._repair(device, live[0], in_delta=False)
             return live, len(live) / len(ports)
         phases = [phase for phase, _ in ports]
         in_delta = list(zip(phases, [*phases[1:], phases[0]] if len(phases) > 2 else phases[1:], strict=False))
         if device["conn"] == "wye" and in_delta and all(map(is_live, in_delta)):
-            self.floating.append((device["kind"], device["place"]))
+            self._repair(device, in_delta[0], in_delta=True)  # a floating star has no one solution at constant power
             return in_delta, 1.0
         if any(description.port_volts(self._circuit["own_volts"], port) > dead_volts for port in ports):
             self._problems.append(
@@ -88,6 +91,15 @@ class Customers:
             )
         self._findings.warn("Dropped, as they are on phases with no supply", name)
         return [], 0.0
+
+    def _repair(self, device: Element, port: Port, in_delta: bool) -> None:
+        """Record a device that is reconnected `in_delta`, or whose kV does not suit its `port`."""
+        base_volts = self._bases.volts[device["buses"][0]]
+        is_across_port = in_delta or device["phases"] == 1 or device["conn"] == "delta"
+        kv = base_volts * (self._no_load.factor(port, base_volts) if is_across_port else ROOT_3) / 1e3
+        is_misrated = device["kind"] != "indmach012" and not kv / _MISRATED < device["rated_kv"] < kv * _MISRATED
+        if in_delta or is_misrated:
+            self.repairs.append(Repair(device["kind"], device["place"], in_delta, kv if is_misrated else None))
 
     def _add(self, device: Element, ports: list[Port]) -> int:
         bus, full_name = device["buses"][0], device["name"].lower()

@@ -15,6 +15,7 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, missing_extra
 from feedermarket_core.readers.feeders.opendss import engine
 from feedermarket_core.readers.feeders.opendss.description import Description
+from feedermarket_core.readers.feeders.opendss.engine.solutions import Repair
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.positive_sequence import is_one_phase_for_three, three_phased
 from feedermarket_core.readers.feeders.opendss.script import LEAST_LENGTH, DssScript
@@ -22,21 +23,17 @@ from feedermarket_core.readers.feeders.opendss.script import LEAST_LENGTH, DssSc
 _MOST_SECONDS = 120
 
 
-def solved_script(path: Path, by_phase: bool, in_delta: Sequence[tuple[str, int]] = ()) -> tuple[Description, Findings]:
-    """The circuit as OpenDSS solves it, and what was found on the way.
-
-    `in_delta` gives the class and the place of each device that is to be reconnected between phases.
-    """
+def solved_script(path: Path, by_phase: bool, repairs: Sequence[Repair] = ()) -> tuple[Description, Findings]:
+    """The circuit as OpenDSS solves it, and what was found on the way."""
     if find_spec("opendssdirect") is None:
         raise missing_extra(f"{path}: reading OpenDSS files", "opendss")
     with TemporaryDirectory(prefix="feedermarket-") as scratch:
         script = DssScript(path, Path(scratch), limits.BUSES if by_phase else limits.NODES)
-        job = {"commands": [command.text for command in script.commands], "by_phase": by_phase, "in_delta": in_delta}
+        job = {"commands": [command.text for command in script.commands], "by_phase": by_phase, "repairs": repairs}
         circuit = _solve(job, Path(scratch), path)
     if "error" in circuit:
         place = path if circuit["command"] is None else script.commands[circuit["command"]].place
-        cause = " ".join(re.sub(r"\[file: .*", "", circuit["error"]).split())[:400].rstrip(".")
-        raise InputError(f"{place}: OpenDSS says: {cause}.")
+        raise InputError(f"{place}: OpenDSS says: {_cause(circuit['error'])}.")
     findings = Findings(list(script.files))
     findings.note("Left out of the script, which is solved as one snapshot", *script.dropped)
     findings.note(f"Lines of no length are given {LEAST_LENGTH:g} of their unit", *script.lengthened)
@@ -47,6 +44,12 @@ def solved_script(path: Path, by_phase: bool, in_delta: Sequence[tuple[str, int]
         circuit = three_phased(circuit)
         findings.note_that("The circuit is a positive-sequence one, so each element stands for three phases.")
     return circuit, findings
+
+
+def _cause(error: str) -> str:
+    """An error of OpenDSS in one line. Some repeat the whole command before their description, which is left out."""
+    error = re.sub(r"\[file: .*", "", error).rpartition("Error Description:")[2]
+    return " ".join(re.sub(r"\s*Probable Cause:", ". Probable cause:", error).split())[:400].rstrip(".")
 
 
 def _solve(job: dict[str, Any], scratch: Path, path: Path) -> Description:

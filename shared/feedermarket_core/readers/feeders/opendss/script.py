@@ -24,6 +24,7 @@ _MOST_DATA_BYTES = 300_000_000
 _MOST_SCRIPTS = 10_000
 _MOST_NESTING = 30
 _LINES_PER_BUS = 4  # at most, with those that are open or dead
+_ZERO = re.compile(r"(?i)[+-]?(0+\.?0*|\.0+)(e[+-]?\d+)?")
 _FILE_FOR_ARRAY = re.compile(r"(?i)(file|sng\w*|dbl\w*)\s*=")
 
 
@@ -56,7 +57,10 @@ class DssScript:
         self._has_circuit = False
         self._include(path, ())
         if not self._has_circuit:
-            raise InputError(f"{path}: has no 'New Circuit'. Give the master file, which redirects to the others.")
+            raise InputError(
+                f"{path}: has no 'New Circuit'. Give the master file, which redirects to the others. If this is the "
+                "master, add 'New Circuit.feeder' above its first element."
+            )
 
     def _include(self, path: Path, open_scripts: tuple[Path, ...]) -> None:
         data = read_bytes(path, _MOST_SCRIPT_BYTES)
@@ -162,7 +166,7 @@ class DssScript:
                 self.models += [f"{name}={parameter.bare[:40]}"] if parameter.bare else []
             elif harmless.touches_files(self._kind, name, parameter.bare):
                 self.dropped[f"{name}={parameter.bare[:40]}"] = None
-            elif self._kind == "line" and name.startswith("len") and re.fullmatch(r"0+\.?0*", parameter.bare):
+            elif self._kind == "line" and name.startswith("len") and _ZERO.fullmatch(parameter.bare):
                 self.lengthened.append(place)
                 yield Parameter(parameter.name, str(LEAST_LENGTH))
             else:

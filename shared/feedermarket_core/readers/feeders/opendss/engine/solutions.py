@@ -1,7 +1,7 @@
 """Run a script's commands in OpenDSS, and solve the circuit in the ways that the readers need."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from feedermarket_core.readers.feeders.opendss.engine import elements, shapes
 from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, Dss, each_of
@@ -11,11 +11,20 @@ _DEVICE_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatc
 _CONSTANT_POWER = "model=1 vminpu=0.3 vmaxpu=3"  # a device on a dead phase must still become an impedance
 
 
+class Repair(NamedTuple):
+    """A change without which OpenDSS cannot hold a device at constant power."""
+
+    kind: str
+    place: int
+    in_delta: bool  # whether to connect it between its phases
+    kv: float | None  # in place of its own
+
+
 class _UnsolvedError(Exception):
     """Its arguments are the cause, and the index of the command that failed, if one did."""
 
 
-def describe(commands: list[str], by_phase: bool, in_delta: Sequence[tuple[str, int]] = ()) -> dict[str, Any]:
+def describe(commands: list[str], by_phase: bool, repairs: Sequence[Repair] = ()) -> dict[str, Any]:
     """The solved circuit, or an `error` with the index of the `command` that caused it, if one did."""
     import opendssdirect
 
@@ -24,7 +33,7 @@ def describe(commands: list[str], by_phase: bool, in_delta: Sequence[tuple[str, 
         is_settled = _solve(dss)
         if not dss.Solution.Converged():
             raise _UnsolvedError("the power flow does not converge at the file's own load", None)
-        return (_by_phase(dss, commands, in_delta) if by_phase else _as_it_stands(dss)) | {"is_settled": is_settled}
+        return (_by_phase(dss, commands, repairs) if by_phase else _as_it_stands(dss)) | {"is_settled": is_settled}
     except _UnsolvedError as error:
         return {"error": error.args[0], "command": error.args[1]}
     except opendssdirect.DSSException as error:
@@ -78,19 +87,19 @@ def _as_it_stands(dss: Dss) -> dict[str, Any]:
     return circuit | {"no_load_volts": _volts(dss)}
 
 
-def _by_phase(dss: Dss, commands: list[str], in_delta: Sequence[tuple[str, int]]) -> dict[str, Any]:
+def _by_phase(dss: Dss, commands: list[str], repairs: Sequence[Repair]) -> dict[str, Any]:
     """The circuit as feedermarket models it, with `own_volts` from the file's own models and controls."""
     own_volts = _volts(dss)
     unfollowed = [dss.CktElement.Name() for kind in _DEVICE_CONTROLS for _ in each_of(dss, kind, enabled=True)]
     if unfollowed:  # they have changed their devices for good
         dss = _built(commands, _DEVICE_CONTROLS)
         _solve(dss)
-    reconnected = _reconnect(dss, in_delta)
+    repaired = _repair(dss, repairs)
     holding = _make_power_constant(dss)
     _solve(dss)
     if not (is_constant_power := bool(dss.Solution.Converged())):
         dss = _built(commands, _DEVICE_CONTROLS)
-        _reconnect(dss, in_delta)
+        _repair(dss, repairs)
         _solve(dss)
     tolerance = dss.Solution.Convergence()
     dss.Solution.Convergence(1e-10)  # rounding may keep it from this, so its verdict is not asked for
@@ -99,24 +108,29 @@ def _by_phase(dss: Dss, commands: list[str], in_delta: Sequence[tuple[str, int]]
 
     circuit = _circuit(dss)
     circuit |= {"own_volts": own_volts, "is_constant_power": is_constant_power}
-    circuit |= {"unfollowed": unfollowed, "holding_voltage": holding, "reconnected": reconnected}
+    circuit |= {"unfollowed": unfollowed, "holding_voltage": holding, **repaired}
     circuit["shapes"] = shapes.load_shapes(dss, circuit["elements"])
     elements.add_switched_on(dss, circuit["elements"], circuit["controls"])
     circuit["outputs"] = shapes.simulate_outputs(dss, circuit["elements"], circuit["shapes"])
     return circuit
 
 
-def _reconnect(dss: Dss, in_delta: Sequence[tuple[str, int]]) -> list[str]:
-    """Connect these devices between their phases, and return their names."""
-    names, wanted = [], set(map(tuple, in_delta))
+def _repair(dss: Dss, repairs: Sequence[Repair]) -> dict[str, list[str]]:
+    """Returns the names of the devices that are `reconnected`, and of those that are `rerated`."""
+    wanted = {(kind, place): (in_delta, kv) for kind, place, in_delta, kv in repairs}
+    reconnected, rerated = [], []
     for kind in DEVICES if wanted else ():
         for place in each_of(dss, kind):
-            if (kind, place) in wanted:
-                names.append(dss.CktElement.Name())
+            in_delta, kv = wanted.get((kind, place), (False, None))
+            if in_delta:
+                reconnected.append(dss.CktElement.Name())
                 elements.edit(dss, "conn=delta" if dss.CktElement.NumPhases() > 2 else "phases=1 conn=delta")
-    if names:
+            if kv:
+                rerated.append(f"{dss.CktElement.Name()} ({elements.number(dss, 'kv'):g} kV at {kv:.3g})")
+                elements.edit(dss, f"kv={kv}")
+    if reconnected:
         dss.Text.Command("reprocessbuses")
-    return names
+    return {"reconnected": reconnected, "rerated": rerated}
 
 
 def _make_power_constant(dss: Dss) -> list[str]:
