@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from feedermarket_core.base import limits
 from feedermarket_core.network.feeder import Feeder, Line, Site
-from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, listed
 from feedermarket_core.readers.feeders.result import FeederFile, Load
 from feedermarket_core.readers.feeders.supply import Supply, branch_problems, power_problems, refuse
 from feedermarket_core.readers.feeders.tree import radial_branches
@@ -42,8 +42,19 @@ def reduce_network(network: ParsedNetwork, base_kv: float | None = None, root: s
         files=network.files,
         reference_v_pu={bus: phases for bus, phases in network.reference_v_pu.items() if bus in supplied},
         base_kv_known=network.base_kv_known,
+        warnings=_solar_warnings(network, supplied),
         node_kv={bus: network.kv[bus] for bus in supplied},
     )
+
+
+def _solar_warnings(network: ParsedNetwork, supplied: Collection[str]) -> list[str]:
+    solar = [one for one in network.devices if one.kind == "solar" and one.bus in supplied and one.kva.real < 0]
+    if not solar:
+        return []
+    return [
+        f"In a balanced run, the file's solar gives its {-sum(one.kva.real for one in solar):,.1f} kW by night too. "
+        f'With feeder.phases = "each" these follow the sun: {listed(one.label for one in solar)}.'
+    ]
 
 
 def _line(network: ParsedNetwork, branch: ParsedBranch, base_kv: float) -> Line:

@@ -333,8 +333,10 @@ def test_what_cannot_be_modelled_is_refused(tmp_path, lines, options, message):
 
 def test_too_many_buses_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "BUSES", 2)
-    with pytest.raises(InputError, match="3 buses are supplied"):
+    with pytest.raises(InputError, match="line 3: the scripts name more than the limit of 2 buses"):
         read_lines(tmp_path, STREET)
+    with pytest.raises(InputError, match="3 buses are supplied"):
+        read_lines(tmp_path, [*STREET[:2], "New Line.main lv end"])
 
 
 def test_a_fragment_is_refused_for_its_missing_circuit(tmp_path):
@@ -347,6 +349,11 @@ def test_the_balanced_equivalent_warns_of_a_large_error_at_a_customer(tmp_path):
     lines = [*STREET, HOME, "Set VoltageBases=[11 0.4]", "CalcVoltageBases"]
     true_pu = settled(read_lines(tmp_path, lines))[1].item()
     assert f"where OpenDSS gives {true_pu:.4f}" in said(read_lines(tmp_path, lines, "balanced"))[1]
+
+
+def test_the_balanced_equivalent_warns_that_solar_shines_by_night(tmp_path):
+    lines = [*STREET, "New PVSystem.roofs bus1=end kv=0.4 pmpp=6 kva=6", "New Generator.g bus1=end kv=0.4 kw=2"]
+    assert "6.0 kW by night too" in said(read_lines(tmp_path, lines, "balanced"))[1]
 
 
 def test_the_balanced_equivalent_warns_of_default_bases_that_do_not_fit(tmp_path):

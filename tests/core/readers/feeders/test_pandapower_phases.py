@@ -118,13 +118,19 @@ def test_generators_and_storage_join_the_load_that_has_their_ports(net):
     ]
 
 
+def test_a_balanced_read_warns_that_solar_shines_by_night(net):
+    path = net(sgen=[load(4, 3, type="PV"), load(4, 2, type="WP")], asymmetric_load=[], asymmetric_sgen=[])
+    (warning,) = read_feeder(path, phases="balanced").warnings
+    assert "3.0 kW by night too" in warning and warning.endswith(": sgen 0.")
+
+
 def test_a_balanced_read_keeps_the_power_of_asymmetric_loads_and_warns_of_its_error(net):
     balanced, phased = read_feeder(net(), phases="balanced"), read_feeder(net(), phases="each")
     error_pu = files.voltages(balanced)["4"] - port_pu(phased)["end"][0]
 
     assert sum(load.kw for load in balanced.loads) == pytest.approx(31)
     assert balanced.v_port_error_pu == pytest.approx(error_pu, abs=1e-6)
-    assert f"off by {error_pu:.4f} pu" in balanced.warnings[0] and "on phase a" in balanced.warnings[0]
+    assert f"off by {error_pu:.4f} pu" in balanced.warnings[-1] and "on phase a" in balanced.warnings[-1]
     assert phased.warnings == []
     assert read_feeder(net(asymmetric_load=[asymmetric(3, 2, 2, 2.1)], asymmetric_sgen=[])).warnings == []
 
@@ -177,7 +183,7 @@ def test_lines_are_rated_in_amps_and_transformers_in_kva(net):
 )
 def test_wrong_zero_sequence_data_is_refused_and_only_warned_of_in_a_balanced_read(net, changes, message):
     assert message in refusal(net(**changes), phases="auto")
-    assert message in read_feeder(net(**changes), phases="balanced").warnings[0]
+    assert message in read_feeder(net(**changes), phases="balanced").warnings[-1]
 
 
 CELLS = [(table, column) for table, rows in TABLES.items() for column in rows[0]]

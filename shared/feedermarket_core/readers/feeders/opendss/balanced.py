@@ -14,7 +14,14 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, shunt_kva
+from feedermarket_core.readers.feeders.network import (
+    DeviceKind,
+    ParsedBranch,
+    ParsedDevice,
+    ParsedNetwork,
+    Source,
+    shunt_kva,
+)
 from feedermarket_core.readers.feeders.opendss.description import Element, admittance, rating_amps
 from feedermarket_core.readers.feeders.opendss.phases import Phases
 
@@ -113,7 +120,8 @@ class _Projection:
             if element["model"] != 1:
                 self._noted["varying"].append(name)
         elif "y_siemens" not in element:
-            self.network.fixed.append((bus, complex(*element["kva"])))
+            kind: DeviceKind = "solar" if element["kind"] == "pvsystem" else "generator"
+            self.network.add_device(ParsedDevice(name, kind, bus, complex(*element["kva"])))
             self._noted["fixed"].append(name)
         elif bus in self.phases.base_kv:
             kv = self._kv_at(element, bus)

@@ -24,6 +24,7 @@ _MOST_DATA_BYTES = 300_000_000
 _MOST_SCRIPTS = 10_000
 _MOST_NESTING = 30
 _LINES_PER_BUS = 4  # at most, with those that are open or dead
+_BUS_PROPERTIES = ("bus", "bus1", "bus2")
 _ZERO = re.compile(r"(?i)[+-]?(0+\.?0*|\.0+)(e[+-]?\d+)?")
 _FILE_FOR_ARRAY = re.compile(r"(?i)(file|sng\w*|dbl\w*)\s*=")
 
@@ -53,6 +54,7 @@ class DssScript:
         self._listings: dict[Path, dict[str, list[Path]]] = {}
         self._script_bytes = self._data_bytes = self._scripts = self._lines = 0
         self._kind = ""  # the class of the element that `~` continues, if that is certain
+        self._buses: set[str] = set()
         self._variables = Variables()
         self._has_circuit = False
         self._include(path, ())
@@ -160,6 +162,8 @@ class DssScript:
         """An element's properties, without those that load code or write files, and with data files copied."""
         for at, parameter in enumerate(parameters):
             name = parameter.name
+            if name in _BUS_PROPERTIES:
+                self._count_bus(parameter.bare, place)
             if not name and harmless.needs_name(self._kind, parameter.bare, is_first and at == 0):
                 raise InputError(f"{place}: write {parameter.value[:30]} with the name of its property.")
             if harmless.loads_code(self._kind, name):
@@ -171,6 +175,12 @@ class DssScript:
                 yield Parameter(parameter.name, str(LEAST_LENGTH))
             else:
                 yield self._with_copied_file(parameter, place)
+
+    def _count_bus(self, written: str, place: str) -> None:
+        """Refuse too many buses at once, since OpenDSS takes minutes to build them."""
+        self._buses.add(written.partition(".")[0].lower())
+        if len(self._buses) > limits.BUSES:
+            raise InputError(f"{place}: the scripts name more than the limit of {limits.BUSES:,} buses.")
 
     def _with_copied_file(self, parameter: Parameter, place: str) -> Parameter:
         """The parameter, with any file that it names replaced by a copy in the scratch folder.
