@@ -161,7 +161,7 @@ def test_a_row_that_does_not_fit_the_circuit_is_refused(listed, rows, said):
 @pytest.mark.parametrize(
     ("phases", "spellings"),
     [
-        ("b", ["b", "B", "2", "2.0", "L2", "b-n", "Phase B"]),
+        ("b", ["b", "B", "2", "2.0", "2,0", "L2", "b-n", "Phase B"]),
         ("abc", ["abc", "CAB", "123", "1.2.3", "a, b, c", "L1+L2+L3", "ABCN"]),
         ("", ["", "4", "0", "aa", "n", "3ph", "red", "a2"]),
     ],

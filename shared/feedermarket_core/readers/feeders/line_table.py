@@ -9,6 +9,7 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags, Floats, Phasors
 from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.sequence import WYE
 from feedermarket_core.readers.feeders.load_phases import load_phases
 from feedermarket_core.readers.feeders.network import (
@@ -27,6 +28,7 @@ from feedermarket_core.readers.table import InputTable, TableOptions, name_key, 
 MOST_BYTES = 10_000_000
 _MOST_ROWS = 2 * limits.BUSES
 _PLACEHOLDER_KV = 1.0
+_ROUNDING = 0.02  # by which a load's total may differ from the sum of its phases
 
 
 def _names(stems: str, endings: str) -> tuple[str, ...]:
@@ -39,16 +41,24 @@ def _scaled(stems: str, **scales: float) -> dict[str, float]:
     return {name: scale for unit, scale in scales.items() for name in _names(stems, unit)}
 
 
+def _of_phase(stems: str, phase: str, **scales: float) -> dict[str, float]:
+    """As `_scaled`, with the phase before or after the unit, as in `load_a_kw`, `p_l1_kw` and `load_kw_a`."""
+    marks = f"{phase} l{PHASES.index(phase) + 1}"
+    last = {name: scale for stem, scale in _scaled(stems, **scales).items() for name in _names(stem, marks)}
+    return _scaled(" ".join(_names(stems, marks)), **scales) | last
+
+
 _FROM = (*_names("from", "- bus node"), "bus_from", "node_from", "f_bus", "bus1", "node1", "parent", "sending_bus")
 _TO = (*_names("to", "- bus node"), "bus_to", "node_to", "t_bus", "bus2", "node2", "child", "receiving_bus")
 _OHMS = {
     "r": "r resistance r1 r_pos r_positive positive_sequence_resistance",
     "x": "x reactance x1 x_pos x_positive positive_sequence_reactance",
-    "r0": "r0 r_zero resistance_0 resistance_zero zero_sequence_resistance zero_sequence_r",
-    "x0": "x0 x_zero reactance_0 reactance_zero zero_sequence_reactance zero_sequence_x",
+    "r0": "r0 ro r_zero resistance_0 resistance_zero zero_sequence_resistance zero_sequence_r zero_seq_r",
+    "x0": "x0 xo x_zero reactance_0 reactance_zero zero_sequence_reactance zero_sequence_x zero_seq_x",
 }
 _ZERO = ("r0_ohm", "r0_ohm_per_km", "x0_ohm", "x0_ohm_per_km")
-_PHASE = ("phase", "phases", "phasing")
+_LIKE_ZERO = re.compile(r"[rz](0|zero)|zeroseq|[rz]o(pu)?$|[rz]ohms?(perkm|km)?(0|zero)")  # an x0 may be a position
+_PHASE = ("phase", "phases", "phasing", "ph")
 _LOAD_PHASE = ("load_phase", "load_phases", "phase_load", "customer_phase")  # these go before a line's own
 _PER_KM = "ohm_per_km ohms_per_km ohm_km ohms_km Ω_km"
 _RATING = "limit rating rated max capacity s_max"
@@ -60,6 +70,8 @@ _QUANTITIES = {  # each name of a column, with the factor that brings it to the 
     "limit_a": _scaled(f"{_RATING} i_max max_i ampacity", a=1, amps=1, ka=1e3) | {"ampacity": 1, "normamps": 1},
     "load_kw": _scaled("load p p_load demand", kw=1, mw=1e3, w=1e-3),
     "load_kvar": _scaled("load q q_load demand", kvar=1, mvar=1e3, var=1e-3),
+    **{f"load_{phase}_kw": _of_phase("load p", phase, kw=1, mw=1e3, w=1e-3) for phase in PHASES},
+    **{f"load_{phase}_kvar": _of_phase("load q", phase, kvar=1, mvar=1e3, var=1e-3) for phase in PHASES},
     "base_kv": _scaled("base vn voltage nominal", kv=1) | {"kv": 1},
     "x": dict.fromkeys(("x", "x_coord", "to_x", "easting", "longitude", "lon"), 1.0),
     "y": dict.fromkeys(("y", "y_coord", "to_y", "northing", "latitude", "lat"), 1.0),
@@ -100,7 +112,6 @@ def read_line_table(
     zero_ohm = columns.zero_ohms() if by_phase else np.zeros(len(table), complex)
     kv = _voltages(network, columns, base_kv)
     limit_kva = np.fmin(columns.size("limit_kva", blank=True), math.sqrt(3) * kv * columns.size("limit_a", blank=True))
-    load_kva = np.nan_to_num(columns.quantity("load_kw")) + 1j * np.nan_to_num(columns.quantity("load_kvar"))
     closed = columns.closed()
     for row, (near, far) in enumerate(ends):
         network.kv.setdefault(near, float(kv[row]))
@@ -110,14 +121,9 @@ def read_line_table(
         z_pu = complex(z_ohm[row] / kv[row] ** 2)
         zero = ZeroSequence(complex(zero_ohm[row] / kv[row] ** 2)) if zero_ohm[row] else None
         network.add(ParsedBranch(name, near, far, z_pu, limit_kva=limit, zero=zero), closed[row], closed[row])
-    loaded = np.flatnonzero(load_kva).tolist()
-    for row, ports in zip(loaded, columns.phases(loaded) if by_phase else [WYE] * len(loaded), strict=True):
-        bus = ends[row][1]
-        network.add_device(ParsedDevice(f"load {bus}", "load", bus, complex(load_kva[row]), ports))
-    network.may_be_unbalanced = any(table.find(name) is not None for name in (*_PHASE, *_LOAD_PHASE))
+    _add_loads(network, columns, ends)
     zero_rated = np.flatnonzero(limit_kva == 0)
     network.note("Taken as unrated, as their rating is 0", ("-".join(ends[row]) for row in zero_rated))
-    _check_loads_once(table, ends, load_kva != 0)
     _add_positions(network, columns, ends)
     network.sources.append(Source("the root", _root(network, table, spelling, root, ends), 1.0))
     network.note("Columns that are not read", columns.unread())
@@ -185,11 +191,7 @@ class _Columns:
         """Each line's zero-sequence impedance, or 0 where it is not given."""
         given = [quantity for quantity in _ZERO if self.has(quantity)]
         for column, name in enumerate(self.table.names):
-            if (
-                column not in self._read
-                and name_key(name).startswith(("r0", "rzero", "z0", "zerosequence"))
-                and not given
-            ):
+            if column not in self._read and _LIKE_ZERO.match(name_key(name)) and not given:
                 better = "r0_ohm and x0_ohm, or r0_ohm_per_km and x0_ohm_per_km"
                 raise InputError(
                     f"{self.table.source}: the column {name!r} is not clear. Give the zero sequence as {better}."
@@ -204,6 +206,10 @@ class _Columns:
             own, other = (r_ohm, x_ohm) if quantity.startswith("r0") else (x_ohm, r_ohm)
             self.refuse(quantity, np.isnan(own) & ~np.isnan(other), "is not a number. Give both r0 and x0, or neither.")
         return np.nan_to_num(r_ohm) + 1j * np.nan_to_num(x_ohm)
+
+    def load_kva(self, stem: str) -> Phasors:
+        """The power in the columns `stem`_kw and `stem`_kvar, or 0 where it is not given."""
+        return np.nan_to_num(self.quantity(f"{stem}_kw")) + 1j * np.nan_to_num(self.quantity(f"{stem}_kvar"))
 
     def phases(self, rows: list[int]) -> list[tuple[str, ...]]:
         """The ports of the loads on these rows."""
@@ -268,6 +274,29 @@ def _voltages(network: ParsedNetwork, columns: _Columns, base_kv: float | None) 
         network.base_kv_known = False
         return np.full(len(kv), _PLACEHOLDER_KV)
     return np.full(len(kv), levels[0] if len(levels) else base_kv)
+
+
+def _add_loads(network: ParsedNetwork, columns: _Columns, ends: list[tuple[str, str]]) -> None:
+    """A row gives its load's total, or the power on each phase, or both if they agree."""
+    table, total_kva = columns.table, columns.load_kva("load")
+    phase_kva = np.column_stack([columns.load_kva(f"load_{phase}") for phase in PHASES])
+    is_split, sum_kva = np.abs(phase_kva).sum(axis=1) > 0, phase_kva.sum(axis=1)
+    differs = is_split & (total_kva != 0) & ~np.isclose(total_kva, sum_kva, rtol=_ROUNDING)
+    if network.by_phase and differs.any():
+        place = table.place(int(differs.argmax()))
+        raise InputError(f"{place}: the load's kW and kvar are not the sums of those on its phases. Give one of them.")
+    total_kva = np.where(total_kva != 0, total_kva, sum_kva)
+    is_loaded = is_split | (total_kva != 0)
+    _check_loads_once(table, ends, is_loaded)
+    whole = np.flatnonzero(is_loaded & ~is_split).tolist()
+    ports = dict(zip(whole, columns.phases(whole), strict=True)) if network.by_phase else {}
+    for row in np.flatnonzero(is_loaded).tolist():
+        bus = ends[row][1]
+        load = ParsedDevice(f"load {bus}", "load", bus, complex(total_kva[row]), ports.get(row, WYE))
+        parts = load.by_port(phase_kva[row].tolist()) if is_split[row] else [load]
+        network.add_device(load, [part for part in parts if part.kva])
+    has_phases = any(table.find(name) is not None for name in (*_PHASE, *_LOAD_PHASE))
+    network.may_be_unbalanced = has_phases or bool(is_split.any())
 
 
 def _check_loads_once(table: InputTable, ends: list[tuple[str, str]], loaded: Flags) -> None:

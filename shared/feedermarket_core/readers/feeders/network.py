@@ -94,6 +94,24 @@ class ParsedDevice:
     def in_delta(self) -> "ParsedDevice":
         return replace(self, phases=DELTA)
 
+    def by_port(self, kva: list[complex], scale: float = 1.0) -> list["ParsedDevice"]:
+        """As devices whose ports have equal powers: one, or else one for each port. They draw `kva` times `scale`."""
+        powers = dict(zip(self.phases, kva, strict=True))
+        if len(set(kva)) == 1:
+            return [self]
+        if len(used := tuple(port for port in powers if powers[port])) == 1:
+            return [replace(self, phases=used)]
+        return [
+            replace(
+                self,
+                label=f"{self.label} {port}",
+                kva=scale * power,
+                phases=(port,),
+                name=self.name and f"{self.name}_{port}",
+            )
+            for port, power in powers.items()
+        ]
+
 
 @dataclass
 class ParsedNetwork:

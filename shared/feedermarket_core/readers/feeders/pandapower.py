@@ -286,25 +286,7 @@ def _power_kva(row: Row) -> complex:
 
 
 def _by_port(row: Row, device: ParsedDevice) -> list[ParsedDevice]:
-    """An asymmetric element as devices whose ports have equal powers: one, or else one for each phase."""
-    powers = {
-        port: row.power_kva(f"p_{phase}_mw", f"q_{phase}_mvar")
-        for port, phase in zip(device.phases, PHASES, strict=True)
-    }
-    if len(set(powers.values())) == 1:
-        return [device]
-    if len(used := tuple(port for port, kva in powers.items() if kva)) == 1:
-        return [replace(device, phases=used)]
-    return [
-        replace(
-            device,
-            label=f"{device.label} {port}",
-            kva=_drawn_scale(row) * kva,
-            phases=(port,),
-            name=device.name and f"{device.name}_{port}",
-        )
-        for port, kva in powers.items()
-    ]
+    return device.by_port([row.power_kva(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in PHASES], _drawn_scale(row))
 
 
 def _is_solar(row: Row) -> bool:

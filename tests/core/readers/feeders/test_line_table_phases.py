@@ -28,6 +28,9 @@ def resistive_pu(r_ohm, kw):
         (HEAD, "s,a,0.2,0,0.8,0,10,b"),
         ("From,To,R1 (Ω),X1 (Ω),R0 (Ω),X0 (Ω),P (kW),Load phase", "s,a,0.2,0,0.8,0,10,L2"),
         ("from,to,length_m,r_ohm_per_km,x_ohm_km,R0 [ohm/km],x_0_ohm_km,load_kw,phases", "s,a,500,0.4,0,1.6,0,10,B"),
+        ("from,to,r_ohm,x_ohm,Ro (ohm),Xo (ohm),load_kw,Ph", "s,a,0.2,0,0.8,0,10,b"),
+        ("from,to,r_ohm,x_ohm,r0_ohm,x0_ohm,load_a_kw,load_b_kw,load_c_kw", "s,a,0.2,0,0.8,0,0,10,"),
+        ("from,to,r_ohm,x_ohm,r0_ohm,x0_ohm,load_kw,P L1 (W),P L2 (W)", "s,a,0.2,0,0.8,0,10,,10000"),
         ("from;to;r_ohm;x_ohm;r_zero_ohm;x_zero_ohm;load_kw;phase", "s;a;0,2;0;0,8;0;10;2"),
     ],
 )
@@ -65,11 +68,25 @@ def test_phases_as_people_write_them(read, column, cells, expected):
         ((HEAD, "s,a,0.2,0,-0.8,0,10,a"), "'-0.8' is negative"),
         (("from,to,r_ohm,x_ohm,r0_ohm", "s,a,0.2,0,0.8"), "no column 'x0_ohm'"),
         (("from,to,r_ohm,x_ohm,r0,x0", "s,a,0.2,0,0.8,0"), "the column 'r0' is not clear"),
+        (("from,to,r_ohm,x_ohm,r_ohm_0,x_ohm_0", "s,a,0.2,0,0.8,0"), "the column 'r_ohm_0' is not clear"),
+        ((HEAD + ",load_a_kw", "s,a,0.2,0,0.8,0,10,,4"), "line 2: the load's kW and kvar are not the sums"),
     ],
 )
 def test_what_is_unclear_is_refused_but_not_by_the_balanced_model(write, rows, message):
     assert message in refusal(write(list(rows)), base_kv=0.4, phases="auto")
     assert read_feeder(write(list(rows)), 0.4, phases="balanced").feeder.lines[0].r_ohm == 0.2
+
+
+def test_unequal_phases_are_a_customer_each_and_one_load_in_the_balanced_model(read):
+    rows = "from,to,r_ohm,x_ohm,load_kw_a,load_kw_b,load_kw_c,q_a_kvar", "s,n,0.2,0,9,,3,3"
+    devices = read(*rows, phases="each").devices
+    assert [(one.name, one.kw, one.kvar) for one in devices] == [
+        ("load.load_n_a", -9, -3),
+        ("load.load_n_c", -3, 0),
+    ]
+    balanced = read(*rows)
+    assert [(load.kw, load.kvar) for load in balanced.loads] == [(12, 3)]
+    assert "load_n_a" in balanced.warnings[0]
 
 
 def test_a_blank_zero_sequence_is_assumed_and_noted(read):
