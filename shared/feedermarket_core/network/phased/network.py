@@ -20,6 +20,7 @@ from feedermarket_core.network.phased.run_flow import PhasedFlow
 from feedermarket_core.network.phased.states import States
 
 _LOAD_SHARES = np.linspace(0, 1, 11)
+_SOLVE_WORK = 250  # for each conductor, a sparse solve takes as long as a product with so many sensitivities
 
 
 class PhasedNetwork(NetworkModel):
@@ -94,7 +95,12 @@ class PhasedNetwork(NetworkModel):
         return first_equal_row(np.column_stack([first_monitored[monitored], factor.real, factor.imag]))
 
     def usage(self, point_kw: Floats, point_kvar: Floats) -> Floats:
-        return self.limits.usage(self._per_kva @ (point_kw + 1j * point_kvar))
+        point_kva = point_kw + 1j * point_kvar
+        if point_kva.ndim == 1 or self._per_kva.size < _SOLVE_WORK * self.admittance.size:
+            return self.limits.usage(self._per_kva @ point_kva)
+        kva = np.zeros((len(self.circuit.customers), point_kva.shape[1]), complex)
+        kva[self.point_customer] = point_kva
+        return self.limits.usage((self.states.weights @ self.states.linearisation.change(kva)).conj())
 
     def limit_cost(self, limit_c: Floats) -> tuple[Floats, Floats]:
         priced = np.flatnonzero(limit_c.any(axis=1))

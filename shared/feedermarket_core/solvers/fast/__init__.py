@@ -4,7 +4,10 @@
 - `riccati`: one aggregator's Newton system, solved by a Riccati recursion over time.
 - `physical`: adds charging losses, leakage and missed energy to that recursion.
 - `aggregators`: a fleet's variables, the loops over it, and problem (4).
+- `working_set`: the constraints that are carried in each step.
+- `coupling`: the equations that tie the connection points together.
 - `schur`: the Newton system of the prices, which is left once the aggregators' variables are eliminated.
+- `schur_cg`: the same by conjugate gradients, where it is large.
 - `clearing`: problem (6).
 - `jit`: how the kernels are compiled and cached.
 """

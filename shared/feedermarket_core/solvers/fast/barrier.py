@@ -137,6 +137,18 @@ def correct(variables: Floats, target_mu: float, weight: float, dual_reg: float)
         variables[RHS, j] -= low / (variables[SLACK_LOW, j] + dual_reg * variables[DUAL_LOW, j])
 
 
+def lean(variables: Floats, extra_mu: Floats, dual_reg: float) -> None:
+    """After `correct`: raise the target of the upper bound by `extra_mu`, or where that is negative of the lower one.
+
+    The central path then keeps further from that bound. It still ends at an optimum.
+    """
+    low, high = np.maximum(-extra_mu, 0), np.maximum(extra_mu, 0)
+    variables[TARGET_LOW] += low
+    variables[TARGET_HIGH] += high
+    variables[RHS] += high / (variables[SLACK_HIGH] + dual_reg * variables[DUAL_HIGH])
+    variables[RHS] -= low / (variables[SLACK_LOW] + dual_reg * variables[DUAL_LOW])
+
+
 @kernel
 def ratio_test(variables: Floats, dual_reg: float) -> tuple[float, float, float]:
     """1 / (the step to the boundary along DIRECTION), and the terms in α and α² of Σ slack × dual after a step α."""

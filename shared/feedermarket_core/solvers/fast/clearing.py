@@ -1,8 +1,8 @@
-"""Problem (6) by Mehrotra's method, with constraint generation on large feeders.
+"""Problem (6) by Mehrotra's method. On large feeders, a constraint is carried only in the steps that need it.
 
 Beside the aggregators' variables there are the market's: each point's reactive power, the trade with the upstream grid
-(which is one more point, and uses no constraint), and each constraint's usage. Inside this module a price is in cents
-per kW and step.
+(which is one more point, and uses no constraint), and each carried constraint's usage. Inside this module a price is in
+cents per kW and step.
 """
 
 from collections.abc import Iterator
@@ -10,19 +10,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
-from feedermarket_core.model.window import Optimum, Prices, Window
+from feedermarket_core.base.arrays import Flags, Floats, sum_by
+from feedermarket_core.model.window import Optimum, Prices, SolverError, Window
 from feedermarket_core.solvers import mehrotra
 from feedermarket_core.solvers.fast import aggregators, barrier
 from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, HIGH, INV_HESSIAN, LIN, LOW, RESIDUAL, RHS, VALUE
+from feedermarket_core.solvers.fast.coupling import Coupling, Response
 from feedermarket_core.solvers.fast.schur import SchurComplement
+from feedermarket_core.solvers.fast.schur_cg import IterativeSchur
+from feedermarket_core.solvers.fast.working_set import WorkingSet
 
 _STOPPING = mehrotra.Stopping(
     tolerance=1.0, stalls_below=1e4, patience=4, progress=0.9, most_iterations=barrier.MOST_ITERATIONS
 )
 _STRICTNESS = (10.0, 1e3, 1e5)  # the tolerance on μ is divided by each in turn
-_FEW_CONSTRAINTS = 250  # a feeder with more starts with none, and gets those that turn out to be violated
-_NEARLY_BINDING = 0.8  # such a constraint has at most 20% of its scale to spare
+_MOST_STARTS = 4
+_LEAN_WEIGHT = 10.0  # which holds reactive power within about a tenth of its range from one end
+_SETTLED = 0.01  # of the first iterate's infeasibility. Until then, what an iterate violates says little
+_ITERATIVE_ABOVE = 1e8  # multiplications to form the Schur complement
 
 
 def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Optimum]:
@@ -31,91 +36,81 @@ def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Opt
     A small μ is only a mean. It can hide a few variables that are not yet on their bounds, which only a certificate
     shows. A guess at the energy price [T] gives the prices their scale and their first value.
     """
-    network = window.network
-    is_first = window.first_identical_constraint == np.arange(len(network.constraints))
-    distinct = is_first & (network.largest_sensitivity > 0)
-    working_set = distinct if distinct.sum() <= _FEW_CONSTRAINTS else np.zeros_like(distinct)
-    iterations = 0
-    while True:
+    working_set, iterations = WorkingSet(window), 0
+    for _ in range(_MOST_STARTS):
+        carried = working_set.carried.sum()
         with np.errstate(all="ignore"):  # an infeasible window overflows, and is then refused by its certificate
-            problem = _Problem(window, np.flatnonzero(working_set), guess_c_per_kwh)
+            problem = _Problem(window, working_set, guess_c_per_kwh)
         for strictness in _STRICTNESS:
             problem.strictness = strictness
             with np.errstate(all="ignore"):
                 best, error = mehrotra.solve(problem, _STOPPING)
-                added = _constraints_to_add(window, best, distinct & ~working_set)
-            if added.any():
-                break
             yield replace(best, iterations=iterations + best.iterations)
-            if error > _STOPPING.tolerance or strictness == _STRICTNESS[-1]:
-                return
-        working_set = working_set | added
-        iterations += best.iterations
-
-
-def _constraints_to_add(window: Window, optimum: Optimum, left_out: Flags) -> Flags:
-    """[M]: if a constraint that was `left_out` is violated, the most violated or nearly binding of those. Else none."""
-    if not left_out.any():
-        return left_out
-    usage = window.network.usage(optimum.point_kw, optimum.point_kvar)
-    loading = np.where(left_out, 1 + ((usage - window.bound) / window.scale).max(axis=1), -np.inf)
-    if not loading.max() > 1 + 1e-9:
-        return np.zeros_like(left_out)
-    return loading >= max(_NEARLY_BINDING, np.sort(loading)[-min(_FEW_CONSTRAINTS, len(loading))])
+            if error > _STOPPING.tolerance:
+                break
+        # A constraint that joins late can stall the method. It does not if it is there from the start.
+        if working_set.carried.sum() == carried:
+            return
+        iterations += problem.iterations
 
 
 class _Problem:
-    """Problem (6) with only the given `constraints`, as a `mehrotra.Problem`.
+    """Problem (6) as a `mehrotra.Problem`. Powers and prices are [T, 2, K + 1], as in `coupling`."""
 
-    R coupling equations tie the K + 1 points together: the two balances, and then one for each constraint's usage.
-    Their matrices `on_p` and `on_q` are [R, K + 1], and their multipliers [R, T] are λ, γ and β.
-    """
+    powers: Floats
+    d_powers: Floats  # their Newton direction at unchanged prices
+    d_prices: Floats
+    d_fleet_p: Floats  # [T, K], the fleet's part of `d_powers`
+    coupling_residual: Floats  # [n]
+    schur: SchurComplement | IterativeSchur
 
-    point_p: Floats  # [K + 1, T], each point's active power
-    d_point_p: Floats  # [K + 1, T], its Newton direction at unchanged prices
-    response: Floats  # [K + 1, T, T], its derivative by the point's price
-    coupling_residual: Floats  # [R, T]
-
-    def __init__(self, window: Window, constraints: Ints, guess_c_per_kwh: Floats | None) -> None:
-        self.window = window
-        self.constraints = constraints
+    def __init__(self, window: Window, working_set: WorkingSet, guess_c_per_kwh: Floats | None) -> None:
+        self.window, self.working_set = window, working_set
         self.iterations = 0
         self.strictness = _STRICTNESS[0]
+        self.infeasibility = 1.0  # as a share of the first iterate's
+        self.may_iterate = True
         self.fleet = aggregators.FleetVariables(
             window.fleet, window.point, window.step_hours, window.lost_load_c_per_kwh
         )
+        steps, self.coupling = window.steps, Coupling(window.network, window.steps)
+        self.points = points = self.coupling.points
+        self.response = Response(points, steps)
+        self.block_response = np.zeros((len(self.fleet.blocks), steps, steps))
 
-        # Each constraint is scaled to kW at the point that uses it most.
-        network = window.network
-        self.points = points = len(network.point_names)
-        self.largest_sensitivity = network.largest_sensitivity[constraints, None]
-        self.on_p, self.on_q = np.zeros((2, 2 + len(constraints), points + 1))
-        self.on_p[0] = self.on_q[1] = -1.0
-        per_kw, per_kvar = network.sensitivities(constraints)
-        self.on_p[2:, :points] = per_kw / self.largest_sensitivity
-        self.on_q[2:, :points] = per_kvar / self.largest_sensitivity
-
-        # The market's variables, and three views of them: [FIELDS, K + 1, T], [FIELDS, 2, T] and [FIELDS, R - 2, T].
-        self.variables = np.zeros((FIELDS, (points + 3 + len(constraints)) * window.steps))
-        table = self.variables.reshape(FIELDS, -1, window.steps)
-        self.reactive, self.traded, self.usage = np.split(table, [points + 1, points + 3], axis=1)
+        # The market's variables. The upstream grid's are its import, its export and its reactive power.
+        self.reactive = np.zeros((FIELDS, steps, points - 1))
+        self.upstream = np.zeros((FIELDS, 3, steps))
+        self.usage = np.zeros((FIELDS, 0))
+        # Each stands for many aggregators. With the barrier of just one it would block every step.
+        count = len(window.fleet)
+        self.reactive_weight = max(1.0, count / (points - 1))
+        self.upstream_weight = max(self.reactive_weight, count / 12)
+        self.usage_weight = max(self.reactive_weight, count / 100)
         self._set_bounds_and_costs()
         self._start(guess_c_per_kwh)
-        self.advance(0.0)
+        self._linearise(0.0)
+
+    def _market(self) -> list[tuple[Floats, float]]:
+        """Each kind of the market's variables as [FIELDS, n], with the weight of its barrier."""
+        return [
+            (self.reactive.reshape(FIELDS, -1), self.reactive_weight),
+            (self.upstream.reshape(FIELDS, -1), self.upstream_weight),
+            (self.usage, self.usage_weight),
+        ]
 
     def _set_bounds_and_costs(self) -> None:
         window = self.window
         fleet, upstream = window.fleet, window.upstream
-        self.reactive[LOW, :-1] = window.by_point(fleet.q_min_kvar)[:, None]
-        self.reactive[HIGH, :-1] = window.by_point(fleet.q_max_kvar)[:, None]
-        self.reactive[LOW, -1] = -upstream.q_max_kvar
-        self.reactive[HIGH, -1] = upstream.q_max_kvar
-        self.traded[HIGH, 0] = upstream.import_max_kw
-        self.traded[LOW, 1] = -upstream.export_max_kw
-        self.traded[LIN] = window.step_hours * np.stack([upstream.import_c_per_kwh, upstream.export_c_per_kwh])
-        self.usage[HIGH] = window.bound[self.constraints] / self.largest_sensitivity
+        self.reactive[LOW] = window.by_point(fleet.q_min_kvar)
+        self.reactive[HIGH] = window.by_point(fleet.q_max_kvar)
+        self.upstream[HIGH, 0] = upstream.import_max_kw
+        self.upstream[LOW, 1] = -upstream.export_max_kw
+        self.upstream[LIN, :2] = window.step_hours * np.stack([upstream.import_c_per_kwh, upstream.export_c_per_kwh])
+        self.upstream[LOW, 2] = -upstream.q_max_kvar
+        self.upstream[HIGH, 2] = upstream.q_max_kvar
         limits = fleet.p_max_kw, fleet.p_min_kw, fleet.q_max_kvar, fleet.q_min_kvar
-        self.usage[LOW] = -2 * np.abs(limits).sum() - 1  # a bound that cannot bind
+        self.least_usage = -2 * np.abs(limits).sum() - 1  # a bound that cannot bind
 
     def _start(self, guess_c_per_kwh: Floats | None) -> None:
         """Choose the scales, the regularisation and the first iterate."""
@@ -123,56 +118,75 @@ class _Problem:
         price_scale = window.step_hours * window.price_unit_c_per_kwh
         self.balance_price = np.zeros((2, window.steps))
         self.balance_price[0] = price_scale if guess_c_per_kwh is None else window.step_hours * guess_c_per_kwh
-        self.d_balance_price = np.zeros((2, window.steps))
         price_scale = max(price_scale, float(np.abs(self.balance_price).mean()))
         self.power_scale = window.power_unit_kw
         self.wear_scale = min(price_scale, 2 * self.power_scale * window.fleet.wear_weight.min(initial=np.inf))
         self.dual_reg, self.primal_reg = barrier.regularisation(self.power_scale, price_scale, self.wear_scale)
-        # A market variable stands for many aggregators. With the barrier of just one it would block every step.
-        self.barrier_weight = weight = max(1.0, len(window.fleet) / self.points)
-        self.bound_count = self.fleet.bound_count + 2 * weight * self.variables.shape[1]
 
         slack, dual = 0.5 * self.power_scale, 0.3 * price_scale  # these took the fewest iterations
-        barrier.start(self.variables, weight * slack * 0.1, weight * slack * dual)
-        usage = self.usage
+        for variables, weight in self._market():
+            barrier.start(variables, weight * slack * 0.1, weight * slack * dual)
+        mu = self.usage_weight * slack * dual
+        usage = self._carry(self.working_set.carried, np.zeros(window.bound.shape), mu)
         usage[barrier.SLACK_HIGH] = np.maximum(usage[barrier.DISTANCE_HIGH], slack)
-        usage[barrier.DUAL_HIGH] = weight * slack * dual / np.maximum(usage[barrier.SLACK_HIGH], weight * slack)
-        self._run(aggregators.START, -self.on_p.T @ self._multipliers(), slack, dual)
+        usage[barrier.DUAL_HIGH] = mu / np.maximum(usage[barrier.SLACK_HIGH], self.usage_weight * slack)
+        self._run(aggregators.START, self.coupling.prices(self._multipliers()), slack, dual)
+
+    def _carry(self, added: Flags, usage: Floats, mu: float) -> Floats:
+        """The new variables of the constraints that are `added` [M, T], at their `usage` [M, T].
+
+        The caller sets the slacks and duals of their upper bounds.
+        """
+        largest = self.window.network.largest_sensitivity[np.nonzero(added)[0]]
+        new = np.zeros((FIELDS, len(largest)))
+        new[VALUE], new[LOW], new[HIGH] = usage[added] / largest, self.least_usage, self.window.bound[added] / largest
+        barrier.start(new, 1.0, mu)
+        self.coupling.carry(added)
+        self.usage = np.hstack([self.usage, new])
+        return self.usage[:, self.usage.shape[1] - len(largest) :]
 
     def error(self) -> float:
         """The largest error of an average aggregator, as a multiple of its tolerance."""
-        mu = self.strictness * self.complementarity / self.bound_count
         scales = self.power_scale, self.largest_price, self.wear_scale
-        return barrier.scaled_error(mu, self.primal_squares, self.dual_squares, *scales)
+        return barrier.scaled_error(self.strictness * self.mu, self.primal_squares, self.dual_squares, *scales)
 
     def solution(self) -> Optimum:
-        energy, reactive = self.balance_price / self.window.step_hours
-        limit_c = np.zeros(self.window.bound.shape)
-        limit_c[self.constraints] = self._multipliers()[2:] / self.largest_sensitivity
-        kw, kvar = self.point_p, self.reactive[VALUE].copy()
+        window = self.window
+        energy, reactive = self.balance_price / window.step_hours
+        limit_c = np.zeros(window.bound.shape)
+        largest = window.network.largest_sensitivity[self.coupling.constraint]
+        limit_c[self.coupling.carried] = self._multipliers()[2 * window.steps :] / largest
+        kw, kvar = self.powers.transpose(1, 2, 0).copy()
         return Optimum(Prices(energy, reactive, limit_c), kw[:-1], kvar[:-1], kw[-1], kvar[-1], self.iterations)
 
     def factorise(self) -> None:
-        diagonal = np.vstack([np.full((2, self.window.steps), self.dual_reg), self.usage[INV_HESSIAN]])
-        self.schur = SchurComplement(self.on_p, self.on_q, self.response, self.reactive[INV_HESSIAN], diagonal)
+        diagonal = np.append(np.full(self.balance_price.size, self.dual_reg), self.usage[INV_HESSIAN])
+        if self.may_iterate and len(self.coupling.constraint) ** 2 * self.points > _ITERATIVE_ABOVE:
+            self.schur = IterativeSchur(self.coupling, self.response, diagonal, self.mu)
+        else:
+            self.schur = SchurComplement(self.coupling, self.response, diagonal)
 
     def solve_newton(self) -> None:
         """Find the direction of the prices, then that of every variable, and do the ratio test over them all."""
-        reactive, traded, usage = self.reactive, self.traded, self.usage
-        self.d_point_p[-1] = -(traded[INV_HESSIAN] * traded[RHS]).sum(axis=0)
-        d_point_q = -reactive[INV_HESSIAN] * reactive[RHS]
-        rhs = np.vstack([np.zeros((2, self.window.steps)), usage[RHS]])
-        d_multipliers, d_usage, remainder = self.schur.solve(self.d_point_p, d_point_q, rhs, self.coupling_residual)
-        d_price_p, d_price_q = -self.on_p.T @ d_multipliers, -self.on_q.T @ d_multipliers
-        self.d_balance_price = d_multipliers[:2]
-        usage[DIRECTION] = d_usage[2:]
+        reactive, upstream, usage, balances = self.reactive, self.upstream, self.usage, self.balance_price.size
+        self.d_powers = self._powers(self.d_fleet_p, *(-part[INV_HESSIAN] * part[RHS] for part in (reactive, upstream)))
+        rhs = np.append(np.zeros(balances), usage[RHS])
+        try:
+            d_multipliers, d_usage, remainder = self.schur.solve(self.d_powers, rhs, self.coupling_residual)
+        except SolverError:  # storage with next to no wear ties the steps too tightly for conjugate gradients
+            self.may_iterate = False
+            self.factorise()
+            d_multipliers, d_usage, remainder = self.schur.solve(self.d_powers, rhs, self.coupling_residual)
+        self.d_prices = d_prices = self.coupling.prices(d_multipliers)
+        self.d_balance_price = d_multipliers[:balances].reshape(2, -1)
+        usage[DIRECTION] = d_usage[balances:]
         # Shifting the targets makes each constraint's duals move exactly as the prices assumed.
-        usage[barrier.TARGET_LOW] += usage[barrier.DUAL_LOW] * remainder[2:]
-        usage[barrier.TARGET_HIGH] -= usage[barrier.DUAL_HIGH] * remainder[2:]
-        reactive[DIRECTION] = reactive[INV_HESSIAN] * (d_price_q - reactive[RHS])
-        traded[DIRECTION] = traded[INV_HESSIAN] * (d_price_p[-1] - traded[RHS])
-        of_blocks, _, _ = self._run(aggregators.RATIO_TEST, d_price_p)
-        tests = np.vstack([of_blocks, barrier.ratio_test(self.variables, self.dual_reg)])
+        usage[barrier.TARGET_LOW] += usage[barrier.DUAL_LOW] * remainder[balances:]
+        usage[barrier.TARGET_HIGH] -= usage[barrier.DUAL_HIGH] * remainder[balances:]
+        for part, d_price in zip((reactive, upstream), _of_market(d_prices), strict=True):
+            part[DIRECTION] = part[INV_HESSIAN] * (d_price - part[RHS])
+        of_blocks, _ = self._run(aggregators.RATIO_TEST, d_prices)
+        tests = np.vstack([of_blocks, *(barrier.ratio_test(part, self.dual_reg) for part, _ in self._market())])
         self.inverse_step = tests[:, 0].max()
         self.complementarity_change = tests[:, 1].sum(), tests[:, 2].sum()  # the terms in α and α²
 
@@ -180,59 +194,94 @@ class _Problem:
         return barrier.centring(self.complementarity, self.inverse_step, *self.complementarity_change)
 
     def correct(self, sigma: float, weight: float) -> None:
-        target_mu = sigma * self.complementarity / self.bound_count
-        _, totals, _ = self._run(aggregators.CORRECT, np.zeros_like(self.d_point_p), target_mu, weight)
-        barrier.correct(self.variables, self.barrier_weight * target_mu, weight, self.dual_reg)
-        self.d_point_p = self._by_point(totals[:, 1])
+        target_mu = sigma * self.mu
+        _, totals = self._run(aggregators.CORRECT, self.d_prices, target_mu, weight)
+        for variables, barrier_weight in self._market():
+            barrier.correct(variables, barrier_weight * target_mu, weight, self.dual_reg)
+        self.d_fleet_p = self._by_point(totals[:, 1])
+        if self.working_set.lean.any():
+            lean_mu = _LEAN_WEIGHT * self.reactive_weight * target_mu * self.working_set.lean
+            barrier.lean(self.reactive, lean_mu, self.dual_reg)
 
     def step_length(self, sigma: float) -> float:
         return barrier.step_length(self.inverse_step, sigma)
 
     def advance(self, step: float) -> None:
-        """Take the step and linearise there, in one pass over the fleet."""
-        barrier.advance(self.variables, step, self.dual_reg)
+        """Take the step and linearise there."""
+        for variables, _ in self._market():
+            barrier.advance(variables, step, self.dual_reg)
         self.balance_price += step * self.d_balance_price
-        multipliers = self._multipliers()
-        price_p, price_q = -self.on_p.T @ multipliers, -self.on_q.T @ multipliers
-        self.largest_price = np.abs(price_p).max()
+        self.infeasibility *= 1 - step
+        if not self.working_set.is_complete:
+            self._add_violated(self.powers + step * (self.d_powers + self.response.to(self.d_prices)))
+        self._linearise(step)
 
-        sums, totals, response = self._run(aggregators.PREDICT, price_p, step, self.primal_reg)
-        complementarity, primal_squares = barrier.gradient(self.variables)
-        self.reactive[RESIDUAL] -= price_q
-        self.traded[RESIDUAL] -= price_p[-1]
+    def _add_violated(self, powers: Floats) -> None:
+        """Each constraint joins as far inside its bound as it is outside, or as is usual at this μ."""
+        usage = self.window.network.usage(powers[:, 0, :-1].T, powers[:, 1, :-1].T)
+        violated = self.working_set.violated(usage)
+        if self.infeasibility < _SETTLED and violated.any():
+            mu = self.usage_weight * self.mu
+            new = self._carry(self.working_set.add_worst(violated, usage), usage, mu)
+            usual_slack = np.sqrt(self.mu * self.power_scale / self.wear_scale)
+            new[barrier.SLACK_HIGH] = np.maximum(-new[barrier.DISTANCE_HIGH], usual_slack)
+            new[barrier.DUAL_HIGH] = mu / new[barrier.SLACK_HIGH]
+
+    def _linearise(self, step: float) -> None:
+        """In the same pass over the fleet, its variables take the `step`."""
+        prices = self.coupling.prices(self._multipliers())
+        self.largest_price = np.abs(prices[:, 0]).max()
+        sums, totals = self._run(aggregators.PREDICT, prices, step, self.primal_reg)
+        total = sums.sum(axis=0)
+        for variables, _ in self._market():
+            total[:2] += barrier.gradient(variables)
+        for part, price in zip((self.reactive, self.upstream), _of_market(prices), strict=True):
+            part[RESIDUAL] -= price
         self.usage[RESIDUAL] = 0.0
-        dual_squares = barrier.predict(self.variables, self.dual_reg, self.primal_reg / self.barrier_weight)
-        of_market = np.array([complementarity, primal_squares, dual_squares])
-        self.complementarity, primal_squares, dual_squares = sums.sum(axis=0) + of_market
+        for variables, weight in self._market():
+            total[2] += barrier.predict(variables, self.dual_reg, self.primal_reg / weight)
+        self.complementarity, primal_squares, dual_squares = total
+        bounds = sum(2 * weight * variables.shape[1] for variables, weight in self._market())
+        bounds += _LEAN_WEIGHT * self.reactive_weight * np.count_nonzero(self.working_set.lean)
+        self.mu = self.complementarity / (self.fleet.bound_count + bounds)
 
-        self.point_p = self._by_point(totals[:, 0])
-        self.point_p[-1] = self.traded[VALUE].sum(axis=0)
-        self.d_point_p = self._by_point(totals[:, 1])
-        self.response = self._by_point(response)
-        self.response += np.tril(self.response, -1).transpose(0, 2, 1)
-        self.response[-1] = np.diag(self.traded[INV_HESSIAN].sum(axis=0))
-        self.coupling_residual = self.on_p @ self.point_p + self.on_q @ self.reactive[VALUE]
-        self.coupling_residual[0] += self.window.bought_losses_kw
-        self.coupling_residual[2:] -= self.usage[VALUE]
+        self.powers = self._powers(self._by_point(totals[:, 0]), self.reactive[VALUE], self.upstream[VALUE])
+        self.d_fleet_p = self._by_point(totals[:, 1])
+        of_market = self._powers(0.0, self.reactive[INV_HESSIAN], self.upstream[INV_HESSIAN])
+        block_point = self.fleet.blocks[:, aggregators.POINT].copy()
+        self.response.gather(self.block_response, block_point, of_market[:, 0, -1], of_market[:, 1])
+        self.coupling_residual = self.coupling.usage(self.powers)
+        self.coupling_residual[: self.window.steps] += self.window.bought_losses_kw
+        self.coupling_residual[self.balance_price.size :] -= self.usage[VALUE]
 
         count = len(self.window.fleet)
         self.primal_squares = primal_squares / count + (np.abs(self.coupling_residual).max() / count) ** 2
         self.dual_squares = dual_squares / count
 
     def _multipliers(self) -> Floats:
-        return np.vstack([self.balance_price, self.usage[barrier.DUAL_HIGH] - self.usage[barrier.DUAL_LOW]])
+        return np.append(self.balance_price, self.usage[barrier.DUAL_HIGH] - self.usage[barrier.DUAL_LOW])
 
-    def _run(self, phase: int, price: Floats, first: float = 0.0, second: float = 0.0) -> tuple[Floats, Floats, Floats]:
-        """`aggregators.run_phase` over all blocks, with the phase's two scalars. Returns sums, totals and response."""
-        blocks, steps = len(self.fleet.blocks), self.window.steps
-        response = np.zeros((blocks if phase == aggregators.PREDICT else 0, steps, steps))
-        outputs = np.zeros((blocks, 3)), np.zeros((blocks, 2, steps)), response
-        scalars = float(first), float(second)
+    def _powers(self, fleet_p: Floats | float, reactive: Floats, upstream: Floats) -> Floats:
+        """From the fleet's and the reactive power [T, K], and the upstream grid's variables [3, T]."""
+        powers = np.empty((self.window.steps, 2, self.points))
+        powers[:, 0, :-1], powers[:, 1, :-1] = fleet_p, reactive
+        powers[:, 0, -1], powers[:, 1, -1] = upstream[0] + upstream[1], upstream[2]
+        return powers
+
+    def _run(self, phase: int, prices: Floats, first: float = 0.0, second: float = 0.0) -> tuple[Floats, Floats]:
+        """`aggregators.run_phase` over all blocks, with the phase's two scalars. Returns its sums and totals."""
+        blocks = len(self.fleet.blocks)
+        sums, totals = np.zeros((blocks, 3)), np.zeros((blocks, 2, self.window.steps))
+        scalars, price = (float(first), float(second)), prices[:, 0].T.copy()
         inputs = self.fleet.gains, self.window.fleet.first_storage, phase, scalars, self.dual_reg, price
-        self.fleet.each_block(aggregators.run_phase, *inputs, *outputs)
-        return outputs
+        self.fleet.each_block(aggregators.run_phase, *inputs, sums, totals, self.block_response)
+        return sums, totals
 
     def _by_point(self, per_block: Floats) -> Floats:
-        """[B, ...] added up to [K + 1, ...]. The last point is the upstream grid, and gets zeros."""
-        flat = sum_by(self.fleet.blocks[:, aggregators.POINT], per_block.reshape(len(per_block), -1), self.points + 1)
-        return flat.reshape(-1, *per_block.shape[1:])
+        """[B, T] added up to [T, K]."""
+        return sum_by(self.fleet.blocks[:, aggregators.POINT], per_block, self.points - 1).T
+
+
+def _of_market(prices: Floats) -> tuple[Floats, Floats]:
+    """The prices of the points' reactive power [T, K], and of the upstream grid's variables [3, T]."""
+    return prices[:, 1, :-1], prices[:, [0, 0, 1], -1].T

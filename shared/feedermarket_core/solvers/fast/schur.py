@@ -1,12 +1,13 @@
 """The Newton system of the prices: the Schur complement that is left once all other variables are eliminated.
 
-Each step has R coupling equations A (p, q) = usage, with the multipliers λ, γ and one β for each constraint. The Schur
-complement is D + A S Aᵀ. D is diagonal: the inverse Hessian of each usage. S is the response of each point's power to
-its price, a [T, T] matrix for p and a diagonal one for q.
+The coupling equations are A (p, q) = usage, with the multipliers λ, γ and one β for each carried constraint. The Schur
+complement is D + A S Aᵀ. D is diagonal: the inverse Hessian of each usage. S is the response of the points' powers to
+their prices.
 
-A full factorisation would have R T unknowns. But few constraints bind, and those along one branch are nearly parallel.
-So in each step, D^(-½) A S Aᵀ D^(-½) is approximated by a matrix of low rank, and only its basis has unknowns. The
-diagonal of that matrix is called an equation's activity here: far above 1 where it binds, and near 0 where it is slack.
+A full factorisation would have an unknown for each equation. But few constraints bind, and those along one branch are
+nearly parallel. So in each step, D^(-½) A S Aᵀ D^(-½) is approximated by a matrix of low rank, and only its basis has
+unknowns. The diagonal of that matrix is called an equation's activity here: far above 1 where it binds, and near 0
+where it is slack.
 """
 
 import numpy as np
@@ -14,94 +15,99 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.model.window import SolverError
+from feedermarket_core.solvers.fast.coupling import Coupling, Response
 from feedermarket_core.solvers.fast.jit import kernel
 
 _NEGLIGIBLE_ACTIVITY = 0.5
 _BINDING_ACTIVITY = 1e4
+_MOST_UNKNOWNS = 12_000  # whose matrix and factor take 2.3 GB
 
 
 class SchurComplement:
-    """The factorisation for one iteration, over K points whose prices are -Aᵀ times the multipliers.
+    """The factorisation for one iteration. D is `diagonal` [n]."""
 
-    A is `on_p` and `on_q`, each [R, K]. S is `response_p` [K, T, T] and `response_q` [K, T]. D is `diagonal` [R, T].
-    """
+    def __init__(self, coupling: Coupling, response: Response, diagonal: Floats) -> None:
+        self._coupling, self._response, self._diagonal = coupling, response, diagonal
+        self._layout = coupling.by_step()
+        activity, self._basis, self._first_vector, on_p, on_q = _low_rank_basis(
+            coupling.rows, coupling.row, *self._layout, response.in_same_step(), diagonal, _NEGLIGIBLE_ACTIVITY
+        )
+        self._binding = activity > _BINDING_ACTIVITY
+        if len(on_p) > _MOST_UNKNOWNS:
+            raise SolverError(f"more than {_MOST_UNKNOWNS:,} constraints are near their limits in one window")
+        matrix = _assemble(on_p, on_q, self._first_vector, response.active, response.reactive)
+        self._factor = cholesky(matrix, 1.0)  # in this basis, D is the identity
 
-    def __init__(self, on_p: Floats, on_q: Floats, response_p: Floats, response_q: Floats, diagonal: Floats) -> None:
-        self.on_p, self.on_q = on_p, on_q
-        self.response_p, self.response_q = response_p, response_q
-        self.diagonal = diagonal
-        rows = np.hstack([on_p, on_q])
-        same_step_response = np.vstack([np.einsum("ktt->kt", response_p), response_q])
-        activity = rows**2 @ same_step_response / diagonal
-        self.binding = activity > _BINDING_ACTIVITY
-        column_scale = np.sqrt(np.abs(same_step_response.T), order="C")
-        self.basis, self.step = _low_rank_basis(rows, column_scale, diagonal, activity, _NEGLIGIBLE_ACTIVITY)
-        self.first_of_step = np.searchsorted(self.step, np.arange(diagonal.shape[1]))
-        by_steps = np.ascontiguousarray(response_p.transpose(1, 2, 0))
-        matrix = _assemble(self.basis @ on_p, self.basis @ on_q, self.step, by_steps, response_q.T.copy())
-        with_identity = matrix.diagonal() + 1  # in this basis, D is the identity
-        for regularisation in (1e-15, 1e-12, 1e-9):
-            np.fill_diagonal(matrix, with_identity * (1 + regularisation))
-            self.factor, failed_at = dpotrf(matrix.T, clean=False)
-            if not failed_at:
-                return
-        raise SolverError("the Newton system of the prices lost definiteness")
+    def solve(self, d_powers: Floats, rhs: Floats, residual: Floats) -> tuple[Floats, Floats, Floats]:
+        """The directions of the multipliers and of the usage, and the part of the latter outside the basis: [n].
 
-    def solve(self, d_p: Floats, d_q: Floats, rhs: Floats, residual: Floats) -> tuple[Floats, Floats, Floats]:
-        """The directions of the multipliers and of the usage, and the part of the latter outside the basis: [R, T].
-
-        `d_p` and `d_q` [K, T] are the points' directions at unchanged prices. `rhs` [R, T] is the right-hand side of
-        the usage variables, and `residual` [R, T] is A (p, q) - usage.
+        `d_powers` is the points' direction at unchanged prices. `rhs` [n] is the right-hand side of the usage
+        variables, and `residual` [n] is A (p, q) - usage.
         """
+        coupling, diagonal = self._coupling, self._diagonal
 
         def d_usage(d_multipliers: Floats) -> Floats:
-            point_p = d_p - np.matmul(self.response_p, (self.on_p.T @ d_multipliers)[:, :, None])[:, :, 0]
-            point_q = d_q - self.response_q * (self.on_q.T @ d_multipliers)
-            return residual + self.on_p @ point_p + self.on_q @ point_q
+            return residual + coupling.usage(d_powers + self._response.to(coupling.prices(d_multipliers)))
 
         def to_basis(values: Floats) -> Floats:
-            return np.einsum("nr,nr->n", self.basis, values.T[self.step])
+            return _to_basis(self._basis, self._first_vector, *self._layout, values)
 
         def from_basis(coefficients: Floats) -> Floats:
-            return np.add.reduceat(self.basis * coefficients[:, None], self.first_of_step).T
+            return _from_basis(self._basis, self._first_vector, *self._layout, coefficients)
 
         solved = np.zeros_like(rhs)
         remainder = d_usage(rhs)
         for _ in range(2):  # the second pass is iterative refinement
-            solved += from_basis(dpotrs(self.factor, to_basis(remainder))[0])
-            remainder = d_usage(rhs + solved) - self.diagonal * solved
+            solved += from_basis(dpotrs(self._factor, to_basis(remainder))[0])
+            remainder = d_usage(rhs + solved) - diagonal * solved
         # What is left along the basis is rounding, which would overwhelm the slack of a constraint that binds.
-        remainder -= self.binding * self.diagonal * from_basis(to_basis(remainder))
-        return rhs + solved, self.diagonal * solved + remainder, remainder
+        remainder -= self._binding * diagonal * from_basis(to_basis(remainder))
+        return rhs + solved, diagonal * solved + remainder, remainder
+
+
+def cholesky(matrix: Floats, diagonal: Floats | float) -> Floats:
+    """The factor U of `matrix` + `diagonal` = Uᵀ U, from the lower triangle. Below its diagonal it is arbitrary."""
+    whole_diagonal = matrix.diagonal() + diagonal
+    for regularisation in (1e-15, 1e-12, 1e-9):
+        np.fill_diagonal(matrix, whole_diagonal * (1 + regularisation))
+        factor, failed_at = dpotrf(matrix.T, clean=False)
+        if not failed_at:
+            return factor
+    raise SolverError("the Newton system of the prices lost definiteness")
 
 
 @kernel
 def _low_rank_basis(
-    rows: Floats, column_scale: Floats, diagonal: Floats, activity: Floats, negligible: float
-) -> tuple[Floats, Ints]:
+    rows: Floats, row: Ints, by_step: Ints, first_equation: Ints, response: Floats, diagonal: Floats, negligible: float
+) -> tuple[Floats, Floats, Ints, Floats, Floats]:
     """Gram-Schmidt with pivoting on each step's scaled rows of A, until the activity that is left is `negligible`.
 
-    Returns the basis [n, R], with one or more vectors b for each step and bᵀ D b = 1, and each vector's step [n].
+    Step t has the equations `by_step[first_equation[t] : first_equation[t + 1]]`, and one or more basis vectors b over
+    them, with bᵀ D b = 1. Returns the activity [n], the m vectors, the first of each step [T + 1], and bᵀ A for p and
+    for q, each [m, K + 1].
     """
-    count, width = rows.shape
-    steps = len(column_scale)
-    basis = np.zeros((steps * min(count, width), count))
-    step = np.zeros(steps * min(count, width), np.int64)
+    steps, width = response.shape
+    most = (first_equation[1:] - first_equation[:-1]).max()
+    room = min(len(row), steps * width)
+    activity = np.empty(len(row))
+    basis, first_vector = np.zeros((room, most)), np.zeros(steps + 1, np.int64)
+    on_p, on_q = np.empty((room, width // 2)), np.empty((room, width // 2))
+    remaining_rows, column_scale = np.empty((most, width)), np.empty(width)
+    taken, norm, overlap, combined = np.empty(most, np.int64), np.empty(most), np.empty(most), np.empty(width)
     found = 0
-    remaining_rows = np.zeros((count, width))
-    taken = np.zeros(count, np.int64)
-    norm = np.zeros(count)
-    overlap = np.zeros(count)
-    combined = np.zeros(width)
     for t in range(steps):
+        equations = by_step[first_equation[t] : first_equation[t + 1]]
+        for k in range(width):
+            column_scale[k] = np.sqrt(abs(response[t, k]))
         used = pivot = 0
-        for row in range(count):
-            if row < 2 or activity[row, t] * count > 0.3 * negligible:
-                scale = 1.0 / np.sqrt(diagonal[row, t])
-                for k in range(width):
-                    remaining_rows[used, k] = scale * rows[row, k] * column_scale[t, k]
-                taken[used] = row
-                norm[used] = activity[row, t]
+        for place, equation in enumerate(equations):
+            scale, total = 1.0 / np.sqrt(diagonal[equation]), 0.0
+            for k in range(width):
+                remaining_rows[used, k] = scale * rows[row[equation], k] * column_scale[k]
+                total += remaining_rows[used, k] ** 2
+            activity[equation] = total
+            if place < 2 or total * len(equations) > 0.3 * negligible:
+                taken[used], norm[used] = place, total
                 used += 1
         for rank in range(min(used, width)):
             total = 0.0
@@ -128,33 +134,57 @@ def _low_rank_basis(
                     remaining_rows[at, k] -= along * combined[k]
                     remaining += remaining_rows[at, k] ** 2
                 norm[at] = remaining
-                basis[found, taken[at]] = overlap[at] / np.sqrt(total * diagonal[taken[at], t])
-            step[found] = t
+                basis[found, taken[at]] = overlap[at] / np.sqrt(total * diagonal[equations[taken[at]]])
+            for k in range(width):
+                combined[k] = 0.0
+            for at in range(used):
+                own, weight = rows[row[equations[taken[at]]]], basis[found, taken[at]]
+                for k in range(width):
+                    combined[k] += weight * own[k]
+            for k in range(width // 2):
+                on_p[found, k], on_q[found, k] = combined[k], combined[width // 2 + k]
             found += 1
-    return basis[:found], step[:found]
+        first_vector[t + 1] = found
+    return activity, basis[:found], first_vector, on_p[:found], on_q[:found]
 
 
 @kernel
-def _assemble(on_p: Floats, on_q: Floats, step: Ints, response_p: Floats, response_q: Floats) -> Floats:
-    """The lower triangle of A S Aᵀ in the basis, [n, n], for vectors in the order of their `step` [n].
+def _to_basis(basis: Floats, first_vector: Ints, by_step: Ints, first_equation: Ints, values: Floats) -> Floats:
+    coefficients = np.zeros(len(basis))
+    for t in range(len(first_vector) - 1):
+        for vector in range(first_vector[t], first_vector[t + 1]):
+            for at in range(first_equation[t], first_equation[t + 1]):
+                coefficients[vector] += basis[vector, at - first_equation[t]] * values[by_step[at]]
+    return coefficients
 
-    `on_p` and `on_q` are [n, K], `response_p` is [T, T, K] and `response_q` [T, K].
-    """
+
+@kernel
+def _from_basis(basis: Floats, first_vector: Ints, by_step: Ints, first_equation: Ints, coefficients: Floats) -> Floats:
+    values = np.zeros(len(by_step))
+    for t in range(len(first_vector) - 1):
+        for vector in range(first_vector[t], first_vector[t + 1]):
+            for at in range(first_equation[t], first_equation[t + 1]):
+                values[by_step[at]] += basis[vector, at - first_equation[t]] * coefficients[vector]
+    return values
+
+
+@kernel
+def _assemble(on_p: Floats, on_q: Floats, first_vector: Ints, active: Floats, reactive: Floats) -> Floats:
+    """The lower triangle of A S Aᵀ in the basis, [m, m]. `active` and `reactive` are those of `Response`."""
     count, points = on_p.shape
     matrix = np.zeros((count, count))
     weighted = np.zeros(points)
-    for a in range(count):
-        weighted_for = -1
-        for b in range(a + 1):
-            if step[b] != weighted_for:
-                weighted_for = step[b]
+    for s in range(len(reactive)):
+        for a in range(first_vector[s], first_vector[s + 1]):
+            for t in range(s + 1):
                 for k in range(points):
-                    weighted[k] = on_p[a, k] * response_p[step[a], step[b], k]
-            total = 0.0
-            for k in range(points):
-                total += weighted[k] * on_p[b, k]
-            if step[b] == step[a]:
-                for k in range(points):
-                    total += on_q[a, k] * response_q[step[a], k] * on_q[b, k]
-            matrix[a, b] = total
+                    weighted[k] = on_p[a, k] * active[s * (s + 1) // 2 + t, k]
+                for b in range(first_vector[t], min(first_vector[t + 1], a + 1)):
+                    total = 0.0
+                    for k in range(points):
+                        total += weighted[k] * on_p[b, k]
+                    if t == s:
+                        for k in range(points):
+                            total += on_q[a, k] * reactive[s, k] * on_q[b, k]
+                    matrix[a, b] = total
     return matrix

@@ -1,0 +1,49 @@
+"""The constraints that the solver carries, step by step. The others are watched, and join once they are violated."""
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.model.window import Window
+
+_FEW_SENSITIVITIES = 2500  # a network with no more carries all its constraints from the start
+_VIOLATED = 1e-8  # of a constraint's scale
+_MOST_AT_ONCE = 100  # in one step
+_CROWDED = 20  # violated constraints in one step
+
+
+class WorkingSet:
+    """`carried` [M, T] only grows.
+
+    `lean` [T, K] is 1 where a point should rather absorb reactive power, -1 where it should supply it, and else 0.
+    Reactive power that has no price would stay in the middle of its range, until hundreds of constraints had joined
+    only to push it aside.
+    """
+
+    def __init__(self, window: Window) -> None:
+        self._window, network = window, window.network
+        is_first = window.first_identical_constraint == np.arange(len(network.constraints))
+        self._distinct = (is_first & (network.largest_sensitivity > 0))[:, None].repeat(window.steps, axis=1)
+        is_small = self._distinct[:, 0].sum() * len(network.point_names) <= _FEW_SENSITIVITIES
+        self.carried: Flags = self._distinct & is_small
+        self.is_complete = bool(is_small)
+        self.lean = np.zeros((window.steps, len(network.point_names)))
+
+    def violated(self, usage: Floats) -> Flags:
+        """[M, T]: the constraints that are left out, and that this usage [M, T] violates. Crowded steps get a lean."""
+        window, network = self._window, self._window.network
+        violated = self._distinct & ~self.carried & (usage - window.bound > _VIOLATED * window.scale)
+        crowded = (violated.sum(axis=0) > _CROWDED) & ~self.lean.any(axis=1)
+        if crowded.any():
+            _, per_kvar = network.limit_cost(violated[:, crowded] / window.scale[:, crowded])
+            self.lean[crowded] = np.sign(per_kvar.T)
+        return violated
+
+    def add_worst(self, violated: Flags, usage: Floats) -> Flags:
+        """[M, T]: those of the `violated` constraints that join."""
+        window, added = self._window, violated.copy()
+        for t in np.flatnonzero(violated.sum(axis=0) > _MOST_AT_ONCE):
+            found = np.flatnonzero(violated[:, t])
+            excess_kw = (usage[found, t] - window.bound[found, t]) / window.network.largest_sensitivity[found]
+            added[found[np.argsort(excess_kw, kind="stable")[:-_MOST_AT_ONCE]], t] = False
+        self.carried |= added
+        return added
