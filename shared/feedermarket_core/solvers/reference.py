@@ -19,6 +19,7 @@ from feedermarket_core.model.window import LocalPrices, Optimum, Plan, Prices, S
 from feedermarket_core.solvers.cvxpy_lock import with_cvxpy_lock
 
 FIXED_WITHIN_KW = 1e-6  # a logged trade may lie a rounding error beyond what can be sold
+_MOST_COEFFICIENTS = 20_000_000  # of dense constraints, past which a general solver would fill the memory
 
 _OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {
@@ -181,6 +182,8 @@ def _usage(window: Window, included: Flags, point_p: Any, point_q: Any, unit_kw:
 
     equations = network.state_equations(unit_kw)
     if equations is None:
+        if len(step) * len(network.point_names) > _MOST_COEFFICIENTS:
+            raise SolverError(f"{len(step):,} constraints on {len(network.point_names):,} connections are too many")
         per_p, per_q = (unit_kw * sp.csr_array(part) for part in network.sensitivities())
         return applied(per_p, point_p) + applied(per_q, point_q), []
     # Flows and voltages are variables, because dense sensitivities are slow on long feeders.

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
+from feedermarket_core.solvers.fast import clearing, schur_cg, working_set
 from tests.core.market.printed import respond_printed, solve_printed
 from tests.core.market.windows import equal_shares, random_window, tariff, with_fleet
 
@@ -110,6 +111,24 @@ KINDS = {
 @given(data=st.data())
 def test_fast_solves_the_printed_problem(kind, data):
     check_against_printed(awkward_window(**data.draw(st.fixed_dictionaries(ANY | KINDS[kind]))))
+
+
+FOR_LARGE_FEEDERS = {
+    "constraints join one by one": [(working_set, "_MOST_AT_ONCE", 1)],
+    "reactive power leans": [(working_set, "_CROWDED", 0)],
+    "conjugate gradients": [(clearing, "_ITERATIVE_ABOVE", 0)],
+    "conjugate gradients fail": [(clearing, "_ITERATIVE_ABOVE", 0), (schur_cg, "_MOST_ITERATIONS", 1)],
+}
+
+
+@pytest.mark.parametrize("method", FOR_LARGE_FEEDERS)
+@settings(derandomize=True, database=None, deadline=None, max_examples=8, phases=[Phase.generate])
+@given(drawn=st.fixed_dictionaries(ANY | KINDS["mixed"] | {"aggregators": st.integers(4, 8)}))
+def test_the_methods_for_large_feeders_solve_the_printed_problem(method, drawn):
+    with pytest.MonkeyPatch.context() as patch:
+        for setting in [(working_set, "_FEW_SENSITIVITIES", 0), *FOR_LARGE_FEEDERS[method]]:
+            patch.setattr(*setting)
+        check_against_printed(awkward_window(**drawn))
 
 
 @pytest.mark.parametrize("drawn", [(2, 5, 2, (0, 0), True), (40956, 3, 1, (0, 3), False)])

@@ -21,6 +21,9 @@ from feedermarket_core.solvers.fast.jit import inner, kernel
 from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
 
 _BLOCK_SIZE = 32
+# The tolerance on a response's μ is divided by this. Where a bound holds with no multiplier, power is off by about √μ,
+# and one home alone may fill a constraint that is certified to 1e-4 kW.
+_STRICTNESS = 1e3
 _THREADS = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
 _pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="solver")
 
@@ -291,7 +294,7 @@ def _respond(
             complementarity, primal_squares = barrier.gradient(variables)
             physical.reduce_gradient(table, gains, first, stores, price[i])
             dual_squares = barrier.predict(variables, dual_reg, primal_reg)
-            mu = complementarity / bound_count
+            mu = _STRICTNESS * complementarity / bound_count
             if not barrier.scaled_error(mu, primal_squares, dual_squares, power_scale, price_scale, wear_scale) > 1:
                 break
             physical.factor(table, gains, first, condensed, factors, stores)

@@ -36,11 +36,11 @@ def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Opt
     A small μ is only a mean. It can hide a few variables that are not yet on their bounds, which only a certificate
     shows. A guess at the energy price [T] gives the prices their scale and their first value.
     """
-    working_set, iterations = WorkingSet(window), 0
+    working_set, iterations, may_iterate = WorkingSet(window), 0, True
     for _ in range(_MOST_STARTS):
         carried = working_set.carried.sum()
         with np.errstate(all="ignore"):  # an infeasible window overflows, and is then refused by its certificate
-            problem = _Problem(window, working_set, guess_c_per_kwh)
+            problem = _Problem(window, working_set, guess_c_per_kwh, may_iterate)
         for strictness in _STRICTNESS:
             problem.strictness = strictness
             with np.errstate(all="ignore"):
@@ -48,9 +48,11 @@ def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Opt
             yield replace(best, iterations=iterations + best.iterations)
             if error > _STOPPING.tolerance:
                 break
-        # A constraint that joins late can stall the method. It does not if it is there from the start.
+        # A constraint that joins late can stall the method, so it starts again with it. Then it tries exact steps.
         if working_set.carried.sum() == carried:
-            return
+            if not problem.is_iterative:
+                return
+            may_iterate = False
         iterations += problem.iterations
 
 
@@ -64,12 +66,14 @@ class _Problem:
     coupling_residual: Floats  # [n]
     schur: SchurComplement | IterativeSchur
 
-    def __init__(self, window: Window, working_set: WorkingSet, guess_c_per_kwh: Floats | None) -> None:
+    def __init__(
+        self, window: Window, working_set: WorkingSet, guess_c_per_kwh: Floats | None, may_iterate: bool
+    ) -> None:
         self.window, self.working_set = window, working_set
         self.iterations = 0
         self.strictness = _STRICTNESS[0]
         self.infeasibility = 1.0  # as a share of the first iterate's
-        self.may_iterate = True
+        self.may_iterate = may_iterate
         self.fleet = aggregators.FleetVariables(
             window.fleet, window.point, window.step_hours, window.lost_load_c_per_kwh
         )
@@ -159,9 +163,14 @@ class _Problem:
         kw, kvar = self.powers.transpose(1, 2, 0).copy()
         return Optimum(Prices(energy, reactive, limit_c), kw[:-1], kvar[:-1], kw[-1], kvar[-1], self.iterations)
 
+    @property
+    def is_iterative(self) -> bool:
+        """Whether the Newton system is solved by conjugate gradients."""
+        return self.may_iterate and len(self.coupling.constraint) ** 2 * self.points > _ITERATIVE_ABOVE
+
     def factorise(self) -> None:
         diagonal = np.append(np.full(self.balance_price.size, self.dual_reg), self.usage[INV_HESSIAN])
-        if self.may_iterate and len(self.coupling.constraint) ** 2 * self.points > _ITERATIVE_ABOVE:
+        if self.is_iterative:
             self.schur = IterativeSchur(self.coupling, self.response, diagonal, self.mu)
         else:
             self.schur = SchurComplement(self.coupling, self.response, diagonal)

@@ -112,13 +112,11 @@ def _combined(rows: Floats, row: Ints, step: Ints, weights: Floats, steps: int) 
 @kernel
 def _gather(of_blocks: Floats, block_point: Ints, active: Floats) -> None:
     for first in range(0, len(of_blocks), _BLOCKS_AT_ONCE):
-        pair = 0
         for s in range(of_blocks.shape[1]):
-            for t in range(s + 1):
-                for block in range(first, min(first + _BLOCKS_AT_ONCE, len(of_blocks))):
-                    active[pair, block_point[block]] += of_blocks[block, s, t]
+            for block in range(first, min(first + _BLOCKS_AT_ONCE, len(of_blocks))):
+                for t in range(s + 1):
+                    active[s * (s + 1) // 2 + t, block_point[block]] += of_blocks[block, s, t]
                     of_blocks[block, s, t] = 0.0
-                pair += 1
 
 
 @kernel
