@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from pathlib import Path
 
 from feedermarket_core.base.errors import InputError, did_you_mean
@@ -50,6 +51,9 @@ def decode_and_note(data: bytes, source: str) -> tuple[str, str]:
     except UnicodeDecodeError:
         text = _decode_legacy(data) if encoding.startswith("utf-8") and 0 not in data else "\0"
         note = f"{source} is not UTF-8, and is read as Windows-1252. If names look wrong, save it as UTF-8."
+    if 0 < text.count("\0") < len(text) / 10 and not re.search("[\x01-\x08]", text):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{source} line {line}: has a NUL byte, which may have cut a value. Remove it.")
     if "\0" in text:
         raise InputError(f"{source}: not a text file. Save it as UTF-8.")
     return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True), note

@@ -28,3 +28,8 @@ def test_missing_and_oversized_files_are_named(tmp_path):
         read_text(path.with_name("meter.csv"), 100)
     with pytest.raises(InputError, match="larger than the limit"):
         read_text(path, 9)
+
+
+def test_a_stray_nul_is_refused_with_its_line():
+    with pytest.raises(InputError, match=r"a\.csv line 2: has a NUL byte"):
+        decode(b"from,to,r_ohm,x_ohm\ns,a,1\0,1\n", "a.csv")
