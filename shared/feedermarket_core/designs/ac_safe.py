@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.design import ExecutedStep, MarketDesign, Parties
 from feedermarket_core.designs.outcome import Outcome, Posted, WarmStart
 from feedermarket_core.market.ac_safe import MOST_CHECKS, CorrectionSearch
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.market.envelopes import Shares
 from feedermarket_core.market.settlement import Incomes
 from feedermarket_core.model.window import Dispatch, LocalPrices, Prices, Window
@@ -40,7 +43,9 @@ class AcSafe(MarketDesign):
             )
             # Untraded envelopes post no limit prices, and any bound may hold somebody back.
             binding = (outcome.posted.prices.limit_c[:, 0] > 0) | (not self.traits.trades_limits)
-            if converged and search.accepts(dispatch, binding, measured):
+            if window.allowance is not None and not binding.any():
+                outcome = _with_losses_from_upstream(outcome, measured.losses_kw[0])
+            if converged and search.accepts(dispatch, binding, outcome.window.bought_losses_kw[0], measured):
                 return outcome
             search.move_towards(measured)
             start = replace(start, signals=outcome.posted.signals)
@@ -68,3 +73,22 @@ class AcSafe(MarketDesign):
 
     def audit(self, step: ExecutedStep) -> Iterator[str]:
         return self._inner.audit(step)
+
+
+def _with_losses_from_upstream(outcome: Outcome, losses_kw: float) -> Outcome:
+    """The outcome with these losses bought in the first step, where that needs no new clearing. Else as it is.
+
+    While the upstream grid trades well inside its limits, its tariff is the price. Other losses then change only what
+    it supplies, and neither a price nor the duality gap.
+    """
+    window, before_kw = outcome.window, outcome.upstream_kw[0]
+    import_max_kw, export_max_kw, _ = window.upstream.limits()[:, 0]
+    if window.correction is None or import_max_kw == 0:
+        return outcome
+    after_kw = before_kw + losses_kw - window.bought_losses_kw[0]
+    low_kw, high_kw = (0.0, import_max_kw) if before_kw > 0 else (-export_max_kw, 0.0)
+    if not all(low_kw + DEVICE_LIMIT_KW < kw < high_kw - DEVICE_LIMIT_KW for kw in (before_kw, after_kw)):
+        return outcome
+    correction = replace(window.correction, losses_kw=np.append(losses_kw, window.correction.losses_kw[1:]))
+    window = replace(window, losses_kw=np.append(losses_kw, window.bought_losses_kw[1:]), correction=correction)
+    return replace(outcome, window=window, upstream_kw=np.append(after_kw, outcome.upstream_kw[1:]))

@@ -29,10 +29,11 @@ class CorrectionSearch:
         self._last_gap: Floats | None = None
         self._relaxation = np.ones(uncorrected.steps)
 
-    def accepts(self, dispatch: Dispatch, binding: Flags, measured: Correction) -> bool:
+    def accepts(self, dispatch: Dispatch, binding: Flags, bought_kw: float, measured: Correction) -> bool:
         """Whether the first step of this `dispatch` of `window` may be executed, given the error `measured` at it.
 
-        It has to be safe in AC, buy its losses, and not be held back by a `binding` [M] bound that is too tight.
+        It has to be safe in AC, have its losses `bought_kw`, and not be held back by a `binding` [M] bound that is too
+        tight.
         """
         network, window, bound = self._network, self.window, self._uncorrected.bound[:, 0]
         usage = network.usage(window.by_point(dispatch.p_kw[:, 0]), window.by_point(dispatch.q_kvar[:, 0]))
@@ -49,7 +50,7 @@ class CorrectionSearch:
         wasted_pu = (right_bound - window.bound[:, 0]) / per_pu
         is_tight = (wasted_pu <= short)[binding].all()
         due_kw = measured.losses_kw[0] if window.upstream.limits()[0, 0] > 0 else 0.0
-        is_paid = abs(window.bought_losses_kw[0] - due_kw) <= _LOSSES_WITHIN * due_kw + 1e-4 * window.power_unit_kw
+        is_paid = abs(bought_kw - due_kw) <= _LOSSES_WITHIN * due_kw + 1e-4 * window.power_unit_kw
         return bool(is_safe and ((is_tight and is_paid) or self._checks >= _PATIENT_CHECKS))
 
     def move_towards(self, measured: Correction) -> None:
