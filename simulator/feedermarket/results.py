@@ -94,8 +94,11 @@ class Run:
         if not traits.trades_limits:
             case["limit_trading"] = False
         if step:
-            guess = a_step_on(self._folder.round(step - 1).prices.energy_c_per_kwh, settled.window.steps)
+            previous = self._folder.round(step - 1)
+            guess = a_step_on(previous.prices.energy_c_per_kwh, settled.window.steps)
             case["warm_start"] = {"energy_c_per_kwh": guess.tolist()}
+            if previous.grid_state.settings:
+                case["control_settings"] = previous.grid_state.settings
         return case
 
     def messages(

@@ -70,6 +70,17 @@ def test_controls_settle_and_the_error_against_opendss_is_given(cli, tmp_path):
     assert "Regulators, at their taps: transformer.boost 1.0" in inspection_text(path, found)
 
 
+def test_a_stray_voltage_on_an_unused_winding_is_no_phase(cli, tmp_path):
+    (path := tmp_path / "pole.dss").write_text(
+        """New Circuit.pole basekv=11 bus1=top
+        New Transformer.two phases=2 buses=[top.1.2 low.1.2] conns=[delta wye] kvs=[11 0.4] kvas=[30 30] xhl=3
+        New Load.hut bus1=low.2 phases=1 kv=0.231 kw=3
+        """
+    )
+    found = json.loads(cli("inspect", path, "--json")[1])
+    assert 0.99 < found["v_ac_min_pu"] == pytest.approx(found["v_min_pu"])
+
+
 def test_a_file_that_is_none_of_them_is_bad_input(cli, tmp_path):
     (path := tmp_path / "letter.txt").write_text("Dear reader,\nnothing here.\n")
     assert cli("inspect", path)[0] == cli("inspect", tmp_path / "absent.csv")[0] == 2

@@ -156,3 +156,22 @@ def test_a_run_on_nats_is_interrupted_and_resumed_to_the_same_tables(country_run
         assert (run.finish(), run.rounds() < 3) == (130, True), run.stderr
     assert feedermarket.resume(tmp_path).verify() == []
     assert differences(tmp_path, country_run) == []
+
+
+def test_losses_that_the_upstream_grid_supplies_need_no_second_clearing(street_with):
+    run = street_with({"time.start": "2012-12-06T01:00:00", "feeder.v_min_pu": 0.8, "feeder.v_max_pu": 1.2})
+    totals, prices = run.table("totals"), run.prices
+    assert list(run.table("metrics").ac_checks) == [1, 1, 1]
+    assert list(totals.loss_cost_c) == pytest.approx(list(totals.losses_kwh * prices.energy_c_per_kwh), rel=1e-6)
+    assert list(prices.upstream_kw + run.dispatch.groupby("step").p_kw.sum()) == pytest.approx(list(totals.losses_kwh))
+    assert run.verify(equilibrium=True) == []
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"), [([1.0], "should have 4 values"), ([0, 1, 1, 1], "[0]: should be from 0.5")]
+)
+def test_a_case_with_wrong_control_settings_is_refused(country_run, tmp_path, cli, settings, said):
+    case = feedermarket.open_run(country_run).case(1) | {"control_settings": settings}
+    (tmp_path / "case.json").write_text(json.dumps(case))
+    status, _, error = cli("clear", tmp_path / "case.json", "--out", tmp_path / "result.json")
+    assert (status, said in error) == (2, True)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import feedermarket
+from feedermarket_core.record.folder import RunFolder
 from tests.circuits import BALANCED, BALANCED_FLEET, random_feeder, settings_in
 from tests.replay import faults, replay
 
@@ -51,6 +52,12 @@ def test_prices_differ_between_the_phases_of_a_bus(street):
     # Solar is spilled on phase a. Export on the other two lowers its voltage, and so earns more than the tariff.
     assert list(energy.a) == pytest.approx([0] * 3, abs=1e-4)
     assert energy[["b", "c"]].min(axis=None) > 15.5
+
+
+def test_linear_voltages_follow_the_taps_of_their_step(country):
+    boosted = country.voltages.query("node == 'boosted'")
+    assert np.ptp(country.table("controls").query("element == 'transformer.ra'").setting) > 0.02
+    assert list(boosted.v_pu) == pytest.approx(list(boosted.v_ac_pu), abs=0.005)
 
 
 def test_regulators_and_the_capacitor_follow_the_load_of_the_mill(country):
@@ -99,7 +106,7 @@ def test_a_limit_that_the_street_breaks_moves_by_what_is_needed_and_is_warned_of
 def test_no_limit_is_said_to_move_where_the_ac_flow_keeps_it(country_settings, tmp_path):
     """At the file's taps the first step is above the band. The regulators bring it down, so one check is enough."""
     run = feedermarket.run(out=tmp_path, settings=country_settings | {"upstream.connected": False})
-    assert run.voltages.query("step == 0 and node == 'farm'").v_pu.item() > 1.05
+    assert RunFolder(run.path).round(0).window.lift.max() > 0
     assert run.table("metrics").ac_checks[0] == 1
     assert len(run.table("moved_limits")) == 0
     assert (faults(run), run.verify()) == ([], [])

@@ -83,7 +83,8 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
     by_class = {"envelope_p_kw": envelopes.p_kw, "envelope_q_kvar": envelopes.q_kvar}
     if envelopes.import_limit_kw is not None:
         by_class["envelope_import_kw"] = envelopes.import_limit_kw
-    voltages = network.voltages_pu(window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar))
+    settings = np.array(case.control_settings) if case.control_settings else None
+    voltages = network.voltages_from(0, window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar), settings)
     return {
         "format": FORMAT,
         "solver": posted.solver,

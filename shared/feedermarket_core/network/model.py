@@ -259,8 +259,8 @@ class NetworkModel(LinearModel, ABC):
         """A new solver."""
         return RunFlow(self.power_flow())
 
-    def voltages_from(self, step: int, point_kw: Floats, point_kvar: Floats) -> Floats:
-        """`voltages_pu` in a window that starts at this step of a run."""
+    def voltages_from(self, step: int, point_kw: Floats, point_kvar: Floats, settings: Floats | None = None) -> Floats:
+        """`voltages_pu` in a window that starts at this step of a run, with any controls starting from `settings`."""
         return self.voltages_pu(point_kw, point_kvar)
 
     def bound_from(self, step: int, steps: int, ratings_kva: Floats | None = None) -> Floats:

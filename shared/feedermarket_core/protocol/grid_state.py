@@ -25,10 +25,11 @@ def grid_state_of(context: RunContext, run_flow: RunFlow, settlement: Settlement
         by_phase = {
             "settings": [control.setting for control in circuit.controls] if settings is None else settings.tolist()
         }
+    reached = np.array(by_phase["settings"]) if by_phase else None
     return GridState(
         step=step,
         attempt=settlement.attempt,
-        v_pu=context.network.voltages_from(step, point_kw[:, None], point_kvar[:, None])[:, 0].tolist(),
+        v_pu=context.network.voltages_from(step, point_kw[:, None], point_kvar[:, None], reached)[:, 0].tolist(),
         v_ac_pu=flow.v_pu.tolist() if flow else None,
         flow_ac_kva=flow.flow_kva.tolist() if flow else None,
         losses_kw=flow.losses_kw if flow else None,

@@ -10,8 +10,16 @@ import pyarrow as pa
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.design import ExecutedStep
-from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, certify_trades, device_errors, upstream_excess_kw
+from feedermarket_core.market.certificate import (
+    CONSTRAINT_SHARE,
+    DEVICE_LIMIT_KW,
+    certify_trades,
+    device_errors,
+    upstream_excess_kw,
+)
+from feedermarket_core.market.kw_limits import most_used
 from feedermarket_core.protocol.grid_state import grid_state_of, settings_after
+from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice
 from feedermarket_core.protocol.notices import classes_in, incomes_in
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
@@ -94,7 +102,18 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
             window = settled.public_window
             if _differ(shared_out, window.bound[:, steps], _AC_ROUNDING * window.scale[:, steps]):
                 yield "the bounds that were shared out are not the grid's limits"
+            yield from _check_kw_limits(settled, settled.envelopes)
     yield from _check_market_rules(settled)
+
+
+def _check_kw_limits(settled: Round, issued: EnvelopeNotice) -> Iterator[str]:
+    """The executed step's export and import limits keep every constraint, whatever part of them homes use."""
+    if issued.import_limit_kw is None:
+        return
+    classes, window = settled.classes[0], settled.public_window
+    used = most_used(settled.network, classes.point, classes.size, issued.p_kw[:, :1], issued.import_limit_kw[:, :1])
+    if (used - np.maximum(window.bound[:, :1], 0) > CONSTRAINT_SHARE * window.scale[:, :1]).any():
+        yield "the export and import limits are not safe at every use"
 
 
 def _differ(stated: Any, expected: Any, allowed: Floats | float | None = None) -> bool:
@@ -113,7 +132,8 @@ def _check_power(settled: Round) -> Iterator[str]:
         yield "the upstream grid's limits are broken"
     if _differ(settlement.node_kw, point_kw[:, 0]) or _differ(settlement.node_kvar, point_kvar[:, 0]):
         yield "the settlement's nodal totals are not the sums of the trades"
-    if _differ(settled.grid_state.v_pu, settled.network.voltages_from(settled.step, point_kw, point_kvar)[:, 0]):
+    linear_pu = settled.network.voltages_from(settled.step, point_kw, point_kvar, settings_after(settled.grid_state))
+    if _differ(settled.grid_state.v_pu, linear_pu[:, 0]):
         yield "the linear voltages do not follow from the trades"
 
 

@@ -17,6 +17,7 @@ from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fl
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
 from feedermarket_core.model.window import Window
 from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
+from feedermarket_core.network.control_settings import Regulator
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.merging import implied_nodes
 from feedermarket_core.network.model import NetworkModel
@@ -88,6 +89,8 @@ class Case(Checked):
     Only a circuit's may be zero or negative."""
     losses_kw: list[Size] | None = None
     warm_start: CaseWarmStart | None = None
+    control_settings: list[Size] | None = None
+    """Where the circuit's regulators and then its capacitors stand before the window, if not as it has them."""
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -107,6 +110,7 @@ class Case(Checked):
             yield from _series_problems("upstream", self.upstream, steps, [("export_c_per_kwh", "import_c_per_kwh")])
         if self.warm_start:
             yield from _series_problems("warm_start", self.warm_start, steps, [])
+        yield from self._control_problems()
         if problems := list(self._connection_problems()):
             yield from problems[:_MOST_HINTS]
         else:
@@ -137,6 +141,18 @@ class Case(Checked):
             for index, storage in enumerate(aggregator.storages):
                 ranges = [("x_min_kwh", "x_max_kwh"), ("u_min_kw", "u_max_kw")]
                 yield from _series_problems(f"{place}.storages[{index}]", storage, steps, ranges)
+
+    def _control_problems(self) -> Iterator[str]:
+        controls = self.feeder.circuit.controls if self.feeder.circuit else []
+        if self.control_settings is None:
+            return
+        if len(self.control_settings) != len(controls):
+            yield f"control_settings: should have {len(controls)} values, one for each of the circuit's controls."
+            return
+        for at, (control, setting) in enumerate(zip(controls, self.control_settings, strict=True)):
+            lowest, highest = (0.5, 1.5) if isinstance(control, Regulator) else (0.0, 1.0)
+            if not lowest <= setting <= highest:
+                yield f"control_settings[{at}]: should be from {lowest:g} to {highest:g}, not {setting:g}."
 
     def _connection_problems(self) -> Iterator[str]:
         circuit = self.feeder.circuit

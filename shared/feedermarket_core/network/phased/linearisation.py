@@ -43,6 +43,11 @@ class Linearisation:
         source_amps = self._admittance.source_amps(source_pu)
         return self._solve(source_amps) + self.change(kva)
 
+    def volts_with_controls(self, kva: Phasors, source_pu: Floats | None, settings: Floats) -> Phasors:
+        """As `volts_at`, with the controls at `settings` [C, T] and not where they are at the operating point."""
+        amps = self._admittance.source_amps(source_pu) + self._amps_per_kva @ kva.conj()
+        return Impedance(self._admittance, settings).volts(amps, np.arange(kva.shape[1]))
+
     def change(self, kva: Phasors) -> Phasors:
         """[n, T]: the part of the voltages that is due to the injections [customers, T]."""
         return self._solve(self._amps_per_kva @ kva.conj())

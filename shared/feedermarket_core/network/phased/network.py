@@ -163,8 +163,8 @@ class PhasedNetwork(NetworkModel):
     def voltages_pu(self, point_kw: Floats, point_kvar: Floats) -> Floats:
         return self.voltages_from(0, point_kw, point_kvar)
 
-    def voltages_from(self, step: int, point_kw: Floats, point_kvar: Floats) -> Floats:
-        return self.states.linear_node_pu(step + np.arange(point_kw.shape[1]), point_kw + 1j * point_kvar)
+    def voltages_from(self, step: int, point_kw: Floats, point_kvar: Floats, settings: Floats | None = None) -> Floats:
+        return self.states.linear_node_pu(step + np.arange(point_kw.shape[1]), point_kw + 1j * point_kvar, settings)
 
     def power_flow(self) -> PhasedFlow:
         return PhasedFlow(self.states)

@@ -14,6 +14,7 @@ from feedermarket_core.network.phased.outline import terminal_buses
 
 DEAD_PU = 0.2  # a phase below this is not supplied
 
+_STRAY_PU = 0.7  # with no load
 _ROTATION = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
@@ -39,11 +40,15 @@ class NodeVoltages:
             if (phases[node] == EARTH).all():  # its conductors have unusual labels
                 phases[node, 0], neutrals[node] = conductor[bus.conductors[0]], EARTH
             self._base_volts[node] = bus.base_volts
+        # A winding that lacks one of its phases leaves a stray voltage on a conductor, which supplies nobody.
+        unloaded = np.append(admittance.factors.solve(admittance.source_amps()[:, 0]), 0.0)
+        unloaded_pu = np.abs(unloaded[phases] - unloaded[neutrals]) / self._base_volts[:, 0] * (phases != EARTH)
+        is_stray = (unloaded_pu < _STRAY_PU) & (unloaded_pu.max(axis=1, keepdims=True) >= _STRAY_PU)
+        phases[is_stray & ~np.isin(phases, admittance.ports.indices)] = EARTH
         self._has_phase = phases != EARTH
         neutrals[~self._has_phase] = EARTH
-        self.across: sp.csr_array = incidence(phases.ravel(), first) - incidence(
-            neutrals.ravel(), first
-        )  # [3 nodes, n]
+        # [3 nodes, n]
+        self.across: sp.csr_array = incidence(phases.ravel(), first) - incidence(neutrals.ravel(), first)
 
     def by_phase_pu(self, volts: Floats) -> Floats:
         """[nodes, 3, T], from the size of the voltages `across`, [3 nodes, T]. 0 where a node lacks the phase."""

@@ -75,10 +75,12 @@ class States:
         steps = step + np.arange(count)
         return self.linear(steps, self.injections_kva(steps))
 
-    def linear_node_pu(self, steps: Ints, point_kva: Phasors) -> Floats:
-        """[nodes, T]"""
-        nodes = self.node_voltages
-        volts = self.linearisation.volts_at(self.injections_kva(steps, point_kva), self.street.source_pu(steps))
+    def linear_node_pu(self, steps: Ints, point_kva: Phasors, settings: Floats | None) -> Floats:
+        """[nodes, T], with the controls where they settle in AC, from `settings` [C]."""
+        nodes, kva = self.node_voltages, self.injections_kva(steps, point_kva)
+        has_controls = bool(self.admittance.circuit.controls)
+        by_step = self.settle(steps, kva, settings).settings if has_controls else np.zeros((0, len(steps)))
+        volts = self.linearisation.volts_with_controls(kva, self.street.source_pu(steps), by_step)
         weights, offset = self.linearisation.squares(nodes.across)
         squares_kv2 = np.maximum((weights @ volts).real - offset[:, None], 0)
         return nodes.furthest_pu(nodes.by_phase_pu(1e3 * np.sqrt(squares_kv2)))
