@@ -21,6 +21,7 @@ def main() -> None:
         "day": runs.default_day,
         "ac": runs.ac_safe_day,
         "admm": runs.admm_day,
+        "phases": lambda: runs.with_phases(asked.feeder or [Path(__file__).parents[1] / "examples/data/village.dss"]),
         "3000": runs.ten_times,
         "fortnight": runs.fortnight,
         "30000": runs.hundred_times,
@@ -28,6 +29,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description="All parts take about half an hour.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default, all")
     parser.add_argument("--case", type=Path, help="the window to time, in place of the default day's first")
+    parser.add_argument("--feeder", type=Path, action="append", help="a feeder file for the part phases; repeatable")
     asked = parser.parse_args()
     if unknown := set(asked.parts) - parts.keys():
         parser.error(f"no such part: {', '.join(unknown)}")

@@ -1,7 +1,7 @@
 """Whole runs, from command to exit."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -76,6 +76,17 @@ def admm_day() -> Iterator[Row]:
     yield Row(
         "With ADMM", f"{measured}; {day.rounds.iterations.mean():.0f} iterations a round", "300 s", day.seconds <= 300
     )
+
+
+def with_phases(feeders: Sequence[Path]) -> Iterator[Row]:
+    for feeder in feeders:
+        day = run(f"feeder.file={feeder}", "upstream.connected=true")
+        round_s, measured = day.rounds.round_s, f"{day.seconds / _default_day().seconds:.2f} times the default day"
+        rounds = f"{round_s.median():.2f} s in the median and {round_s.max():.1f} s at most"
+        checks = f"{day.rounds.ac_checks.mean():.1f} checks a round"
+        yield Row(
+            f"A day of {feeder.parent.name}/{feeder.name}", f"{measured}: {day}; a round takes {rounds}; {checks}"
+        )
 
 
 def ten_times() -> Iterator[Row]:
