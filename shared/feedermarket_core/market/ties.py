@@ -11,6 +11,7 @@ from feedermarket_core.model.window import TIE_SHARE, Optimum, Prices, Window
 from feedermarket_core.solvers import qp
 
 _NOISE_SHARE = 1e-3  # of the tie tolerance: a smaller price is rounding noise
+_ROWS_AT_ONCE = 20
 
 
 def prices_to_post(window: Window, solved: Prices) -> tuple[Prices, float]:
@@ -189,6 +190,7 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
     unbounded = np.full(len(free_points), np.inf)
     zeros = np.zeros(len(free_points))
     by_fixed = rows @ fixed
+    row_kw = np.append([0, 0], window.scale[:, t] / np.maximum(window.network.largest_sensitivity, 1e-30))
     working_set = is_equation.copy()  # any other constraint joins once it is violated
     while True:
         # Each row is scaled to what the free participants can do to it.
@@ -206,7 +208,9 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
         )
         chosen = fixed.copy()
         chosen[free_points] += sum_by(at, weight * answer[: len(weight)], len(free_points))
-        violated = (rows @ chosen > upper + 1e-9) & ~working_set
-        if not violated.any():
+        excess = np.where(working_set, 0.0, rows @ chosen - upper)
+        if not (excess > 1e-9).any():
             return chosen
-        working_set |= violated
+        # A few of the worst usually cure the rest, and each dense row slows the solver.
+        worst = np.argsort(-excess * row_kw, kind="stable")[: max(_ROWS_AT_ONCE, working_set.sum() // 2)]
+        working_set[worst[excess[worst] > 0]] = True
