@@ -182,9 +182,9 @@ def _usage(window: Window, included: Flags, point_p: Any, point_q: Any, unit_kw:
 
     equations = network.state_equations(unit_kw)
     if equations is None:
-        if len(step) * len(network.point_names) > _MOST_COEFFICIENTS:
-            raise SolverError(f"{len(step):,} constraints on {len(network.point_names):,} connections are too many")
         per_p, per_q = (unit_kw * sp.csr_array(part) for part in network.sensitivities())
+        if (count := np.diff(per_p.indptr)[constraint].sum()) > _MOST_COEFFICIENTS:
+            raise SolverError(f"the window's constraints have {count:,} sensitivities, which is too many for it")
         return applied(per_p, point_p) + applied(per_q, point_q), []
     # Flows and voltages are variables, because dense sensitivities are slow on long feeders.
     state = cp.Variable((equations.matrix.shape[1], window.steps))
