@@ -1,5 +1,6 @@
 """The run's feeder where it is modelled phase by phase: with its customers, its street and its voltage band."""
 
+import logging
 from collections.abc import Collection
 
 import numpy as np
@@ -18,8 +19,12 @@ from feedermarket_core.scenario.connections import Connector
 from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder
 from feedermarket_core.scenario.street import build_street
 
+logger = logging.getLogger(__name__)
+
 _VOLTAGES_CHECKED = 200_000  # conductors × steps, beyond which only the street's heaviest steps are solved
 _LEAST_STEPS_CHECKED = 4
+_LITTLE_ROOM_PU = 0.002
+_MANY_CUSTOMERS = 300
 
 
 def circuit_in_use(
@@ -49,6 +54,13 @@ def circuit_in_use(
             "feeder.background_scale."
         )
 
+    if len(replaced) >= _MANY_CUSTOMERS and (count := _without_room_to_export(feeder, circuit)) >= _MANY_CUSTOMERS:
+        logger.warning(  # before the run, since its own warnings may be hours away
+            f"{count:,} customers are at the top of their band before any home exports. Hundreds of limits may then "
+            "bind at once, and a round can take minutes. If that is not what you mean, set feeder.v_max_pu or "
+            "feeder.v_max_volts to the network's band, or feeder.v_root_pu to the source's voltage."
+        )
+
     notes = [*loaded.notes, *street_notes, *band_notes]
     if bulk := [name for name in customers.bulk if name not in replaced]:
         notes.append(f"Bulk loads at the substation stand for other feeders, and get no homes: {listed(bulk)}.")
@@ -70,6 +82,15 @@ def background_kva(circuit: Circuit) -> float:
         if len(buses) == 1 and not element.name.startswith("reactor."):  # which may earth a neutral
             kva += np.abs(as_complex(element.y).diagonal()).sum() * circuit.buses[buses.pop()].base_volts ** 2 / 1e3
     return float(kva)
+
+
+def _without_room_to_export(feeder: Feeder, circuit: Circuit) -> int:
+    """How many customers the street alone puts near or above their upper voltage limit, in the first step."""
+    admittance, series, first = Admittance(circuit), StreetSeries(circuit), np.arange(1)
+    volts = CircuitFlow(admittance).settle(series.kva(first), series.source_pu(first)).volts[:, 0]
+    limit_pu = np.array([one.band_pu[1] if one.band_pu else feeder.v_max_pu for one in circuit.customers])
+    room_pu = limit_pu[admittance.port_customer] - np.abs(admittance.ports @ volts) / admittance.port_base_volts
+    return len(np.unique(admittance.port_customer[room_pu < _LITTLE_ROOM_PU]))
 
 
 def _step_with_no_solution(circuit: Circuit, steps: int) -> int | None:

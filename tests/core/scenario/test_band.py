@@ -81,3 +81,12 @@ def test_only_a_balanced_model_widens_its_band_or_refuses_one_that_the_street_br
     assert any("by 0.030 pu for node 'sub', at 1.070 pu" in warning for warning in setup.warnings)
     with pytest.raises(InputError, match="Widen the band in volts"):
         scripted(**high, feeder__phases="balanced", feeder__v_max_volts=244)
+
+
+@pytest.mark.parametrize(("v_root_pu", "is_said"), [(1.05, True), (1.04, False)])
+def test_many_customers_with_no_room_to_export_are_named_before_the_run(
+    scripted, monkeypatch, caplog, v_root_pu, is_said
+):
+    monkeypatch.setattr("feedermarket_core.scenario.circuit._MANY_CUSTOMERS", 2)
+    scripted(feeder__v_root_pu=v_root_pu)
+    assert ("at the top of their band before any home exports" in caplog.text) == is_said
