@@ -113,11 +113,13 @@ def test_fast_solves_the_printed_problem(kind, data):
     check_against_printed(awkward_window(**data.draw(st.fixed_dictionaries(ANY | KINDS[kind]))))
 
 
+WIDE = working_set, "_MANY_POINTS", 0
 FOR_LARGE_FEEDERS = {
     "constraints join one by one": [(working_set, "_MOST_AT_ONCE", 1)],
-    "reactive power leans": [(working_set, "_CROWDED", 0)],
-    "conjugate gradients": [(clearing, "_ITERATIVE_ABOVE", 0)],
-    "conjugate gradients fail": [(clearing, "_ITERATIVE_ABOVE", 0), (schur_cg, "_MOST_ITERATIONS", 1)],
+    "reactive power leans": [WIDE, (working_set, "_CROWDED", 0)],
+    "it starts again": [(clearing, "_START_AGAIN_ABOVE", 0)],
+    "conjugate gradients": [WIDE, (clearing, "_ITERATIVE_ABOVE", 0)],
+    "conjugate gradients fail": [WIDE, (clearing, "_ITERATIVE_ABOVE", 0), (schur_cg, "_MOST_ITERATIONS", 1)],
 }
 
 

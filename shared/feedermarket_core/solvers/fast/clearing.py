@@ -24,7 +24,8 @@ _STOPPING = mehrotra.Stopping(
     tolerance=1.0, stalls_below=1e4, patience=4, progress=0.9, most_iterations=barrier.MOST_ITERATIONS
 )
 _STRICTNESS = (10.0, 1e3, 1e5)  # the tolerance on μ is divided by each in turn
-_MOST_STARTS = 4
+_MOST_STARTS = 5
+_START_AGAIN_ABOVE = 200  # violated constraints, from which recovering takes longer than a new start
 _LEAN_WEIGHT = 10.0  # which holds reactive power within about a tenth of its range from one end
 _SETTLED = 0.01  # of the first iterate's infeasibility. Until then, what an iterate violates says little
 _ITERATIVE_ABOVE = 1e8  # multiplications to form the Schur complement
@@ -45,6 +46,8 @@ def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Opt
             problem.strictness = strictness
             with np.errstate(all="ignore"):
                 best, error = mehrotra.solve(problem, _STOPPING)
+            if problem.is_abandoned:
+                break
             yield replace(best, iterations=iterations + best.iterations)
             if error > _STOPPING.tolerance:
                 break
@@ -71,6 +74,7 @@ class _Problem:
     ) -> None:
         self.window, self.working_set = window, working_set
         self.iterations = 0
+        self.is_abandoned = False
         self.strictness = _STRICTNESS[0]
         self.infeasibility = 1.0  # as a share of the first iterate's
         self.may_iterate = may_iterate
@@ -151,6 +155,8 @@ class _Problem:
 
     def error(self) -> float:
         """The largest error of an average aggregator, as a multiple of its tolerance."""
+        if self.is_abandoned:
+            return np.inf
         scales = self.power_scale, self.largest_price, self.wear_scale
         return barrier.scaled_error(self.strictness * self.mu, self.primal_squares, self.dual_squares, *scales)
 
@@ -166,7 +172,8 @@ class _Problem:
     @property
     def is_iterative(self) -> bool:
         """Whether the Newton system is solved by conjugate gradients."""
-        return self.may_iterate and len(self.coupling.constraint) ** 2 * self.points > _ITERATIVE_ABOVE
+        is_large = len(self.coupling.constraint) ** 2 * self.points > _ITERATIVE_ABOVE
+        return self.may_iterate and self.working_set.is_wide and is_large
 
     def factorise(self) -> None:
         diagonal = np.append(np.full(self.balance_price.size, self.dual_reg), self.usage[INV_HESSIAN])
@@ -229,7 +236,12 @@ class _Problem:
         """Each constraint joins as far inside its bound as it is outside, or as is usual at this μ."""
         usage = self.window.network.usage(powers[:, 0, :-1].T, powers[:, 1, :-1].T)
         violated = self.working_set.violated(usage)
-        if self.infeasibility < _SETTLED and violated.any():
+        if self.infeasibility >= _SETTLED or not violated.any():
+            return
+        if not (self.working_set.is_wide or self.working_set.carried.any()) and violated.sum() > _START_AGAIN_ABOVE:
+            self.working_set.add_nearly_binding(usage)
+            self.is_abandoned = True
+        else:
             mu = self.usage_weight * self.mu
             new = self._carry(self.working_set.add_worst(violated, usage), usage, mu)
             usual_slack = np.sqrt(self.mu * self.power_scale / self.wear_scale)

@@ -9,6 +9,8 @@ _FEW_SENSITIVITIES = 2500  # a network with no more carries all its constraints 
 _VIOLATED = 1e-8  # of a constraint's scale
 _MOST_AT_ONCE = 100  # in one step
 _CROWDED = 20  # violated constraints in one step
+_MANY_POINTS = 400  # with more, each carried constraint is dear
+_NEARLY_BINDING = 0.2  # of a constraint's scale
 
 
 class WorkingSet:
@@ -16,7 +18,7 @@ class WorkingSet:
 
     `lean` [T, K] is 1 where a point should rather absorb reactive power, -1 where it should supply it, and else 0.
     Reactive power that has no price would stay in the middle of its range, until hundreds of constraints had joined
-    only to push it aside.
+    only to push it aside. The lean costs iterations, so only a network that `is_wide` gets one.
     """
 
     def __init__(self, window: Window) -> None:
@@ -26,6 +28,7 @@ class WorkingSet:
         is_small = self._distinct[:, 0].sum() * len(network.point_names) <= _FEW_SENSITIVITIES
         self.carried: Flags = self._distinct & is_small
         self.is_complete = bool(is_small)
+        self.is_wide = len(network.point_names) > _MANY_POINTS
         self.lean = np.zeros((window.steps, len(network.point_names)))
 
     def violated(self, usage: Floats) -> Flags:
@@ -33,10 +36,14 @@ class WorkingSet:
         window, network = self._window, self._window.network
         violated = self._distinct & ~self.carried & (usage - window.bound > _VIOLATED * window.scale)
         crowded = (violated.sum(axis=0) > _CROWDED) & ~self.lean.any(axis=1)
-        if crowded.any():
+        if self.is_wide and crowded.any():
             _, per_kvar = network.limit_cost(violated[:, crowded] / window.scale[:, crowded])
             self.lean[crowded] = np.sign(per_kvar.T)
         return violated
+
+    def add_nearly_binding(self, usage: Floats) -> None:
+        window = self._window
+        self.add_worst(self._distinct & (window.bound - usage < _NEARLY_BINDING * window.scale), usage)
 
     def add_worst(self, violated: Flags, usage: Floats) -> Flags:
         """[M, T]: those of the `violated` constraints that join."""
