@@ -61,13 +61,13 @@ def assert_the_same_log(first, second):
 
 def before_each_ac_check(monkeypatch, act):
     """Have the DNSP call `act` in its thread, for each settled step."""
-    grid_state = dnsp._grid_state
+    grid_state = dnsp.grid_state_of
 
-    def patched(network, power_flow, settlement):
+    def patched(context, run_flow, settlement, settings):
         act(settlement.step)
-        return grid_state(network, power_flow, settlement)
+        return grid_state(context, run_flow, settlement, settings)
 
-    monkeypatch.setattr(dnsp, "_grid_state", patched)
+    monkeypatch.setattr(dnsp, "grid_state_of", patched)
 
 
 def blas_threads():
