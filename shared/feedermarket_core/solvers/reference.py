@@ -94,7 +94,12 @@ def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = N
         if first_kw is None
         else _between(aggregators.p[:, 0], (first_kw - FIXED_WITHIN_KW) / unit_kw, first_kw / unit_kw)
     )
-    _solve(cp.Problem(cp.Maximize(aggregators.utility + income), [*aggregators.constraints, *fixed]), "clarabel")
+    problem = cp.Problem(cp.Maximize(aggregators.utility + income), [*aggregators.constraints, *fixed])
+    _solve(problem, "clarabel")
+    if problem.status == cp.USER_LIMIT:  # it diverged, and no certificate follows that would notice
+        _solve(problem, "piqp")
+    if problem.status == cp.USER_LIMIT:
+        raise SolverError("it did not converge, and nor did PIQP")
     supply_value = price_unit * aggregators.supply.dual_value
     zeros = np.zeros_like(fleet.u_min_kw)
     if aggregators.dynamics is None:

@@ -10,10 +10,18 @@ from numpy.testing import assert_allclose
 from feedermarket_core.market import response
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.model.window import LocalPrices, Prices
+from feedermarket_core.model.window import LocalPrices, Prices, SolverError
+from feedermarket_core.solvers import reference
 from feedermarket_core.solvers.fast import aggregators
 from tests.core.market.printed import respond_printed, rows_of, solve_printed
-from tests.core.market.windows import congested_windows, equal_shares, local_prices_of, priced_kinds, shares_of
+from tests.core.market.windows import (
+    congested_windows,
+    equal_shares,
+    local_prices_of,
+    priced_kinds,
+    random_window,
+    shares_of,
+)
 
 WINDOWS = congested_windows()
 
@@ -128,3 +136,14 @@ def test_response_solves_the_printed_prosumer_problem_away_from_equilibrium(firs
     for name in ("u_kw", "p_kw", "q_kvar", "shed_kw"):
         assert_allclose(getattr(trade, name), getattr(printed, name), atol=1e-5, err_msg=name)
     assert answer.best_payoff_c.sum() + (shares * limit_c).sum() == pytest.approx(printed.objective_c, rel=1e-8)
+
+
+def test_a_reference_response_that_does_not_converge_is_not_passed_on(monkeypatch):
+    window = random_window(1)
+    prices = clear(window).local_prices
+    right_kw = reference.respond(window.fleet, prices).u_kw
+    monkeypatch.setitem(reference._OPTIONS, "clarabel", {"max_iter": 1})
+    assert reference.respond(window.fleet, prices).u_kw == pytest.approx(right_kw, abs=1e-3)
+    monkeypatch.setitem(reference._OPTIONS, "piqp", {"max_iter": 1})
+    with pytest.raises(SolverError):
+        reference.respond(window.fleet, prices)
