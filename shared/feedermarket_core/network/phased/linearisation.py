@@ -13,9 +13,9 @@ from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.phased.admittance import Admittance, Impedance
 from feedermarket_core.network.phased.flow import CircuitFlow
+from feedermarket_core.network.phased.nodes import DEAD_PU
 
 _BLOCK_VALUES = 2_000_000
-_DEAD_PU = 0.2  # a port below this is not supplied
 
 
 class Linearisation:
@@ -31,7 +31,7 @@ class Linearisation:
         self.volts, self.settings = state.volts[:, 0], state.settings[:, 0]
         self._impedance = Impedance(admittance, state.settings)
         port_volts = admittance.ports @ self.volts
-        if (dead := np.abs(port_volts) < _DEAD_PU * admittance.port_base_volts).any():
+        if (dead := np.abs(port_volts) < DEAD_PU * admittance.port_base_volts).any():
             name = circuit.customers[admittance.port_customer[dead.argmax()]].name
             raise InputError(f"feeder: customer {name!r} has no supply.")
         shape = len(port_volts), len(circuit.customers)

@@ -170,4 +170,4 @@ class PhasedNetwork(NetworkModel):
         return PhasedFlow(self.states)
 
     def run_flow(self) -> PhasedFlow:
-        return PhasedFlow(self.states)
+        return self.power_flow()

@@ -12,7 +12,7 @@ from feedermarket_core.network.phased.admittance import Admittance, incidence
 from feedermarket_core.network.phased.meters import Meters, all_meters, elements_of_branches
 from feedermarket_core.network.phased.outline import terminal_buses
 
-DEAD_PU = 0.2  # a phase below this is not supplied
+DEAD_PU = 0.2  # a phase or a port below this is not supplied
 
 _STRAY_PU = 0.7  # with no load
 _ROTATION = np.exp(2j * np.pi / 3 * np.arange(3))
