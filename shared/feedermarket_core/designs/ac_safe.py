@@ -76,7 +76,7 @@ class AcSafe(MarketDesign):
 
 
 def _with_losses_from_upstream(outcome: Outcome, losses_kw: float) -> Outcome:
-    """The outcome with these losses bought in the first step, where that needs no new clearing. Else as it is.
+    """The outcome with the first step's losses set to `losses_kw`, or unchanged if that would need a new clearing.
 
     While the upstream grid trades well inside its limits, its tariff is the price. Other losses then change only what
     it supplies, and neither a price nor the duality gap.

@@ -32,8 +32,8 @@ class CorrectionSearch:
     def accepts(self, dispatch: Dispatch, binding: Flags, bought_kw: float, measured: Correction) -> bool:
         """Whether the first step of this `dispatch` of `window` may be executed, given the error `measured` at it.
 
-        It has to be safe in AC, have its losses `bought_kw`, and not be held back by a `binding` [M] bound that is too
-        tight.
+        It has to be safe in AC, the losses that are bought (`bought_kw`) have to match those measured, and no `binding`
+        [M] bound may be too tight.
         """
         network, window, bound = self._network, self.window, self._uncorrected.bound[:, 0]
         usage = network.usage(window.by_point(dispatch.p_kw[:, 0]), window.by_point(dispatch.q_kvar[:, 0]))

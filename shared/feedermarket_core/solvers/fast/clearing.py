@@ -37,25 +37,26 @@ def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Opt
     A small μ is only a mean. It can hide a few variables that are not yet on their bounds, which only a certificate
     shows. A guess at the energy price [T] gives the prices their scale and their first value.
     """
-    working_set, iterations, may_iterate = WorkingSet(window), 0, True
+    working_set, iterations, allows_cg = WorkingSet(window), 0, True
     for _ in range(_MOST_STARTS):
         carried = working_set.carried.sum()
         with np.errstate(all="ignore"):  # an infeasible window overflows, and is then refused by its certificate
-            problem = _Problem(window, working_set, guess_c_per_kwh, may_iterate)
+            problem = _Problem(window, working_set, guess_c_per_kwh, allows_cg)
         for strictness in _STRICTNESS:
             problem.strictness = strictness
             with np.errstate(all="ignore"):
                 best, error = mehrotra.solve(problem, _STOPPING)
-            if problem.is_abandoned:
+            if problem.needs_restart:
                 break
             yield replace(best, iterations=iterations + best.iterations)
             if error > _STOPPING.tolerance:
                 break
-        # A constraint that joins late can stall the method, so it starts again with it. Then it tries exact steps.
+        # A constraint that joins late can stall the method, so it restarts with the larger working set. If none
+        # joined, the last resort is a direct factorisation in place of conjugate gradients.
         if working_set.carried.sum() == carried:
-            if not problem.is_iterative:
+            if not problem.uses_cg:
                 return
-            may_iterate = False
+            allows_cg = False
         iterations += problem.iterations
 
 
@@ -70,14 +71,14 @@ class _Problem:
     schur: SchurComplement | IterativeSchur
 
     def __init__(
-        self, window: Window, working_set: WorkingSet, guess_c_per_kwh: Floats | None, may_iterate: bool
+        self, window: Window, working_set: WorkingSet, guess_c_per_kwh: Floats | None, allows_cg: bool
     ) -> None:
         self.window, self.working_set = window, working_set
         self.iterations = 0
-        self.is_abandoned = False
+        self.needs_restart = False
         self.strictness = _STRICTNESS[0]
         self.infeasibility = 1.0  # as a share of the first iterate's
-        self.may_iterate = may_iterate
+        self.allows_cg = allows_cg
         self.fleet = aggregators.FleetVariables(
             window.fleet, window.point, window.step_hours, window.lost_load_c_per_kwh
         )
@@ -155,7 +156,7 @@ class _Problem:
 
     def error(self) -> float:
         """The largest error of an average aggregator, as a multiple of its tolerance."""
-        if self.is_abandoned:
+        if self.needs_restart:
             return np.inf
         scales = self.power_scale, self.largest_price, self.wear_scale
         return barrier.scaled_error(self.strictness * self.mu, self.primal_squares, self.dual_squares, *scales)
@@ -170,14 +171,14 @@ class _Problem:
         return Optimum(Prices(energy, reactive, limit_c), kw[:-1], kvar[:-1], kw[-1], kvar[-1], self.iterations)
 
     @property
-    def is_iterative(self) -> bool:
+    def uses_cg(self) -> bool:
         """Whether the Newton system is solved by conjugate gradients."""
         is_large = len(self.coupling.constraint) ** 2 * self.points > _ITERATIVE_ABOVE
-        return self.may_iterate and self.working_set.is_wide and is_large
+        return self.allows_cg and self.working_set.has_many_points and is_large
 
     def factorise(self) -> None:
         diagonal = np.append(np.full(self.balance_price.size, self.dual_reg), self.usage[INV_HESSIAN])
-        if self.is_iterative:
+        if self.uses_cg:
             self.schur = IterativeSchur(self.coupling, self.response, diagonal, self.mu)
         else:
             self.schur = SchurComplement(self.coupling, self.response, diagonal)
@@ -190,7 +191,7 @@ class _Problem:
         try:
             d_multipliers, d_usage, remainder = self.schur.solve(self.d_powers, rhs, self.coupling_residual)
         except SolverError:  # storage with next to no wear ties the steps too tightly for conjugate gradients
-            self.may_iterate = False
+            self.allows_cg = False
             self.factorise()
             d_multipliers, d_usage, remainder = self.schur.solve(self.d_powers, rhs, self.coupling_residual)
         self.d_prices = d_prices = self.coupling.prices(d_multipliers)
@@ -233,14 +234,18 @@ class _Problem:
         self._linearise(step)
 
     def _add_violated(self, powers: Floats) -> None:
-        """Each constraint joins as far inside its bound as it is outside, or as is usual at this μ."""
+        """Add the constraints that these powers violate, or ask for a restart if there are many.
+
+        A new constraint's slack starts at the size of its violation, and at least at a slack that is usual at this μ.
+        """
         usage = self.window.network.usage(powers[:, 0, :-1].T, powers[:, 1, :-1].T)
         violated = self.working_set.violated(usage)
         if self.infeasibility >= _SETTLED or not violated.any():
             return
-        if not (self.working_set.is_wide or self.working_set.carried.any()) and violated.sum() > _START_AGAIN_ABOVE:
+        restart_is_cheap = not self.working_set.has_many_points and not self.working_set.carried.any()
+        if restart_is_cheap and violated.sum() > _START_AGAIN_ABOVE:
             self.working_set.add_nearly_binding(usage)
-            self.is_abandoned = True
+            self.needs_restart = True
         else:
             mu = self.usage_weight * self.mu
             new = self._carry(self.working_set.add_worst(violated, usage), usage, mu)

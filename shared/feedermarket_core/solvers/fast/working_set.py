@@ -9,16 +9,16 @@ _FEW_SENSITIVITIES = 2500  # a network with no more carries all its constraints 
 _VIOLATED = 1e-8  # of a constraint's scale
 _MOST_AT_ONCE = 100  # in one step
 _CROWDED = 20  # violated constraints in one step
-_MANY_POINTS = 400  # with more, each carried constraint is dear
+_MANY_POINTS = 400  # with more, each carried constraint adds much to an iteration's time
 _NEARLY_BINDING = 0.2  # of a constraint's scale
 
 
 class WorkingSet:
-    """`carried` [M, T] only grows.
+    """The constraints that are in the solver's problem, as the flags `carried` [M, T]. None is ever dropped.
 
     `lean` [T, K] is 1 where a point should rather absorb reactive power, -1 where it should supply it, and else 0.
     Reactive power that has no price would stay in the middle of its range, until hundreds of constraints had joined
-    only to push it aside. The lean costs iterations, so only a network that `is_wide` gets one.
+    only to push it aside. The lean costs iterations, so only a network with many connection points gets one.
     """
 
     def __init__(self, window: Window) -> None:
@@ -28,7 +28,7 @@ class WorkingSet:
         is_small = self._distinct[:, 0].sum() * len(network.point_names) <= _FEW_SENSITIVITIES
         self.carried: Flags = self._distinct & is_small
         self.is_complete = bool(is_small)
-        self.is_wide = len(network.point_names) > _MANY_POINTS
+        self.has_many_points = len(network.point_names) > _MANY_POINTS
         self.lean = np.zeros((window.steps, len(network.point_names)))
 
     def violated(self, usage: Floats) -> Flags:
@@ -36,7 +36,7 @@ class WorkingSet:
         window, network = self._window, self._window.network
         violated = self._distinct & ~self.carried & (usage - window.bound > _VIOLATED * window.scale)
         crowded = (violated.sum(axis=0) > _CROWDED) & ~self.lean.any(axis=1)
-        if self.is_wide and crowded.any():
+        if self.has_many_points and crowded.any():
             _, per_kvar = network.limit_cost(violated[:, crowded] / window.scale[:, crowded])
             self.lean[crowded] = np.sign(per_kvar.T)
         return violated
