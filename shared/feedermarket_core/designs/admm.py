@@ -19,6 +19,7 @@ class Admm(MarketDesign):
         "cleared by ADMM",
         refuses={
             Feature.UNTRADED: "The iteration keeps to the network's constraints, and not to each envelope.",
+            Feature.CURVES: "The AC check needs each home's solar output, which the coordinator is not told.",
             Feature.FAST_SOLVER: _NO_CENTRAL_SOLVER,
             Feature.GENERAL_SOLVER: _NO_CENTRAL_SOLVER,
             Feature.EXTERNAL_PARTICIPANTS: "An external participant sends offers, and does not answer price signals.",

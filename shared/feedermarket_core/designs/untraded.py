@@ -22,6 +22,7 @@ class Untraded(MarketDesign):
         "with envelopes that cannot be traded",
         refuses={
             **Central.traits.refuses,
+            Feature.FULL_USE: "A share that cannot be traded has to hold whatever the neighbours do.",
             Feature.FAST_SOLVER: "The fast solver needs constraints that all aggregators share.",
             Feature.EXTERNAL_PARTICIPANTS: "An external participant is not sent its envelope.",
         },

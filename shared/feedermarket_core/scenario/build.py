@@ -132,6 +132,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         ac_safe=scenario.is_ac_safe(has_phases=feeder.circuit is not None),
         export_kept=scenario.envelopes.export_kept,
         claims=_claims(scenario, placement, data.profiles, len(custom)),
+        safe_for=scenario.envelopes.safe_for,
         forecast=scenario.forecast.method,
         physical_storage=fleet.is_physical,
         solver=scenario.market.solver,

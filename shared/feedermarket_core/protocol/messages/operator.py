@@ -37,6 +37,8 @@ class Ledger(Message):
 class Settlement(Message):
     """Declares that this attempt's trades balance and are final. Workers then move on to their next state."""
 
+    optional = ("settings",)
+
     kind: Literal["settlement"] = "settlement"
     sender: Literal["coordinator"] = "coordinator"
     node_kw: list[float]
@@ -46,6 +48,8 @@ class Settlement(Message):
     upstream_kw: float
     """Power from the upstream grid into the feeder."""
     upstream_kvar: float
+    settings: list[float] | None = None
+    """Where homes follow inverter curves, the controls' settings in the AC check that found what they inject."""
 
 
 class GridState(Message):

@@ -14,13 +14,14 @@ from feedermarket_core.model.events import Event
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.model.upstream import CaseUpstream
 from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.inverter import HomeInverters
 from feedermarket_core.protocol.messages.base import Message
 
 
 class Setup(Message):
     """The run's clock, feeder, participants and rules."""
 
-    optional = ("connections", "later_lost_load_share", "warnings")
+    optional = ("connections", "later_lost_load_share", "warnings", "safe_for", "inverters")
 
     kind: Literal["setup"] = "setup"
     sender: Literal["recorder"] = "recorder"
@@ -59,6 +60,10 @@ class Setup(Message):
     export_kept: float
     claims: list[float] | None
     """Each aggregator's claim. If given, envelopes are in proportion to the claims, in place of (3)."""
+    safe_for: Literal["any_use", "full_use"] | None = None
+    """What export and import limits in kW are safe for. Null in a run of the first release, which has none."""
+    inverters: HomeInverters | None = None
+    """Null where no home follows a Volt-VAr or Volt-Watt curve."""
     forecast: str
     physical_storage: bool
     solver: str
@@ -80,6 +85,11 @@ class Setup(Message):
     def has_phases(self) -> bool:
         """Whether each customer is modelled on its own phases."""
         return self.feeder.circuit is not None
+
+    @property
+    def has_kw_limits(self) -> bool:
+        """Whether the run reports each customer's limits, solar and voltage. Those of the first release do not."""
+        return self.safe_for is not None
 
     @cached_property
     def timeline(self) -> Timeline:

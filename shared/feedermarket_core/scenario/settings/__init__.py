@@ -21,6 +21,7 @@ from feedermarket_core.scenario.settings.fleet import (
     StorageSettings,
 )
 from feedermarket_core.scenario.settings.grid import FeederSettings, UpstreamSettings
+from feedermarket_core.scenario.settings.inverters import InverterSettings
 from feedermarket_core.scenario.settings.market import EnvelopeSettings, MarketSettings
 from feedermarket_core.scenario.settings.time import EventSettings, TimeSettings
 
@@ -50,6 +51,7 @@ class Scenario(Checked):
     feeder: FeederSettings = FeederSettings()
     fleet: FleetSettings = FleetSettings()
     storage: StorageSettings = StorageSettings()
+    inverters: InverterSettings = InverterSettings()
     meters: MeterSettings = MeterSettings()
     forecast: ForecastSettings = ForecastSettings()
     upstream: UpstreamSettings = UpstreamSettings()
@@ -116,6 +118,8 @@ class Scenario(Checked):
         is_asked = {
             Feature.AC_SAFE: self.envelopes.ac_safe,
             Feature.UNTRADED: not self.market.limit_trading,
+            Feature.FULL_USE: self.envelopes.safe_for == "full_use",
+            Feature.CURVES: any(self.inverters.curves_in_use()) and not self.market.reactive_trading,
             Feature.FAST_SOLVER: self.market.solver == "fast",
             Feature.GENERAL_SOLVER: self.market.solver not in ("auto", "fast"),
             Feature.EXTERNAL_PARTICIPANTS: bool(self.bus.outside),

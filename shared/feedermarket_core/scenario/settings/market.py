@@ -54,6 +54,13 @@ class EnvelopeSettings(Checked):
     """How the network's capacity is shared among envelopes: by problem (3) of the "paper", "equal_kw" for every home,
     or in proportion to the size of the "solar"."""
 
+    safe_for: Literal["any_use", "full_use"] = "any_use"
+    """What the export and import limits are safe for: "any_use", whatever each home does inside its limits, or the
+    usual and weaker "full_use", with all homes at their export limit and all at their import limit."""
+
+    export_max_kw: Size | None = None
+    """The most that a home may export, whatever the network could take (kW). Unset, its connection limits it."""
+
     ac_safe: bool = False
     """Whether the constraints are corrected by an AC power flow until the executed step holds on the real feeder. It
     works with "central" clearing, whether or not envelopes are traded, and with "admm" clearing. Unset, it is on with
