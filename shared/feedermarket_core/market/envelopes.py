@@ -14,7 +14,7 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.base.limits import MAGNITUDE
 from feedermarket_core.market.certificate import CONSTRAINT_SHARE
-from feedermarket_core.market.kw_limits import kw_limits, most_used
+from feedermarket_core.market.kw_limits import Applicants, linear_limits, most_used
 from feedermarket_core.model.window import SolverError, Window
 from feedermarket_core.network.model import LinearModel
 from feedermarket_core.solvers import qp
@@ -196,7 +196,9 @@ def _in_kw(network: LinearModel, classes: Classes, load_kw: Floats, bound: Float
         claim = most_export_kw = classes.capability_kw
     else:
         claim, most_export_kw = np.broadcast_to(classes.claim[:, None], load_kw.shape), connection_kw
-    limits_kw = kw_limits(network, classes.point, classes.size, bound, load_kw, claim, most_export_kw, connection_kw)
+    homes = np.ones(len(classes.size))
+    applicants = Applicants(classes.point, classes.size, homes, load_kw, claim, most_export_kw, connection_kw)
+    limits_kw = linear_limits(network, applicants, bound, "any_use")
     return Envelopes.of_kw_limits(network, classes, *limits_kw, bound)
 
 
