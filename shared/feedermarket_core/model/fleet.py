@@ -9,9 +9,15 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints, sum_by
 
-PER_AGGREGATOR = ("net_supply_kw", "sheddable_kw", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "storage_count")
-PER_STEP = ("net_supply_kw", "sheddable_kw", "u_min_kw", "u_max_kw", "state_weight", "drain_kwh", "reserve_kwh")
+STEP_LIMITS = ("export_limit_kw", "import_limit_kw")
+_SERIES = ("net_supply_kw", "sheddable_kw", "clipped_kw", *STEP_LIMITS)
+PER_AGGREGATOR = (*_SERIES, "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "storage_count", "inverter_kva")
+PER_STEP = (*_SERIES, "u_min_kw", "u_max_kw", "state_weight", "drain_kwh", "reserve_kwh")
 PHYSICAL = ("discharge_factor", "retention", "missed_c_per_kwh", "drain_kwh", "reserve_kwh")
+# The fields that may be set one by one, each with the value that has the same effect as leaving it out.
+OPTIONAL = {"inverter_kva": np.inf, "clipped_kw": 0.0, "end_value_c_per_kwh": 0.0} | dict.fromkeys(STEP_LIMITS, np.inf)
+
+_FULL_SHARE = 1 - 1e-12  # of an inverter's rating. Solar above it fills the rating, but for rounding
 
 
 class Physics(NamedTuple):
@@ -28,7 +34,7 @@ class Physics(NamedTuple):
 class Fleet:
     """N aggregators over T steps. Their S storages are listed in the order of their owners.
 
-    Equation (1) is x' = x + Δ η u. Physical storage has all of the last five fields, and follows
+    Equation (1) is x' = x + Δ η u. Physical storage has all five fields of `Physics`, and follows
     x' = retention x + Δ (η max(u, 0) + discharge_factor min(u, 0)) - drain + missed.
     """
 
@@ -54,6 +60,11 @@ class Fleet:
     missed_c_per_kwh: Floats | None = None  # [S], the cost of charge that a car lacks, and buys on the road
     drain_kwh: Floats | None = None  # [S, T], used on the road
     reserve_kwh: Floats | None = None  # [S, T], the least energy wanted at the step's end; zero where none is
+    inverter_kva: Floats | None = None  # [N], the rating of the solar inverter; infinite where none is stated
+    clipped_kw: Floats | None = None  # [N, T], solar beyond the rating, which `net_supply_kw` does not hold
+    end_value_c_per_kwh: Floats | None = None  # [S], the terminal utility of each kWh of x(T) - target
+    export_limit_kw: Floats | None = None  # [N, T], not negative: a limit on p, beside the connection's
+    import_limit_kw: Floats | None = None  # [N, T], not negative: a limit on -p
 
     def __len__(self) -> int:
         return len(self.p_max_kw)
@@ -75,6 +86,48 @@ class Fleet:
     def by_owner(self, values: Floats) -> Floats:
         """Adds up values by storage, [S] or [S, T], to values by aggregator, [N] or [N, T]."""
         return sum_by(self.owner, values, len(self))
+
+    def filled(self, name: str) -> Floats:
+        """One of the `OPTIONAL` fields, or the values that stand for it if it is not set."""
+        values: Floats | None = getattr(self, name)
+        if values is not None:
+            return values
+        rows = len(self) if name in PER_AGGREGATOR else len(self.owner)
+        return np.full((rows, self.steps) if name in PER_STEP else rows, OPTIONAL[name])
+
+    def solar_kw(self) -> Floats:
+        """[N, T]: the solar that `net_supply_kw` holds."""
+        return np.maximum(self.net_supply_kw + self.sheddable_kw, 0)
+
+    def with_solar_clipped(self) -> "Fleet":
+        """The fleet with the solar beyond each inverter's rating moved from `net_supply_kw` to `clipped_kw`."""
+        if self.inverter_kva is None:
+            return self
+        beyond_kw = np.maximum(self.solar_kw() - self.inverter_kva[:, None], 0)
+        return replace(
+            self, net_supply_kw=self.net_supply_kw - beyond_kw, clipped_kw=self.filled("clipped_kw") + beyond_kw
+        )
+
+    def p_range_kw(self) -> tuple[Floats, Floats]:
+        """The lowest and highest p, [N, T] each: the connection, narrowed by any limits of the step."""
+        low, high = self._in_each_step(self.p_min_kw), self._in_each_step(self.p_max_kw)
+        if self.import_limit_kw is not None:
+            low = np.maximum(low, 0.0 - self.import_limit_kw)
+        if self.export_limit_kw is not None:
+            high = np.minimum(high, self.export_limit_kw)
+        return low, high
+
+    def q_range_kvar(self) -> tuple[Floats, Floats]:
+        """The lowest and highest q, [N, T] each. With a rating S, they are within ±√(S² - solar²)."""
+        low, high = self._in_each_step(self.q_min_kvar), self._in_each_step(self.q_max_kvar)
+        if self.inverter_kva is None:
+            return low, high
+        rating_kva, solar_kw = self.inverter_kva[:, None], self.solar_kw()
+        left_kvar = np.sqrt(np.where(solar_kw < _FULL_SHARE * rating_kva, rating_kva**2 - solar_kw**2, 0.0))
+        return np.clip(low, -left_kvar, left_kvar) + 0.0, np.clip(high, -left_kvar, left_kvar) + 0.0  # no -0.0
+
+    def _in_each_step(self, values: Floats) -> Floats:
+        return np.broadcast_to(values[:, None], self.net_supply_kw.shape)
 
     def band_kwh(self) -> tuple[Floats, Floats]:
         """The limits on stored energy, widened to where each storage starts so that staying put is allowed."""
@@ -161,7 +214,11 @@ class Fleet:
 
     def terminal_utility_c(self, stored_kwh: Floats) -> Floats:
         """The terminal utility φ, [N], of ending the window with `stored_kwh` [S]."""
-        return -self.by_owner(self.terminal_weight * (stored_kwh - self.target_kwh) ** 2)
+        above_kwh = stored_kwh - self.target_kwh
+        loss = self.terminal_weight * above_kwh**2
+        if self.end_value_c_per_kwh is not None:
+            loss -= self.end_value_c_per_kwh * above_kwh
+        return -self.by_owner(loss)
 
     def utility_c(
         self,
@@ -217,7 +274,7 @@ class Fleet:
         rows = {
             name: count if name in PER_AGGREGATOR else 0
             for name in Fleet.__dataclass_fields__
-            if physical or name not in PHYSICAL
+            if name not in OPTIONAL and (physical or name not in PHYSICAL)
         }
         arrays: dict[str, Any] = {
             name: np.zeros((size, steps) if name in PER_STEP else size) for name, size in rows.items()
@@ -227,7 +284,10 @@ class Fleet:
 
     @staticmethod
     def join(parts: Sequence["Fleet"]) -> "Fleet":
-        """One fleet of all the parts, in their order. Its storage is physical if that of any part is."""
+        """One fleet of all the parts, in their order. It has every field that any part has."""
         physical = any(part.is_physical for part in parts)
         arrays = [part.arrays() | (part.physics._asdict() if physical else {}) for part in parts]
+        for name in OPTIONAL.keys() & set().union(*arrays):
+            for part, of_part in zip(parts, arrays, strict=True):
+                of_part[name] = part.filled(name)
         return Fleet(**{name: np.concatenate([of_part[name] for of_part in arrays]) for name in arrays[0]})

@@ -90,6 +90,12 @@ def _check_fleet(offer: FleetMessage, count: int, steps: int) -> None:
         raise ValueError("u_min_kw is above u_max_kw")
     if np.count_nonzero(offer.sheddable_kw < 0) or np.count_nonzero(offer.state_weight < 0):
         raise ValueError("sheddable_kw or state_weight is negative")
+    if offer.clipped_kw is not None and np.count_nonzero(offer.clipped_kw < 0):
+        raise ValueError("clipped_kw is negative")
+    if offer.inverter_kva is not None:
+        rating_kva = np.array(offer.inverter_kva, np.float64)[:, None]  # null becomes NaN, which nothing is above
+        if np.count_nonzero(offer.net_supply_kw + offer.sheddable_kw > rating_kva + 1e-6):
+            raise ValueError("its solar, net_supply_kw + sheddable_kw, is above inverter_kva")
 
 
 def _check_classes(message: Request | EnvelopeNotice, context: RunContext, *series: str) -> None:

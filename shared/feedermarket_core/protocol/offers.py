@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.model.fleet import PER_STEP, PHYSICAL, Fleet
+from feedermarket_core.model.fleet import OPTIONAL, PER_STEP, PHYSICAL, STEP_LIMITS, Fleet
 from feedermarket_core.model.window import Dispatch
 from feedermarket_core.protocol.messages.aggregator import (
     CONNECTION,
+    OPTIONAL_IN_OFFERS,
     Capability,
     DefaultOffer,
     FleetMessage,
@@ -20,6 +22,9 @@ from feedermarket_core.protocol.messages.aggregator import (
     Trade,
 )
 from feedermarket_core.protocol.messages.base import Message
+
+_ALWAYS = [name for name in Fleet.__dataclass_fields__ if name not in (*PHYSICAL, *OPTIONAL)]
+_MAYBE = attrgetter("retention", *OPTIONAL_IN_OFFERS)
 
 
 def offer_of(fleet: Fleet, sender: str, step: int) -> Offer:
@@ -31,7 +36,13 @@ def default_offer_of(fleet: Fleet, sender: str, step: int, attempt: int, reason:
 
 
 def _as_fields(fleet: Fleet) -> dict[str, Any]:
-    fields = {name: values if name in PER_STEP else values.tolist() for name, values in fleet.arrays().items()}
+    fields = {
+        name: values if name in PER_STEP else values.tolist()
+        for name, values in fleet.arrays().items()
+        if name not in STEP_LIMITS
+    }
+    if fleet.inverter_kva is not None:
+        fields["inverter_kva"] = [None if kva == np.inf else kva for kva in fields["inverter_kva"]]
     if not np.count_nonzero(fleet.state_weight != fleet.state_weight[:, :1]):
         fields["state_weight"] = fleet.state_weight[:, :1]
     return fields
@@ -68,13 +79,14 @@ def joined(messages: Sequence[Message], name: str) -> Floats:
 
 
 def fleet_fields(offer: FleetMessage) -> list[str]:
-    """The fields of a `Fleet` that the offer has to have."""
+    """The fields of a `Fleet` that the offer has to have, and the optional ones that it has."""
     physical = any(getattr(offer, name) is not None for name in PHYSICAL)
-    return [name for name in Fleet.__dataclass_fields__ if physical or name not in PHYSICAL]
+    needed = [*_ALWAYS, *PHYSICAL] if physical else _ALWAYS
+    return needed + [name for name in OPTIONAL_IN_OFFERS if getattr(offer, name) is not None]
 
 
 def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
-    if len({offer.retention is None for offer in offers}) > 1:
+    if any(len({value is None for value in values}) > 1 for values in zip(*map(_MAYBE, offers), strict=True)):
         return Fleet.join([fleet_of([offer], steps) for offer in offers])
 
     def series(name: str) -> Floats:
@@ -86,6 +98,8 @@ def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
     arrays: dict[str, Any] = {
         name: series(name) if name in PER_STEP else joined(offers, name) for name in fleet_fields(offers[0])
     }
+    if "inverter_kva" in arrays:
+        arrays["inverter_kva"] = np.nan_to_num(arrays["inverter_kva"], nan=np.inf)  # null was read as NaN
     return Fleet(**arrays | {"storage_count": arrays["storage_count"].astype(np.int64)})
 
 

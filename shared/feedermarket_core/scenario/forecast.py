@@ -17,7 +17,7 @@ _SHARED_WEATHER = 0.8  # of the variance of solar errors
 class Forecast:
     """The data and forecasts of the N aggregators from index `first` on. A worker is given only its part."""
 
-    data: Fleet  # the actual values without events, over every step that a window reaches
+    data: Fleet  # the actual values without events or clipping, over every step that a window reaches
     method: str = "perfect"
     # What the method needs, as [2, N, ...] for solar and load: the day before the run (persistence), standard normal
     # draws (noisy) or the forecasts themselves (file).
@@ -31,7 +31,13 @@ class Forecast:
         return replace(self, data=self.data.part(start, stop), method_input=method_input, first=self.first + start)
 
     def window(self, setup: Setup, step: int, x0_kwh: Floats) -> Fleet:
-        """The fleet as it is expected over the window of round `step`, entered with `x0_kwh`."""
+        """The fleet as it is expected over the window of round `step`, entered with `x0_kwh`.
+
+        Solar is clipped last, since a cloud or an error of the forecast acts on the panels and not on the inverter.
+        """
+        return self._unclipped(setup, step, x0_kwh).with_solar_clipped()
+
+    def _unclipped(self, setup: Setup, step: int, x0_kwh: Floats) -> Fleet:
         steps = setup.window_steps(step)
         fleet = self.data.during(step, step + steps, x0_kwh)
         if self.method == "perfect" and not setup.events:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
+from operator import add
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,9 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.validation import Checked, Name, Number, Positive, Size
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.market.envelopes import EXPORT_KEPT
-from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
+from feedermarket_core.model.fleet import OPTIONAL, PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
 from feedermarket_core.model.window import Window
 from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
@@ -46,6 +48,7 @@ class CaseStorage(Checked):
     missed_c_per_kwh: Size | None = None
     drain_kwh: list[Size] | None = None
     reserve_kwh: list[Size] | None = None
+    end_value_c_per_kwh: Size | None = None
 
 
 class CaseAggregator(Checked):
@@ -63,6 +66,7 @@ class CaseAggregator(Checked):
     q_max_kvar: Number
     storages: list[CaseStorage] = Field(max_length=limits.STORAGES_PER_AGGREGATOR)
     envelope_claim: Size | None = None
+    inverter_kva: Size | None = None
 
 
 class CaseWarmStart(Checked):
@@ -138,6 +142,13 @@ class Case(Checked):
             yield from _series_problems(
                 place, aggregator, steps, [("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar")]
             )
+            if aggregator.inverter_kva is not None:
+                solar_kw = list(map(add, aggregator.net_supply_kw, aggregator.sheddable_kw))
+                if (most_kw := max(solar_kw, default=0.0)) > aggregator.inverter_kva + DEVICE_LIMIT_KW:
+                    yield (
+                        f"{place}.inverter_kva: is {aggregator.inverter_kva:g}, below the {most_kw:g} kW of solar "
+                        f"(net_supply_kw + sheddable_kw) in step {solar_kw.index(most_kw)}. Clip the solar."
+                    )
             for index, storage in enumerate(aggregator.storages):
                 ranges = [("x_min_kwh", "x_max_kwh"), ("u_min_kw", "u_max_kw")]
                 yield from _series_problems(f"{place}.storages[{index}]", storage, steps, ranges)
@@ -205,10 +216,14 @@ class Case(Checked):
         storage_count = np.array([len(aggregator.storages) for aggregator in self.aggregators])
         arrays: dict[str, Any] = {"storage_count": storage_count}
         unused = () if storages and storages[0].retention else PHYSICAL
-        for name in Fleet.__dataclass_fields__.keys() - {*arrays, *unused}:
+        for name in Fleet.__dataclass_fields__.keys() - {*arrays, *unused, *OPTIONAL}:
             items = self.aggregators if name in PER_AGGREGATOR else storages
             values = np.array([getattr(item, name) for item in items])
             arrays[name] = values.reshape(-1, self._steps()) if name in PER_STEP else values
+        for name, items in (("inverter_kva", self.aggregators), ("end_value_c_per_kwh", storages)):
+            given = [getattr(item, name) for item in items]
+            if any(value is not None for value in given):
+                arrays[name] = np.array([OPTIONAL[name] if value is None else value for value in given])
         return Fleet(**arrays)
 
     def window(self) -> Window:

@@ -44,12 +44,16 @@ def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence
         case["losses_kw"] = window.losses_kw.tolist()
     if window.claim is not None:
         columns["envelope_claim"] = window.claim.tolist()
+
+    def is_set(key: str, i: int) -> bool:
+        return key in columns and columns[key][i] != np.inf
+
     first = window.fleet.first_storage
     case["aggregators"] = [
         {
             "id": name,
             "node": nodes[i],
-            **{key: columns[key][i] for key in CaseAggregator.model_fields if key in columns},
+            **{key: columns[key][i] for key in CaseAggregator.model_fields if is_set(key, i)},
             "storages": [
                 {key: columns[key][s] for key in CaseStorage.model_fields if key in columns}
                 for s in range(first[i], first[i + 1])

@@ -12,12 +12,13 @@ from feedermarket_core.model.fleet import PHYSICAL
 from feedermarket_core.protocol.messages.base import Message
 
 CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
+OPTIONAL_IN_OFFERS = ("inverter_kva", "clipped_kw", "end_value_c_per_kwh")
 
 
 class FleetMessage(Message):
     """The arrays of a `Fleet`, as a message. A series that never changes may have one column."""
 
-    optional = PHYSICAL
+    optional = (*PHYSICAL, *OPTIONAL_IN_OFFERS)
 
     net_supply_kw: Matrix
     """[n, T]: solar less uncontrolled load. The first step is measured."""
@@ -48,6 +49,13 @@ class FleetMessage(Message):
     missed_c_per_kwh: list[Size] | None = None
     drain_kwh: Matrix | None = None
     reserve_kwh: Matrix | None = None
+    inverter_kva: list[Size | None] | None = None
+    """[n]: the rating S of each solar inverter, or null for none. Solar is `net_supply_kw + sheddable_kw`. It may not
+    exceed S, and q stays within ±√(S² - solar²)."""
+    clipped_kw: Matrix | None = None
+    """[n, T]: solar beyond the rating, which `net_supply_kw` does not hold. It is only reported."""
+    end_value_c_per_kwh: list[Size] | None = None
+    """[s]: what each kWh above the target is worth at the window's end, and what each below it costs."""
 
 
 class Offer(FleetMessage):
