@@ -6,7 +6,7 @@ import numpy as np
 from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridModel, initialize_array
 from power_grid_model.errors import IterationDiverge, SparseMatrixError
 
-from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.model import AcFlow
 from feedermarket_core.network.tree import Tree
@@ -54,6 +54,28 @@ class BalancedPowerFlow:
         flow_kva = np.maximum(line["s_from"], line["s_to"]) / 1e3
         losses_kw = float((line["p_from"] + line["p_to"]).sum() / 1e3)
         return AcFlow(flow[ComponentType.node]["u_pu"].copy(), flow_kva, losses_kw)
+
+    def solve_many(self, point_kva: Phasors) -> tuple[Floats, Floats, Floats]:
+        """The voltages in pu [nodes, X], flows in kVA [lines, X] and losses in kW [X] of the injections [K, X].
+
+        A case that the feeder cannot carry is NaN.
+        """
+        update = initialize_array(DatasetType.update, ComponentType.sym_gen, point_kva.T.shape)
+        update["id"] = self._injection_ids
+        update["p_specified"], update["q_specified"] = 1e3 * point_kva.real.T, 1e3 * point_kva.imag.T
+        flow = self._model.calculate_power_flow(
+            max_iterations=50,
+            update_data={ComponentType.sym_gen: update},
+            output_component_types=[ComponentType.node, ComponentType.generic_branch],
+            continue_on_batch_error=True,
+        )
+        line = flow[ComponentType.generic_branch].T
+        v_pu, flow_kva = flow[ComponentType.node]["u_pu"].T.copy(), np.maximum(line["s_from"], line["s_to"]) / 1e3
+        losses_kw = (line["p_from"] + line["p_to"]).sum(axis=0) / 1e3
+        if error := self._model.batch_error:
+            failed = error.failed_scenarios
+            v_pu[:, failed], flow_kva[:, failed], losses_kw[failed] = np.nan, np.nan, np.nan
+        return v_pu, flow_kva, losses_kw
 
 
 def _components(dataset: DatasetType, kind: ComponentType, ids: Any, **fields: Any) -> Any:

@@ -16,6 +16,7 @@ from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.base.packed import Matrix
 from feedermarket_core.base.validation import Checked, Name, Number, Positive
 from feedermarket_core.network.control_settings import Regulator, SwitchedCapacitor
+from feedermarket_core.network.inverter import Inverter
 
 EARTH = -1
 PHASES = "abc"
@@ -106,6 +107,8 @@ class Injection(Checked):
     shape: Index | None = None
     """The one of `street.shapes` that multiplies both."""
     is_solar: bool = False
+    inverter: Inverter | None = None
+    """Of solar. `kw` is then what is available, and the inverter gives the reactive power."""
 
 
 class Street(Checked):
@@ -198,6 +201,8 @@ class Circuit(Checked):
             is_shaped = injection.shape is None or injection.shape < len(street.shapes)
             if injection.customer >= len(self.customers) or not is_shaped:
                 yield f"street.injections[{at}] names a customer or a shape that the circuit does not have."
+            if injection.inverter and (injection.kvar or not injection.is_solar):
+                yield f"street.injections[{at}] has an inverter, so it must be solar with no kvar of its own."
         if any(len(shape) != 1 or not shape.size for shape in street.shapes):
             yield "each of street.shapes must be one row of numbers."
         if street.source_pu is not None and (len(street.source_pu) != len(PHASES) or not street.source_pu.size):

@@ -1,11 +1,11 @@
 """The data model of solar inverters that answer the voltage by Volt-VAr and Volt-Watt curves."""
 
 from itertools import pairwise
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from feedermarket_core.base.validation import Checked, Positive, Size
+from feedermarket_core.base.validation import Checked, Number, Positive, Size
 
 _MOST_POINTS = 50
 
@@ -45,3 +45,40 @@ class HomeInverters(Checked):
     """Each aggregator's rating, or 0 where it follows no curve."""
     base_volts: list[Positive]
     """For each aggregator, the volts on the curves that 1 pu at its connection stands for."""
+
+
+class Inverter(Checked):
+    """A solar inverter. A curve is flat beyond its ends, and an empty one is off. The defaults are those of a home."""
+
+    kva: Positive
+    base_volts: Positive
+    """The volts on the curves that 1 pu at its connection stands for."""
+    volt_var: VoltVar = Field(default_factory=list)
+    """Points of volts and reactive power, as a share of `volt_var_of`. Supplying is positive."""
+    volt_watt: VoltWatt = Field(default_factory=list)
+    """Points of volts and the most active power, as a share of `volt_watt_of`."""
+    volt_var_of: Literal["most", "spare"] = "most"
+    """The `most_kvar`, or what its active power leaves of the rating. OpenDSS calls them VARMAX and VARAVAL."""
+    volt_watt_of: Literal["rating", "available"] | Positive = "rating"
+    """The rating, the solar that is available in the step, or so many kW."""
+    most_kvar: tuple[Size, Size] | None = None
+    """The most that it absorbs, and that it supplies. Null for the rating."""
+    kvar: Number = 0.0
+    """Without Volt-VAr, its reactive power is this, plus `kvar_per_kw` times its active power."""
+    kvar_per_kw: Number = 0.0
+    priority: Literal["reactive", "active", "power_factor"] = "reactive"
+    """What it keeps when it reaches its rating."""
+    is_off_without_sun: bool = False
+    """Whether it has no reactive power in a step with no solar."""
+
+    @property
+    def has_curves(self) -> bool:
+        return bool(self.volt_var or self.volt_watt)
+
+
+def home_inverter(kva: float, volt_var: VoltVar, volt_watt: VoltWatt, base_volts: float) -> Inverter:
+    """A home's inverter, in the market or not. It follows the curves at any hour, and reactive power has priority.
+
+    The curves are in volts, of which `base_volts` are 1 pu at its connection.
+    """
+    return Inverter(kva=kva, base_volts=base_volts, volt_var=volt_var, volt_watt=volt_watt)

@@ -14,7 +14,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from feedermarket_core.base.arrays import Floats, Ints, first_equal_row
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.inverter import HomeInverters
+from feedermarket_core.network.inverter_curves import InverterOutput
 
 _LEAST_SCALE_KW = 1.0
 _LEAST_ROOM = 0.02  # of a positive bound
@@ -72,6 +75,7 @@ class PhaseFlow:
     unbalance: Floats  # by node: negative over positive sequence voltage. 0 where it lacks a phase
     loading: Floats  # by branch: the largest share of a rating in force. 0 for none
     settings: Floats  # by control
+    street_inverters: Floats | None = None  # [I, 3]: an `InverterOutput` of each of the street's that follows curves
 
 
 @dataclass(frozen=True)
@@ -108,13 +112,15 @@ class PowerFlow(Protocol):
 
 
 class RunFlow:
-    """The AC power flow in the steps of a run. By default, the network is the same in all, and has no controls.
+    """The AC power flow in the steps of a run. By default, the network is the same in all, and has no controls
+    and no inverters that follow curves.
 
-    `settings` are those of the network's controls before `step`, or None at the start of the run.
+    `settings` are those of the network's controls before `step`, or None at the start of the run. The street's own
+    inverters follow their curves in every power flow.
     """
 
-    def __init__(self, power_flow: PowerFlow) -> None:
-        self._power_flow = power_flow
+    def __init__(self, network: "NetworkModel", power_flow: PowerFlow) -> None:
+        self._network, self._power_flow = network, power_flow
 
     def executed(
         self,
@@ -124,21 +130,52 @@ class RunFlow:
         point_kvar: Floats,
         ratings_kva: Floats | None = None,
     ) -> AcFlow | None:
-        """The flow of one step's injections [K], or None where the network cannot carry them.
+        """The flow of one step's injections [K] at constant power, or None where the network cannot carry them.
 
         `ratings_kva` [branches, 1] are those in force, where events may change them.
         """
         return self._power_flow.solve(point_kw, point_kvar)
 
     def errors(
-        self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats
+        self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats, solar_kw: Floats | None = None
     ) -> tuple[Floats, Floats, bool]:
         """At a window's injections [K, T]: the linear model's errors [G, T], the losses in kW [T], and whether the
-        first step has an AC solution."""
+        first step has an AC solution.
+
+        With `solar_kw` [N, T], each aggregator's planned solar, which is part of `point_kw`, the homes follow their
+        curves in AC. The linear model stays at the injections as given.
+        """
         flow = self._power_flow
         found = [flow.linearisation_error(kw, kvar) for kw, kvar in zip(point_kw.T, point_kvar.T, strict=True)]
         is_carried = flow.solve(point_kw[:, 0], point_kvar[:, 0]) is not None
         return np.transpose([error for error, _ in found]), np.array([losses for _, losses in found]), is_carried
+
+    def ac_usage(self, steps: Ints, settings: Floats | None, point_kw: Floats) -> Floats:
+        """[M, X]: each constraint's usage in AC, to compare with `bound_from`. NaN in a case that has no solution.
+
+        The injections [K, X] are independent cases, each in its own one of `steps` [X]. Homes keep that active power,
+        and are at q = 0 or on their Volt-VAr curve. A rating's true excess is the largest over its sides.
+        """
+        point_kvar = np.zeros(len(point_kw))
+        usage = self._network.usage(point_kw, np.zeros_like(point_kw))
+        for column, kw in zip(usage.T, point_kw.T, strict=True):
+            if self._power_flow.solve(kw, point_kvar) is None:
+                column[:] = np.nan
+            else:
+                error, _ = self._power_flow.linearisation_error(kw, point_kvar)
+                column -= self._network.usage_error(error[:, None])[:, 0]
+        return usage
+
+    def inverter_output(
+        self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats, solar_kw: Floats
+    ) -> InverterOutput | None:
+        """[N] each: what the homes' curves do to one step's planned injections [K], or None with no AC solution.
+
+        `solar_kw` [N] is each aggregator's planned solar, which is part of `point_kw`.
+        """
+        if self._power_flow.solve(point_kw, point_kvar) is None:
+            return None
+        return InverterOutput(*np.zeros((3, len(solar_kw))))
 
 
 class LinearModel:
@@ -255,9 +292,16 @@ class NetworkModel(LinearModel, ABC):
         """[K]: each connection point's node."""
         return self.point_names
 
-    def run_flow(self) -> RunFlow:
-        """A new solver."""
-        return RunFlow(self.power_flow())
+    def run_flow(self, inverters: HomeInverters | None = None) -> RunFlow:
+        """A new solver, for homes that have these inverters."""
+        if inverters and any(inverters.kva):
+            raise InputError("inverters: this feeder's network model cannot solve Volt-VAr and Volt-Watt curves.")
+        return RunFlow(self, self.power_flow())
+
+    def point_v_pu(self, v_pu: Floats, port_v_pu: Floats | None) -> Floats:
+        """[K]: the voltage that an inverter reads at each connection point, from those of an `AcFlow`."""
+        place = {name: at for at, name in enumerate(self.nodes)}
+        return v_pu[[place[node] for node in self.point_nodes]]
 
     def voltages_from(self, step: int, point_kw: Floats, point_kvar: Floats, settings: Floats | None = None) -> Floats:
         """`voltages_pu` in a window that starts at this step of a run, with any controls starting from `settings`."""

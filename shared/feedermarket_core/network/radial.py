@@ -2,17 +2,21 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
 from feedermarket_core.base.arrays import Floats, Ints
-from feedermarket_core.base.errors import RunError
 from feedermarket_core.base.sparse import membership
 from feedermarket_core.network.feeder import Feeder
-from feedermarket_core.network.model import AcFlow, Branch, Constraint, NetworkModel, StateEquations
+from feedermarket_core.network.inverter import HomeInverters
+from feedermarket_core.network.model import Branch, Constraint, NetworkModel, StateEquations
 from feedermarket_core.network.polygon import SIDE_NORMALS, SIDE_REACH
 from feedermarket_core.network.tree import Tree
+
+if TYPE_CHECKING:
+    from feedermarket_core.network.radial_flow import RadialFlow
 
 
 class RadialNetwork(NetworkModel):
@@ -111,8 +115,13 @@ class RadialNetwork(NetworkModel):
             self._usage_of_state @ sp.diags_array(np.repeat([unit_kv2, unit_kw, unit_kw], lines)),
         )
 
-    def power_flow(self) -> "RadialPowerFlow":
-        return RadialPowerFlow(self)
+    def power_flow(self) -> "RadialFlow":
+        return self.run_flow()
+
+    def run_flow(self, inverters: HomeInverters | None = None) -> "RadialFlow":
+        from feedermarket_core.network.radial_flow import RadialFlow  # slow to import
+
+        return RadialFlow(self, inverters)
 
     def usage_per_pu(self, bound: Floats) -> Floats:
         rating_kva = self._limit - self.bound + bound
@@ -135,31 +144,12 @@ class RadialNetwork(NetworkModel):
         factor = np.where(self._is_thermal, SIDE_REACH, np.sign(self._limit))
         return factor[:, None] * error[self.monitored[1]]
 
+    def usage_in_ac(self, point_kw: Floats, v_pu: Floats, flow_kva: Floats) -> Floats:
+        """[M, X]: the usage of injections [K, X] whose AC flow has these voltages [nodes, X] and flows [L, X].
 
-class RadialPowerFlow:
-    """The AC power flow of a `RadialNetwork`, and how far LinDistFlow is from it."""
-
-    def __init__(self, network: RadialNetwork) -> None:
-        from feedermarket_core.network.ac import BalancedPowerFlow  # slow to import
-
-        self._network, self._solver = network, BalancedPowerFlow(network.tree, network.point_node)
-
-    def solve(self, point_kw: Floats, point_kvar: Floats) -> AcFlow | None:
-        return self._solver.solve(point_kw, point_kvar)
-
-    def linearisation_error(self, point_kw: Floats, point_kvar: Floats) -> tuple[Floats, float]:
-        """Where the injections have no AC solution, the error is scaled up from a share of them that has one."""
-        network, feeder, share = self._network, self._network.feeder, 1.0
-        while (flow := self.solve(share * point_kw, share * point_kvar)) is None:
-            if share <= 0.01:
-                raise RunError("the AC power flow has no solution, even with next to no trade.")
-            share *= 0.7
-        kv2, flow_kw, flow_kvar = network.state(share * point_kw[:, None], share * point_kvar[:, None])[:, :, 0]
-        error_kv2 = (kv2 - (feeder.base_kv * flow.v_pu[1:]) ** 2) / share**2
-        error_kva = (np.hypot(flow_kw, flow_kvar) - flow.flow_kva) / share**2
-        monitored = network.monitored[0]
-        if share < 1:  # near collapse errors grow faster still, so the lowest voltage may fall no further than here
-            is_lowest = kv2 <= kv2[monitored[monitored < len(kv2)]].min()
-            spare_kv2 = kv2 - (feeder.base_kv * feeder.v_min_pu) ** 2
-            error_kv2 = np.maximum(error_kv2, np.where(is_lowest, spare_kv2, 0.0))
-        return np.append(error_kv2, error_kva)[monitored], flow.losses_kw / share**2
+        A linear flow counts as the rating whose polygon it touches, so none of a rating is wasted.
+        """
+        state = self.state(point_kw, np.zeros_like(point_kw))
+        linear_kva = np.tensordot(SIDE_NORMALS, state[1:], 1).max(axis=0) / SIDE_REACH
+        error = np.vstack([state[0] - (self.feeder.base_kv * v_pu[1:]) ** 2, linear_kva - flow_kva])
+        return self.per_kw @ point_kw - self.usage_error(error[self.monitored[0]])

@@ -143,3 +143,6 @@ def _check_grid_state(state: GridState, context: RunContext) -> None:
         _expect(state, (len(context.network.nodes), 3), "phase_v_pu")
         _expect(state, (len(context.network.nodes),), "unbalance")
         _expect(state, (len(context.network.branches),), "loading")
+        on_curves = sum(bool(one.inverter and one.inverter.has_curves) for one in circuit.street.injections)
+        if on_curves or state.street_inverters is not None:
+            _expect(state, (on_curves, 3), "street_inverters")

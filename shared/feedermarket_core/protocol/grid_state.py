@@ -3,7 +3,10 @@
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.network.inverter_curves import HomeCurves, InverterOutput
 from feedermarket_core.network.model import RunFlow
+from feedermarket_core.network.phased.network import PhasedNetwork
+from feedermarket_core.network.phased.street import StreetPower
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.operator import GridState, Settlement
 
@@ -22,7 +25,8 @@ def grid_state_of(context: RunContext, run_flow: RunFlow, settlement: Settlement
     flow = run_flow.executed(step, settings, point_kw, point_kvar, ratings_kva)
     by_phase = {}
     if flow and flow.phases:
-        by_phase = {name: values if values.ndim == 2 else values.tolist() for name, values in vars(flow.phases).items()}
+        found = {name: values for name, values in vars(flow.phases).items() if values is not None}
+        by_phase = {name: values if values.ndim == 2 else values.tolist() for name, values in found.items()}
     elif circuit := context.setup.feeder.circuit:
         by_phase = {
             "settings": [control.setting for control in circuit.controls] if settings is None else settings.tolist()
@@ -37,3 +41,25 @@ def grid_state_of(context: RunContext, run_flow: RunFlow, settlement: Settlement
         losses_kw=flow.losses_kw if flow else None,
         **by_phase,
     )
+
+
+def output_on_curves(context: RunContext, state: GridState, solar_kw: Floats) -> InverterOutput:
+    """[N] each: what the homes' curves give at a step's AC voltages, with each aggregator's planned solar [N].
+
+    It is zero for a home that follows no curve, and for all in a step with no AC solution.
+    """
+    network = context.network
+    if state.v_ac_pu is None:
+        return InverterOutput(*np.zeros((3, len(solar_kw))))
+    homes = HomeCurves(context.setup.inverters, network.aggregator_point)
+    v_pu = network.point_v_pu(np.array(state.v_ac_pu), None if state.port_v_pu is None else np.array(state.port_v_pu))
+    return homes.output(v_pu[homes.inverters.connection], solar_kw)
+
+
+def street_power(context: RunContext, state: GridState) -> StreetPower:
+    """What the street injected in a step of a run with phases. With no AC solution, its curves count as off."""
+    network = context.network
+    if not isinstance(network, PhasedNetwork):
+        raise ValueError("only a feeder with phases has a street")
+    on_curves = None if state.street_inverters is None else InverterOutput(*np.hsplit(state.street_inverters, 3))
+    return network.states.street.power(state.step, on_curves)

@@ -131,6 +131,12 @@ class Admittance:
         return 1e3 * self.port_share[:, None] * customer_kva[self.port_customer]
 
     @cached_property
+    def mean_of_ports(self) -> sp.csr_array:
+        """[customers, P]: takes the mean over each customer's ports."""
+        places = self.port_customer, np.arange(len(self.port_customer))
+        return sp.csr_array((self.port_share, places), shape=(len(self.circuit.customers), len(self.port_customer)))
+
+    @cached_property
     def controlled(self) -> tuple[Ends, Phasors]:
         """The E ends of the controlled elements, and the voltages [n, E] that one amp into each gives."""
         ends = Ends(self.circuit, sorted({control.element for control in self.circuit.controls}))

@@ -44,11 +44,12 @@ class Allowances:
         street_kva = states.injections_kva(steps)
         stated = bound + states.limits.usage(states.linear(steps, street_kva))
 
-        def excess(kva: Phasors) -> Floats:
+        def excess(kva: Phasors, has_sun: bool = True) -> Floats:
             """Over each limit. NaN in a step that has no AC solution."""
             over = states.limits.usage(states.linear(steps, kva)) - stated
             if in_ac:
-                over -= states.limits.usage_error(states.error(steps, kva, states.settle(steps, kva)))
+                state = states.settle(steps, kva, has_sun=has_sun)
+                over -= states.limits.usage_error(states.error(steps, kva, state))
             return states.limits.worst_side(over)
 
         alone = excess(street_kva)
@@ -61,6 +62,6 @@ class Allowances:
         loaded = excess(loaded_kva)
         by_solar = np.zeros_like(bound)
         if solar_kva.any():
-            solars_part = loaded - excess(loaded_kva - solar_kva)
+            solars_part = loaded - excess(loaded_kva - solar_kva, has_sun=False)
             by_solar = np.where((loaded > 0) & (solars_part > 0), np.fmin(loaded, solars_part) + clearance, 0.0)
         return np.where(is_broken, np.fmax(alone, loaded) + clearance, by_solar)

@@ -1,10 +1,12 @@
-"""The AC power flow of a circuit with its customers at constant power, for many steps at once."""
+"""The AC power flow of a circuit, for many steps at once. Power is constant, but for the curves of inverters."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Phasors
+from feedermarket_core.network.inverter_curves import Inverters
+from feedermarket_core.network.inverter_iteration import CurveIteration
 from feedermarket_core.network.phased.admittance import Admittance, Impedance
 from feedermarket_core.network.phased.controls import Controls, Hunting
 
@@ -20,6 +22,8 @@ class State:
 
     volts: Phasors  # [n, T], NaN in a step that has no solution
     settings: Floats  # [C, T]
+    kva: Phasors  # [customers, T]: what was injected, with the inverters on their curves
+    inverter_v_pu: Floats  # [I, T]: the voltage at which each of them reads its curves
 
     @property
     def is_solved(self) -> Flags:
@@ -30,66 +34,97 @@ class State:
 class CircuitFlow:
     """Iterates v = Y⁻¹ (the sources' currents + conj(s / v) at each port), the implicit Z-bus method.
 
-    Injections are [customers, T] in kVA. `source_pu` is [3, T], or None for the sources' own voltage.
+    Injections are [customers, T] in kVA. `source_pu` is [3, T], or None for the sources' own voltage. `solar_kw` [I, T]
+    is the part of the injections that is available to the `inverters`, whose curves are solved in the same iteration.
     """
 
-    def __init__(self, admittance: Admittance) -> None:
+    def __init__(self, admittance: Admittance, inverters: Inverters | None = None) -> None:
         self._admittance, self._controls = admittance, Controls(admittance)
+        self.inverters = inverters or Inverters([], [])
+        self._mean_of_ports = admittance.mean_of_ports[self.inverters.connection]  # [I, P]
+        self._to_ports = self._mean_of_ports.T.tocsr()
+        self._into_conductors = admittance.ports.T.tocsr()
 
-    def settle(self, kva: Phasors, source_pu: Floats | None = None, settings: Floats | None = None) -> State:
+    def settle(
+        self,
+        kva: Phasors,
+        source_pu: Floats | None = None,
+        settings: Floats | None = None,
+        solar_kw: Floats | None = None,
+    ) -> State:
         """The state in which no control acts any more. They start from `settings` [C, T], or from the circuit's."""
         if settings is None:
             settings = self._admittance.first_settings[:, None].repeat(kva.shape[1], axis=1)
+        solar = np.zeros((len(self.inverters), kva.shape[1])) if solar_kw is None else solar_kw
         settings = settings.copy()
-        volts = self.solve(kva, source_pu, settings)
-        if not len(settings):
-            return State(volts, settings)
+        volts, inverter_v_pu = self._solve(kva, source_pu, settings, solar)
 
-        def solve_at(steps: Flags, share: float = 1.0) -> Phasors:
+        def solve_again(steps: Flags) -> None:
             source = None if source_pu is None else source_pu[:, steps]
-            return self.solve(share * kva[:, steps], source, settings[:, steps], volts[:, steps])
+            found = self._solve(kva[:, steps], source, settings[:, steps], solar[:, steps], volts[:, steps])
+            volts[:, steps], inverter_v_pu[:, steps] = found
 
-        # Load comes on by degrees, so a feeder that needs its regulators' help gets it before it collapses.
-        if (collapsed := np.isnan(volts[0])).any():
-            source = None if source_pu is None else source_pu[:, collapsed]
+        if len(settings):
+            # Load comes on by degrees, so a feeder that needs its regulators' help gets it before it collapses.
+            collapsed = np.isnan(volts[0])
             if np.abs(kva[:, collapsed]).max(initial=0.0) > 1.0:
-                settings[:, collapsed] = self.settle(0.7 * kva[:, collapsed], source, settings[:, collapsed]).settings
-                volts[:, collapsed] = solve_at(collapsed)
+                source = None if source_pu is None else source_pu[:, collapsed]
+                lighter = self.settle(
+                    0.7 * kva[:, collapsed], source, settings[:, collapsed], 0.7 * solar[:, collapsed]
+                )
+                settings[:, collapsed] = lighter.settings
+                solve_again(collapsed)
 
-        moving, hunting = ~np.isnan(volts[0]), Hunting(settings)
-        for _ in range(_MOST_CONTROL_ACTIONS):
-            if not moving.any():
-                break
-            acted = self._controls.acted(volts[:, moving], settings[:, moving], hunting.held[:, moving])
-            has_acted = (acted != settings[:, moving]).any(axis=0)
-            moving[moving] = has_acted
-            settings[:, moving] = hunting.ended(acted[:, has_acted], np.flatnonzero(moving))
-            if moving.any():
-                volts[:, moving] = solve_at(moving)
-                moving &= ~np.isnan(volts[0])
-        return State(volts, settings)
+            moving, hunting = ~np.isnan(volts[0]), Hunting(settings)
+            for _ in range(_MOST_CONTROL_ACTIONS):
+                if not moving.any():
+                    break
+                acted = self._controls.acted(volts[:, moving], settings[:, moving], hunting.held[:, moving])
+                has_acted = (acted != settings[:, moving]).any(axis=0)
+                moving[moving] = has_acted
+                settings[:, moving] = hunting.ended(acted[:, has_acted], np.flatnonzero(moving))
+                if moving.any():
+                    solve_again(moving)
+                    moving &= ~np.isnan(volts[0])
+        if self.inverters:
+            kva = kva.copy()
+            np.add.at(kva, self.inverters.connection, self.inverters.output(inverter_v_pu, solar).change_kva)
+        return State(volts, settings, kva, inverter_v_pu)
 
-    def solve(self, kva: Phasors, source_pu: Floats | None, settings: Floats, guess: Phasors | None = None) -> Phasors:
-        """The voltages [n, T] with the controls held at `settings` [C, T]. NaN in a step that has no solution."""
+    def _solve(
+        self, kva: Phasors, source_pu: Floats | None, settings: Floats, solar_kw: Floats, guess: Phasors | None = None
+    ) -> tuple[Phasors, Floats]:
+        """The voltages [n, T] with the controls held at `settings` [C, T], and those that the inverters read [I, T].
+
+        The first are NaN in a step that has no solution, or whose inverters do not come to rest.
+        """
         admittance, active = self._admittance, np.arange(kva.shape[1])
-        impedance, ports, base_volts = Impedance(admittance, settings), admittance.ports, admittance.port_base_volts
+        impedance, ports = Impedance(admittance, settings), admittance.ports
+        base_volts = admittance.port_base_volts[:, None]
         source_amps = np.broadcast_to(admittance.source_amps(source_pu), (admittance.size, len(active)))
         port_va = admittance.port_va(kva)
-        is_loaded = port_va != 0
 
         # Only the change from no load is iterated, so the rounding of a stiff source's large currents stays fixed.
         unloaded = impedance.volts(np.array(source_amps), active)
         port_volts = ports @ (unloaded if guess is None else np.where(np.isnan(guess), unloaded, guess))
+        curves = CurveIteration(self._mean_of_ports @ (np.abs(port_volts) / base_volts))
         solution = np.full_like(unloaded, np.nan)
         for _ in range(_MOST_ITERATIONS):
-            is_alive = ~(is_loaded[:, active] & ~(np.abs(port_volts) > _COLLAPSED_PU * base_volts[:, None])).any(axis=0)
-            active, port_volts = active[is_alive], port_volts[:, is_alive]
+            va = port_va[:, active]
+            if self.inverters:
+                output = self.inverters.output(curves.v_pu[:, active], solar_kw[:, active])
+                va += self._to_ports @ (1e3 * output.change_kva)
+            is_loaded = va != 0
+            is_alive = ~(is_loaded & ~(np.abs(port_volts) > _COLLAPSED_PU * base_volts)).any(axis=0)
+            amps = (va / np.where(is_loaded & is_alive, port_volts, 1.0)).conj()
+            volts = unloaded[:, active] + impedance.volts(self._into_conductors @ amps, active)
+            before, port_volts = port_volts, ports @ volts
+            is_done = is_alive & (np.abs(port_volts - before) <= _TOLERANCE_PU * base_volts).all(axis=0)
+            if self.inverters:
+                is_done &= curves.advance(active, self._mean_of_ports @ (np.abs(port_volts) / base_volts))
+            solution[:, active[is_done]] = volts[:, is_done]
+            goes_on = is_alive & ~is_done
+            active, port_volts = active[goes_on], port_volts[:, goes_on]
             if not len(active):
                 break
-            amps = (port_va[:, active] / np.where(is_loaded[:, active], port_volts, 1.0)).conj()
-            volts = unloaded[:, active] + impedance.volts(ports.T @ amps, active)
-            before, port_volts = port_volts, ports @ volts
-            is_done = (np.abs(port_volts - before) <= _TOLERANCE_PU * base_volts[:, None]).all(axis=0)
-            solution[:, active[is_done]] = volts[:, is_done]
-            active, port_volts = active[~is_done], port_volts[:, ~is_done]
-        return solution
+        return solution, curves.v_pu

@@ -11,6 +11,8 @@ from feedermarket_core.base.arrays import Floats, Ints, Phasors, first_equal_row
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.graph import breadth_first
 from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.inverter import HomeInverters
+from feedermarket_core.network.inverter_curves import HomeCurves
 from feedermarket_core.network.model import Branch, NetworkModel
 from feedermarket_core.network.phased.admittance import Admittance
 from feedermarket_core.network.phased.allowance import Allowances
@@ -167,7 +169,10 @@ class PhasedNetwork(NetworkModel):
         return self.states.linear_node_pu(step + np.arange(point_kw.shape[1]), point_kw + 1j * point_kvar, settings)
 
     def power_flow(self) -> PhasedFlow:
-        return PhasedFlow(self.states)
+        return self.run_flow()
 
-    def run_flow(self) -> PhasedFlow:
-        return self.power_flow()
+    def run_flow(self, inverters: HomeInverters | None = None) -> PhasedFlow:
+        return PhasedFlow(self.states, HomeCurves(inverters, self.point_customer[self.aggregator_point]))
+
+    def point_v_pu(self, v_pu: Floats, port_v_pu: Floats | None) -> Floats:
+        return (self.admittance.mean_of_ports @ port_v_pu)[self.point_customer]

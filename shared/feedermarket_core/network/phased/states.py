@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.network.feeder import Line
+from feedermarket_core.network.inverter_curves import Inverters
 from feedermarket_core.network.phased.admittance import Admittance
 from feedermarket_core.network.phased.flow import CircuitFlow, State
 from feedermarket_core.network.phased.limits import Limits
@@ -43,7 +44,11 @@ class States:
 
     @cached_property
     def _flow(self) -> CircuitFlow:
-        return CircuitFlow(self.admittance)
+        return CircuitFlow(self.admittance, self.street.inverters)
+
+    def flow_with(self, inverters: Inverters) -> CircuitFlow:
+        """A solver in which these inverters follow their curves, after the street's."""
+        return CircuitFlow(self.admittance, self.street.inverters + inverters)
 
     @cached_property
     def _linear_form(self) -> tuple[sp.csr_array, Floats]:
@@ -85,16 +90,33 @@ class States:
         squares_kv2 = np.maximum((weights @ volts).real - offset[:, None], 0)
         return nodes.furthest_pu(nodes.by_phase_pu(1e3 * np.sqrt(squares_kv2)))
 
-    def settle(self, steps: Ints, kva: Phasors, settings: Floats | None = None) -> State:
-        """The AC state at the injections [customers, T]. In every step, the controls start from `settings` [C]."""
+    def settle(
+        self,
+        steps: Ints,
+        kva: Phasors,
+        settings: Floats | None = None,
+        homes: tuple[CircuitFlow, Floats] | None = None,
+        has_sun: bool = True,
+    ) -> State:
+        """The AC state at the injections [customers, T]. In every step, the controls start from `settings` [C].
+
+        The street's inverters follow their curves. So do those of `homes`: a `flow_with` them, and their solar [I, T].
+        Without `has_sun`, the injections hold none of the street's solar.
+        """
         start = None if settings is None else settings[:, None].repeat(len(steps), axis=1)
-        return self._flow.settle(kva, self.street.source_pu(steps), start)
+        flow, solar_kw = self._flow, np.zeros((len(self.street.inverters), len(steps)))
+        if self.street.inverters and has_sun:
+            solar_kw, beyond_solar_kva = self.street.behind_curves(steps)
+            kva = kva - beyond_solar_kva
+        if homes:
+            flow, solar_kw = homes[0], np.vstack([solar_kw, homes[1]])
+        return flow.settle(kva, self.street.source_pu(steps), start, solar_kw)
 
     def error(self, steps: Ints, kva: Phasors, state: State) -> Floats:
         """[G, T]: the linear model less the AC `state` of these injections. NaN in a step that has no solution."""
         return self.limits.error(self.linear(steps, kva), state.volts, state.settings)
 
-    def losses_kw(self, steps: Ints, kva: Phasors, state: State) -> Floats:
+    def losses_kw(self, steps: Ints, state: State) -> Floats:
         """[T]: in all lines and transformers."""
         supplied_kva = self.admittance.supplied_kva(state.volts, self.street.source_pu(steps))
-        return np.maximum((supplied_kva + kva.sum(axis=0)).real, 0)
+        return np.maximum((supplied_kva + state.kva.sum(axis=0)).real, 0)

@@ -1,10 +1,45 @@
 """The rest of the street in given steps: what it injects, and the source's voltage."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
 from feedermarket_core.base.arrays import Floats, Ints, Phasors
+from feedermarket_core.base.sparse import membership
 from feedermarket_core.network.circuit import Circuit
+from feedermarket_core.network.inverter_curves import InverterOutput, Inverters
+
+
+@dataclass(frozen=True)
+class StreetPower:
+    """What the street does in one step, by customer. The available solar is the output plus the two losses."""
+
+    kva: Phasors  # all that it injects, solar included
+    solar_available_kw: Floats
+    solar_kw: Floats
+    solar_kvar: Floats
+    volt_watt_kw: Floats
+    rating_kw: Floats
+
+
+class _Bank:
+    """The street's I inverters that follow curves, or those that do not."""
+
+    def __init__(self, circuit: Circuit, has_curves: bool) -> None:
+        street = circuit.street
+        behind = [one for one in street.injections if one.inverter and one.inverter.has_curves == has_curves]
+        self.inverters = Inverters([one.inverter for one in behind if one.inverter], [one.customer for one in behind])
+        self.to_customers = membership(self.inverters.connection, len(circuit.customers))
+        self._kw = np.array([one.kw for one in behind], float)[:, None]
+        self._shape = np.array([len(street.shapes) if one.shape is None else one.shape for one in behind], np.int64)
+
+    def solar_kw(self, shapes: Floats) -> Floats:
+        """[I, T]: what is available, from the values of all shapes [shapes, T]."""
+        return self._kw * shapes[self._shape]
+
+    def without_curves(self, shapes: Floats) -> InverterOutput:
+        return self.inverters.output(None, self.solar_kw(shapes))
 
 
 class StreetSeries:
@@ -20,19 +55,57 @@ class StreetSeries:
         size = len(circuit.customers), constant + 1
         self._per_shape = sp.csr_array((kva, (customers, shapes)), shape=size)
         self._solar_per_shape = sp.csr_array((kva * is_solar, (customers, shapes)), shape=size)
+        self._on_curves, self._fixed = _Bank(circuit, has_curves=True), _Bank(circuit, has_curves=False)
+        self.inverters = self._on_curves.inverters  # the I that follow curves
+
+        # Shapes of one length share a table, so that a step is looked up in all of them at once.
+        rows = [*(shape[0] for shape in street.shapes), np.ones(1)]
+        lengths = np.array([len(row) for row in rows])
+        alike = (np.flatnonzero(lengths == length) for length in np.unique(lengths))
+        self._tables = [(chosen, np.array([rows[at] for at in chosen])) for chosen in alike]
 
     def kva(self, steps: Ints) -> Phasors:
-        """[customers, T]"""
-        return self._per_shape @ self._shapes(steps)
+        """[customers, T], with each inverter within its rating and its curves off."""
+        shapes = self._shapes(steps)
+        return self._with_inverters(self._per_shape @ shapes, shapes)
 
     def solar_kva(self, steps: Ints) -> Phasors:
         """[customers, T]: the part of `kva` that is solar."""
-        return self._solar_per_shape @ self._shapes(steps)
+        shapes = self._shapes(steps)
+        return self._with_inverters(self._solar_per_shape @ shapes, shapes)
+
+    def behind_curves(self, steps: Ints) -> tuple[Floats, Phasors]:
+        """The solar that is available to `inverters`, [I, T], and what `kva` has for them beyond it, [customers, T]."""
+        bank, shapes = self._on_curves, self._shapes(steps)
+        return bank.solar_kw(shapes), bank.to_customers @ bank.without_curves(shapes).change_kva
+
+    def power(self, step: int, on_curves: InverterOutput | None) -> StreetPower:
+        """In a step in which `inverters` did this, [I, 1]. With None, their curves are off."""
+        shapes = self._shapes(np.array([step]))
+        outputs = {self._fixed: self._fixed.without_curves(shapes)}
+        outputs[self._on_curves] = on_curves or self._on_curves.without_curves(shapes)
+        q_kvar, volt_watt_kw, rating_kw = sum(
+            bank.to_customers @ np.hstack([output.q_kvar, output.volt_watt_kw, output.rating_kw])
+            for bank, output in outputs.items()
+        ).T  # type: ignore[union-attr]
+        change_kva, available_kva = 1j * q_kvar - volt_watt_kw - rating_kw, self._solar_per_shape @ shapes[:, 0]
+        kva, solar_kva = self._per_shape @ shapes[:, 0] + change_kva, available_kva + change_kva
+        return StreetPower(kva, available_kva.real, solar_kva.real, solar_kva.imag, volt_watt_kw, rating_kw)
 
     def source_pu(self, steps: Ints) -> Floats | None:
         """[3, T], or None where the source keeps its own voltage."""
         series = self._street.source_pu
         return None if series is None else series.take(steps, axis=1, mode="wrap")
 
+    def _with_inverters(self, kva: Phasors, shapes: Floats) -> Phasors:
+        for bank in (self._on_curves, self._fixed):
+            if bank.inverters:
+                kva += bank.to_customers @ bank.without_curves(shapes).change_kva
+        return kva
+
     def _shapes(self, steps: Ints) -> Floats:
-        return np.array([*(shape[0].take(steps, mode="wrap") for shape in self._street.shapes), np.ones(len(steps))])
+        """[shapes, T], with a last row of ones."""
+        values = np.empty((len(self._street.shapes) + 1, len(steps)))
+        for rows, table in self._tables:
+            values[rows] = table[:, steps % table.shape[1]]
+        return values

@@ -59,7 +59,7 @@ class GridState(Message):
     where a node's voltage is that of its phase furthest from nominal.
     """
 
-    optional = ("port_v_pu", "phase_v_pu", "unbalance", "loading", "settings")
+    optional = ("port_v_pu", "phase_v_pu", "unbalance", "loading", "settings", "street_inverters")
 
     kind: Literal["grid"] = "grid"
     sender: Literal["dnsp"] = "dnsp"
@@ -79,6 +79,9 @@ class GridState(Message):
     """Each line's largest share of a rating, over its conductors. 0 where it has no rating."""
     settings: list[float] | None = None
     """Each regulator's tap in pu, then 1 or 0 for each switched capacitor. With no solution, they stay."""
+    street_inverters: Matrix | None = None
+    """A row for each of `street.injections` whose inverter follows a curve: its kvar, the kW that Volt-Watt takes of
+    its solar, and the kW that its rating takes. Null where there is none."""
 
 
 class Discarded(Message):
