@@ -87,8 +87,8 @@ def device_errors(fleet: Fleet, dispatch: Dispatch, step_hours: float) -> dict[s
     left_kw = fleet.net_supply_kw[:, steps] + dispatch.shed_kw - fleet.by_owner(dispatch.u_kw) - dispatch.p_kw
     return {
         "trades outside its own limits": np.maximum(
-            _outside(dispatch.p_kw, fleet.p_min_kw[:, None], fleet.p_max_kw[:, None]),
-            _outside(dispatch.q_kvar, fleet.q_min_kvar[:, None], fleet.q_max_kvar[:, None]),
+            _outside(dispatch.p_kw, *(end[:, steps] for end in fleet.p_range_kw())),
+            _outside(dispatch.q_kvar, *(end[:, steps] for end in fleet.q_range_kvar())),
         ),
         "charges outside its own limits": fleet.by_owner(
             _outside(dispatch.u_kw, fleet.u_min_kw[:, steps], fleet.u_max_kw[:, steps])

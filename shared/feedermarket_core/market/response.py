@@ -69,7 +69,7 @@ def respond(fleet: Fleet, local_prices: LocalPrices) -> Response:
 
     tie = local_prices.tie_c_per_kwh
     reactive = local_prices.reactive_c_per_kvarh
-    q_min, q_max = fleet.q_min_kvar[:, None], fleet.q_max_kvar[:, None]
+    q_min, q_max = fleet.q_range_kvar()
     if local_prices.stiffness is not None:  # the payoff is then strictly concave, so p and q are unique
         p_kw = best_sale_kw(fleet, local_prices, plan.u_kw, 0.0)
         q_kvar = np.clip(reactive / local_prices.stiffness[1], q_min, q_max)
@@ -96,19 +96,20 @@ def best_sale_kw(fleet: Fleet, local_prices: LocalPrices, u_kw: Floats, nudge_c_
     An aggregator sells what it has to spare. Below a price of zero it buys all that it can and spills it, and above the
     value of lost load it sheds load to sell more.
     """
-    price = local_prices.energy_c_per_kwh + nudge_c_per_kwh
+    lost_load, stiffness = local_prices.lost_load_c_per_kwh, local_prices.stiffness
     spare_kw = fleet.net_supply_kw - fleet.by_owner(u_kw)
-    if local_prices.stiffness is None:
-        shed_kw = np.where(price > local_prices.lost_load_c_per_kwh, fleet.sheddable_kw, 0.0)
-        p_kw = np.where(price < 0, -np.inf, spare_kw + shed_kw)
-    else:
-        shedding_kw = np.clip(
-            (price - local_prices.lost_load_c_per_kwh) / local_prices.stiffness[0],
-            spare_kw,
-            spare_kw + fleet.sheddable_kw,
-        )
-        p_kw = np.minimum(price / local_prices.stiffness[0], shedding_kw)
-    return np.clip(p_kw, fleet.p_min_kw[:, None], fleet.p_max_kw[:, None])
+
+    def without_limits_kw(price: Floats) -> Floats:
+        if stiffness is None:
+            return np.where(price < 0, -np.inf, spare_kw + np.where(price > lost_load, fleet.sheddable_kw, 0.0))
+        shedding_kw = np.clip((price - lost_load) / stiffness[0], spare_kw, spare_kw + fleet.sheddable_kw)
+        return np.minimum(price / stiffness[0], shedding_kw)
+
+    first_kw, *others_kw = (
+        np.clip(without_limits_kw(price + nudge_c_per_kwh), low_kw, high_kw)
+        for price, low_kw, high_kw in local_prices.trades(fleet)
+    )
+    return sum(others_kw, first_kw)
 
 
 def _is_proven(fleet: Fleet, local_prices: LocalPrices, plan: Plan, best_c: Floats) -> Flags:
@@ -117,12 +118,8 @@ def _is_proven(fleet: Fleet, local_prices: LocalPrices, plan: Plan, best_c: Floa
     lost_load = local_prices.lost_load_c_per_kwh
     p_kw = best_sale_kw(fleet, local_prices, plan.u_kw, 0.0)
     shed_kw = np.maximum(p_kw + fleet.by_owner(plan.u_kw) - fleet.net_supply_kw - DEVICE_LIMIT_KW * 1e-3, 0)
-    shed_kw = np.where(lost_load < 0, fleet.sheddable_kw, shed_kw)
     utility_c = fleet.utility_c(plan.u_kw, shed_kw, hours, lost_load, plan.missed_kwh)
-    price = local_prices.energy_c_per_kwh
-    if local_prices.stiffness is not None:
-        price = price - local_prices.stiffness[0] * p_kw / 2
-    income_c = hours * price * p_kw
+    income_c = local_prices.income_c(p_kw)
     scale_c = np.abs(utility_c) + np.abs(income_c).sum(axis=1) + local_prices.price_unit_c_per_kwh * fleet.steps
     feasible = plan_excess(fleet, plan.u_kw, plan.missed_kwh, p_kw, hours) <= DEVICE_LIMIT_KW / 10
     return feasible & (best_c - utility_c - income_c.sum(axis=1) <= _GAP_SHARE * scale_c)
@@ -137,13 +134,12 @@ def _best_payoff_c(fleet: Fleet, local_prices: LocalPrices, plan: Plan) -> Float
     supply_value = np.maximum(plan.supply_value_c_per_kwh, 0)
     stored_value = plan.stored_value_c_per_kwh
     curvature = 0.0 if local_prices.stiffness is None else local_prices.stiffness[0] / 2
-    trade = _quadratic_maximum(
-        local_prices.energy_c_per_kwh - supply_value, curvature, fleet.p_min_kw[:, None], fleet.p_max_kw[:, None]
-    )
-    trade += (
+    trade = (
         supply_value * fleet.net_supply_kw
         + np.maximum(supply_value - local_prices.lost_load_c_per_kwh, 0) * fleet.sheddable_kw
     )
+    for price, low_kw, high_kw in local_prices.trades(fleet):
+        trade += _quadratic_maximum(price - supply_value, curvature, low_kw, high_kw)
 
     physics = fleet.physics
     wear = fleet.wear_weight[:, None]
@@ -162,6 +158,7 @@ def _best_payoff_c(fleet: Fleet, local_prices: LocalPrices, plan: Plan) -> Float
         storage = _quadratic_maximum(u_gain, wear, *u_range)
     x_gain = -stored_value
     x_gain[:, :-1] += retention * stored_value[:, 1:]
+    x_gain[:, -1] += fleet.filled("end_value_c_per_kwh")
     x0, x_max = fleet.x0_kwh[:, None] - target, fleet.band_kwh()[1][:, None] - target
     storage += _quadratic_maximum(x_gain, fleet.later_state_weight(), fleet.floor_kwh - target, x_max)
     storage[:, :1] += stored_value[:, :1] * retention * x0 - fleet.state_weight[:, :1] * x0**2

@@ -39,14 +39,14 @@ def _smallest_reactive_price(window: Window, limit_c: Floats) -> Floats:
     Each point switches from its least to its most reactive power where γ passes its breakpoint, so supply is a
     staircase in γ. Where a flat part of it lies at zero, every γ along that part balances.
     """
-    fleet = window.fleet
+    low_kvar, high_kvar = window.fleet.q_range_kvar()
     upstream_kvar = window.upstream.limits()[2]
     zeros = np.zeros(window.steps)
     breakpoints = np.vstack([window.network.limit_cost(limit_c)[1] / window.step_hours, zeros])
     order = np.argsort(breakpoints, axis=0)
-    range_kvar = np.vstack([window.by_point(fleet.q_max_kvar - fleet.q_min_kvar)[:, None] + zeros, 2 * upstream_kvar])
+    range_kvar = np.vstack([window.by_point(high_kvar - low_kvar), 2 * upstream_kvar])
     switched_kvar = np.vstack([zeros, np.take_along_axis(range_kvar, order, axis=0).cumsum(axis=0)])
-    supplied = fleet.q_min_kvar.sum() - upstream_kvar + switched_kvar
+    supplied = low_kvar.sum(axis=0) - upstream_kvar + switched_kvar
     ends = np.pad(np.take_along_axis(breakpoints, order, axis=0), ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
     rounding = 1e-12 * range_kvar.sum(axis=0)
     steps = np.arange(window.steps)

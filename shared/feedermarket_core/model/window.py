@@ -83,7 +83,7 @@ class Window:
         fleet, upstream = self.fleet, self.upstream
         wear = fleet.wear_weight * (fleet.u_max_kw - fleet.u_min_kw).max(axis=1) / (4 * self.step_hours)
         filling = 2 * fleet.efficiency * fleet.later_state_weight().sum(axis=1) * abs(fleet.target_kwh - fleet.x0_kwh)
-        storage = float(np.mean(wear + filling)) if len(wear) else 0.0
+        storage = float(np.mean(wear + filling + fleet.filled("end_value_c_per_kwh"))) if len(wear) else 0.0
         return (
             max(storage, float(np.abs(upstream.import_c_per_kwh).mean()))
             or float(np.max(self.lost_load_c_per_kwh)) / 100
@@ -144,11 +144,36 @@ class LocalPrices:
     step_hours: float
     lost_load_c_per_kwh: Floats | float  # [T], or the same in every step
     stiffness: Floats | None = None  # [2, N, T] in c/kWh per kW: each price falls by half of this times what is sold
+    # [N, T], of a retail tariff, which has no stiffness: the price of buying. The energy price, which is then that of
+    # selling, is not above it.
+    import_c_per_kwh: Floats | None = None
 
     @property
     def price_unit_c_per_kwh(self) -> float:
         """The size of the whole window's prices. It is a usable scale even where those at one node are nearly zero."""
         return self.tie_c_per_kwh / TIE_SHARE
+
+    def trades(self, fleet: Fleet) -> list[tuple[Floats, Floats, Floats]]:
+        """The parts that add up to p, each with its price and its lowest and highest power, all [N, T].
+
+        That is p itself, or at a retail tariff the sale and then the purchase, which is negative.
+        """
+        low_kw, high_kw = fleet.p_range_kw()
+        if self.import_c_per_kwh is None:
+            return [(self.energy_c_per_kwh, low_kw, high_kw)]
+        return [
+            (self.energy_c_per_kwh, np.maximum(low_kw, 0), np.maximum(high_kw, 0)),
+            (self.import_c_per_kwh, np.minimum(low_kw, 0), np.minimum(high_kw, 0)),
+        ]
+
+    def income_c(self, p_kw: Floats) -> Floats:
+        """[N, T]: what selling `p_kw` earns."""
+        price = self.energy_c_per_kwh
+        if self.import_c_per_kwh is not None:
+            price = np.where(p_kw < 0, self.import_c_per_kwh, price)
+        if self.stiffness is not None:
+            price = price - self.stiffness[0] * p_kw / 2
+        return self.step_hours * price * p_kw
 
     def part(self, start: int, stop: int) -> "LocalPrices":
         """The prices of the aggregators from `start` up to `stop`."""
@@ -158,6 +183,7 @@ class LocalPrices:
             energy_c_per_kwh=self.energy_c_per_kwh[aggregators],
             reactive_c_per_kvarh=self.reactive_c_per_kvarh[aggregators],
             stiffness=None if self.stiffness is None else self.stiffness[:, aggregators],
+            import_c_per_kwh=None if self.import_c_per_kwh is None else self.import_c_per_kwh[aggregators],
         )
 
 

@@ -63,9 +63,8 @@ class Equilibrium:
         """
         setup, fleet, p_kw = settled.setup, settled.window.fleet, settled.dispatch.p_kw[:, 0]
         reactive, q_kvar = local_prices.reactive_c_per_kvarh[:, 0], settled.dispatch.q_kvar[:, 0]
-        regret_c = setup.step_hours * (
-            np.maximum(reactive * fleet.q_min_kvar, reactive * fleet.q_max_kvar) - reactive * q_kvar
-        )
+        low_kvar, high_kvar = (end[:, 0] for end in fleet.q_range_kvar())
+        regret_c = setup.step_hours * (np.maximum(reactive * low_kvar, reactive * high_kvar) - reactive * q_kvar)
         built_in = len(fleet) - len(setup.guests)
         for start in range(0, built_in, _AT_ONCE):
             stop = min(start + _AT_ONCE, built_in)

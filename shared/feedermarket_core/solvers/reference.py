@@ -53,7 +53,7 @@ def solve(window: Window, solver: str) -> Optimum:
         cp.Maximize(aggregators.utility - tariff),
         [
             *aggregators.constraints,
-            *_between(q, fleet.q_min_kvar[:, None] / unit_kw, fleet.q_max_kvar[:, None] / unit_kw),
+            *_between(q, *np.array(fleet.q_range_kvar()) / unit_kw),
             *_between(bought, 0, upstream.import_max_kw / unit_kw),
             *_between(sold, 0, upstream.export_max_kw / unit_kw),
             *_between(upstream_q, -upstream.q_max_kvar / unit_kw, upstream.q_max_kvar / unit_kw),
@@ -87,6 +87,9 @@ def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = N
     price_unit = max(local_prices.price_unit_c_per_kwh / 10, fleet.wear_weight.max(initial=0) * unit_kw)
     aggregators = _Aggregators.of(fleet, local_prices.step_hours, local_prices.lost_load_c_per_kwh, unit_kw, price_unit)
     income = cp.sum(cp.multiply(local_prices.energy_c_per_kwh / price_unit, aggregators.p))
+    if local_prices.import_c_per_kwh is not None:
+        markup = (local_prices.import_c_per_kwh - local_prices.energy_c_per_kwh) / price_unit
+        income -= cp.sum(cp.multiply(markup, cp.neg(aggregators.p)))
     if local_prices.stiffness is not None:
         income -= cp.sum(cp.multiply(local_prices.stiffness[0] * unit_kw / (2 * price_unit), cp.square(aggregators.p)))
     fixed = (
@@ -135,7 +138,7 @@ class _Aggregators:
         p, shed = cp.Variable(fleet.net_supply_kw.shape), cp.Variable(fleet.net_supply_kw.shape)
         utility = -cp.sum(shed @ np.broadcast_to(lost_load / price_unit, fleet.steps))
         constraints = [
-            *_between(p, fleet.p_min_kw[:, None] / unit_kw, fleet.p_max_kw[:, None] / unit_kw),
+            *_between(p, *np.array(fleet.p_range_kw()) / unit_kw),
             *_between(shed, 0, fleet.sheddable_kw / unit_kw),
         ]
         u = missed = dynamics = None
@@ -168,6 +171,8 @@ class _Aggregators:
             dynamics = x == x_next
             constraints += [dynamics, *_between(x, x_min, x_max)]
             utility -= cp.sum(cp.multiply(fleet.later_state_weight() * unit_kwh**2 / unit_c, cp.square(x)))
+            if fleet.end_value_c_per_kwh is not None:
+                utility += fleet.end_value_c_per_kwh / price_unit @ x[:, -1]
             u = sum(power for power, _, _ in flows)
             storage_power = membership(fleet.owner, len(fleet)) @ u
         supply = p <= fleet.net_supply_kw / unit_kw - storage_power + shed

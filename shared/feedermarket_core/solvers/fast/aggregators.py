@@ -6,7 +6,7 @@ separately, so the number of threads cannot change the order of a sum.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import LocalPrices, Plan
-from feedermarket_core.solvers.fast import barrier, physical, riccati
+from feedermarket_core.solvers.fast import barrier, physical, riccati, tariff
 from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, LIN, RESIDUAL, VALUE
 from feedermarket_core.solvers.fast.jit import inner, kernel
 from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
@@ -38,17 +38,23 @@ START, PREDICT, CORRECT, RATIO_TEST = range(4)
 class FleetVariables:
     """The variables and Riccati factors of every aggregator in one array, and the blocks that threads work on.
 
-    `point` [N] is each aggregator's connection point, and `lost_load` is in c/kWh. `stiffness` [N, T] is that of
-    `LocalPrices` for active power.
+    `point` [N] is each aggregator's connection point, and `lost_load` is in c/kWh. Problem (4) also gives its
+    `local_prices`, for their stiffness or their price of buying.
     """
 
     def __init__(
-        self, fleet: Fleet, point: Ints, step_hours: float, lost_load: Floats | float, stiffness: Floats | None = None
+        self,
+        fleet: Fleet,
+        point: Ints,
+        step_hours: float,
+        lost_load: Floats | float,
+        local_prices: LocalPrices | None = None,
     ) -> None:
         self.fleet = fleet
         steps = fleet.steps
         stores = fleet.storage_count.astype(np.int64)
-        variable_count = ((4 if fleet.is_physical else 2) * stores + 3) * steps
+        trades = _trade_variables(fleet, local_prices)
+        variable_count = ((4 if fleet.is_physical else 2) * stores + 2 + len(trades)) * steps
         sizes = np.stack([FIELDS * variable_count, steps * 2 * stores**2], axis=1)
         offsets = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
         self.layout = np.column_stack([stores, offsets])
@@ -70,8 +76,8 @@ class FleetVariables:
         self.unit_kwh = fleet.efficiency[:, None] * step_hours * retained  # of x, [S, T] or [S, 1]
         self.each_block(
             _initialise,
-            *map(_contiguous, (fleet.net_supply_kw, fleet.sheddable_kw, fleet.p_min_kw, fleet.p_max_kw)),
-            _contiguous(np.zeros_like(fleet.net_supply_kw) if stiffness is None else step_hours * stiffness),
+            *map(_contiguous, (fleet.net_supply_kw, fleet.sheddable_kw, fleet.p_min_kw)),
+            trades,
             _contiguous(fleet.by_owner(-fleet.u_min_kw)),
             _storage_variables(fleet, step_hours, self.unit_kwh),
             fleet.first_storage,
@@ -88,6 +94,17 @@ class FleetVariables:
         work(*shared, cuts[0], cuts[1], *arguments)
         for other in others:
             other.result()
+
+
+def _trade_variables(fleet: Fleet, local_prices: LocalPrices | None) -> Floats:
+    """[kinds, 5, N, T]: VALUE, LOW, HIGH, QUAD and LIN of p, or at a retail tariff of the sale and the purchase."""
+    if local_prices is None:
+        return _stacked([(0.0, *fleet.p_range_kw(), 0.0, 0.0)], fleet.net_supply_kw.shape)
+    step_hours, stiffness = local_prices.step_hours, local_prices.stiffness
+    (_, *p_range), *purchases = local_prices.trades(fleet)
+    kinds = [(0.0, *p_range, 0.0 if stiffness is None else step_hours * stiffness[0], 0.0)]
+    kinds += [(0.0, low_kw, high_kw, 0.0, -step_hours * price) for price, low_kw, high_kw in purchases]
+    return _stacked(kinds, fleet.net_supply_kw.shape)
 
 
 def _storage_variables(fleet: Fleet, step_hours: float, unit_kwh: Floats) -> Floats:
@@ -112,11 +129,18 @@ def _storage_variables(fleet: Fleet, step_hours: float, unit_kwh: Floats) -> Flo
         (x_idle, x_min, x_max, 2 * fleet.later_state_weight() * unit_kwh**2, 0.0),
         *physical_kinds,
     ]
-    storages = np.empty((len(kinds), 5, *fleet.u_min_kw.shape))
+    storages = _stacked(kinds, fleet.u_min_kw.shape)
+    storages[1, LIN, :, -1] -= fleet.filled("end_value_c_per_kwh") * unit_kwh[:, -1]
+    return storages
+
+
+def _stacked(kinds: Sequence[tuple[Any, ...]], shape: tuple[int, ...]) -> Floats:
+    """[kinds, 5, *shape], from the five fields of each kind, which are broadcast."""
+    stacked = np.empty((len(kinds), 5, *shape))
     for kind, fields in enumerate(kinds):
         for field, values in enumerate(fields):
-            storages[kind, field] = values
-    return storages
+            stacked[kind, field] = values
+    return stacked
 
 
 def _contiguous(values: Floats) -> Floats:
@@ -127,15 +151,15 @@ def _contiguous(values: Floats) -> Floats:
 def respond(fleet: Fleet, local_prices: LocalPrices) -> Plan:
     """Solve problem (4) for each aggregator at its nodal price. No aggregator's answer depends on the others."""
     step_hours = local_prices.step_hours
-    stiffness = None if local_prices.stiffness is None else local_prices.stiffness[0]
     one_point = np.zeros(len(fleet), np.int64)
-    variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, stiffness)
+    variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, local_prices)
     price = _contiguous(local_prices.energy_c_per_kwh * step_hours)
     scales = _scales(fleet, local_prices, price)
 
     solution = np.zeros((3, *fleet.u_min_kw.shape))
     supply_value = np.empty(price.shape)
-    variables.each_block(_respond, variables.gains, fleet.first_storage, price, scales, solution, supply_value)
+    inputs = variables.gains, fleet.first_storage, local_prices.import_c_per_kwh is not None, price, scales
+    variables.each_block(_respond, *inputs, solution, supply_value)
     u_kw, stored_value, missed = solution
     from_then_on = np.cumsum(stored_value[:, ::-1], axis=1)[:, ::-1]
     u_kw = np.clip(u_kw, fleet.u_min_kw, fleet.u_max_kw)
@@ -152,9 +176,11 @@ def _scales(fleet: Fleet, local_prices: LocalPrices, price: Floats) -> Floats:
     np.minimum.at(least_wear, fleet.owner, 2 * fleet.wear_weight)
     unit_kwh = fleet.efficiency * step_hours
     charge_value = 2 * fleet.later_state_weight().sum(axis=1) * np.abs(fleet.target_kwh - fleet.x0_kwh) * unit_kwh
-    price_scale = (
-        np.abs(price).max(axis=1) + power * fleet.by_owner(fleet.wear_weight) + fleet.by_owner(charge_value) / 4
-    )
+    charge_value += fleet.filled("end_value_c_per_kwh") * unit_kwh
+    largest_price = np.abs(price).max(axis=1)
+    if local_prices.import_c_per_kwh is not None:
+        largest_price = np.maximum(largest_price, step_hours * local_prices.import_c_per_kwh.max(axis=1))
+    price_scale = largest_price + power * fleet.by_owner(fleet.wear_weight) + fleet.by_owner(charge_value) / 4
     price_scale = np.maximum(price_scale, step_hours * local_prices.price_unit_c_per_kwh / 10)
     return np.stack([power, price_scale, np.minimum(price_scale, least_wear * power)], axis=1)
 
@@ -173,10 +199,13 @@ def _view(memory: Floats, layout: Ints, i: int, steps: int) -> tuple[Floats, Flo
 @kernel
 def _initialise(
     memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
-    supply: Floats, sheddable: Floats, p_min: Floats, p_max: Floats, p_quad: Floats, discharge: Floats,
+    supply: Floats, sheddable: Floats, p_min: Floats, trades: Floats, discharge: Floats,
     storages: Floats, first_storage: Ints, lost_load: Floats,
 ) -> None:  # fmt: skip
-    """Write the bounds, the costs, and first values that satisfy the equations. `storages` is `_storage_variables`."""
+    """Write the bounds, the costs, and first values that satisfy the equations.
+
+    `trades` is `_trade_variables`, and `storages` is `_storage_variables`.
+    """
     for at in range(blocks[start, FIRST], blocks[stop - 1, STOP]):
         i = order[at]
         _, table, _, stores = _view(memory, layout, i, supply.shape[1])
@@ -185,9 +214,12 @@ def _initialise(
                 for s in range(stores):
                     for t in range(supply.shape[1]):
                         table[field, U + kind * stores + s, t] = storages[kind, field, first_storage[i] + s, t]
+        for kind in range(len(trades)):
+            for field in range(5):
+                for t in range(supply.shape[1]):
+                    table[field, tariff.PURCHASE if kind else P, t] = trades[kind, field, i, t]
         for t in range(supply.shape[1]):
             most_spill = supply[i, t] + sheddable[i, t] - p_min[i] + discharge[i, t]
-            _set(table, np.int64(P), t, (0.0, p_min[i], p_max[i], p_quad[i, t], 0.0))
             _set(table, np.int64(SHED), t, (0.0, 0.0, sheddable[i, t], 0.0, lost_load[t]))
             # Every variable needs two bounds, so spill gets an upper one that cannot bind.
             _set(table, np.int64(SPILL), t, (supply[i, t], 0.0, 2 * abs(most_spill) + 1.0, 0.0, 0.0))
@@ -272,7 +304,8 @@ def run_phase(
 @kernel
 def _respond(
     memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
-    gains: Floats | None, first_storage: Ints, price: Floats, scales: Floats, solution: Floats, supply_value: Floats,
+    gains: Floats | None, first_storage: Ints, has_purchase: bool, price: Floats, scales: Floats,
+    solution: Floats, supply_value: Floats,
 ) -> None:  # fmt: skip
     """Mehrotra's method for each aggregator alone: a compiled loop, because `mehrotra.solve` needs the interpreter.
 
@@ -282,6 +315,7 @@ def _respond(
     steps = price.shape[1]
     no_change = np.zeros(steps)
     condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
+    sale = np.zeros((2, steps))
     for at in range(blocks[start, FIRST], blocks[stop - 1, STOP]):
         i = order[at]
         variables, table, factors, stores = _view(memory, layout, i, steps)
@@ -292,16 +326,26 @@ def _respond(
         _start(variables, table, price[i], power_scale, price_scale)
         for _ in range(barrier.MOST_ITERATIONS):
             complementarity, primal_squares = barrier.gradient(variables)
+            if has_purchase:
+                tariff.reduce_gradient(table)
             physical.reduce_gradient(table, gains, first, stores, price[i])
             dual_squares = barrier.predict(variables, dual_reg, primal_reg)
             mu = _STRICTNESS * complementarity / bound_count
             if not barrier.scaled_error(mu, primal_squares, dual_squares, power_scale, price_scale, wear_scale) > 1:
                 break
+            if has_purchase:
+                tariff.merge(table, sale)
             physical.factor(table, gains, first, condensed, factors, stores)
             physical.solve(table, gains, first, condensed, factors, stores, no_change)  # the predictor
+            if has_purchase:
+                tariff.split(table, sale)
             sigma, weight = barrier.centring(complementarity, *barrier.ratio_test(variables, dual_reg))
             barrier.correct(variables, sigma * complementarity / bound_count, weight, dual_reg)
+            if has_purchase:
+                tariff.merge(table, sale)
             physical.solve(table, gains, first, condensed, factors, stores, no_change)  # the corrector
+            if has_purchase:
+                tariff.split(table, sale)
             step = barrier.step_length(barrier.ratio_test(variables, dual_reg)[0], sigma)
             barrier.advance(variables, step, dual_reg)
         barrier.gradient(variables)

@@ -111,8 +111,7 @@ class _Problem:
     def _set_bounds_and_costs(self) -> None:
         window = self.window
         fleet, upstream = window.fleet, window.upstream
-        self.reactive[LOW] = window.by_point(fleet.q_min_kvar)
-        self.reactive[HIGH] = window.by_point(fleet.q_max_kvar)
+        self.reactive[LOW], self.reactive[HIGH] = (window.by_point(end).T for end in fleet.q_range_kvar())
         self.upstream[HIGH, 0] = upstream.import_max_kw
         self.upstream[LOW, 1] = -upstream.export_max_kw
         self.upstream[LIN, :2] = window.step_hours * np.stack([upstream.import_c_per_kwh, upstream.export_c_per_kwh])

@@ -14,9 +14,8 @@ from numba.extending import intrinsic
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Numba's cache notices a change to a function's own file, but not to the files whose kernels it calls.
-_CALLED = b"".join(
-    Path(__file__).with_name(name).read_bytes() for name in ("barrier.py", "riccati.py", "physical.py", "jit.py")
-)
+_CALLED_FILES = ("barrier.py", "riccati.py", "physical.py", "tariff.py", "jit.py")
+_CALLED = b"".join(Path(__file__).with_name(name).read_bytes() for name in _CALLED_FILES)
 _VERSION = hashlib.sha256(_CALLED).hexdigest()[:8]
 
 # Sums may be reordered, which lets them vectorise. The order is fixed at compile time, so results still repeat.
