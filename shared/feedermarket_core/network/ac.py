@@ -1,5 +1,6 @@
 """The AC power flow of a balanced radial feeder, by power-grid-model. The root is the slack bus."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,20 @@ from power_grid_model.errors import IterationDiverge, SparseMatrixError
 
 from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.inverter_curves import Inverters
+from feedermarket_core.network.inverter_iteration import MOST_ITERATIONS, CurveIteration
 from feedermarket_core.network.model import AcFlow
 from feedermarket_core.network.tree import Tree
+
+
+@dataclass(frozen=True)
+class Flows:
+    """The AC power flows of X independent cases. The first three are NaN in a case that has no solution."""
+
+    v_pu: Floats  # [nodes, X]
+    flow_kva: Floats  # [lines, X]
+    losses_kw: Floats  # [X]
+    inverter_v_pu: Floats  # [I, X]: the voltage at which each inverter reads its curves
 
 
 class BalancedPowerFlow:
@@ -39,7 +52,7 @@ class BalancedPowerFlow:
         }
         arrays = {kind: _components(DatasetType.input, kind, next(ids), **fields) for kind, fields in parts.items()}
         self._injection_ids = arrays[ComponentType.sym_gen]["id"]
-        self._model = PowerGridModel(arrays)
+        self._model, self._tree, self._point_node = PowerGridModel(arrays), tree, point_node
 
     def solve(self, point_kw: Floats, point_kvar: Floats) -> AcFlow | None:
         """The flow of injections [K], or None where the feeder cannot carry them at any voltage."""
@@ -55,11 +68,28 @@ class BalancedPowerFlow:
         losses_kw = float((line["p_from"] + line["p_to"]).sum() / 1e3)
         return AcFlow(flow[ComponentType.node]["u_pu"].copy(), flow_kva, losses_kw)
 
-    def solve_many(self, point_kva: Phasors) -> tuple[Floats, Floats, Floats]:
-        """The voltages in pu [nodes, X], flows in kVA [lines, X] and losses in kW [X] of the injections [K, X].
+    def solve_many(self, point_kva: Phasors, inverters: Inverters, solar_kw: Floats) -> Flows:
+        """Of the injections [K, X], with inverters on their curves. `solar_kw` [I, X] is their part of the injections."""
+        if not inverters:
+            return Flows(*self._at_constant_power(point_kva), solar_kw)
+        nodes, cases = len(self._tree.nodes), np.arange(point_kva.shape[1])
+        v_pu, flow_kva, losses_kw = (np.full((*rows, len(cases)), np.nan) for rows in ([nodes], [nodes - 1], []))
+        curves = CurveIteration(np.full(solar_kw.shape, self._tree.feeder.v_root_pu))
+        for _ in range(MOST_ITERATIONS):
+            kva = point_kva[:, cases]
+            np.add.at(kva, inverters.connection, inverters.output(curves.v_pu[:, cases], solar_kw[:, cases]).change_kva)
+            found_pu, found_kva, found_kw = self._at_constant_power(kva)
+            is_done = curves.advance(cases, found_pu[self._point_node[inverters.connection]])
+            done = cases[is_done]
+            v_pu[:, done], flow_kva[:, done] = found_pu[:, is_done], found_kva[:, is_done]
+            losses_kw[done] = found_kw[is_done]
+            cases = cases[~is_done & ~np.isnan(found_kw)]
+            if not len(cases):
+                break
+        return Flows(v_pu, flow_kva, losses_kw, curves.v_pu)
 
-        A case that the feeder cannot carry is NaN.
-        """
+    def _at_constant_power(self, point_kva: Phasors) -> tuple[Floats, Floats, Floats]:
+        """The first three fields of `Flows`."""
         update = initialize_array(DatasetType.update, ComponentType.sym_gen, point_kva.T.shape)
         update["id"] = self._injection_ids
         update["p_specified"], update["q_specified"] = 1e3 * point_kva.real.T, 1e3 * point_kva.imag.T

@@ -4,6 +4,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 
+MOST_ITERATIONS = 500
 _TOLERANCE_PU = 1e-9
 
 
@@ -18,7 +19,7 @@ class CurveIteration:
     def advance(self, cases: Ints, caused_pu: Floats) -> Flags:
         """Move `v_pu` on in m cases, given the voltages [I, m] that it caused. Those that converged stay put."""
         residual, before = caused_pu - self.v_pu[:, cases], self._residual[:, cases]
-        has_converged = (np.abs(residual) <= _TOLERANCE_PU).all(axis=0)
+        has_converged: Flags = np.all(np.abs(residual) <= _TOLERANCE_PU, axis=0)
         change = residual - before
         factor = -(before * change).sum(axis=0) / np.maximum((change**2).sum(axis=0), 1e-300)
         self._damping[cases] = np.clip(self._damping[cases] * np.where(factor > 0, factor, 1.0), 0.02, 1.0)

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.arrays import Floats, Ints, Phasors
+from feedermarket_core.base.errors import RunError
 from feedermarket_core.base.sparse import membership
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.inverter import HomeInverters
-from feedermarket_core.network.model import Branch, Constraint, NetworkModel, StateEquations
+from feedermarket_core.network.inverter_curves import HomeCurves, InverterOutput
+from feedermarket_core.network.model import AcFlow, Branch, Constraint, NetworkModel, RunFlow, StateEquations
 from feedermarket_core.network.polygon import SIDE_NORMALS, SIDE_REACH
 from feedermarket_core.network.tree import Tree
 
 if TYPE_CHECKING:
-    from feedermarket_core.network.radial_flow import RadialFlow
+    from feedermarket_core.network.ac import Flows
 
 
 class RadialNetwork(NetworkModel):
@@ -119,8 +121,6 @@ class RadialNetwork(NetworkModel):
         return self.run_flow()
 
     def run_flow(self, inverters: HomeInverters | None = None) -> "RadialFlow":
-        from feedermarket_core.network.radial_flow import RadialFlow  # slow to import
-
         return RadialFlow(self, inverters)
 
     def usage_per_pu(self, bound: Floats) -> Floats:
@@ -144,12 +144,69 @@ class RadialNetwork(NetworkModel):
         factor = np.where(self._is_thermal, SIDE_REACH, np.sign(self._limit))
         return factor[:, None] * error[self.monitored[1]]
 
-    def usage_in_ac(self, point_kw: Floats, v_pu: Floats, flow_kva: Floats) -> Floats:
-        """[M, X]: the usage of injections [K, X] whose AC flow has these voltages [nodes, X] and flows [L, X].
 
-        A linear flow counts as the rating whose polygon it touches, so none of a rating is wasted.
-        """
-        state = self.state(point_kw, np.zeros_like(point_kw))
-        linear_kva = np.tensordot(SIDE_NORMALS, state[1:], 1).max(axis=0) / SIDE_REACH
-        error = np.vstack([state[0] - (self.feeder.base_kv * v_pu[1:]) ** 2, linear_kva - flow_kva])
-        return self.per_kw @ point_kw - self.usage_error(error[self.monitored[0]])
+class RadialFlow(RunFlow):
+    """The AC power flow of a `RadialNetwork`, and how far LinDistFlow is from it."""
+
+    def __init__(self, network: RadialNetwork, inverters: HomeInverters | None = None) -> None:
+        from feedermarket_core.network.ac import BalancedPowerFlow  # slow to import
+
+        super().__init__(network, self)
+        self._radial, self._solver = network, BalancedPowerFlow(network.tree, network.point_node)
+        self._homes = HomeCurves(inverters, network.aggregator_point)
+
+    def solve(self, point_kw: Floats, point_kvar: Floats) -> AcFlow | None:
+        return self._solver.solve(point_kw, point_kvar)
+
+    def linearisation_error(self, point_kw: Floats, point_kvar: Floats) -> tuple[Floats, float]:
+        """Where the injections have no AC solution, the error is scaled up from a share of them that has one."""
+        network, feeder, share = self._radial, self._radial.feeder, 1.0
+        while (flow := self.solve(share * point_kw, share * point_kvar)) is None:
+            if share <= 0.01:
+                raise RunError("the AC power flow has no solution, even with next to no trade.")
+            share *= 0.7
+        state = network.state(share * point_kw[:, None], share * point_kvar[:, None])[:, :, 0]
+        error, kv2 = self._error(state, flow.v_pu, flow.flow_kva) / share**2, state[0]
+        monitored = network.monitored[0]
+        if share < 1:  # near collapse errors grow faster still, so the lowest voltage may fall no further than here
+            is_lowest = kv2 <= kv2[monitored[monitored < len(kv2)]].min()
+            spare_kv2 = kv2 - (feeder.base_kv * feeder.v_min_pu) ** 2
+            error[: len(kv2)] = np.maximum(error[: len(kv2)], np.where(is_lowest, spare_kv2, 0.0))
+        return error[monitored], flow.losses_kw / share**2
+
+    def errors(
+        self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats, solar_kw: Floats | None = None
+    ) -> tuple[Floats, Floats, bool]:
+        if solar_kw is None or not self._homes.inverters:
+            return super().errors(step, settings, point_kw, point_kvar)
+        network, flows = self._radial, self._on_curves(point_kw + 1j * point_kvar, solar_kw)
+        error = self._error(network.state(point_kw, point_kvar), flows.v_pu, flows.flow_kva)[network.monitored[0]]
+        losses_kw, is_unsolved = flows.losses_kw, np.isnan(flows.losses_kw)
+        for t in np.flatnonzero(is_unsolved):
+            error[:, t], losses_kw[t] = self.linearisation_error(point_kw[:, t], point_kvar[:, t])
+        return error, losses_kw, not is_unsolved[0]
+
+    def ac_usage(self, steps: Ints, settings: Floats | None, point_kw: Floats) -> Floats:
+        network = self._radial
+        flows = self._on_curves(point_kw.astype(complex), np.zeros((self._homes.count, len(steps))))
+        state = network.state(point_kw, np.zeros_like(point_kw))
+        error = self._error(state, flows.v_pu, flows.flow_kva)
+        # A linear flow counts as the rating whose polygon it touches, so none of a rating is wasted.
+        error[len(network.branches) :] = (
+            np.tensordot(SIDE_NORMALS, state[1:], 1).max(axis=0) / SIDE_REACH - flows.flow_kva
+        )
+        return network.per_kw @ point_kw - network.usage_error(error[network.monitored[0]])
+
+    def inverter_output(
+        self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats, solar_kw: Floats
+    ) -> InverterOutput | None:
+        flows = self._on_curves((point_kw + 1j * point_kvar)[:, None], solar_kw[:, None])
+        return None if np.isnan(flows.losses_kw[0]) else self._homes.output(flows.inverter_v_pu[:, 0], solar_kw)
+
+    def _on_curves(self, point_kva: Phasors, solar_kw: Floats) -> "Flows":
+        return self._solver.solve_many(point_kva, self._homes.inverters, solar_kw[self._homes.aggregator])
+
+    def _error(self, state: Floats, v_pu: Floats, flow_kva: Floats) -> Floats:
+        """[2 L, ...]: the linear `state` less the AC flow, in each line's v² and then in its kVA."""
+        error_kv2 = state[0] - (self._radial.feeder.base_kv * v_pu[1:]) ** 2
+        return np.concatenate([error_kv2, np.hypot(state[1], state[2]) - flow_kva])
