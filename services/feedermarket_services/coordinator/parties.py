@@ -9,15 +9,16 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.designs.design import Result
+from feedermarket_core.designs.outcome import AcResult
 from feedermarket_core.market.ac_safe import MOST_CHECKS
 from feedermarket_core.market.certificate import Certificate
-from feedermarket_core.market.envelopes import Classes, Envelopes, Shares
+from feedermarket_core.market.envelopes import Envelopes, Shares
 from feedermarket_core.market.private.admm import Agreement, Signals
-from feedermarket_core.model.window import Prices, Window
+from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.network.correction import Correction
-from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Proposal
+from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice
 from feedermarket_core.protocol.messages.iterations import NodeResult
-from feedermarket_core.protocol.notices import executed_envelopes, request_for
+from feedermarket_core.protocol.notices import executed_envelopes, inverters_in, proposal_of, request_for
 from feedermarket_services.signals import WHOLE_FLEET, request_plans
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
@@ -34,7 +35,7 @@ class BusParties:
     def __init__(self, bus: Bus, inbox: Inbox, endpoint: Endpoint, step: int, attempt: int) -> None:
         self._bus, self._inbox, self._endpoint, self._step = bus, inbox, endpoint, step
         self._context = endpoint.context
-        self.network = self._context.network
+        self.network, self.has_curves = self._context.network, self._context.setup.inverters is not None
         self._request_numbers = count(attempt * self._context.traits.envelope_requests)
         self._proposal_numbers = count(attempt * MOST_CHECKS)
 
@@ -42,32 +43,33 @@ class BusParties:
         return await asyncio.to_thread(function, *arguments)
 
     async def request_envelopes(self, window: Window) -> None:
-        self._classes, self._member_of = Classes.of(window, self._context.envelope_steps(self._step))
+        self._classes, self._member_of = self._context.classes(self._step, window)
         self._bound, self._request_number = window.bound, next(self._request_numbers)
-        request = request_for(self.network, self._classes, window, self._step, self._request_number)
+        request = request_for(self._context, self._classes, window, self._step, self._request_number)
         await self._bus.publish(request)
 
     async def envelopes(self) -> Envelopes:
         """The notice has the levels of the first step alone. The later ones follow from its points."""
         notice = await self._inbox.one(EnvelopeNotice, self._step, self._request_number)
         bound, traded = self._bound[:, : notice.p_kw.shape[1]], self._context.traits.trades_limits
-        if notice.import_limit_kw is not None:
-            return Envelopes.of_kw_limits(self.network, self._classes, notice.p_kw, notice.import_limit_kw, bound)
+        if self._context.envelopes_are_limits:
+            limits_kw = notice.p_kw, np.asarray(notice.import_limit_kw)
+            return Envelopes.of_kw_limits(self.network, self._classes, *limits_kw, bound)
         return Envelopes.around(self.network, self._classes, notice.p_kw, notice.q_kvar, bound, traded)
 
     async def executed_shares(self, prices: Prices) -> Shares | None:
-        """Waits for the envelopes of the step that is executed, where the design has any."""
-        if not self._context.traits.has_envelopes:
+        """Waits for the envelopes of the step that is executed, where the design settles shares of them."""
+        if not (self._context.traits.has_envelopes and self._context.traits.has_prices):
             return None
         notice = await self._inbox.one(EnvelopeNotice, self._step, self._request_number)
-        envelopes, traded = executed_envelopes(notice, self.network), self._context.traits.trades_limits
+        envelopes, traded = executed_envelopes(notice, self._context), self._context.traits.trades_limits
         return envelopes.to_settle(self.network, self._member_of, prices.limit_c[:, 0], traded)
 
-    async def check_ac(self, point_kw: Floats, point_kvar: Floats) -> tuple[Correction, bool]:
+    async def check_ac(self, window: Window, dispatch: Dispatch) -> AcResult:
         number = next(self._proposal_numbers)
-        await self._bus.publish(Proposal(step=self._step, attempt=number, node_kw=point_kw, node_kvar=point_kvar))
+        await self._bus.publish(proposal_of(self._context, window, dispatch, self._step, number))
         check = await self._inbox.one(AcCheck, self._step, number)
-        return Correction(check.ac_error, np.array(check.losses_kw)), check.carried
+        return AcResult(Correction(check.ac_error, np.array(check.losses_kw)), check.carried, inverters_in(check))
 
     async def plans(self, signals: Signals) -> Floats:
         everyone = range(len(self._context.setup.aggregators))

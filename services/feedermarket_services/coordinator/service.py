@@ -3,11 +3,10 @@
 import asyncio
 import time
 
-from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import RunError
-from feedermarket_core.designs.outcome import Outcome, WarmStart
-from feedermarket_core.market.certificate import certify_trades
+from feedermarket_core.designs.outcome import WarmStart
 from feedermarket_core.market.clearing import compile_solvers
+from feedermarket_core.market.metering import metered
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import Capability, DefaultOffer, Offer, Trade
 from feedermarket_core.protocol.messages.base import Message
@@ -62,10 +61,13 @@ class Coordinator(Service):
         if trades is None:
             return False
         p_kw, q_kvar = trades
-        _check_that_trades_clear(outcome, p_kw, q_kvar)
+        upstream = outcome.upstream_kw[0], outcome.upstream_kvar[0]
+        if causes := list(design.certify_trades(outcome.window, p_kw, q_kvar, *upstream).failures()):
+            raise RunError(f"the trades do not clear: {', and '.join(causes)}.")
 
-        # 4. The first step is settled, and the window moves on.
-        incomes = design.settle(outcome.window, outcome.posted.prices, 0, shares, p_kw, q_kvar)
+        # 4. The first step is settled as it flowed, and the window moves on. A curve's reactive power is not paid.
+        metered_kw, _ = metered(p_kw, q_kvar, outcome.inverters)
+        incomes = design.settle(outcome.window, outcome.posted.prices, 0, shares, metered_kw, q_kvar)
         await self.bus.publish(ledger_of(incomes, step, attempt))
         await self.bus.publish(settlement_of(outcome, p_kw, q_kvar, step, attempt))
         return True
@@ -95,9 +97,3 @@ class Coordinator(Service):
         last = self.inbox.newest(PriceNotice, step - 1)
         posted = posted_in(last, self.context.network) if last else None
         return WarmStart.after(posted, correction_in(self.inbox.newest(AcCheck, step - 1)), steps)
-
-
-def _check_that_trades_clear(outcome: Outcome, p_kw: Floats, q_kvar: Floats) -> None:
-    upstream = outcome.upstream_kw[:1], outcome.upstream_kvar[:1]
-    if causes := list(certify_trades(outcome.window, p_kw[:, None], q_kvar[:, None], *upstream).failures()):
-        raise RunError(f"the trades do not clear: {', and '.join(causes)}.")

@@ -38,15 +38,13 @@ class AcSafe(MarketDesign):
         for _ in range(MOST_CHECKS):
             outcome = await self._inner.find_prices(search.window, parties, start)
             dispatch = outcome.dispatch
-            measured, converged = await parties.check_ac(
-                window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
-            )
+            measured, converged, inverters = await parties.check_ac(window, dispatch)
             # Untraded envelopes post no limit prices, and any bound may hold somebody back.
             binding = (outcome.posted.prices.limit_c[:, 0] > 0) | (not self.traits.trades_limits)
             if window.allowance is not None and not binding.any():
                 outcome = _with_losses_from_upstream(outcome, measured.losses_kw[0])
             if converged and search.accepts(dispatch, binding, outcome.window.bought_losses_kw[0], measured):
-                return outcome
+                return replace(outcome, inverters=inverters)
             search.move_towards(measured)
             start = replace(start, signals=outcome.posted.signals)
         problem = f"no limits were found in {MOST_CHECKS} tries under which the AC power flow holds."

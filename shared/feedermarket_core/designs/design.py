@@ -2,21 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
-from feedermarket_core.designs.outcome import Outcome, Posted, WarmStart
+from feedermarket_core.designs.outcome import AcResult, Outcome, Posted, WarmStart
 from feedermarket_core.designs.traits import Traits
-from feedermarket_core.market.certificate import BALANCE_SHARE, CONSTRAINT_SHARE, capacity_kw
+from feedermarket_core.market.certificate import (
+    BALANCE_SHARE,
+    CONSTRAINT_SHARE,
+    Certificate,
+    capacity_kw,
+    certify_trades,
+)
 from feedermarket_core.market.envelopes import Envelopes, Shares
 from feedermarket_core.market.private.admm import Agreement, Signals
 from feedermarket_core.market.response import respond
 from feedermarket_core.market.settlement import Incomes, settle
 from feedermarket_core.model.window import Dispatch, LocalPrices, Prices, Window
-from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.model import NetworkModel
 
 Result = TypeVar("Result")
@@ -26,6 +31,7 @@ class Parties(Protocol):
     """The others that a design deals with while it clears a window: over the bus in a run, or directly for a case."""
 
     network: NetworkModel
+    has_curves: bool  # whether any home's inverter follows Volt-VAr or Volt-Watt
 
     async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Calls a slow function without holding up anything else."""
@@ -36,8 +42,8 @@ class Parties(Protocol):
     async def envelopes(self) -> Envelopes:
         """Waits for the envelopes that were last requested."""
 
-    async def check_ac(self, point_kw: Floats, point_kvar: Floats) -> tuple[Correction, bool]:
-        """The linear model's error at the injections [K, T], and whether the first step has an AC solution at all."""
+    async def check_ac(self, window: Window, dispatch: Dispatch) -> AcResult:
+        """Has the DNSP solve the AC power flow of a dispatch."""
 
     async def plans(self, signals: Signals) -> Floats:
         """Every aggregator's planned p and q at these signals, [2, N, T]."""
@@ -77,7 +83,13 @@ class MarketDesign(ABC):
         if self.traits.has_envelopes and self.traits.trades_limits:
             # Traded envelopes move money and not power, so the DNSP works on them while prices are found.
             await parties.request_envelopes(window)
-        return await self.find_prices(window, parties, start)
+        return await self._with_inverters(await self.find_prices(window, parties, start), parties)
+
+    async def _with_inverters(self, outcome: Outcome, parties: Parties) -> Outcome:
+        """The outcome, with what the homes' curves do to its first step."""
+        if not parties.has_curves:
+            return outcome
+        return replace(outcome, inverters=(await parties.check_ac(outcome.window, outcome.dispatch)).inverters)
 
     @abstractmethod
     async def find_prices(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
@@ -107,6 +119,13 @@ class MarketDesign(ABC):
         if shares is None:
             raise ValueError("a design without envelopes has to say how it settles")
         return settle(window, prices, t, shares, p_kw, q_kvar)
+
+    def certify_trades(
+        self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
+    ) -> Certificate:
+        """The balances and the network's constraints, for the first step's trades [N]."""
+        upstream = np.array([upstream_kw]), np.array([upstream_kvar])
+        return certify_trades(window, p_kw[:, None], q_kvar[:, None], *upstream)
 
     def audit(self, step: ExecutedStep) -> Iterator[str]:
         """Each of the design's rules that a logged step breaks, in words. The audit itself checks the physics."""

@@ -1,6 +1,7 @@
 """No market: each aggregator minimises its own bill at the upstream tariff, and nobody minds the network."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,13 +10,20 @@ from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.design import ExecutedStep, MarketDesign, Parties
 from feedermarket_core.designs.outcome import Outcome, Posted, WarmStart
 from feedermarket_core.designs.traits import Feature, Traits
+from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.market.envelopes import Shares
+from feedermarket_core.market.metering import cut_kw, planned_solar_kw
 from feedermarket_core.market.retail import self_consume
 from feedermarket_core.market.settlement import Incomes
 from feedermarket_core.model.window import Dispatch, Prices, Window
 
 _NO_LIMITS = "Nobody minds the network's limits."
 _NO_PRICES = "There are no market prices."
+
+_UNNOTICED_KW = 1e-7
+# A home that plans again for less solar imports less, so its voltage rises and its inverter cuts a little more. It
+# therefore expects this share less than it last got. The share doubles with each try, so the last expects none.
+_MARGINS = np.minimum(0.001 * 2.0 ** np.arange(11), 1.0)
 
 
 class NoMarket(MarketDesign):
@@ -31,18 +39,43 @@ class NoMarket(MarketDesign):
         has_envelopes=False,
     )
 
+    async def clear(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
+        """A home sees what its inverter delivers. So where a cut would make it import more, it plans again."""
+        outcome = await self.find_prices(window, parties, start)
+        if not parties.has_curves:
+            return outcome
+        solar_kw = window.fleet.solar_kw()[:, 0]
+        withheld_kw = np.zeros_like(solar_kw)
+        for margin in np.append(_MARGINS, np.ones(len(_MARGINS))):
+            outcome = await self._with_inverters(outcome, parties)
+            assert outcome.inverters is not None
+            lacking_kw, sold_kw = cut_kw(outcome.inverters), np.maximum(outcome.dispatch.p_kw[:, 0], 0)
+            is_short = lacking_kw > sold_kw + _UNNOTICED_KW
+            if not is_short.any():
+                return outcome
+            delivered_kw = planned_solar_kw(window.fleet, outcome.dispatch)[:, 0] - lacking_kw
+            withheld_kw = np.where(is_short, solar_kw - (1 - margin) * delivered_kw, withheld_kw)
+            outcome = await self._plan(window, parties, replace(outcome.posted, withheld_kw=withheld_kw))
+        raise RunError("the homes' plans and their inverters' curves did not come to agree.")
+
     async def find_prices(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
+        return await self._plan(window, parties, self._tariff(window))
+
+    def _tariff(self, window: Window) -> Posted:
         """The import tariff is posted as the energy price."""
-        dispatch, certificate = await parties.compute(self_consume, window)
+        tariff = np.where(window.upstream.limits()[0] > 0, window.upstream.import_c_per_kwh, 0.0)
+        prices = Prices(tariff, np.zeros(window.steps), np.zeros(window.bound.shape))
+        return Posted.of(window, prices, Certificate(), "fast")
+
+    async def _plan(self, window: Window, parties: Parties, posted: Posted) -> Outcome:
+        dispatch, certificate = await parties.compute(_self_consume, window, posted, slice(None))
         if causes := list(certificate.failures()):
             raise RunError(f"self-consumption could not be certified: {', and '.join(causes)}.")
-        tariff = np.where(window.upstream.limits()[0] > 0, window.upstream.import_c_per_kwh, 0.0)
-        none = np.zeros(window.steps)
-        posted = Posted.of(window, Prices(tariff, none, np.zeros(window.bound.shape)), certificate, "fast")
-        return Outcome(window, posted, dispatch, 0.0 - dispatch.p_kw.sum(axis=0), none)
+        upstream_kw = 0.0 - dispatch.p_kw.sum(axis=0)
+        return Outcome(window, replace(posted, certificate=certificate), dispatch, upstream_kw, np.zeros(window.steps))
 
     def respond(self, window: Window, posted: Posted, indices: Ints | slice) -> Dispatch:
-        return self_consume(window)[0]
+        return _self_consume(window, posted, indices)[0]
 
     def settle(
         self, window: Window, prices: Prices, t: int, shares: Shares | None, p_kw: Floats, q_kvar: Floats
@@ -50,6 +83,28 @@ class NoMarket(MarketDesign):
         tariff = np.where(p_kw > 0, window.upstream.export_c_per_kwh[t], window.upstream.import_c_per_kwh[t])
         return Incomes(window.step_hours * p_kw * tariff + 0.0, np.zeros_like(p_kw), np.zeros_like(p_kw))
 
+    def certify_trades(
+        self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
+    ) -> Certificate:
+        """The linear constraints bind nobody."""
+        unbounded = replace(window, moved_bound=np.full(window.bound.shape, np.inf))
+        return super().certify_trades(unbounded, p_kw, q_kvar, upstream_kw, upstream_kvar)
+
     def audit(self, step: ExecutedStep) -> Iterator[str]:
         """The money need not add up here: the retailer keeps what neighbours would have traded."""
         yield from ()
+
+
+def _self_consume(window: Window, posted: Posted, indices: Ints | slice) -> tuple[Dispatch, Certificate]:
+    """Inside any limits that are posted, and without any solar that is withheld, which counts as spilled."""
+    fleet = window.fleet
+    if posted.limits_kw is not None:
+        export_kw, import_kw = posted.limits_kw[:, indices]
+        fleet = replace(fleet, export_limit_kw=export_kw, import_limit_kw=import_kw)
+    if posted.withheld_kw is None:
+        return self_consume(replace(window, fleet=fleet))
+    withheld_kw = np.zeros_like(fleet.net_supply_kw)
+    withheld_kw[:, 0] = posted.withheld_kw[indices]
+    fleet = replace(fleet, net_supply_kw=fleet.net_supply_kw - withheld_kw)
+    dispatch, certificate = self_consume(replace(window, fleet=fleet))
+    return replace(dispatch, spill_kw=dispatch.spill_kw + withheld_kw), certificate

@@ -1,7 +1,7 @@
 """What a market design starts a window from, and what it ends with."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from feedermarket_core.market.clearing import Clearing
 from feedermarket_core.market.private.admm import Signals
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.network.correction import Correction
+from feedermarket_core.network.inverter_curves import InverterOutput
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Posted:
     individual: Floats | None = None  # [2, N, T]: each aggregator's own prices, or its last signal
     slope: Floats | None = None  # [2, T], of the last signal
     residuals: Floats | None = None  # [iterations, 3], of private clearing
+    limits_kw: Floats | None = None  # [2, N, T]: with dynamic envelopes and no market, the export and import limits
+    withheld_kw: Floats | None = None  # [N]: with no market, the first step's solar that inverters would not deliver
 
     @classmethod
     def of(cls, window: Window, prices: Prices, certificate: Certificate, solver: str, **more: Any) -> "Posted":
@@ -50,6 +53,7 @@ class Outcome:
     dispatch: Dispatch  # what the trades have to be. Private clearing knows only its p and q
     upstream_kw: Floats  # [T], into the feeder
     upstream_kvar: Floats  # [T]
+    inverters: InverterOutput | None = None  # what the homes' curves do to the first step, where any follows them
 
     @classmethod
     def of(cls, window: Window, cleared: Clearing, individual: Floats | None = None) -> "Outcome":
@@ -66,6 +70,14 @@ class Outcome:
             individual=individual,
         )
         return cls(window, posted, cleared.dispatch, cleared.upstream_kw, cleared.upstream_kvar)
+
+
+class AcResult(NamedTuple):
+    """The DNSP's AC check of a dispatch."""
+
+    correction: Correction  # the linear model's error at it
+    is_carried: bool  # whether the first step has an AC solution at all
+    inverters: InverterOutput | None  # as in `Outcome`
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ from feedermarket_core.designs.ac_safe import AcSafe
 from feedermarket_core.designs.admm import Admm
 from feedermarket_core.designs.central import Central
 from feedermarket_core.designs.design import MarketDesign
+from feedermarket_core.designs.dynamic_limits import DynamicLimits
 from feedermarket_core.designs.no_market import NoMarket
 from feedermarket_core.designs.peer import PeerToPeer
 from feedermarket_core.designs.traits import Feature, Traits
 from feedermarket_core.designs.untraded import Untraded
 
-DESIGNS: list[type[MarketDesign]] = [Central, Untraded, Admm, PeerToPeer, NoMarket]
+DESIGNS: list[type[MarketDesign]] = [Central, Untraded, Admm, PeerToPeer, NoMarket, DynamicLimits]
 
 
 class Rules(Protocol):
@@ -36,7 +37,7 @@ def choose_design(rules: Rules, ac_safe: bool = False) -> MarketDesign:
     if not named:
         raise RunError(f"this feedermarket has no market design {name[:100]!r}. Upgrade it.")
     chosen = next((design for design in named if design.traits.trades_limits == rules.limit_trading), named[0])
-    return AcSafe(chosen(rules.solver)) if ac_safe else chosen(rules.solver)
+    return AcSafe(chosen(rules.solver)) if ac_safe and chosen.traits.has_prices else chosen(rules.solver)
 
 
 def design_names() -> list[str]:

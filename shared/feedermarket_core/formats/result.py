@@ -24,6 +24,8 @@ FORMAT = "feedermarket-result/1"
 class _DirectParties:
     """The DNSP of a case, which is called directly. A case holds every offer, and bounds that are already corrected."""
 
+    has_curves = False
+
     def __init__(self, network: NetworkModel, allocator: Allocator) -> None:
         self.network, self._allocator = network, allocator
 

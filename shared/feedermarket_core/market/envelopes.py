@@ -36,23 +36,57 @@ class Classes:
     q_max_kvar: Floats  # [C]
     capability_kw: Floats  # [C, T], the members' mean
     claim: Floats | None = None  # [C], where envelopes are in proportion to it
-    load_kw: Floats | None = None  # [C, T], the members' mean uncontrolled import, where envelopes are limits in kW
+    # What limits in kW need:
+    load_kw: Floats | None = None  # [C, T], the members' mean uncontrolled import
+    import_max_kw: Floats | None = None  # [C], their mean connection
+    homes: Floats | None = None  # [C], their mean number of homes
 
     @classmethod
-    def of(cls, window: Window, steps: int | None = None) -> tuple["Classes", Ints]:
-        """The classes over the first `steps`, and each aggregator's class [N]. One that has left has -1."""
+    def of(cls, window: Window, steps: int | None = None, apart: bool = False) -> tuple["Classes", Ints]:
+        """The classes over the first `steps`, and each aggregator's class [N]. One that has left has -1.
+
+        Where the envelopes are limits in kW, which allow for each one's own load, all are `apart` in classes of one.
+        """
         fleet, here = window.fleet, slice(None) if window.present is None else window.present
         claim = np.zeros(len(fleet)) if window.claim is None else window.claim
-        traits = np.column_stack([window.point, fleet.p_max_kw, fleet.q_min_kvar, fleet.q_max_kvar, claim])[here]
+        traits = [window.point, fleet.p_max_kw, fleet.q_min_kvar, fleet.q_max_kvar, claim]
+        if apart or window.network.issues_kw_limits:
+            traits.append(np.arange(len(fleet)))
         member_of = np.full(len(fleet), -1)
-        alike, member_of[here], size = np.unique(traits, axis=0, return_inverse=True, return_counts=True)
-        capability_kw = sum_by(member_of[here], fleet.export_capability_kw()[here, :steps], len(size)) / size[:, None]
-        point, p_max_kw, q_min_kvar, q_max_kvar, claim = alike.T
-        limits = p_max_kw, q_min_kvar, q_max_kvar, capability_kw
-        load_kw = None
-        if window.network.issues_kw_limits:
-            load_kw = sum_by(member_of[here], fleet.uncontrolled_import_kw()[here, :steps], len(size)) / size[:, None]
-        return cls(point.astype(np.int64), size, *limits, None if window.claim is None else claim, load_kw), member_of
+        alike, member_of[here], size = np.unique(
+            np.column_stack(traits)[here], axis=0, return_inverse=True, return_counts=True
+        )
+
+        def mean(values: Floats) -> Floats:
+            return (sum_by(member_of[here], values[here], len(size)).T / size).T
+
+        point, p_max_kw, q_min_kvar, q_max_kvar, claim = alike.T[:5]
+        classes = cls(
+            point.astype(np.int64),
+            size,
+            p_max_kw,
+            q_min_kvar,
+            q_max_kvar,
+            mean(fleet.export_capability_kw()[:, :steps]),
+            None if window.claim is None else claim,
+            mean(fleet.uncontrolled_import_kw()[:, :steps]),
+            mean(0.0 - fleet.p_min_kw),
+            mean(np.ones(len(fleet)) if window.homes is None else window.homes),
+        )
+        return classes, member_of
+
+    def applicants(self, steps: Ints | slice = slice(None)) -> Applicants:
+        """What they ask for in these steps. Without claims, every class may export the same share of its capability."""
+        if self.load_kw is None or self.import_max_kw is None or self.homes is None:
+            raise ValueError("these classes are not for limits in kW")
+        load_kw = self.load_kw[:, steps]
+        each_step = np.ones(load_kw.shape[1])
+        if self.claim is None:
+            claim = most_export_kw = self.capability_kw[:, steps]
+        else:
+            claim, most_export_kw = np.outer(self.claim, each_step), np.outer(self.p_max_kw, each_step)
+        most_import_kw = np.outer(self.import_max_kw, each_step)
+        return Applicants(self.point, self.size, self.homes, load_kw, claim, most_export_kw, most_import_kw)
 
 
 class Shares(NamedTuple):
@@ -122,12 +156,23 @@ class Envelopes:
         priced = np.flatnonzero(limit_c)
         return Shares(self.shares(network, 0, priced), member_of, priced)
 
-    def range_kw(self, window: Window, t: int) -> tuple[Floats, Floats]:
-        """The lowest and highest p, [C], that the shares allow at q = 0. Where they cross, limit must be bought."""
+    def of_each(self, member_of: Ints) -> "Envelopes":
+        """With a class for each aggregator, from their classes [N]."""
+        import_limit_kw = None if self.import_limit_kw is None else self.import_limit_kw[member_of]
+        by_class = {name: getattr(self, name)[member_of] for name in ("point", "p_kw", "q_kvar")}
+        return replace(self, **by_class, import_limit_kw=import_limit_kw)
+
+    def range_kw(self, window: Window, t: int, q_kvar: Floats | None = None) -> tuple[Floats, Floats]:
+        """The lowest and highest p, [C], that the shares allow at `q_kvar` [C], or else at q = 0.
+
+        Where they cross, limit must be bought.
+        """
         lowest, highest = np.full(len(self.point), -np.inf), np.full(len(self.point), np.inf)
         for block in window.network.blocks():
             per_kw, per_kvar = (part.T[self.point] for part in window.network.sensitivities(block))
             shares = self._shares(per_kw, per_kvar, t, block)
+            if q_kvar is not None:
+                shares = shares - per_kvar * q_kvar[:, None]
             edge = shares / np.where(per_kw == 0, 1.0, per_kw)
             hopeless = ((per_kw == 0) & (shares < -1e-9 * window.scale[block, t])).any(axis=1)
             highest = np.minimum(highest, np.where(hopeless, -np.inf, np.where(per_kw > 0, edge, np.inf).min(axis=1)))
@@ -144,9 +189,10 @@ class Allocator:
         self._solved: dict[bytes, Envelopes] = {}
 
     def allocate(self, classes: Classes, bound: Floats) -> Envelopes:
-        """`bound` is ν, [M, T]."""
-        if classes.load_kw is not None:
-            return _in_kw(self._network, classes, classes.load_kw, bound)
+        """`bound` is ν, [M, T]. With phases the envelopes are limits in kW, safe at any use in the linear model."""
+        if self._network.issues_kw_limits:
+            limits_kw = linear_limits(self._network, classes.applicants(), bound, "any_use")
+            return Envelopes.of_kw_limits(self._network, classes, *limits_kw, bound)
         if not self._traded:
             classes = replace(classes, q_min_kvar=0 * classes.q_min_kvar, q_max_kvar=0 * classes.q_max_kvar)
         traits = b"".join(part.tobytes() for part in vars(classes).values() if part is not None and part.ndim == 1)
@@ -187,19 +233,6 @@ class Allocator:
                 f"no envelopes could be found: {name} is broken in the base case, and no export relieves it."
             )
         return envelopes
-
-
-def _in_kw(network: LinearModel, classes: Classes, load_kw: Floats, bound: Floats) -> Envelopes:
-    """Without claims, every class may export the same share of its capability."""
-    connection_kw = np.broadcast_to(classes.p_max_kw[:, None], load_kw.shape)
-    if classes.claim is None:
-        claim = most_export_kw = classes.capability_kw
-    else:
-        claim, most_export_kw = np.broadcast_to(classes.claim[:, None], load_kw.shape), connection_kw
-    homes = np.ones(len(classes.size))
-    applicants = Applicants(classes.point, classes.size, homes, load_kw, claim, most_export_kw, connection_kw)
-    limits_kw = linear_limits(network, applicants, bound, "any_use")
-    return Envelopes.of_kw_limits(network, classes, *limits_kw, bound)
 
 
 def _has_both_signs(per_kw: Floats) -> Flags:

@@ -11,23 +11,20 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.market.clearing import GENERAL_SOLVERS, Clearing, clear
 from feedermarket_core.market.envelopes import Classes, Envelopes
 from feedermarket_core.model.window import Window
-from feedermarket_core.network.model import LinearModel
+from feedermarket_core.network.model import Constraint, LinearModel
 
 _LEAST_SCALE_KW = 10.0  # so that an envelope has the tolerance of any other limit of an aggregator, 0.001 kW
 
 
 class _IndividualLimits(LinearModel):
-    """Each aggregator is a connection point, and has copies of the network's constraints that only it loads."""
+    """Each aggregator is a connection point, and has constraints of its own that only it loads."""
 
-    def __init__(self, network: LinearModel, point: Ints, owner: Ints, source: Ints) -> None:
-        """Constraint m is a copy of the network's `source[m]`, for the aggregator `owner[m]` at its `point`."""
-        self.point_names = [network.point_names[at] for at in point]
-        self.constraints = [network.constraints[at] for at in source]
-        self.per_kw, self.per_kvar = np.zeros((2, len(source), len(point)))
-        per_kw, per_kvar = network.sensitivities()
-        self.per_kw[np.arange(len(source)), owner] = per_kw[source, point[owner]]
-        self.per_kvar[np.arange(len(source)), owner] = per_kvar[source, point[owner]]
-        self.bound = network.bound[source] / len(point)
+    def __init__(self, names: list[str], constraints: list[Constraint], owner: Ints, per_kva: Floats) -> None:
+        """Constraint m is that of the aggregator `owner[m]`. `per_kva` [2, M] is its sensitivity to p and to q."""
+        self.point_names, self.constraints = names, constraints
+        self.per_kw, self.per_kvar = sensitivities = np.zeros((2, len(owner), len(names)))
+        sensitivities[:, np.arange(len(owner)), owner] = per_kva
+        self.bound = np.ones(len(owner))  # the window has the bounds
 
 
 def envelope_scale(window: Window) -> Floats:
@@ -36,23 +33,35 @@ def envelope_scale(window: Window) -> Floats:
 
 
 def clear_within(window: Window, envelopes: Envelopes, solver: str) -> Clearing:
-    """`envelopes` cover the whole window. Tie-break levels are by aggregator, and no limit price is posted."""
+    """`envelopes` cover the whole window. Tie-break levels are by aggregator, and no limit price is posted.
+
+    Where they are limits in kW, those hold beside the shares, which then limit only the reactive power.
+    """
     network, (classes, member_of) = window.network, Classes.of(window)
     shares = np.stack([envelopes.shares(network, t) for t in range(window.steps)], axis=2)
-    needed = np.zeros((len(classes.point) + 1, *window.bound.shape), bool)  # the last is for those who have left
+    constraints, scale = network.constraints, envelope_scale(window)
     per_kw, per_kvar = network.sensitivities()
+    if envelopes.import_limit_kw is not None:
+        constraints = [*constraints, *(Constraint("thermal", name, 1.0) for name in ("export", "import"))]
+        shares = np.concatenate([shares, np.stack([envelopes.p_kw, envelopes.import_limit_kw], axis=1)], axis=1)
+        scale = np.pad(scale, ((0, 2), (0, 0)), constant_values=_LEAST_SCALE_KW)
+        per_kw = np.vstack([per_kw, np.outer([1.0, -1.0], np.ones(per_kw.shape[1]))])
+        per_kvar = np.pad(per_kvar, ((0, 2), (0, 0)))
+    needed = np.zeros((len(classes.point) + 1, *scale.shape), bool)  # the last is for those who have left
     for at, point in enumerate(classes.point):
         p_range = window.fleet.p_min_kw[member_of == at].min(), classes.p_max_kw[at]
         q_range = np.array([classes.q_min_kvar[at], classes.q_max_kvar[at]])
         needed[at] = _needed(per_kw[:, point], per_kvar[:, point], shares[at], p_range, q_range)
     needed[0, 0] = True  # a network needs a constraint
     owner, source = np.nonzero(needed.sum(axis=2)[member_of])
+    names = [network.point_names[at] for at in window.point]
+    per_kva = np.array([part[source, window.point[owner]] for part in (per_kw, per_kvar)])
     individual = replace(
         window,
-        network=_IndividualLimits(network, window.point, owner, source),
+        network=_IndividualLimits(names, [constraints[at] for at in source], owner, per_kva),
         point=np.arange(len(member_of)),
         moved_bound=shares[member_of[owner], source],
-        given_scale=envelope_scale(window)[source],
+        given_scale=scale[source],
         implied=~needed[member_of[owner], source],
     )
     cleared = clear(individual, GENERAL_SOLVERS if solver == "auto" else solver)

@@ -39,6 +39,7 @@ class Window:
     allowance: Floats | None = None  # [M, T]: how far `moved_bound` has moved limits for the rest of the street
     drawable_kw: Floats | None = None  # [K, T]: an offtake of which homes can always draw any share
     lift: Floats | None = None  # [M, T]: how far the correction stopped short, where there is an allowance
+    homes: Floats | None = None  # [N], among which further imports are shared equally. By default one each
 
     @property
     def steps(self) -> int:

@@ -34,23 +34,18 @@ def check_message(message: Message, context: RunContext) -> None:
             if message.missed_kwh is not None:
                 _expect(message, (len(message.storage_kw),), "missed_kwh")
         case Request():
-            _check_classes(message, context, "capability_kw")
-            if setup.has_phases:
-                _check_classes(message, context, "load_kw")
-                _expect(message, (len(context.network.constraints), context.envelope_steps(message.step)), "bound")
-            if setup.claims is not None:
-                _expect(message, (len(message.node),), "claim")
-            if setup.ac_safe or message.ac_error is not None:
-                _check_correction(message, context, steps)
+            _check_request(message, context, steps)
         case EnvelopeNotice():
-            _check_classes(message, context, "p_kw", "q_kvar")
-            if setup.has_phases:
-                _check_classes(message, context, "import_limit_kw")
-            _expect(message, (len(context.network.constraints), 1), "level")
+            _check_envelopes(message, context)
         case Proposal():
-            _expect(message, (len(context.network.point_names), steps), "node_kw", "node_kvar")
+            checked = context.checked_steps(message.step)
+            _expect(message, (len(context.network.point_names), checked), "node_kw", "node_kvar")
+            if setup.inverters:
+                _expect(message, (len(setup.aggregators), checked), "solar_kw")
         case AcCheck():
-            _check_correction(message, context, steps)
+            _check_correction(message, context, context.checked_steps(message.step))
+            if setup.inverters:
+                _expect(message, (len(setup.aggregators),), "inverter_kvar", "volt_watt_kw", "rating_kw")
         case PriceNotice():
             _check_prices(message, context, steps)
         case Signal():
@@ -62,6 +57,8 @@ def check_message(message: Message, context: RunContext) -> None:
             _expect(message, (len(setup.aggregators),), "energy_income_c", "reactive_income_c", "limit_income_c")
         case Settlement():
             _expect(message, (len(context.network.point_names),), "node_kw", "node_kvar")
+            if message.settings is not None:
+                _expect(message, (len(setup.feeder.circuit.controls) if setup.feeder.circuit else 0,), "settings")
         case GridState():
             _check_grid_state(message, context)
 
@@ -98,6 +95,27 @@ def _check_fleet(offer: FleetMessage, count: int, steps: int) -> None:
             raise ValueError("its solar, net_supply_kw + sheddable_kw, is above inverter_kva")
 
 
+def _check_request(request: Request, context: RunContext, steps: int) -> None:
+    _check_classes(request, context, "capability_kw")
+    if context.issues_kw_limits:
+        _expect(request, request.capability_kw.shape, "load_kw")
+        _expect(request, (len(request.node),), "import_max_kw", "homes")
+    if context.setup.has_phases:
+        _expect(request, (len(context.network.constraints), context.envelope_steps(request.step)), "bound")
+    if context.setup.claims is not None:
+        _expect(request, (len(request.node),), "claim")
+    if context.corrects_bounds or request.ac_error is not None:
+        _check_correction(request, context, steps)
+
+
+def _check_envelopes(notice: EnvelopeNotice, context: RunContext) -> None:
+    _check_classes(notice, context, "p_kw", "q_kvar")
+    if context.issues_kw_limits:
+        shape = notice.p_kw.shape if context.envelopes_are_limits else (len(notice.node), 1)
+        _expect(notice, shape, "export_limit_kw", "import_limit_kw")
+    _expect(notice, (len(context.network.constraints), 1), "level")
+
+
 def _check_classes(message: Request | EnvelopeNotice, context: RunContext, *series: str) -> None:
     _expect(message, (len(message.node),), *CLASS_TRAITS)
     known = context.network.point_index.keys() >= set(message.node)
@@ -124,6 +142,10 @@ def _check_prices(notice: PriceNotice, context: RunContext, steps: int) -> None:
     if traits.is_private:
         _expect(notice, (2, steps), "slope")
         _expect(notice, (notice.iterations, 3), "residuals")
+    if traits.has_envelopes and not traits.has_prices:
+        _expect(notice, (count, steps), "export_limit_kw", "import_limit_kw")
+    if notice.withheld_kw is not None:
+        _expect(notice, (count,), "withheld_kw")
     if not context.network.constraint_index.keys() >= set(notice.priced_limits):
         raise ValueError("it prices a limit that this feeder does not have")
 

@@ -5,14 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats, Ints, sum_by
+from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.designs.design import MarketDesign
 from feedermarket_core.designs.registry import choose_design
+from feedermarket_core.market.envelopes import Classes
+from feedermarket_core.market.kw_limits import SafeFor
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.upstream import Upstream
 from feedermarket_core.model.window import Window
 from feedermarket_core.network.correction import Correction
-from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.network.inverter import HomeInverters
+from feedermarket_core.network.model import NetworkModel, RunFlow
 from feedermarket_core.network.phased.network import PhasedNetwork
 from feedermarket_core.network.registry import build_network
 from feedermarket_core.protocol.messages.setup import Setup
@@ -27,6 +30,7 @@ class RunContext:
         self.setup = setup
         self.design: MarketDesign = choose_design(setup, setup.ac_safe)
         self.traits = self.design.traits
+        self._run_flows: dict[bytes, RunFlow] = {}
 
     @cached_property
     def network(self) -> NetworkModel:
@@ -49,6 +53,56 @@ class RunContext:
         """[K]"""
         return sum_by(self.point, np.array(self.setup.homes, float), len(self.network.point_names))
 
+    @property
+    def corrects_bounds(self) -> bool:
+        """Whether the bounds that are cleared are corrected by AC checks."""
+        return self.setup.ac_safe and self.traits.has_prices
+
+    @property
+    def envelopes_are_limits(self) -> bool:
+        """Whether export and import limits in kW take the place of problem (3)."""
+        return self.traits.has_envelopes and (self.network.issues_kw_limits or not self.traits.has_prices)
+
+    @property
+    def issues_kw_limits(self) -> bool:
+        """Whether the DNSP issues limits in kW: as the envelopes, or beside shares of (3) that are traded."""
+        beside_shares = self.setup.has_kw_limits and self.traits.has_envelopes and self.traits.trades_limits
+        return self.envelopes_are_limits or beside_shares
+
+    @property
+    def safe_for(self) -> SafeFor:
+        return self.setup.safe_for or "any_use"
+
+    def present(self, step: int) -> Flags:
+        """[N]: false for each aggregator that has left."""
+        present = np.ones(len(self.setup.aggregators), bool)
+        for departure in self.setup.events_of("leave"):
+            if departure.is_active(step):
+                present[self.setup.index_of(departure.target or "")] = False
+        return present
+
+    def inverters(self, step: int) -> HomeInverters | None:
+        """The homes' inverters that follow curves, without those of aggregators that have left."""
+        inverters = self.setup.inverters
+        if inverters is None or (present := self.present(step)).all():
+            return inverters
+        return inverters.model_copy(update={"kva": (present * inverters.kva).tolist()})
+
+    def run_flow(self, step: int) -> RunFlow:
+        """The AC power flow with this step's inverters, for one thread at a time."""
+        key = self.present(step).tobytes() if self.setup.inverters else b""
+        if key not in self._run_flows:
+            self._run_flows = {key: self.network.run_flow(self.inverters(step))}
+        return self._run_flows[key]
+
+    def classes(self, step: int, window: Window) -> tuple[Classes, Ints]:
+        """The classes that get envelopes in this round, and each aggregator's class."""
+        return Classes.of(window, self.envelope_steps(step), apart=self.envelopes_are_limits)
+
+    def checked_steps(self, step: int) -> int:
+        """How many of a window's steps an AC check covers. Without a correction, it serves only the inverters."""
+        return self.setup.window_steps(step) if self.corrects_bounds else 1
+
     def envelope_steps(self, step: int) -> int:
         """How many of a window's steps get envelopes.
 
@@ -57,7 +111,8 @@ class RunContext:
         will_change = self.setup.forecast != "perfect" or self.setup.ac_safe or self.traits.is_private
         network = self.network
         is_large = network.issues_kw_limits or len(network.constraints) * len(network.point_names) > _MOST_SHARES
-        return 1 if self.traits.trades_limits and (will_change or is_large) else self.setup.window_steps(step)
+        is_traded = self.traits.trades_limits and self.traits.has_prices
+        return 1 if is_traded and (will_change or is_large) else self.setup.window_steps(step)
 
     def ratings_kva(self, step: int) -> Floats:
         """[branches, T], as they are expected in this round. NaN where a branch has none."""
@@ -79,16 +134,13 @@ class RunContext:
 
     def window(self, step: int, fleet: Fleet, correction: Correction | None = None) -> Window:
         """The window of a round, with the whole fleet."""
-        setup = self.setup
-        present = np.ones(len(setup.aggregators), bool)
-        for departure in setup.events_of("leave"):
-            if departure.is_active(step):
-                present[setup.index_of(departure.target or "")] = False
+        setup, present = self.setup, self.present(step)
         window = replace(
             self.window_of_some(step, fleet, slice(None)),
             moved_bound=self.bound(step),
             present=None if present.all() else present,
             claim=None if setup.claims is None else np.array(setup.claims),
+            homes=np.array(setup.homes, float),
         )
         if setup.has_phases and self.traits.has_envelopes:
             window = self._with_room_for_load(step, window)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.design import ExecutedStep
 from feedermarket_core.market.certificate import (
-    CONSTRAINT_SHARE,
     DEVICE_LIMIT_KW,
-    certify_trades,
     device_errors,
     upstream_excess_kw,
 )
-from feedermarket_core.market.kw_limits import most_used
-from feedermarket_core.protocol.grid_state import grid_state_of, settings_after
+from feedermarket_core.market.metering import made_up_upstream, planned_solar_kw
+from feedermarket_core.market.worst_use import worst_excess
+from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.protocol.grid_state import grid_state_of, output_on_curves, settings_after
+from feedermarket_core.protocol.issuing import bound_for_limits
 from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice
 from feedermarket_core.protocol.notices import classes_in, incomes_in
 from feedermarket_core.record.folder import RunFolder
@@ -89,10 +91,11 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
     yield from _check_ac_state(settled, previous)
     yield from _check_ac_safety(settled, previous)
     yield from _check_homes(settled, previous)
+    yield from _check_inverters(settled)
     if settled.request and settled.envelopes:
         classes = settled.classes[0]
         asked = classes_in(settled.request, settled.network)
-        traits = [(getattr(asked, name), values) for name, values in vars(classes).items() if values is not None]
+        traits = [(values, getattr(classes, name)) for name, values in vars(asked).items() if values is not None]
         if any(_differ(*pair) for pair in traits) or settled.envelopes.node != settled.request.node:
             yield "the envelopes are not for the capability that was offered"
             return
@@ -102,18 +105,61 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
             window = settled.public_window
             if _differ(shared_out, window.bound[:, steps], _AC_ROUNDING * window.scale[:, steps]):
                 yield "the bounds that were shared out are not the grid's limits"
-            yield from _check_kw_limits(settled, settled.envelopes)
+        if settled.context.issues_kw_limits:
+            yield from _check_kw_limits(settled, settled.envelopes, previous)
     yield from _check_market_rules(settled)
 
 
-def _check_kw_limits(settled: Round, issued: EnvelopeNotice) -> Iterator[str]:
-    """The executed step's export and import limits keep every constraint, whatever part of them homes use."""
-    if issued.import_limit_kw is None:
+def _check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | None) -> Iterator[str]:
+    """The executed step's limits in kW are safe in AC. Where they bind, everyone keeps inside."""
+    context, classes, step = settled.context, settled.classes[0], settled.step
+    limits_kw = np.array([issued.export_limit_kw, issued.import_limit_kw])[:, :, :1]
+    if limits_kw.min() < 0:
+        yield "an export or import limit is negative"
+    if context.envelopes_are_limits and _differ(issued.p_kw, issued.export_limit_kw):
+        yield "the shares do not follow from the export limits"
+    if not (context.traits.has_prices and context.traits.trades_limits):
+        p_kw = (settled.traded if context.traits.has_prices else settled.dispatch).p_kw[:, 0]
+        beyond_kw = np.maximum(p_kw - settled.limits_kw[0], -p_kw - settled.limits_kw[1])
+        if beyond_kw.max() > DEVICE_LIMIT_KW:
+            yield f"{settled.setup.aggregators[beyond_kw.argmax()]} is outside its limits, by {beyond_kw.max():.4g} kW"
+    if step and previous is None:
         return
-    classes, window = settled.classes[0], settled.public_window
-    used = most_used(settled.network, classes.point, classes.size, issued.p_kw[:, :1], issued.import_limit_kw[:, :1])
-    if (used - np.maximum(window.bound[:, :1], 0) > CONSTRAINT_SHARE * window.scale[:, :1]).any():
-        yield "the export and import limits are not safe at every use"
+    settings = settings_after(previous.grid_state) if previous else None
+    beyond = worst_excess(
+        context.network,
+        context.run_flow(step),
+        np.array([step]),
+        settings,
+        classes.point,
+        classes.size,
+        limits_kw[0],
+        limits_kw[1],
+        bound_for_limits(context, step, classes)[:, :1],
+        context.safe_for,
+    )[:, 0]
+    if name := _most_exceeded(context.network, beyond):
+        yield f"the export and import limits are not safe at {context.safe_for.replace('_', ' ')}: {name}"
+
+
+def _most_exceeded(network: NetworkModel, beyond: Floats) -> str | None:
+    """In words, the constraint that is furthest past the AC-safe tolerances, if any is. `beyond` [M] is in pu."""
+    allowed = np.where([constraint.is_thermal for constraint in network.constraints], _AC_BEYOND_RATING, _AC_BEYOND_PU)
+    at = (beyond / allowed).argmax()
+    if beyond[at] <= allowed[at]:
+        return None
+    return f"{network.constraints[at].name} is exceeded in AC, by {beyond[at]:.4f} pu"
+
+
+def _check_inverters(settled: Round) -> Iterator[str]:
+    """What the homes' inverters did is what their curves give at the logged voltages."""
+    if (output := settled.inverters) is None or settled.grid_state.v_ac_pu is None:
+        return
+    planned_kw = planned_solar_kw(settled.window.fleet, settled.traded)[:, 0]
+    due = output_on_curves(settled.context, settled.grid_state, planned_kw)
+    error = np.abs([getattr(output, name) - getattr(due, name) for name in ("q_kvar", "volt_watt_kw", "rating_kw")])
+    if (error > DEVICE_LIMIT_KW * np.array(settled.setup.homes)).any():
+        yield f"the inverter of {settled.setup.aggregators[error.max(axis=0).argmax()]} is not on its curves"
 
 
 def _differ(stated: Any, expected: Any, allowed: Floats | float | None = None) -> bool:
@@ -122,13 +168,19 @@ def _differ(stated: Any, expected: Any, allowed: Floats | float | None = None) -
     return stated.shape != expected.shape or not (np.abs(stated - expected) <= allowed).all()
 
 
+def _traded_upstream(settled: Round) -> tuple[float, float]:
+    """The upstream grid's kW and kvar, without what it made up for the homes' inverters."""
+    more_kw, more_kvar = made_up_upstream(settled.window, settled.inverters)
+    return settled.settlement.upstream_kw - more_kw, settled.settlement.upstream_kvar - more_kvar
+
+
 def _check_power(settled: Round) -> Iterator[str]:
     """The trades balance and keep the network's constraints, and the logged totals and voltages follow from them."""
     window, dispatch, settlement = settled.window, settled.dispatch, settled.settlement
     point_kw, point_kvar = window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
-    upstream = np.array([settlement.upstream_kw]), np.array([settlement.upstream_kvar])
-    yield from certify_trades(window, dispatch.p_kw, dispatch.q_kvar, *upstream).failures()
-    if upstream_excess_kw(window, *upstream) > DEVICE_LIMIT_KW:
+    upstream, traded = _traded_upstream(settled), (settled.traded.p_kw[:, 0], settled.traded.q_kvar[:, 0])
+    yield from settled.context.design.certify_trades(window, *traded, *upstream).failures()
+    if upstream_excess_kw(window, *np.array(upstream)[:, None]) > DEVICE_LIMIT_KW:
         yield "the upstream grid's limits are broken"
     if _differ(settlement.node_kw, point_kw[:, 0]) or _differ(settlement.node_kvar, point_kvar[:, 0]):
         yield "the settlement's nodal totals are not the sums of the trades"
@@ -143,7 +195,7 @@ def _check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
         return
     settings = settings_after(previous.grid_state) if previous else None
     logged = settled.grid_state
-    due = grid_state_of(settled.context, settled.network.run_flow(), settled.settlement, settings)
+    due = grid_state_of(settled.context, settled.context.run_flow(settled.step), settled.settlement, settings)
     for name in ("settings", "port_v_pu", "v_ac_pu", "phase_v_pu", "unbalance", "loading", "flow_ac_kva", "losses_kw"):
         stated, expected = getattr(logged, name), getattr(due, name)
         if stated is None and expected is None:
@@ -155,27 +207,25 @@ def _check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
 
 def _check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
     """With phases and AC-safe limits, the trades keep every limit in an AC power flow, as stated or as moved."""
-    if not (settled.setup.has_phases and settled.setup.ac_safe) or (settled.step and previous is None):
+    if not (settled.setup.has_phases and settled.context.corrects_bounds) or (settled.step and previous is None):
         return
     network, window = settled.network, settled.checked_window
     injected = np.array([settled.settlement.node_kw, settled.settlement.node_kvar])[:, :, None]
     settings = settings_after(previous.grid_state) if previous else None
-    error, _, is_carried = network.run_flow().errors(settled.step, settings, *injected)
+    error, _, is_carried = settled.context.run_flow(settled.step).errors(settled.step, settings, *injected)
     if not is_carried:
         yield "the limits are AC-safe, but the trades have no AC solution"
         return
     unexpected = error - window.correction.error[:, :1] if window.correction else error
     bound = window.bound[:, 0]
     beyond = ((network.usage(*injected) - network.usage_error(unexpected))[:, 0] - bound) / network.usage_per_pu(bound)
-    allowed = np.where([constraint.is_thermal for constraint in network.constraints], _AC_BEYOND_RATING, _AC_BEYOND_PU)
-    if (beyond > allowed).any():
-        at = (beyond / allowed).argmax()
-        yield f"the limits are AC-safe, but {network.constraints[at].name} is exceeded in AC, by {beyond[at]:.4f} pu"
+    if name := _most_exceeded(network, beyond):
+        yield f"the limits are AC-safe, but {name}"
 
 
 def _check_homes(settled: Round, previous: Round | None) -> Iterator[str]:
     """Every aggregator keeps its device limits, and its stored energy carries over from the round before."""
-    fleet, dispatch, hours = settled.window.fleet, settled.dispatch, settled.setup.step_hours
+    fleet, dispatch, hours = settled.window.fleet, settled.traded, settled.setup.step_hours
     errors = device_errors(fleet, dispatch, hours)
     due_kwh = fleet.stored_kwh(dispatch.u_kw, hours, dispatch.missed_kwh)[:, 0]
     errors["has stored energy that does not follow from its trade"] = fleet.by_owner(abs(due_kwh - settled.stored_kwh))
@@ -197,10 +247,15 @@ def _check_market_rules(settled: Round) -> Iterator[str]:
     design = settled.context.design
     names = settled.setup.aggregators
     booked = incomes_in(settled.ledger)
-    traded = settled.shares, settled.dispatch.p_kw[:, 0], settled.dispatch.q_kvar[:, 0]
-    upstream = settled.settlement.upstream_kw, settled.settlement.upstream_kvar
-    yield from design.audit(ExecutedStep(settled.window, settled.posted, *traded, *upstream, booked, names))
-    due = design.settle(settled.public_window, settled.prices, 0, *traded)
+    shares, p_kw, q_kvar = settled.shares, settled.traded.p_kw[:, 0], settled.traded.q_kvar[:, 0]
+    settle = partial(design.settle, settled.public_window, settled.prices, 0, shares)
+    # The design's rules are for the trades. What the inverters then changed is only billed.
+    of_trades = settle(p_kw, q_kvar) if settled.inverters else booked
+    upstream = _traded_upstream(settled)
+    yield from design.audit(
+        ExecutedStep(settled.window, settled.posted, shares, p_kw, q_kvar, *upstream, of_trades, names)
+    )
+    due = settle(settled.dispatch.p_kw[:, 0], q_kvar)
     booked_c, due_c = (np.array([each.energy_c, each.reactive_c, each.limit_c]) for each in (booked, due))
     if _differ(booked_c, due_c):
         yield f"the income booked to {names[np.abs(booked_c - due_c).max(axis=0).argmax()]} is not what its trade earns"

@@ -12,9 +12,12 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.outcome import Posted
 from feedermarket_core.market.envelopes import Classes, Shares
+from feedermarket_core.market.metering import SolarUse, metered_dispatch, planned_solar_kw
 from feedermarket_core.market.moved_limits import MovedLimit, moved_limits
 from feedermarket_core.model.window import Dispatch, Prices, Window
+from feedermarket_core.network.inverter_curves import InverterOutput
 from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.grid_state import output_on_curves
 from feedermarket_core.protocol.messages.aggregator import (
     Capability,
     DefaultOffer,
@@ -27,7 +30,7 @@ from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Request
 from feedermarket_core.protocol.messages.operator import GridState, Ledger, Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.notices import correction_in, executed_envelopes, posted_in
+from feedermarket_core.protocol.notices import correction_in, executed_envelopes, inverters_in, posted_in
 from feedermarket_core.protocol.offers import connections_of, fleet_of, joined
 from feedermarket_core.record.log import Entry
 
@@ -105,10 +108,21 @@ class Round:
         The correction that was cleared may be far from that where no limit binds, since any safe dispatch will do.
         """
         window = self.public_window
-        if not (checks := self.all(AcCheck)):
+        if not (self.context.corrects_bounds and self._last_check):
             return window
-        last_check = max(checks, key=lambda check: check.attempt)
-        return self.context.window(self.step, window.fleet, correction_in(last_check))
+        return self.context.window(self.step, window.fleet, correction_in(self._last_check))
+
+    @cached_property
+    def _last_check(self) -> AcCheck | None:
+        return max(self.all(AcCheck), key=lambda check: check.attempt, default=None)
+
+    @cached_property
+    def inverters(self) -> InverterOutput | None:
+        """What the homes' curves did in the executed step, where any follows them."""
+        output = inverters_in(self._last_check)
+        if self.setup.inverters and output is None:
+            raise RunError(f"step {self.step}: has no AC check of the homes' inverters.")
+        return output
 
     @cached_property
     def posted(self) -> Posted:
@@ -130,7 +144,25 @@ class Round:
 
     @cached_property
     def dispatch(self) -> Dispatch:
-        """The dispatch of the executed step."""
+        """The dispatch of the executed step, as it flowed."""
+        return metered_dispatch(self.traded, self.inverters)
+
+    @cached_property
+    def solar(self) -> SolarUse:
+        """What became of each aggregator's solar in the executed step."""
+        fleet = self.window.fleet
+        clipped_kw, solar_kw = fleet.filled("clipped_kw")[:, 0], fleet.solar_kw()[:, 0]
+        output_kw, lost = planned_solar_kw(fleet, self.dispatch)[:, 0], self.inverters
+        if self.posted.withheld_kw is not None and self.grid_state.v_ac_pu:  # what was withheld would have been cut
+            wanted_kw = planned_solar_kw(fleet, self.traded)[:, 0] + self.posted.withheld_kw
+            lost = output_on_curves(self.context, self.grid_state, wanted_kw)
+        volt_watt_kw, rating_kw = (lost.volt_watt_kw, lost.rating_kw) if lost else np.zeros((2, len(fleet)))
+        spilled_kw = np.maximum(solar_kw - output_kw - volt_watt_kw - rating_kw, 0)
+        return SolarUse(solar_kw + clipped_kw, output_kw, volt_watt_kw, rating_kw + clipped_kw, spilled_kw)
+
+    @cached_property
+    def traded(self) -> Dispatch:
+        """The dispatch of the executed step as the aggregators chose it, before any inverter followed its curves."""
         traded = [joined(self.trades, name) for name in ("p_kw", "q_kvar")]
         behind_the_meter = [joined(self.states, name) for name in ("shed_kw", "spill_kw", "storage_kw")]
         missed_kwh = np.array(
@@ -146,27 +178,67 @@ class Round:
     @cached_property
     def classes(self) -> tuple[Classes, Ints]:
         """The classes that envelopes were issued for, and each aggregator's class."""
-        return Classes.of(self.public_window, self.context.envelope_steps(self.step))
+        return self.context.classes(self.step, self.public_window)
 
     @cached_property
     def shares(self) -> Shares | None:
-        """The envelopes of the executed step, where the design has any."""
-        if not self.envelopes:
+        """The envelopes of the executed step, where the design settles shares of them."""
+        if not (self.envelopes and self.context.traits.has_prices):
             return None
-        envelopes, traded = executed_envelopes(self.envelopes, self.network), self.context.traits.trades_limits
+        envelopes, traded = executed_envelopes(self.envelopes, self.context), self.context.traits.trades_limits
         return envelopes.to_settle(self.network, self.classes[1], self.prices.limit_c[:, 0], traded)
 
     @cached_property
     def envelope_kw(self) -> tuple[Floats, Floats]:
         """[N] each: the lowest and highest p that an envelope allows at q = 0. NaN where limit must be bought."""
         fleet = self.window.fleet
-        if not self.envelopes:
-            return fleet.p_min_kw, fleet.p_max_kw
-        ends = executed_envelopes(self.envelopes, self.network).range_kw(self.window, 0)
+        if not (self.envelopes and self.context.traits.has_prices):
+            return self.allowed_kw
+        ends = executed_envelopes(self.envelopes, self.context).range_kw(self.window, 0)
         lowest_kw, highest_kw = (np.append(end, 0.0)[self.classes[1]] for end in ends)
+        lowest_kw, highest_kw = self._within_binding_limits(lowest_kw, highest_kw)
         nothing = np.where(lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw, np.nan, 0.0)
         lowest_kw, highest_kw = np.clip([lowest_kw, highest_kw], fleet.p_min_kw, fleet.p_max_kw) + nothing
         return lowest_kw, highest_kw
+
+    @cached_property
+    def allowed_kw(self) -> tuple[Floats, Floats]:
+        """[N] each: the lowest and highest p that an envelope allows at the q that was traded. They may cross."""
+        fleet, traits = self.window.fleet, self.context.traits
+        if not (self.envelopes and traits.has_prices):
+            export_kw, import_kw = self.limits_kw
+            return 0.0 - import_kw, export_kw
+        member_of = self.classes[1]
+        envelopes = executed_envelopes(self.envelopes, self.context).of_each(member_of)
+        ends = np.where(member_of >= 0, envelopes.range_kw(self.window, 0, self.traded.q_kvar[:, 0]), 0.0)
+        lowest_kw, highest_kw = np.clip(self._within_binding_limits(*ends), fleet.p_min_kw, fleet.p_max_kw) + 0.0
+        return lowest_kw, highest_kw
+
+    def _within_binding_limits(self, lowest_kw: Floats, highest_kw: Floats) -> tuple[Floats, Floats]:
+        """Limits in kW that cannot be traded hold beside the shares, which are a little wider."""
+        if self.context.traits.trades_limits or not self.context.issues_kw_limits:
+            return lowest_kw, highest_kw
+        export_kw, import_kw = self.limits_kw
+        return np.maximum(lowest_kw, -import_kw), np.minimum(highest_kw, export_kw)
+
+    @cached_property
+    def limits_kw(self) -> tuple[Floats, Floats]:
+        """[N] each: the export and the import limit, which are never negative.
+
+        With no envelopes they are the fixed limits. Shares of (3) that cannot be traded are their own limits.
+        """
+        fleet, notice = self.window.fleet, self.envelopes
+        most_kw = np.array([fleet.p_max_kw, 0.0 - fleet.p_min_kw])
+        if notice is None:
+            limits_kw = most_kw
+        elif self.context.issues_kw_limits:
+            issued_kw = np.array([notice.export_limit_kw, notice.import_limit_kw])[:, :, 0]
+            limits_kw = np.pad(issued_kw, ((0, 0), (0, 1)))[:, self.classes[1]]
+        else:
+            lowest_kw, highest_kw = self.allowed_kw
+            limits_kw = np.array([highest_kw, -lowest_kw])
+        export_kw, import_kw = np.clip(limits_kw, 0, most_kw) + 0.0
+        return export_kw, import_kw
 
     @cached_property
     def moved_limits(self) -> list[MovedLimit]:

@@ -12,7 +12,8 @@ CLASS_TRAITS = ("size", "p_max_kw", "q_min_kvar", "q_max_kvar")
 
 class _Classes(Message):
     node: list[str]
-    """[C]: each class's node, or with phases its connection. A class is all aggregators there with the same limits."""
+    """[C]: each class's node, or with phases its connection. A class is all aggregators there with the same limits.
+    With phases or with no market, it is one aggregator."""
     size: list[int]
     p_max_kw: list[float]
     q_min_kvar: list[float]
@@ -25,7 +26,7 @@ class Request(_Classes):
     With AC-safe envelopes that cannot be traded, each proposal has a request, and both have the same `attempt`.
     """
 
-    optional = ("claim", "ac_error", "losses_kw", "load_kw", "bound")
+    optional = ("claim", "ac_error", "losses_kw", "load_kw", "import_max_kw", "homes", "bound")
 
     kind: Literal["request"] = "request"
     sender: Literal["coordinator"] = "coordinator"
@@ -38,7 +39,11 @@ class Request(_Classes):
     """With AC-safe limits, the correction under which this round cleared, as in `ac_check`."""
     losses_kw: list[float] | None = None
     load_kw: Matrix | None = None
-    """With phases, the mean uncontrolled import of each class's members, in the shape of `capability_kw`."""
+    """For limits in kW, the mean uncontrolled import of each class's members, in the shape of `capability_kw`."""
+    import_max_kw: list[float] | None = None
+    """[C]: for limits in kW, the members' mean import connection."""
+    homes: list[float] | None = None
+    """[C]: for limits in kW, the members' mean number of homes."""
     bound: Matrix | None = None
     """With phases, the bounds to share out, with moved limits and the correction in them: [M, T] or [M, 1]."""
 
@@ -47,12 +52,13 @@ class EnvelopeNotice(_Classes):
     """The operating envelopes that the DNSP issues, by problem (3).
 
     A class's share of a constraint is the larger of the constraint's level and what the class's point (p, q) uses.
-    With phases, `p_kw` is an export limit, and the share is the level plus the most that the class's two limits use.
+    With phases or with no market, `p_kw` is the export limit, and the share is the level plus the most that the class's
+    two limits use.
     """
 
     model_config = ConfigDict(title="Envelopes")  # as its published schema names it
 
-    optional = ("import_kw", "import_limit_kw")
+    optional = ("import_kw", "export_limit_kw", "import_limit_kw")
 
     kind: Literal["envelopes"] = "envelopes"
     sender: Literal["dnsp"] = "dnsp"
@@ -64,25 +70,35 @@ class EnvelopeNotice(_Classes):
     up to the bound."""
     import_kw: float | None = None
     """Where envelopes cannot be traded, each share also covers this import."""
+    export_limit_kw: Matrix | None = None
+    """Each class's export limit: in the shape of `p_kw`, or [C, 1] beside the shares of (3). Shares of (3) that cannot
+    be traded have none."""
     import_limit_kw: Matrix | None = None
-    """With phases, each class's import limit, in the shape of `p_kw`."""
+    """Each class's import limit, in the same shape."""
 
 
 class Proposal(Message):
-    """A dispatch for the DNSP to check in AC before its prices are posted. It is sent only with AC-safe limits.
+    """A dispatch for the DNSP to check in AC before its prices are posted.
 
-    Its `attempt` counts the proposals of its round.
+    It is sent with AC-safe limits, and where homes follow inverter curves. For the curves alone, it covers only the
+    step that is executed. Its `attempt` counts the proposals of its round.
     """
+
+    optional = ("solar_kw",)
 
     kind: Literal["proposal"] = "proposal"
     sender: Literal["coordinator"] = "coordinator"
     node_kw: Matrix
     """[K, T]: the injection at each connection point."""
     node_kvar: Matrix
+    solar_kw: Matrix | None = None
+    """[N, T]: where homes follow inverter curves, each aggregator's planned solar output."""
 
 
 class AcCheck(Message):
     """The result of an AC power flow of the proposal that has the same `attempt`."""
+
+    optional = ("inverter_kvar", "volt_watt_kw", "rating_kw", "settings")
 
     kind: Literal["ac_check"] = "ac_check"
     sender: Literal["dnsp"] = "dnsp"
@@ -93,3 +109,11 @@ class AcCheck(Message):
     """[T]: the losses in the lines."""
     carried: bool
     """Whether the first step has an AC solution at all."""
+    inverter_kvar: list[float] | None = None
+    """[N]: where homes follow inverter curves, the reactive power that Volt-VAr gives in the first step."""
+    volt_watt_kw: list[float] | None = None
+    """[N]: the planned solar that Volt-Watt takes away in that step."""
+    rating_kw: list[float] | None = None
+    """[N]: the planned solar that the rating takes away, to leave room for the reactive power."""
+    settings: list[float] | None = None
+    """With those three, where the controls settle in that step."""

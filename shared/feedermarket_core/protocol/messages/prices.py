@@ -9,7 +9,15 @@ from feedermarket_core.protocol.messages.base import Message
 class PriceNotice(Message):
     """The prices of a round, which are the duals of (6), and the tie-break of the step that is executed."""
 
-    optional = ("own_c_per_kwh", "own_c_per_kvarh", "slope", "residuals")
+    optional = (
+        "own_c_per_kwh",
+        "own_c_per_kvarh",
+        "slope",
+        "residuals",
+        "export_limit_kw",
+        "import_limit_kw",
+        "withheld_kw",
+    )
 
     kind: Literal["prices"] = "prices"
     sender: Literal["coordinator"] = "coordinator"
@@ -40,6 +48,11 @@ class PriceNotice(Message):
     residuals: Matrix | None = None
     """[iterations, 3]: in private clearing, the residual of the balance, that of the constraints, and the dual
     residual."""
+    export_limit_kw: Matrix | None = None
+    """[N, T]: with dynamic envelopes and no market, each aggregator's export limit."""
+    import_limit_kw: Matrix | None = None
+    withheld_kw: list[float] | None = None
+    """[N]: with no market, the solar that an aggregator plans without in this step, as its inverter would cut it."""
     held: list[str]
     """The workers that are held at a default in this attempt."""
     solver: str
