@@ -14,7 +14,10 @@ from feedermarket_core.readers.phase_names import PHASE_ADVICE, phases_in
 from feedermarket_core.readers.table import InputTable, name_key, read_table
 
 _SMALLEST = 1e-9
-SIZES = ("solar_kwp", "ev_kwh", "battery_kwh", "charger_kw", "connection_kw", "reactive_kvar")  # of the whole row
+SIZES = (  # of the whole row
+    *("solar_kwp", "added_solar_kwp", "inverter_kva", "ev_kwh", "battery_kwh", "charger_kw", "ev_charger_kw"),
+    *("connection_kw", "reactive_kvar"),
+)
 _RANGES = dict.fromkeys((*SIZES, "ev_weight", "battery_weight", "terminal_weight"), (0.0, limits.MAGNITUDE)) | {
     "homes": (1, limits.HOMES_PER_AGGREGATOR),
     "connection_kw": (_SMALLEST, limits.MAGNITUDE),

@@ -26,19 +26,16 @@ def customer_bands(circuit: Circuit, settings: FeederSettings) -> tuple[list[Cus
     """The customers with the bands that the volts give them, the feeder's band, and notes."""
     if not _volts(settings):
         return circuit.customers, stated_band(settings), []
-    buses = {bus.name: bus for bus in circuit.buses}
-    labels = [label for bus in circuit.buses for label in bus.conductors]
+    bases = volts_to_neutral(circuit)
     customers = []
     for customer in circuit.customers:
-        bus = buses[customer.bus]
-        bases = _bases_to_neutral(customer, bus, labels) if is_low_voltage(bus) else []
-        base_volts = next((volts for volts in bases if _fits(settings, volts)), None)
+        base_volts = next((volts for volts in bases[customer.name] if _fits(settings, volts)), None)
         band = {"band_pu": _band_on(settings, base_volts)} if base_volts else {}
         customers.append(customer.model_copy(update=band))
 
     bands = Counter(customer.band_pu for customer in customers if customer.band_pu)
     if not bands:
-        raise _fit_nobody(settings, (each.base_volts for each in customers if is_low_voltage(buses[each.bus])))
+        raise _fit_nobody(settings, (each.base_volts for each in customers if bases[each.name]))
     others = [customer for customer in customers if not customer.band_pu]
     if not others:
         _refuse_both_units(settings, "and every customer is below 1 kV and takes the volts")
@@ -67,6 +64,16 @@ def with_band_in_pu(settings: FeederSettings, customers_kv: Sequence[float]) -> 
     ends = " and ".join(f"{value:g} V is {value / base_volts:.4f} pu" for value in volts.values())
     note = f"On the customers' base of {base_volts:.1f} V, {ends}. A balanced model holds all its nodes to that."
     return settings.model_copy(update=in_pu), [note]
+
+
+def volts_to_neutral(circuit: Circuit) -> dict[str, list[float]]:
+    """By customer, the nominal voltages that a value in volts may be meant for. Above 1 kV there are none."""
+    buses = {bus.name: bus for bus in circuit.buses}
+    labels = [label for bus in circuit.buses for label in bus.conductors]
+    return {
+        customer.name: _bases_to_neutral(customer, bus, labels) if is_low_voltage(bus := buses[customer.bus]) else []
+        for customer in circuit.customers
+    }
 
 
 def _volts(settings: FeederSettings) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -29,11 +30,12 @@ from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder, balance
 from feedermarket_core.scenario.file import PATH_KEYS
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_core.scenario.homes import build_fleet
+from feedermarket_core.scenario.inverters import home_inverters, nominal_volts
 from feedermarket_core.scenario.placement import Placement, build_placement, named_nodes
 from feedermarket_core.scenario.profiles import Profiles
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.supply import Supply
-from feedermarket_core.scenario.upstream import build_upstream, check_bands
+from feedermarket_core.scenario.upstream import build_tariff, build_upstream, check_bands
 
 Part = TypeVar("Part")
 
@@ -77,7 +79,8 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     loaded, connector, placement, starts, supply = _read_inputs(scenario)
     timeline = supply.timeline
     data = supply.of(placement)
-    fleet = build_fleet(scenario, timeline, placement, data.profiles, first_release)
+    tariff = build_tariff(scenario, timeline)
+    fleet = build_fleet(scenario, timeline, placement, data.profiles, tariff, first_release)
     _check_magnitudes(fleet)
 
     all_nodes = loaded.feeder.nodes()
@@ -98,15 +101,20 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         connections = placement.handed_out(placement.connections, data.profiles.rank)
         replaced = {*connections, *(connector.customers.homes if placement.for_all_loads else ())}
         connections = [*connections, *connector.connect_participants(scenario.participants)]
-        feeder, feeder_notes, warnings = circuit_in_use(loaded, connector, replaced, timeline)
+        feeder, feeder_notes, warnings = loaded.with_a_band(
+            partial(circuit_in_use, connector=connector, replaced=replaced, timeline=timeline)
+        )
     else:
-        feeder, feeder_notes, warnings = _balanced_feeder(scenario, loaded, placement, nodes, derated, first_release)
+        feeder, feeder_notes, warnings = loaded.with_a_band(
+            lambda loaded: _balanced_feeder(scenario, loaded, placement, nodes, derated, first_release)
+        )
     feeder = _with_ratings_for(derated, feeder, everyone)
     if connections:
         load_kw = np.pad(fleet.uncontrolled_import_kw().mean(axis=1), (0, len(custom)))
         derated_nodes = {event.target or "" for event in derated}
         feeder = prepared(feeder, connections, load_kw, everyone.reach_kva(), derated_nodes, fleet.steps)
-    upstream, tariff_notes = build_upstream(scenario, timeline, everyone)
+    ids = [*placement.ids, *custom]
+    inverters, inverter_notes = home_inverters(scenario, fleet, ids, nominal_volts(loaded, feeder, nodes, connections))
     forecast = Forecast(fleet, scenario.forecast.method, data.forecast_input, scenario.forecast.error)
     setup = Setup(
         start=timeline.time_of(0),
@@ -116,14 +124,14 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         horizon=scenario.time.horizon,
         shrinking=scenario.time.shrinking,
         feeder=feeder,
-        aggregators=[*placement.ids, *custom],
+        aggregators=ids,
         nodes=nodes,
         connections=connections,
         homes=[*placement.homes.tolist(), *[1] * len(custom)],
         worker_starts=[*starts, *range(len(fleet), len(nodes))],
         outside=sorted(set(scenario.bus.outside)),
         guests=list(custom),
-        upstream=upstream,
+        upstream=build_upstream(scenario, tariff, everyone),
         events=events,
         lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
         later_lost_load_share=_LATER_LOST_LOAD_SHARE if unannounced and not first_release else None,
@@ -133,6 +141,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         export_kept=scenario.envelopes.export_kept,
         claims=_claims(scenario, placement, data.profiles, len(custom)),
         safe_for=scenario.envelopes.safe_for,
+        inverters=inverters,
         forecast=scenario.forecast.method,
         physical_storage=fleet.is_physical,
         solver=scenario.market.solver,
@@ -144,7 +153,8 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
             *feeder_notes,
             *placement.notes,
             *data.notes,
-            *tariff_notes,
+            *inverter_notes,
+            *tariff.notes,
             *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
         ],
         warnings=warnings or None,
@@ -170,7 +180,8 @@ def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Connector | None, Pl
             return None
 
     needs_a_tree = scenario.design().traits.has_node_agents
-    loaded = attempt(lambda: load_feeder((scenario.balanced_by_default() if needs_a_tree else scenario).feeder))
+    feeder_settings = (scenario.balanced_by_default() if needs_a_tree else scenario).feeder
+    loaded = attempt(lambda: load_feeder(feeder_settings, scenario.preset))
     customers = loaded.named_customers() if loaded and loaded.feeder.circuit else None
     connector = Connector(customers) if customers else None
     if not loaded and (lines := scenario.feeder.lines):

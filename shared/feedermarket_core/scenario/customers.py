@@ -56,6 +56,7 @@ class Customers:
                 name = circuit.customers[device.customer].name
                 self.load_kw[name] = self.load_kw.get(name, 0.0) + _size_kw(device)
         self.generators = {circuit.customers[device.customer].name for device in devices} - self.load_kw.keys()
+        self.with_solar = {circuit.customers[one.customer].name for one in devices if one.kind == "solar" and one.kw}
 
     def __getitem__(self, name: str) -> Customer:
         return self._by_name[name]

@@ -19,6 +19,10 @@ class Purpose(IntEnum):
     FORECAST = 6
     WEATHER = 7
     TRIP_BEFORE = 8
+    ROOFS = 9
+    SOLAR_SIZE = 10
+    CARS = 11
+    JOINING = 12
 
 
 def stream(seed: int, purpose: Purpose, aggregator: int = 0) -> np.random.Generator:

@@ -1,11 +1,11 @@
 """Reads the run's feeder. A balanced one is given its background load and band, and checked in the base case."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, floor
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.validation import validate
@@ -17,6 +17,9 @@ from feedermarket_core.readers.feeders.result import Device, FeederFile, Load
 from feedermarket_core.scenario.band import USUAL_BAND_PU, Band, stated_band, with_band_in_pu
 from feedermarket_core.scenario.customers import Customers
 from feedermarket_core.scenario.settings.grid import FeederSettings
+from feedermarket_core.scenario.settings.presets import PRESETS, Preset
+
+Result = TypeVar("Result")
 
 _PLACEHOLDER_BAND = {"v_min_pu": 1e-3, "v_max_pu": 2.0}
 _CLEARANCE_PU = 0.01
@@ -32,6 +35,7 @@ class LoadedFeeder:
     settings: FeederSettings  # for a balanced model, with the band in pu
     file: FeederFile | None = None
     notes: Sequence[str] = ()
+    without_preset_band: FeederSettings | None = None  # the settings to fall back on, where a preset gives the band
 
     @property
     def files(self) -> list[Path]:
@@ -48,11 +52,21 @@ class LoadedFeeder:
     def named_customers(self) -> Customers | None:
         """The customers of the feeder's circuit, or of its file's if it is balanced. None if there is no circuit."""
         feeder, devices = self.feeder, self.devices
-        if feeder.circuit is None and self.settings.file:
+        if feeder.circuit is None and self.file:
             with suppress(InputError):
-                file = read_file(self.settings.file, self.settings.model_copy(update={"phases": "each"}))
+                file = _file_or_street(self.settings.model_copy(update={"phases": "each"}))
                 feeder, devices = file.feeder, file.devices
         return Customers(feeder, feeder.circuit, devices) if feeder.circuit else None
+
+    def with_a_band(self, use: Callable[["LoadedFeeder"], Result]) -> Result:
+        """`use` of this feeder. If that fails with a preset's band, which suits only some feeders, it is left out."""
+        try:
+            return use(self)
+        except InputError as error:
+            if self.without_preset_band is None:
+                raise
+            note = f"The preset's band in volts is not used, as it does not suit this feeder: {error.problems[0]}"
+            return use(LoadedFeeder(self.feeder, self.without_preset_band, self.file, [*self.notes, note]))
 
 
 class FeederInUse(NamedTuple):
@@ -71,9 +85,13 @@ def read_file(path: Path, settings: FeederSettings) -> FeederFile:
     return read_feeder(path, settings.base_kv, settings.root, options, settings.phases)
 
 
-def load_feeder(settings: FeederSettings) -> LoadedFeeder:
-    """The feeder that the settings name: a file, inline lines, or else the built-in IEEE 13-node feeder."""
-    loaded = _without_a_file(settings) if settings.file is None else _from_file(settings.file, settings)
+def load_feeder(settings: FeederSettings, preset: Preset = "none") -> LoadedFeeder:
+    """The feeder that the settings name: a file, inline lines, or else a preset's street or the IEEE 13-node feeder."""
+    has_street = preset != "none" and settings.lines is None
+    file = _file_or_street(settings) if settings.file or has_street else None
+    read = LoadedFeeder(file.feeder if file else _of_lines(settings, _PLACEHOLDER_BAND), settings, file)
+    read = replace(read, notes=file.notes if file else [], without_preset_band=_without_band_of(preset, settings))
+    loaded = read.with_a_band(_from_file if file else _without_a_file)
     if settings.source_file and loaded.feeder.circuit is None:
         raise InputError(
             'feeder.source_file: a balanced model holds its root at one voltage. Set feeder.phases = "each", or give '
@@ -82,35 +100,58 @@ def load_feeder(settings: FeederSettings) -> LoadedFeeder:
     return loaded
 
 
-def _without_a_file(settings: FeederSettings) -> LoadedFeeder:
+def _file_or_street(settings: FeederSettings) -> FeederFile:
+    if settings.file is None:
+        from feedermarket_core.scenario.built_in_street import built_in_street  # slow to import
+
+        return built_in_street(settings)
+    file = read_file(settings.file, settings)
+    if not file.base_kv_known:
+        raise InputError(
+            f"{settings.file}: does not give its nominal voltage. Set feeder.base_kv, in kV between phases."
+        )
+    return file
+
+
+def _without_band_of(preset: Preset, settings: FeederSettings) -> FeederSettings | None:
+    """The settings without the ends of the band that are the preset's, or None if neither is."""
+    given = PRESETS[preset]
+    ends = [end for end in ("v_min_volts", "v_max_volts") if getattr(settings, end) == given.get(f"feeder.{end}", 0)]
+    return settings.model_copy(update=dict.fromkeys(ends)) if ends else None
+
+
+def _of_lines(settings: FeederSettings, band: dict[str, float]) -> Feeder:
+    """The inline lines, or else those of the IEEE 13-node feeder."""
     lines = ieee13.LINES if settings.lines is None else settings.lines
-    base_kv, v_root_pu = settings.base_kv or ieee13.BASE_KV, settings.v_root_pu or 1.0
     content = {
         "root": settings.root or (lines[0].near if lines else ieee13.ROOT),
-        "base_kv": base_kv,
-        "v_root_pu": v_root_pu,
+        "base_kv": settings.base_kv or ieee13.BASE_KV,
+        "v_root_pu": settings.v_root_pu or 1.0,
         "lines": lines,
     }
-    if settings.phases == "each":
+    return validate(Feeder, content | band, "feeder")
+
+
+def _without_a_file(read: LoadedFeeder) -> LoadedFeeder:
+    """Inline or built-in lines: as a circuit, or else with their band in pu."""
+    feeder = read.feeder
+    if read.settings.phases == "each":
         from feedermarket_core.network.phased.sequence import USUAL_ZERO_NOTE, circuit_of
 
-        feeder = validate(Feeder, content | _PLACEHOLDER_BAND, "feeder")
-        return LoadedFeeder(circuit_of(feeder), settings, notes=[USUAL_ZERO_NOTE])
-    settings, notes = with_band_in_pu(settings, [base_kv])
-    return LoadedFeeder(
-        validate(Feeder, content | _band(settings, v_root_pu, v_root_pu), "feeder"), settings, None, notes
-    )
+        return replace(read, feeder=circuit_of(feeder), notes=[*read.notes, USUAL_ZERO_NOTE])
+    settings, notes = with_band_in_pu(read.settings, [feeder.base_kv])
+    feeder = _of_lines(settings, _band(settings, feeder.v_root_pu, feeder.v_root_pu))
+    return replace(read, feeder=feeder, settings=settings, notes=[*read.notes, *notes])
 
 
-def _from_file(path: Path, settings: FeederSettings) -> LoadedFeeder:
-    file = read_file(path, settings)
-    if not file.base_kv_known:
-        raise InputError(f"{path}: does not give its nominal voltage. Set feeder.base_kv, in kV between phases.")
-    notes: list[str] = []
-    if file.feeder.circuit is None:
-        nodes = [load.node for load in file.loads] or file.feeder.nodes()
-        settings, notes = with_band_in_pu(settings, [file.node_kv.get(node, file.feeder.base_kv) for node in nodes])
-    return LoadedFeeder(file.feeder, settings, file, [*file.notes, *notes])
+def _from_file(read: LoadedFeeder) -> LoadedFeeder:
+    """A file's feeder, with its band in pu if it is balanced."""
+    file = read.file
+    if file is None or file.feeder.circuit:
+        return read
+    nodes = [load.node for load in file.loads] or file.feeder.nodes()
+    settings, notes = with_band_in_pu(read.settings, [file.node_kv.get(node, file.feeder.base_kv) for node in nodes])
+    return replace(read, settings=settings, notes=[*read.notes, *notes])
 
 
 def balanced_in_use(loaded: LoadedFeeder, replaced: Collection[str], constrained: Collection[str]) -> FeederInUse:

@@ -6,13 +6,17 @@ from functools import partial
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.timeline import Timeline
+from feedermarket_core.scenario import ownership
 from feedermarket_core.scenario.draws import Purpose, stream
+from feedermarket_core.scenario.inverters import ratings_kva
 from feedermarket_core.scenario.placement import Placement
 from feedermarket_core.scenario.profiles import Profiles
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.trips import TripPlanner, first_release_trips
+from feedermarket_core.scenario.upstream import Tariff, worth_of_stored_energy
 
 _REFERENCE_HOMES, _REFERENCE_MINUTES = 11, 30  # what the weights in a scenario are stated for
 _WEIGHTS = ("wear_weight", "ev_weight", "battery_weight", "terminal_weight")
@@ -56,13 +60,24 @@ class _Pools:
 
 
 def build_fleet(
-    scenario: Scenario, timeline: Timeline, placement: Placement, profiles: Profiles, first_release: bool = False
+    scenario: Scenario,
+    timeline: Timeline,
+    placement: Placement,
+    profiles: Profiles,
+    tariff: Tariff,
+    first_release: bool = False,
 ) -> Fleet:
     """The fleet over all steps of the `timeline`. `build_scenario` explains `first_release`."""
     settings, storage = scenario.fleet, scenario.storage
-    device_kwh, charge = _capacity_and_charge(scenario, placement)
+    device_kwh, charge = _capacity_and_charge(scenario, placement, profiles.home_kwp > 0)
     exists = device_kwh > 0
-    charger_kw = np.where(exists, placement.of_each_home("charger_kw", settings.charger_kw)[:, None], 0.0)
+    minds_bill = settings.objective == "bill"
+    if minds_bill and storage.model == "paper" and exists[:, _CAR].any():
+        raise InputError(
+            'fleet.objective = "bill" needs storage.model = "physical" where homes have cars, since in the paper\'s '
+            "model a car has no leaving charge. Set that, or fleet.ev_share = 0."
+        )
+    charger_kw = np.where(exists, _chargers_kw(scenario, placement), 0.0)
     if first_release:
         pools = _Pools.of(placement, np.ones_like(exists), np.ones_like(exists))
         trips_of = partial(first_release_trips, scenario, timeline)
@@ -74,6 +89,8 @@ def build_fleet(
     retention = (1 - storage.self_discharge_per_day) ** (timeline.step_minutes / 1440)
     power_kw = np.repeat(pools.total(charger_kw)[:, None], timeline.steps, axis=1)
     drain_kwh, reserve_kwh = np.zeros((2, len(power_kw), timeline.steps if physical else 0))
+    efficiency = np.round(pools.mean(placement.of_each_home("efficiency", settings.efficiency)[:, None]), 12)
+    most_gain_kwh = (efficiency[pools.storage] * charger_kw)[:, _CAR] * timeline.step_minutes / 60
     first_home = np.cumsum([0, *placement.homes])
     for i, cars in enumerate(placement.homes):
         homes = slice(first_home[i], first_home[i + 1])
@@ -83,14 +100,16 @@ def build_fleet(
             power_kw[pool] = ~trips.away @ np.where(inside, charger_kw[homes, _CAR], 0.0)
             if physical:
                 car_kwh = np.where(inside, device_kwh[homes, _CAR], 0.0)
-                drain_kwh[pool], reserve_kwh[pool] = trips.needs_kwh(scenario, car_kwh, retention)
+                gain_kwh = most_gain_kwh[homes] if minds_bill else None
+                drain_kwh[pool], reserve_kwh[pool] = trips.needs_kwh(scenario, car_kwh, retention, gain_kwh)
 
     capacity_kwh = pools.total(device_kwh)
     wear, ev, battery, terminal = _home_weights(scenario, placement)
     per_step = timeline.step_minutes / _REFERENCE_MINUTES
     state_weight = per_step * pools.weight(np.column_stack([ev, battery]))
     discharges = ~pools.is_car | storage.ev_discharges
-    import_kw, export_kw, reactive_kvar = _connections(scenario, placement)
+    rating_kva = ratings_kva(scenario, placement, profiles.home_kwp)
+    import_kw, export_kw, reactive_kvar = _connections(scenario, placement, rating_kva)
     fleet = Fleet(
         net_supply_kw=profiles.net_supply_kw,
         sheddable_kw=profiles.load_kw,
@@ -103,19 +122,28 @@ def build_fleet(
         x_min_kwh=settings.charge_band[0] * capacity_kwh,
         x_max_kwh=settings.charge_band[1] * capacity_kwh,
         target_kwh=settings.charge_band[1] * capacity_kwh,
-        efficiency=np.round(pools.mean(placement.of_each_home("efficiency", settings.efficiency)[:, None]), 12),
+        efficiency=efficiency,
         u_min_kw=np.where(discharges[:, None], 0.0 - power_kw, 0.0),
         u_max_kw=power_kw,
         wear_weight=per_step * pools.weight(wear[:, None]),
         state_weight=np.broadcast_to(state_weight[:, None], power_kw.shape),
         terminal_weight=pools.weight(terminal[:, None]),
+        inverter_kva=None if rating_kva is None else placement.total(rating_kva),
     )
+    storage_count = len(power_kw)
+    delivered = np.full(storage_count, storage.discharge_efficiency) if storage.discharge_efficiency else efficiency
+    if minds_bill:
+        saves_c_per_kwh = worth_of_stored_energy(scenario, tariff) * (delivered if physical else 1 / efficiency)
+        stated = settings.stored_c_per_kwh
+        fleet = replace(
+            fleet,
+            target_kwh=fleet.x0_kwh,
+            state_weight=np.broadcast_to(0.0, power_kw.shape),
+            terminal_weight=np.zeros(storage_count),
+            end_value_c_per_kwh=saves_c_per_kwh if stated is None else np.full(storage_count, stated),
+        )
     if not physical:
         return fleet
-    storage_count = len(power_kw)
-    delivered = (
-        np.full(storage_count, storage.discharge_efficiency) if storage.discharge_efficiency else fleet.efficiency
-    )
     return replace(
         fleet,
         discharge_factor=1 / delivered,
@@ -126,26 +154,39 @@ def build_fleet(
     )
 
 
-def _connections(scenario: Scenario, placement: Placement) -> tuple[Floats, Floats, Floats]:
+def _connections(scenario: Scenario, placement: Placement, rating_kva: Floats | None) -> tuple[Floats, Floats, Floats]:
     """Each aggregator's limits on import (kW), export (kW) and reactive power (kvar): three of [N]."""
     import_kw = export_kw = placement.of_each_home("connection_kw", scenario.fleet.connection_kw)
     reactive_kvar = placement.of_each_home("reactive_kvar", scenario.fleet.reactive_kvar)
+    if rating_kva is not None:
+        reactive_kvar = np.minimum(reactive_kvar, scenario.inverters.reactive_share * rating_kva)
     traits = scenario.design().traits
     if not traits.has_envelopes:
         export_kw = np.minimum(export_kw, scenario.market.export_limit_kw)
+    elif scenario.envelopes.export_max_kw is not None:
+        export_kw = np.minimum(export_kw, scenario.envelopes.export_max_kw)
     if not (traits.has_prices and scenario.market.reactive_trading):
         reactive_kvar = np.zeros_like(reactive_kvar)
     return placement.total(import_kw), placement.total(export_kw), placement.total(reactive_kvar)
 
 
-def _capacity_and_charge(scenario: Scenario, placement: Placement) -> tuple[Floats, Floats]:
+def _chargers_kw(scenario: Scenario, placement: Placement) -> Floats:
+    """[H, 2]: the power of each home's chargers. A fleet file's `charger_kw` goes before both settings."""
+    settings = scenario.fleet
+    usual_ev_kw = settings.charger_kw if settings.ev_charger_kw is None else settings.ev_charger_kw
+    ev_kw = placement.of_each_home("ev_charger_kw", placement.of_each_home("charger_kw", usual_ev_kw))
+    return np.column_stack([ev_kw, placement.of_each_home("charger_kw", settings.charger_kw)])
+
+
+def _capacity_and_charge(scenario: Scenario, placement: Placement, has_solar: Flags) -> tuple[Floats, Floats]:
     """Each home's car and battery: the capacity in kWh, and the share of it that is full at the start. Both [H, 2]."""
     settings = scenario.fleet
     draws = [stream(scenario.seed, Purpose.STORAGE, i).random((homes, 2, 2)) for i, homes in enumerate(placement.homes)]
     size, charge = np.concatenate(draws).transpose(1, 2, 0)
+    owned = ownership.may_have_car(scenario, placement), ownership.may_have_battery(scenario, placement, has_solar)
     capacity_kwh = [
-        placement.of_each_home(name, np.interp(drawn, (0, 1), getattr(settings, name)))
-        for name, drawn in zip(("ev_kwh", "battery_kwh"), size, strict=True)
+        placement.of_each_home(name, is_owned * np.interp(drawn, (0, 1), getattr(settings, name)))
+        for name, drawn, is_owned in zip(("ev_kwh", "battery_kwh"), size, owned, strict=True)
     ]
     initial_charge = placement.of_each_home("initial_charge", np.interp(charge, (0, 1), settings.initial_charge))
     return np.transpose(capacity_kwh), initial_charge.T

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.arrays import Floats, Ints, sum_by
+from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network import ieee13
 from feedermarket_core.network.feeder import Feeder
@@ -48,6 +48,7 @@ class Placement:
     )  # by home: meter, share of it, place in file
     notes: tuple[str, ...] = ()
     for_all_loads: bool = False  # whether the fleet was sized to stand for all of the feeder's loads but bulk ones
+    solar_in_file: frozenset[str] = frozenset()  # the connections, or else nodes, that keep the feeder file's solar
 
     @cached_property
     def owner(self) -> Ints:
@@ -62,6 +63,15 @@ class Placement:
     def total(self, of_each_home: Floats) -> Floats:
         """Adds up values by home, [H], to values by aggregator, [N]."""
         return sum_by(self.owner, of_each_home, len(self.ids))
+
+    def has_solar_in_file(self) -> Flags:
+        """[H]: one home at each place that keeps solar of the feeder's file. None while places go by rank."""
+        has_solar = np.zeros(len(self.owner), bool)
+        if self.solar_in_file and not self.by_rank:
+            places, first = np.unique(self.connections or self.places, return_index=True)
+            first_home = np.cumsum(self.homes) - self.homes
+            has_solar[first_home[first[np.isin(places, list(self.solar_in_file))]]] = True
+        return has_solar
 
     def handed_out(self, places: list[str], rank: Floats) -> list[str]:
         """Each aggregator's entry of `places` or `connections`. With `by_rank`, they go in the order of `rank` [N]."""
@@ -96,7 +106,20 @@ def build_placement(scenario: Scenario, loaded: LoadedFeeder, connector: Connect
         placement = replace(placement, connections=connector.connect_homes(requests))
     if connector and settings.file and scenario.feeder.background == "others":
         placement = replace(placement, notes=(*placement.notes, *_few_homes(placement, connector.customers)))
+    if scenario.fleet.draws_solar:
+        placement = replace(placement, solar_in_file=_solar_in_file(loaded))
     return placement
+
+
+def _solar_in_file(loaded: LoadedFeeder) -> frozenset[str]:
+    """The customers at which the feeder's file has solar that the run keeps. In a balanced model, their nodes."""
+    settings, circuit = loaded.settings, loaded.feeder.circuit
+    if circuit is None:
+        customers = loaded.named_customers()
+        return frozenset(customers[name].bus for name in customers.with_solar) if customers else frozenset()
+    if settings.background == "none" or not settings.background_scale:
+        return frozenset()
+    return frozenset(Customers(loaded.feeder, circuit, loaded.devices).with_solar)
 
 
 def _few_homes(placement: Placement, customers: Customers) -> list[str]:

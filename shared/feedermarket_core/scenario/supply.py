@@ -59,7 +59,7 @@ class Supply:
             before = replace(timeline, start=timeline.time_of(-day), steps=day)
             if metering and self._meters:
                 with suppress(InputError):
-                    forecast_input = metering.from_other(self._meters, before).solar_and_load_kw()
+                    forecast_input = metering.from_other(self._meters, before, Purpose.YESTERDAY).solar_and_load_kw()
             else:
                 forecast_input = synthetic(scenario, before, placement, Purpose.YESTERDAY).solar_and_load_kw()
             if forecast_input is None:

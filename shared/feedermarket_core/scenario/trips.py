@@ -19,11 +19,14 @@ class Trips:
     away: Flags  # [T, cars]
     trip_steps: Ints  # [T, cars]: in a trip's first step, how many steps it lasts; elsewhere zero
 
-    def needs_kwh(self, scenario: Scenario, capacity_kwh: Floats, retention: float) -> tuple[Floats, Floats]:
+    def needs_kwh(
+        self, scenario: Scenario, capacity_kwh: Floats, retention: float, gain_kwh: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """The energy that the cars use on the road, and the least that they must hold together after each step.
 
         Both are [T]. A car that is away cannot share its charge. One that is away when the run starts has already
-        driven.
+        driven. Given the most that each car can gain in a step, `gain_kwh`, a car at home must also hold enough to
+        reach its leaving charge in time, which a short window would otherwise see too late.
         """
         storage = scenario.storage
         low, high = scenario.fleet.charge_band
@@ -34,6 +37,11 @@ class Trips:
         leaving = np.zeros_like(self.away)  # at the step's end
         leaving[:-1] = self.trip_steps[1:] > 0
         drain_kwh, reserve_kwh = np.zeros((2, steps))
+        in_time_kwh = np.zeros(self.away.shape)  # after each step
+        if gain_kwh is not None:
+            for t in range(steps - 2, -1, -1):
+                later_kwh = np.where(leaving[t + 1], wanted_kwh, in_time_kwh[t + 1])
+                in_time_kwh[t] = np.where(self.away[t + 1] | (gain_kwh == 0), 0.0, later_kwh - gain_kwh)
         held_kwh = floor_kwh
         per_step_kwh = np.zeros_like(floor_kwh)
         driving = np.zeros(len(capacity_kwh), bool)
@@ -46,8 +54,8 @@ class Trips:
                 per_step_kwh = np.where(leaving[t], trip_kwh / np.maximum(self.trip_steps[t + 1], 1), per_step_kwh)
                 driving |= leaving[t]
             drain_kwh[t] = used_kwh.sum()
-            if driving.any():
-                reserve_kwh[t] = held_kwh.sum()
+            if driving.any() or (in_time_kwh[t] > floor_kwh).any():
+                reserve_kwh[t] = np.where(driving, held_kwh, np.maximum(held_kwh, in_time_kwh[t])).sum()
         return drain_kwh, reserve_kwh
 
 

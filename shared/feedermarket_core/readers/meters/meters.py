@@ -13,6 +13,7 @@ from feedermarket_core.readers.meters.readings import Notes, name_meters
 from feedermarket_core.readers.meters.traces import Trace
 
 _SMALLEST_CLOCK_CHANGE = 1800
+_LEAST_SOLAR_KW = 0.05  # less is a meter's noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,15 @@ class Meters:
     def net_import_kwh(self) -> float:
         """The net import of all meters over the whole file, unscaled and without filled gaps."""
         return math.fsum(trace.metered_kwh for trace in self.traces)
+
+    def with_solar(self) -> set[str]:
+        """The meters that show generation or export anywhere in the file."""
+        found = set()
+        for trace in self.traces:
+            load_kwh = 0.0 if trace.load_kwh is None else np.nan_to_num(trace.load_kwh)
+            if (load_kwh - trace.net_kwh > _LEAST_SOLAR_KW * trace.step / 3600).any():
+                found.add(trace.meter)
+        return found
 
     def span(self, timezone: str) -> tuple[datetime, datetime]:
         """The start of the first reading and the end of the last."""

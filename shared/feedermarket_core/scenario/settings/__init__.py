@@ -23,6 +23,7 @@ from feedermarket_core.scenario.settings.fleet import (
 from feedermarket_core.scenario.settings.grid import FeederSettings, UpstreamSettings
 from feedermarket_core.scenario.settings.inverters import InverterSettings
 from feedermarket_core.scenario.settings.market import EnvelopeSettings, MarketSettings
+from feedermarket_core.scenario.settings.presets import Preset, with_preset
 from feedermarket_core.scenario.settings.time import EventSettings, TimeSettings
 
 FORMAT = "feedermarket-scenario/1"
@@ -33,6 +34,11 @@ class Scenario(Checked):
 
     format: str = FORMAT
     """The version of this file's format."""
+
+    preset: Preset = "none"
+    """A named set of defaults, each of which a setting overrides. "australia" gives homes as they are there, a retail
+    tariff, 216 to 253 V, inverters on Australia A and AC-safe limits, and a low-voltage street if there is no
+    feeder. With "none", the defaults are the paper's."""
 
     seed: int = Field(default=0, strict=True, ge=0, lt=2**63)
     """Seed of everything that is drawn at random."""
@@ -62,6 +68,11 @@ class Scenario(Checked):
 
     @model_validator(mode="before")
     @classmethod
+    def _preset_gives_defaults(cls, content: Any) -> Any:
+        return with_preset(content) if isinstance(content, dict) else content
+
+    @model_validator(mode="before")
+    @classmethod
     def _one_round_by_default(cls, content: Any) -> Any:
         """Makes `time.steps` default to 1 for a market design that can clear only one round."""
         if not (isinstance(content, dict) and isinstance(time := content.get("time", {}), dict)):
@@ -80,7 +91,8 @@ class Scenario(Checked):
         if (stated := self.envelopes.stated_ac_safe) is not None:
             return stated
         traits = self.design().traits
-        return has_phases and traits.has_envelopes and Feature.AC_SAFE not in traits.refuses
+        is_usual = has_phases or self.preset != "none"
+        return is_usual and traits.has_envelopes and Feature.AC_SAFE not in traits.refuses
 
     def balanced_by_default(self) -> "Scenario":
         """The scenario with `feeder.phases = "balanced"` in place of "auto"."""

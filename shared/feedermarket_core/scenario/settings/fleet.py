@@ -14,7 +14,7 @@ Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
 
 
 class FleetSettings(Checked):
-    """The aggregators. Each home has a car and a battery, and an aggregator pools each kind into one storage.
+    """The aggregators. A home may have solar, a car and a battery, and an aggregator pools each kind of storage.
 
     A pool's weights and efficiency come from only those homes that have the device.
     """
@@ -35,6 +35,30 @@ class FleetSettings(Checked):
     Unset, the nodes at which feeder.file has loads, or the paper's ten on the built-in feeder, or else all but the
     root."""
 
+    objective: Literal["paper", "bill"] = "paper"
+    """What homes want. In "paper", a full charge, by the weights below. In "bill", only money and little wear: there
+    is no wanted charge, but cars need their leaving charge, so it needs physical storage where there are cars."""
+
+    stored_c_per_kwh: Size | None = None
+    """With the objective "bill", the worth of energy that is still stored at the end of a window (c/kWh). Unset, a
+    little less than it saves at the lowest import price."""
+
+    daily_load_kwh: Size | None = None
+    """Mean synthetic load of a home in a day, without its car (kWh). Unset, about 23, as in the paper's day."""
+
+    solar_share: Share | None = None
+    """Share of the homes that have solar. With meters, synthetic solar is added to homes whose meters show none until
+    so many have it. Unset, all homes, but with meters none is added unless solar_kwp is set."""
+
+    solar_kwp: SizeRange | None = None
+    """Range from which the size of each home's synthetic solar is drawn (kWp). Unset, 4 to 24 and mostly below 8."""
+
+    battery_share: Share = 1.0
+    """Share of the homes that have a battery. Those with solar come first."""
+
+    ev_share: Share = 1.0
+    """Share of the homes that have a car."""
+
     connection_kw: Positive = 15.0
     """Import and export limit of a home (kW)."""
 
@@ -43,6 +67,9 @@ class FleetSettings(Checked):
 
     charger_kw: Size = 6.6
     """Charging and discharging limit of each car and each battery (kW)."""
+
+    ev_charger_kw: Size | None = None
+    """The same for each car, where it differs (kW). Unset, charger_kw."""
 
     ev_kwh: SizeRange = (0.0, 75.0)
     """Range from which each car's capacity is drawn (kWh)."""
@@ -54,7 +81,7 @@ class FleetSettings(Checked):
     """Range from which each starting charge is drawn (share of capacity)."""
 
     charge_band: ShareRange = (0.2, 0.85)
-    """Limits on the charge (share of capacity). The upper one is also the charge that owners want."""
+    """Limits on the charge (share of capacity). With the objective "paper", owners want the upper one."""
 
     efficiency: Efficiency = 0.9
     """Storage efficiency, η in x' = x + η u Δ, in both directions as in the paper (no unit)."""
@@ -82,6 +109,11 @@ class FleetSettings(Checked):
     weight_spread: float = Field(default=0.0, strict=True, ge=0, le=2)
     """How much preferences differ: each aggregator's four weights are drawn around those above, with this standard
     deviation of their logarithm (no unit)."""
+
+    @property
+    def draws_solar(self) -> bool:
+        """Whether the homes' solar is as the settings say, and not as in the paper's day."""
+        return self.solar_share is not None or self.solar_kwp is not None
 
 
 class StorageSettings(Checked):

@@ -11,7 +11,7 @@ from feedermarket_core.scenario.settings.kinds import Bands
 
 
 class FeederSettings(Checked):
-    """The network. With neither a file nor lines, the paper's modified IEEE 13-node feeder."""
+    """The network. With neither a file nor lines, the paper's modified IEEE 13-node feeder, or a preset's street."""
 
     file: Path | None = None
     """Your own feeder: OpenDSS, pandapower JSON, MATPOWER, or a table of lines in CSV or Excel."""

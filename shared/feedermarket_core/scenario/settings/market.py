@@ -64,7 +64,7 @@ class EnvelopeSettings(Checked):
     ac_safe: bool = False
     """Whether the constraints are corrected by an AC power flow until the executed step holds on the real feeder. It
     works with "central" clearing, whether or not envelopes are traded, and with "admm" clearing. Unset, it is on with
-    phases, where the market design allows it, and off in a balanced model."""
+    phases or a preset, where the market design allows it, and otherwise off."""
 
     @property
     def stated_ac_safe(self) -> bool | None:
