@@ -4,7 +4,7 @@ import logging
 import re
 import textwrap
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
@@ -19,6 +19,7 @@ from feedermarket_core.base.text import read_bytes
 from feedermarket_core.base.validation import pasting_hint, text_of, validate
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.scenario.settings import FORMAT, Scenario
+from feedermarket_core.scenario.settings.presets import PRESET_KEYS
 
 if TYPE_CHECKING:
     from tomlkit import TOMLDocument
@@ -152,16 +153,28 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> None:
                 raise InputError(f"{section}.{name}: {str(value)[:200]!r} is not a path.") from None
 
 
-def write_scenario(scenario: Scenario) -> str:
-    """The scenario as TOML, with every setting under its description. A setting that is unset becomes a comment."""
+def write_template(overrides: Mapping[str, Any]) -> str:
+    """A scenario file to edit. What a preset may set is a comment unless `overrides` state it, so that one can."""
+    stated = {".".join(key.split(".")[:2]) for key in overrides}
+    stated |= {f"{key}.{name}" for key, table in overrides.items() if isinstance(table, dict) for name in table}
+    return write_scenario(load_scenario(None, overrides), as_comments=PRESET_KEYS - stated)
+
+
+def write_scenario(scenario: Scenario, as_comments: Collection[str] = ()) -> str:
+    """The scenario as TOML, with every setting under its description.
+
+    A setting becomes a comment if it is unset, or if its dotted key is among `as_comments`.
+    """
     import tomlkit  # only writing pays for the import
 
     document = tomlkit.document()
     _add_comment(document, "A feedermarket scenario. Run it with: feedermarket run THIS_FILE")
-    _add_settings(document, scenario, exclude=set(_SECTIONS))
+    _add_settings(document, scenario, as_comments, exclude=set(_SECTIONS))
     for name in _SECTIONS:
         section, table = getattr(scenario, name), tomlkit.table()
-        _add_settings(table, section)
+        _add_settings(
+            table, section, [key.removeprefix(f"{name}.") for key in as_comments if key.startswith(f"{name}.")]
+        )
         document.add(tomlkit.ws("\n\n"))
         _add_comment(document, type(section).__doc__)
         document.add(name, table)
@@ -174,7 +187,9 @@ def as_toml(value: Any) -> str:
     return _toml_item(value).as_string()
 
 
-def _add_settings(table: "TOMLDocument | Table", model: BaseModel, exclude: set[str] | None = None) -> None:
+def _add_settings(
+    table: "TOMLDocument | Table", model: BaseModel, as_comments: Collection[str], exclude: set[str] | None = None
+) -> None:
     import tomlkit
 
     for name, value in model.model_dump(by_alias=True, exclude=exclude).items():
@@ -182,6 +197,8 @@ def _add_settings(table: "TOMLDocument | Table", model: BaseModel, exclude: set[
         _add_comment(table, type(model).model_fields[name].description)
         if value is None:
             _add_comment(table, f"{name} =")
+        elif name in as_comments:
+            table.add(tomlkit.comment(f"{name} = {as_toml(value)}"))
         else:
             table.add(name, _toml_item(value))
 

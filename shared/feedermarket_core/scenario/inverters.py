@@ -52,7 +52,7 @@ def home_inverters(
     kva = np.pad(np.where(follows, fleet.inverter_kva, 0.0), (0, len(ids) - len(fleet)))
     if not kva.any():
         return None, []
-    followers = listed(ids[at] for at in np.flatnonzero(kva))
+    followers = listed(ids[at] for at in np.flatnonzero(kva).tolist())
     if problems := list(refusals(scenario.design().traits, [Feature.CURVES])):
         raise InputError(*(f"{problem} These trade no reactive power: {followers}." for problem in problems))
     base_volts, notes = _bases_of_curves(settings, nominal_volts, kva)

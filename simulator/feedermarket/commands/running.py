@@ -60,9 +60,9 @@ def init(
 ) -> None:
     """Write a scenario file with every setting, its unit and its default."""
     from feedermarket_core.base.files import write_text
-    from feedermarket_core.scenario.file import load_scenario, parse_overrides, write_scenario
+    from feedermarket_core.scenario.file import parse_overrides, write_template
 
     if path.exists():
         raise InputError(f"{path}: already exists. Choose another name, or remove it.")
-    write_text(path, write_scenario(load_scenario(None, parse_overrides(overrides or []))))
+    write_text(path, write_template(parse_overrides(overrides or [])))
     print(f"Wrote {path}. Edit it, then: feedermarket run {path}")

@@ -36,6 +36,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "upstream.export_c_per_kwh": {"00:00": 5.0},
     },
 }
+PRESET_KEYS = {"preset", *(key for values in PRESETS.values() for key in values)}
 
 # A preset leaves out the first of each pair where the scenario states the second, which says the same another way.
 _GIVES_WAY = {
