@@ -10,9 +10,9 @@ from feedermarket_core.market.private import admm
 from feedermarket_core.market.private.peer import Peer
 from feedermarket_core.market.response import respond
 from feedermarket_core.model.fleet import Fleet
-from tests.core.market.windows import congested_windows
+from tests.core.market.windows import congested_windows, rated_window
 
-WINDOWS = {name: window for name, (window, _) in congested_windows().items()}
+WINDOWS = {name: window for name, (window, _) in congested_windows().items()} | {"rated": rated_window()}
 
 
 def plans(window, fleet, signals):
@@ -45,7 +45,7 @@ def test_admm_that_does_not_converge_says_so(monkeypatch):
         by_admm(WINDOWS["island"])
 
 
-@pytest.mark.parametrize("name", ["island", "upstream"])
+@pytest.mark.parametrize("name", ["island", "upstream", "rated"])
 def test_peers_find_the_central_prices_with_voltage_and_thermal_limits(name):
     window = WINDOWS[name]
     network = window.network

@@ -132,6 +132,17 @@ def priced_kinds(window, limit_c):
     return {window.network.constraints[at].kind for at in np.flatnonzero(effect > 0.1)}
 
 
+def rated_window():
+    """A congested window in which storage has end values, and all but one aggregator an inverter rating."""
+    window = random_window(1, upstream=tariff([8, 20, 30, 25, 40, 9], [2, 5, -2, 12, 30, 4]))
+    fleet = replace(
+        window.fleet,
+        inverter_kva=np.array([14, 0, np.inf, 4, 19, 0]),
+        end_value_c_per_kwh=np.linspace(0, 30, len(window.fleet.owner)),
+    )
+    return replace(window, fleet=fleet.with_solar_clipped())
+
+
 def congested_windows():
     """Windows by name, each with the kinds of row that have a price in it. Their prices are unique."""
     dark = random_window(3, upstream=tariff([1, 2, 1, 3, 1, 2], [0] * 6, q_max_kvar=0))

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -67,6 +69,20 @@ def test_an_event_is_seen_ahead_only_if_it_is_announced(announced, before, durin
         ]
         assert np.array(found)[:, :steps].tolist() == [normal] * 4
         assert (window.present is None) == normal[0]
+
+
+def test_solar_is_clipped_after_a_cloud_and_nothing_is_clipped_of_one_who_has_left():
+    when = {"at": "12:00", "hours": 1}
+    events = [when | {"kind": "cloud", "solar_share": 0.8}, when | {"kind": "leave", "aggregator": "a002"}]
+    built = build(events=events)
+    rating_kva = 0.5 * built.fleet.solar_kw()[:, 24]
+    rated = replace(built.forecast, data=replace(built.fleet, inverter_kva=rating_kva))
+    fleet, unrated = rated.window(built.setup, 24, built.fleet.x0_kwh), seen(built, 24)
+
+    assert_allclose(fleet.solar_kw() + fleet.clipped_kw, unrated.solar_kw(), atol=1e-12)
+    assert_allclose(fleet.clipped_kw[:, 0], np.where(np.arange(10) == 1, 0, 0.6 * rating_kva))
+    assert not np.array(fleet.q_range_kvar())[:, :, 0].any()
+    assert np.array_equal(fleet.q_range_kvar()[1][:, -1], fleet.q_max_kvar)  # at night
 
 
 @pytest.mark.parametrize(
