@@ -27,14 +27,17 @@ def test_the_surface_the_schemas_and_the_reference_are_those_of_the_code():
     assert {f"docs/schemas/{path.name}" for path in (ROOT / "docs" / "schemas").iterdir()} <= made.keys()
 
 
-def test_a_stored_run_opens_whole_and_has_the_columns_of_a_new_one(small_run, tmp_path):
+def test_a_stored_run_opens_whole_and_a_new_one_starts_with_its_columns(small_run, tmp_path):
     stored, new = (
         feedermarket.open_run(shutil.copytree(STORED / "run", tmp_path / "run")),
         feedermarket.open_run(small_run),
     )
     assert stored.verify() == []
-    assert [list(stored.table(name)) for name in TABLES] == [list(new.table(name)) for name in TABLES]
-    assert stored.summary.keys() == new.summary.keys()
+    for name in TABLES:
+        columns = list(stored.table(name))
+        assert list(new.table(name))[: len(columns)] == columns
+    added = {"customer_voltage", "outside_band", "worst_loading", "solar", "import_short"}
+    assert stored.summary.keys() == new.summary.keys() - added
     assert stored.case(1) == json.loads((STORED / "case.json").read_text())
 
 

@@ -51,9 +51,9 @@ class Run:
         return self.table("voltages")
 
     def table(self, name: str) -> "pd.DataFrame":
-        """One of prices, dispatch, voltages, nodes, lines, limits, totals, plans and metrics.
+        """One of prices, dispatch, voltages, nodes, lines, limits, totals, plans, metrics and connections.
 
-        A run with phases also has connections, controls and moved_limits.
+        A run with phases also has controls and moved_limits.
         """
         from feedermarket_core.record.tables import PHASE_TABLES, table_names
 
@@ -63,6 +63,8 @@ class Run:
                 f"{self.path}: ran on the balanced model, so it has no table {name}. "
                 'Run the scenario with feeder.phases = "each".'
             )
+        if name == "connections" and name not in names:
+            raise InputError(f"{self.path}: an earlier release made it, so it has no table {name}. Run it again.")
         if name not in names:
             raise InputError(f"{name!r} is not one of the tables {', '.join(names)}.{did_you_mean(name, names)}")
         return self._folder.table(name).to_pandas()

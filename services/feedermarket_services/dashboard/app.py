@@ -25,7 +25,7 @@ from starlette.staticfiles import StaticFiles
 from feedermarket_core.base.errors import FeedermarketError, InputError
 from feedermarket_core.base.validation import Checked, validate
 from feedermarket_core.protocol.codec import LOGGED
-from feedermarket_core.views import aggregator, day, fairness, feeder, traffic
+from feedermarket_core.views import aggregator, customer, day, fairness, feeder, traffic
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import message_content
 from feedermarket_services.dashboard.listener import Listener
@@ -34,7 +34,15 @@ from feedermarket_services.dashboard.watch import Action, Watch
 
 _VIEWS = {
     view.__name__: view
-    for view in (day.day, feeder.feeder, aggregator.aggregator, fairness.fairness, traffic.messages, traffic.solver)
+    for view in (
+        day.day,
+        feeder.feeder,
+        customer.customer,
+        aggregator.aggregator,
+        fairness.fairness,
+        traffic.messages,
+        traffic.solver,
+    )
 }
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
@@ -119,12 +127,13 @@ class _Routes:
             "name": history.folder.path.name,
             "date": f"{setup.timeline.time_of(0):%Y-%m-%d}",
             "kinds": list(LOGGED),
+            "has_phases": setup.has_phases,
         }
         lists = {
             "times": history.time_axis.names,
             "aggregators": setup.aggregators,
             "nodes": history.market_nodes.names,
-            "connections": list(history.customer_index),
+            "connections": history.customers.names,
         }
         return _json(about | lists)
 

@@ -1,41 +1,12 @@
 """One round's rows of the tables that only a run with phases has, and the columns that it adds to the others."""
 
-from typing import Any
-
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.nodes import DEAD_PU
+from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.round import Round
-
-Columns = dict[str, Any]
-
-
-def connections(settled: Round) -> Columns:
-    network, settlement = settled.context.phased_network, settled.settlement
-    customers, port_customer = network.circuit.customers, network.admittance.port_customer
-    point_kva = np.array(settlement.node_kw) + 1j * np.array(settlement.node_kvar)
-    kva = network.states.injections_kva(np.array([settled.step]), point_kva[:, None])[:, 0]
-    port_pu = np.array(settled.grid_state.port_v_pu or [np.nan] * len(port_customer))
-    first_ports = np.searchsorted(port_customer, np.arange(len(customers)))
-    lowest_pu, highest_pu = np.minimum.reduceat(port_pu, first_ports), np.maximum.reduceat(port_pu, first_ports)
-    base_volts = network.admittance.port_base_volts[first_ports]
-    energy, reactive = settled.customer_prices
-    return {
-        "connection": [customer.name for customer in customers],
-        "node": [customer.bus for customer in customers],
-        "phases": [customer.all_phases for customer in customers],
-        "in_market": np.isin(np.arange(len(customers)), network.point_customer),
-        "p_kw": kva.real + 0.0,
-        "q_kvar": kva.imag + 0.0,
-        "v_min_volts": base_volts * lowest_pu,
-        "v_max_volts": base_volts * highest_pu,
-        "v_min_pu": lowest_pu,
-        "v_max_pu": highest_pu,
-        "energy_c_per_kwh": energy,
-        "reactive_c_per_kvarh": reactive,
-    }
 
 
 def controls(settled: Round) -> Columns:

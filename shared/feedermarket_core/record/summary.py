@@ -8,12 +8,13 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.record.customers import Column
 from feedermarket_core.record.fairness import fairness
 from feedermarket_core.record.market_nodes import MarketNodes
-from feedermarket_core.record.phase_summary import Column, PhaseFigures
+from feedermarket_core.record.network_summary import NOTICEABLE_PU, NetworkFigures
+from feedermarket_core.record.phase_summary import PhaseFigures
 
 _NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding
-_NOTICEABLE_PU = 1e-3
 
 
 def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]:
@@ -69,18 +70,25 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
     summary["v_ac_pu"] = _voltage_extremes(context, *(phases.node_extremes_pu() if phases else (ac_pu, ac_pu)))
     if phases:
         summary |= phases.summary()
-        out_of_band, loading = phases.outside_pu > _NOTICEABLE_PU, phases.loading
+        loading = column("lines", "loading").reshape(steps, -1)
     else:
-        low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
-        out_of_band = (ac_pu < low - _NOTICEABLE_PU) | (ac_pu > high + _NOTICEABLE_PU)
         loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
+    network = NetworkFigures(context, steps, column, loading) if setup.has_kw_limits else None
+    if network:
+        summary |= network.summary()
+    if network and phases:
+        out_of_band = network.outside_pu > NOTICEABLE_PU
+    else:  # in a balanced model the band holds at every node
+        low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
+        out_of_band = (ac_pu < low - NOTICEABLE_PU) | (ac_pu > high + NOTICEABLE_PU)
     violations = np.array([found.any(axis=1) for found in (out_of_band, loading > 1.01, np.isnan(ac_pu))])
     summary["violation_steps"] = np.flatnonzero(violations.any(axis=0)).tolist()
     dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
     summary["warnings"] = [
         *(setup.warnings or []),
         *(phases.moved_limit_warnings() if phases else []),
-        *_grid_warnings(context, phases, *violations.sum(axis=1).tolist()),
+        *_grid_warnings(context, network, *violations.sum(axis=1).tolist()),
+        *(network.import_warnings() if network else []),
         *(phases.unguarded_node_warnings(summary["v_ac_pu"]) if phases else []),
         *_market_warnings(summary, dumping_steps),
     ]
@@ -102,29 +110,42 @@ def _voltage_extremes(context: RunContext, lowest_pu: Floats, highest_pu: Floats
 
 
 def _grid_warnings(
-    context: RunContext, phases: PhaseFigures | None, out_of_band: int, overloaded: int, unsolved: int
+    context: RunContext, network: NetworkFigures | None, out_of_band: int, overloaded: int, unsolved: int
 ) -> list[str]:
     """The counts are of the steps that are out of the band, overloaded, and without an AC solution."""
     setup, found = context.setup, []
-    if out_of_band and phases:
-        found.append(f"Customers' AC voltages left their band in {_steps(out_of_band)}. {phases.worst_voltage()}")
+    if out_of_band and network and setup.has_phases:
+        found.append(f"Customers' AC voltages left their band in {_steps(out_of_band)}. {network.worst_voltage()}")
     elif out_of_band:
         band = f"{setup.feeder.v_min_pu:g} to {setup.feeder.v_max_pu:g} pu"
         found.append(f"AC voltages left the band of {band} in {_steps(out_of_band)}.")
     if overloaded:
-        worst = f" {phases.worst_overload()}" if phases else ""
+        worst = f" {network.worst_overload()}" if network else ""
         found.append(f"A line's AC flow was more than 1% above its rating in {_steps(overloaded)}.{worst}")
     if unsolved:
         found.append(
             f"The AC power flow has no solution in {_steps(unsolved)}: the real feeder could not carry that dispatch."
         )
-    if not context.traits.has_envelopes:
-        cure = " With no market, nothing minds the grid."
-    elif setup.ac_safe:
-        cure = ""
-    else:
-        cure = " The market sees only the linear model; set envelopes.ac_safe = true to correct it."
-    return [text + cure for text in found]
+    return [text + _cause_of_violations(context) for text in found]
+
+
+def _cause_of_violations(context: RunContext) -> str:
+    """A sentence on why the run's rules let a limit be broken, with any setting that helps. It starts with a space."""
+    setup, traits = context.setup, context.traits
+    if not traits.has_envelopes:
+        if setup.inverters:
+            return " With no market, only the fixed export limit and the inverters' curves mind the grid."
+        return " With no market, nothing minds the grid."
+    if not traits.has_prices:
+        if setup.safe_for == "full_use":
+            return (
+                " The limits are safe only while all homes use them in full, so partial use can be the cause; "
+                'envelopes.safe_for = "any_use" allows for it.'
+            )
+        return ""
+    return (
+        "" if setup.ac_safe else " The market sees only the linear model; set envelopes.ac_safe = true to correct it."
+    )
 
 
 def _market_warnings(summary: dict[str, Any], dumping_steps: int) -> Iterator[str]:

@@ -11,15 +11,16 @@ from feedermarket_core.protocol.codec import NOTES
 from feedermarket_core.protocol.messages.dnsp import AcCheck
 from feedermarket_core.protocol.messages.operator import Discarded, Restarted
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.record import phase_tables
+from feedermarket_core.record import connections, phase_tables
+from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.market_nodes import MarketNodes
-from feedermarket_core.record.phase_tables import Columns
 from feedermarket_core.record.round import Round
 
 
 def table_names(setup: Setup) -> tuple[str, ...]:
     """The tables that a run has."""
-    return TABLES + PHASE_TABLES if setup.has_phases else TABLES
+    names = (*TABLES, "connections") if setup.has_kw_limits else TABLES
+    return names + PHASE_TABLES if setup.has_phases else names
 
 
 def tables_of(settled: Round) -> dict[str, pa.Table]:
@@ -27,14 +28,23 @@ def tables_of(settled: Round) -> dict[str, pa.Table]:
     time = settled.setup.timeline.time_of(settled.step)
     zone = time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else time.isoformat()[-6:]
     tables = {}
-    for name in table_names(settled.setup):
-        found = _BUILDERS[name](settled) if name in _BUILDERS else {}
-        if settled.setup.has_phases and name in _PHASE_BUILDERS:
-            found |= _PHASE_BUILDERS[name](settled)
+    for name, found in _columns_of(settled).items():
         columns = {key: _as_arrow(values) for key, values in found.items()}
         rows = len(next(iter(columns.values())))
         stamp = _as_arrow(np.full(rows, int(time.timestamp()) * 1000)).view(pa.timestamp("ms", zone))
         tables[name] = pa.table({"step": _as_arrow(np.full(rows, settled.step)), "time": stamp, **columns})
+    return tables
+
+
+def _columns_of(settled: Round) -> dict[str, Columns]:
+    tables = {name: build(settled) for name, build in _BUILDERS.items()}
+    if settled.setup.has_kw_limits:
+        tables["connections"] = connections.connections(settled)
+        tables["dispatch"] |= connections.more_of_dispatch(settled)
+        tables["totals"] |= connections.more_of_totals(tables["connections"], settled.setup.step_hours)
+    if settled.setup.has_phases:
+        for name, build in _PHASE_BUILDERS.items():
+            tables[name] = tables.get(name, {}) | build(settled)
     return tables
 
 
@@ -126,9 +136,11 @@ def _nodes(settled: Round) -> Columns:
         energy, reactive = phase_tables.mean_prices(settled, nodes.index)
     else:
         energy, reactive = settled.notice.node_c_per_kwh[:, 0], settled.notice.node_c_per_kvarh[:, 0]
+    # The first release had no limits in kW, so its runs take what an envelope allows at q = 0.
+    export_limit_kw = settled.limits_kw[0] if settled.setup.has_kw_limits else np.fmax(settled.envelope_kw[1], 0)
     by_aggregator = {
         "shed_kw": settled.dispatch.shed_kw[:, 0],
-        "envelope_kw": np.fmax(settled.envelope_kw[1], 0),
+        "envelope_kw": export_limit_kw,
         "income_c": np.sum([ledger.energy_income_c, ledger.reactive_income_c, ledger.limit_income_c], axis=0),
     }
     return {
@@ -236,7 +248,6 @@ _PHASE_BUILDERS = {
     "voltages": phase_tables.more_of_voltages,
     "lines": phase_tables.more_of_lines,
     "metrics": phase_tables.more_of_metrics,
-    "connections": phase_tables.connections,
     "controls": phase_tables.controls,
     "moved_limits": phase_tables.moved_limits,
 }

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.settlement import limit_sold
 from feedermarket_core.views.blocks import (
     BLUE,
@@ -22,7 +23,11 @@ from feedermarket_core.views.blocks import (
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import connection_in_words, limit_in_words
 
-PRODUCTS = {"Energy": "energy_income_c", "Reactive power": "reactive_income_c", "Limits": "limit_income_c"}
+
+def products_of(history: History) -> dict[str, str]:
+    """What a home can earn from in this run, each with its column of `dispatch`."""
+    traded = {"Reactive power": "reactive_income_c", "Limits": "limit_income_c"}
+    return {"Energy": "energy_income_c", **(traded if history.context.traits.has_prices else {})}
 
 
 def aggregator(history: History, choice: Choice) -> Iterator[Block]:
@@ -33,11 +38,12 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
     def at(name: str) -> str:
         return figure(column(name)[step])
 
-    envelope = f"{at('envelope_min_kw')} to {at('envelope_max_kw')} kW"
+    has_prices = history.context.traits.has_prices
+    sold = "Sold" if has_prices else "Exported"
     rows = [
-        ("Envelope, at q = 0", "allows no power: it must buy limit" if column("must_buy_limit")[step] else envelope),
+        *_envelope_rows(history, i, step),
         ("Solar less load", f"{at('net_supply_kw')} kW"),
-        ("Sold", f"{at('p_kw')} kW and {at('q_kvar')} kvar"),
+        (sold, f"{at('p_kw')} kW and {at('q_kvar')} kvar"),
         ("Charged", f"{at('storage_kw')} kW, to {at('stored_kwh')} kWh"),
         ("Spilled, and shed", f"{at('spill_kw')} kW and {at('shed_kw')} kW"),
     ]
@@ -51,21 +57,63 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
         place += f", {connection_in_words(customers[history.customer_index[setup.connections[i]]])}"
     yield Table("now", f"{setup.aggregators[i]} at {place}, {axis.names[step]}", (), rows)
 
-    income_c = np.array([column(name) for name in PRODUCTS.values()])
-    bill = zip([*PRODUCTS, "Total"], adding_up(income_c[:, step], 2), adding_up(income_c.sum(axis=1), 2), strict=True)
+    products = products_of(history)
+    income_c = np.array([column(name) for name in products.values()])
+    bill = zip([*products, "Total"], adding_up(income_c[:, step], 2), adding_up(income_c.sum(axis=1), 2), strict=True)
     yield Table("bill", "Its bill: earnings are positive", ("Product", "This step (c)", "All steps (c)"), list(bill), 1)
+    title, envelope = _envelope_band(history, i)
     series = [
-        Series("Envelope", column("envelope_max_kw"), GREY, "band", column("envelope_min_kw")),
-        Series("Sold", column("p_kw"), BLUE),
+        envelope,
+        Series(sold, column("p_kw"), BLUE),
         Series("Solar less load", column("net_supply_kw"), ORANGE, "dash"),
         Series("Charged", column("storage_kw"), GREEN, "dot"),
     ]
-    yield Chart("own_power", "Power against the envelope (a gap: must buy limit)", axis, "Power (kW)", series)
-    earned = zip(PRODUCTS, income_c.cumsum(axis=1), (BLUE, ORANGE, RED), strict=True)
+    if setup.has_kw_limits and not column("inside_envelope").all():
+        series.append(Series("Outside", np.where(column("inside_envelope"), np.nan, column("p_kw")), RED, "points"))
+    yield Chart("own_power", title, axis, "Power (kW)", series)
+    earned = zip(products, income_c.cumsum(axis=1), (BLUE, ORANGE, RED), strict=False)
     yield Chart("own_income", "Earnings so far", axis, "Earned (c)", [Series(*product) for product in earned])
-    yield _limit_trades(history, step, i)
+    if has_prices:
+        yield _limit_trades(history, step, i)
     stored = Series("Cars and batteries", column("stored_kwh"), GREEN)
     yield Chart("own_stored", "Stored energy, at the end of each step", axis, "Energy (kWh)", [stored])
+
+
+def _envelope_rows(history: History, i: int, step: int) -> Iterator[tuple[str, str]]:
+    def at(name: str) -> str:
+        return figure(history.of_aggregator(i, name)[step])
+
+    if not history.setup.has_kw_limits:
+        allowed = f"{at('envelope_min_kw')} to {at('envelope_max_kw')} kW"
+        must_buy = history.of_aggregator(i, "must_buy_limit")[step]
+        yield "Envelope, at q = 0", "allows no power: it must buy limit" if must_buy else allowed
+        return
+    yield "Limits", f"{at('export_limit_kw')} kW of export, {at('import_limit_kw')} kW of import"
+    if history.context.traits.has_prices:
+        lowest_kw, highest_kw = _allowed_kw(history, i)
+        allowed = f"{figure(lowest_kw[step])} to {figure(highest_kw[step])} kW"
+        yield "Envelope, at its q", "allows no power" if np.isnan(highest_kw[step]) else allowed
+    yield "Kept inside", "yes" if history.of_aggregator(i, "inside_envelope")[step] else "no"
+
+
+def _allowed_kw(history: History, i: int) -> tuple[Floats, Floats]:
+    """[steps] each: the lowest and highest p that the envelope allowed at the q that it had. NaN where it had none."""
+    lowest_kw, highest_kw = (history.of_aggregator(i, name) for name in ("allowed_min_kw", "allowed_max_kw"))
+    is_empty = (lowest_kw > highest_kw) & ~history.of_aggregator(i, "inside_envelope")
+    return np.where(is_empty, np.nan, lowest_kw), np.where(is_empty, np.nan, highest_kw)
+
+
+def _envelope_band(history: History, i: int) -> tuple[str, Series]:
+    """The title of the chart of an aggregator's power, and the band that it is drawn against."""
+    if not history.setup.has_kw_limits:
+        title = "Power against the envelope at q = 0 (a gap: must buy limit)"
+        lowest_kw, highest_kw = (history.of_aggregator(i, name) for name in ("envelope_min_kw", "envelope_max_kw"))
+        return title, Series("Envelope", highest_kw, GREY, "band", lowest_kw)
+    lowest_kw, highest_kw = _allowed_kw(history, i)
+    if not history.context.traits.has_prices:
+        return "Power against its limits", Series("Limits", highest_kw, GREY, "band", lowest_kw)
+    title = "Power against what its envelope allowed at its q (a gap: nothing)"
+    return title, Series("Envelope", highest_kw, GREY, "band", lowest_kw)
 
 
 def _limit_trades(history: History, step: int, i: int) -> Table:

@@ -62,6 +62,15 @@ class Axis:
 
 
 @dataclass(frozen=True)
+class Panel:
+    """Lines with a unit of their own, drawn under a chart and along its axis."""
+
+    y_label: str
+    series: Sequence[Series]
+    levels: Sequence[float] = ()
+
+
+@dataclass(frozen=True)
 class Chart:
     key: str
     title: str
@@ -72,6 +81,7 @@ class Chart:
     sideways: bool = False
     log: bool = False
     names_its_line: bool = False  # whether even a single series gets a legend
+    below: Panel | None = None
 
 
 @dataclass(frozen=True)

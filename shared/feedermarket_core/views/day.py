@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.views import phases, words
 from feedermarket_core.views.blocks import (
     BLACK,
@@ -23,6 +24,7 @@ from feedermarket_core.views.blocks import (
     figure,
 )
 from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.solar import solar_chart
 
 _MOST_LIMITS = 6
 _LIMITS_AT_ONCE = 200  # whose sensitivities are held in memory
@@ -32,12 +34,20 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
     summary = history.summary()
     yield from (Text(text, "warning") for text in summary["warnings"])
     title = "The run" if history.steps == history.setup.steps else f"The first {words.counted(history.steps, 'round')}"
-    yield Table("summary", title, (), [*words.network_model(history.folder), *words.headlines(summary, history.setup)])
+    figures = [*words.network_model(history.folder), *words.headlines(summary, history.context)]
+    yield Table("summary", title, (), figures)
     yield _now(history, choice.step)
-    yield _prices(history, "energy_c_per_kwh", "Energy price", "c/kWh")
+    has_prices = history.context.traits.has_prices
+    if has_prices:
+        yield _prices(history, "energy_c_per_kwh", "Energy price", "c/kWh")
+    elif history.setup.upstream:
+        yield _tariff(history)
     yield _voltages(history)
-    yield _prices(history, "reactive_c_per_kvarh", "Reactive price", "c/kvarh")
-    yield _limit_prices(history)
+    if history.setup.has_kw_limits:
+        yield _solar(history)
+    if has_prices:
+        yield _prices(history, "reactive_c_per_kvarh", "Reactive price", "c/kvarh")
+        yield _limit_prices(history)
     if history.setup.has_phases:
         yield from phases.unbalance(history)
         yield from phases.controls(history, choice.step)
@@ -46,7 +56,8 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
     yield Chart("stored", "Stored energy, at the end of each step", history.time_axis, "Energy (kWh)", [stored])
     if history.setup.physical_storage:
         yield _storage_use(history)
-    yield _plans(history, choice.step)
+    if has_prices:
+        yield _plans(history, choice.step)
     yield from (Text(text, "note") for text in summary["notes"])
 
 
@@ -56,13 +67,19 @@ def _now(history: History, step: int) -> Table:
 
     priced = history.column("limits", "limit")[history.column("limits", "step") == step]
     lowest, highest = _voltage_columns(history)
-    rows = [
-        ("Energy price", f"{at('prices', 'energy_c_per_kwh')} c/kWh"),
-        ("Reactive price", f"{at('prices', 'reactive_c_per_kvarh')} c/kvarh"),
-        ("Limits priced", words.listed(list(priced)) or "none"),
-        ("AC voltage", f"{at('metrics', lowest, 4)} to {at('metrics', highest, 4)} pu"),
-        ("Energy traded", f"{at('totals', 'traded_kwh', 1)} kWh"),
-    ]
+    rows = []
+    if history.context.traits.has_prices:
+        rows = [
+            ("Energy price", f"{at('prices', 'energy_c_per_kwh')} c/kWh"),
+            ("Reactive price", f"{at('prices', 'reactive_c_per_kvarh')} c/kvarh"),
+            ("Limits priced", words.listed(list(priced)) or "none"),
+            ("Energy traded", f"{at('totals', 'traded_kwh', 1)} kWh"),
+        ]
+    rows.append(("AC voltage", f"{at('metrics', lowest, 4)} to {at('metrics', highest, 4)} pu"))
+    if history.setup.has_kw_limits:
+        rows.append(
+            ("Solar", f"{at('totals', 'solar_kwh', 1)} of {at('totals', 'solar_available_kwh', 1)} kWh available")
+        )
     if history.setup.upstream:
         rows.append(("From upstream", f"{at('prices', 'upstream_kw', 1)} kW"))
     rows += [
@@ -81,6 +98,22 @@ def _prices(history: History, column: str, title: str, unit: str) -> Chart:
         Series("At the root", history.column("prices", column), BLUE),
     ]
     return Chart(title.lower().replace(" ", "_"), title, history.time_axis, f"Price ({unit})", series)
+
+
+def _tariff(history: History) -> Chart:
+    setup = history.setup
+    rates = (("Import", "import_c_per_kwh", BLUE), ("Export", "export_c_per_kwh", ORANGE))
+    series = [
+        Series(name, np.array(getattr(setup.upstream, key)[: history.steps]), colour) for name, key, colour in rates
+    ]
+    return Chart("tariff", "The upstream tariff", history.time_axis, "Price (c/kWh)", series)
+
+
+def _solar(history: History) -> Chart:
+    def power_kw(name: str) -> Floats:
+        return np.asarray(history.column("totals", f"{name}_kwh") / history.setup.step_hours)
+
+    return solar_chart("solar", "All solar, and what curtailed it", history.time_axis, power_kw)
 
 
 def _voltage_columns(history: History) -> tuple[str, str]:
@@ -125,15 +158,14 @@ def _limit_prices(history: History) -> Chart:
 
 def _power(history: History) -> Chart:
     hours = history.setup.step_hours
-    shown = (
-        ("Traded", "traded_kwh", BLUE, "solid"),
-        ("Spilled", "spill_kwh", ORANGE, "dash"),
-        ("Shed", "shed_kwh", RED, "dot"),
-    )
+    shown = [("Spilled", "spill_kwh", ORANGE, "dash"), ("Shed", "shed_kwh", RED, "dot")]
+    title = "Spill and shedding"
+    if history.context.traits.has_prices:
+        shown, title = [("Traded", "traded_kwh", BLUE, "solid"), *shown], "Trade, spill and shedding"
     series = [Series(name, history.column("totals", key) / hours, colour, style) for name, key, colour, style in shown]  # type: ignore[arg-type]
     if history.setup.upstream:
         series.append(Series("From upstream", history.column("prices", "upstream_kw"), BLACK))
-    return Chart("power", "Trade, spill and shedding", history.time_axis, "Power (kW)", series)
+    return Chart("power", title, history.time_axis, "Power (kW)", series)
 
 
 def _storage_use(history: History) -> Chart:

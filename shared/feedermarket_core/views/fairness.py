@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feedermarket_core.record.fairness import per_home
-from feedermarket_core.views.aggregator import PRODUCTS
+from feedermarket_core.views.aggregator import products_of
 from feedermarket_core.views.blocks import BLUE, PALETTE, Axis, Block, Chart, Series, Table, figure
 from feedermarket_core.views.history import Choice, History
 
@@ -20,8 +20,10 @@ def fairness(history: History, choice: Choice) -> Iterator[Block]:
     nodes, totals, figures = history.market_nodes, history.totals_by_aggregator(), history.summary()["fairness"]
     lead = (
         f"Means for one home. Jain's index of the export limits is {figures['envelope_jain_index']:.3f}, where 1 is "
-        "equal for all. An envelope that allows no power counts as zero."
+        "equal for all."
     )
+    if not history.setup.has_kw_limits:
+        lead += " An envelope that allows no power counts as zero."
     rows = [(f"The {half} half", *(figure(figures[half][key]) for key in _COLUMNS)) for half in ("near", "far")]
     yield Table("fairness", "Near the root, and far from it", ("Homes", *_COLUMNS.values()), rows, 1, lead, wide=True)
 
@@ -32,6 +34,6 @@ def fairness(history: History, choice: Choice) -> Iterator[Block]:
     yield Chart("envelopes", "Mean export limit of a home, by node", axis, "Power (kW)", bars)
     series = [
         Series(name, (np.bincount(nodes.of_aggregator, totals[column]) / nodes.homes)[order], colour, "bar")
-        for (name, column), colour in zip(PRODUCTS.items(), PALETTE, strict=False)
+        for (name, column), colour in zip(products_of(history).items(), PALETTE, strict=False)
     ]
     yield Chart("incomes", "Earnings of a home, by node", axis, "Earned (c)", series)

@@ -7,14 +7,14 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.radial import RadialNetwork
-from feedermarket_core.views import phases
+from feedermarket_core.views import customer, phases
 from feedermarket_core.views.blocks import BLUE, RED, Block, Chart, Series, Text
 from feedermarket_core.views.drawing import drawing
-from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.history import MOST_HINTS, Choice, History
 from feedermarket_core.views.why import why
 from feedermarket_core.views.words import connection_in_words
 
-_MOST_HINTS = 2_000  # names among which a near miss is looked for
+_NO_PRICES = Text("There is no market, so no place has a price of its own: homes pay the upstream tariff.", "note")
 
 
 def feeder(history: History, choice: Choice) -> Iterator[Block]:
@@ -28,7 +28,9 @@ def _balanced(history: History, choice: Choice) -> Iterator[Block]:
     node, band = _node_index(history, name), (history.setup.feeder.v_min_pu, history.setup.feeder.v_max_pu)
     if isinstance(network, RadialNetwork):
         yield drawing(history, choice, node, band)
-    if (point := network.point_index.get(name)) is not None:
+    if not history.context.traits.has_prices:
+        yield _NO_PRICES
+    elif (point := network.point_index.get(name)) is not None:
         per_kw, per_kvar = network.sensitivities(history.priced(step)[0])
         yield why(history, step, f"node {name}", per_kw[:, point], per_kvar[:, point])
         yield _price(history, f"node {name}", nodal[:, point])
@@ -46,27 +48,28 @@ def _with_phases(history: History, choice: Choice) -> Iterator[Block]:
     yield drawing(history, choice, node, (levels[0], levels[-1]))
     yield phases.voltage_profile(history, step)
     if at is None:
-        yield Text(f"Node {name} has no connection, so it has no price. Pick a connection.", "note")
+        yield Text(f"Node {name} has no connection. Pick a connection.", "note")
     else:
-        sensitivities = network.customer_sensitivities(history.priced(step)[0], at)
-        yield why(history, step, connection_in_words(customers[at]), *sensitivities)
+        if history.context.traits.has_prices:
+            sensitivities = network.customer_sensitivities(history.priced(step)[0], at)
+            yield why(history, step, connection_in_words(customers[at]), *sensitivities)
+            yield _price(history, f"connection {customers[at].name}", prices[:, at])
+        else:
+            yield _NO_PRICES
         yield phases.connections_at(history, step, name)
-        yield _price(history, f"connection {customers[at].name}", prices[:, at])
-        yield phases.connection_voltage(history, at)
+        seen, title = customer.voltage(history, at), f"Voltage at connection {customers[at].name}"
+        yield Chart("connection_voltage", title, history.time_axis, seen.y_label, seen.series, seen.levels)
     yield _node_voltage(history, f"Voltage at node {name}, on the phase furthest from nominal", node, ())
 
 
 def _chosen_customer(history: History, choice: Choice, apart_c: Floats) -> int | None:
     """By default, the one whose price is furthest from the root's. None where the chosen node has no customer."""
-    network, index = history.context.phased_network, history.customer_index
     if choice.connection:
-        if choice.connection not in index:
-            hint = did_you_mean(choice.connection, list(index)[:_MOST_HINTS])
-            raise InputError(f"{choice.connection!r} is not a connection of the feeder.{hint}")
-        return index[choice.connection]
+        return history.customer_named(choice.connection)
+    network = history.context.phased_network
     candidates = network.point_customer.tolist()
     if choice.node:
-        here = [at for at, customer in enumerate(network.circuit.customers) if customer.bus == choice.node]
+        here = [at for at, node in enumerate(history.customers.nodes) if node == choice.node]
         candidates = sorted(set(here) & set(candidates)) or here
     return max(candidates, key=lambda at: apart_c[at], default=None)
 
@@ -79,7 +82,7 @@ def _apart_from_root(history: History, prices: Floats) -> Floats:
 def _node_index(history: History, name: str) -> int:
     nodes = history.network.nodes
     if name not in nodes:
-        raise InputError(f"{name!r} is not a node of the feeder.{did_you_mean(name, nodes[:_MOST_HINTS])}")
+        raise InputError(f"{name!r} is not a node of the feeder.{did_you_mean(name, nodes[:MOST_HINTS])}")
     return nodes.index(name)
 
 

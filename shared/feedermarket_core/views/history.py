@@ -1,5 +1,6 @@
 """A run's tables in memory, kept up with a run that is still going."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.tree import Tree
+from feedermarket_core.record.customers import Customers
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.round import Round
@@ -16,7 +19,11 @@ from feedermarket_core.record.summary import summarise
 from feedermarket_core.views.blocks import Axis
 from feedermarket_core.views.words import clock
 
-_AGGREGATORS_KEPT = 20
+_Cache = dict[Hashable, tuple[int, pa.Table]]  # rows, with the number of rounds that they cover
+
+MOST_HINTS = 2_000  # names among which a near miss is looked for
+
+_SINGLES_KEPT = 20  # aggregators and customers whose rows stay in memory
 _MONEY = ("energy_income_c", "reactive_income_c", "limit_income_c", "utility_c")
 _TICK_MINUTES = (5, 15, 30, 60, 120, 240, 360, 720, *(1440 * days for days in (1, 2, 3, 7, 14, 28, 56, 112)))
 
@@ -27,7 +34,7 @@ class Choice:
 
     step: int
     node: str | None = None
-    connection: str | None = None  # with phases; it goes before `node`
+    connection: str | None = None  # a customer's name; it goes before `node`
     aggregator: str | None = None
     colour: str = "voltage"
     sender: str | None = None
@@ -41,10 +48,10 @@ class History:
         self.folder, self.setup = folder, folder.setup
         self.steps = folder.log.rounds()
         self.context, self.network = folder.context, folder.context.network
-        self._tables: dict[str | int, tuple[int, pa.Table]] = {}
+        self._tables: _Cache = {}
+        self._of_single: _Cache = {}
         self._summary: dict[str, Any] = {}
-        self._totalled = 0  # the rounds that are in `_totals`
-        self._totals = {name: np.zeros(len(self.setup.aggregators)) for name in _MONEY}
+        self._totals: dict[Hashable, tuple[int, dict[str, Floats]]] = {}
         self.round = lru_cache(maxsize=2)(self._round)
 
     def refresh(self) -> None:
@@ -52,7 +59,9 @@ class History:
         self.steps = self.folder.log.rounds(self.steps)
 
     def column(self, table: str, name: str) -> Any:
-        return self._read(table, table, slice(None))[name].to_numpy()
+        if table == "connections":  # it can be as large as `dispatch`, so only the columns that are asked for are kept
+            return self._read(self._tables, (table, name), table, columns=[name])[name].to_numpy()
+        return self._read(self._tables, table, table)[name].to_numpy()
 
     def by_step(self, table: str, name: str) -> Floats:
         """A column as [steps, rows of one step]."""
@@ -60,17 +69,24 @@ class History:
 
     def of_aggregator(self, i: int, name: str) -> Any:
         """Aggregator i's values in a column of `dispatch`, [steps]. That table is too large to keep whole."""
-        for old in [key for key in self._tables if isinstance(key, int) and key != i][:-_AGGREGATORS_KEPT]:
-            del self._tables[old]
-        return self._read(i, "dispatch", slice(i, None, len(self.setup.aggregators)))[name].to_numpy()
+        return self._of_one("dispatch", i, len(self.setup.aggregators))[name].to_numpy()
+
+    def of_customer(self, at: int, name: str) -> Any:
+        """A customer's values in a column of `connections`, [steps]."""
+        return self._of_one("connections", at, len(self.customers.names))[name].to_numpy()
+
+    def totals(self, table: str, names: tuple[str, ...]) -> dict[str, Floats]:
+        """Columns of `dispatch` or `connections`, each added up over the run: [rows of one step]."""
+        rows = len(self.setup.aggregators if table == "dispatch" else self.customers.names)
+        known, totals = self._totals.get((table, names)) or (0, {name: np.zeros(rows) for name in names})
+        for piece in self.folder.pieces(table, list(names), range(known, self.steps)):
+            totals = {name: totals[name] + piece[name].to_numpy().reshape(-1, rows).sum(axis=0) for name in names}
+        self._totals[table, names] = self.steps, totals
+        return totals
 
     def totals_by_aggregator(self) -> dict[str, Floats]:
         """The columns of `dispatch` that are money, each added up over the run: [N]."""
-        for piece in self.folder.pieces("dispatch", list(_MONEY), range(self._totalled, self.steps)):
-            for name, total in self._totals.items():
-                total += piece[name].to_numpy().reshape(-1, len(total)).sum(axis=0)
-        self._totalled = self.steps
-        return self._totals
+        return self.totals("dispatch", _MONEY)
 
     def priced(self, step: int) -> tuple[Ints, Floats]:
         """The constraints that have a price in a step, as indices, and their prices."""
@@ -89,10 +105,19 @@ class History:
         return Tree(self.setup.feeder)
 
     @cached_property
+    def customers(self) -> Customers:
+        return Customers(self.context)
+
+    @cached_property
     def customer_index(self) -> dict[str, int]:
-        """Each customer's place in one step of `connections`. A balanced run has none."""
-        circuit = self.setup.feeder.circuit
-        return {customer.name: at for at, customer in enumerate(circuit.customers)} if circuit else {}
+        """Each customer's place in one step of `connections`."""
+        return {name: at for at, name in enumerate(self.customers.names)}
+
+    def customer_named(self, name: str) -> int:
+        if name not in self.customer_index:
+            hint = did_you_mean(name, self.customers.names[:MOST_HINTS])
+            raise InputError(f"{name!r} is not a connection of the feeder.{hint}")
+        return self.customer_index[name]
 
     @cached_property
     def market_nodes(self) -> MarketNodes:
@@ -110,14 +135,22 @@ class History:
     def _round(self, step: int) -> Round:
         return Round(self.context, step, self.folder.log.read(step, self.context, sealed=False))
 
-    def _read(self, key: str | int, table: str, rows: slice) -> pa.Table:
+    def _of_one(self, table: str, row: int, rows: int) -> pa.Table:
+        """Row number `row` of the `rows` that a table has in each step."""
+        for old in [key for key in self._of_single if key != (table, row)][:-_SINGLES_KEPT]:
+            del self._of_single[old]
+        return self._read(self._of_single, (table, row), table, rows=slice(row, None, rows))
+
+    def _read(
+        self, cache: _Cache, key: Hashable, table: str, rows: slice | None = None, columns: list[str] | None = None
+    ) -> pa.Table:
         """The `rows` of a table in all rounds so far, cached under `key`. Only new rounds are read from disk."""
-        known, kept = self._tables.get(key, (0, None))
+        known, kept = cache.get(key, (0, None))
         if kept is None or known < self.steps:
             pieces = [
-                piece.take(np.arange(len(piece))[rows]) if rows.step else piece
-                for piece in self.folder.pieces(table, steps=range(known, self.steps))
+                piece.take(np.arange(len(piece))[rows]) if rows else piece
+                for piece in self.folder.pieces(table, columns, range(known, self.steps))
             ]
             kept = pa.concat_tables([kept, *pieces] if kept is not None else pieces).combine_chunks()
-            self._tables[key] = self.steps, kept
+            cache[key] = self.steps, kept
         return kept

@@ -8,14 +8,12 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.nodes import DEAD_PU
-from feedermarket_core.record.phase_summary import customer_band_pu
 from feedermarket_core.views.blocks import (
     BLACK,
     BLUE,
     GREEN,
     ORANGE,
     PURPLE,
-    RED,
     Axis,
     Block,
     Chart,
@@ -38,7 +36,7 @@ _DISTRIBUTION_KV = 36.0
 
 def band_levels(history: History) -> list[float]:
     """The ends of the bands that most customers have."""
-    bands = Counter(map(tuple, customer_band_pu(history.context).T.round(6).tolist()))
+    bands = Counter(map(tuple, history.customers.band_pu.T.round(6).tolist()))
     return sorted({level for band, _ in bands.most_common(_MOST_BANDS) for level in band})
 
 
@@ -132,7 +130,7 @@ def connections_at(history: History, step: int, node: str) -> Table:
         history.by_step("connections", name)[step]
         for name in ("in_market", "p_kw", "v_min_volts", "v_max_volts", "energy_c_per_kwh")
     )
-    rows = [
+    rows: list[tuple[str, ...]] = [
         (
             customers[at].name,
             customers[at].all_phases,
@@ -144,17 +142,7 @@ def connections_at(history: History, step: int, node: str) -> Table:
         for at in here[:_MOST_CONNECTIONS]
     ]
     lead = f"The first {len(rows)} of {counted(len(here), 'connection')}." if len(rows) < len(here) else ""
-    columns = "Connection", "Phases", "In the market", "Injects (kW)", "Voltage (V)", "Price (c/kWh)"
+    columns = ["Connection", "Phases", "In the market", "Injects (kW)", "Voltage (V)", "Price (c/kWh)"]
+    if not history.context.traits.has_prices:
+        columns, rows = ["Connection", "Phases", "Has limits", *columns[3:-1]], [row[:-1] for row in rows]
     return Table("connections", f"Connections at node {node}, {history.time_axis.names[step]}", columns, rows, 3, lead)
-
-
-def connection_voltage(history: History, at: int) -> Chart:
-    """One customer's voltage over time, against its stated band."""
-    customer = history.context.phased_network.circuit.customers[at]
-    low, high = (history.by_step("connections", name)[:, at] for name in ("v_min_volts", "v_max_volts"))
-    series = [Series("AC", high, RED)]
-    if len(customer.ports) > 1:
-        series = [Series("AC, highest port", high, RED), Series("AC, lowest port", low, BLUE, "dash")]
-    band = (customer.base_volts * customer_band_pu(history.context)[:, at]).tolist()
-    title = f"Voltage at connection {customer.name}"
-    return Chart("connection_voltage", title, history.time_axis, "Voltage (V)", series, band)

@@ -32,6 +32,11 @@ _WORK_THAT_ENDS_WITH = {
     "settlement": "Settlement",
     "grid": "AC power flow",
 }
+_WORK_WITH_NO_MARKET = _WORK_THAT_ENDS_WITH | {
+    "envelopes": "Limits",
+    "ac_check": "Homes' plans and inverters' curves",
+    "prices": "Homes' plans",
+}
 _CHECKS = {
     "Own limits": ("own_limits_kw", DEVICE_LIMIT_KW),
     "Balance": ("balance_share", BALANCE_SHARE),
@@ -43,10 +48,12 @@ _CHECKS = {
 
 def messages(history: History, choice: Choice) -> Iterator[Block]:
     settled, setup = history.round(choice.step), history.setup
+    has_prices = history.context.traits.has_prices
     yield _timeline(settled)
     counts = {"Messages": "messages", "Bytes": "bytes", "Discarded": "discarded", "Restarts": "restarts"}
     rows = [(label, f"{history.column('metrics', key)[choice.step]:,}") for label, key in counts.items()]
-    rows.append(("Cleared by", f"{settled.notice.solver}, in {counted(settled.notice.iterations, 'iteration')}"))
+    if has_prices:
+        rows.append(("Cleared by", f"{settled.notice.solver}, in {counted(settled.notice.iterations, 'iteration')}"))
     yield Table("round", f"Round {choice.step}", (), rows)
 
     sender = setup.worker_of(choice.sender) if choice.sender in setup.aggregators else choice.sender
@@ -66,7 +73,12 @@ def messages(history: History, choice: Choice) -> Iterator[Block]:
         "Messages",
         ("Kind", "Sender", "After (ms)", "Says"),
         [
-            (entry.message.kind, entry.message.sender, f"{1e3 * (entry.at - start):,.1f}", gist(entry.message))
+            (
+                entry.message.kind,
+                entry.message.sender,
+                f"{1e3 * (entry.at - start):,.1f}",
+                gist(entry.message, has_prices),
+            )
             for _, entry in shown
         ],
         lead=f"{lead}.",
@@ -83,9 +95,9 @@ def _timeline(settled: Round) -> Chart:
             key = entry.message.kind, entry.message.attempt
             ends[key] = max(ends.get(key, 0), entry.at)
     order = sorted(ends, key=lambda key: ends[key])
-    names = []
+    names, work_of = [], _WORK_THAT_ENDS_WITH if settled.context.traits.has_prices else _WORK_WITH_NO_MARKET
     for kind, attempt in order[1:]:
-        work = _WORK_THAT_ENDS_WITH[kind]
+        work = work_of[kind]
         names.append(f"{work} ({attempt + 1})" if attempt else work)
     start_ms, end_ms = 1e3 * (np.array(list(pairwise(ends[key] for key in order))) - ends[order[0]]).T
     bars = Series("Time", end_ms, BLUE, "bar", start_ms)
@@ -109,11 +121,14 @@ def solver(history: History, choice: Choice) -> Iterator[Block]:
     axis = history.time_axis
     if history.context.traits.is_private:
         yield _convergence(history.round(choice.step), axis.names[choice.step])
-    times = {"Round": ("round_s", BLUE), "Clearing": ("solve_s", ORANGE), "Slowest response": ("lag_s", RED)}
+    has_prices = history.context.traits.has_prices
+    solving = "Clearing" if has_prices else "Homes' plans"
+    times = {"Round": ("round_s", BLUE), solving: ("solve_s", ORANGE), "Slowest response": ("lag_s", RED)}
     series = [Series(name, history.column("metrics", key), colour) for name, (key, colour) in times.items()]
     yield Chart("times", "Time of each round", axis, "Time (s)", series, log=True)
-    iterations = Series("Iterations", history.column("metrics", "iterations"), BLUE)
-    yield Chart("iterations", "The solver's iterations", axis, "Iterations (count)", [iterations])
+    if has_prices:
+        iterations = Series("Iterations", history.column("metrics", "iterations"), BLUE)
+        yield Chart("iterations", "The solver's iterations", axis, "Iterations (count)", [iterations])
     series = [
         Series(name, np.maximum(history.column("metrics", key) / allowed, 1e-9), colour)
         for (name, (key, allowed)), colour in zip(_CHECKS.items(), PALETTE, strict=False)

@@ -60,8 +60,6 @@ def _moves(history: History, step: int) -> dict[tuple[str, str, str | None], str
 def _cause(history: History, step: int) -> str:
     """Why energy has its price at the root, in words: what supplies or takes the marginal kWh."""
     setup, price = history.setup, history.column("prices", "energy_c_per_kwh")[step]
-    if not history.context.traits.has_prices:
-        return "there is no market, and that is the import tariff"
     if setup.upstream:
         bought_kw = history.column("prices", "upstream_kw")[step]
         if bought_kw > 0 and abs(price - setup.upstream.import_c_per_kwh[step]) < _NEAR_C_PER_KWH:

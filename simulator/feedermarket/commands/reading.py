@@ -67,9 +67,13 @@ def log(
     from feedermarket.results import Run
     from feedermarket_core.views.words import message_content, message_line
 
+    run = Run(path)
     try:
-        for entry in Run(path)._entries(step, aggregator, kind, follow):
-            line = json.dumps(message_content(entry, arrays)) if as_json or arrays else message_line(entry.message)
+        for entry in run._entries(step, aggregator, kind, follow):
+            if as_json or arrays:
+                line = json.dumps(message_content(entry, arrays))
+            else:
+                line = message_line(entry.message, run._folder.context.traits.has_prices)
             print(line, flush=follow)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader has seen enough

@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from dataclasses import replace
 
 import matplotlib
 import numpy as np
@@ -30,14 +31,13 @@ def picture(block: Chart | Drawing, kind: str) -> bytes:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         figure = Figure((6.4, 3.1), layout="constrained")
-        axes = figure.subplots()
         if isinstance(block, Chart):
-            _chart(axes, block)
+            _chart_with_panel(figure, block)
             least_for_legend = 1 if block.names_its_line else 2
         else:
-            _drawing(axes, block)
+            _drawing(figure.subplots(), block)
             least_for_legend = 1
-        labels = axes.get_legend_handles_labels()[1]
+        labels = [label for axes in figure.axes for label in axes.get_legend_handles_labels()[1]]
         if len(labels) >= least_for_legend:
             figure.legend(loc="outside upper left", ncols=_legend_columns(labels), frameon=False, fontsize=8)
         file = io.BytesIO()
@@ -54,6 +54,17 @@ def _legend_columns(labels: list[str]) -> int:
     """As many as fit across the figure, up to four."""
     widths = sorted((len(label) + 7 for label in labels), reverse=True)  # with the line's sample, in characters
     return next((count for count in (4, 3, 2) if sum(widths[:count]) <= _LEGEND_CHARACTERS), 1)
+
+
+def _chart_with_panel(figure: Figure, chart: Chart) -> None:
+    if not (panel := chart.below):
+        _chart(figure.subplots(), chart)
+        return
+    figure.set_figheight(4.4)
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
+    _chart(upper, chart)
+    _chart(lower, replace(chart, y_label=panel.y_label, series=panel.series, levels=panel.levels))
+    upper.label_outer()
 
 
 def _chart(axes: Axes, chart: Chart) -> None:

@@ -7,26 +7,36 @@ import numpy as np
 from feedermarket.reports.page import write_figures, write_page
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.views import day, fairness, feeder, traffic
+from feedermarket_core.views import customer, day, fairness, feeder, traffic
 from feedermarket_core.views.blocks import Block, Table, Text
 from feedermarket_core.views.history import Choice, History
 
 
 def write_report(folder: RunFolder, figures: bool) -> Path:
-    """Writes the run's `report.html`. A view of one step shows that in which nodal prices lie furthest apart."""
+    """Writes the run's `report.html`."""
     history = History(folder)
     if not history.steps:
         raise InputError(f"{folder.path}: has no recorded round.")
-    prices = history.by_step("connections" if history.setup.has_phases else "nodes", "energy_c_per_kwh")
-    choice = Choice(int(np.ptp(prices, axis=1).argmax()))
+    choice = Choice(_telling_step(history))
     blocks: list[Block] = []
     if (status := folder.status()) != "complete":
         state = f"This run is {status}" if status != "failed" else f"This run failed ({folder.summary().get('error')})"
         blocks.append(Text(f"{state}, and has {history.steps} of its {history.setup.steps} rounds.", "warning"))
-    for view in (day.day, feeder.feeder, fairness.fairness, traffic.solver):
+    views = [day.day, feeder.feeder, fairness.fairness, traffic.solver]
+    if history.setup.has_kw_limits:
+        views.insert(1, customer.customer)
+    for view in views:
         blocks += view(history, choice)
     made_with = [*folder.manifest["versions"].items(), *folder.manifest["input_sha256"].items()]
     blocks.append(Table("versions", "Versions, and the SHA-256 of each input", (), made_with, wide=True))
     if figures:
         write_figures(folder.path / "figures", blocks)
     return write_page(folder.path / "report.html", f"feedermarket: {folder.path.resolve().name}", blocks)
+
+
+def _telling_step(history: History) -> int:
+    """For the views of one step: that in which prices lie furthest apart, or with no market has the highest voltage."""
+    if not history.context.traits.has_prices:
+        return int(np.nan_to_num(history.column("metrics", "v_ac_max_pu")).argmax())
+    prices = history.by_step("connections" if history.setup.has_phases else "nodes", "energy_c_per_kwh")
+    return int(np.ptp(prices, axis=1).argmax())

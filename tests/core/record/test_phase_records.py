@@ -10,7 +10,7 @@ import pytest
 import feedermarket
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.summary import summarise
-from feedermarket_core.record.tables import PHASE_TABLES, TABLES
+from feedermarket_core.record.tables import TABLES, table_names
 from feedermarket_core.views.words import summary_text
 from tests.lane import BAND_VOLTS, STEPS
 
@@ -25,7 +25,7 @@ def run(lane_run):
 def summary_with(run, **changed):
     """The summary of the run, if these of its tables were as given."""
     folder = RunFolder(run.path)
-    tables = {name: run.table(name) for name in TABLES + PHASE_TABLES} | changed
+    tables = {name: run.table(name) for name in table_names(folder.setup)} | changed
     return summarise(folder.context, STEPS, lambda name, key: tables[name][key].to_numpy())
 
 
@@ -177,8 +177,8 @@ def test_private_clearing_records_the_limits_that_moved(run, lane_settings, tmp_
 
 def test_only_a_run_with_phases_has_their_tables(run, small_run, tmp_path):
     balanced = feedermarket.open_run(small_run)
-    assert [path.stem for path in balanced.export(tmp_path / "balanced")] == list(TABLES)
+    assert [path.stem for path in balanced.export(tmp_path / "balanced")] == [*TABLES, "connections"]
     assert [path.stem for path in run.export(tmp_path / "each")] == [*TABLES, "connections", "controls", "moved_limits"]
-    with pytest.raises(feedermarket.InputError, match="ran on the balanced model, so it has no table connections"):
-        balanced.table("connections")
+    with pytest.raises(feedermarket.InputError, match="ran on the balanced model, so it has no table controls"):
+        balanced.table("controls")
     assert "Network model" not in summary_text(RunFolder(small_run))

@@ -69,12 +69,16 @@ function chart(block) {
   const along = { title: { text: plain(block.x.label) }, zeroline: false, automargin: true, ...(count ? named : {}) };
   const furthest = block.series.flatMap((series) => series.x ?? []).reduce((most, x) => Math.max(most, x), 0);
   const across = { title: { text: plain(block.y_label), standoff: 8 }, type: block.log ? "log" : "linear", exponentformat: block.log ? "power" : "none", automargin: true, nticks: 7, zerolinecolor: "#ccc" };
-  const levels = block.levels.map((level) => ({
-    x: count ? [-0.5, count - 0.5] : [0, furthest || 1], y: [level, level], mode: "lines", line: { color: "#222", width: 1, dash: "dot" }, showlegend: false, hoverinfo: "skip",
-  }));
+  const level = (height) => ({
+    x: count ? [-0.5, count - 0.5] : [0, furthest || 1], y: [height, height], mode: "lines", line: { color: "#222", width: 1, dash: "dot" }, showlegend: false, hoverinfo: "skip",
+  });
+  const drawn = (panel) => [...panel.series.flatMap((series) => traces(block, series)), ...panel.levels.map(level)];
   const [xaxis, yaxis] = block.sideways ? [across, along] : [along, across];
   const layout = { ...structuredClone(LAYOUT), xaxis, yaxis, height: count ? 250 : 330, margin: { l: 56, r: 16, t: 26, b: 42 }, showlegend: !block.sideways };
-  return [[...block.series.flatMap((series) => traces(block, series)), ...levels], layout];
+  if (!block.below) return [drawn(block), layout];
+  const yaxis2 = { ...across, title: { ...across.title, text: plain(block.below.y_label) }, domain: [0, 0.38], nticks: 5 };
+  const stacked = { ...layout, height: 400, xaxis: { ...along, anchor: "y2" }, yaxis: { ...across, domain: [0.44, 1] }, yaxis2 };
+  return [[...drawn(block), ...drawn(block.below).map((trace) => ({ ...trace, yaxis: "y2" }))], stacked];
 }
 
 function drawing(block) {

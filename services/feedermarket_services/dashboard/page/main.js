@@ -73,7 +73,7 @@ async function show() {
   const view = picked.get("view") ?? "day";
   for (const tab of document.querySelectorAll("[data-view]")) tab.ariaCurrent = tab.dataset.view === view;
   for (const label of document.querySelectorAll("[data-for]")) {
-    label.hidden = label.dataset.for !== view || !state.steps || ("phases" in label.dataset && !run.connections.length);
+    label.hidden = !state.steps || !(label.dataset.for === view || (run.has_phases && label.dataset.forPhases === view));
   }
   Object.assign(slider, { max: Math.max(state.steps - 1, 0), disabled: !state.steps });
   slider.value = step();

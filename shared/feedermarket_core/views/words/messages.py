@@ -14,10 +14,11 @@ from feedermarket_core.record.log import Entry
 from feedermarket_core.views.words.phrases import listed, printable
 
 
-def message_line(message: Message) -> str:
+def message_line(message: Message, has_prices: bool) -> str:
     """A message as one line of `feedermarket log`."""
     attempt = f".{message.attempt}" if message.attempt else ""
-    return printable(f"step {f'{message.step}{attempt}':<5} {message.kind:<10} {message.sender:<11} {gist(message)}")
+    head = f"step {f'{message.step}{attempt}':<5} {message.kind:<10} {message.sender:<11}"
+    return printable(f"{head} {gist(message, has_prices)}")
 
 
 def message_content(entry: Entry, arrays: bool) -> dict[str, Any]:
@@ -26,8 +27,8 @@ def message_content(entry: Entry, arrays: bool) -> dict[str, Any]:
     return content | {name: value.tolist() for name, value in entry.message if arrays and isinstance(value, np.ndarray)}
 
 
-def gist(message: Message) -> str:
-    """What a message says, in a few words."""
+def gist(message: Message, has_prices: bool) -> str:
+    """What a message says, in a few words. `has_prices` is whether its run has a market."""
     match message:
         case Setup():
             size = f"{counted(len(message.aggregators), 'aggregator')}, {counted(message.steps, 'step')}"
@@ -45,11 +46,13 @@ def gist(message: Message) -> str:
         case dnsp.Proposal():
             return f"would inject {np.maximum(message.node_kw[:, 0], 0).sum():,.1f} kW at the nodes that export"
         case dnsp.AcCheck():
-            return f"the proposal would lose {message.losses_kw[0]:,.1f} kW in the lines"
+            return _ac_check(message)
         case iterations.NodeResult():
             return f"agreed on {message.prices[0, 0]:.4f} c/kWh for {counted(len(message.aggregators), 'aggregator')}"
         case dnsp.EnvelopeNotice():
-            return f"allow {message.size @ message.p_kw[:, 0]:,.1f} kW of export"
+            return _envelopes(message)
+        case PriceNotice() if not has_prices:
+            return _tariff(message)
         case PriceNotice():
             priced = [name for name, price in zip(message.priced_limits, message.limit_c[:, 0], strict=True) if price]
             prices = f"energy {message.energy_c_per_kwh[0]:.4f} c/kWh, "
@@ -66,6 +69,10 @@ def gist(message: Message) -> str:
         case aggregator.State():
             behind = f"shed {sum(message.shed_kw):.3f} kW, spill {sum(message.spill_kw):.3f} kW"
             return f"storage {sum(message.storage_kw):.3f} kW, stored {sum(message.stored_kwh):.2f} kWh, {behind}"
+        case operator.Ledger() if not has_prices:
+            income_c = np.array(message.energy_income_c)
+            paid_c, earned_c = np.maximum(-income_c, 0).sum(), np.maximum(income_c, 0).sum()
+            return f"at the tariff, homes pay {paid_c:z,.1f} c for imports and earn {earned_c:z,.1f} c for exports"
         case operator.Ledger():
             paid = (
                 sum(max(income, 0) for income in incomes)
@@ -86,3 +93,29 @@ def gist(message: Message) -> str:
         case operator.Restarted():
             return "was started again"
     return ""
+
+
+def _ac_check(check: dnsp.AcCheck) -> str:
+    if not check.carried:
+        return "the proposal has no AC solution"
+    text = f"the proposal would lose {check.losses_kw[0]:,.1f} kW in the lines"
+    if check.inverter_kvar is None:
+        return text
+    cut_kw = sum(check.volt_watt_kw or []) + sum(check.rating_kw or [])
+    return f"{text}; inverters supply {sum(check.inverter_kvar):z,.1f} kvar, and cut {cut_kw:z,.1f} kW of solar"
+
+
+def _envelopes(notice: dnsp.EnvelopeNotice) -> str:
+    if notice.export_limit_kw is None or notice.import_limit_kw is None:
+        return f"allow {notice.size @ notice.p_kw[:, 0]:,.1f} kW of export"
+    export_kw, import_kw = (
+        notice.size @ limit_kw[:, 0] for limit_kw in (notice.export_limit_kw, notice.import_limit_kw)
+    )
+    return f"allow {export_kw:,.1f} kW of export and {import_kw:,.1f} kW of import"
+
+
+def _tariff(notice: PriceNotice) -> str:
+    text = f"no market: the import tariff is {notice.energy_c_per_kwh[0]:.4f} c/kWh"
+    if notice.export_limit_kw is None:
+        return text
+    return f"{text}, and limits allow {notice.export_limit_kw[:, 0].sum():,.1f} kW of export"

@@ -4,10 +4,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from feedermarket_core.base.counting import counted
+from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.record.customers import customer_noun
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.phase_summary import steps_with_moved_limits
 from feedermarket_core.views.words.phrases import clock, event_in_words, listed, printable, time_spans
+
+_PRICES = "{min:z.2f} to {max:z.2f} c/kWh, mean {mean:z.2f}"
 
 
 def summary_text(folder: RunFolder) -> str:
@@ -20,7 +24,8 @@ def summary_text(folder: RunFolder) -> str:
         f"Ran {counted(summary['steps'], 'round')} of {counted(summary['aggregators'], 'aggregator')} from "
         f"{setup.timeline.time_of(0):%Y-%m-%d %H:%M}, {', '.join(how)}."
     )
-    lines = [head, *(f"  {label:<16}{text}" for label, text in (*network_model(folder), *headlines(summary, setup)))]
+    figures = *network_model(folder), *headlines(summary, folder.context)
+    lines = [head, *(f"  {label:<16}{text}" for label, text in figures)]
     lines += [f"Note: {note}" for note in summary["notes"]] + [f"Warning: {text}" for text in summary["warnings"]]
     return "\n".join(map(printable, [*lines, f"Saved in {folder.path}"]))
 
@@ -29,7 +34,8 @@ def network_model(folder: RunFolder) -> Iterator[tuple[str, str]]:
     """Which model ran, as a label and a text. A feeder that is not from a file is balanced unless this says so."""
     if circuit := folder.setup.feeder.circuit:
         size = f"{counted(len(circuit.buses), 'node')} and {counted(len(circuit.customers), 'customer')}"
-        yield "Network model", f"phase by phase: {size}, {len(folder.context.network.point_names):,} in the market"
+        part = "in the market" if folder.context.traits.has_prices else "with limits"
+        yield "Network model", f"phase by phase: {size}, {len(folder.context.network.point_names):,} {part}"
     elif "feeder.file" in folder.manifest.get("input_sha256", {}):
         yield "Network model", "balanced: one voltage for each node"
 
@@ -41,7 +47,8 @@ def _node_voltages(summary: dict[str, Any], setup: Setup) -> str:
     )
 
 
-def _phase_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+def _phase_headlines(summary: dict[str, Any], context: RunContext) -> Iterator[tuple[str, str]]:
+    setup = context.setup
     if seen := summary["customer_voltage"]:
         ends = (
             f"{seen[f'{end}_pu']:.3f} pu ({seen[f'{end}_volts']:,.1f} V, customer {seen[f'{end}_connection']}, "
@@ -52,27 +59,77 @@ def _phase_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[st
         yield "At all nodes", _node_voltages(summary, setup)
     if worst := summary["unbalance"]:
         yield "Unbalance", f"at most {worst['max_pct']:.2f}% (node {worst['node']}, {clock(worst['step'], setup)})"
-    moved_steps = steps_with_moved_limits(summary)
-    yield "Limits moved", f"{time_spans(moved_steps, setup)}; see the warnings" if moved_steps else "none"
+    if context.traits.has_envelopes:
+        moved_steps = steps_with_moved_limits(summary)
+        yield "Limits moved", f"{time_spans(moved_steps, setup)}; see the warnings" if moved_steps else "none"
 
 
-def headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
-    """The run's main figures, each as a label and a text."""
-    yield "Energy price", "{min:z.2f} to {max:z.2f} c/kWh, mean {mean:z.2f}".format(**summary["energy_c_per_kwh"])
+def _market_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+    yield "Energy price", _PRICES.format(**summary["energy_c_per_kwh"])
     yield "Reactive price", "{min:z.2f} to {max:z.2f} c/kvarh".format(**summary["reactive_c_per_kvarh"])
     upstream = f" ({summary['imported_kwh']:,.0f} imported, {summary['exported_kwh']:,.0f} exported)"
     yield "Energy traded", f"{summary['traded_kwh']:,.0f} kWh{upstream if setup.upstream else ''}"
-    yield "Welfare", f"{summary['welfare_c']:,.0f} c (costs count from zero, so higher is better)"
     limits = listed([f"{name} in {counted(steps, 'step')}" for name, steps in summary["priced_limits"].items()])
     yield "Limits priced", f"{limits}; {time_spans(summary['priced_steps'], setup)}" if limits else "none"
+
+
+def _tariff_headlines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Import tariff", _PRICES.format(**summary["energy_c_per_kwh"])
+    yield "Upstream", f"{summary['imported_kwh']:,.0f} kWh imported, {summary['exported_kwh']:,.0f} exported"
+
+
+def _network_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+    outside, noun = summary["outside_band"], customer_noun(setup)
+    text = f"no {noun}"
+    if outside["customers"]:
+        text = (
+            f"{outside['customers']:,} of {counted(outside['all_customers'], noun)}, for "
+            f"{outside['customer_hours']:,.1f} {noun}-hours; longest {outside['longest_hours']:,.1f} h "
+            f"({outside['longest_connection']})"
+        )
+    if outside["unsolved_steps"]:
+        text += f"; unknown in {counted(outside['unsolved_steps'], 'step')} with no AC solution"
+    yield "Outside band", text
+    if worst := summary["worst_loading"]:
+        place = f"node {worst['from_node']} to {worst['to_node']}, {clock(worst['step'], setup)}"
+        yield "Worst loading", f"{worst['share']:.1%} of a rating ({place})"
+    solar = summary["solar"]
+    if solar["curtailed_share"] is not None:
+        text = "{curtailed_kwh:z,.1f} of {available_kwh:,.1f} kWh ({curtailed_share:z.1%})"
+        if round(solar["curtailed_kwh"], 1):
+            text += (
+                ": {spilled_kwh:z,.1f} by export limits or choice, {volt_watt_kwh:z,.1f} by Volt-Watt, "
+                "{rating_kwh:z,.1f} by inverters' ratings"
+            )
+        yield "Solar curtailed", text.format(**solar)
+
+
+def _losses(summary: dict[str, Any], context: RunContext) -> str:
+    if not context.traits.has_prices:
+        paid = "which nobody is billed for"
+    elif context.setup.ac_safe and context.setup.upstream:
+        paid = f"bought for {summary['loss_cost_c']:,.0f} c"
+    else:
+        paid = "which the market does not cover"
+    return f"{summary['losses_kwh']:,.1f} kWh, {paid}"
+
+
+def headlines(summary: dict[str, Any], context: RunContext) -> Iterator[tuple[str, str]]:
+    """The run's main figures, each as a label and a text."""
+    setup = context.setup
+    if context.traits.has_prices:
+        yield from _market_headlines(summary, setup)
+    elif setup.upstream:
+        yield from _tariff_headlines(summary)
+    yield "Welfare", f"{summary['welfare_c']:,.0f} c (costs count from zero, so higher is better)"
     if setup.has_phases:
-        yield from _phase_headlines(summary, setup)
+        yield from _phase_headlines(summary, context)
     elif summary["v_ac_pu"]:
         yield "AC voltage", _node_voltages(summary, setup) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
+    if setup.has_kw_limits:
+        yield from _network_headlines(summary, setup)
     if summary["losses_kwh"] is not None:
-        bought = f"bought for {summary['loss_cost_c']:,.0f} c"
-        paid = bought if setup.ac_safe and setup.upstream else "which the market does not cover"
-        yield "AC losses", f"{summary['losses_kwh']:,.1f} kWh, {paid}"
+        yield "AC losses", _losses(summary, context)
     if setup.physical_storage:
         yield "Storage", f"{summary['driven_kwh']:,.0f} kWh driven, {summary['storage_loss_kwh']:,.0f} kWh lost"
         missed = f"{summary['missed_kwh']:,.1f} kWh; {time_spans(summary['missed_steps'], setup)}"

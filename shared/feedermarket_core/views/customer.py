@@ -1,0 +1,121 @@
+"""One customer, as its network sees it: its limits, its power and its voltage, and what became of its solar."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
+from feedermarket_core.record.network_summary import NOTICEABLE_PU
+from feedermarket_core.views.blocks import (
+    BLACK,
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Block,
+    Chart,
+    Panel,
+    Series,
+    Table,
+    Text,
+    figure,
+)
+from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.solar import CAUSES, solar_chart
+from feedermarket_core.views.words import counted, time_spans
+
+_NOTICEABLE_KWH = 0.05
+_LOSSES = tuple(f"{name}_kw" for name in CAUSES)
+
+
+def customer(history: History, choice: Choice) -> Iterator[Block]:
+    if not history.setup.has_kw_limits:
+        yield Text("An earlier release made this run, and kept no limits by customer. Run its scenario again.", "note")
+        return
+    at, reason = (history.customer_named(choice.connection), "") if choice.connection else _most_affected(history)
+    yield _limits_power_and_voltage(history, at)
+    yield _figures(history, at, choice.step, reason)
+    if history.of_customer(at, "solar_available_kw").any():
+        title = "Its solar, and what curtailed it"
+        yield solar_chart(
+            "customer_solar", title, history.time_axis, lambda name: history.of_customer(at, f"{name}_kw")
+        )
+
+
+def voltage(history: History, at: int) -> Panel:
+    """A customer's AC voltage over time against its stated band: in volts with phases, and else in pu."""
+    customers = history.customers
+    scale, unit = (1.0, "pu") if customers.base_volts is None else (customers.base_volts[at], "V")
+    lowest, highest = (scale * history.of_customer(at, name) for name in ("v_min_pu", "v_max_pu"))
+    series = [Series("Voltage", highest, RED)]
+    if (lowest < highest).any():
+        series = [Series("Voltage, highest port", highest, RED), Series("Voltage, lowest port", lowest, RED, "dash")]
+    return Panel(f"Voltage ({unit})", series, (scale * customers.band_pu[:, customers.place[at]]).tolist())
+
+
+def _most_affected(history: History) -> tuple[int, str]:
+    """The customer in the market that lost most solar, or else whose voltage was worst, and a sentence on why."""
+    customers, totals = history.customers, history.totals("connections", _LOSSES)
+    in_market = customers.in_market
+    lost_kwh = history.setup.step_hours * np.sum([totals[name][in_market] for name in _LOSSES], axis=0)
+    if lost_kwh.max() > _NOTICEABLE_KWH:
+        return int(in_market[lost_kwh.argmax()]), "It is the most affected: no other home lost more solar. "
+    outside_pu = customers.outside_pu(*customers.voltages_pu(history.steps, history.column))
+    worst_pu = np.fmax.reduce(outside_pu, axis=0, initial=-np.inf)[customers.place[in_market]]
+    return int(in_market[worst_pu.argmax()]), "It is the most affected: no other home had a worse voltage. "
+
+
+def _limits_power_and_voltage(history: History, at: int) -> Chart:
+    column = partial(history.of_customer, at)
+    whole_kw, market_kw = column("p_kw"), column("market_p_kw")
+    series = [Series("Power", whole_kw, BLUE)]
+    if column("in_market")[0]:
+        if np.abs(whole_kw - market_kw).max() > DEVICE_LIMIT_KW:
+            series = [
+                Series("Power under the limits", market_kw, BLUE),
+                Series("With the street's part", whole_kw, BLACK, "dot"),
+            ]
+        series.insert(
+            0, Series("Import to export limit", column("export_limit_kw"), GREY, "band", -column("import_limit_kw"))
+        )
+    if column("solar_available_kw").any():
+        series.append(Series("Solar available", column("solar_available_kw"), ORANGE, "dash"))
+    shown = "Limits, power and voltage" if column("in_market")[0] else "Power and voltage"
+    title = f"{shown} of {history.customers.in_words(at)}. Dotted lines mark the band"
+    return Chart("customer", title, history.time_axis, "Export (kW)", series, below=voltage(history, at))
+
+
+def _figures(history: History, at: int, step: int, reason: str) -> Table:
+    setup, customers, column = history.setup, history.customers, partial(history.of_customer, at)
+
+    def now(name: str) -> str:
+        return figure(column(name)[step])
+
+    def steps_in_words(steps: list[int]) -> str:
+        return f"{counted(len(steps), 'step')}: {time_spans(steps, setup)}" if steps else "never"
+
+    time, traits = history.time_axis.names[step], history.context.traits
+    rows = [(f"Export at {time}", f"{now('p_kw')} kW and {now('q_kvar')} kvar")]
+    if column("in_market")[0]:
+        market_kw = column("market_p_kw")
+        if now("market_p_kw") != now("p_kw"):
+            rows.append(("Of that, under the limits", f"{now('market_p_kw')} kW. The rest is the street's"))
+        rows.append(
+            (f"Limits at {time}", f"{now('export_limit_kw')} kW of export, {now('import_limit_kw')} kW of import")
+        )
+        beyond_kw = np.maximum(market_kw - column("export_limit_kw"), -market_kw - column("import_limit_kw"))
+        rows.append(("Beyond its limits", steps_in_words(np.flatnonzero(beyond_kw > DEVICE_LIMIT_KW).tolist())))
+        if traits.has_prices and traits.trades_limits:
+            reason += "In this market a home may go beyond its limits, and pays for what it uses of any that is priced."
+    else:
+        reason += "It is part of the street, so it has no limits."
+    low_pu, high_pu = customers.band_pu[:, customers.place[at]]
+    outside_pu = np.maximum(low_pu - column("v_min_pu"), column("v_max_pu") - high_pu)
+    rows.append(("Outside the band", steps_in_words(np.flatnonzero(outside_pu > NOTICEABLE_PU).tolist())))
+    if available_kwh := setup.step_hours * column("solar_available_kw").sum():
+        rows.append(("Solar available", f"{figure(available_kwh)} kWh"))
+        for name, cause in zip(_LOSSES, CAUSES.values(), strict=True):
+            rows.append((f"Curtailed: {cause}", f"{figure(setup.step_hours * column(name).sum())} kWh"))
+    who = customers.in_words(at)
+    return Table("customer_figures", who[0].upper() + who[1:], (), rows, lead=reason.strip())
