@@ -50,6 +50,13 @@ def report(path: RunPath, figures: Figures = False) -> None:
 def compare(
     out: Annotated[Path, typer.Option(metavar="FOLDER", help="Variants that are finished there are not run again.")],
     scenario: ScenarioPath = None,
+    designs: Annotated[
+        bool,
+        typer.Option(
+            "--designs",
+            help="Compare a fixed limit, dynamic envelopes, the market without reactive trading and the full market.",
+        ),
+    ] = False,
     vary: Annotated[
         list[str] | None, typer.Option(metavar="KEY=A,B", help="Values to try. Several keys give every combination.")
     ] = None,
@@ -66,7 +73,7 @@ def compare(
     from feedermarket_core.base.errors import RunError
     from feedermarket_core.scenario.file import parse_overrides
 
-    planned = variants.plan(scenario, parse_overrides(overrides or []), vary or [], variant or [], out)
+    planned = variants.plan(scenario, parse_overrides(overrides or []), vary or [], variant or [], out, designs)
     errors = running.run_all(planned, dask, lambda line: print(line, file=sys.stderr, flush=True))
     print(comparison.write_comparison(planned, errors, out, figures))
     if errors:

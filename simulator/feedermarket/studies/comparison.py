@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from feedermarket.reports.page import write_figures, write_page
+from feedermarket.studies import designs, network_figures
 from feedermarket.studies.ranking import RANKED, ranks
 from feedermarket.studies.variants import Variant, label_of
 from feedermarket_core.base.files import whole_file
@@ -20,7 +21,16 @@ from feedermarket_core.views.blocks import BLUE, PALETTE, Axis, Block, Chart, Se
 from feedermarket_core.views.history import History
 from feedermarket_core.views.words import counted, listed, printable
 
-_FROM_SUMMARY = ("welfare_c", "traded_kwh", "spill_kwh", "shed_kwh", "losses_kwh", "upstream_cost_c", "missed_kwh")
+_FROM_SUMMARY = (
+    "welfare_c",
+    "traded_kwh",
+    "spill_kwh",
+    "shed_kwh",
+    "losses_kwh",
+    "upstream_cost_c",
+    "missed_kwh",
+    "loss_cost_c",
+)
 _SHOWN = {
     "welfare_c": "Welfare (c)",
     "gain_c": "Gain (c)",
@@ -46,6 +56,7 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
     for variant in variants:
         row = {
             "variant": variant.label,
+            **({"design": variant.design} if variant.design else {}),
             **variant.changes,
             "status": "failed" if variant.path in errors else "complete",
         }
@@ -60,7 +71,8 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
     _set_against_foresight(variants, rows)
     keys = list(dict.fromkeys(key for variant in variants for key in variant.changes))
     table = pd.DataFrame(rows)
-    table = table.reindex(columns=list(dict.fromkeys(["variant", *keys, "status", *_SHOWN, *table.columns])))
+    named = ["variant", "design"] if "design" in table else ["variant"]
+    table = table.reindex(columns=list(dict.fromkeys([*named, *keys, "status", *_SHOWN, *table.columns])))
     table = table.join(ranks(table, [variant.scenario.seed for variant in variants]))
     table["run"] = [variant.path.relative_to(out).as_posix() for variant in variants]
     _write(out / "comparison.csv", table.assign(**{key: _as_numbers(table[key]) for key in keys}))
@@ -77,6 +89,8 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
     notes = _losses_to_forecasts(rows)
     if any(variant.scenario.time.horizon > 1 and not variant.scenario.time.shrinking for variant in variants):
         notes.append(_RECEDING)
+    if of_designs := [(variant.design, variant.scenario) for variant in variants if variant.design]:
+        notes += designs.notes(of_designs, [row for row in rows if row["status"] == "complete"])
     blocks += map(Text, notes)
     if gains:
         by_aggregator = pd.concat(gains, ignore_index=True)
@@ -85,9 +99,18 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
     if figures:
         write_figures(out / "figures", blocks)
     page = write_page(out / "report.html", "feedermarket: a comparison", blocks)
-    shown = table.set_index(table.variant.map(printable).rename(None))[list(_SHOWN)].rename(columns=_SHOWN)
     said = "".join(f"{printable(text)}\n" for text in (*warnings, *notes))
-    return f"{shown.to_string(float_format=figure, na_rep='')}\n{said}Wrote {out / 'comparison.csv'} and {page}"
+    return f"{_as_text(table)}\n\n{said}Wrote {out / 'comparison.csv'} and {page}"
+
+
+def _as_text(table: pd.DataFrame) -> str:
+    """The main figures for the terminal: the money, and then what the network sees."""
+    table = table.assign(variant=table.variant.map(printable))
+    money = table.set_index(table.variant.rename(None))[list(_SHOWN)].rename(columns=_SHOWN)
+    parts = [money.to_string(float_format=figure, na_rep="")]
+    if len(done := table[table.status == "complete"]):
+        parts += (seen.to_string() for seen in network_figures.as_text(done))
+    return "\n\n".join(parts)
 
 
 def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
@@ -98,6 +121,9 @@ def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
     row |= {"bills_c": -income_c.sum(), "violation_steps": len(summary["violation_steps"])}
     row |= {"priced_steps": len(summary["priced_steps"]), "mean_c_per_kwh": summary["energy_c_per_kwh"]["mean"]}
     row["envelope_jain_index"] = summary["fairness"]["envelope_jain_index"]
+    row |= network_figures.network_figures(summary)
+    row["bill_per_home_c"] = row["bills_c"] / sum(setup.homes)
+    row["end_stored_kwh"] = history.column("totals", "stored_kwh")[-1]
     names = {"variant": row["variant"], "aggregator": setup.aggregators, "node": setup.nodes}
     if setup.has_phases:
         row["moved_limit_steps"] = len(steps_with_moved_limits(summary))
@@ -109,10 +135,20 @@ def _measure(history: History, row: dict[str, Any]) -> pd.DataFrame:
 
 
 def _warnings(history: History, row: dict[str, Any]) -> Iterator[str]:
-    """What a variant's figures do not show: the warnings about its inputs, and that limits moved."""
+    """What a variant's figures do not show: the warnings about its inputs, its limits and its AC solution."""
     yield from history.setup.warnings or []
     if steps := row.get("moved_limit_steps"):
         yield f"Limits moved in {counted(steps, 'step')}. The run's summary.json says where, and how far."
+    if short := history.folder.summary()["import_short"]:
+        yield (
+            f"Import limits were below the homes' uncontrolled import in {counted(len(short['steps']), 'step')}, by "
+            f"{short['kwh']:,.2f} kWh in all. The run's summary.json says where."
+        )
+    if steps := row["unsolved_steps"]:
+        yield (
+            f"The AC power flow has no solution in {counted(steps, 'step')}: the real feeder could not carry that "
+            "dispatch. Voltages and loading leave those steps out."
+        )
 
 
 def _set_against(
@@ -180,8 +216,9 @@ def _blocks(table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant
         for row in table.to_dict("records")
     ]
     yield Table("variants", "The variants", ["Variant", *_SHOWN.values()], rows, 1, lead, wide=True)
+    yield from _network_tables(table)
     kind = {  # each variant's label without its seed
-        variant.label: label_of({key: text for key, text in variant.changes.items() if key != "seed"})
+        variant.label: label_of({key: text for key, text in variant.changes.items() if key != "seed"}, variant.design)
         for variant in variants
     }
     spread = table.groupby(table.variant.map(kind), sort=False).gain_c.agg(["mean", "min", "max", "count"])
@@ -209,11 +246,20 @@ def _blocks(table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant
         for at, ((label, history), colour) in enumerate(zip(histories.items(), PALETTE, strict=False))
         if history.time_axis == axis
     ]
-    yield Chart("prices", "Energy price at the root", axis, "Price (c/kWh)", prices)
+    title = "Energy price at the root"
+    if not all(history.context.traits.has_prices for history in histories.values()):
+        title += ", or with no market the import tariff"
+    yield Chart("prices", title, axis, "Price (c/kWh)", prices)
     gains = gains.assign(kind=gains.variant.map(kind)).dropna(subset="gain_c")
     gains = gains[gains.kind != spread.index[0]]
     if len(gains):
         yield from _winners(gains)
+
+
+def _network_tables(table: pd.DataFrame) -> Iterator[Table]:
+    for number, seen in enumerate(network_figures.as_text(table), 1):
+        rows = [[label, *cells] for label, *cells in seen.itertuples()]
+        yield Table(f"network_{number}", "What the network and the homes see", ["", *seen.columns], rows, 1, wide=True)
 
 
 def _winners(gains: pd.DataFrame) -> Iterator[Block]:

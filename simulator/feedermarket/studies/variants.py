@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from feedermarket.launch.broker import check_broker
+from feedermarket.studies import designs
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.scenario.build import build_scenario
@@ -24,22 +25,31 @@ class Variant:
     changes: dict[str, str]  # as the user wrote them
     scenario: Scenario
     path: Path  # its name holds a digest of the inputs, so a run that is there is this variant's
+    design: str | None = None  # its name, with --designs
 
     @property
     def label(self) -> str:
-        return label_of(self.changes)
+        return label_of(self.changes, self.design)
 
 
-def label_of(changes: Mapping[str, str]) -> str:
-    return ", ".join(f"{key}={text}" for key, text in changes.items()) or "the scenario"
+def label_of(changes: Mapping[str, str], design: str | None) -> str:
+    parts = [f"{key}={text}" for key, text in changes.items()]
+    return ", ".join([design, *parts] if design else parts) or "the scenario"
 
 
 def plan(
-    path: Path | None, fixed: Mapping[str, Any], vary: Sequence[str], others: Sequence[str], out: Path
+    path: Path | None,
+    fixed: Mapping[str, Any],
+    vary: Sequence[str],
+    others: Sequence[str],
+    out: Path,
+    of_designs: bool = False,
 ) -> list[Variant]:
-    """Every variant, with the last key varying fastest. Raises InputError before anything has run."""
-    if not (vary or others):
-        raise InputError("nothing varies. Add an option such as --vary market.reactive_trading=true,false.")
+    """Every variant, with the last key varying fastest, or the design. Raises InputError before anything has run."""
+    if not (vary or others or of_designs):
+        raise InputError(
+            "nothing varies. Add --designs, or an option such as --vary market.reactive_trading=true,false."
+        )
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is not a folder.")
     axes = [[{}, *(dict(_pair("--variant", part) for part in _split(text)) for text in others)]]
@@ -47,24 +57,38 @@ def plan(
         if key in fixed or any(key in changes for axis in axes for changes in axis):
             raise InputError(f"--vary: {key} is given twice.")
         axes.append([{key: value} for value in _split(values)])
-    if (count := math.prod(map(len, axes))) > limits.VARIANTS:
+    names = designs.NAMES if of_designs else (None,)
+    for key in designs.OWN_KEYS if of_designs else ():
+        if any(key in changes for axis in axes for changes in axis):
+            raise InputError(f"--designs sets {key} for each variant, so --vary and --variant cannot.")
+    if (count := len(names) * math.prod(map(len, axes))) > limits.VARIANTS:
         raise InputError(f"there are {count:,} variants. The limit is {limits.VARIANTS:,}.")
     variants: dict[Path, Variant] = {}
-    for parts in product(*axes):
+    for parts, design in product(product(*axes), names):
         changes = {key: text for part in parts for key, text in part.items()}
-        try:
-            scenario = load_scenario(path, {**fixed, **{key: parse_value(key, text) for key, text in changes.items()}})
-            scenario = _in_memory_by_default(scenario)
-            built = build_scenario(scenario)
-            check_broker(scenario.bus)
-        except InputError as error:
-            raise InputError(*(f"with {label_of(changes)}: {problem}" for problem in error.problems)) from None
-        digest = hashlib.sha256(built.setup.encode() + repr((built.input_hashes, changes)).encode()).hexdigest()[:10]
-        name = re.sub(r"[^A-Za-z0-9_.=]+", "-", label_of(changes))[:80].strip("-.")
-        if (folder := out / "runs" / f"{name}-{digest}") in variants:
-            raise InputError(f"the variant {label_of(changes)} is given twice.")
-        variants[folder] = Variant(changes, scenario, folder)
+        variant = _checked(path, fixed, changes, design, out)
+        if variant.path in variants:
+            raise InputError(f"the variant {variant.label} is given twice.")
+        variants[variant.path] = variant
     return list(variants.values())
+
+
+def _checked(
+    path: Path | None, fixed: Mapping[str, Any], changes: dict[str, str], design: str | None, out: Path
+) -> Variant:
+    """One variant, whose inputs have been built once."""
+    label = label_of(changes, design)
+    try:
+        settings = {**fixed, **{key: parse_value(key, text) for key, text in changes.items()}}
+        scenario = designs.scenario_of(design, path, settings) if design else load_scenario(path, settings)
+        scenario = _in_memory_by_default(scenario)
+        built = build_scenario(scenario)
+        check_broker(scenario.bus)
+    except InputError as error:
+        raise InputError(*(f"with {label}: {problem}" for problem in error.problems)) from None
+    digest = hashlib.sha256(built.setup.encode() + repr((built.input_hashes, changes)).encode()).hexdigest()[:10]
+    name = re.sub(r"[^A-Za-z0-9_.=]+", "-", label)[:80].strip("-.")
+    return Variant(changes, scenario, out / "runs" / f"{name}-{digest}", design)
 
 
 def _in_memory_by_default(scenario: Scenario) -> Scenario:

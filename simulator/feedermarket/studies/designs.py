@@ -1,0 +1,90 @@
+"""The four variants of `compare --designs`: the two rules that networks use today, and two markets."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from feedermarket_core.designs.registry import choose_design
+from feedermarket_core.designs.traits import Feature
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.settings import Scenario
+
+FIXED_LIMIT, DYNAMIC_ENVELOPES, NO_REACTIVE, FULL_MARKET = NAMES = (
+    "fixed limit",
+    "dynamic envelopes",
+    "market without reactive trading",
+    "full market",
+)
+OWN_KEYS = ("market.clearing", "market.reactive_trading")
+
+_BASELINES = {FIXED_LIMIT: "none", DYNAMIC_ENVELOPES: "envelopes"}
+# The settings by which a variant does without a feature that its design refuses.
+_WITHOUT: dict[Feature, dict[str, Any]] = {
+    Feature.AC_SAFE: {"envelopes.ac_safe": False},
+    Feature.UNTRADED: {"market.limit_trading": True},
+    Feature.FAST_SOLVER: {"market.solver": "auto"},
+    Feature.GENERAL_SOLVER: {"market.solver": "auto"},
+    Feature.EXTERNAL_PARTICIPANTS: {"bus.outside": []},
+    Feature.HOLDING: {"bus.on_silence": "stop"},
+    Feature.UPSTREAM_LIMITS: {"upstream.import_max_kw": None, "upstream.export_max_kw": None},
+}
+
+
+def scenario_of(name: str, path: Path | None, settings: Mapping[str, Any]) -> Scenario:
+    """The scenario in `path`, with these `settings`, under the design of that name."""
+    base = load_scenario(path, {**settings, "market.reactive_trading": True})
+    clearing = _BASELINES.get(name) or _market_clearing(base, trades_reactive=name == FULL_MARKET)
+    changes: dict[str, Any] = {"market.clearing": clearing, "market.reactive_trading": name == FULL_MARKET}
+    for feature in choose_design(base.market.model_copy(update={"clearing": clearing})).traits.refuses:
+        changes |= _WITHOUT.get(feature, {})
+    return load_scenario(path, {**settings, **changes})
+
+
+def _market_clearing(base: Scenario, trades_reactive: bool) -> str:
+    """The scenario's own way to clear a market where that can run the variant, and else central clearing."""
+    traits = base.design().traits
+    follows_curves = any(base.inverters.curves_in_use()) and not trades_reactive
+    cannot = Feature.SEVERAL_ROUNDS in traits.refuses or (follows_curves and Feature.CURVES in traits.refuses)
+    return traits.name if traits.has_prices and not cannot else "central"
+
+
+def notes(designs: Sequence[tuple[str, Scenario]], rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    """What a reader needs to weigh these variants, each a name and a scenario. `rows` are of those that finished."""
+    markets = [scenario for name, scenario in designs if name not in _BASELINES]
+    yield from _on_the_scenario(markets)
+    if any(scenario.upstream.connected for scenario in markets):
+        yield (
+            "Bills are not like with like. With no market, homes buy at the import tariff and sell at the export "
+            "tariff even to a neighbour. In the market they keep that margin, and pay no network charge. Welfare "
+            "leaves the margin out in all four."
+        )
+    if cost_c := max((abs(row["loss_cost_c"]) for row in rows), default=0.0):
+        yield (
+            f"The markets' welfare includes buying the AC losses, for up to {cost_c:,.0f} c (loss_cost_c). The other "
+            "two pay nothing for theirs, and no home is billed for any."
+        )
+    ends_kwh = [row["end_stored_kwh"] for row in rows]
+    if rows and round(max(ends_kwh) - min(ends_kwh)):
+        yield (
+            f"The variants end with {min(ends_kwh):,.0f} to {max(ends_kwh):,.0f} kWh in storage (end_stored_kwh), "
+            "which bills do not credit."
+        )
+    if any(row["violation_steps"] for row in rows):
+        yield "Welfare, bills and their ranks put no cost on breaking the grid's limits, so read both tables together."
+
+
+def _on_the_scenario(markets: Sequence[Scenario]) -> Iterator[str]:
+    lacking = []
+    if not any(scenario.upstream.connected for scenario in markets):
+        lacking.append("no upstream grid, so homes with no market can neither buy nor sell")
+    if not any(any(scenario.inverters.curves_in_use()) for scenario in markets):
+        lacking.append("no Volt-VAr or Volt-Watt curves, which flatters the market")
+    if lacking:
+        yield (
+            f"This scenario has {', and '.join(lacking)}. For homes, inverters and a tariff as a network has them, "
+            "add --set preset=australia."
+        )
+    if any(not scenario.market.limit_trading for scenario in markets):
+        yield "With market.limit_trading = false, neither market trades limits."
+    if any((each.upstream.import_max_kw, each.upstream.export_max_kw) != (None, None) for each in markets):
+        yield "The limits on the upstream grid hold only in the two markets."
