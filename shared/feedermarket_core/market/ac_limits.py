@@ -1,11 +1,27 @@
-"""Export and import limits that are as large as is safe in the AC power flow."""
+"""Export and import limits that are as large as is safe in the AC power flow.
+
+The three stages are raised against a few corners, at first those of full use. `worst_use` then looks for corners that
+break a constraint. They join the few, and the stages are raised again, until it finds none.
+"""
+
+import math
+from functools import partial
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Flags, Floats, Ints
-from feedermarket_core.market.kw_limits import Applicants, Limits, SafeFor, Stage, in_stages
-from feedermarket_core.market.worst_use import worst_excess
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.market.kw_limits import Applicants, Limits, SafeFor, Stage, by_point, in_stages
+from feedermarket_core.market.worst_use import CornerSearch, StepFlow, full_use_corners, injections_kw, needs_search
 from feedermarket_core.network.model import NetworkModel, RunFlow
+
+_WITHIN = 0.005  # a level that is this much higher than the one found is unsafe
+_LEAST_KW = 1e-3  # for each home: levels whose limits differ by less count as the same
+_UNLOADED = 1e-6  # a stage that adds no more than this to an excess does not load the constraint
+_SECANT_TRIALS = 8  # after these, bisection
+_LEVEL_BITS = 14
+
+# Where taps move, there is always another corner that is a little worse. So later passes keep back a share of the room.
+_KEPT_BACK = (0, 0, 0, 0, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64)
 
 
 def ac_safe_limits(
@@ -16,21 +32,94 @@ def ac_safe_limits(
     applicants: Applicants,
     bound: Floats,
     safe_for: SafeFor,
+    *,
+    on_curves: bool = False,
 ) -> Limits:
-    """The limits [C, T] in these steps of a run [T]. The bounds [M, T] include any allowance, and no AC correction."""
+    """The limits [C, T] in these steps of a run [T], whose `worst_excess` is at most its `TOLERANCE`.
 
-    def is_safe(limits: Limits) -> Flags:
-        classes = applicants.point, applicants.size
-        return worst_excess(network, run_flow, steps, settings, *classes, *limits, bound, safe_for).max(axis=0) <= 1e-7
+    The bounds [M, T] include any allowance, and no AC correction. Each step is solved alone, with the controls starting
+    from `settings`. `on_curves` says that homes follow Volt-VAr in `run_flow`.
+    """
+    export_kw, import_kw = np.zeros((2, *applicants.load_kw.shape))
+    for t, step in enumerate(steps):
+        flow = StepFlow(network, run_flow, step, settings, bound[:, t])
+        if np.isfinite(flow.idle_excess).all():
+            export_kw[:, [t]], import_kw[:, [t]] = _StepLimits(flow, applicants.in_step(t)).find(safe_for, on_curves)
+    return export_kw, import_kw
 
-    def largest(stage: Stage) -> Floats:
-        fits, too_much = np.where(is_safe(stage.limits_at(stage.most)), stage.most, 0.0), stage.most
-        for _ in range(14):
-            if (fits == too_much).all():
-                break
-            middle = (fits + too_much) / 2
-            holds = is_safe(stage.limits_at(middle))
-            fits, too_much = np.where(holds, middle, fits), np.where(holds, too_much, middle)
-        return fits
 
-    return in_stages(applicants, safe_for, largest)
+class _StepLimits:
+    """The search for one step's limits, which have to be safe at J corners."""
+
+    def __init__(self, flow: StepFlow, applicants: Applicants) -> None:
+        self._flow, self._network, self._applicants = flow, flow.network, applicants
+        self._corners = full_use_corners(flow.network)  # [J, K]
+        self._solved = {np.zeros(self._corners.shape[1]).tobytes(): flow.idle_excess}  # [M], by the injections
+
+    def find(self, safe_for: SafeFor, on_curves: bool) -> Limits:
+        """Zero, if not even the last pass finds limits that are safe."""
+        for kept_back in _KEPT_BACK:
+            aim = kept_back * self._flow.idle_excess[:, None]
+            limits = in_stages(self._applicants, safe_for, partial(self._largest_level, aim))
+            if not needs_search(self._network, safe_for, on_curves):
+                return limits
+            search = CornerSearch(self._flow, self._by_point(limits))
+            search.run(until_broken=True)
+            if not len(unsafe := search.unsafe_corners()):
+                return limits
+            self._corners = np.vstack([self._corners, unsafe])
+        return 0 * limits[0], 0 * limits[1]
+
+    def _largest_level(self, aim: Floats, stage: Stage) -> float:
+        """A level that keeps each excess within `aim` [M, 1], and is either the top or just below one that does not.
+
+        The first trial comes from the linear model, and each later one from the secants of all constraints.
+        """
+        top = float(stage.top_level[0])
+        least_rise = _LEAST_KW / (stage.rate_kw[:, 0] / self._applicants.homes).max(initial=1e-9)
+        at_start = self._excess(stage.limits_at(0.0))
+        allowed = np.maximum(aim, at_start + _UNLOADED)
+        last_level, last_over, slope = 0.0, at_start - allowed, self._linear_slope(stage)
+        safe, unsafe, trials = 0.0, math.inf, 0
+        while safe < top and unsafe > (just_above := max((1 + _WITHIN) * safe, safe + least_rise)):
+            is_rising = slope > 0
+            crossing = last_level + (-last_over[is_rising] / slope[is_rising]).min(initial=math.inf)
+            if trials < _SECANT_TRIALS and safe <= crossing <= unsafe:
+                level = (1 - _WITHIN / 2) * crossing
+            elif math.isfinite(unsafe):
+                level = (safe + unsafe) / 2
+            else:
+                level = 2 * safe
+            level = top if max(level, just_above) >= top else _rounded_down(max(level, just_above))
+            over = self._excess(stage.limits_at(level)) - allowed
+            if over.max() <= 0:
+                safe = level
+            else:
+                unsafe = level
+            if np.isfinite(over).all():
+                last_level, last_over, slope = level, over, (over - last_over) / (level - last_level)
+            trials += 1
+        return safe
+
+    def _linear_slope(self, stage: Stage) -> Floats:
+        """[M, J]: how fast each excess rises with the level in the linear model, before any limit reaches its most."""
+        rate_kw, none = np.where(stage.most_kw > 0, stage.rate_kw, 0), np.zeros_like(stage.rate_kw)
+        rates = (rate_kw, none) if stage.raises_exports else (none, rate_kw)
+        point_kw = injections_kw(self._corners, self._by_point(rates))
+        return self._network.usage(point_kw, 0 * point_kw) / self._flow.per_pu[:, None]
+
+    def _excess(self, limits: Limits) -> Floats:
+        """[M, J]. A stage leaves some corners as they were, and each case is solved only once."""
+        cases = injections_kw(self._corners, self._by_point(limits)).T + 0.0  # -0.0 becomes 0.0
+        if new := {key: case for case in cases if (key := case.tobytes()) not in self._solved}:
+            self._solved.update(zip(new, self._flow.excess(np.column_stack(list(new.values()))).T, strict=True))
+        return np.column_stack([self._solved[case.tobytes()] for case in cases])
+
+    def _by_point(self, limits: Limits) -> Limits:
+        return by_point(self._network, self._applicants.point, self._applicants.size, limits)
+
+
+def _rounded_down(level: float) -> float:
+    """With few digits, so that the last digits of a bound or a power flow do not change the limits."""
+    mantissa, exponent = math.frexp(level)
+    return math.ldexp(math.floor(mantissa * 2**_LEVEL_BITS), exponent - _LEVEL_BITS)

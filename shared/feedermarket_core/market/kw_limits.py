@@ -14,13 +14,16 @@ from typing import Literal
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.arrays import Floats, Ints, sum_by
+from feedermarket_core.base.limits import MAGNITUDE
 from feedermarket_core.network.model import LinearModel
 
 SafeFor = Literal["any_use", "full_use"]
 Limits = tuple[Floats, Floats]  # export and import in kW, [C, T] each
 
-_BISECTIONS = 40
+_BISECTIONS = 60
+_LEAST_RATE_KW = 1e-9  # a smaller load or claim is rounding, and no reason to raise a level further
+_ROUNDING = 1e-12  # of a constraint's use: a stage that adds no more than this does not load it
 
 
 @dataclass(frozen=True)
@@ -35,70 +38,105 @@ class Applicants:
     most_export_kw: Floats  # [C, T]
     most_import_kw: Floats  # [C, T]
 
+    def in_step(self, t: int) -> "Applicants":
+        """The same in one step, with T = 1."""
+        series = self.load_kw, self.claim, self.most_export_kw, self.most_import_kw
+        return Applicants(self.point, self.size, self.homes, *(each[:, [t]] for each in series))
+
 
 @dataclass(frozen=True)
 class Stage:
-    """Limits that rise with one level in each step, from 0 to `most` [T]."""
+    """One kind of limit rises with a level for the whole feeder: limit = start + level × rate, from `before` to `most`.
 
-    limits_at: Callable[[Floats], Limits]
-    most: Floats
+    The arrays are [C, T], and a level is [T].
+    """
+
+    before: Limits
+    raises_exports: bool  # or else imports
+    rate_kw: Floats
+    most_kw: Floats
+    start_kw: Floats | float = 0.0
+
+    def limits_at(self, level: Floats | float) -> Limits:
+        export_kw, import_kw = self.before
+        raised_kw = np.minimum(self.start_kw + level * self.rate_kw, self.most_kw)
+        if self.raises_exports:
+            return np.maximum(raised_kw, export_kw), import_kw
+        return export_kw, np.maximum(raised_kw, import_kw)
+
+    @property
+    def top_level(self) -> Floats:
+        """The level at which every limit that rises has reached its most."""
+        levels = (self.most_kw - self.start_kw) / np.where(self.rate_kw > _LEAST_RATE_KW, self.rate_kw, np.inf)
+        return levels.max(axis=0, initial=0.0)
 
 
-def in_stages(applicants: Applicants, safe_for: SafeFor, largest: Callable[[Stage], Floats]) -> Limits:
-    """The limits after all three stages. `largest` gives a stage's largest safe level, [T]."""
-    most_export_kw, most_import_kw = np.maximum(applicants.most_export_kw, 0), np.maximum(applicants.most_import_kw, 0)
-    load_kw, claim = np.clip(applicants.load_kw, 0, most_import_kw), np.maximum(applicants.claim, 0)
-    homes = applicants.homes[:, None]
+def in_stages(applicants: Applicants, safe_for: SafeFor, largest_level: Callable[[Stage], Floats | float]) -> Limits:
+    """The limits after all three stages, each at the largest level that is safe."""
+    most_export_kw, most_import_kw = np.clip([applicants.most_export_kw, applicants.most_import_kw], 0, MAGNITUDE)
+    load_kw, none = np.clip(applicants.load_kw, 0, most_import_kw), np.zeros(applicants.load_kw.shape)
 
-    def raised(limits_at: Callable[[Floats], Limits], most: Floats) -> Limits:
-        return limits_at(largest(Stage(limits_at, most)))
+    loads = Stage((none, none), False, load_kw, load_kw)
+    _, needed_kw = after_loads = loads.limits_at(largest_level(loads))
 
-    _, needed_kw = raised(lambda share: (0 * load_kw, share * load_kw), np.ones(load_kw.shape[1]))
-    most_per_claim = (most_export_kw / np.where(claim > 0, claim, np.inf)).max(axis=0, initial=0.0)
-    export_kw, _ = raised(lambda per_claim: (np.minimum(per_claim * claim, most_export_kw), needed_kw), most_per_claim)
+    exports = Stage(after_loads, True, np.maximum(applicants.claim, 0), most_export_kw)
+    after_exports = exports.limits_at(largest_level(exports))
+
+    # At full use, imports do not compete with exports. So loads need no head start, and the limits come out equal.
     start_kw = needed_kw if safe_for == "any_use" else 0.0
-    return raised(
-        lambda per_home_kw: (export_kw, np.clip(start_kw + per_home_kw * homes, needed_kw, most_import_kw)),
-        ((most_import_kw - start_kw) / homes).max(axis=0, initial=0.0),
-    )
+    imports = Stage(after_exports, False, none + applicants.homes[:, None], most_import_kw, start_kw)
+    return imports.limits_at(largest_level(imports))
 
 
 def linear_limits(network: LinearModel, applicants: Applicants, bound: Floats, safe_for: SafeFor) -> Limits:
     """The largest limits that keep the bounds [M, T] in the linear model. A bound below zero counts as zero."""
     room = np.maximum(bound, 0)
-    return in_stages(applicants, safe_for, lambda stage: _largest_safe(network, applicants, room, safe_for, stage))
+    return in_stages(applicants, safe_for, lambda stage: _largest_level(network, applicants, room, safe_for, stage))
 
 
 def most_used(network: LinearModel, point: Ints, size: Ints, export_kw: Floats, import_kw: Floats) -> Floats:
     """Σb, [M, T]: the most that all classes can use of each constraint inside their limits [C, T]."""
-    blocks = (network.sensitivities(block)[0][:, point] * size for block in network.blocks())
-    return np.vstack([_used(per_kw, (export_kw, import_kw), "any_use") for per_kw in blocks])
+    at_points = by_point(network, point, size, (export_kw, import_kw))
+    return np.vstack([_used(network.sensitivities(block)[0], at_points, "any_use") for block in network.blocks()])
 
 
-def _used(per_kw: Floats, limits: Limits, safe_for: SafeFor) -> Floats:
-    export_kw, import_kw = limits
+def by_point(network: LinearModel, point: Ints, size: Ints, limits: Limits) -> Limits:
+    """The sums of all members' limits at each connection point, [K, T] each."""
+    export_kw, import_kw = (sum_by(point, size[:, None] * each, len(network.point_names)) for each in limits)
+    return export_kw, import_kw
+
+
+def _used(per_kw: Floats, at_points: Limits, safe_for: SafeFor) -> Floats:
+    """[constraints, T]: the worst use of the limits [K, T], with the sensitivities [constraints, K]."""
+    export_kw, import_kw = at_points
     if safe_for == "full_use":
         return np.maximum(per_kw @ export_kw, -per_kw @ import_kw)
     by_export = np.maximum(per_kw, 0)
     return by_export @ export_kw + (by_export - per_kw) @ import_kw
 
 
-def _largest_safe(
+def _largest_level(
     network: LinearModel, applicants: Applicants, bound: Floats, safe_for: SafeFor, stage: Stage
 ) -> Floats:
-    most = stage.most
+    """[T], by bisection in each block of constraints that lowers it."""
+
+    def at_points(level: Floats | float) -> Limits:
+        return by_point(network, applicants.point, applicants.size, stage.limits_at(level))
+
+    level = stage.top_level
+    before, at_level = at_points(0.0), at_points(level)
     for block in network.blocks():
-        per_kw = network.sensitivities(block)[0][:, applicants.point] * applicants.size
-        room = np.maximum(bound[block], _used(per_kw, stage.limits_at(0 * most), safe_for)) * (1 + 1e-12)
-        is_over = _used(per_kw, stage.limits_at(most), safe_for) > room
+        per_kw = network.sensitivities(block)[0]
+        room = np.maximum(bound[block], (1 + _ROUNDING) * _used(per_kw, before, safe_for))
+        is_over = _used(per_kw, at_level, safe_for) > room
         if not is_over.any():
             continue
         contested = is_over.any(axis=1)
         per_kw, room = per_kw[contested], room[contested]
-        fits, too_much = np.where(is_over.any(axis=0), 0.0, most), most
+        fits, too_much = np.where(is_over.any(axis=0), 0.0, level), level
         for _ in range(_BISECTIONS):
             middle = (fits + too_much) / 2
-            is_safe = (_used(per_kw, stage.limits_at(middle), safe_for) <= room).all(axis=0)
+            is_safe = (_used(per_kw, at_points(middle), safe_for) <= room).all(axis=0)
             fits, too_much = np.where(is_safe, middle, fits), np.where(is_safe, too_much, middle)
-        most = fits
-    return most
+        level, at_level = fits, at_points(fits)
+    return level

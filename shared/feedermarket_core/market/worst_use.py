@@ -1,10 +1,32 @@
-"""What the worst use of export and import limits does to each constraint, in the AC power flow."""
+"""What the worst use of export and import limits does to each constraint, in the AC power flow.
+
+A corner is a use with each connection point at one of its two limits: flags [K] that are true for the export limit. In
+the linear model, a constraint's worst use is its own corner, where the points with a positive sensitivity export. In
+AC, small sensitivities change their sign on the way there. So near its bound, a constraint's corner is improved by
+trying each point at its other limit.
+
+An excess is in pu, or a share of a rating.
+"""
+
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats, Ints, sum_by
-from feedermarket_core.market.kw_limits import SafeFor
+from feedermarket_core.base.arrays import Flags, Floats, Ints
+from feedermarket_core.market.kw_limits import Limits, SafeFor, by_point, most_used
 from feedermarket_core.network.model import NetworkModel, RunFlow
+
+TOLERANCE = 1e-4  # the most excess that AC-safe limits have
+
+_CASES_AT_ONCE = 64  # in one call of the power flow, which bounds its memory
+_CORNERS_AT_ONCE = 8  # that are solved before the next ones are chosen
+_MARGIN = 1.3  # on the change from one corner to another, where it is only estimated
+_NEAR_PU, _NEAR_RATING = 0.015, 0.25  # about twice the most by which a corner was seen to beat a constraint's own
+_MOST_GROUPS = 128  # of points that are tried at their other limit together
+_MOST_CLIMBS = 12
+_NO_EFFECT = 1e-9  # of one kW, on an excess
+
+_has_both_signs: WeakKeyDictionary[NetworkModel, bool] = WeakKeyDictionary()
 
 
 def worst_excess(
@@ -18,19 +40,185 @@ def worst_excess(
     import_kw: Floats,
     bound: Floats,
     safe_for: SafeFor,
+    *,
+    on_curves: bool = False,
 ) -> Floats:
-    """[M, T], in pu or as a share of a rating: how far each constraint is past its bound at the limits' worst use.
+    """[M, T]: how far each constraint is past its bound [M, T] at the worst use of the limits [C, T].
 
-    A constraint that is broken with all homes idle is measured from there. With no AC solution, the excess is infinite.
+    One that is broken with all homes idle is measured from there. A use with no AC solution makes all infinite. A
+    constraint that is clearly safe has its largest excess at the corners that were solved for others. `on_curves` says
+    that homes follow Volt-VAr in `run_flow`.
     """
-    points, excess = len(network.point_names), np.empty(bound.shape)
-    exports = np.array([[True] * points, [False] * points])
-    if safe_for == "any_use":
-        exports = np.unique(np.vstack([exports, network.sensitivities()[0] > 0]), axis=0)
+    exports_kw, imports_kw = by_point(network, point, size, (export_kw, import_kw))
+    excess = np.empty(bound.shape)
     for t, step in enumerate(steps):
-        high_kw, low_kw = sum_by(point, size * export_kw[:, t], points), -sum_by(point, size * import_kw[:, t], points)
-        cases_kw = np.vstack([np.zeros(points), np.where(exports, high_kw, low_kw)]).T
-        usage = run_flow.ac_usage(np.full(cases_kw.shape[1], step), settings, cases_kw)
-        over = usage[:, 1:].max(axis=1) - np.maximum(bound[:, t], usage[:, 0])
-        excess[:, t] = np.where(np.isnan(over), np.inf, over) / network.usage_per_pu(bound[:, t])
+        flow = StepFlow(network, run_flow, step, settings, bound[:, t])
+        search = CornerSearch(flow, (exports_kw[:, [t]], imports_kw[:, [t]]))
+        if needs_search(network, safe_for, on_curves):
+            search.run()
+        excess[:, t] = search.excess
     return excess
+
+
+def needs_search(network: NetworkModel, safe_for: SafeFor, on_curves: bool) -> bool:
+    """Whether a worst use can be any other than the two of `full_use_corners`."""
+    if safe_for == "full_use":
+        return False
+    if on_curves and len(network.point_names) <= _MOST_GROUPS:  # what an export makes inverters absorb can outweigh it
+        return True
+    if network not in _has_both_signs:
+        blocks = (network.sensitivities(block)[0] for block in network.blocks())
+        _has_both_signs[network] = any(((rows.max(axis=1) > 0) & (rows.min(axis=1) < 0)).any() for rows in blocks)
+    return _has_both_signs[network]
+
+
+def full_use_corners(network: NetworkModel) -> Flags:
+    """[2, K]: all export, and all import."""
+    return np.array([[True], [False]]).repeat(len(network.point_names), axis=1)
+
+
+def injections_kw(corners: Flags, at_points: Limits) -> Floats:
+    """[K, J], at the corners [J, K] of the limits [K, 1]."""
+    export_kw, import_kw = at_points
+    return np.where(corners.T, export_kw, -import_kw)
+
+
+class StepFlow:
+    """The AC power flow of one step, as each constraint's excess."""
+
+    def __init__(
+        self, network: NetworkModel, run_flow: RunFlow, step: int, settings: Floats | None, bound: Floats
+    ) -> None:
+        self.network, self._run_flow, self._step, self._settings = network, run_flow, step, settings
+        self.per_pu = network.usage_per_pu(bound)  # [M]
+        idle = self._usage(np.zeros((len(network.point_names), 1)))
+        self._allowed = np.fmax(bound, idle[:, 0])
+        # Homes change the losses in an overloaded line that supplies none of them. That must not cost their limits.
+        self._is_beyond_homes = (self._allowed > bound) & (network.largest_sensitivity <= _NO_EFFECT * self.per_pu)
+        self.idle_excess = self._excess_of(idle)[:, 0]  # [M]
+
+    def excess(self, point_kw: Floats) -> Floats:
+        """[M, X], at the injections [K, X]. It is infinite in a case that has no AC solution."""
+        starts = range(0, point_kw.shape[1], _CASES_AT_ONCE)
+        return self._excess_of(np.hstack([self._usage(point_kw[:, at : at + _CASES_AT_ONCE]) for at in starts]))
+
+    def _usage(self, point_kw: Floats) -> Floats:
+        return self._run_flow.ac_usage(np.full(point_kw.shape[1], self._step), self._settings, point_kw)
+
+    def _excess_of(self, usage: Floats) -> Floats:
+        excess = (usage - self._allowed[:, None]) / self.per_pu[:, None]
+        excess[self._is_beyond_homes] = 0.0
+        excess[:, np.isnan(usage).any(axis=0)] = np.inf
+        return excess
+
+
+class CornerSearch:
+    """The worst corner so far of each constraint, for one step's limits [K, 1]. It starts with those of full use."""
+
+    def __init__(self, flow: StepFlow, at_points: Limits) -> None:
+        self._flow, self._network, self._limits = flow, flow.network, at_points
+        self._corners = full_use_corners(flow.network)  # [J, K]: each has been the worst of some constraint
+        self._at_full_use = flow.excess(injections_kw(self._corners, at_points))
+        self.excess, self._worst_corner = self._at_full_use.max(axis=1), self._at_full_use.argmax(axis=1)  # [M] each
+
+    def run(self, until_broken: bool = False) -> None:
+        """Searches. `until_broken` stops early once a constraint's own corner breaks it."""
+        if np.isinf(self.excess).any():
+            return
+        ceiling = self._solve_own_corners(until_broken)
+        if not (until_broken and self.excess.max() > TOLERANCE):
+            self._climb(np.maximum(ceiling, self.excess))
+
+    def unsafe_corners(self) -> Flags:
+        """[J, K]: the corners of the constraints that are broken most. There are none if all hold."""
+        broken = _highest_first(self.excess, self.excess > TOLERANCE)
+        return self._corners[list(dict.fromkeys(self._worst_corner[broken].tolist()))[:_CORNERS_AT_ONCE]]
+
+    def _solve_own_corners(self, until_broken: bool) -> Floats:
+        """Solves the own corner of each constraint, unless one that is like it shows it to be safe.
+
+        It gives each constraint's ceiling, [M]: an estimate from above of the excess at its own corner.
+        """
+        network, points = self._network, np.arange(len(self._network.point_names))
+        own_use = most_used(network, points, np.ones_like(points), *self._limits)
+
+        def ceiling_from(corners: Flags, excess: Floats) -> Floats:
+            point_kw = injections_kw(corners, self._limits)
+            to_own_corner = (own_use - network.usage(point_kw, 0 * point_kw)) / self._flow.per_pu[:, None]
+            return (excess + _MARGIN * to_own_corner).min(axis=1)
+
+        ceiling = ceiling_from(full_use_corners(network), self._at_full_use)
+        while len(chosen := self._undecided(ceiling)[:_CORNERS_AT_ONCE]):
+            corners = _distinct(self._own_corners(chosen))
+            ceiling = np.minimum(ceiling, ceiling_from(corners, self._solve(corners)))
+            ceiling[chosen] = self.excess[chosen]
+            if until_broken and self.excess.max() > TOLERANCE:
+                break
+        return ceiling
+
+    def _climb(self, at_own_corner: Floats) -> None:
+        """Improves the corners of the constraints that are near their bounds, going by their excess there [M].
+
+        The trials around one constraint's corner measure the true slopes of all. So they serve its like too.
+        """
+        network = self._network
+        near = np.array([_NEAR_RATING if constraint.is_thermal else _NEAR_PU for constraint in network.constraints])
+        ceiling = at_own_corner + near
+        for _ in range(_MOST_CLIMBS):
+            undecided = self._undecided(ceiling)
+            if not len(undecided):
+                return
+            target = undecided[np.argmax((self.excess / near)[undecided])]
+            start = self._corners[self._worst_corner[target]]
+            groups = self._groups(target, start)
+            tried = self._solve(np.vstack([start, start ^ groups]))
+            if np.isinf(tried).any():
+                return
+            at_start, gains = tried[:, 0], np.maximum(tried[:, 1:] - tried[:, :1], 0)  # [M] and [M, groups]
+            gain = gains.sum(axis=1)
+            is_alike = at_start >= self.excess - near
+            ceiling = np.where(is_alike, np.minimum(ceiling, at_start + _MARGIN * gain), ceiling)
+
+            chosen = np.append(target, self._undecided(at_start + gain))[:_CORNERS_AT_ONCE]
+            improved = start ^ ((gains[chosen] > 0) @ groups)
+            self._solve(_distinct(np.vstack([improved, self._own_corners(chosen[:1])])))
+            if self.excess[target] <= at_start[target] + TOLERANCE / 2:  # it is at the top
+                ceiling[target] = -np.inf
+
+    def _undecided(self, ceiling: Floats) -> Ints:
+        """The constraints whose `ceiling` [M] is both unsafe and above their worst so far, the highest first."""
+        return _highest_first(ceiling, ceiling > np.maximum(self.excess, 0) + TOLERANCE / 2)
+
+    def _own_corners(self, constraints: Ints) -> Flags:
+        """A point that has no effect imports, since a lower voltage takes more current."""
+        return self._network.sensitivities(constraints)[0] > _NO_EFFECT * self._flow.per_pu[constraints, None]
+
+    def _groups(self, constraint: int, corner: Flags) -> Flags:
+        """[groups, K]: each point alone, or among many, those at the same limit that act on the constraint alike."""
+        export_kw, import_kw = self._limits
+        free = np.flatnonzero(export_kw + import_kw)
+        per_kw, per_kvar = (part[0, free] for part in self._network.sensitivities(np.array([constraint])))
+        in_order = free[np.lexsort((np.arctan2(per_kvar, per_kw), corner[free]))]
+        count = min(len(free), _MOST_GROUPS)
+        groups = np.zeros((count, len(corner)), bool)
+        groups[np.arange(len(free)) * count // max(len(free), 1), in_order] = True
+        return groups
+
+    def _solve(self, corners: Flags) -> Floats:
+        """The excess [M, J] at these corners. Each is kept for the constraints whose worst it is."""
+        excess = self._flow.excess(injections_kw(corners, self._limits))
+        is_worse = excess.max(axis=1) > self.excess
+        kept, place = np.unique(excess[is_worse].argmax(axis=1), return_inverse=True)
+        self._worst_corner[is_worse] = len(self._corners) + place
+        self._corners = np.vstack([self._corners, corners[kept]])
+        self.excess = np.maximum(self.excess, excess.max(axis=1))
+        return excess
+
+
+def _distinct(corners: Flags) -> Flags:
+    return corners[list({corner.tobytes(): at for at, corner in enumerate(corners)}.values())]
+
+
+def _highest_first(values: Floats, is_chosen: Flags) -> Ints:
+    chosen = np.flatnonzero(is_chosen)
+    return chosen[np.argsort(-values[chosen], kind="stable")]
