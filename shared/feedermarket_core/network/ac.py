@@ -10,9 +10,11 @@ from power_grid_model.errors import IterationDiverge, SparseMatrixError
 from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.inverter_curves import Inverters
-from feedermarket_core.network.inverter_iteration import MOST_ITERATIONS, CurveIteration
+from feedermarket_core.network.inverter_iteration import MOST_CURVE_ITERATIONS, CurveIteration
 from feedermarket_core.network.model import AcFlow
 from feedermarket_core.network.tree import Tree
+
+_START_TOLERANCE_PU = 1e-3
 
 
 @dataclass(frozen=True)
@@ -69,17 +71,28 @@ class BalancedPowerFlow:
         return AcFlow(flow[ComponentType.node]["u_pu"].copy(), flow_kva, losses_kw)
 
     def solve_many(self, point_kva: Phasors, inverters: Inverters, solar_kw: Floats) -> Flows:
-        """Of the injections [K, X], with inverters on their curves. `solar_kw` [I, X] is their part of the injections."""
+        """Of the injections [K, X], with inverters on their curves. Their solar [I, X] is part of the injections."""
         if not inverters:
             return Flows(*self._at_constant_power(point_kva), solar_kw)
-        nodes, cases = len(self._tree.nodes), np.arange(point_kva.shape[1])
-        v_pu, flow_kva, losses_kw = (np.full((*rows, len(cases)), np.nan) for rows in ([nodes], [nodes - 1], []))
-        curves = CurveIteration(np.full(solar_kw.shape, self._tree.feeder.v_root_pu))
-        for _ in range(MOST_ITERATIONS):
+        tree, cases, node = self._tree, np.arange(point_kva.shape[1]), self._point_node[inverters.connection]
+
+        def injected_kva(v_pu: Floats, cases: Ints) -> Phasors:
             kva = point_kva[:, cases]
-            np.add.at(kva, inverters.connection, inverters.output(curves.v_pu[:, cases], solar_kw[:, cases]).change_kva)
-            found_pu, found_kva, found_kw = self._at_constant_power(kva)
-            is_done = curves.advance(cases, found_pu[self._point_node[inverters.connection]])
+            np.add.at(kva, inverters.connection, inverters.output(v_pu[:, cases], solar_kw[:, cases]).change_kva)
+            return kva
+
+        # The curves settle in LinDistFlow first, since the feeder may not carry what they give at a poor first guess.
+        start, moving = CurveIteration(np.ones(solar_kw.shape), _START_TOLERANCE_PU), cases
+        for _ in range(MOST_CURVE_ITERATIONS):
+            moving = moving[~start.advance(moving, self._linear_pu(injected_kva(start.v_pu, moving))[node])]
+            if not len(moving):
+                break
+
+        curves, lines = CurveIteration(start.v_pu), len(tree.lines)
+        v_pu, flow_kva, losses_kw = (np.full((*rows, len(cases)), np.nan) for rows in ([lines + 1], [lines], []))
+        for _ in range(MOST_CURVE_ITERATIONS):
+            found_pu, found_kva, found_kw = self._at_constant_power(injected_kva(curves.v_pu, cases))
+            is_done = curves.advance(cases, found_pu[node])
             done = cases[is_done]
             v_pu[:, done], flow_kva[:, done] = found_pu[:, is_done], found_kva[:, is_done]
             losses_kw[done] = found_kw[is_done]
@@ -87,6 +100,14 @@ class BalancedPowerFlow:
             if not len(cases):
                 break
         return Flows(v_pu, flow_kva, losses_kw, curves.v_pu)
+
+    def _linear_pu(self, point_kva: Phasors) -> Floats:
+        """[nodes, X]: LinDistFlow's voltages."""
+        tree, feeder = self._tree, self._tree.feeder
+        at_nodes = np.zeros((len(tree.nodes), point_kva.shape[1]), complex)
+        at_nodes[self._point_node] = point_kva
+        kv2 = tree.base_state[0][:, None] + tree.squared_voltages(tree.flows(at_nodes.real), tree.flows(at_nodes.imag))
+        return np.vstack([np.full(kv2.shape[1], feeder.v_root_pu), np.sqrt(np.maximum(kv2, 0)) / feeder.base_kv])
 
     def _at_constant_power(self, point_kva: Phasors) -> tuple[Floats, Floats, Floats]:
         """The first three fields of `Flows`."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Phasors
 from feedermarket_core.network.inverter_curves import Inverters
-from feedermarket_core.network.inverter_iteration import CurveIteration
+from feedermarket_core.network.inverter_iteration import MOST_CURVE_ITERATIONS, CurveIteration
 from feedermarket_core.network.phased.admittance import Admittance, Impedance
 from feedermarket_core.network.phased.controls import Controls, Hunting
 
@@ -109,7 +109,7 @@ class CircuitFlow:
         port_volts = ports @ (unloaded if guess is None else np.where(np.isnan(guess), unloaded, guess))
         curves = CurveIteration(self._mean_of_ports @ (np.abs(port_volts) / base_volts))
         solution = np.full_like(unloaded, np.nan)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(MOST_CURVE_ITERATIONS if self.inverters else _MOST_ITERATIONS):
             va = port_va[:, active]
             if self.inverters:
                 output = self.inverters.output(curves.v_pu[:, active], solar_kw[:, active])
