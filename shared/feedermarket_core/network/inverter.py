@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field
 
 from feedermarket_core.base.validation import Checked, Number, Positive, Size
 
-_MOST_POINTS = 50
+MOST_POINTS = 50
 
 
 def _is_monotone(points: list[tuple[float, float]]) -> list[tuple[float, float]]:
@@ -24,12 +24,12 @@ def _is_monotone(points: list[tuple[float, float]]) -> list[tuple[float, float]]
 
 VoltVar = Annotated[
     list[tuple[Positive, Annotated[float, Field(strict=True, ge=-1, le=1)]]],
-    Field(max_length=_MOST_POINTS),
+    Field(max_length=MOST_POINTS),
     AfterValidator(_is_monotone),
 ]
 VoltWatt = Annotated[
     list[tuple[Positive, Annotated[float, Field(strict=True, ge=0, le=1)]]],
-    Field(max_length=_MOST_POINTS),
+    Field(max_length=MOST_POINTS),
     AfterValidator(_is_monotone),
 ]
 
@@ -74,6 +74,13 @@ class Inverter(Checked):
     @property
     def has_curves(self) -> bool:
         return bool(self.volt_var or self.volt_watt)
+
+    def scaled(self, factor: float) -> "Inverter":
+        """With all its powers multiplied by a positive factor."""
+        powers = {"kva": factor * self.kva, "kvar": factor * self.kvar}
+        limits = {"most_kvar": self.most_kvar and (factor * self.most_kvar[0], factor * self.most_kvar[1])}
+        base = {} if isinstance(self.volt_watt_of, str) else {"volt_watt_of": factor * self.volt_watt_of}
+        return self.model_copy(update={**powers, **limits, **base})
 
 
 def home_inverter(kva: float, volt_var: VoltVar, volt_watt: VoltWatt, base_volts: float) -> Inverter:

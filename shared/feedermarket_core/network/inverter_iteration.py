@@ -16,7 +16,7 @@ _LONGEST_MOVE_PU = 0.02
 
 
 class CurveIteration:
-    """`v_pu` [I, X] are the voltages at which I inverters read their curves, in X cases that do not affect each other."""
+    """`v_pu` [I, X] are the voltages at which I inverters read their curves, in X independent cases."""
 
     def __init__(self, first_pu: Floats, tolerance_pu: float = 1e-9) -> None:
         self.v_pu, self._tolerance_pu = first_pu.copy(), tolerance_pu
@@ -24,7 +24,7 @@ class CurveIteration:
         self._share = np.full(first_pu.shape[1], _FIRST_SHARE)
 
     def advance(self, cases: Ints, caused_pu: Floats) -> Flags:
-        """Move `v_pu` on in m cases, given the voltages [I, m] that it caused. Returns those that agree, and stay put."""
+        """Move `v_pu` on in m cases, given the voltages [I, m] that it caused. Returns those that agree, which stay."""
         residual = caused_pu - self.v_pu[:, cases]
         move, change, share = self._move[:, cases], residual - self._residual[:, cases], self._share[cases]
         moved, changed, against = (move**2).sum(axis=0), (change**2).sum(axis=0), -(move * change).sum(axis=0)

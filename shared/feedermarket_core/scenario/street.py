@@ -33,7 +33,7 @@ def build_street(
         devices = []
     elif settings.background == "others":
         devices = [device for device in devices if device.kind != "load" or device.customer not in replaced]
-    devices = [device for device in devices if device.kw or device.kvar]
+    devices = [_at_available_power(device) for device in devices if device.kw or device.kvar or device.solar]
 
     shapes, scale = _Shapes(timeline), settings.background_scale
     injections: list[Injection] = []
@@ -44,6 +44,12 @@ def build_street(
         if is_solar := shapes.is_solar(device):
             solar.append(device)
         kw_shape, kvar_shape = shapes.of(device, is_solar)
+        if device.solar:
+            inverter, kw = device.solar.inverter.scaled(scale), scale * device.kw
+            injections.append(
+                Injection(customer=device.customer, kw=kw, shape=kw_shape, is_solar=True, inverter=inverter)
+            )
+            continue
         parts = [(device.kw, device.kvar, kw_shape)]
         if kvar_shape != kw_shape:
             parts = [(device.kw, 0.0, kw_shape), (0.0, device.kvar, kvar_shape)]
@@ -62,6 +68,13 @@ def build_street(
             f"they start at midnight, local time: {listed(shapes.lit_at_midnight)}."
         )
     return Street(injections=injections, shapes=shapes.rows, source_pu=source_pu), notes, warnings
+
+
+def _at_available_power(device: Device) -> Device:
+    """A solar system with an inverter as the street holds it, before its rating and its curves act."""
+    if device.solar is None:
+        return device
+    return replace(device, kw=device.solar.kw, kvar=0.0, kw_shape=device.solar.shape, kvar_shape=None)
 
 
 def mean_by_step(shape: Shape, timeline: Timeline) -> Floats:
@@ -199,6 +212,8 @@ def _notes(devices: Sequence[Device], solar: Sequence[Device], replaced: Collect
             notes.append(f"{what} that stay as background: {len(group):,}, of {total_kw:,.1f} kW. {how}.")
     if taken := [device.name for device in solar if device.kind != "solar"]:
         notes.append(f"Taken for solar, by their names or shapes: {listed(taken)}.")
+    if on_curves := sum(bool(device.solar and device.solar.inverter.has_curves) for device in solar):
+        notes.append(f"Solar systems that follow the file's Volt-VAr or Volt-Watt curves: {on_curves:,}.")
     if behind := sum(device.customer in replaced for device in solar):
         notes.append(
             f"Solar systems behind the connections of homes: {behind:,}. They stay outside the market, beside the "

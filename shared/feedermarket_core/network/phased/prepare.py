@@ -84,9 +84,10 @@ def _watched(
     for batch in batches:
         flows_kva = np.abs(weights @ point.volts_at(street.kva(batch), street.source_pu(batch)))
         most_kva = np.maximum(most_kva, flows_kva.max(axis=1))
-    in_market = np.flatnonzero(reach_kva)
-    for block, per_kva in point.per_kva(weights, in_market):
-        most_kva += np.abs(per_kva) @ reach_kva[in_market[block]]
+    reach_kva = reach_kva + sum_by(street.inverters.connection, street.inverters.kva[:, 0], len(reach_kva))
+    varying = np.flatnonzero(reach_kva)  # in the market, or by an inverter's curves
+    for block, per_kva in point.per_kva(weights, varying):
+        most_kva += np.abs(per_kva) @ reach_kva[varying[block]]
     is_needed[is_needed] = _MARGIN * most_kva >= meters.rating_kva[is_needed]
     return [
         meter.name

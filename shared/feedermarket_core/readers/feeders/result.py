@@ -6,6 +6,7 @@ from typing import Literal
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.feeder import Feeder, Site
+from feedermarket_core.network.inverter import Inverter
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,15 @@ class Shape:
 
 
 @dataclass(frozen=True)
+class Solar:
+    """The solar that is available to an inverter, before its rating and its curves take any."""
+
+    inverter: Inverter
+    kw: float
+    shape: Shape | None
+
+
+@dataclass(frozen=True)
 class Device:
     """A load, solar system, generator or storage of a file that is read phase by phase. Injected power is positive."""
 
@@ -38,6 +48,7 @@ class Device:
     kvar: float
     kw_shape: Shape | None = None  # multiplies `kw`
     kvar_shape: Shape | None = None  # multiplies `kvar`
+    solar: Solar | None = None  # where an inverter has curves or clips. The powers above are with its curves off
 
 
 @dataclass(frozen=True)

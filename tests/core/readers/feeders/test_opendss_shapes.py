@@ -70,15 +70,15 @@ def test_power_times_shape_is_what_opendss_gives(tmp_path):
     assert devices["pvsystem.twin"].kw_shape is devices["pvsystem.clipped"].kw_shape
 
 
-def test_an_inverter_control_is_named_and_leaves_no_trace(tmp_path):
+def test_an_inverter_control_leaves_no_trace_in_the_power_at_the_files_load(tmp_path):
     plain = [*STREET, *SHAPES, new("PVSystem.p pmpp=30 kva=33 daily=day")]
     control = "New InvControl.i mode=voltvar vvc_curve1=vv"
     curve = "New XYCurve.vv npts=4 xarray=[0.5 1 1.1 1.5] yarray=[0 0 -1 -1]"
     file = read_lines(tmp_path, [*plain, curve, control, "Set VoltageBases=[11 0.4]", "Calcv", "Solve"])
     assert_agrees(file, plain)
     assert (file.devices[0].kw, file.devices[0].kvar, file.devices[0].kvar_shape) == (30, 0, None)
-    assert "not followed: InvControl.i" in said(file)[0]
-    assert "pu, at customer p" in "".join(said(file))
+    assert file.devices[0].solar.inverter.has_curves
+    assert "pu, at customer p" not in "".join(said(file))
 
 
 def test_what_is_not_followed_is_warned_of(tmp_path):

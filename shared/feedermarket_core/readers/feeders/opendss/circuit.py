@@ -131,7 +131,7 @@ def _note_models(solved: Description, customers: Customers, findings: Findings) 
     if gap_pu >= _NOTED_ERROR_PU:
         say = findings.warn_that if gap_pu >= LARGE_ERROR_PU else findings.note_that
         say(
-            "Loads and generation are taken as constant power. With the file's own models and controls of them, "
+            "Loads and generation are taken as constant power. With the file's own models of them, "
             f"OpenDSS's voltage at the file's load differs by up to {gap_pu:.4f} pu, at customer "
             f"{customers.customers[worst].name}."
         )

@@ -43,7 +43,7 @@ def followed(
     switched = switched_capacitors(circuit)
     regulators: dict[str, Regulator] = {}
     capacitors: dict[str, SwitchedCapacitor] = {}
-    findings.note("Controls that are not followed", *circuit["unfollowed"])
+    findings.warn("Controls that are not followed, so their devices act as if they were absent", *circuit["unfollowed"])
     for control in circuit["controls"]:
         if control["kind"] not in ("regcontrol", "capcontrol"):
             findings.note("Switches and protection stay as OpenDSS solved them", control["name"])

@@ -50,7 +50,7 @@ class Customers:
                 customer = self._add(device, ports)
             if kind == "load":
                 loads.append(customer)
-            self.devices.append(powers.device(device, customer, share))
+            self.devices.append(powers.device(device, customer, share, self.customers[customer].base_volts))
         for added in self.devices:
             if not abs(kva := complex(added.kw, added.kvar)) <= limits.MAGNITUDE:
                 self._problems.append(

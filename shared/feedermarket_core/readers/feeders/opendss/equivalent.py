@@ -10,6 +10,7 @@ from feedermarket_core.network.ac import base_case_flow
 from feedermarket_core.readers.feeders.network import ParsedNetwork
 from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent
 from feedermarket_core.readers.feeders.opendss.description import DEFAULT_BASES_KV, Description, port_volts, ports
+from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICE_CONTROLS
 from feedermarket_core.readers.feeders.opendss.findings import LARGE_ERROR_PU, Findings
 from feedermarket_core.readers.feeders.opendss.phases import Phases
 from feedermarket_core.readers.feeders.opendss.read import solved_script
@@ -82,4 +83,9 @@ def _warn_of_controls(solved: Description, file: FeederFile, findings: Findings)
         "In a balanced run, regulators and switched capacitors are frozen at their setting for the file's load, so "
         'voltages at any other load can be far off. With feeder.phases = "each" these follow their controls',
         *(name for name in controlled if name in supplied),
+    )
+    findings.warn(
+        "In a balanced run, devices keep the power that these controls gave them at the file's load. With "
+        'feeder.phases = "each", PV systems follow an InvControl',
+        *(one["name"] for one in solved["controls"] if solved["are_controls_on"] and one["kind"] in DEVICE_CONTROLS),
     )

@@ -8,7 +8,7 @@ from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.readers.feeders.opendss.description import Description, Element, admittance
 
 _ROTATIONS = np.exp(-2j * np.pi / 3 * np.arange(3))
-_POWERS = ("kva", "nominal_kva", "step_kvar")
+_POWERS = ("kva", "nominal_kva", "step_kvar", "rating_kva", "pmpp_kw", "most_kvar", "stated_kvar", "available_kw")
 _VOLTAGES = ("kv", "rated_kv")
 _ADMITTANCES = ("y_siemens", "on_siemens", "source_siemens")
 

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Hashable
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.readers.feeders.opendss.description import Description, Element
 from feedermarket_core.readers.feeders.opendss.findings import Findings
-from feedermarket_core.readers.feeders.result import Device, Shape
+from feedermarket_core.readers.feeders.opendss.inverters import LEFT_OUT, InverterControls
+from feedermarket_core.readers.feeders.result import Device, Shape, Solar
 
 _KINDS: dict[str, Literal["load", "solar", "generator", "storage"]] = {
     "load": "load",
@@ -19,15 +20,19 @@ _KINDS: dict[str, Literal["load", "solar", "generator", "storage"]] = {
     "storage": "storage",
 }
 _LEAST_KW = 1e-6  # in place of no power, which no shape could multiply
+_CLIPPED = 1e-5  # of the available solar. OpenDSS's monitors round to less
+
+Part = Literal["p", "q", "available"]
 
 
 class Powers:
     def __init__(self, circuit: Description, findings: Findings) -> None:
         self._circuit, self._findings = circuit, findings
         self._shapes: dict[Hashable, Shape | None] = {}  # devices that are alike share one
+        self._controls = InverterControls(circuit, findings)
 
-    def device(self, about: Element, customer: int, share: float) -> Device:
-        """`share` is the part of its power that is on live phases."""
+    def device(self, about: Element, customer: int, share: float, base_volts: float) -> Device:
+        """`share` is the part of its power that is on live phases, and `base_volts` is 1 pu at its customer."""
         kva = self._injected_kva(about)
         kw, kvar, kw_shape, kvar_shape = kva.real, kva.imag, None, None
         if about["shape"] and about["kind"] != "indmach012":
@@ -35,7 +40,29 @@ class Powers:
             kvar, kvar_shape = self._shaped(about, kvar, "q")
         self._note(about)
         kind = _KINDS[about["kind"]]
-        return Device(about["name"].lower(), kind, customer, share * kw, share * kvar, kw_shape, kvar_shape)
+        solar = self._solar(about, share, base_volts) if kind == "solar" else None
+        return Device(about["name"].lower(), kind, customer, share * kw, share * kvar, kw_shape, kvar_shape, solar)
+
+    def _solar(self, about: Element, share: float, base_volts: float) -> Solar | None:
+        """None for a PV system whose output in OpenDSS says all: it has no curves, and loses nothing to its rating."""
+        unmodelled = list(self._controls.unmodelled(about))
+        if self._controls.governs(about):
+            self._findings.warn(LEFT_OUT, *(f"{about['name']} ({what})" for what in unmodelled))
+        elif not self._is_clipped(about):
+            return None
+        elif unmodelled:
+            self._findings.note("These keep their rating, but the solar that it costs is not reported", about["name"])
+            return None
+        kw, shape = about["available_kw"], None
+        if about["shape"]:
+            kw, shape = self._shaped(about, kw, "available")
+        return Solar(self._controls.inverter(about, base_volts).scaled(share), share * kw, shape)
+
+    def _is_clipped(self, about: Element) -> bool:
+        output_kw, available_kw = about["nominal_kva"][0], about["available_kw"]
+        if about["shape"]:
+            output_kw, _, available_kw = self._circuit["outputs"][about["output"]]
+        return bool(np.any(np.less(output_kw, (1 - _CLIPPED) * np.array(available_kw) - _LEAST_KW)))
 
     def _injected_kva(self, about: Element) -> complex:
         if about["kind"] == "load":
@@ -59,8 +86,8 @@ class Powers:
         if about["shape"] and about["daily"] not in ("", about["shape"]):
             findings.note("These have both shapes, and follow the yearly one", name)
 
-    def _shaped(self, about: Element, power: float, part: Literal["p", "q"]) -> tuple[float, Shape | None]:
-        """The active or the reactive power, and its shape."""
+    def _shaped(self, about: Element, power: float, part: Part) -> tuple[float, Shape | None]:
+        """The active power, the reactive power or the available solar, and its shape."""
         name = about["shape"]
         shape = self._circuit["shapes"][name]
         period: Literal["daily", "yearly"] = "daily" if name == about["daily"] else "yearly"
@@ -78,10 +105,10 @@ class Powers:
         found = self._shapes[key]
         return (_base(power) if is_absolute and found else power), found
 
-    def _series(self, about: Element, shape: dict[str, Any], part: Literal["p", "q"]) -> Floats:
+    def _series(self, about: Element, shape: dict[str, Any], part: Part) -> Floats:
         """At each point of the shape: the injected kW or kvar where those are known, and else the multiplier."""
         if "output" in about:
-            return np.array(self._circuit["outputs"][about["output"]]["pq".index(part)])
+            return np.array(self._circuit["outputs"][about["output"]][get_args(Part).index(part)])
         if not shape["is_actual"]:
             return np.array(shape[part] or shape["p"])
         values = np.array(shape[part] or np.zeros(len(shape["p"])))

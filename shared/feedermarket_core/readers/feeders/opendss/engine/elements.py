@@ -8,6 +8,7 @@ Element = dict[str, Any]
 
 WINDINGS = ("transformer", "autotrans")
 DEVICES = ("load", "generator", "pvsystem", "storage", "indmach012")
+DEVICE_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 _CONTROL_PROPERTIES = {
     "regcontrol": """
         transformer winding tapwinding vreg band ptratio remoteptratio ptphase bus ctprim r x ldc_z vlimit delay

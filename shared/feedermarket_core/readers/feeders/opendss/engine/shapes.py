@@ -14,6 +14,7 @@ import numpy as np
 
 from feedermarket_core.readers.feeders.opendss.engine import elements
 from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, Dss, Element
+from feedermarket_core.readers.feeders.opendss.engine.inverters import available_kw, panel_output_kw
 
 INVERTERS = ("pvsystem", "storage")
 _SHORTEST_HOURS = 5 / 60
@@ -76,7 +77,8 @@ def _interpolated(hours: list[float], values: dict[str, Any], is_stepped: bool) 
 def simulate_outputs(dss: Dss, described: list[Element], shapes: dict[str, dict[str, Any]]) -> list[list[list[float]]]:
     """The kW and the kvar that inverters inject at each point of their shapes. The circuit is of no use afterwards.
 
-    Each inverter with a shape gets its place in the list, as `output`. Those that are alike share one.
+    A PV system also has its available kW. Each inverter with a shape gets its place in the list, as `output`. Those
+    that are alike share one.
     """
     alike: dict[tuple[str, ...], list[Element]] = defaultdict(list)
     for device in _each_active(dss, [one for one in described if one["kind"] in INVERTERS and one.get("shape")]):
@@ -111,15 +113,21 @@ def _simulate(dss: Dss, devices: list[Element], mode: str, hours: tuple[float, .
         name, kv = f"alone-{device['output']}", device["rated_kv"]
         dss.Text.Command(f"new vsource.{name} bus1={name} basekv={kv} mvasc3=1e6 mvasc1=1e6")
         dss.Text.Command(f"new monitor.{name} element=vsource.{name} mode=1 ppolar=no")
+    unclipped_kw: dict[int, list[float]] = {one["place"]: [] for one in devices if one["kind"] == "pvsystem"}
     dss.Text.Command(f"set mode={mode} number=1 controlmode=off tolerance=1e-7")
     for start, end in zip((0.0, *hours), hours, strict=False):
         dss.Solution.StepSize(3600 * (end - start))
         dss.Solution.DblHour(start)
         dss.Solution.Solve()
+        for place, series in unclipped_kw.items():
+            series.append(panel_output_kw(dss, place))
     outputs = {}
     for device in devices:
         dss.Monitors.Name(f"alone-{device['output']}")
         powers = np.array(dss.Monitors.AsMatrix(), float)[:, 2:]  # after the hour and the second
         outputs[device["output"]] = [powers[:, part:6:2].sum(axis=1).round(6).tolist() for part in (0, 1)]
+        if device["kind"] == "pvsystem":
+            output = outputs[device["output"]]
+            output.append(available_kw(device, unclipped_kw[device["place"]], output[0]).round(6).tolist())
     elements.disable(dss, ("vsource", "monitor", *INVERTERS))
     return outputs

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from feedermarket_core.readers.feeders.opendss.engine import elements, shapes
-from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, Dss, each_of
+from feedermarket_core.readers.feeders.opendss.engine import elements, inverters, shapes
+from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICE_CONTROLS, DEVICES, Dss, each_of
 
 _CONTROLS_DO_NOT_SETTLE = 485  # OpenDSS's number for the error
-_DEVICE_CONTROLS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 _CONSTANT_POWER = "model=1 vminpu=0.3 vmaxpu=3"  # a device on a dead phase must still become an impedance
 
 
@@ -31,9 +30,14 @@ def describe(commands: list[str], by_phase: bool, repairs: Sequence[Repair] = ()
     try:
         dss = _built(commands)
         is_settled = _solve(dss)
+        inverter_controls = inverters.inverter_controls(dss) if by_phase else []
+        if inverter_controls:  # they are solved in the run's own power flow, and have changed their devices for good
+            dss = _built(commands, ["invcontrol"])
+            is_settled = _solve(dss)
         if not dss.Solution.Converged():
             raise _UnsolvedError("the power flow does not converge at the file's own load", None)
-        return (_by_phase(dss, commands, repairs) if by_phase else _as_it_stands(dss)) | {"is_settled": is_settled}
+        circuit = _by_phase(dss, commands, repairs) if by_phase else _as_it_stands(dss)
+        return circuit | {"is_settled": is_settled, "inverter_controls": inverter_controls}
     except _UnsolvedError as error:
         return {"error": error.args[0], "command": error.args[1]}
     except opendssdirect.DSSException as error:
@@ -88,17 +92,17 @@ def _as_it_stands(dss: Dss) -> dict[str, Any]:
 
 
 def _by_phase(dss: Dss, commands: list[str], repairs: Sequence[Repair]) -> dict[str, Any]:
-    """The circuit as feedermarket models it, with `own_volts` from the file's own models and controls."""
+    """The circuit as feedermarket models it, with `own_volts` from the file's own models of devices."""
     own_volts = _volts(dss)
-    unfollowed = [dss.CktElement.Name() for kind in _DEVICE_CONTROLS for _ in each_of(dss, kind, enabled=True)]
+    unfollowed = [dss.CktElement.Name() for kind in DEVICE_CONTROLS for _ in each_of(dss, kind, enabled=True)]
     if unfollowed:  # they have changed their devices for good
-        dss = _built(commands, _DEVICE_CONTROLS)
+        dss = _built(commands, DEVICE_CONTROLS)
         _solve(dss)
     repaired = _repair(dss, repairs)
     holding = _make_power_constant(dss)
     _solve(dss)
     if not (is_constant_power := bool(dss.Solution.Converged())):
-        dss = _built(commands, _DEVICE_CONTROLS)
+        dss = _built(commands, DEVICE_CONTROLS)
         _repair(dss, repairs)
         _solve(dss)
     tolerance = dss.Solution.Convergence()
@@ -109,6 +113,7 @@ def _by_phase(dss: Dss, commands: list[str], repairs: Sequence[Repair]) -> dict[
     circuit = _circuit(dss)
     circuit |= {"own_volts": own_volts, "is_constant_power": is_constant_power}
     circuit |= {"unfollowed": unfollowed, "holding_voltage": holding, **repaired}
+    inverters.add_inverters(dss, circuit["elements"])
     circuit["shapes"] = shapes.load_shapes(dss, circuit["elements"])
     elements.add_switched_on(dss, circuit["elements"], circuit["controls"])
     circuit["outputs"] = shapes.simulate_outputs(dss, circuit["elements"], circuit["shapes"])
