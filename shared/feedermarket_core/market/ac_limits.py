@@ -11,7 +11,14 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.market.kw_limits import Applicants, Limits, SafeFor, Stage, by_point, in_stages
-from feedermarket_core.market.worst_use import CornerSearch, StepFlow, full_use_corners, injections_kw, needs_search
+from feedermarket_core.market.worst_use import (
+    TOLERANCE,
+    CornerSearch,
+    StepFlow,
+    full_use_corners,
+    injections_kw,
+    needs_search,
+)
 from feedermarket_core.network.model import NetworkModel, RunFlow
 
 _WITHIN = 0.005  # a level that is this much higher than the one found is unsafe
@@ -19,9 +26,8 @@ _LEAST_KW = 1e-3  # for each home: levels whose limits differ by less count as t
 _UNLOADED = 1e-6  # a stage that adds no more than this to an excess does not load the constraint
 _SECANT_TRIALS = 8  # after these, bisection
 _LEVEL_BITS = 14
-
-# Where taps move, there is always another corner that is a little worse. So later passes keep back a share of the room.
-_KEPT_BACK = (0, 0, 0, 0, 0.005, 0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64)
+_MOST_PASSES = 30
+_LEAST_MARGIN = 1e-3  # of an excess, where controls keep breaking a constraint
 
 
 def ac_safe_limits(
@@ -58,8 +64,9 @@ class _StepLimits:
 
     def find(self, safe_for: SafeFor, on_curves: bool) -> Limits:
         """Zero, if not even the last pass finds limits that are safe."""
-        for kept_back in _KEPT_BACK:
-            aim = kept_back * self._flow.idle_excess[:, None]
+        margin, climbs = np.zeros(len(self._flow.idle_excess)), 0
+        for _ in range(_MOST_PASSES):
+            aim = np.maximum(-margin, self._flow.idle_excess / 2)[:, None]
             limits = in_stages(self._applicants, safe_for, partial(self._largest_level, aim))
             if not needs_search(self._network, safe_for, on_curves):
                 return limits
@@ -68,6 +75,9 @@ class _StepLimits:
             if not len(unsafe := search.unsafe_corners()):
                 return limits
             self._corners = np.vstack([self._corners, unsafe])
+            climbs += search.has_climbed
+            if climbs > 1 and self._flow.has_controls:  # as taps move, some corner is always a little worse still
+                margin += np.where(search.excess > TOLERANCE, np.maximum(search.excess, _LEAST_MARGIN), 0.0)
         return 0 * limits[0], 0 * limits[1]
 
     def _largest_level(self, aim: Floats, stage: Stage) -> float:

@@ -8,6 +8,7 @@ trying each point at its other limit.
 An excess is in pu, or a share of a rating.
 """
 
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,7 +24,7 @@ _CORNERS_AT_ONCE = 8  # that are solved before the next ones are chosen
 _MARGIN = 1.3  # on the change from one corner to another, where it is only estimated
 _NEAR_PU, _NEAR_RATING = 0.015, 0.25  # about twice the most by which a corner was seen to beat a constraint's own
 _MOST_GROUPS = 128  # of points that are tried at their other limit together
-_MOST_CLIMBS = 12
+_MOST_CLIMBS, _MOST_CLIMBS_WITH_CONTROLS = 12, 4  # where taps move, slopes say little
 _NO_EFFECT = 1e-9  # of one kW, on an excess
 
 _has_both_signs: WeakKeyDictionary[NetworkModel, bool] = WeakKeyDictionary()
@@ -97,6 +98,13 @@ class StepFlow:
         self._is_beyond_homes = (self._allowed > bound) & (network.largest_sensitivity <= _NO_EFFECT * self.per_pu)
         self.idle_excess = self._excess_of(idle)[:, 0]  # [M]
 
+    @cached_property
+    def has_controls(self) -> bool:
+        """Whether the network has regulators or switched capacitors."""
+        none = np.zeros(len(self.network.point_names))
+        idle = self._run_flow.executed(self._step, self._settings, none, none)
+        return bool(idle and idle.phases and len(idle.phases.settings))
+
     def excess(self, point_kw: Floats) -> Floats:
         """[M, X], at the injections [K, X]. It is infinite in a case that has no AC solution."""
         starts = range(0, point_kw.shape[1], _CASES_AT_ONCE)
@@ -120,6 +128,7 @@ class CornerSearch:
         self._corners = full_use_corners(flow.network)  # [J, K]: each has been the worst of some constraint
         self._at_full_use = flow.excess(injections_kw(self._corners, at_points))
         self.excess, self._worst_corner = self._at_full_use.max(axis=1), self._at_full_use.argmax(axis=1)  # [M] each
+        self.has_climbed = False
 
     def run(self, until_broken: bool = False) -> None:
         """Searches. `until_broken` stops early once a constraint's own corner breaks it."""
@@ -128,6 +137,7 @@ class CornerSearch:
         ceiling = self._solve_own_corners(until_broken)
         if not (until_broken and self.excess.max() > TOLERANCE):
             self._climb(np.maximum(ceiling, self.excess))
+            self.has_climbed = True
 
     def unsafe_corners(self) -> Flags:
         """[J, K]: the corners of the constraints that are broken most. There are none if all hold."""
@@ -164,7 +174,7 @@ class CornerSearch:
         network = self._network
         near = np.array([_NEAR_RATING if constraint.is_thermal else _NEAR_PU for constraint in network.constraints])
         ceiling = at_own_corner + near
-        for _ in range(_MOST_CLIMBS):
+        for _ in range(_MOST_CLIMBS_WITH_CONTROLS if self._flow.has_controls else _MOST_CLIMBS):
             undecided = self._undecided(ceiling)
             if not len(undecided):
                 return
