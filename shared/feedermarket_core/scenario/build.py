@@ -4,17 +4,19 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.designs.traits import Feature
 from feedermarket_core.model.events import Event
 from feedermarket_core.model.fleet import Fleet
+from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.model.window import Window
 from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.feeder import Feeder
@@ -29,13 +31,14 @@ from feedermarket_core.scenario.events import place_events
 from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder, balanced_in_use, load_feeder
 from feedermarket_core.scenario.file import PATH_KEYS
 from feedermarket_core.scenario.forecast import Forecast
-from feedermarket_core.scenario.homes import build_fleet
+from feedermarket_core.scenario.homes import build_fleet, fixed_export_kw
 from feedermarket_core.scenario.inverters import home_inverters, nominal_volts
+from feedermarket_core.scenario.joining import Group, outside_the_market, who_joins
 from feedermarket_core.scenario.placement import Placement, build_placement, named_nodes
-from feedermarket_core.scenario.profiles import Profiles
+from feedermarket_core.scenario.preset_notes import preset_notes
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.supply import Supply
-from feedermarket_core.scenario.upstream import build_tariff, build_upstream, check_bands
+from feedermarket_core.scenario.supply import Supply, SupplyData
+from feedermarket_core.scenario.upstream import Tariff, build_tariff, build_upstream, check_bands
 
 Part = TypeVar("Part")
 
@@ -76,33 +79,34 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     With `first_release`, the inputs are built as that release built them, with its known faults. That serves only to
     finish a run that it began.
     """
-    loaded, connector, placement, starts, supply = _read_inputs(scenario)
+    loaded, connector, placement, joins, starts, supply = _read_inputs(scenario)
     timeline = supply.timeline
     data = supply.of(placement)
     tariff = build_tariff(scenario, timeline)
-    fleet = build_fleet(scenario, timeline, placement, data.profiles, tariff, first_release)
-    _check_magnitudes(fleet)
+    placed = _placed(scenario, timeline, placement, data, tariff, first_release)
+    members = placed.only(joins)
+    fleet = members.fleet
 
     all_nodes = loaded.feeder.nodes()
-    events = place_events(scenario.events, timeline, scenario.time.steps, all_nodes, placement.ids)
+    events = place_events(scenario.events, timeline, scenario.time.steps, all_nodes, members.ids)
     derated = [event for event in events if event.kind == "derate"]
     unannounced = any(not event.announced for event in events)
 
     custom = load_participants(scenario, timeline, all_nodes, placement.ids)
     nodes = [
-        *placement.handed_out(placement.places, data.profiles.rank),
+        *members.nodes,
         *(participant.node for participant in custom.values()),
     ]
     custom_connections = [participant.connection(1) for participant in custom.values()]
     everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *custom_connections])
 
     connections = None
-    if connector and placement.connections:
-        connections = placement.handed_out(placement.connections, data.profiles.rank)
-        replaced = {*connections, *(connector.customers.homes if placement.for_all_loads else ())}
-        connections = [*connections, *connector.connect_participants(scenario.participants)]
+    if connector and placed.connections and members.connections:
+        add_homes = None if joins.all() else partial(outside_the_market, scenario, placed.only(~joins), tariff)
+        replaced = {*placed.connections, *(connector.customers.homes if placement.for_all_loads else ())}
+        connections = [*members.connections, *connector.connect_participants(scenario.participants)]
         feeder, feeder_notes, warnings = loaded.with_a_band(
-            partial(circuit_in_use, connector=connector, replaced=replaced, timeline=timeline)
+            partial(circuit_in_use, connector=connector, replaced=replaced, timeline=timeline, add_homes=add_homes)
         )
     else:
         feeder, feeder_notes, warnings = loaded.with_a_band(
@@ -113,9 +117,9 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         load_kw = np.pad(fleet.uncontrolled_import_kw().mean(axis=1), (0, len(custom)))
         derated_nodes = {event.target or "" for event in derated}
         feeder = prepared(feeder, connections, load_kw, everyone.reach_kva(), derated_nodes, fleet.steps)
-    ids = [*placement.ids, *custom]
+    ids = [*members.ids, *custom]
     inverters, inverter_notes = home_inverters(scenario, fleet, ids, nominal_volts(loaded, feeder, nodes, connections))
-    forecast = Forecast(fleet, scenario.forecast.method, data.forecast_input, scenario.forecast.error)
+    forecast = Forecast(fleet, scenario.forecast.method, members.forecast_input, scenario.forecast.error)
     setup = Setup(
         start=timeline.time_of(0),
         timezone=timeline.timezone,
@@ -127,7 +131,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         aggregators=ids,
         nodes=nodes,
         connections=connections,
-        homes=[*placement.homes.tolist(), *[1] * len(custom)],
+        homes=[*members.homes.tolist(), *[1] * len(custom)],
         worker_starts=[*starts, *range(len(fleet), len(nodes))],
         outside=sorted(set(scenario.bus.outside)),
         guests=list(custom),
@@ -139,7 +143,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         limit_trading=scenario.market.limit_trading,
         ac_safe=scenario.is_ac_safe(has_phases=feeder.circuit is not None),
         export_kept=scenario.envelopes.export_kept,
-        claims=_claims(scenario, placement, data.profiles, len(custom)),
+        claims=_claims(scenario, members, len(custom)),
         safe_for=scenario.envelopes.safe_for,
         inverters=inverters,
         forecast=scenario.forecast.method,
@@ -155,6 +159,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
             *data.notes,
             *inverter_notes,
             *tariff.notes,
+            *preset_notes(scenario, placement),
             *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
         ],
         warnings=warnings or None,
@@ -165,8 +170,8 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     return BuiltScenario(scenario, context, forecast, custom, _input_hashes(scenario, loaded.files, custom))
 
 
-def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Connector | None, Placement, list[int], Supply]:
-    """The feeder, its connector if it has a circuit, the placement, the workers' starts and the supply.
+def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Connector | None, Placement, Flags, list[int], Supply]:
+    """The feeder, its connector if it has a circuit, the placement, who joins, the workers' starts and the supply.
 
     One InputError lists the problems of them all.
     """
@@ -187,12 +192,33 @@ def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Connector | None, Pl
     if not loaded and (lines := scenario.feeder.lines):
         attempt(lambda: named_nodes(scenario.fleet, [end for line in lines for end in (line.near, line.far)]))
     placement = attempt(lambda: build_placement(scenario, loaded, connector)) if loaded else None
-    starts = attempt(lambda: _worker_starts(scenario, placement.ids)) if placement else None
+    joins = attempt(lambda: who_joins(scenario, placement)) if placement else None
+    starts = None
+    if placement and joins is not None:
+        starts = attempt(lambda: _worker_starts(scenario, list(compress(placement.ids, joins))))
     supply = attempt(lambda: Supply(scenario))
     attempt(lambda: check_bands(scenario))
-    if problems or not (loaded and placement and starts and supply):
+    if problems or joins is None or not (loaded and placement and starts and supply):
         raise InputError(*problems)
-    return loaded, connector, placement, starts, supply
+    return loaded, connector, placement, joins, starts, supply
+
+
+def _placed(
+    scenario: Scenario, timeline: Timeline, placement: Placement, data: SupplyData, tariff: Tariff, first_release: bool
+) -> Group:
+    """All the built-in aggregators, with their devices drawn and their places handed out."""
+    fleet = build_fleet(scenario, timeline, placement, data.profiles, tariff, first_release)
+    _check_magnitudes(fleet)
+    return Group(
+        ids=placement.ids,
+        nodes=placement.handed_out(placement.places, data.profiles.rank),
+        connections=placement.connections and placement.handed_out(placement.connections, data.profiles.rank),
+        homes=placement.homes,
+        solar_kwp=data.profiles.solar_kwp,
+        fixed_export_kw=placement.total(fixed_export_kw(scenario, placement)),
+        fleet=fleet,
+        forecast_input=data.forecast_input,
+    )
 
 
 def _check_magnitudes(fleet: Fleet) -> None:
@@ -227,9 +253,9 @@ def _balanced_feeder(
     return balanced_in_use(loaded, replaced, constrained)
 
 
-def _claims(scenario: Scenario, placement: Placement, profiles: Profiles, custom_count: int) -> list[float] | None:
+def _claims(scenario: Scenario, members: Group, custom_count: int) -> list[float] | None:
     """Each aggregator's claim to envelopes, or None where (3) shares them. A custom participant gets the smallest."""
-    by_rule = {"equal_kw": placement.homes.astype(float), "solar": profiles.solar_kwp}
+    by_rule = {"equal_kw": members.homes.astype(float), "solar": members.solar_kwp}
     claims = by_rule.get(scenario.envelopes.sharing)
     if claims is None:
         return None

@@ -1,14 +1,14 @@
 """The run's feeder where it is modelled phase by phase: with its customers, its street and its voltage band."""
 
 import logging
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.validation import validate
 from feedermarket_core.model.timeline import Timeline
-from feedermarket_core.network.circuit import EARTH, Circuit, as_complex
+from feedermarket_core.network.circuit import EARTH, Circuit, Street, as_complex
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.phased.admittance import Admittance
 from feedermarket_core.network.phased.flow import CircuitFlow
@@ -28,10 +28,15 @@ _MANY_CUSTOMERS = 300
 
 
 def circuit_in_use(
-    loaded: LoadedFeeder, connector: Connector, replaced: Collection[str], timeline: Timeline
+    loaded: LoadedFeeder,
+    connector: Connector,
+    replaced: Collection[str],
+    timeline: Timeline,
+    add_homes: Callable[[Circuit], tuple[Street, list[str]]] | None = None,
 ) -> FeederInUse:
     """The feeder that the market sees. The fleet stands for the loads of the `replaced` customers.
 
+    `add_homes` gives a circuit's street with the homes that do not join the market, and notes.
     No limit is moved here, and the street may break any. It need only have an AC solution.
     """
     settings, customers = loaded.settings, connector.customers
@@ -44,6 +49,9 @@ def circuit_in_use(
     ]
     circuit = circuit.model_copy(update={"customers": [*circuit.customers, *connector.added.values()]})
     banded, (v_min_pu, v_max_pu), band_notes = customer_bands(circuit, settings)
+    if add_homes:
+        street, homes_notes = add_homes(circuit.model_copy(update={"street": street}))
+        street_notes += homes_notes
     circuit = validate(Circuit, dict(circuit) | {"customers": banded, "sources": sources, "street": street}, "feeder")
     voltages = {"v_min_pu": v_min_pu, "v_max_pu": v_max_pu, "v_root_pu": settings.v_root_pu or loaded.feeder.v_root_pu}
     feeder = validate(Feeder, dict(loaded.feeder) | voltages | {"circuit": circuit}, "feeder")

@@ -162,12 +162,18 @@ def _connections(scenario: Scenario, placement: Placement, rating_kva: Floats | 
         reactive_kvar = np.minimum(reactive_kvar, scenario.inverters.reactive_share * rating_kva)
     traits = scenario.design().traits
     if not traits.has_envelopes:
-        export_kw = np.minimum(export_kw, scenario.market.export_limit_kw)
+        export_kw = fixed_export_kw(scenario, placement)
     elif scenario.envelopes.export_max_kw is not None:
         export_kw = np.minimum(export_kw, scenario.envelopes.export_max_kw)
     if not (traits.has_prices and scenario.market.reactive_trading):
         reactive_kvar = np.zeros_like(reactive_kvar)
     return placement.total(import_kw), placement.total(export_kw), placement.total(reactive_kvar)
+
+
+def fixed_export_kw(scenario: Scenario, placement: Placement) -> Floats:
+    """[H]: what each home may export without an envelope."""
+    connection_kw = placement.of_each_home("connection_kw", scenario.fleet.connection_kw)
+    return np.minimum(connection_kw, scenario.market.export_limit_kw)
 
 
 def _chargers_kw(scenario: Scenario, placement: Placement) -> Floats:

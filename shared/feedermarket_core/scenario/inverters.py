@@ -55,18 +55,18 @@ def home_inverters(
     followers = listed(ids[at] for at in np.flatnonzero(kva).tolist())
     if problems := list(refusals(scenario.design().traits, [Feature.CURVES])):
         raise InputError(*(f"{problem} These trade no reactive power: {followers}." for problem in problems))
-    base_volts, notes = _bases_of_curves(settings, nominal_volts, kva)
+    base_volts, notes = bases_of_curves(settings, nominal_volts, kva)
     return HomeInverters(volt_var=volt_var, volt_watt=volt_watt, kva=kva.tolist(), base_volts=base_volts), notes
 
 
-def _bases_of_curves(
+def bases_of_curves(
     settings: InverterSettings, nominal_volts: Sequence[Sequence[float]], kva: Floats
 ) -> tuple[list[float], list[str]]:
     """For each connection, the volts on the curves that 1 pu stands for, and a note on where that is not real volts."""
     usual_volts = settings.nominal_volts()
     low, high = (usual_volts * end for end in _SUITABLE)
     fitting = [next((volts for volts in candidates if low <= volts <= high), None) for candidates in nominal_volts]
-    if usual_volts != USUAL_VOLTS and not any(fitting):
+    if usual_volts != USUAL_VOLTS and kva.any() and not any(fitting):
         names = " and ".join(f"inverters.{name}" for name in ("volt_var", "volt_watt") if getattr(settings, name))
         raise InputError(
             f"{names}: is for a supply of about {usual_volts:g} V, which no home has. Give volts from a phase to "

@@ -106,7 +106,11 @@ def build_placement(scenario: Scenario, loaded: LoadedFeeder, connector: Connect
         placement = replace(placement, connections=connector.connect_homes(requests))
     if connector and settings.file and scenario.feeder.background == "others":
         placement = replace(placement, notes=(*placement.notes, *_few_homes(placement, connector.customers)))
-    if scenario.fleet.draws_solar:
+    unused = [name for name in ("ev_weight", "battery_weight", "terminal_weight") if name in placement.stated]
+    if unused and settings.objective == "bill":
+        note = f'With fleet.objective = "bill", these columns of the fleet file have no effect: {listed(unused)}.'
+        placement = replace(placement, notes=(*placement.notes, note))
+    if settings.draws_solar:
         placement = replace(placement, solar_in_file=_solar_in_file(loaded))
     return placement
 

@@ -41,7 +41,7 @@ class Trips:
         if gain_kwh is not None:
             for t in range(steps - 2, -1, -1):
                 later_kwh = np.where(leaving[t + 1], wanted_kwh, in_time_kwh[t + 1])
-                in_time_kwh[t] = np.where(self.away[t + 1] | (gain_kwh == 0), 0.0, later_kwh - gain_kwh)
+                in_time_kwh[t] = np.where(self.away[t + 1] | (gain_kwh == 0), 0.0, (later_kwh - gain_kwh) / retention)
         held_kwh = floor_kwh
         per_step_kwh = np.zeros_like(floor_kwh)
         driving = np.zeros(len(capacity_kwh), bool)

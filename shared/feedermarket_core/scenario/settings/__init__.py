@@ -160,6 +160,12 @@ class Scenario(Checked):
                 yield "tariff.file prices the upstream grid. Set upstream.connected = true."
             if any(event.kind == "outage" for event in self.events):
                 yield "events: an outage loses the upstream grid. Set upstream.connected = true."
+        unused = (
+            ("ev_weight", "battery_weight", "terminal_weight") if fleet.objective == "bill" else ("stored_c_per_kwh",)
+        )
+        for name in unused:
+            if getattr(fleet, name) != FleetSettings.model_fields[name].default:
+                yield f'fleet.{name} has no effect with fleet.objective = "{fleet.objective}". Change one of them.'
         if self.storage.model == "paper":
             for name, value in self.storage:
                 if name not in ("model", "ev_discharges") and value != StorageSettings.model_fields[name].default:

@@ -59,6 +59,10 @@ class FleetSettings(Checked):
     ev_share: Share = 1.0
     """Share of the homes that have a car."""
 
+    joining_share: float = Field(default=1.0, strict=True, gt=0, le=1)
+    """Share of the homes that join the market, or get envelopes. The others minimise their retail bills under
+    market.export_limit_kw, as part of the street. Below 1, it needs a feeder that is modelled phase by phase."""
+
     connection_kw: Positive = 15.0
     """Import and export limit of a home (kW)."""
 

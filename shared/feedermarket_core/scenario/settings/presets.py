@@ -62,7 +62,7 @@ def with_preset(content: Mapping[str, Any]) -> dict[str, Any]:
         return table.get(name) if isinstance(table, dict) else None
 
     values = {key: value for key, value in PRESETS[preset].items() if stated(_GIVES_WAY.get(key, key)) is None}
-    if stated("storage.model") == "paper":  # its cars have no leaving charge
+    if stated("storage.model") == "paper":  # in which a car has no leaving charge
         values.pop("fleet.objective", None)
     if stated("fleet.aggregators") and not (stated("feeder.file") or stated("feeder.lines")):
         values["fleet.homes_per_aggregator"] = 1  # each connection of the built-in street is one home
