@@ -14,7 +14,7 @@ class Feature(Enum):
     AC_SAFE = "envelopes.ac_safe = true"
     UNTRADED = "market.limit_trading = false"
     FULL_USE = 'envelopes.safe_for = "full_use"'
-    CURVES = "a home that follows the curves of [inverters]"
+    CURVES = "[inverters] with curves that a home follows"
     FAST_SOLVER = 'market.solver = "fast"'
     GENERAL_SOLVER = 'market.solver = "piqp", "clarabel" or "scs"'
     EXTERNAL_PARTICIPANTS = "bus.outside"
