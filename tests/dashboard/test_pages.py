@@ -31,6 +31,12 @@ def drawn(page, card, name):
     )
 
 
+def levels_below(page):
+    """The heights of the lines across the lower panel of the customer's chart."""
+    found = "plot => plot.data.filter(trace => trace.yaxis === 'y2' && !trace.name).map(trace => trace.y[0])"
+    return page.eval_on_selector("#card-customer > div", found)
+
+
 def number(text):
     return float(text.split()[0].replace(",", ""))
 
@@ -68,6 +74,16 @@ def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run)
         assert number(rows(page, "bill")["Total"][1]) == round(dispatch.filter(like="income").sum().sum(), 2)
         earned = [number(row[-1]) for row in rows(page, "limit_trades").values()]
         assert sum(earned) == pytest.approx(dispatch.limit_income_c[step], abs=0.005 * len(earned))
+
+        page.click("[data-view=customer]")
+        page.fill("[name=connection]", "a007")
+        show(page, "customer", step)
+        own = run.table("connections").query("connection == 'a007'")
+        assert drawn(page, "customer", "Power") == list(own.p_kw)
+        assert drawn(page, "customer", "Voltage") == list(own.v_max_pu)
+        edge_kw = [*own.export_limit_kw, *-own.import_limit_kw[::-1], None]
+        assert drawn(page, "customer", "Import to export limit") == edge_kw
+        assert levels_below(page) == [0.95, 1.05]
 
         page.click("[data-view=messages]")
         page.select_option("[name=kind]", "trade")
@@ -147,12 +163,13 @@ def test_names_stay_text_in_every_page_and_export(page, viewing, tmp_path, cli):
     assert len(run.table("limits"))
     with viewing(run.path):
         seen = {}
-        for view in ("day", "feeder", "aggregator", "fairness", "messages"):
+        for view in ("day", "feeder", "customer", "aggregator", "fairness", "messages"):
             show(page, view, 1)
             seen[view] = page.text_content("main")
             assert page.locator("main script, main svg a").count() == 0
         assert all(name in seen["feeder"] for name in (SCRIPT, LINK, "=1+1"))
         assert f"{SCRIPT} at node {SCRIPT}" in seen["aggregator"]
+        assert SCRIPT in seen["customer"] or LINK in seen["customer"]
 
     assert cli("report", run.path, "--figures")[0] == 0
     page.goto((run.path / "report.html").as_uri())
@@ -195,6 +212,10 @@ def test_with_phases_a_connection_is_picked_and_its_name_stays_text(page, viewin
             expect(page.locator("#card-why")).to_contain_text(total)
             assert number(rows(page, "why")[total][0]) == round(row.energy_c_per_kwh, 3)
         assert drawn(page, "profile", "Phase a")[:2] == list(run.voltages.v_a_pu)
+        show(page, "customer", 0)  # the connection that was picked last
+        assert drawn(page, "customer", "Voltage") == pytest.approx([row.v_max_volts])
+        assert levels_below(page) == pytest.approx([share * row.v_max_volts / row.v_max_pu for share in (0.95, 1.05)])
+        show(page, "feeder", 0)
         page.fill("[name=node]", "root")
         expect(page.locator("[name=connection]")).to_have_value("")
         expect(page.locator("main")).to_contain_text("Node root has no connection")
@@ -204,4 +225,5 @@ def test_with_phases_a_connection_is_picked_and_its_name_stays_text(page, viewin
     page.goto((run.path / "report.html").as_uri())
     assert "Phase c" in page.text_content("#card-profile")
     assert SCRIPT in page.text_content("#card-why")
+    assert all(label in page.text_content("#card-customer") for label in ("Export (kW)", "Voltage (V)", SCRIPT))
     assert page.locator("script").count() == 0

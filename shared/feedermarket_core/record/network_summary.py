@@ -55,11 +55,11 @@ class NetworkFigures:
 
     def import_warnings(self) -> Iterator[str]:
         """Where import limits did not cover the homes' own load."""
-        if not (short := self._import_short):
+        if not (short := self._import_short) or not limits_have_effect(self._context):
             return
         traits = self._context.traits
         if traits.has_prices and traits.trades_limits:
-            effect = "To draw more, a home has to buy limit from others."
+            effect = "A home may draw more, and pays for that where a constraint has a price."
         else:
             effect = "Storage had to supply the rest, or load was shed."
         yield (
@@ -146,6 +146,12 @@ class NetworkFigures:
             "import_limit_kw": float(limit_kw[step, at]),
             "uncontrolled_import_kw": float(wanted_kw[step, at]),
         }
+
+
+def limits_have_effect(context: RunContext) -> bool:
+    """Whether the limits in kW bind homes or give their shares. A balanced market trades the shares of (3) instead."""
+    traits = context.traits
+    return context.setup.has_phases or not (traits.has_prices and traits.trades_limits)
 
 
 def place_of(find: Callable[[Floats], Any], by_step: Floats) -> tuple[int, int]:

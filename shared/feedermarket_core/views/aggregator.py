@@ -93,7 +93,7 @@ def _envelope_rows(history: History, i: int, step: int) -> Iterator[tuple[str, s
         lowest_kw, highest_kw = _allowed_kw(history, i)
         allowed = f"{figure(lowest_kw[step])} to {figure(highest_kw[step])} kW"
         yield "Envelope, at its q", "allows no power" if np.isnan(highest_kw[step]) else allowed
-    yield "Kept inside", "yes" if history.of_aggregator(i, "inside_envelope")[step] else "no"
+    yield "Kept inside that", "yes" if history.of_aggregator(i, "inside_envelope")[step] else "no"
 
 
 def _allowed_kw(history: History, i: int) -> tuple[Floats, Floats]:

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.record.network_summary import NOTICEABLE_PU
 from feedermarket_core.views.blocks import (
     BLACK,
     BLUE,
     GREY,
-    ORANGE,
     RED,
     Block,
     Chart,
@@ -55,15 +55,24 @@ def voltage(history: History, at: int) -> Panel:
 
 
 def _most_affected(history: History) -> tuple[int, str]:
-    """The customer in the market that lost most solar, or else whose voltage was worst, and a sentence on why."""
-    customers, totals = history.customers, history.totals("connections", _LOSSES)
-    in_market = customers.in_market
-    lost_kwh = history.setup.step_hours * np.sum([totals[name][in_market] for name in _LOSSES], axis=0)
-    if lost_kwh.max() > _NOTICEABLE_KWH:
-        return int(in_market[lost_kwh.argmax()]), "It is the most affected: no other home lost more solar. "
+    """The most affected customer that has limits, and a sentence on why."""
+    customers, in_market = history.customers, history.customers.in_market
     outside_pu = customers.outside_pu(*customers.voltages_pu(history.steps, history.column))
-    worst_pu = np.fmax.reduce(outside_pu, axis=0, initial=-np.inf)[customers.place[in_market]]
-    return int(in_market[worst_pu.argmax()]), "It is the most affected: no other home had a worse voltage. "
+    place = customers.place[in_market]
+    steps_outside = (outside_pu > NOTICEABLE_PU).sum(axis=0)[place]
+    worst_pu = np.fmax.reduce(outside_pu, axis=0, initial=-np.inf)[place]
+    if steps_outside.any():
+        chosen, reason = np.lexsort((worst_pu, steps_outside))[-1], "was outside the band for longer"
+    elif (lost_kwh := _solar_lost_kwh(history)[in_market]).max() > _NOTICEABLE_KWH:
+        chosen, reason = lost_kwh.argmax(), "lost more solar"
+    else:
+        chosen, reason = worst_pu.argmax(), "came closer to an end of the band"
+    return int(in_market[chosen]), f"It is the most affected: no other that has limits {reason}. "
+
+
+def _solar_lost_kwh(history: History) -> Floats:
+    """[customers]"""
+    return np.asarray(history.setup.step_hours * np.sum(list(history.totals("connections", _LOSSES).values()), axis=0))
 
 
 def _limits_power_and_voltage(history: History, at: int) -> Chart:
@@ -79,10 +88,8 @@ def _limits_power_and_voltage(history: History, at: int) -> Chart:
         series.insert(
             0, Series("Import to export limit", column("export_limit_kw"), GREY, "band", -column("import_limit_kw"))
         )
-    if column("solar_available_kw").any():
-        series.append(Series("Solar available", column("solar_available_kw"), ORANGE, "dash"))
     shown = "Limits, power and voltage" if column("in_market")[0] else "Power and voltage"
-    title = f"{shown} of {history.customers.in_words(at)}. Dotted lines mark the band"
+    title = f"{shown} of {history.customers.in_words(at)}"
     return Chart("customer", title, history.time_axis, "Export (kW)", series, below=voltage(history, at))
 
 
@@ -107,7 +114,7 @@ def _figures(history: History, at: int, step: int, reason: str) -> Table:
         beyond_kw = np.maximum(market_kw - column("export_limit_kw"), -market_kw - column("import_limit_kw"))
         rows.append(("Beyond its limits", steps_in_words(np.flatnonzero(beyond_kw > DEVICE_LIMIT_KW).tolist())))
         if traits.has_prices and traits.trades_limits:
-            reason += "In this market a home may go beyond its limits, and pays for what it uses of any that is priced."
+            reason += "In this market a home may go beyond its limits, and pays only where a constraint has a price."
     else:
         reason += "It is part of the street, so it has no limits."
     low_pu, high_pu = customers.band_pu[:, customers.place[at]]
@@ -116,6 +123,6 @@ def _figures(history: History, at: int, step: int, reason: str) -> Table:
     if available_kwh := setup.step_hours * column("solar_available_kw").sum():
         rows.append(("Solar available", f"{figure(available_kwh)} kWh"))
         for name, cause in zip(_LOSSES, CAUSES.values(), strict=True):
-            rows.append((f"Curtailed: {cause}", f"{figure(setup.step_hours * column(name).sum())} kWh"))
+            rows.append((f"Lost to {cause}", f"{figure(setup.step_hours * column(name).sum())} kWh"))
     who = customers.in_words(at)
     return Table("customer_figures", who[0].upper() + who[1:], (), rows, lead=reason.strip())

@@ -16,6 +16,7 @@ from feedermarket.studies.variants import Variant, label_of
 from feedermarket_core.base.files import whole_file
 from feedermarket_core.formats.csv import write_csv
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.network_summary import limits_have_effect
 from feedermarket_core.record.phase_summary import steps_with_moved_limits
 from feedermarket_core.views.blocks import BLUE, PALETTE, Axis, Block, Chart, Series, Table, Text, figure
 from feedermarket_core.views.history import History
@@ -91,11 +92,10 @@ def write_comparison(variants: Sequence[Variant], errors: Mapping[Path, str], ou
         notes.append(_RECEDING)
     if of_designs := [(variant.design, variant.scenario) for variant in variants if variant.design]:
         notes += designs.notes(of_designs, [row for row in rows if row["status"] == "complete"])
-    blocks += map(Text, notes)
     if gains:
         by_aggregator = pd.concat(gains, ignore_index=True)
         _write(out / "gains.csv", by_aggregator)
-        blocks += _blocks(table, by_aggregator, [variant for variant in variants if variant.path not in errors])
+        blocks += _blocks(table, by_aggregator, [variant for variant in variants if variant.path not in errors], notes)
     if figures:
         write_figures(out / "figures", blocks)
     page = write_page(out / "report.html", "feedermarket: a comparison", blocks)
@@ -139,7 +139,7 @@ def _warnings(history: History, row: dict[str, Any]) -> Iterator[str]:
     yield from history.setup.warnings or []
     if steps := row.get("moved_limit_steps"):
         yield f"Limits moved in {counted(steps, 'step')}. The run's summary.json says where, and how far."
-    if short := history.folder.summary()["import_short"]:
+    if (short := history.folder.summary()["import_short"]) and limits_have_effect(history.context):
         yield (
             f"Import limits were below the homes' uncontrolled import in {counted(len(short['steps']), 'step')}, by "
             f"{short['kwh']:,.2f} kWh in all. The run's summary.json says where."
@@ -198,7 +198,9 @@ def _write(path: Path, table: pd.DataFrame) -> None:
         write_csv([pa.Table.from_pandas(table, preserve_index=False)], file)
 
 
-def _blocks(table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant]) -> Iterator[Block]:
+def _blocks(
+    table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant], notes: Sequence[str]
+) -> Iterator[Block]:
     table = table[table.status == "complete"]
     lead = (
         "A gain is against the first variant with the same seed, and in per cent of the size of its welfare. Welfare "
@@ -217,6 +219,7 @@ def _blocks(table: pd.DataFrame, gains: pd.DataFrame, variants: Sequence[Variant
     ]
     yield Table("variants", "The variants", ["Variant", *_SHOWN.values()], rows, 1, lead, wide=True)
     yield from _network_tables(table)
+    yield from map(Text, notes)
     kind = {  # each variant's label without its seed
         variant.label: label_of({key: text for key, text in variant.changes.items() if key != "seed"}, variant.design)
         for variant in variants

@@ -22,8 +22,7 @@ _BASELINES = {FIXED_LIMIT: "none", DYNAMIC_ENVELOPES: "envelopes"}
 _WITHOUT: dict[Feature, dict[str, Any]] = {
     Feature.AC_SAFE: {"envelopes.ac_safe": False},
     Feature.UNTRADED: {"market.limit_trading": True},
-    Feature.FAST_SOLVER: {"market.solver": "auto"},
-    Feature.GENERAL_SOLVER: {"market.solver": "auto"},
+    Feature.GENERAL_SOLVER: {"market.solver": "auto"},  # a design that refuses those takes no named solver at all
     Feature.EXTERNAL_PARTICIPANTS: {"bus.outside": []},
     Feature.HOLDING: {"bus.on_silence": "stop"},
     Feature.UPSTREAM_LIMITS: {"upstream.import_max_kw": None, "upstream.export_max_kw": None},
@@ -52,13 +51,14 @@ def notes(designs: Sequence[tuple[str, Scenario]], rows: Sequence[Mapping[str, A
     """What a reader needs to weigh these variants, each a name and a scenario. `rows` are of those that finished."""
     markets = [scenario for name, scenario in designs if name not in _BASELINES]
     yield from _on_the_scenario(markets)
-    if any(scenario.upstream.connected for scenario in markets):
+    margins_c = [row["bills_c"] - row["upstream_cost_c"] for row in rows if row["design"] in _BASELINES]
+    if round(margin_c := max(margins_c, default=0.0)):
         yield (
-            "Bills are not like with like. With no market, homes buy at the import tariff and sell at the export "
-            "tariff even to a neighbour. In the market they keep that margin, and pay no network charge. Welfare "
-            "leaves the margin out in all four."
+            f"With no market, up to {margin_c:,.0f} c of the bills is the retailer's margin on energy that neighbours "
+            "supplied. A market moves it to the homes, which pay no network charge on their trades. So bills fall by "
+            "that much with no gain in welfare."
         )
-    if cost_c := max((abs(row["loss_cost_c"]) for row in rows), default=0.0):
+    if round(cost_c := max((abs(row["loss_cost_c"]) for row in rows), default=0.0)):
         yield (
             f"The markets' welfare includes buying the AC losses, for up to {cost_c:,.0f} c (loss_cost_c). The other "
             "two pay nothing for theirs, and no home is billed for any."
@@ -69,6 +69,7 @@ def notes(designs: Sequence[tuple[str, Scenario]], rows: Sequence[Mapping[str, A
             f"The variants end with {min(ends_kwh):,.0f} to {max(ends_kwh):,.0f} kWh in storage (end_stored_kwh), "
             "which bills do not credit."
         )
+    yield "Gain (%) is a share of the first variant's welfare, whose zero is arbitrary, so quote the gain in cents."
     if any(row["violation_steps"] for row in rows):
         yield "Welfare, bills and their ranks put no cost on breaking the grid's limits, so read both tables together."
 
@@ -76,14 +77,11 @@ def notes(designs: Sequence[tuple[str, Scenario]], rows: Sequence[Mapping[str, A
 def _on_the_scenario(markets: Sequence[Scenario]) -> Iterator[str]:
     lacking = []
     if not any(scenario.upstream.connected for scenario in markets):
-        lacking.append("no upstream grid, so homes with no market can neither buy nor sell")
+        lacking.append("There is no upstream grid, so with no market a home can neither buy nor sell.")
     if not any(any(scenario.inverters.curves_in_use()) for scenario in markets):
-        lacking.append("no Volt-VAr or Volt-Watt curves, which flatters the market")
+        lacking.append("Inverters have no Volt-VAr or Volt-Watt curves, unlike those on many real networks.")
     if lacking:
-        yield (
-            f"This scenario has {', and '.join(lacking)}. For homes, inverters and a tariff as a network has them, "
-            "add --set preset=australia."
-        )
+        yield " ".join([*lacking, "For the homes, inverters and tariff of today, add --set preset=australia."])
     if any(not scenario.market.limit_trading for scenario in markets):
         yield "With market.limit_trading = false, neither market trades limits."
     if any((each.upstream.import_max_kw, each.upstream.export_max_kw) != (None, None) for each in markets):

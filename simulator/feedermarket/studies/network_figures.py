@@ -11,6 +11,7 @@ from feedermarket_core.views.blocks import figure
 _SIDE_BY_SIDE = 4  # variants
 # Each column of comparison.csv that is shown, with its label and its decimals.
 _SHOWN = {
+    "unsolved_steps": ("Steps with no AC solution", 0),
     "customers_outside_band": ("Customers outside the band", 0),
     "customer_hours_outside_band": ("Customer-hours outside", 1),
     "longest_hours_outside_band": ("Longest outside (h)", 1),
@@ -50,6 +51,8 @@ def network_figures(summary: dict[str, Any]) -> dict[str, Any]:
 def as_text(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
     """The figures as text, with a column for each variant in `table`, in as many tables as that takes."""
     shown = {key: look for key, look in _SHOWN.items() if table[key].notna().any()}
+    if not table.unsolved_steps.any():
+        del shown["unsolved_steps"]
     for first in range(0, len(table), _SIDE_BY_SIDE):
         some = table.iloc[first : first + _SIDE_BY_SIDE]
         rows = {label: [figure(value, digits) for value in some[key]] for key, (label, digits) in shown.items()}

@@ -91,7 +91,7 @@ def _network_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[
         text += f"; unknown in {counted(outside['unsolved_steps'], 'step')} with no AC solution"
     yield "Outside band", text
     if worst := summary["worst_loading"]:
-        place = f"node {worst['from_node']} to {worst['to_node']}, {clock(worst['step'], setup)}"
+        place = f"from node {worst['from_node']} to {worst['to_node']}, {clock(worst['step'], setup)}"
         yield "Worst loading", f"{worst['share']:.1%} of a rating ({place})"
     solar = summary["solar"]
     if solar["curtailed_share"] is not None:
