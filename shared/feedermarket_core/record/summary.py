@@ -132,20 +132,18 @@ def _grid_warnings(
 def _cause_of_violations(context: RunContext) -> str:
     """A sentence on why the run's rules let a limit be broken, with any setting that helps. It starts with a space."""
     setup, traits = context.setup, context.traits
+    if not traits.has_envelopes and setup.inverters:
+        return " With no market, only the fixed export limit and the inverters' curves mind the grid."
     if not traits.has_envelopes:
-        if setup.inverters:
-            return " With no market, only the fixed export limit and the inverters' curves mind the grid."
         return " With no market, nothing minds the grid."
-    if not traits.has_prices:
-        if setup.safe_for == "full_use":
-            return (
-                " The limits are safe only while all homes use them in full, so partial use can be the cause; "
-                'envelopes.safe_for = "any_use" allows for it.'
-            )
-        return ""
-    return (
-        "" if setup.ac_safe else " The market sees only the linear model; set envelopes.ac_safe = true to correct it."
-    )
+    if not traits.has_prices and setup.safe_for == "full_use":
+        return (
+            " The limits are safe only while all homes use them in full, so partial use can be the cause; "
+            'envelopes.safe_for = "any_use" allows for it.'
+        )
+    if traits.has_prices and not setup.ac_safe:
+        return " The market sees only the linear model; set envelopes.ac_safe = true to correct it."
+    return ""
 
 
 def _market_warnings(summary: dict[str, Any], dumping_steps: int) -> Iterator[str]:

@@ -79,7 +79,7 @@ def _on_the_scenario(markets: Sequence[Scenario]) -> Iterator[str]:
     if not any(scenario.upstream.connected for scenario in markets):
         lacking.append("There is no upstream grid, so with no market a home can neither buy nor sell.")
     if not any(any(scenario.inverters.curves_in_use()) for scenario in markets):
-        lacking.append("Inverters have no Volt-VAr or Volt-Watt curves, unlike those on many real networks.")
+        lacking.append("The homes' inverters have no Volt-VAr or Volt-Watt curves, unlike those on many real networks.")
     if lacking:
         yield " ".join([*lacking, "For the homes, inverters and tariff of today, add --set preset=australia."])
     if any(not scenario.market.limit_trading for scenario in markets):
