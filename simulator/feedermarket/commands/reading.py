@@ -36,9 +36,12 @@ def verify(
             print(f"{printable(name):<16}{regret_c:>20.2g}{allowed_c:>14.2g}{step:>9}")
     if problems:
         raise RunError("\n".join([*problems, f"{path} does not verify."]))
+    rules = "energy, reactive power and limits balance, money adds up, stored energy follows from the trades"
+    if not folder.context.traits.has_prices:
+        rules = "energy balances, each bill follows from the tariff, stored energy follows from the dispatch"
     verdict = (
-        f"{path} verifies: all {folder.setup.steps} rounds are there and unchanged, energy, reactive power and limits "
-        "balance, money adds up, stored energy follows from the trades, and the tables agree with the log."
+        f"{path} verifies: all {folder.setup.steps} rounds are there and unchanged, {rules}, and the tables agree with "
+        "the log."
     )
     if equilibrium:
         verdict += (
