@@ -39,7 +39,8 @@ def build_street(
     injections: list[Injection] = []
     solar = []
     for device in devices:
-        if not abs(scale * complex(device.kw, device.kvar)) <= limits.MAGNITUDE:
+        rating_kva = device.solar.inverter.kva if device.solar else 0.0
+        if not scale * max(abs(complex(device.kw, device.kvar)), rating_kva) <= limits.MAGNITUDE:
             raise InputError(f"feeder.background_scale: takes {device.name} above {limits.MAGNITUDE:g} kVA.")
         if is_solar := shapes.is_solar(device):
             solar.append(device)

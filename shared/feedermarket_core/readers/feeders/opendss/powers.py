@@ -45,6 +45,8 @@ class Powers:
 
     def _solar(self, about: Element, share: float, base_volts: float) -> Solar | None:
         """None for a PV system whose output in OpenDSS says all: it has no curves, and loses nothing to its rating."""
+        if not about["rating_kva"] > 0:
+            return None
         unmodelled = list(self._controls.unmodelled(about))
         if self._controls.governs(about):
             self._findings.warn(LEFT_OUT, *(f"{about['name']} ({what})" for what in unmodelled))
