@@ -83,6 +83,11 @@ def test_the_street_is_congested_at_noon_under_a_fixed_limit(tmp_path):
     assert folder.changes_in(folder.rebuild(load_scenario(run.path / "scenario.toml", {}))) == []
 
 
+def test_at_noon_a_limit_of_the_street_has_a_price_even_with_reactive_trading(tmp_path):
+    summary = feedermarket.run(settings=NOON | {"bus.transport": "memory"}, out=tmp_path / "run").summary
+    assert (summary["priced_steps"], summary["shed_kwh"]) == ([0], 0)
+
+
 @pytest.mark.parametrize("solar_share", [0.6, 0])
 def test_homes_with_no_solar_have_no_claim_under_sharing_by_solar(tmp_path, solar_share):
     stated = {"bus.transport": "memory", "envelopes.sharing": "solar", "fleet.solar_share": solar_share}
