@@ -84,7 +84,8 @@ def test_the_street_is_congested_at_noon_under_a_fixed_limit(tmp_path):
 
 
 def test_at_noon_a_limit_of_the_street_has_a_price_even_with_reactive_trading(tmp_path):
-    summary = feedermarket.run(settings=NOON | {"bus.transport": "memory"}, out=tmp_path / "run").summary
+    stated = {"bus.transport": "memory", "fleet.initial_charge": [0.95, 1]}  # the morning's sun has filled them
+    summary = feedermarket.run(settings=NOON | stated, out=tmp_path / "run").summary
     assert (summary["priced_steps"], summary["shed_kwh"]) == ([0], 0)
 
 
@@ -119,7 +120,7 @@ def test_homes_with_no_solar_have_no_claim_under_sharing_by_solar(tmp_path, sola
         (["inverters.volt_watt=[[110, 1], [120, 0]]", "market.clearing=none"], "inverters.volt_watt: is for a supply"),
         (["inverters.volt_watt=[[110, 1], [120, 0]]", "preset=australia"], "volt_watt for one of about 120 V"),
         (["inverters.kva_per_kwp=0"], "inverters.kva_per_kwp: "),
-        (["preset=australia", "market.clearing=admm", "market.reactive_trading=false"], "follows the curves"),
+        (["preset=australia", "market.clearing=admm", "market.reactive_trading=false"], "[inverters] with curves"),
     ],
     ids=lambda value: " ".join(value) if isinstance(value, list) else "",
 )

@@ -93,7 +93,7 @@ def test_a_home_with_no_reactive_power_of_its_own_follows_the_curves_unless_it_i
     setup = build(**stated, bus__outside=["c"]).setup
     assert (setup.inverters.kva, setup.inverters.base_volts) == ([5, 0, 0], [230] * 3)
     assert any("act in pu" in note for note in setup.notes)
-    with pytest.raises(InputError, match=r'follows the curves.*"admm".*a, c'):
+    with pytest.raises(InputError, match=r'\[inverters\] with curves.*"admm".*a, c'):
         build(**stated, market__clearing="admm")
 
 
