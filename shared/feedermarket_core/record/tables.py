@@ -136,8 +136,9 @@ def _nodes(settled: Round) -> Columns:
         energy, reactive = phase_tables.mean_prices(settled, nodes.index)
     else:
         energy, reactive = settled.notice.node_c_per_kwh[:, 0], settled.notice.node_c_per_kvarh[:, 0]
-    # The first release had no limits in kW, so its runs take what an envelope allows at q = 0.
-    export_limit_kw = settled.limits_kw[0] if settled.setup.has_kw_limits else np.fmax(settled.envelope_kw[1], 0)
+    export_limit_kw = (
+        settled.limits_kw[0] if settled.context.envelopes_are_limits else np.fmax(settled.envelope_kw[1], 0)
+    )
     by_aggregator = {
         "shed_kw": settled.dispatch.shed_kw[:, 0],
         "envelope_kw": export_limit_kw,

@@ -22,7 +22,7 @@ def fairness(history: History, choice: Choice) -> Iterator[Block]:
         f"Means for one home. Jain's index of the export limits is {figures['envelope_jain_index']:.3f}, where 1 is "
         "equal for all."
     )
-    if not history.setup.has_kw_limits:
+    if history.context.traits.has_envelopes and not history.context.envelopes_are_limits:
         lead += " An envelope that allows no power counts as zero."
     rows = [(f"The {half} half", *(figure(figures[half][key]) for key in _COLUMNS)) for half in ("near", "far")]
     yield Table("fairness", "Near the root, and far from it", ("Homes", *_COLUMNS.values()), rows, 1, lead, wide=True)

@@ -65,7 +65,9 @@ def test_connections_has_limits_in_the_market_only_and_its_solar_adds_up(runs, n
     assert (table[FATES] >= 0).all(axis=None)
     assert table[FATES].sum(axis=1).to_numpy() == pytest.approx(table.solar_available_kw.to_numpy(), abs=1e-4)
     by_node = run.table("nodes").set_index(["step", "node"]).envelope_kw
-    assert by_node.to_dict() == pytest.approx(dispatch.groupby(["step", "node"]).export_limit_kw.sum().to_dict())
+    is_in_kw = "connection" in dispatch or name == "evening"
+    export_kw = dispatch.export_limit_kw if is_in_kw else dispatch.envelope_max_kw.fillna(0).clip(lower=0)
+    assert by_node.to_dict() == pytest.approx(export_kw.groupby([dispatch.step, dispatch.node]).sum().to_dict())
 
 
 def test_a_balanced_connection_is_an_aggregator_with_its_nodes_voltage_and_prices(runs):

@@ -32,7 +32,7 @@ def test_a_log_that_is_written_again_unchanged_verifies(copy):
         (REQUEST, "load_kw", lambda load_kw: load_kw + 1, "not for the capability that was offered"),
         (REQUEST, "losses_kw", raised, "the balance is off"),
         (("envelopes", "dnsp"), "p_kw", lambda limit_kw: 1.5 * limit_kw, "limit trades do not balance"),
-        (("envelopes", "dnsp"), "import_limit_kw", lambda limit_kw: limit_kw + 100, "not safe at every use"),
+        (("envelopes", "dnsp"), "import_limit_kw", lambda limit_kw: limit_kw + 100, "not safe at any use"),
     ],
 )
 def test_a_changed_message_is_found_even_under_a_new_seal(copy, message, key, edit, said):

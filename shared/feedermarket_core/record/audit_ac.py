@@ -1,0 +1,111 @@
+"""The audit of a round against the AC power flow: its state, its safety, its limits in kW and its inverters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.market.certificate import (
+    DEVICE_LIMIT_KW,
+)
+from feedermarket_core.market.metering import planned_solar_kw
+from feedermarket_core.market.worst_use import worst_excess
+from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.protocol.grid_state import grid_state_of, output_on_curves, settings_after
+from feedermarket_core.protocol.issuing import bound_for_limits
+from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice
+from feedermarket_core.protocol.messages.operator import GridState
+from feedermarket_core.record.agreement import AC_ROUNDING, differ
+from feedermarket_core.record.round import Round
+
+_AC_BEYOND_PU, _AC_BEYOND_RATING = 1e-3, 1e-2  # how far an AC-safe step may be past a limit
+
+
+def check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
+    """With phases, the logged AC state and controls are what the trades give, from where the controls were left."""
+    if not settled.setup.has_phases or (settled.step and previous is None):
+        return
+    settings = settings_after(previous.grid_state) if previous else None
+    logged = settled.grid_state
+    due = grid_state_of(settled.context, settled.context.run_flow(settled.step), settled.settlement, settings)
+    for name in (*GridState.optional, "v_ac_pu", "flow_ac_kva", "losses_kw"):
+        stated, expected = getattr(logged, name), getattr(due, name)
+        if stated is None and expected is None:
+            continue
+        if (
+            stated is None
+            or expected is None
+            or differ(stated, expected, AC_ROUNDING * np.abs(expected).max(initial=1))
+        ):
+            yield f"{name} in the grid's state is not what an AC power flow of the trades gives"
+            return
+
+
+def check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
+    """With phases and AC-safe limits, the trades keep every limit in an AC power flow, as stated or as moved."""
+    if not (settled.setup.has_phases and settled.context.corrects_bounds) or (settled.step and previous is None):
+        return
+    network, window = settled.network, settled.checked_window
+    injected = np.array([settled.settlement.node_kw, settled.settlement.node_kvar])[:, :, None]
+    settings = settings_after(previous.grid_state) if previous else None
+    error, _, is_carried = settled.context.run_flow(settled.step).errors(settled.step, settings, *injected)
+    if not is_carried:
+        yield "the limits are AC-safe, but the trades have no AC solution"
+        return
+    unexpected = error - window.correction.error[:, :1] if window.correction else error
+    bound = window.bound[:, 0]
+    beyond = ((network.usage(*injected) - network.usage_error(unexpected))[:, 0] - bound) / network.usage_per_pu(bound)
+    if name := _most_exceeded(network, beyond):
+        yield f"the limits are AC-safe, but {name}"
+
+
+def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | None) -> Iterator[str]:
+    """The executed step's limits in kW are safe in AC. Where they bind, everyone keeps inside."""
+    context, classes, step = settled.context, settled.classes[0], settled.step
+    limits_kw = np.array([issued.export_limit_kw, issued.import_limit_kw])[:, :, :1]
+    if limits_kw.min() < 0:
+        yield "an export or import limit is negative"
+    if context.envelopes_are_limits and differ(issued.p_kw, issued.export_limit_kw):
+        yield "the shares do not follow from the export limits"
+    if not (context.traits.has_prices and context.traits.trades_limits):
+        p_kw = (settled.traded if context.traits.has_prices else settled.dispatch).p_kw[:, 0]
+        beyond_kw = np.maximum(p_kw - settled.limits_kw[0], -p_kw - settled.limits_kw[1])
+        if beyond_kw.max() > DEVICE_LIMIT_KW:
+            yield f"{settled.setup.aggregators[beyond_kw.argmax()]} is outside its limits, by {beyond_kw.max():.4g} kW"
+    if step and previous is None:
+        return
+    settings = settings_after(previous.grid_state) if previous else None
+    beyond = worst_excess(
+        context.network,
+        context.run_flow(step),
+        np.array([step]),
+        settings,
+        classes.point,
+        classes.size,
+        limits_kw[0],
+        limits_kw[1],
+        bound_for_limits(context, step, classes)[:, :1],
+        context.safe_for,
+    )[:, 0]
+    if name := _most_exceeded(context.network, beyond):
+        yield f"the export and import limits are not safe at {context.safe_for.replace('_', ' ')}: {name}"
+
+
+def check_inverters(settled: Round) -> Iterator[str]:
+    """What the homes' inverters did is what their curves give at the logged voltages."""
+    if (output := settled.inverters) is None or settled.grid_state.v_ac_pu is None:
+        return
+    planned_kw = planned_solar_kw(settled.window.fleet, settled.traded)[:, 0]
+    due = output_on_curves(settled.context, settled.grid_state, planned_kw)
+    error = np.abs([getattr(output, name) - getattr(due, name) for name in ("q_kvar", "volt_watt_kw", "rating_kw")])
+    if (error > DEVICE_LIMIT_KW * np.array(settled.setup.homes)).any():
+        yield f"the inverter of {settled.setup.aggregators[error.max(axis=0).argmax()]} is not on its curves"
+
+
+def _most_exceeded(network: NetworkModel, beyond: Floats) -> str | None:
+    """In words, the constraint that is furthest past the AC-safe tolerances, if any is. `beyond` [M] is in pu."""
+    allowed = np.where([constraint.is_thermal for constraint in network.constraints], _AC_BEYOND_RATING, _AC_BEYOND_PU)
+    at = (beyond / allowed).argmax()
+    if beyond[at] <= allowed[at]:
+        return None
+    return f"{network.constraints[at].name} is exceeded in AC, by {beyond[at]:.4f} pu"
