@@ -245,8 +245,12 @@ class Round:
         """The limits that were moved in the executed step."""
         if self.window.allowance is None:
             return []
-        injected = np.array(self.settlement.node_kw), np.array(self.settlement.node_kvar)
-        return moved_limits(self.checked_window, *injected, self.context.ratings_kva(self.step)[:, :1])
+        return moved_limits(self.checked_window, *self.traded_at_points, self.context.ratings_kva(self.step)[:, :1])
+
+    @cached_property
+    def traded_at_points(self) -> tuple[Floats, Floats]:
+        """[K] each: the kW and kvar that the constraints count. An AC correction holds what inverters add to them."""
+        return self.window.by_point(self.traded.p_kw[:, 0]), self.window.by_point(self.traded.q_kvar[:, 0])
 
     @cached_property
     def held(self) -> Flags:

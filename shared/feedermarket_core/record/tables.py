@@ -171,7 +171,7 @@ def _limits(settled: Round) -> Columns:
         "limit": [network.constraints[at].name for at in priced],
         "unit": [network.constraints[at].unit for at in priced],
         "price_c_per_unit": price_c[priced],
-        "usage": network.usage(np.array(settled.settlement.node_kw), np.array(settled.settlement.node_kvar))[priced],
+        "usage": network.usage(*settled.traded_at_points)[priced],
         "bound": settled.window.bound[priced, 0],
     }
 
