@@ -78,6 +78,9 @@ def test_the_street_is_congested_at_noon_under_a_fixed_limit(tmp_path):
     run = feedermarket.run(settings=NOON | stated, out=tmp_path / "run")
     connections = run.table("connections")
     assert (len(connections), connections.in_market.sum()) in ((45, 22), (45, 23))
+    with_all = feedermarket.run(settings=NOON | stated | {"fleet.joining_share": 1}, out=tmp_path / "all")
+    assert connections[~connections.in_market].solar_spilled_kw.sum() > 1
+    assert run.summary["solar"]["available_kwh"] == pytest.approx(with_all.summary["solar"]["available_kwh"])
     assert 230.94 * run.summary["v_ac_pu"]["max"] > 253
     folder = RunFolder(run.path)
     assert folder.changes_in(folder.rebuild(load_scenario(run.path / "scenario.toml", {}))) == []

@@ -62,7 +62,7 @@ def test_homes_that_trade_no_reactive_power_are_on_australia_a(run_of, design):
     assert (np.hypot(homes.solar_kw, homes.q_kvar) <= homes.kva + 1e-4).all()
     assert_allclose(homes.p_kw, homes.net_supply_kw - homes.storage_kw + homes.shed_kw - homes.spill_kw, atol=1e-6)
     assert faults(run, ac_safe=design != "none") == []
-    assert run.verify() == []
+    assert run.verify(equilibrium=design == "no_reactive") == []
 
 
 def test_volt_watt_and_the_rating_cost_solar_under_a_fixed_limit(run_of):

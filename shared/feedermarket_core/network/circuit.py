@@ -109,6 +109,8 @@ class Injection(Checked):
     is_solar: bool = False
     inverter: Inverter | None = None
     """Of solar. `kw` is then what is available, and the inverter gives the reactive power."""
+    spilled_shape: Index | None = None
+    """The one of `street.shapes` that has any further solar, in kW, which the customer gives up for an export limit."""
 
 
 class Street(Checked):
@@ -198,7 +200,8 @@ class Circuit(Checked):
     def _street_problems(self) -> Iterator[str]:
         street = self.street
         for at, injection in enumerate(street.injections):
-            is_shaped = injection.shape is None or injection.shape < len(street.shapes)
+            named = injection.shape, injection.spilled_shape
+            is_shaped = all(shape is None or shape < len(street.shapes) for shape in named)
             if injection.customer >= len(self.customers) or not is_shaped:
                 yield f"street.injections[{at}] names a customer or a shape that the circuit does not have."
             if injection.inverter and (injection.kvar or not injection.is_solar):

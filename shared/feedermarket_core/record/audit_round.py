@@ -11,7 +11,6 @@ from feedermarket_core.market.certificate import (
     device_errors,
     upstream_excess_kw,
 )
-from feedermarket_core.market.metering import made_up_upstream
 from feedermarket_core.protocol.grid_state import settings_after
 from feedermarket_core.protocol.notices import classes_in, incomes_in
 from feedermarket_core.record.agreement import AC_ROUNDING, differ
@@ -51,7 +50,7 @@ def _check_power(settled: Round) -> Iterator[str]:
     """The trades balance and keep the network's constraints, and the logged totals and voltages follow from them."""
     window, dispatch, settlement = settled.window, settled.dispatch, settled.settlement
     point_kw, point_kvar = window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
-    upstream, traded = _traded_upstream(settled), (settled.traded.p_kw[:, 0], settled.traded.q_kvar[:, 0])
+    upstream, traded = settled.traded_upstream, (settled.traded.p_kw[:, 0], settled.traded.q_kvar[:, 0])
     yield from settled.context.design.certify_trades(window, *traded, *upstream).failures()
     if upstream_excess_kw(window, *np.array(upstream)[:, None]) > DEVICE_LIMIT_KW:
         yield "the upstream grid's limits are broken"
@@ -60,12 +59,6 @@ def _check_power(settled: Round) -> Iterator[str]:
     linear_pu = settled.network.voltages_from(settled.step, point_kw, point_kvar, settings_after(settled.grid_state))
     if differ(settled.grid_state.v_pu, linear_pu[:, 0]):
         yield "the linear voltages do not follow from the trades"
-
-
-def _traded_upstream(settled: Round) -> tuple[float, float]:
-    """The upstream grid's kW and kvar, without what it made up for the homes' inverters."""
-    more_kw, more_kvar = made_up_upstream(settled.window, settled.inverters)
-    return settled.settlement.upstream_kw - more_kw, settled.settlement.upstream_kvar - more_kvar
 
 
 def _check_homes(settled: Round, previous: Round | None) -> Iterator[str]:
@@ -96,7 +89,7 @@ def _check_market_rules(settled: Round) -> Iterator[str]:
     settle = partial(design.settle, settled.public_window, settled.prices, 0, shares)
     # The design's rules are for the trades. What the inverters then changed is only billed.
     of_trades = settle(p_kw, q_kvar) if settled.inverters else booked
-    upstream = _traded_upstream(settled)
+    upstream = settled.traded_upstream
     yield from design.audit(
         ExecutedStep(settled.window, settled.posted, shares, p_kw, q_kvar, *upstream, of_trades, names)
     )

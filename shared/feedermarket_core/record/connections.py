@@ -16,7 +16,7 @@ from feedermarket_core.record.round import Round
 Columns = dict[str, Any]
 
 _ONLY_IN_THE_MARKET = ("export_limit_kw", "import_limit_kw", "uncontrolled_import_kw")
-_STREETS_SOLAR = ("solar_available_kw", "solar_kw", "solar_kvar", "volt_watt_kw", "rating_kw")
+_STREETS_SOLAR = ("solar_available_kw", "solar_kw", "solar_kvar", "solar_spilled_kw", "volt_watt_kw", "rating_kw")
 _SOLAR_TOTALS = {
     "solar_available_kwh": "solar_available_kw",
     "solar_kwh": "solar_kw",

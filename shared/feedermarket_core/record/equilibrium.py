@@ -61,8 +61,8 @@ class Equilibrium:
 
         The payoff is linear in reactive power, so that part needs no solver.
         """
-        setup, fleet, p_kw = settled.setup, settled.window.fleet, settled.dispatch.p_kw[:, 0]
-        reactive, q_kvar = local_prices.reactive_c_per_kvarh[:, 0], settled.dispatch.q_kvar[:, 0]
+        setup, fleet, p_kw = settled.setup, settled.window.fleet, settled.traded.p_kw[:, 0]
+        reactive, q_kvar = local_prices.reactive_c_per_kvarh[:, 0], settled.traded.q_kvar[:, 0]
         low_kvar, high_kvar = (end[:, 0] for end in fleet.q_range_kvar())
         regret_c = setup.step_hours * (np.maximum(reactive * low_kvar, reactive * high_kvar) - reactive * q_kvar)
         built_in = len(fleet) - len(setup.guests)
@@ -108,8 +108,8 @@ def _check_price_player(settled: Round, within_c_per_kwh: float) -> Iterator[str
 
     The price player could also gain from an imbalance, but the audit rules that out.
     """
-    window, settlement, prices = settled.window, settled.settlement, settled.prices
-    slack = window.bound[:, 0] - window.network.usage(np.array(settlement.node_kw), np.array(settlement.node_kvar))
+    window, prices, (upstream_kw, upstream_kvar) = settled.window, settled.prices, settled.traded_upstream
+    slack = window.bound[:, 0] - window.network.usage(*settled.traded_at_points)
     priced = prices.limit_c[:, 0] * window.network.largest_sensitivity / window.step_hours > within_c_per_kwh
     for at in np.flatnonzero(priced & (slack > 10 * CONSTRAINT_SHARE * window.scale[:, 0]))[:3]:
         name = window.network.constraints[at].name
@@ -119,9 +119,9 @@ def _check_price_player(settled: Round, within_c_per_kwh: float) -> Iterator[str
     import_kw, export_kw, reach_kvar = upstream.limits()[:, 0]
     margins = prices.energy_c_per_kwh[0] - np.array([upstream.import_c_per_kwh[0], upstream.export_c_per_kwh[0]])
     for traded, margin, low, high in (
-        (max(settlement.upstream_kw, 0), margins[0], 0, import_kw),
-        (min(settlement.upstream_kw, 0), margins[1], -export_kw, 0),
-        (settlement.upstream_kvar, prices.reactive_c_per_kvarh[0], -reach_kvar, reach_kvar),
+        (max(upstream_kw, 0), margins[0], 0, import_kw),
+        (min(upstream_kw, 0), margins[1], -export_kw, 0),
+        (upstream_kvar, prices.reactive_c_per_kvarh[0], -reach_kvar, reach_kvar),
     ):
         best = high if margin > 0 else low
         if abs(margin) > 2 * within_c_per_kwh and abs(traded - best) > BALANCE_SHARE * capacity_kw(window):
@@ -154,6 +154,6 @@ def check_custom_participants(
             )
             plan = problem.respond(settled.context.design.prices_to_answer(connection, settled.posted, indices))
         due = [plan.p_kw[0], participant.utility_c(setup.timeline, settled.step, plan), *plan.next_state]
-        logged = [settled.dispatch.p_kw[indices.start, 0], state.own_utility_c or 0.0, *(state.own_state or [])]
+        logged = [settled.traded.p_kw[indices.start, 0], state.own_utility_c or 0.0, *(state.own_state or [])]
         if len(due) != len(logged) or not np.allclose(logged, due, rtol=1e-5, atol=DEVICE_LIMIT_KW):
             yield f"the trade, state or utility of {participant.id} is not what {participant.model} gives"

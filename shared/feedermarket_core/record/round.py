@@ -12,7 +12,7 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.outcome import Posted
 from feedermarket_core.market.envelopes import Classes, Shares
-from feedermarket_core.market.metering import SolarUse, metered_dispatch, planned_solar_kw
+from feedermarket_core.market.metering import SolarUse, made_up_upstream, metered_dispatch, planned_solar_kw
 from feedermarket_core.market.moved_limits import MovedLimit, moved_limits
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.network.inverter_curves import InverterOutput
@@ -246,6 +246,12 @@ class Round:
         if self.window.allowance is None:
             return []
         return moved_limits(self.checked_window, *self.traded_at_points, self.context.ratings_kva(self.step)[:, :1])
+
+    @property
+    def traded_upstream(self) -> tuple[float, float]:
+        """The upstream grid's kW and kvar, without what it made up for the homes' inverters."""
+        more_kw, more_kvar = made_up_upstream(self.window, self.inverters)
+        return self.settlement.upstream_kw - more_kw, self.settlement.upstream_kvar - more_kvar
 
     @cached_property
     def traded_at_points(self) -> tuple[Floats, Floats]:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import cast
 
 import numpy as np
 
@@ -29,10 +28,12 @@ _DECIMALS = 6  # of a kW, so that the last bits of a solver do not keep a run fr
 def who_joins(scenario: Scenario, placement: Placement) -> Flags:
     """[N]: the first aggregators of a seeded order, as many as bring the homes nearest to `fleet.joining_share`.
 
-    One joins at the least, and so do those that the scenario names as external or as leaving.
+    One joins at the least, and so do those that the scenario names as external or as leaving. Customers that keep a
+    PV system of the feeder's file do not, since no limit would hold for all that is behind their meter.
     """
     share, count = scenario.fleet.joining_share, len(placement.ids)
-    if share == 1:
+    stays_out = _with_solar_of_the_file(scenario, placement)
+    if share == 1 and not stays_out.any():
         return np.ones(count, bool)
     if placement.connections is None:
         raise InputError(
@@ -40,10 +41,20 @@ def who_joins(scenario: Scenario, placement: Placement) -> Flags:
             'one is balanced. Set feeder.phases = "each".'
         )
     is_named = np.isin(placement.ids, [*scenario.bus.outside, *(event.aggregator or "" for event in scenario.events)])
-    order = np.argsort(stream(scenario.seed, Purpose.JOINING).random(count) - is_named, kind="stable")
+    stays_out &= ~is_named
+    order = np.argsort(stream(scenario.seed, Purpose.JOINING).random(count) - is_named + stays_out, kind="stable")
     homes = np.cumsum(placement.homes[order])
     joining = max(int(np.abs(homes - share * homes[-1]).argmin()) + 1, int(is_named.sum()))
-    return np.isin(np.arange(count), order[:joining])
+    return np.isin(np.arange(count), order[:joining]) & ~stays_out
+
+
+def _with_solar_of_the_file(scenario: Scenario, placement: Placement) -> Flags:
+    """[N]. It is false for all where the user has placed the homes, or where nobody else would be left."""
+    if placement.connections and not (scenario.fleet.file or placement.by_rank):
+        has_solar = np.isin(placement.connections, list(placement.solar_in_file))
+        if not has_solar.all():
+            return has_solar
+    return np.zeros(len(placement.ids), bool)
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,7 @@ def outside_the_market(scenario: Scenario, group: Group, tariff: Tariff, circuit
     fleet, connections, street = group.fleet, group.connections or [], circuit.street
     rating_kva = np.zeros(len(fleet)) if fleet.inverter_kva is None else fleet.inverter_kva
     has_solar = (rating_kva > 0) | fleet.solar_kw().any(axis=1)
-    size = sum(shape.size for shape in street.shapes) + (len(fleet) + has_solar.sum()) * fleet.steps
+    size = sum(shape.size for shape in street.shapes) + (len(fleet) + 2 * has_solar.sum()) * fleet.steps
     if size > limits.STREET_VALUES:
         raise InputError(
             f"fleet.joining_share: with the homes that do not join, the street's shapes come to {size:,} values. The "
@@ -91,7 +102,9 @@ def outside_the_market(scenario: Scenario, group: Group, tariff: Tariff, circuit
     base_volts, notes = bases_of_curves(
         scenario.inverters, [nominal_volts[name] for name in connections], rating_kva * any(curves)
     )
-    solar_kw, drawn_kw = _solar_and_drawn_kw(scenario, replace(fleet, p_max_kw=group.fixed_export_kw), tariff)
+    solar_kw, spilled_kw, drawn_kw = _solar_and_drawn_kw(
+        scenario, replace(fleet, p_max_kw=group.fixed_export_kw), tariff
+    )
 
     place = {customer.name: at for at, customer in enumerate(circuit.customers)}
     injections, shapes = list(street.injections), list(street.shapes)
@@ -100,28 +113,30 @@ def outside_the_market(scenario: Scenario, group: Group, tariff: Tariff, circuit
         shapes.append(drawn_kw[at : at + 1])
         if has_solar[at]:
             inverter = home_inverter(float(rating_kva[at]), *curves, base_volts[at]) if rating_kva[at] else None
-            injections.append(
-                Injection(customer=place[name], kw=1.0, shape=len(shapes), is_solar=True, inverter=inverter)
-            )
+            solar = Injection(customer=place[name], kw=1.0, shape=len(shapes), is_solar=True, inverter=inverter)
             shapes.append(solar_kw[at : at + 1])
+            if spilled_kw[at].any():
+                solar = solar.model_copy(update={"spilled_shape": len(shapes)})
+                shapes.append(spilled_kw[at : at + 1])
+            injections.append(solar)
     note = (
         f"Homes that do not join the market: {group.homes.sum():,}. They minimise their retail bills under the fixed "
         "export limit, with perfect foresight. Events and forecasts do not touch them. Their bills are not in the "
-        "welfare, and what the fixed limit costs them is not in the curtailed solar."
+        "welfare."
     )
     return street.model_copy(update={"injections": injections, "shapes": shapes}), [note, *notes]
 
 
 def _solar_and_drawn_kw(scenario: Scenario, fleet: Fleet, tariff: Tariff) -> Floats:
-    """[2, N, T]: the solar that each inverter is given, and what load and storage draw.
+    """[3, N, T]: the solar that each inverter is given, the rest of it, and what load and storage draw.
 
-    That solar is all that is available, except in a step in which the home spills some.
+    An inverter is given all that is available, except in a step in which the home spills some.
     """
     clipped = fleet.with_solar_clipped()
     p_kw, spill_kw = _cheapest(scenario, clipped, tariff)
     used_kw = np.maximum(clipped.solar_kw() - spill_kw, 0)
     solar_kw = np.where(spill_kw > 10.0**-_DECIMALS, used_kw, fleet.solar_kw())
-    return np.round([solar_kw, used_kw - p_kw], _DECIMALS) + 0.0
+    return np.round([solar_kw, fleet.solar_kw() - solar_kw, used_kw - p_kw], _DECIMALS) + 0.0
 
 
 def _cheapest(scenario: Scenario, fleet: Fleet, tariff: Tariff) -> tuple[Floats, Floats]:
@@ -129,7 +144,7 @@ def _cheapest(scenario: Scenario, fleet: Fleet, tariff: Tariff) -> tuple[Floats,
     step_hours, lost_load = scenario.time.step_minutes / 60, scenario.market.lost_load_c_per_kwh
     day = min(max(1, round(24 / step_hours)), limits.HORIZON // 2)
     grid_kw = limits.MAGNITUDE if scenario.upstream.connected else 0.0
-    no_network = cast(LinearModel, None)  # such homes do not mind it
+    no_network = LinearModel()  # such homes do not mind it
     p_kw, spill_kw = np.empty((2, len(fleet), fleet.steps))
     x_kwh, start = fleet.x0_kwh, 0
     while start < fleet.steps:

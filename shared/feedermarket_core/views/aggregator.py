@@ -124,7 +124,7 @@ def _limit_trades(history: History, step: int, i: int) -> Table:
         return Table("limit_trades", title, (), [], lead="No limit has a price, so no money moves for any.")
     window, price_c = settled.window, settled.prices.limit_c[:, 0]
     priced = np.flatnonzero(price_c)
-    traded = settled.dispatch.p_kw[:, 0], settled.dispatch.q_kvar[:, 0]
+    traded = settled.dispatch.p_kw[:, 0], settled.traded.q_kvar[:, 0]
     sold = limit_sold(window, 0, settled.shares, *traded, priced)[i]
     rows = []
     own_per_kw = np.abs(window.network.sensitivities(priced)[0][:, window.point[i]])

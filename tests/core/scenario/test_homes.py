@@ -141,8 +141,11 @@ def test_forecasts_expect_the_added_solar(metered, method):
 def test_a_customer_with_solar_in_the_feeders_file_gets_no_second_system(scripted):
     solar = "New PVSystem.roof bus1=near.1 phases=1 kv=0.23094 kva=5 pmpp=5"
     built = scripted(solar, fleet__solar_kwp=[5, 5])
-    without = [name for name, kwh in zip(built.setup.connections, devices(built)[0], strict=True) if not kwh]
-    assert [name.lower() for name in without] == ["housea"]
+    circuit = built.setup.feeder.circuit
+    in_street = [circuit.customers[one.customer].name.lower() for one in circuit.street.injections if one.is_solar]
+    assert in_street == ["housea"]
+    assert "housea" not in map(str.lower, built.setup.connections)  # its limits would not hold at its meter
+    assert all(devices(built)[0])
     assert any("are given no more: 1." in note for note in built.setup.notes)
 
 

@@ -13,12 +13,13 @@ from feedermarket_core.network.inverter_curves import InverterOutput, Inverters
 
 @dataclass(frozen=True)
 class StreetPower:
-    """What the street does in one step, by customer. The available solar is the output plus the two losses."""
+    """What the street does in one step, by customer. The available solar is the output plus the three losses."""
 
     kva: Phasors  # all that it injects, solar included
     solar_available_kw: Floats
     solar_kw: Floats
     solar_kvar: Floats
+    solar_spilled_kw: Floats
     volt_watt_kw: Floats
     rating_kw: Floats
 
@@ -55,6 +56,8 @@ class StreetSeries:
         size = len(circuit.customers), constant + 1
         self._per_shape = sp.csr_array((kva, (customers, shapes)), shape=size)
         self._solar_per_shape = sp.csr_array((kva * is_solar, (customers, shapes)), shape=size)
+        spills = [(one.customer, one.spilled_shape) for one in injections if one.spilled_shape is not None]
+        self._spilled_per_shape = sp.csr_array((np.ones(len(spills)), np.reshape(spills, (-1, 2)).T.astype(int)), size)
         self._on_curves, self._fixed = _Bank(circuit, has_curves=True), _Bank(circuit, has_curves=False)
         self.inverters = self._on_curves.inverters  # the I that follow curves
 
@@ -90,7 +93,9 @@ class StreetSeries:
         ).T  # type: ignore[union-attr]
         change_kva, available_kva = 1j * q_kvar - volt_watt_kw - rating_kw, self._solar_per_shape @ shapes[:, 0]
         kva, solar_kva = self._per_shape @ shapes[:, 0] + change_kva, available_kva + change_kva
-        return StreetPower(kva, available_kva.real, solar_kva.real, solar_kva.imag, volt_watt_kw, rating_kw)
+        spilled_kw = self._spilled_per_shape @ shapes[:, 0]
+        lost_kw = spilled_kw, volt_watt_kw, rating_kw
+        return StreetPower(kva, available_kva.real + spilled_kw, solar_kva.real, solar_kva.imag, *lost_kw)
 
     def source_pu(self, steps: Ints) -> Floats | None:
         """[3, T], or None where the source keeps its own voltage."""
