@@ -109,8 +109,15 @@ class Fleet:
         )
 
     def p_range_kw(self) -> tuple[Floats, Floats]:
-        """The lowest and highest p, [N, T] each: the connection, narrowed by any limits of the step."""
+        """The lowest and highest p, [N, T] each: the connection, narrowed by any limits of the step.
+
+        One whose inverter has a stated rating also draws no more than its load and its chargers can take. Otherwise it
+        would be paid to waste power where its neighbours' solar has to be curtailed.
+        """
         low, high = self._in_each_step(self.p_min_kw), self._in_each_step(self.p_max_kw)
+        if self.inverter_kva is not None:
+            usable_kw = self.sheddable_kw + self.by_owner(np.maximum(self.u_max_kw, 0))
+            low = np.where(np.isfinite(self.inverter_kva)[:, None], np.maximum(low, 0.0 - usable_kw), low)
         if self.import_limit_kw is not None:
             low = np.maximum(low, 0.0 - self.import_limit_kw)
         if self.export_limit_kw is not None:

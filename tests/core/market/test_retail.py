@@ -40,6 +40,7 @@ def least_cost_c(window):
     limits = [
         sold <= connected * np.minimum(fleet.export_limit_kw, 10),
         bought <= connected * np.minimum(fleet.import_limit_kw, 14),
+        bought <= fleet.sheddable_kw + np.eye(len(fleet))[:, fleet.owner] @ fleet.u_max_kw,
         shed <= fleet.sheddable_kw,
         sold - bought + np.eye(len(fleet))[:, fleet.owner] @ (charge - discharge) <= fleet.net_supply_kw + shed,
         charge <= fleet.u_max_kw,

@@ -79,6 +79,12 @@ def test_reactive_power_beyond_the_rating_is_an_error_of_the_device():
     assert errors["trades outside its own limits"] == pytest.approx([0.5])
 
 
+def test_at_a_negative_price_a_home_with_a_rating_buys_only_its_load():
+    fleet = replace(plain_fleet([[-2], [-2]]), inverter_kva=np.array([0, np.inf]))
+    cleared = clear(window_of(fleet, ["hub", "hub"], upstream=tariff([-5], [-9])))
+    assert_allclose(cleared.dispatch.p_kw[:, 0], [-2, -30], atol=1e-6)
+
+
 def test_a_case_keeps_ratings_and_end_values():
     window = rated_window()
     content = case_of(window, list("abcdef"))
