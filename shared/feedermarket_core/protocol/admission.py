@@ -18,8 +18,11 @@ def offer_fault(fleet: Fleet, connection_kw: float, stored_kwh: Floats | None) -
     make a window infeasible.
     """
     limits = np.concatenate([-fleet.p_min_kw, fleet.p_max_kw, -fleet.q_min_kvar, fleet.q_max_kvar])
-    powers = np.vstack([fleet.net_supply_kw, fleet.sheddable_kw, fleet.u_min_kw, fleet.u_max_kw])
-    weights = np.concatenate([fleet.wear_weight, fleet.terminal_weight, fleet.state_weight.ravel()])
+    powers = np.vstack(
+        [fleet.net_supply_kw, fleet.sheddable_kw, fleet.u_min_kw, fleet.u_max_kw, fleet.filled("clipped_kw")]
+    )
+    end_value = fleet.filled("end_value_c_per_kwh")
+    weights = np.concatenate([fleet.wear_weight, fleet.terminal_weight, fleet.state_weight.ravel(), end_value])
     energies = np.concatenate([fleet.x0_kwh, fleet.x_min_kwh, fleet.x_max_kwh, fleet.target_kwh])
     if fleet.is_physical:
         return (
