@@ -15,7 +15,7 @@ FEEDERS = ROOT.parent / "shared" / "data" / "feeders"
 needs_public_feeders = pytest.mark.skipif(not FEEDERS.is_dir(), reason="the public feeders are not beside the checkout")
 
 ONE_STEP = MEMORY | {"market.clearing": "envelopes", "upstream.connected": True, "time.steps": 1, "time.horizon": 1}
-NOON, EVENING = "2012-12-06T12:00:00", "2012-12-06T19:00:00"
+NOON, EVENING = "2012-12-06T12:00:00", "2012-12-06T20:00:00"
 
 
 def grown(limit_kw, most_kw):
@@ -93,7 +93,7 @@ def test_limits_on_random_feeders_are_the_largest_that_are_safe(tmp_path, seed, 
 @pytest.mark.parametrize("start", [NOON, EVENING])
 @pytest.mark.parametrize(("name", "band_pu"), [("csiro_J", (0.95, 1.05)), ("LVTestCase", (0.94, 1.10))])
 def test_limits_on_public_feeders_are_the_largest_that_are_safe(tmp_path, name, band_pu, start, curves):
-    feeder = {"feeder.file": FEEDERS / "opendss" / name / "Master.dss", "time.start": start}
+    feeder = {"feeder.file": FEEDERS / "opendss" / name / "Master.dss", "time.start": start, "time.step_minutes": 60}
     band = {"feeder.v_min_pu": band_pu[0], "feeder.v_max_pu": band_pu[1]}
     settings = ONE_STEP | feeder | band | {"envelopes.sharing": "equal_kw", "inverters.curves": curves}
     run = feedermarket.run(out=tmp_path, settings=settings)

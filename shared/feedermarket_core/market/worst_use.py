@@ -21,8 +21,8 @@ TOLERANCE = 1e-4  # the most excess that AC-safe limits have
 
 _CASES_AT_ONCE = 64  # in one call of the power flow, which bounds its memory
 _CORNERS_AT_ONCE = 8  # that are solved before the next ones are chosen
-_MARGIN = 1.3  # on the change from one corner to another, where it is only estimated
-_NEAR_PU, _NEAR_RATING = 0.015, 0.25  # about twice the most by which a corner was seen to beat a constraint's own
+_MARGIN = 1.3  # on the linear model's change from one corner to another
+_NEAR_PU, _NEAR_RATING = 0.015, 0.25  # a constraint that is this near its bound at its own corner is searched
 _MOST_GROUPS = 128  # of points that are tried at their other limit together
 _MOST_CLIMBS, _MOST_CLIMBS_WITH_CONTROLS = 12, 4  # where taps move, slopes say little
 _NO_EFFECT = 1e-9  # of one kW, on an excess
@@ -128,6 +128,7 @@ class CornerSearch:
         self._corners = full_use_corners(flow.network)  # [J, K]: each has been the worst of some constraint
         self._at_full_use = flow.excess(injections_kw(self._corners, at_points))
         self.excess, self._worst_corner = self._at_full_use.max(axis=1), self._at_full_use.argmax(axis=1)  # [M] each
+        self._linear_error = np.zeros(len(self.excess))  # [M], the largest at the corners of the linear model
         self.has_climbed = False
 
     def run(self, until_broken: bool = False) -> None:
@@ -151,11 +152,14 @@ class CornerSearch:
         """
         network, points = self._network, np.arange(len(self._network.point_names))
         own_use = most_used(network, points, np.ones_like(points), *self._limits)
+        per_pu = self._flow.per_pu[:, None]
 
         def ceiling_from(corners: Flags, excess: Floats) -> Floats:
             point_kw = injections_kw(corners, self._limits)
-            to_own_corner = (own_use - network.usage(point_kw, 0 * point_kw)) / self._flow.per_pu[:, None]
-            return (excess + _MARGIN * to_own_corner).min(axis=1)
+            linear = network.usage(point_kw, 0 * point_kw) / per_pu
+            error = np.abs(excess - self._flow.idle_excess[:, None] - linear).max(axis=1)
+            self._linear_error = np.maximum(self._linear_error, error)
+            return (excess + _MARGIN * (own_use / per_pu - linear)).min(axis=1)
 
         ceiling = ceiling_from(full_use_corners(network), self._at_full_use)
         while len(chosen := self._undecided(ceiling)[:_CORNERS_AT_ONCE]):
@@ -169,16 +173,19 @@ class CornerSearch:
     def _climb(self, at_own_corner: Floats) -> None:
         """Improves the corners of the constraints that are near their bounds, going by their excess there [M].
 
-        The trials around one constraint's corner measure the true slopes of all. So they serve its like too.
+        The trials around one constraint's corner measure the true slopes of all. So they serve its like too. What
+        counts as near grows with the linear model's error, which is large where inverters follow curves.
         """
-        network = self._network
-        near = np.array([_NEAR_RATING if constraint.is_thermal else _NEAR_PU for constraint in network.constraints])
-        ceiling = at_own_corner + near
+        is_thermal = np.array([constraint.is_thermal for constraint in self._network.constraints])
+        least_near = np.where(is_thermal, _NEAR_RATING, _NEAR_PU)
+        ceiling = at_own_corner + np.maximum(least_near, 2 * self._linear_error)
+        self._solve_from_middle(_highest_first(at_own_corner / least_near, ceiling > 0)[: 4 * _CASES_AT_ONCE])
+        top = np.full(len(ceiling), -np.inf)  # the excess at a corner that no single change makes worse
         for _ in range(_MOST_CLIMBS_WITH_CONTROLS if self._flow.has_controls else _MOST_CLIMBS):
-            undecided = self._undecided(ceiling)
+            undecided = np.flatnonzero((np.maximum(ceiling, self.excess) > 0) & (self.excess > top + TOLERANCE / 2))
             if not len(undecided):
                 return
-            target = undecided[np.argmax((self.excess / near)[undecided])]
+            target = undecided[np.argmax((self.excess / least_near)[undecided])]
             start = self._corners[self._worst_corner[target]]
             groups = self._groups(target, start)
             tried = self._solve(np.vstack([start, start ^ groups]))
@@ -186,14 +193,30 @@ class CornerSearch:
                 return
             at_start, gains = tried[:, 0], np.maximum(tried[:, 1:] - tried[:, :1], 0)  # [M] and [M, groups]
             gain = gains.sum(axis=1)
-            is_alike = at_start >= self.excess - near
-            ceiling = np.where(is_alike, np.minimum(ceiling, at_start + _MARGIN * gain), ceiling)
+            is_alike = at_start >= self.excess - least_near
+            measured = at_start + 2 * gain + self._linear_error / 4  # changes can add up to more than their sum
+            ceiling = np.where(is_alike, np.minimum(ceiling, measured), ceiling)
+            top = np.where(gain <= TOLERANCE / 2, np.maximum(top, at_start + gain), top)
 
-            chosen = np.append(target, self._undecided(at_start + gain))[:_CORNERS_AT_ONCE]
-            improved = start ^ ((gains[chosen] > 0) @ groups)
+            is_promising = (ceiling > 0) & (at_start + gain > self.excess + TOLERANCE / 2)
+            chosen = np.append(target, _highest_first((at_start + gain) / least_near, is_promising))
+            improved = _distinct(start ^ ((gains[chosen[: 8 * _CORNERS_AT_ONCE]] > 0) @ groups))[: 2 * _CORNERS_AT_ONCE]
             self._solve(_distinct(np.vstack([improved, self._own_corners(chosen[:1])])))
-            if self.excess[target] <= at_start[target] + TOLERANCE / 2:  # it is at the top
-                ceiling[target] = -np.inf
+            if self.excess[target] <= at_start[target] + TOLERANCE / 2:
+                top[target] = self.excess[target]
+
+    def _solve_from_middle(self, constraints: Ints) -> None:
+        """Solves the corners that their true slopes point to in the middle of the limits.
+
+        Inverters' curves give a constraint several tops, and its own corner may be next to a low one.
+        """
+        if not len(constraints):
+            return
+        export_kw, import_kw = self._limits
+        groups = self._groups(constraints[0], self._own_corners(constraints[:1])[0])
+        middle_kw = (export_kw - import_kw) / 2
+        tried = self._flow.excess(np.hstack([middle_kw, np.where(groups.T, export_kw, middle_kw)]))[constraints]
+        self._solve(_distinct((tried[:, 1:] > tried[:, :1]) @ groups)[:_CASES_AT_ONCE])
 
     def _undecided(self, ceiling: Floats) -> Ints:
         """The constraints whose `ceiling` [M] is both unsafe and above their worst so far, the highest first."""
