@@ -26,14 +26,15 @@ FIRST_STEP = np.array([0])
 
 
 class Study:
-    """One step of a network, in which each home has an inverter of `kva` on Australia A. It counts the power flows."""
+    """One step of a network, in which the homes have inverters of `kva` on Australia A. It counts the power flows."""
 
-    def __init__(self, network, kva=0.0, bound=None):
+    def __init__(self, network, kva=0.0, bound=None, base_volts=230.0):
         count, volt_var = len(network.point_names), [(207.0, 0.44), (220.0, 0.0), (240.0, 0.0), (258.0, -0.6)]
-        inverters = HomeInverters(volt_var=volt_var, volt_watt=[], kva=[kva] * count, base_volts=[230.0] * count)
-        self.network, self.on_curves, self.power_flows = network, kva > 0, 0
+        each_kva = (kva + np.zeros(count)).tolist()
+        inverters = HomeInverters(volt_var=volt_var, volt_watt=[], kva=each_kva, base_volts=[base_volts] * count)
+        self.network, self.on_curves, self.power_flows = network, any(each_kva), 0
         self.bound = network.bound[:, None] if bound is None else bound
-        self._run_flow = network.run_flow(inverters if kva else None)
+        self._run_flow = network.run_flow(inverters if self.on_curves else None)
         self.executed = self._run_flow.executed
 
     def ac_usage(self, steps, settings, point_kw):
@@ -94,6 +95,13 @@ def test_the_worst_corner_is_found_where_the_linear_signs_are_wrong(monkeypatch,
 
     assert study.excess(*by_sign).max() < worst - 0.004
     assert study.worst_excess(export_kw, import_kw) == pytest.approx(worst, abs=TOLERANCE)
+
+
+def test_limits_hold_where_large_inverters_of_unequal_size_give_a_voltage_several_tops():
+    kva = np.array([25.0, 5, 25, 5, 25, 25, 25, 0, 5])
+    study = Study(model_of(street("baabcaacb", ohm=0.05 + 0.005j)), kva, base_volts=244.0)
+
+    assert -TOLERANCE < study.at_every_corner(*study.limits()) <= TOLERANCE
 
 
 def test_a_long_street_needs_fewer_power_flows_than_it_has_corners(monkeypatch):
