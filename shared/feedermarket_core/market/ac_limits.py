@@ -38,19 +38,17 @@ def ac_safe_limits(
     applicants: Applicants,
     bound: Floats,
     safe_for: SafeFor,
-    *,
-    on_curves: bool = False,
 ) -> Limits:
     """The limits [C, T] in these steps of a run [T], whose `worst_excess` is at most its `TOLERANCE`.
 
     The bounds [M, T] include any allowance, and no AC correction. Each step is solved alone, with the controls starting
-    from `settings`. `on_curves` says that homes follow Volt-VAr in `run_flow`.
+    from `settings`.
     """
     export_kw, import_kw = np.zeros((2, *applicants.load_kw.shape))
     for t, step in enumerate(steps):
         flow = StepFlow(network, run_flow, step, settings, bound[:, t])
         if np.isfinite(flow.idle_excess).all():
-            export_kw[:, [t]], import_kw[:, [t]] = _StepLimits(flow, applicants.in_step(t)).find(safe_for, on_curves)
+            export_kw[:, [t]], import_kw[:, [t]] = _StepLimits(flow, applicants.in_step(t)).find(safe_for)
     return export_kw, import_kw
 
 
@@ -62,13 +60,13 @@ class _StepLimits:
         self._corners = full_use_corners(flow.network)  # [J, K]
         self._solved = {np.zeros(self._corners.shape[1]).tobytes(): flow.idle_excess}  # [M], by the injections
 
-    def find(self, safe_for: SafeFor, on_curves: bool) -> Limits:
+    def find(self, safe_for: SafeFor) -> Limits:
         """Zero, if not even the last pass finds limits that are safe."""
         margin, climbs = np.zeros(len(self._flow.idle_excess)), 0
         for _ in range(_MOST_PASSES):
             aim = np.maximum(-margin, self._flow.idle_excess / 2)[:, None]
             limits = in_stages(self._applicants, safe_for, partial(self._largest_level, aim))
-            if not needs_search(self._network, safe_for, on_curves):
+            if not needs_search(self._flow, safe_for):
                 return limits
             search = CornerSearch(self._flow, self._by_point(limits))
             search.run(until_broken=True)

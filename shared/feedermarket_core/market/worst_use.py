@@ -41,32 +41,30 @@ def worst_excess(
     import_kw: Floats,
     bound: Floats,
     safe_for: SafeFor,
-    *,
-    on_curves: bool = False,
 ) -> Floats:
     """[M, T]: how far each constraint is past its bound [M, T] at the worst use of the limits [C, T].
 
     One that is broken with all homes idle is measured from there. A use with no AC solution makes all infinite. A
-    constraint that is clearly safe has its largest excess at the corners that were solved for others. `on_curves` says
-    that homes follow Volt-VAr in `run_flow`.
+    constraint that is clearly safe has its largest excess at the corners that were solved for others.
     """
     exports_kw, imports_kw = by_point(network, point, size, (export_kw, import_kw))
     excess = np.empty(bound.shape)
     for t, step in enumerate(steps):
         flow = StepFlow(network, run_flow, step, settings, bound[:, t])
         search = CornerSearch(flow, (exports_kw[:, [t]], imports_kw[:, [t]]))
-        if needs_search(network, safe_for, on_curves):
+        if needs_search(flow, safe_for):
             search.run()
         excess[:, t] = search.excess
     return excess
 
 
-def needs_search(network: NetworkModel, safe_for: SafeFor, on_curves: bool) -> bool:
+def needs_search(flow: "StepFlow", safe_for: SafeFor) -> bool:
     """Whether a worst use can be any other than the two of `full_use_corners`."""
     if safe_for == "full_use":
         return False
-    if on_curves and len(network.point_names) <= _MOST_GROUPS:  # what an export makes inverters absorb can outweigh it
-        return True
+    network = flow.network
+    if flow.has_curves and len(network.point_names) <= _MOST_GROUPS:
+        return True  # what an export makes inverters absorb can outweigh it
     if network not in _has_both_signs:
         blocks = (network.sensitivities(block)[0] for block in network.blocks())
         _has_both_signs[network] = any(((rows.max(axis=1) > 0) & (rows.min(axis=1) < 0)).any() for rows in blocks)
@@ -91,6 +89,7 @@ class StepFlow:
         self, network: NetworkModel, run_flow: RunFlow, step: int, settings: Floats | None, bound: Floats
     ) -> None:
         self.network, self._run_flow, self._step, self._settings = network, run_flow, step, settings
+        self.has_curves = run_flow.has_curves
         self.per_pu = network.usage_per_pu(bound)  # [M]
         idle = self._usage(np.zeros((len(network.point_names), 1)))
         self._allowed = np.fmax(bound, idle[:, 0])

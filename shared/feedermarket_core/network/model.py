@@ -119,6 +119,8 @@ class RunFlow:
     inverters follow their curves in every power flow.
     """
 
+    has_curves = False  # whether any home follows one
+
     def __init__(self, network: "NetworkModel", power_flow: PowerFlow) -> None:
         self._network, self._power_flow = network, power_flow
 

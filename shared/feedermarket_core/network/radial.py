@@ -154,6 +154,7 @@ class RadialFlow(RunFlow):
         super().__init__(network, self)
         self._radial, self._solver = network, BalancedPowerFlow(network.tree, network.point_node)
         self._homes = HomeCurves(inverters, network.aggregator_point)
+        self.has_curves = bool(self._homes.inverters)
 
     def solve(self, point_kw: Floats, point_kvar: Floats) -> AcFlow | None:
         return self._solver.solve(point_kw, point_kvar)

@@ -82,6 +82,11 @@ def _on_the_scenario(markets: Sequence[Scenario]) -> Iterator[str]:
         lacking.append("The homes' inverters have no Volt-VAr or Volt-Watt curves, unlike those on many real networks.")
     if lacking:
         yield " ".join([*lacking, "For the homes, inverters and tariff of today, add --set preset=australia."])
+    if any(scenario.envelopes.safe_for == "any_use" for scenario in markets):
+        yield (
+            "The dynamic envelopes are safe for any use, so they are tighter than those that most networks issue. For "
+            "the usual rule, add --set envelopes.safe_for=full_use."
+        )
     if any(not scenario.market.limit_trading for scenario in markets):
         yield "With market.limit_trading = false, neither market trades limits."
     if any((each.upstream.import_max_kw, each.upstream.export_max_kw) != (None, None) for each in markets):

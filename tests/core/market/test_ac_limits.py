@@ -32,9 +32,9 @@ class Study:
         count, volt_var = len(network.point_names), [(207.0, 0.44), (220.0, 0.0), (240.0, 0.0), (258.0, -0.6)]
         each_kva = (kva + np.zeros(count)).tolist()
         inverters = HomeInverters(volt_var=volt_var, volt_watt=[], kva=each_kva, base_volts=[base_volts] * count)
-        self.network, self.on_curves, self.power_flows = network, any(each_kva), 0
+        self.network, self.has_curves, self.power_flows = network, any(each_kva), 0
         self.bound = network.bound[:, None] if bound is None else bound
-        self._run_flow = network.run_flow(inverters if self.on_curves else None)
+        self._run_flow = network.run_flow(inverters if self.has_curves else None)
         self.executed = self._run_flow.executed
 
     def ac_usage(self, steps, settings, point_kw):
@@ -44,13 +44,13 @@ class Study:
     def limits(self, safe_for="any_use", **asked):
         applicants = applicants_of(self.network, **asked)
         given = self.network, self, FIRST_STEP, None, applicants, self.bound, safe_for
-        return np.array(ac_safe_limits(*given, on_curves=self.on_curves))[:, :, 0]
+        return np.array(ac_safe_limits(*given))[:, :, 0]
 
     def worst_excess(self, export_kw, import_kw, safe_for="any_use"):
         points = np.arange(len(export_kw))
         limits = points, np.ones_like(points), export_kw[:, None], import_kw[:, None]
         given = self.network, self, FIRST_STEP, None, *limits, self.bound, safe_for
-        return worst_excess(*given, on_curves=self.on_curves).max()
+        return worst_excess(*given).max()
 
     def at_every_corner(self, export_kw, import_kw, safe_for="any_use"):
         uses = product(*zip(export_kw, -import_kw, strict=True)) if safe_for == "any_use" else (export_kw, -import_kw)

@@ -15,6 +15,10 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.circuit import EARTH, Circuit, as_complex
 from feedermarket_core.network.control_settings import Regulator
 
+_SOLVE_WORK = 100  # for each conductor, a sparse solve takes as long as a product with so many impedances
+_MOST_DENSE_PORTS = 500
+_PORTS_AT_ONCE = 32
+
 
 def incidence(conductors: Sequence[int] | Ints, size: int) -> sp.csr_array:
     """[conductors, n]: picks these conductors' voltages from all, with 0 for the earth."""
@@ -142,6 +146,19 @@ class Admittance:
         ends = Ends(self.circuit, sorted({control.element for control in self.circuit.controls}))
         return ends, self.factors.solve(ends.incidence.T.toarray().astype(complex))
 
+    @cached_property
+    def port_ohm(self) -> Phasors | None:
+        """[P + E, P]: the voltages across the ports, and at the `controlled` ends, that one amp into each port gives.
+
+        None where there are so many ports that a sparse solve is quicker than a product with it.
+        """
+        count = self.ports.shape[0]
+        if count > _MOST_DENSE_PORTS or count**2 > _SOLVE_WORK * self.size:
+            return None
+        seen_at = sp.vstack([self.ports, self.controlled[0].incidence]) if self.circuit.controls else self.ports
+        blocks = (self.ports[start : start + _PORTS_AT_ONCE] for start in range(0, max(count, 1), _PORTS_AT_ONCE))
+        return np.hstack([seen_at @ self.factors.solve(block.T.toarray().astype(complex)) for block in blocks])
+
 
 class Impedance:
     """The inverse of Y in each of T steps, whose controls have the settings [C, T].
@@ -151,7 +168,7 @@ class Impedance:
     """
 
     def __init__(self, admittance: Admittance, settings: Floats) -> None:
-        self._factors = admittance.factors
+        self._admittance, self._factors = admittance, admittance.factors
         self._gain: Phasors | None = None  # [distinct settings, E, E]
         if len(settings):
             ends, self._response = admittance.controlled
@@ -166,13 +183,32 @@ class Impedance:
         volts = self._factors.solve(amps)
         if self._gain is None:
             return volts
-        at_ends = self._ends @ volts
+        return volts - self._response @ self._drawn_amps(self._ends @ volts, steps)
+
+    def port_volts(self, port_amps: Phasors, steps: Ints) -> Phasors:
+        """[P, m]: as `volts`, across the ports, for the currents [P, m] that are injected there."""
+        ports, port_ohm = self._admittance.ports, self._admittance.port_ohm
+        if port_ohm is None:
+            return ports @ self.volts(ports.T @ port_amps, steps)
+        volts = port_ohm @ port_amps
+        if self._gain is None:
+            return volts
+        at_ports, at_ends = np.split(volts, [len(port_amps)])
+        return at_ports - self._port_response @ self._drawn_amps(at_ends, steps)
+
+    @cached_property
+    def _port_response(self) -> Phasors:
+        return self._admittance.ports @ self._response
+
+    def _drawn_amps(self, at_ends: Phasors, steps: Ints) -> Phasors:
+        """[E, m]: what the controls' changes to Y draw, given the voltages [E, m] that their ends have without them."""
+        assert self._gain is not None
         drawn = np.empty_like(at_ends)
         distinct_of_column = self._distinct_of_step.ravel()[steps]
         for distinct in np.unique(distinct_of_column):
             columns = distinct_of_column == distinct
             drawn[:, columns] = self._gain[distinct] @ at_ends[:, columns]
-        return volts - self._response @ drawn
+        return drawn
 
     def transposed(self, weights: Phasors, step: int) -> Phasors:
         """[n, m]: the product of one step's transposed inverse with `weights` [n, m]."""

@@ -43,7 +43,6 @@ class CircuitFlow:
         self.inverters = inverters or Inverters([], [])
         self._mean_of_ports = admittance.mean_of_ports[self.inverters.connection]  # [I, P]
         self._to_ports = self._mean_of_ports.T.tocsr()
-        self._into_conductors = admittance.ports.T.tocsr()
 
     def settle(
         self,
@@ -106,9 +105,10 @@ class CircuitFlow:
 
         # Only the change from no load is iterated, so the rounding of a stiff source's large currents stays fixed.
         unloaded = impedance.volts(np.array(source_amps), active)
-        port_volts = ports @ (unloaded if guess is None else np.where(np.isnan(guess), unloaded, guess))
+        unloaded_ports = ports @ unloaded
+        port_volts = unloaded_ports if guess is None else ports @ np.where(np.isnan(guess), unloaded, guess)
         curves = CurveIteration(self._mean_of_ports @ (np.abs(port_volts) / base_volts))
-        solution = np.full_like(unloaded, np.nan)
+        port_amps, is_solved = np.zeros_like(unloaded_ports), np.zeros(len(active), bool)
         for _ in range(MOST_CURVE_ITERATIONS if self.inverters else _MOST_ITERATIONS):
             va = port_va[:, active]
             if self.inverters:
@@ -117,14 +117,16 @@ class CircuitFlow:
             is_loaded = va != 0
             is_alive = ~(is_loaded & ~(np.abs(port_volts) > _COLLAPSED_PU * base_volts)).any(axis=0)
             amps = (va / np.where(is_loaded & is_alive, port_volts, 1.0)).conj()
-            volts = unloaded[:, active] + impedance.volts(self._into_conductors @ amps, active)
-            before, port_volts = port_volts, ports @ volts
+            before, port_volts = port_volts, unloaded_ports[:, active] + impedance.port_volts(amps, active)
             is_done = is_alive & (np.abs(port_volts - before) <= _TOLERANCE_PU * base_volts).all(axis=0)
             if self.inverters:
                 is_done &= curves.advance(active, self._mean_of_ports @ (np.abs(port_volts) / base_volts))
-            solution[:, active[is_done]] = volts[:, is_done]
             goes_on = is_alive & ~is_done
+            if goes_on.all() and len(active):
+                continue
+            port_amps[:, active[is_done]], is_solved[active[is_done]] = amps[:, is_done], True
             active, port_volts = active[goes_on], port_volts[:, goes_on]
             if not len(active):
                 break
-        return solution, curves.v_pu
+        volts = unloaded + impedance.volts(ports.T @ port_amps, np.arange(len(is_solved)))
+        return np.where(is_solved, volts, np.nan), curves.v_pu

@@ -19,6 +19,7 @@ class PhasedFlow(RunFlow):
 
     def __init__(self, states: States, homes: HomeCurves) -> None:
         self._states, self._homes = states, homes
+        self.has_curves = bool(homes.inverters)
         self._with_homes = states.flow_with(homes.inverters) if homes.inverters else None
 
     def executed(
@@ -70,7 +71,9 @@ class PhasedFlow(RunFlow):
         state = self._settle(steps, kva, settings, np.zeros((self._homes.count, len(steps))))
         linear = states.linear(steps, kva)
         error = limits.error(linear, state.volts, state.settings)
-        return limits.usage(linear - states.linear(steps, states.injections_kva(steps))) - limits.usage_error(error)
+        distinct, of_case = np.unique(steps, return_inverse=True)
+        of_street = states.linear(distinct, states.injections_kva(distinct))[:, of_case]
+        return limits.usage(linear - of_street) - limits.usage_error(error)
 
     def inverter_output(
         self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats, solar_kw: Floats
