@@ -59,7 +59,7 @@ class BusParties:
 
     async def executed_shares(self, prices: Prices) -> Shares | None:
         """Waits for the envelopes of the step that is executed, where the design settles shares of them."""
-        if not (self._context.traits.has_envelopes and self._context.traits.has_prices):
+        if not self._context.traits.settles_shares:
             return None
         notice = await self._inbox.one(EnvelopeNotice, self._step, self._request_number)
         envelopes, traded = executed_envelopes(notice, self._context), self._context.traits.trades_limits

@@ -40,6 +40,16 @@ class Traits:
     envelope_requests: int = 1  # the most in one attempt at a round
 
     @property
+    def settles_shares(self) -> bool:
+        """Whether there is a market in which each aggregator holds a share of every constraint."""
+        return self.has_prices and self.has_envelopes
+
+    @property
+    def has_limit_market(self) -> bool:
+        """Whether an aggregator may go beyond its envelope, by buying limit."""
+        return self.has_prices and self.trades_limits
+
+    @property
     def setting(self) -> str:
         """The setting that picks it, as a scenario file has it."""
         return f'market.clearing = "{self.name}"' if self.trades_limits else Feature.UNTRADED.value

@@ -50,7 +50,7 @@ class Classes:
         fleet, here = window.fleet, slice(None) if window.present is None else window.present
         claim = np.zeros(len(fleet)) if window.claim is None else window.claim
         traits = [window.point, fleet.p_max_kw, fleet.q_min_kvar, fleet.q_max_kvar, claim]
-        if apart or window.network.issues_kw_limits:
+        if apart or window.network.needs_kw_limits:
             traits.append(np.arange(len(fleet)))
         member_of = np.full(len(fleet), -1)
         alike, member_of[here], size = np.unique(
@@ -190,7 +190,7 @@ class Allocator:
 
     def allocate(self, classes: Classes, bound: Floats) -> Envelopes:
         """`bound` is ν, [M, T]. With phases the envelopes are limits in kW, safe at any use in the linear model."""
-        if self._network.issues_kw_limits:
+        if self._network.needs_kw_limits:
             limits_kw = linear_limits(self._network, classes.applicants(), bound, "any_use")
             return Envelopes.of_kw_limits(self._network, classes, *limits_kw, bound)
         if not self._traded:

@@ -191,7 +191,7 @@ class LinearModel:
     per_kw: Floats  # [M, K], ∂g/∂p
     per_kvar: Floats  # [M, K], ∂g/∂q
     bound: Floats  # [M], ν: the room that the base case leaves to the market
-    issues_kw_limits = False  # whether envelopes are an export and an import limit, in place of (3)
+    needs_kw_limits = False  # whether a market's envelopes have to be export and import limits, in place of (3)
 
     def state_equations(self, unit_kw: float) -> StateEquations | None:
         """A sparse form for general solvers, with p and q in units of `unit_kw`. Optional: it is only faster."""

@@ -61,7 +61,7 @@ class RunContext:
     @property
     def envelopes_are_limits(self) -> bool:
         """Whether export and import limits in kW take the place of problem (3)."""
-        return self.traits.has_envelopes and (self.network.issues_kw_limits or not self.traits.has_prices)
+        return self.traits.has_envelopes and (self.network.needs_kw_limits or not self.traits.has_prices)
 
     @property
     def issues_kw_limits(self) -> bool:
@@ -71,6 +71,7 @@ class RunContext:
 
     @property
     def safe_for(self) -> SafeFor:
+        """What limits in kW have to be safe for."""
         return self.setup.safe_for or "any_use"
 
     def present(self, step: int) -> Flags:
@@ -100,7 +101,7 @@ class RunContext:
         return Classes.of(window, self.envelope_steps(step), apart=self.envelopes_are_limits)
 
     def checked_steps(self, step: int) -> int:
-        """How many of a window's steps an AC check covers. Without a correction, it serves only the inverters."""
+        """How many of a window's steps an AC check covers: all to correct bounds, or one for the inverters alone."""
         return self.setup.window_steps(step) if self.corrects_bounds else 1
 
     def envelope_steps(self, step: int) -> int:
@@ -110,9 +111,8 @@ class RunContext:
         """
         will_change = self.setup.forecast != "perfect" or self.setup.ac_safe or self.traits.is_private
         network = self.network
-        is_large = network.issues_kw_limits or len(network.constraints) * len(network.point_names) > _MOST_SHARES
-        is_traded = self.traits.trades_limits and self.traits.has_prices
-        return 1 if is_traded and (will_change or is_large) else self.setup.window_steps(step)
+        is_large = network.needs_kw_limits or len(network.constraints) * len(network.point_names) > _MOST_SHARES
+        return 1 if self.traits.has_limit_market and (will_change or is_large) else self.setup.window_steps(step)
 
     def ratings_kva(self, step: int) -> Floats:
         """[branches, T], as they are expected in this round. NaN where a branch has none."""

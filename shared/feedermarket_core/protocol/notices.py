@@ -39,7 +39,7 @@ def request_for(context: RunContext, classes: Classes, window: Window, step: int
         claim=None if classes.claim is None else classes.claim.tolist(),
         ac_error=correction.error if correction else None,
         losses_kw=correction.losses_kw.tolist() if correction else None,
-        bound=window.bound[:, :steps] if context.network.issues_kw_limits else None,
+        bound=window.bound[:, :steps] if context.network.needs_kw_limits else None,
         **for_limits,
         **{name: getattr(classes, name).tolist() for name in CLASS_TRAITS},
     )

@@ -67,7 +67,7 @@ def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | No
         yield "an export or import limit is negative"
     if context.envelopes_are_limits and differ(issued.p_kw, issued.export_limit_kw):
         yield "the shares do not follow from the export limits"
-    if not (context.traits.has_prices and context.traits.trades_limits):
+    if not context.traits.has_limit_market:
         p_kw = (settled.traded if context.traits.has_prices else settled.dispatch).p_kw[:, 0]
         beyond_kw = np.maximum(p_kw - settled.limits_kw[0], -p_kw - settled.limits_kw[1])
         if beyond_kw.max() > DEVICE_LIMIT_KW:

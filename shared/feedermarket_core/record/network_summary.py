@@ -58,7 +58,7 @@ class NetworkFigures:
         if not (short := self._import_short) or not limits_have_effect(self._context):
             return
         traits = self._context.traits
-        if traits.has_prices and traits.trades_limits:
+        if traits.has_limit_market:
             effect = "A home may draw more, and pays for that where a constraint has a price."
         else:
             effect = "Storage had to supply the rest, or load was shed."
@@ -151,7 +151,7 @@ class NetworkFigures:
 def limits_have_effect(context: RunContext) -> bool:
     """Whether the limits in kW bind homes or give their shares. A balanced market trades the shares of (3) instead."""
     traits = context.traits
-    return context.setup.has_phases or not (traits.has_prices and traits.trades_limits)
+    return context.setup.has_phases or not traits.has_limit_market
 
 
 def place_of(find: Callable[[Floats], Any], by_step: Floats) -> tuple[int, int]:

@@ -105,11 +105,11 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         add_homes = None if joins.all() else partial(outside_the_market, scenario, placed.only(~joins), tariff)
         replaced = {*placed.connections, *(connector.customers.homes if placement.for_all_loads else ())}
         connections = [*members.connections, *connector.connect_participants(scenario.participants)]
-        feeder, feeder_notes, warnings = loaded.with_a_band(
+        feeder, feeder_notes, warnings = loaded.with_band_fallback(
             partial(circuit_in_use, connector=connector, replaced=replaced, timeline=timeline, add_homes=add_homes)
         )
     else:
-        feeder, feeder_notes, warnings = loaded.with_a_band(
+        feeder, feeder_notes, warnings = loaded.with_band_fallback(
             lambda loaded: _balanced_feeder(scenario, loaded, placement, nodes, derated, first_release)
         )
     feeder = _with_ratings_for(derated, feeder, everyone)

@@ -58,8 +58,8 @@ class LoadedFeeder:
                 feeder, devices = file.feeder, file.devices
         return Customers(feeder, feeder.circuit, devices) if feeder.circuit else None
 
-    def with_a_band(self, use: Callable[["LoadedFeeder"], Result]) -> Result:
-        """`use` of this feeder. If that fails with a preset's band, which suits only some feeders, it is left out."""
+    def with_band_fallback(self, use: Callable[["LoadedFeeder"], Result]) -> Result:
+        """Calls `use` on this feeder. If that fails with a preset's voltage band, it tries again without that band."""
         try:
             return use(self)
         except InputError as error:
@@ -91,7 +91,7 @@ def load_feeder(settings: FeederSettings, preset: Preset = "none") -> LoadedFeed
     file = _file_or_street(settings) if settings.file or has_street else None
     read = LoadedFeeder(file.feeder if file else _of_lines(settings, _PLACEHOLDER_BAND), settings, file)
     read = replace(read, notes=file.notes if file else [], without_preset_band=_without_band_of(preset, settings))
-    loaded = read.with_a_band(_from_file if file else _without_a_file)
+    loaded = read.with_band_fallback(_from_file if file else _without_a_file)
     if settings.source_file and loaded.feeder.circuit is None:
         raise InputError(
             'feeder.source_file: a balanced model holds its root at one voltage. Set feeder.phases = "each", or give '

@@ -113,7 +113,7 @@ def _figures(history: History, at: int, step: int, reason: str) -> Table:
         )
         beyond_kw = np.maximum(market_kw - column("export_limit_kw"), -market_kw - column("import_limit_kw"))
         rows.append(("Beyond its limits", steps_in_words(np.flatnonzero(beyond_kw > DEVICE_LIMIT_KW).tolist())))
-        if traits.has_prices and traits.trades_limits:
+        if traits.has_limit_market:
             reason += "In this market a home may go beyond its limits, and pays only where a constraint has a price."
     else:
         reason += "It is part of the street, so it has no limits."

@@ -28,7 +28,7 @@ _SOLVE_WORK = 250  # for each conductor, a sparse solve takes as long as a produ
 class PhasedNetwork(NetworkModel):
     """The sensitivities are the same in every step. The rest of the street and the source's voltage shift ν."""
 
-    issues_kw_limits = True
+    needs_kw_limits = True
 
     def __init__(self, feeder: Feeder, aggregator_nodes: Sequence[str]) -> None:
         if feeder.circuit is None:
