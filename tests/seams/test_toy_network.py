@@ -11,9 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import feedermarket
+from feedermarket_core.market.allocator import Allocator
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.envelopes import Allocator, Classes
+from feedermarket_core.market.envelopes import Classes
 from feedermarket_core.network import registry
 from feedermarket_core.network.model import AcFlow, Branch, Constraint, NetworkModel
 from feedermarket_core.scenario.build import build_scenario

@@ -12,8 +12,9 @@ from feedermarket_core.designs.outcome import WarmStart
 from feedermarket_core.designs.traits import Feature
 from feedermarket_core.designs.untraded import Untraded
 from feedermarket_core.formats.case import Case
+from feedermarket_core.market.allocator import Allocator
 from feedermarket_core.market.certificate import welfare_c
-from feedermarket_core.market.envelopes import Allocator, Classes, Envelopes, Shares
+from feedermarket_core.market.envelopes import Classes, Envelopes, Shares
 from feedermarket_core.market.settlement import limit_sold
 from feedermarket_core.model.window import Window
 from feedermarket_core.network.model import NetworkModel

@@ -6,7 +6,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.market.ac_limits import ac_safe_limits
-from feedermarket_core.market.envelopes import Allocator, Classes, Envelopes
+from feedermarket_core.market.allocator import Allocator
+from feedermarket_core.market.envelopes import Classes, Envelopes
 from feedermarket_core.market.kw_limits import Limits, linear_limits
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice, Request

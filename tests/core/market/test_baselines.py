@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 from feedermarket_core.formats.case import Case
 from feedermarket_core.formats.result import clear_case
 from feedermarket_core.market import retail
+from feedermarket_core.market.allocator import Allocator
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.envelopes import Allocator, Classes
+from feedermarket_core.market.envelopes import Classes
 from feedermarket_core.market.untraded import clear_within
 from feedermarket_core.solvers import reference
 from tests.core.market.windows import LOST_LOAD, case_of, congested_windows, random_window, tariff

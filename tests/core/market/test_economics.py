@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from feedermarket_core.market.allocator import Allocator
 from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
-from feedermarket_core.market.envelopes import Allocator, Classes, Shares
+from feedermarket_core.market.envelopes import Classes, Shares
 from feedermarket_core.market.settlement import limit_sold, settle
 from tests.core.market.printed import respond_printed, rows_of, solve_printed
 from tests.core.market.windows import (

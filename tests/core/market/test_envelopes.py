@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from feedermarket_core.market.envelopes import Allocator, Classes
+from feedermarket_core.market.allocator import Allocator
+from feedermarket_core.market.envelopes import Classes
 from tests.core.market.printed import TIGHT, rows_of
 from tests.core.market.windows import equal_shares, plain_fleet, random_window, shares_of, window_of, with_fleet
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from feedermarket_core.formats.case import describe
-from feedermarket_core.market.envelopes import Allocator, Classes
+from feedermarket_core.market.allocator import Allocator
+from feedermarket_core.market.envelopes import Classes
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.upstream import Upstream
 from feedermarket_core.model.window import LocalPrices, Window

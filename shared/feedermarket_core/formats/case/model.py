@@ -13,8 +13,8 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.validation import Checked, Name, Number, Positive, Size
+from feedermarket_core.market.allocator import EXPORT_KEPT
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
-from feedermarket_core.market.envelopes import EXPORT_KEPT
 from feedermarket_core.model.fleet import OPTIONAL, PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
 from feedermarket_core.model.window import Window
