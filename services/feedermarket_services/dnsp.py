@@ -1,13 +1,13 @@
 """The network operator (DNSP): it issues envelopes, and checks proposals and settled steps with an AC power flow."""
 
 import asyncio
-from typing import Any
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.model import RunFlow
+from feedermarket_core.protocol.ac_checks import ac_check_of
 from feedermarket_core.protocol.grid_state import grid_state_of, settings_after
 from feedermarket_core.protocol.issuing import Issuer
-from feedermarket_core.protocol.messages.dnsp import AcCheck, Proposal, Request
+from feedermarket_core.protocol.messages.dnsp import Proposal, Request
 from feedermarket_core.protocol.messages.operator import GridState, Settlement
 from feedermarket_services.service import Service, at_step, each_attempt
 from feedermarket_services.tasks import all_of
@@ -46,28 +46,5 @@ class Dnsp(Service):
         """Answers each proposal, until the round is settled."""
         async for proposal in each_attempt(self.inbox, Proposal, step):
             async with self._power_flow:
-                check = await asyncio.to_thread(_ac_check, run_flow, settings, proposal)
+                check = await asyncio.to_thread(ac_check_of, run_flow, settings, proposal)
             await self.bus.publish(check)
-
-
-def _ac_check(run_flow: RunFlow, settings: Floats | None, proposal: Proposal) -> AcCheck:
-    step, point_kw, point_kvar, solar_kw = proposal.step, proposal.node_kw, proposal.node_kvar, proposal.solar_kw
-    error, losses_kw, is_carried = run_flow.errors(step, settings, point_kw, point_kvar, solar_kw)
-    inverters: dict[str, Any] = {}
-    if solar_kw is not None:  # with no AC solution there is no voltage to answer, and the plan stands
-        inverters = {name: [0.0] * len(solar_kw) for name in ("inverter_kvar", "volt_watt_kw", "rating_kw")}
-        if output := run_flow.inverter_output(step, settings, point_kw[:, 0], point_kvar[:, 0], solar_kw[:, 0]):
-            inverters = {
-                "inverter_kvar": output.q_kvar.tolist(),
-                "volt_watt_kw": output.volt_watt_kw.tolist(),
-                "rating_kw": output.rating_kw.tolist(),
-                "settings": output.settings.tolist(),
-            }
-    return AcCheck(
-        step=step,
-        attempt=proposal.attempt,
-        ac_error=error,
-        losses_kw=losses_kw.tolist(),
-        carried=is_carried,
-        **inverters,
-    )

@@ -16,9 +16,10 @@ from feedermarket_core.market.envelopes import Envelopes, Shares
 from feedermarket_core.market.private.admm import Agreement, Signals
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.network.correction import Correction
+from feedermarket_core.protocol.ac_checks import inverters_in, proposal_of
+from feedermarket_core.protocol.envelope_notices import executed_envelopes, request_for
 from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice
 from feedermarket_core.protocol.messages.iterations import NodeResult
-from feedermarket_core.protocol.notices import executed_envelopes, inverters_in, proposal_of, request_for
 from feedermarket_services.signals import WHOLE_FLEET, request_plans
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus

@@ -7,6 +7,7 @@ from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.outcome import WarmStart
 from feedermarket_core.market.clearing import compile_solvers
 from feedermarket_core.market.metering import metered
+from feedermarket_core.protocol.ac_checks import correction_in
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import Capability, DefaultOffer, Offer, Trade
 from feedermarket_core.protocol.messages.base import Message
@@ -14,7 +15,7 @@ from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice
 from feedermarket_core.protocol.messages.iterations import NodeResult
 from feedermarket_core.protocol.messages.operator import Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.notices import correction_in, ledger_of, posted_in, price_notice, settlement_of
+from feedermarket_core.protocol.notices import ledger_of, posted_in, price_notice, settlement_of
 from feedermarket_services.coordinator.deadline import WorkerRound
 from feedermarket_services.coordinator.parties import BusParties
 from feedermarket_services.service import Service, at_step

@@ -12,7 +12,7 @@ from feedermarket_core.designs.outcome import Outcome, Posted, WarmStart
 from feedermarket_core.designs.traits import Feature, Traits
 from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.market.envelopes import Shares
-from feedermarket_core.market.metering import cut_kw, planned_solar_kw
+from feedermarket_core.market.metering import planned_solar_kw
 from feedermarket_core.market.retail import self_consume
 from feedermarket_core.market.settlement import Incomes
 from feedermarket_core.model.window import Dispatch, Prices, Window
@@ -22,8 +22,8 @@ _NO_PRICES = "There are no market prices."
 
 _UNNOTICED_KW = 1e-7
 # A home that plans again for less solar imports less, so its voltage rises and its inverter cuts a little more. It
-# therefore expects this share less than it last got. The share doubles with each try, so the last expects none.
-_MARGINS = np.minimum(0.001 * 2.0 ** np.arange(11), 1.0)
+# therefore expects this share less than it last got. The share doubles with each try, until it expects none.
+_MARGINS = np.minimum(0.001 * 2.0 ** np.arange(22), 1.0)
 
 
 class NoMarket(MarketDesign):
@@ -40,21 +40,20 @@ class NoMarket(MarketDesign):
     )
 
     async def clear(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
-        """A home sees what its inverter delivers. So where a cut would make it import more, it plans again."""
+        """Plans at the tariff. A home plans again with less solar where its inverter's cut makes it import more."""
         outcome = await self.find_prices(window, parties, start)
-        if not parties.has_curves:
-            return outcome
         solar_kw = window.fleet.solar_kw()[:, 0]
         withheld_kw = np.zeros_like(solar_kw)
-        for margin in np.append(_MARGINS, np.ones(len(_MARGINS))):
+        for margin in _MARGINS:
             outcome = await self._with_inverters(outcome, parties)
-            assert outcome.inverters is not None
-            lacking_kw, sold_kw = cut_kw(outcome.inverters), np.maximum(outcome.dispatch.p_kw[:, 0], 0)
-            is_short = lacking_kw > sold_kw + _UNNOTICED_KW
-            if not is_short.any():
+            if outcome.inverters is None:
                 return outcome
-            delivered_kw = planned_solar_kw(window.fleet, outcome.dispatch)[:, 0] - lacking_kw
-            withheld_kw = np.where(is_short, solar_kw - (1 - margin) * delivered_kw, withheld_kw)
+            cut_kw, export_kw = outcome.inverters.cut_kw, np.maximum(outcome.dispatch.p_kw[:, 0], 0)
+            imports_more = cut_kw > export_kw + _UNNOTICED_KW
+            if not imports_more.any():
+                return outcome
+            delivered_kw = planned_solar_kw(window.fleet, outcome.dispatch)[:, 0] - cut_kw
+            withheld_kw = np.where(imports_more, solar_kw - (1 - margin) * delivered_kw, withheld_kw)
             outcome = await self._plan(window, parties, replace(outcome.posted, withheld_kw=withheld_kw))
         raise RunError("the homes' plans and their inverters' curves did not come to agree.")
 
@@ -96,7 +95,7 @@ class NoMarket(MarketDesign):
 
 
 def _self_consume(window: Window, posted: Posted, indices: Ints | slice) -> tuple[Dispatch, Certificate]:
-    """Inside any limits that are posted, and without any solar that is withheld, which counts as spilled."""
+    """The cheapest dispatch inside any posted limits. Solar that is withheld is not used, and counts as spilled."""
     fleet = window.fleet
     if posted.limits_kw is not None:
         export_kw, import_kw = posted.limits_kw[:, indices]

@@ -26,16 +26,11 @@ def planned_solar_kw(fleet: Fleet, dispatch: Dispatch) -> Floats:
     return np.maximum(fleet.solar_kw()[:, : dispatch.spill_kw.shape[1]] - dispatch.spill_kw, 0)
 
 
-def cut_kw(output: InverterOutput) -> Floats:
-    """[N]: the planned solar that the inverters did not deliver."""
-    return output.volt_watt_kw + output.rating_kw
-
-
 def metered(p_kw: Floats, q_kvar: Floats, output: InverterOutput | None) -> tuple[Floats, Floats]:
     """The trades [N] as the meters see them."""
     if output is None:
         return p_kw, q_kvar
-    return p_kw - cut_kw(output), q_kvar + output.q_kvar
+    return p_kw - output.cut_kw, q_kvar + output.q_kvar
 
 
 def metered_dispatch(traded: Dispatch, output: InverterOutput | None) -> Dispatch:
@@ -43,7 +38,7 @@ def metered_dispatch(traded: Dispatch, output: InverterOutput | None) -> Dispatc
     if output is None:
         return traded
     p_kw, q_kvar = metered(traded.p_kw[:, 0], traded.q_kvar[:, 0], output)
-    spill_kw = traded.spill_kw + cut_kw(output)[:, None]
+    spill_kw = traded.spill_kw + output.cut_kw[:, None]
     return replace(traded, p_kw=p_kw[:, None], q_kvar=q_kvar[:, None], spill_kw=spill_kw)
 
 
@@ -51,4 +46,4 @@ def made_up_upstream(window: Window, output: InverterOutput | None) -> tuple[flo
     """The kW and kvar that the upstream grid supplies beyond the trades. On an island the root does, as for losses."""
     if output is None or not window.upstream.limits()[0, 0]:
         return 0.0, 0.0
-    return float(cut_kw(output).sum()), -float(output.q_kvar.sum())
+    return float(output.cut_kw.sum()), -float(output.q_kvar.sum())

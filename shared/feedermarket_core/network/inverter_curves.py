@@ -12,17 +12,27 @@ from feedermarket_core.network.inverter import HomeInverters, Inverter, home_inv
 
 @dataclass(frozen=True)
 class InverterOutput:
-    """The reactive power of some inverters, and the solar that they lose. The two losses add up to the whole cut."""
+    """The reactive power of some inverters, and the solar that they lose."""
 
     q_kvar: Floats
     volt_watt_kw: Floats  # what Volt-Watt takes of the solar that the rating leaves
     rating_kw: Floats  # the solar that does not fit in the rating, beside the reactive power
     settings: Floats = field(default_factory=lambda: np.zeros(0))  # [C]: where a power flow left the network's controls
 
+    @classmethod
+    def zero(cls, count: int) -> "InverterOutput":
+        """Of so many inverters that have no reactive power and lose no solar."""
+        return cls(*np.zeros((3, count)))
+
+    @property
+    def cut_kw(self) -> Floats:
+        """The solar that they do not deliver."""
+        return self.volt_watt_kw + self.rating_kw
+
     @property
     def change_kva(self) -> Phasors:
-        """What they inject, less their solar."""
-        return 1j * self.q_kvar - (self.volt_watt_kw + self.rating_kw)
+        """What they inject, less the solar that they are given."""
+        return 1j * self.q_kvar - self.cut_kw
 
 
 class _Curves:

@@ -177,7 +177,7 @@ class RunFlow:
         """
         if self._power_flow.solve(point_kw, point_kvar) is None:
             return None
-        return InverterOutput(*np.zeros((3, len(solar_kw))))
+        return InverterOutput.zero(len(solar_kw))
 
 
 class LinearModel:

@@ -50,7 +50,7 @@ def output_on_curves(context: RunContext, state: GridState, solar_kw: Floats) ->
     """
     network = context.network
     if state.v_ac_pu is None:
-        return InverterOutput(*np.zeros((3, len(solar_kw))))
+        return InverterOutput.zero(len(solar_kw))
     homes = HomeCurves(context.inverters(state.step), network.aggregator_point)
     v_pu = network.point_v_pu(np.array(state.v_ac_pu), None if state.port_v_pu is None else np.array(state.port_v_pu))
     return homes.output(v_pu[homes.inverters.connection], solar_kw)

@@ -9,13 +9,14 @@ from feedermarket_core.market.ac_limits import ac_safe_limits
 from feedermarket_core.market.allocator import Allocator
 from feedermarket_core.market.envelopes import Classes, Envelopes
 from feedermarket_core.market.kw_limits import Limits, linear_limits
+from feedermarket_core.protocol.ac_checks import correction_in
 from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.envelope_notices import classes_in, envelope_notice
 from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice, Request
-from feedermarket_core.protocol.notices import classes_in, correction_in, envelope_notice
 
 
 class Issuer:
-    """It remembers the limits of the last window's steps, since most of them return in the next."""
+    """Answers requests for envelopes. It caches the last window's limits, since most steps return in the next."""
 
     def __init__(self, context: RunContext) -> None:
         self._context, self._network = context, context.network
@@ -23,7 +24,7 @@ class Issuer:
         self._found: dict[tuple[int, bytes], Floats] = {}
 
     def answer(self, request: Request, settings: Floats | None) -> EnvelopeNotice:
-        """`settings` are the controls' before the request's step."""
+        """The envelopes for a request. `settings` are the controls' before its step."""
         context, network = self._context, self._network
         classes, bound = classes_in(request, network), self._bound_to_share(request)
         if not context.envelopes_are_limits:
@@ -33,7 +34,7 @@ class Issuer:
             return envelope_notice(request, envelopes, self._ac_safe_limits(request.step, classes, 1, settings))
 
         limits_kw = self._ac_safe_limits(request.step, classes, bound.shape[1], settings)
-        if not context.traits.trades_limits:  # a share that binds may not be less than its limits use
+        if not context.traits.trades_limits:  # untraded shares bind, so the limits must fit the linear model too
             within = replace(classes.applicants(), most_export_kw=limits_kw[0], most_import_kw=limits_kw[1])
             limits_kw = linear_limits(network, within, bound, "any_use")
         return envelope_notice(request, Envelopes.of_kw_limits(network, classes, *limits_kw, bound), limits_kw)
@@ -48,7 +49,7 @@ class Issuer:
         return bound[:, : self._context.envelope_steps(request.step)]
 
     def _ac_safe_limits(self, step: int, classes: Classes, steps: int, settings: Floats | None) -> Limits:
-        """Over the window's first `steps`.
+        """The export and import limits over the window's first `steps`.
 
         In the later ones the controls start as in the circuit, so that a step's limits hold from round to round.
         """
@@ -76,7 +77,7 @@ class Issuer:
 
 
 def bound_for_limits(context: RunContext, step: int, classes: Classes) -> Floats:
-    """The bounds [M, T'] that limits in kW have to keep in AC: the stated ones, or where they moved those."""
+    """The bounds [M, T'] that limits in kW have to keep in AC: the stated ones, plus any move for the street."""
     network, load_kw = context.network, classes.applicants().load_kw
     bound = context.bound(step)[:, : load_kw.shape[1]]
     point_load_kw = sum_by(classes.point, classes.size[:, None] * load_kw, len(network.point_names))

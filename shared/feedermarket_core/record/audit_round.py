@@ -11,8 +11,9 @@ from feedermarket_core.market.certificate import (
     device_errors,
     upstream_excess_kw,
 )
+from feedermarket_core.protocol.envelope_notices import classes_in
 from feedermarket_core.protocol.grid_state import settings_after
-from feedermarket_core.protocol.notices import classes_in, incomes_in
+from feedermarket_core.protocol.notices import incomes_in
 from feedermarket_core.record.agreement import AC_ROUNDING, differ
 from feedermarket_core.record.audit_ac import check_ac_safety, check_ac_state, check_inverters, check_kw_limits
 from feedermarket_core.record.round import Round

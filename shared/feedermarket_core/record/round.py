@@ -16,7 +16,9 @@ from feedermarket_core.market.metering import SolarUse, made_up_upstream, metere
 from feedermarket_core.market.moved_limits import MovedLimit, moved_limits
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.network.inverter_curves import InverterOutput
+from feedermarket_core.protocol.ac_checks import correction_in, inverters_in
 from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.envelope_notices import executed_envelopes
 from feedermarket_core.protocol.grid_state import output_on_curves
 from feedermarket_core.protocol.messages.aggregator import (
     Capability,
@@ -30,7 +32,7 @@ from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Request
 from feedermarket_core.protocol.messages.operator import GridState, Ledger, Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.notices import correction_in, executed_envelopes, inverters_in, posted_in
+from feedermarket_core.protocol.notices import posted_in
 from feedermarket_core.protocol.offers import connections_of, fleet_of, joined
 from feedermarket_core.record.log import Entry
 
