@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.market.certificate import (
-    DEVICE_LIMIT_KW,
-)
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.market.metering import planned_solar_kw
 from feedermarket_core.market.worst_use import worst_excess
 from feedermarket_core.network.model import NetworkModel
@@ -55,8 +53,8 @@ def check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
     unexpected = error - window.correction.error[:, :1] if window.correction else error
     bound = window.bound[:, 0]
     beyond = ((network.usage(*injected) - network.usage_error(unexpected))[:, 0] - bound) / network.usage_per_pu(bound)
-    if name := _most_exceeded(network, beyond):
-        yield f"the limits are AC-safe, but {name}"
+    if excess := _most_exceeded(network, beyond):
+        yield f"the limits are AC-safe, but {excess}"
 
 
 def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | None) -> Iterator[str]:
@@ -69,7 +67,8 @@ def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | No
         yield "the shares do not follow from the export limits"
     if not context.traits.has_limit_market:
         p_kw = (settled.traded if context.traits.has_prices else settled.dispatch).p_kw[:, 0]
-        beyond_kw = np.maximum(p_kw - settled.limits_kw[0], -p_kw - settled.limits_kw[1])
+        export_kw, import_kw = settled.allowed.limits_kw
+        beyond_kw = np.maximum(p_kw - export_kw, -p_kw - import_kw)
         if beyond_kw.max() > DEVICE_LIMIT_KW:
             yield f"{settled.setup.aggregators[beyond_kw.argmax()]} is outside its limits, by {beyond_kw.max():.4g} kW"
     if step and previous is None:
@@ -87,8 +86,8 @@ def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | No
         bound_for_limits(context, step, classes)[:, :1],
         context.safe_for,
     )[:, 0]
-    if name := _most_exceeded(context.network, beyond):
-        yield f"the export and import limits are not safe at {context.safe_for.replace('_', ' ')}: {name}"
+    if excess := _most_exceeded(context.network, beyond):
+        yield f"the export and import limits are not safe at {context.safe_for.replace('_', ' ')}: {excess}"
 
 
 def check_inverters(settled: Round) -> Iterator[str]:

@@ -6,11 +6,7 @@ from functools import partial
 import numpy as np
 
 from feedermarket_core.designs.design import ExecutedStep
-from feedermarket_core.market.certificate import (
-    DEVICE_LIMIT_KW,
-    device_errors,
-    upstream_excess_kw,
-)
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, device_errors, upstream_excess_kw
 from feedermarket_core.protocol.envelope_notices import classes_in
 from feedermarket_core.protocol.grid_state import settings_after
 from feedermarket_core.protocol.notices import incomes_in

@@ -31,7 +31,8 @@ def connections(settled: Round) -> Columns:
 
 
 def more_of_dispatch(settled: Round) -> Columns:
-    (export_kw, import_kw), (lowest_kw, highest_kw) = settled.limits_kw, settled.allowed_kw
+    export_kw, import_kw = settled.allowed.limits_kw
+    lowest_kw, highest_kw = settled.allowed.range_at_traded_q_kw
     p_kw = settled.dispatch.p_kw[:, 0]
     return {
         "export_limit_kw": export_kw,
@@ -58,7 +59,7 @@ def import_short_kw(uncontrolled_kw: Floats, limit_kw: Floats) -> Floats:
 def _of_aggregators(settled: Round) -> dict[str, Floats]:
     """[N] each: the aggregators' part of the columns that add up behind a connection."""
     solar, q_kvar = settled.solar, settled.dispatch.q_kvar[:, 0]
-    export_kw, import_kw = settled.limits_kw
+    export_kw, import_kw = settled.allowed.limits_kw
     homes_kvar = q_kvar.copy()
     homes_kvar[len(q_kvar) - len(settled.setup.guests) :] = 0  # custom participants come last, and have no inverter
     return {

@@ -34,6 +34,7 @@ from feedermarket_core.protocol.messages.operator import GridState, Ledger, Sett
 from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.notices import posted_in
 from feedermarket_core.protocol.offers import connections_of, fleet_of, joined
+from feedermarket_core.record.allowed_power import AllowedPower
 from feedermarket_core.record.log import Entry
 
 Kind = TypeVar("Kind", bound=Message)
@@ -191,56 +192,9 @@ class Round:
         return envelopes.to_settle(self.network, self.classes[1], self.prices.limit_c[:, 0], traded)
 
     @cached_property
-    def envelope_kw(self) -> tuple[Floats, Floats]:
-        """[N] each: the lowest and highest p that an envelope allows at q = 0. NaN where limit must be bought."""
-        fleet = self.window.fleet
-        if not (self.envelopes and self.context.traits.has_prices):
-            return self.allowed_kw
-        ends = executed_envelopes(self.envelopes, self.context).range_kw(self.window, 0)
-        lowest_kw, highest_kw = (np.append(end, 0.0)[self.classes[1]] for end in ends)
-        lowest_kw, highest_kw = self._within_binding_limits(lowest_kw, highest_kw)
-        nothing = np.where(lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw, np.nan, 0.0)
-        lowest_kw, highest_kw = np.clip([lowest_kw, highest_kw], fleet.p_min_kw, fleet.p_max_kw) + nothing
-        return lowest_kw, highest_kw
-
-    @cached_property
-    def allowed_kw(self) -> tuple[Floats, Floats]:
-        """[N] each: the lowest and highest p that an envelope allows at the q that was traded. They may cross."""
-        fleet, traits = self.window.fleet, self.context.traits
-        if not (self.envelopes and traits.has_prices):
-            export_kw, import_kw = self.limits_kw
-            return 0.0 - import_kw, export_kw
-        member_of = self.classes[1]
-        envelopes = executed_envelopes(self.envelopes, self.context).of_each(member_of)
-        ends = np.where(member_of >= 0, envelopes.range_kw(self.window, 0, self.traded.q_kvar[:, 0]), 0.0)
-        lowest_kw, highest_kw = np.clip(self._within_binding_limits(*ends), fleet.p_min_kw, fleet.p_max_kw) + 0.0
-        return lowest_kw, highest_kw
-
-    def _within_binding_limits(self, lowest_kw: Floats, highest_kw: Floats) -> tuple[Floats, Floats]:
-        """Limits in kW that cannot be traded hold beside the shares, which are a little wider."""
-        if self.context.traits.trades_limits or not self.context.issues_kw_limits:
-            return lowest_kw, highest_kw
-        export_kw, import_kw = self.limits_kw
-        return np.maximum(lowest_kw, -import_kw), np.minimum(highest_kw, export_kw)
-
-    @cached_property
-    def limits_kw(self) -> tuple[Floats, Floats]:
-        """[N] each: the export and the import limit, which are never negative.
-
-        With no envelopes they are the fixed limits. Shares of (3) that cannot be traded are their own limits.
-        """
-        fleet, notice = self.window.fleet, self.envelopes
-        most_kw = np.array([fleet.p_max_kw, 0.0 - fleet.p_min_kw])
-        if notice is None:
-            limits_kw = most_kw
-        elif self.context.issues_kw_limits:
-            issued_kw = np.array([notice.export_limit_kw, notice.import_limit_kw])[:, :, 0]
-            limits_kw = np.pad(issued_kw, ((0, 0), (0, 1)))[:, self.classes[1]]
-        else:
-            lowest_kw, highest_kw = self.allowed_kw
-            limits_kw = np.array([highest_kw, -lowest_kw])
-        export_kw, import_kw = np.clip(limits_kw, 0, most_kw) + 0.0
-        return export_kw, import_kw
+    def allowed(self) -> AllowedPower:
+        """What each aggregator's envelope and limits allowed in the executed step."""
+        return AllowedPower(self.context, self.window, self.envelopes, self.classes[1], self.traded.q_kvar[:, 0])
 
     @cached_property
     def moved_limits(self) -> list[MovedLimit]:
@@ -257,7 +211,7 @@ class Round:
 
     @cached_property
     def traded_at_points(self) -> tuple[Floats, Floats]:
-        """[K] each: the kW and kvar that the constraints count. An AC correction holds what inverters add to them."""
+        """[K] each: the kW and kvar that the constraints count. Curves are left to the AC correction."""
         return self.window.by_point(self.traded.p_kw[:, 0]), self.window.by_point(self.traded.q_kvar[:, 0])
 
     @cached_property

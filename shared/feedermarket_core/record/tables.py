@@ -93,14 +93,12 @@ def _terminal_utility_c(settled: Round) -> Any:
 
 def _dumped_kw(settled: Round) -> Any:
     """Spill beyond the aggregator's own solar: power that was bought or discharged to be wasted."""
-    fleet = settled.window.fleet
-    beyond_kw = settled.dispatch.spill_kw[:, 0] - np.maximum(fleet.net_supply_kw[:, 0] + fleet.sheddable_kw[:, 0], 0)
-    return np.maximum(beyond_kw, 0)
+    return np.maximum(settled.dispatch.spill_kw[:, 0] - settled.window.fleet.solar_kw()[:, 0], 0)
 
 
 def _dispatch(settled: Round) -> Columns:
     fleet, dispatch = settled.window.fleet, settled.dispatch
-    lowest_kw, highest_kw = settled.envelope_kw
+    lowest_kw, highest_kw = settled.allowed.range_at_zero_q_kw
     return {
         "aggregator": settled.setup.aggregators,
         "node": settled.setup.nodes,
@@ -136,9 +134,10 @@ def _nodes(settled: Round) -> Columns:
         energy, reactive = phase_tables.mean_prices(settled, nodes.index)
     else:
         energy, reactive = settled.notice.node_c_per_kwh[:, 0], settled.notice.node_c_per_kvarh[:, 0]
-    export_limit_kw = (
-        settled.limits_kw[0] if settled.context.envelopes_are_limits else np.fmax(settled.envelope_kw[1], 0)
-    )
+    if settled.context.envelopes_are_limits:
+        export_limit_kw = settled.allowed.limits_kw[0]
+    else:
+        export_limit_kw = np.fmax(settled.allowed.range_at_zero_q_kw[1], 0)
     by_aggregator = {
         "shed_kw": settled.dispatch.shed_kw[:, 0],
         "envelope_kw": export_limit_kw,

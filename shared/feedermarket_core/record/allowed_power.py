@@ -1,0 +1,85 @@
+"""The active power that each aggregator's envelope and limits allowed in a round's executed step."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.market.envelopes import Envelopes
+from feedermarket_core.model.window import Window
+from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.protocol.envelope_notices import executed_envelopes
+from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice
+
+
+@dataclass(frozen=True)
+class AllowedPower:
+    """Each result is a pair of arrays [N]. With no market, both ranges are those of the limits."""
+
+    context: RunContext
+    window: Window
+    notice: EnvelopeNotice | None
+    member_of: Ints  # [N], each aggregator's class; -1 for one that has left
+    q_kvar: Floats  # [N], as traded
+
+    @cached_property
+    def limits_kw(self) -> tuple[Floats, Floats]:
+        """The export and the import limit, which are never negative.
+
+        With no envelopes they are the fixed limits. Shares of (3) that cannot be traded are their own limits.
+        """
+        fleet, notice = self.window.fleet, self.notice
+        most_kw = np.array([fleet.p_max_kw, 0.0 - fleet.p_min_kw])
+        if notice is None:
+            limits_kw = most_kw
+        elif self.context.issues_kw_limits:
+            issued_kw = np.array([notice.export_limit_kw, notice.import_limit_kw])[:, :, 0]
+            limits_kw = self._by_aggregator(issued_kw)
+        else:
+            lowest_kw, highest_kw = self.range_at_traded_q_kw
+            limits_kw = np.array([highest_kw, -lowest_kw])
+        export_kw, import_kw = np.clip(limits_kw, 0, most_kw) + 0.0
+        return export_kw, import_kw
+
+    @cached_property
+    def range_at_traded_q_kw(self) -> tuple[Floats, Floats]:
+        """The lowest and highest p that an envelope allows at the q that was traded. They may cross."""
+        if self._shares is None:
+            export_kw, import_kw = self.limits_kw
+            return 0.0 - import_kw, export_kw
+        fleet = self.window.fleet
+        ends = self._shares.of_each(self.member_of).range_kw(self.window, 0, self.q_kvar)
+        within = self._within_binding_limits(*np.where(self.member_of >= 0, ends, 0.0))
+        lowest_kw, highest_kw = np.clip(within, fleet.p_min_kw, fleet.p_max_kw) + 0.0
+        return lowest_kw, highest_kw
+
+    @cached_property
+    def range_at_zero_q_kw(self) -> tuple[Floats, Floats]:
+        """The lowest and highest p that an envelope allows at q = 0. NaN where limit must be bought."""
+        if self._shares is None:
+            return self.range_at_traded_q_kw
+        fleet = self.window.fleet
+        ends = self._by_aggregator(np.array(self._shares.range_kw(self.window, 0)))
+        lowest_kw, highest_kw = self._within_binding_limits(*ends)
+        nothing = np.where(lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw, np.nan, 0.0)
+        lowest_kw, highest_kw = np.clip([lowest_kw, highest_kw], fleet.p_min_kw, fleet.p_max_kw) + nothing
+        return lowest_kw, highest_kw
+
+    @cached_property
+    def _shares(self) -> Envelopes | None:
+        """The envelopes, where a market settles shares of them."""
+        if self.notice is None or not self.context.traits.settles_shares:
+            return None
+        return executed_envelopes(self.notice, self.context)
+
+    def _by_aggregator(self, by_class: Floats) -> Floats:
+        """[2, N] from [2, C], with zero for those that have left."""
+        return np.where(self.member_of >= 0, by_class[:, self.member_of], 0.0)
+
+    def _within_binding_limits(self, lowest_kw: Floats, highest_kw: Floats) -> tuple[Floats, Floats]:
+        """A range narrowed to any limits in kW that cannot be traded. The shares alone are a little wider."""
+        if self.context.traits.trades_limits or not self.context.issues_kw_limits:
+            return lowest_kw, highest_kw
+        export_kw, import_kw = self.limits_kw
+        return np.maximum(lowest_kw, -import_kw), np.minimum(highest_kw, export_kw)
