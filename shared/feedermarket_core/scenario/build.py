@@ -1,39 +1,36 @@
 """Builds and checks all the inputs of a run, before any process starts."""
 
-import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.base.arrays import Flags
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.designs.traits import Feature
 from feedermarket_core.model.events import Event
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.model.window import Window
-from feedermarket_core.network.circuit import PHASES
-from feedermarket_core.network.feeder import Feeder
-from feedermarket_core.network.model import NetworkModel
 from feedermarket_core.network.phased.prepare import prepared
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.scenario.circuit import background_kva, circuit_in_use
+from feedermarket_core.scenario.circuit import circuit_in_use
 from feedermarket_core.scenario.connections import Connector
 from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
-from feedermarket_core.scenario.events import place_events
+from feedermarket_core.scenario.events import check_events, place_events, with_ratings_for
 from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder, balanced_in_use, load_feeder
-from feedermarket_core.scenario.file import PATH_KEYS
+from feedermarket_core.scenario.fingerprints import fleet_fingerprint, hashes_of_inputs
 from feedermarket_core.scenario.forecast import Forecast
+from feedermarket_core.scenario.group import Group
 from feedermarket_core.scenario.homes import build_fleet, fixed_export_kw
 from feedermarket_core.scenario.inverters import home_inverters, nominal_volts
-from feedermarket_core.scenario.joining import Group, outside_the_market, who_joins
+from feedermarket_core.scenario.joining import who_joins
+from feedermarket_core.scenario.outside_market import outside_the_market
 from feedermarket_core.scenario.placement import Placement, build_placement, named_nodes
 from feedermarket_core.scenario.preset_notes import preset_notes
 from feedermarket_core.scenario.settings import Scenario
@@ -93,10 +90,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     unannounced = any(not event.announced for event in events)
 
     custom = load_participants(scenario, timeline, all_nodes, placement.ids)
-    nodes = [
-        *members.nodes,
-        *(participant.node for participant in custom.values()),
-    ]
+    nodes = [*members.nodes, *(participant.node for participant in custom.values())]
     custom_connections = [participant.connection(1) for participant in custom.values()]
     everyone = Fleet.join([fleet.during(0, 1, fleet.x0_kwh), *custom_connections])
 
@@ -112,7 +106,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         feeder, feeder_notes, warnings = loaded.with_band_fallback(
             lambda loaded: _balanced_feeder(scenario, loaded, placement, nodes, derated, first_release)
         )
-    feeder = _with_ratings_for(derated, feeder, everyone)
+    feeder = with_ratings_for(derated, feeder, everyone)
     if connections:
         load_kw = np.pad(fleet.uncontrolled_import_kw().mean(axis=1), (0, len(custom)))
         derated_nodes = {event.target or "" for event in derated}
@@ -152,7 +146,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         pace_s=scenario.bus.pace_s,
         deadline_s=scenario.bus.deadline_s,
         on_silence=scenario.bus.on_silence,
-        fleet_sha256=_fingerprint(forecast, scenario),
+        fleet_sha256=fleet_fingerprint(forecast, scenario),
         notes=[
             *feeder_notes,
             *placement.notes,
@@ -166,8 +160,8 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     )
     context = RunContext(setup)
     context.design.check_network(context.network)
-    _check_events(context)
-    return BuiltScenario(scenario, context, forecast, custom, _input_hashes(scenario, loaded.files, custom))
+    check_events(context)
+    return BuiltScenario(scenario, context, forecast, custom, hashes_of_inputs(scenario, loaded.files, custom))
 
 
 def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Connector | None, Placement, Flags, list[int], Supply]:
@@ -274,78 +268,3 @@ def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
     starts = set(range(0, len(place), bus.aggregators_per_worker or usual))
     starts |= {place[name] + after for name in bus.outside for after in (0, 1)}
     return sorted(starts - {len(place)})
-
-
-def _with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) -> Feeder:
-    """Gives each unrated line that an event derates a rating beyond reach, so that it has thermal constraints."""
-    if not derated:
-        return feeder
-    ranges = np.abs([fleet.p_min_kw, fleet.p_max_kw, fleet.q_max_kvar]).sum()
-    drawn = sum(abs(site.load_kw + site.shunt_kw) + abs(site.load_kvar + site.shunt_kvar) for site in feeder.sites)
-    named = {event.target for event in derated}
-    reach_kva = ranges + 2 * drawn
-    if feeder.circuit:
-        reach_kva = len(PHASES) * (ranges + 2 * background_kva(feeder.circuit))  # all of it may be on one phase
-    ample = {"limit_kva": min(float(reach_kva), limits.MAGNITUDE)}
-    lines = [
-        line.model_copy(update=ample) if node in named and line.limit_kva is None else line
-        for line, node in zip(feeder.lines, feeder.nodes()[1:], strict=True)
-    ]
-    return feeder.model_copy(update={"lines": lines})
-
-
-def _check_events(context: RunContext) -> None:
-    """Refuses a derating that a balanced base case alone would exceed, and an external participant that leaves."""
-    setup, network = context.setup, context.network
-    for at, event in enumerate(setup.events):
-        if (
-            event.kind == "derate"
-            and not setup.has_phases
-            and _is_overloaded(network, context.ratings_kva(event.start))
-        ):
-            raise InputError(f"events[{at}].limit_kva: the background load alone would overload the line.")
-        if event.kind == "leave" and event.target in setup.outside:
-            raise InputError(f"events[{at}].aggregator: {event.target!r} is an external participant.")
-
-
-def _is_overloaded(network: NetworkModel, ratings_kva: Floats) -> bool:
-    """Whether these ratings leave no room in a constraint that had some."""
-    return bool((network.bound_at_ratings(ratings_kva)[network.bound > 0] <= 0).any())
-
-
-def _fingerprint(forecast: Forecast, scenario: Scenario) -> str:
-    """The SHA-256 of the fleet, its forecasts and the custom participants' parameters."""
-    participants = [(settings.model.rpartition(":")[2], settings.parameters) for settings in scenario.participants]
-    digest = hashlib.sha256(repr((forecast.error, participants)).encode())
-    arrays = list(forecast.data.arrays().values())
-    if forecast.method_input is not None:
-        arrays.append(forecast.method_input)
-    for values in arrays:
-        digest.update(values.astype(np.float32).tobytes())  # coarse, so that the last bit of exp() does not count
-    return digest.hexdigest()
-
-
-def _input_hashes(
-    scenario: Scenario, feeder_files: list[Path], participants: dict[str, CustomParticipant]
-) -> dict[str, str]:
-    """The SHA-256 of each input file, by the setting that names it."""
-    files = {
-        f"{section}.{name}": [path]
-        for section, name in PATH_KEYS
-        if section != "bus" and (path := getattr(getattr(scenario, section), name)) is not None
-    }
-    if feeder_files:
-        files["feeder.file"] = feeder_files
-    code_files = [participant.file for participant in participants.values() if not participant.is_shipped]
-    if any(code_files):
-        # Under "participants", the first release hashed the shipped classes' file too, which changes with a release.
-        key = "participants" if len(code_files) == len(participants) else "participants.model"
-        files[key] = [path for path in dict.fromkeys(code_files) if path]
-    hashes = {}
-    for key, paths in files.items():
-        digest = hashlib.sha256()
-        for path in paths:
-            with path.open("rb") as file:
-                hashlib.file_digest(file, lambda: digest)  # noqa: B023
-        hashes[key] = digest.hexdigest()
-    return hashes

@@ -1,13 +1,21 @@
-"""Places a scenario's events on the run's steps."""
+"""Places a scenario's events on the run's steps, and checks them against the feeder."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 import numpy as np
 
+from feedermarket_core.base import limits
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.model.events import Event
+from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.timeline import Timeline, on_the_clock
+from feedermarket_core.network.circuit import PHASES
+from feedermarket_core.network.feeder import Feeder
+from feedermarket_core.network.model import NetworkModel
+from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.scenario.circuit import background_kva
 from feedermarket_core.scenario.settings.time import EventSettings
 
 
@@ -60,3 +68,40 @@ def _minutes_into_the_run(at: datetime | str, timeline: Timeline, place: str) ->
 def _unknown(place: str, name: str | None, known: Sequence[str], what: str) -> Iterator[str]:
     if name is not None and name not in known:
         yield f"{place}: {name!r} is not {what}.{did_you_mean(name, known[:2000])}"
+
+
+def with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) -> Feeder:
+    """Gives each unrated line that an event derates a rating beyond reach, so that it has thermal constraints."""
+    if not derated:
+        return feeder
+    ranges = np.abs([fleet.p_min_kw, fleet.p_max_kw, fleet.q_max_kvar]).sum()
+    drawn = sum(abs(site.load_kw + site.shunt_kw) + abs(site.load_kvar + site.shunt_kvar) for site in feeder.sites)
+    named = {event.target for event in derated}
+    reach_kva = ranges + 2 * drawn
+    if feeder.circuit:
+        reach_kva = len(PHASES) * (ranges + 2 * background_kva(feeder.circuit))  # all of it may be on one phase
+    ample = {"limit_kva": min(float(reach_kva), limits.MAGNITUDE)}
+    lines = [
+        line.model_copy(update=ample) if node in named and line.limit_kva is None else line
+        for line, node in zip(feeder.lines, feeder.nodes()[1:], strict=True)
+    ]
+    return feeder.model_copy(update={"lines": lines})
+
+
+def check_events(context: RunContext) -> None:
+    """Refuses a derating that a balanced base case alone would exceed, and an external participant that leaves."""
+    setup, network = context.setup, context.network
+    for at, event in enumerate(setup.events):
+        if (
+            event.kind == "derate"
+            and not setup.has_phases
+            and _is_overloaded(network, context.ratings_kva(event.start))
+        ):
+            raise InputError(f"events[{at}].limit_kva: the background load alone would overload the line.")
+        if event.kind == "leave" and event.target in setup.outside:
+            raise InputError(f"events[{at}].aggregator: {event.target!r} is an external participant.")
+
+
+def _is_overloaded(network: NetworkModel, ratings_kva: Floats) -> bool:
+    """Whether these ratings leave no room in a constraint that had some."""
+    return bool((network.bound_at_ratings(ratings_kva)[network.bound > 0] <= 0).any())

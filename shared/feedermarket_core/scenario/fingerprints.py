@@ -1,0 +1,49 @@
+"""The hashes by which a run that is resumed knows that its inputs have not changed."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from feedermarket_core.scenario.custom_participants import CustomParticipant
+from feedermarket_core.scenario.file import PATH_KEYS
+from feedermarket_core.scenario.forecast import Forecast
+from feedermarket_core.scenario.settings import Scenario
+
+
+def fleet_fingerprint(forecast: Forecast, scenario: Scenario) -> str:
+    """The SHA-256 of the fleet, its forecasts and the custom participants' parameters."""
+    participants = [(settings.model.rpartition(":")[2], settings.parameters) for settings in scenario.participants]
+    digest = hashlib.sha256(repr((forecast.error, participants)).encode())
+    arrays = list(forecast.data.arrays().values())
+    if forecast.method_input is not None:
+        arrays.append(forecast.method_input)
+    for values in arrays:
+        digest.update(values.astype(np.float32).tobytes())  # coarse, so that the last bit of exp() does not count
+    return digest.hexdigest()
+
+
+def hashes_of_inputs(
+    scenario: Scenario, feeder_files: list[Path], participants: dict[str, CustomParticipant]
+) -> dict[str, str]:
+    """The SHA-256 of each input file, by the setting that names it."""
+    files = {
+        f"{section}.{name}": [path]
+        for section, name in PATH_KEYS
+        if section != "bus" and (path := getattr(getattr(scenario, section), name)) is not None
+    }
+    if feeder_files:
+        files["feeder.file"] = feeder_files
+    code_files = [participant.file for participant in participants.values() if not participant.is_shipped]
+    if any(code_files):
+        # Under "participants", the first release hashed the shipped classes' file too, which changes with a release.
+        key = "participants" if len(code_files) == len(participants) else "participants.model"
+        files[key] = [path for path in dict.fromkeys(code_files) if path]
+    hashes = {}
+    for key, paths in files.items():
+        digest = hashlib.sha256()
+        for path in paths:
+            with path.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)  # noqa: B023
+        hashes[key] = digest.hexdigest()
+    return hashes
