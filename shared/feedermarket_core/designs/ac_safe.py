@@ -10,7 +10,7 @@ from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.design import ExecutedStep, MarketDesign, Parties
 from feedermarket_core.designs.outcome import Outcome, Posted, WarmStart
 from feedermarket_core.market.ac_safe import MOST_CHECKS, CorrectionSearch
-from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, Certificate
 from feedermarket_core.market.envelopes import Shares
 from feedermarket_core.market.settlement import Incomes
 from feedermarket_core.model.window import Dispatch, LocalPrices, Prices, Window
@@ -68,6 +68,11 @@ class AcSafe(MarketDesign):
         self, window: Window, prices: Prices, t: int, shares: Shares | None, p_kw: Floats, q_kvar: Floats
     ) -> Incomes:
         return self._inner.settle(window, prices, t, shares, p_kw, q_kvar)
+
+    def certify_trades(
+        self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
+    ) -> Certificate:
+        return self._inner.certify_trades(window, p_kw, q_kvar, upstream_kw, upstream_kvar)
 
     def audit(self, step: ExecutedStep) -> Iterator[str]:
         return self._inner.audit(step)

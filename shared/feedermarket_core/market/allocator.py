@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.certificate import CONSTRAINT_SHARE
 from feedermarket_core.market.envelopes import Classes, Envelopes
 from feedermarket_core.market.kw_limits import linear_limits
 from feedermarket_core.model.window import SolverError
-from feedermarket_core.network.model import LinearModel
+from feedermarket_core.network.model import LinearModel, has_both_signs
 from feedermarket_core.solvers import qp
 from feedermarket_core.solvers.even_shares import even_shares
 
@@ -62,7 +62,7 @@ class Allocator:
         per_kw, per_kvar = (part[:, classes.point] for part in network.sensitivities())
         scale = network.scale_at(bound)[:, 0]
         if not self._traded:  # then nobody may count on a neighbour's export for relief, and imports need room too
-            room = np.where(_has_both_signs(per_kw), _EXPORTS_PART * room, room)
+            room = np.where(has_both_signs(per_kw), _EXPORTS_PART * room, room)
             per_kw = np.maximum(per_kw, 0)
         try:
             if classes.claim is None:
@@ -80,11 +80,6 @@ class Allocator:
                 f"no envelopes could be found: {name} is broken in the base case, and no export relieves it."
             )
         return envelopes
-
-
-def _has_both_signs(per_kw: Floats) -> Flags:
-    """[M]: whether an export loads the constraint at some points, and an import at others."""
-    return (per_kw.max(axis=1) > 0) & (per_kw.min(axis=1) < 0)
 
 
 def _by_claim(per_kw: Floats, classes: Classes, claim: Floats, bound: Floats) -> Floats:

@@ -9,7 +9,6 @@ An excess is in pu, or a share of a rating.
 """
 
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -26,8 +25,6 @@ _NEAR_PU, _NEAR_RATING = 0.015, 0.25  # a constraint that is this near its bound
 _MOST_GROUPS = 128  # of points that are tried at their other limit together
 _MOST_CLIMBS, _MOST_CLIMBS_WITH_CONTROLS = 12, 4  # where taps move, slopes say little
 _NO_EFFECT = 1e-9  # of one kW, on an excess
-
-_has_both_signs: WeakKeyDictionary[NetworkModel, bool] = WeakKeyDictionary()
 
 
 def worst_excess(
@@ -65,10 +62,7 @@ def needs_search(flow: "StepFlow", safe_for: SafeFor) -> bool:
     network = flow.network
     if flow.has_curves and len(network.point_names) <= _MOST_GROUPS:
         return True  # what an export makes inverters absorb can outweigh it
-    if network not in _has_both_signs:
-        blocks = (network.sensitivities(block)[0] for block in network.blocks())
-        _has_both_signs[network] = any(((rows.max(axis=1) > 0) & (rows.min(axis=1) < 0)).any() for rows in blocks)
-    return _has_both_signs[network]
+    return network.has_mixed_signs
 
 
 def full_use_corners(network: NetworkModel) -> Flags:

@@ -13,7 +13,7 @@ from typing import Literal, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.base.arrays import Floats, Ints, first_equal_row
+from feedermarket_core.base.arrays import Flags, Floats, Ints, first_equal_row
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.inverter import HomeInverters
@@ -180,6 +180,11 @@ class RunFlow:
         return InverterOutput.zero(len(solar_kw))
 
 
+def has_both_signs(per_kw: Floats) -> Flags:
+    """[M]: whether an export loads each constraint at some points, and relieves it at others. `per_kw` is [M, K]."""
+    return (per_kw.max(axis=1) > 0) & (per_kw.min(axis=1) < 0)
+
+
 class LinearModel:
     """The constraints alone, which is all that clearing a window needs.
 
@@ -222,6 +227,11 @@ class LinearModel:
     def largest_sensitivity(self) -> Floats:
         """[M]: the most that one kW or kvar anywhere uses of each constraint."""
         return np.concatenate([np.abs(self.sensitivities(block)).max(axis=(0, 2)) for block in self.blocks()])
+
+    @cached_property
+    def has_mixed_signs(self) -> bool:
+        """Whether any constraint is loaded by an export at some points, and by an import at others."""
+        return any(has_both_signs(self.sensitivities(block)[0]).any() for block in self.blocks())
 
     @cached_property
     def first_alike(self) -> Ints:
@@ -294,6 +304,12 @@ class NetworkModel(LinearModel, ABC):
         """[K]: each connection point's node."""
         return self.point_names
 
+    @cached_property
+    def node_of_points(self) -> Ints:
+        """[K]: the index in `nodes` of each connection point's node."""
+        index = {node: at for at, node in enumerate(self.nodes)}
+        return np.array([index[node] for node in self.point_nodes], dtype=np.int64)
+
     def run_flow(self, inverters: HomeInverters | None = None) -> RunFlow:
         """A new solver, for homes that have these inverters."""
         if inverters and any(inverters.kva):
@@ -302,8 +318,7 @@ class NetworkModel(LinearModel, ABC):
 
     def point_v_pu(self, v_pu: Floats, port_v_pu: Floats | None) -> Floats:
         """[K]: the voltage that an inverter reads at each connection point, from those of an `AcFlow`."""
-        place = {name: at for at, name in enumerate(self.nodes)}
-        return v_pu[[place[node] for node in self.point_nodes]]
+        return v_pu[self.node_of_points]
 
     def voltages_from(self, step: int, point_kw: Floats, point_kvar: Floats, settings: Floats | None = None) -> Floats:
         """`voltages_pu` in a window that starts at this step of a run, with any controls starting from `settings`."""

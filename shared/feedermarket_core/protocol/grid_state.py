@@ -5,7 +5,6 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.inverter_curves import HomeCurves, InverterOutput
 from feedermarket_core.network.model import RunFlow
-from feedermarket_core.network.phased.network import PhasedNetwork
 from feedermarket_core.network.phased.street import StreetPower
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.operator import GridState, Settlement
@@ -58,8 +57,5 @@ def output_on_curves(context: RunContext, state: GridState, solar_kw: Floats) ->
 
 def street_power(context: RunContext, state: GridState) -> StreetPower:
     """What the street injected in a step of a run with phases. With no AC solution, its curves count as off."""
-    network = context.network
-    if not isinstance(network, PhasedNetwork):
-        raise ValueError("only a feeder with phases has a street")
     on_curves = None if state.street_inverters is None else InverterOutput(*np.hsplit(state.street_inverters, 3))
-    return network.states.street.power(state.step, on_curves)
+    return context.phased_network.states.street.power(state.step, on_curves)

@@ -10,7 +10,6 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.protocol.grid_state import street_power
-from feedermarket_core.record.customers import node_of_points
 from feedermarket_core.record.round import Round
 
 Columns = dict[str, Any]
@@ -81,7 +80,7 @@ def _balanced(settled: Round) -> Columns:
     setup, network, point = settled.setup, settled.network, settled.context.point
     own = _of_aggregators(settled)
     node_pu = np.array(settled.grid_state.v_ac_pu or [np.nan] * len(network.nodes))
-    v_pu = node_pu[node_of_points(settled.context)][point]
+    v_pu = node_pu[network.node_of_points][point]
     return {
         "connection": setup.aggregators,
         "node": setup.nodes,

@@ -42,7 +42,7 @@ class Customers:
         if self._context.setup.has_phases:
             lowest, highest = (column("connections", name).reshape(steps, -1) for name in ("v_min_pu", "v_max_pu"))
             return lowest, highest
-        v_pu = column("voltages", "v_ac_pu").reshape(steps, -1)[:, node_of_points(self._context)]
+        v_pu = column("voltages", "v_ac_pu").reshape(steps, -1)[:, self._context.network.node_of_points]
         return v_pu, v_pu
 
     def outside_pu(self, lowest_pu: Floats, highest_pu: Floats) -> Floats:
@@ -60,9 +60,3 @@ class Customers:
 def customer_noun(setup: Setup) -> str:
     """What to call a customer in text. An aggregator of several homes would be miscounted as one."""
     return "customer" if setup.has_phases or max(setup.homes) == 1 else "aggregator"
-
-
-def node_of_points(context: RunContext) -> list[int]:
-    """[K]: where each connection point's node is among the network's nodes."""
-    index = {node: at for at, node in enumerate(context.network.nodes)}
-    return [index[node] for node in context.network.point_nodes]

@@ -19,6 +19,7 @@ from feedermarket_core.views.blocks import (
     Block,
     Chart,
     Series,
+    Style,
     Table,
     Text,
     figure,
@@ -158,11 +159,14 @@ def _limit_prices(history: History) -> Chart:
 
 def _power(history: History) -> Chart:
     hours = history.setup.step_hours
-    shown = [("Spilled", "spill_kwh", ORANGE, "dash"), ("Shed", "shed_kwh", RED, "dot")]
+    shown: list[tuple[str, str, str, Style]] = [
+        ("Spilled", "spill_kwh", ORANGE, "dash"),
+        ("Shed", "shed_kwh", RED, "dot"),
+    ]
     title = "Spill and shedding"
     if history.context.traits.has_prices:
         shown, title = [("Traded", "traded_kwh", BLUE, "solid"), *shown], "Trade, spill and shedding"
-    series = [Series(name, history.column("totals", key) / hours, colour, style) for name, key, colour, style in shown]  # type: ignore[arg-type]
+    series = [Series(name, history.column("totals", key) / hours, colour, style) for name, key, colour, style in shown]
     if history.setup.upstream:
         series.append(Series("From upstream", history.column("prices", "upstream_kw"), BLACK))
     return Chart("power", title, history.time_axis, "Power (kW)", series)

@@ -183,7 +183,7 @@ class Impedance:
         volts = self._factors.solve(amps)
         if self._gain is None:
             return volts
-        return volts - self._response @ self._drawn_amps(self._ends @ volts, steps)
+        return volts - self._response @ self._drawn_amps(self._gain, self._ends @ volts, steps)
 
     def port_volts(self, port_amps: Phasors, steps: Ints) -> Phasors:
         """[P, m]: as `volts`, across the ports, for the currents [P, m] that are injected there."""
@@ -194,20 +194,19 @@ class Impedance:
         if self._gain is None:
             return volts
         at_ports, at_ends = np.split(volts, [len(port_amps)])
-        return at_ports - self._port_response @ self._drawn_amps(at_ends, steps)
+        return at_ports - self._port_response @ self._drawn_amps(self._gain, at_ends, steps)
 
     @cached_property
     def _port_response(self) -> Phasors:
         return self._admittance.ports @ self._response
 
-    def _drawn_amps(self, at_ends: Phasors, steps: Ints) -> Phasors:
+    def _drawn_amps(self, gain: Phasors, at_ends: Phasors, steps: Ints) -> Phasors:
         """[E, m]: what the controls' changes to Y draw, given the voltages [E, m] that their ends have without them."""
-        assert self._gain is not None
         drawn = np.empty_like(at_ends)
         distinct_of_column = self._distinct_of_step.ravel()[steps]
         for distinct in np.unique(distinct_of_column):
             columns = distinct_of_column == distinct
-            drawn[:, columns] = self._gain[distinct] @ at_ends[:, columns]
+            drawn[:, columns] = gain[distinct] @ at_ends[:, columns]
         return drawn
 
     def transposed(self, weights: Phasors, step: int) -> Phasors:

@@ -42,6 +42,10 @@ class _Bank:
     def without_curves(self, shapes: Floats) -> InverterOutput:
         return self.inverters.output(None, self.solar_kw(shapes))
 
+    def by_customer(self, output: InverterOutput) -> Floats:
+        """[customers, 3]: the kvar, the loss to Volt-Watt and the loss to the rating, from one step's output [I, 1]."""
+        return self.to_customers @ np.hstack([output.q_kvar, output.volt_watt_kw, output.rating_kw])
+
 
 class StreetSeries:
     """Steps count from the start of the run."""
@@ -78,19 +82,16 @@ class StreetSeries:
         return self._with_inverters(self._solar_per_shape @ shapes, shapes)
 
     def behind_curves(self, steps: Ints) -> tuple[Floats, Phasors]:
-        """The solar that is available to `inverters`, [I, T], and what `kva` has for them beyond it, [customers, T]."""
+        """The solar that is available to `inverters` [I, T], and their `change_kva` that `kva` has [customers, T]."""
         bank, shapes = self._on_curves, self._shapes(steps)
         return bank.solar_kw(shapes), bank.to_customers @ bank.without_curves(shapes).change_kva
 
     def power(self, step: int, on_curves: InverterOutput | None) -> StreetPower:
-        """In a step in which `inverters` did this, [I, 1]. With None, their curves are off."""
+        """The street's power in a step, given the output [I, 1] of `inverters`. With None, their curves are off."""
         shapes = self._shapes(np.array([step]))
-        outputs = {self._fixed: self._fixed.without_curves(shapes)}
-        outputs[self._on_curves] = on_curves or self._on_curves.without_curves(shapes)
-        q_kvar, volt_watt_kw, rating_kw = sum(
-            bank.to_customers @ np.hstack([output.q_kvar, output.volt_watt_kw, output.rating_kw])
-            for bank, output in outputs.items()
-        ).T  # type: ignore[union-attr]
+        of_fixed = self._fixed.by_customer(self._fixed.without_curves(shapes))
+        of_others = self._on_curves.by_customer(on_curves or self._on_curves.without_curves(shapes))
+        q_kvar, volt_watt_kw, rating_kw = (of_fixed + of_others).T
         change_kva, available_kva = 1j * q_kvar - volt_watt_kw - rating_kw, self._solar_per_shape @ shapes[:, 0]
         kva, solar_kva = self._per_shape @ shapes[:, 0] + change_kva, available_kva + change_kva
         spilled_kw = self._spilled_per_shape @ shapes[:, 0]
