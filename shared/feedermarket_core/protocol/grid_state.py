@@ -15,12 +15,20 @@ def settings_after(state: GridState | None) -> Floats | None:
     return None if state is None or state.settings is None else np.array(state.settings)
 
 
+def settings_to_execute(settlement: Settlement, before: Floats | None) -> Floats | None:
+    """Where the controls start in a settled step's power flow.
+
+    With inverter curves, that is where the AC check left them, since the metered power alone could lead from `before`
+    to other taps.
+    """
+    return before if settlement.settings is None else np.array(settlement.settings)
+
+
 def grid_state_of(context: RunContext, run_flow: RunFlow, settlement: Settlement, settings: Floats | None) -> GridState:
     """The voltages and flows of a settled step. `settings` are the taps and capacitor states before it."""
     step, point_kw, point_kvar = settlement.step, np.array(settlement.node_kw), np.array(settlement.node_kvar)
     ratings_kva = context.ratings_kva(step)[:, :1] if context.setup.events_of("derate") else None
-    if settlement.settings is not None:
-        settings = np.array(settlement.settings)
+    settings = settings_to_execute(settlement, settings)
     flow = run_flow.executed(step, settings, point_kw, point_kvar, ratings_kva)
     by_phase = {}
     if flow and flow.phases:

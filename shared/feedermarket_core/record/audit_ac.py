@@ -9,7 +9,7 @@ from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.market.metering import planned_solar_kw
 from feedermarket_core.market.worst_use import worst_excess
 from feedermarket_core.network.model import NetworkModel
-from feedermarket_core.protocol.grid_state import grid_state_of, output_on_curves, settings_after
+from feedermarket_core.protocol.grid_state import grid_state_of, output_on_curves, settings_after, settings_to_execute
 from feedermarket_core.protocol.issuing import bound_for_limits
 from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice
 from feedermarket_core.protocol.messages.operator import GridState
@@ -23,7 +23,7 @@ def check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
     """With phases, the logged AC state and controls are what the trades give, from where the controls were left."""
     if not settled.setup.has_phases or (settled.step and previous is None):
         return
-    settings = settings_after(previous.grid_state) if previous else None
+    settings = _settings_before(previous)
     logged = settled.grid_state
     due = grid_state_of(settled.context, settled.context.run_flow(settled.step), settled.settlement, settings)
     for name in (*GridState.optional, "v_ac_pu", "flow_ac_kva", "losses_kw"):
@@ -45,7 +45,7 @@ def check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
         return
     network, window = settled.network, settled.checked_window
     injected = np.array([settled.settlement.node_kw, settled.settlement.node_kvar])[:, :, None]
-    settings = settings_after(previous.grid_state) if previous else None
+    settings = settings_to_execute(settled.settlement, _settings_before(previous))
     error, _, is_carried = settled.context.run_flow(settled.step).errors(settled.step, settings, *injected)
     if not is_carried:
         yield "the limits are AC-safe, but the trades have no AC solution"
@@ -73,7 +73,7 @@ def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | No
             yield f"{settled.setup.aggregators[beyond_kw.argmax()]} is outside its limits, by {beyond_kw.max():.4g} kW"
     if step and previous is None:
         return
-    settings = settings_after(previous.grid_state) if previous else None
+    settings = _settings_before(previous)
     beyond = worst_excess(
         context.network,
         context.run_flow(step),
@@ -99,6 +99,10 @@ def check_inverters(settled: Round) -> Iterator[str]:
     error = np.abs([getattr(output, name) - getattr(due, name) for name in ("q_kvar", "volt_watt_kw", "rating_kw")])
     if (error > DEVICE_LIMIT_KW * np.array(settled.setup.homes)).any():
         yield f"the inverter of {settled.setup.aggregators[error.max(axis=0).argmax()]} is not on its curves"
+
+
+def _settings_before(previous: Round | None) -> Floats | None:
+    return settings_after(previous.grid_state) if previous else None
 
 
 def _most_exceeded(network: NetworkModel, beyond: Floats) -> str | None:
