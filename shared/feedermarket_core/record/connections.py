@@ -59,20 +59,23 @@ def _of_aggregators(settled: Round) -> dict[str, Floats]:
     """[N] each: the aggregators' part of the columns that add up behind a connection."""
     solar, q_kvar = settled.solar, settled.dispatch.q_kvar[:, 0]
     export_kw, import_kw = settled.allowed.limits_kw
-    homes_kvar = q_kvar.copy()
-    homes_kvar[len(q_kvar) - len(settled.setup.guests) :] = 0  # custom participants come last, and have no inverter
+    # A custom participant's net supply is the power that it chose, which is neither solar nor uncontrolled load.
+    is_home = np.arange(len(q_kvar)) < len(q_kvar) - len(settled.setup.guests)
+    of_homes = {
+        "uncontrolled_import_kw": settled.window.fleet.uncontrolled_import_kw()[:, 0] + 0.0,
+        "solar_available_kw": solar.available_kw,
+        "solar_kw": solar.output_kw,
+        "solar_kvar": q_kvar,
+        "solar_spilled_kw": solar.spilled_kw,
+        "volt_watt_kw": solar.volt_watt_kw,
+        "rating_kw": solar.rating_kw,
+    }
     return {
         "market_p_kw": settled.dispatch.p_kw[:, 0],
         "market_q_kvar": q_kvar,
         "export_limit_kw": export_kw,
         "import_limit_kw": import_kw,
-        "uncontrolled_import_kw": settled.window.fleet.uncontrolled_import_kw()[:, 0] + 0.0,
-        "solar_available_kw": solar.available_kw,
-        "solar_kw": solar.output_kw,
-        "solar_kvar": homes_kvar,
-        "solar_spilled_kw": solar.spilled_kw,
-        "volt_watt_kw": solar.volt_watt_kw,
-        "rating_kw": solar.rating_kw,
+        **{name: np.where(is_home, values, 0.0) for name, values in of_homes.items()},
     }
 
 

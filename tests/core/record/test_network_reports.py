@@ -16,13 +16,23 @@ from feedermarket_core.views import aggregator, customer, day, fairness, feeder,
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import summary_text
 from tests import lane
-from tests.stack import SMALL
+from tests.stack import MEMORY, SMALL
 
 FATES = ["solar_kw", "solar_spilled_kw", "volt_watt_kw", "rating_kw"]
 LIMITS = ["export_limit_kw", "import_limit_kw"]
 BALANCED = SMALL | {"time.steps": 2, "time.horizon": 2, "upstream.connected": True, "upstream.export_c_per_kwh": 8}
 # A roof that the street has behind a customer in the market.
 ROOF = "New PVSystem.shared bus1=end.1 phases=1 kv=0.23 pmpp=3 kva=3\nSet VoltageBases"
+STEADY = """
+from feedermarket import Model, Participant
+
+class Steady(Participant):
+    def __init__(self, kw):
+        self.kw = kw
+
+    def model(self, x, u, steps):
+        return Model(power_kw=u[0], utility_c=0 * u[0], constraints=[u[0] == self.kw])
+"""
 
 
 @pytest.fixture(scope="module")
@@ -78,6 +88,16 @@ def test_a_balanced_connection_is_an_aggregator_with_its_nodes_voltage_and_price
     assert list(table.v_min_pu) == list(table.v_max_pu) == list(table.v_ac_pu)
     assert list(table.energy_c_per_kwh_x) == list(table.energy_c_per_kwh_y)
     assert table.energy_c_per_kwh_x.nunique() > table.step.nunique()
+
+
+def test_a_custom_participants_power_is_neither_solar_nor_uncontrolled_load(tmp_path):
+    (tmp_path / "steady.py").write_text(STEADY)
+    model = f"{tmp_path / 'steady.py'}:Steady"
+    participants = [{"model": model, "node": "2", "id": f"draws{kw}", "parameters": {"kw": kw}} for kw in (-3, 2)]
+    settings = BALANCED | MEMORY | {"time.steps": 1, "market.clearing": "admm", "participants": participants}
+    rows = feedermarket.run(out=tmp_path / "run", settings=settings).table("connections").tail(2)
+    assert list(rows.p_kw) == pytest.approx([3, -2], abs=1e-3)
+    assert not rows[["solar_available_kw", *FATES, "uncontrolled_import_kw"]].any(axis=None)
 
 
 def test_the_table_shows_that_untraded_envelopes_are_kept_and_traded_ones_are_not(runs):
