@@ -123,7 +123,7 @@ class MarketDesign(ABC):
     def certify_trades(
         self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
     ) -> Certificate:
-        """The balances and the network's constraints, for the first step's trades [N]."""
+        """Checks the first step's trades [N] against the balances and the network's constraints."""
         upstream = np.array([upstream_kw]), np.array([upstream_kvar])
         return certify_trades(window, p_kw[:, None], q_kvar[:, None], *upstream)
 

@@ -85,7 +85,7 @@ class NoMarket(MarketDesign):
     def certify_trades(
         self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
     ) -> Certificate:
-        """The linear constraints bind nobody."""
+        """Checks only the balances, since the linear constraints bind nobody."""
         unbounded = replace(window, moved_bound=np.full(window.bound.shape, np.inf))
         return super().certify_trades(unbounded, p_kw, q_kvar, upstream_kw, upstream_kvar)
 

@@ -39,7 +39,7 @@ def ac_safe_limits(
     bound: Floats,
     safe_for: SafeFor,
 ) -> Limits:
-    """The limits [C, T] in these steps of a run [T], whose `worst_excess` is at most its `TOLERANCE`.
+    """The limits [C, T] in these steps of a run [T], whose `worst_excess` is at most `TOLERANCE`.
 
     The bounds [M, T] include any allowance, and no AC correction. Each step is solved alone, with the controls starting
     from `settings`.
@@ -61,7 +61,7 @@ class _StepLimits:
         self._solved = {np.zeros(self._corners.shape[1]).tobytes(): flow.idle_excess}  # [M], by the injections
 
     def find(self, safe_for: SafeFor) -> Limits:
-        """Zero, if not even the last pass finds limits that are safe."""
+        """The largest safe limits [C, 1], or zero if no pass finds any that are safe."""
         margin, climbs = np.zeros(len(self._flow.idle_excess)), 0
         for _ in range(_MOST_PASSES):
             aim = np.maximum(-margin, self._flow.idle_excess / 2)[:, None]
@@ -117,7 +117,7 @@ class _StepLimits:
         return self._network.usage(point_kw, 0 * point_kw) / self._flow.per_pu[:, None]
 
     def _excess(self, limits: Limits) -> Floats:
-        """[M, J]. A stage leaves some corners as they were, and each case is solved only once."""
+        """[M, J]: the excess at each corner. Results are cached, since a stage leaves some corners as they were."""
         cases = injections_kw(self._corners, self._by_point(limits)).T + 0.0  # -0.0 becomes 0.0
         if new := {key: case for case in cases if (key := case.tobytes()) not in self._solved}:
             self._solved.update(zip(new, self._flow.excess(np.column_stack(list(new.values()))).T, strict=True))
@@ -128,6 +128,6 @@ class _StepLimits:
 
 
 def _rounded_down(level: float) -> float:
-    """With few digits, so that the last digits of a bound or a power flow do not change the limits."""
+    """The level cut to a few digits, so that rounding in a bound or a power flow does not change the limits."""
     mantissa, exponent = math.frexp(level)
     return math.ldexp(math.floor(mantissa * 2**_LEVEL_BITS), exponent - _LEVEL_BITS)

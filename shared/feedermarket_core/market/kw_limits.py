@@ -28,7 +28,7 @@ _ROUNDING = 1e-12  # of a constraint's use: a stage that adds no more than this 
 
 @dataclass(frozen=True)
 class Applicants:
-    """C classes of alike aggregators, over T steps. Every kW is for one member of the class."""
+    """The inputs for limits in kW, of C classes of alike aggregators over T steps. Every kW is for one member of the class."""
 
     point: Ints  # [C]
     size: Ints  # [C], members
@@ -118,7 +118,7 @@ def _used(per_kw: Floats, at_points: Limits, safe_for: SafeFor) -> Floats:
 def _largest_level(
     network: LinearModel, applicants: Applicants, bound: Floats, safe_for: SafeFor, stage: Stage
 ) -> Floats:
-    """[T], by bisection in each block of constraints that lowers it."""
+    """[T]: a stage's largest safe level, by bisection in each block of constraints that lowers it."""
 
     def at_points(level: Floats | float) -> Limits:
         return by_point(network, applicants.point, applicants.size, stage.limits_at(level))

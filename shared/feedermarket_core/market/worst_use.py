@@ -125,7 +125,7 @@ class CornerSearch:
         self.has_climbed = False
 
     def run(self, until_broken: bool = False) -> None:
-        """Searches. `until_broken` stops early once a constraint's own corner breaks it."""
+        """Searches for each constraint's worst corner. `until_broken` stops early once a constraint's own corner breaks it."""
         if np.isinf(self.excess).any():
             return
         ceiling = self._solve_own_corners(until_broken)
@@ -166,14 +166,14 @@ class CornerSearch:
     def _climb(self, at_own_corner: Floats) -> None:
         """Improves the corners of the constraints that are near their bounds, going by their excess there [M].
 
-        The trials around one constraint's corner measure the true slopes of all. So they serve its like too. What
-        counts as near grows with the linear model's error, which is large where inverters follow curves.
+        The trials around one constraint's corner measure the true slopes of all. So they serve similar constraints
+        too. What counts as near grows with the linear model's error, which is large where inverters follow curves.
         """
         is_thermal = np.array([constraint.is_thermal for constraint in self._network.constraints])
         least_near = np.where(is_thermal, _NEAR_RATING, _NEAR_PU)
         ceiling = at_own_corner + np.maximum(least_near, 2 * self._linear_error)
         self._solve_from_middle(_highest_first(at_own_corner / least_near, ceiling > 0)[: 4 * _CASES_AT_ONCE])
-        top = np.full(len(ceiling), -np.inf)  # the excess at a corner that no single change makes worse
+        top = np.full(len(ceiling), -np.inf)  # the excess at a local maximum, which no single change makes worse
         for _ in range(_MOST_CLIMBS_WITH_CONTROLS if self._flow.has_controls else _MOST_CLIMBS):
             undecided = np.flatnonzero((np.maximum(ceiling, self.excess) > 0) & (self.excess > top + TOLERANCE / 2))
             if not len(undecided):
@@ -201,7 +201,7 @@ class CornerSearch:
     def _solve_from_middle(self, constraints: Ints) -> None:
         """Solves the corners that their true slopes point to in the middle of the limits.
 
-        Inverters' curves give a constraint several tops, and its own corner may be next to a low one.
+        Inverters' curves give a constraint several local maxima, and its own corner may be next to a low one.
         """
         if not len(constraints):
             return

@@ -1,4 +1,4 @@
-"""When a logged value agrees with the one that the audit derives."""
+"""Compares a logged value with the one that the audit derives."""
 
 from typing import Any
 

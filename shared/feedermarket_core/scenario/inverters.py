@@ -40,7 +40,7 @@ def ratings_kva(scenario: Scenario, placement: Placement, solar_kwp: Floats) -> 
 def home_inverters(
     scenario: Scenario, fleet: Fleet, ids: Sequence[str], nominal_volts: Sequence[Sequence[float]]
 ) -> tuple[HomeInverters | None, list[str]]:
-    """The curves and their followers, or None if there are none, and notes.
+    """The inverters that follow curves, or None if none does, and notes for the run.
 
     `ids` and `nominal_volts` have the custom participants too, after the aggregators of the `fleet`.
     """

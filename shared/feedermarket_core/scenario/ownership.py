@@ -50,7 +50,11 @@ def _chosen(
     has_one: Flags,
     last: Flags | None = None,
 ) -> Flags:
-    """[H]: so many of the open homes that, with those that have one already, `share` of all homes have the device."""
+    """[H]: the homes that get the device, so that `share` of all have it.
+
+    They are chosen among those whose size is not stated, `is_open`. Those in `has_one` count towards the share, and
+    those in `last` are chosen last.
+    """
     if share == 1:
         return is_open
     wanted = max(0, floor(share * len(is_open) + 0.5) - int(has_one.sum()))

@@ -41,7 +41,7 @@ class Request(_Classes):
     load_kw: Matrix | None = None
     """For limits in kW, the mean uncontrolled import of each class's members, in the shape of `capability_kw`."""
     import_max_kw: list[float] | None = None
-    """[C]: for limits in kW, the members' mean import connection."""
+    """[C]: for limits in kW, the mean import limit of the members' connections."""
     homes: list[float] | None = None
     """[C]: for limits in kW, the members' mean number of homes."""
     bound: Matrix | None = None
@@ -49,7 +49,7 @@ class Request(_Classes):
 
 
 class EnvelopeNotice(_Classes):
-    """The operating envelopes that the DNSP issues, by problem (3).
+    """The operating envelopes that the DNSP issues: by problem (3), as export and import limits in kW, or both.
 
     A class's share of a constraint is the larger of the constraint's level and what the class's point (p, q) uses.
     With phases or with no market, `p_kw` is the export limit, and the share is the level plus the most that the class's
@@ -116,4 +116,4 @@ class AcCheck(Message):
     rating_kw: list[float] | None = None
     """[N]: the planned solar that the rating takes away, to leave room for the reactive power."""
     settings: list[float] | None = None
-    """With those three, where the controls settle in that step."""
+    """Where homes follow inverter curves, the controls' settings in that step."""

@@ -59,7 +59,7 @@ class Setup(Message):
     ac_safe: bool
     export_kept: float
     claims: list[float] | None
-    """Each aggregator's claim. If given, envelopes are in proportion to the claims, in place of (3)."""
+    """Each aggregator's claim. If given, envelopes and export limits are in proportion to the claims."""
     safe_for: Literal["any_use", "full_use"] | None = None
     """What export and import limits in kW are safe for. Null in a run of the first release, which has none."""
     inverters: HomeInverters | None = None

@@ -36,7 +36,7 @@ class Scenario(Checked):
     """The version of this file's format."""
 
     preset: Preset = "none"
-    """A named set of defaults, each of which a setting overrides. "australia" gives homes as they are there, a retail
+    """A named set of defaults, each of which a setting overrides. "australia" gives Australian homes, a retail
     tariff, 216 to 253 V, inverters on Australia A and AC-safe limits, and a low-voltage street if there is no
     feeder. With "none", the defaults are the paper's."""
 

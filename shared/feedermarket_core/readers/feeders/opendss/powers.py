@@ -44,7 +44,7 @@ class Powers:
         return Device(about["name"].lower(), kind, customer, share * kw, share * kvar, kw_shape, kvar_shape, solar)
 
     def _solar(self, about: Element, share: float, base_volts: float) -> Solar | None:
-        """None for a PV system whose output in OpenDSS says all: it has no curves, and loses nothing to its rating."""
+        """A PV system's inverter and available solar. None if it has no curves and loses nothing to its rating."""
         if not about["rating_kva"] > 0:
             return None
         unmodelled = list(self._controls.unmodelled(about))
