@@ -28,7 +28,7 @@ _ROUNDING = 1e-12  # of a constraint's use: a stage that adds no more than this 
 
 @dataclass(frozen=True)
 class Applicants:
-    """The inputs for limits in kW, of C classes of alike aggregators over T steps. Every kW is for one member of the class."""
+    """The inputs for limits in kW, of C classes of aggregators over T steps. Every kW is for one member."""
 
     point: Ints  # [C]
     size: Ints  # [C], members

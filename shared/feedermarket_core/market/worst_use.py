@@ -125,7 +125,7 @@ class CornerSearch:
         self.has_climbed = False
 
     def run(self, until_broken: bool = False) -> None:
-        """Searches for each constraint's worst corner. `until_broken` stops early once a constraint's own corner breaks it."""
+        """Finds each constraint's worst corner. `until_broken` stops once a constraint's own corner breaks it."""
         if np.isinf(self.excess).any():
             return
         ceiling = self._solve_own_corners(until_broken)

@@ -40,9 +40,8 @@ def test_a_price_on_a_limit_that_is_not_reached_is_found(small_run):
 
 def test_reactive_power_that_the_solar_has_no_room_for_is_not_regretted(run_once):
     noon = {"preset": "australia", "time.start": "2012-12-06T12:00:00", "time.steps": 1, "time.horizon": 2}
-    played = RunFolder(run_once("rated-noon", noon | {"feeder.v_max_volts": 248, "inverters.kva_per_kwp": 0.8})).round(
-        0
-    )
+    tight = {"feeder.v_max_volts": 248, "inverters.kva_per_kwp": 0.8}
+    played = RunFolder(run_once("rated-noon", noon | tight)).round(0)
     fleet, equilibrium = played.window.fleet, Equilibrium(len(played.setup.aggregators), {})
     wants_to_absorb = played.posted.nodal[1, played.window.point, 0] < -0.1
 
