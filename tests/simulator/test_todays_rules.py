@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import feedermarket
+from tests import circuits
 from tests.forgery import forge, raised
 from tests.replay import faults
 from tests.stack import MEMORY, NATS, SMALL, differences
@@ -158,6 +159,17 @@ def test_untraded_envelopes_with_phases_hold_in_kw(tmp_path, street_settings):
     assert run.verify() == []
 
 
+@pytest.mark.parametrize("seed", [49, 64])
+def test_an_untraded_envelope_is_not_set_by_a_line_that_the_home_does_not_load(tmp_path, seed):
+    """Such a sensitivity is a rounding error, and so is the home's share of that line."""
+    settings = circuits.settings_in(tmp_path, *circuits.random_feeder(seed)) | {"preset": "australia"}
+    untraded = {"market.limit_trading": False, "market.reactive_trading": False, "inverters.curves": "none"}
+    run = feedermarket.run(out=tmp_path / "run", settings=settings | untraded | {"time.step_minutes": 15})
+
+    assert_allclose(run.dispatch.allowed_min_kw, -run.dispatch.import_limit_kw, atol=1e-3)
+    assert run.dispatch.inside_envelope.all()
+
+
 def test_curves_work_behind_regulators(tmp_path, country_settings):
     curve = {"inverters.volt_var": [[225, 0.4], [240, -0.4]], "market.reactive_trading": False, "time.steps": 3}
     run = feedermarket.run(out=tmp_path, settings=country_settings | curve)
@@ -165,6 +177,10 @@ def test_curves_work_behind_regulators(tmp_path, country_settings):
     assert run.dispatch.q_kvar.abs().max() > 1
     assert faults(run) == []
     assert run.verify() == []
+    a_tap_up = [("settings", lambda taps: [taps[0] + 0.00625, *taps[1:]])]
+    assert "controls are not where the trades take them" in forge(
+        run.path, 1, {("settlement", "coordinator"): a_tap_up}
+    )
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
+from feedermarket_core.market.certificate import CONSTRAINT_SHARE
 from feedermarket_core.market.clearing import GENERAL_SOLVERS, Clearing, clear
 from feedermarket_core.market.envelopes import Classes, Envelopes
 from feedermarket_core.model.window import Window
@@ -51,7 +52,11 @@ def clear_within(window: Window, envelopes: Envelopes, solver: str) -> Clearing:
     for at, point in enumerate(classes.point):
         p_range = window.fleet.p_min_kw[member_of == at].min(), classes.p_max_kw[at]
         q_range = np.array([classes.q_min_kvar[at], classes.q_max_kvar[at]])
-        needed[at] = _needed(per_kw[:, point], per_kvar[:, point], shares[at], p_range, q_range)
+        # No solver keeps p to a constraint that hardly depends on it, so such a one must not stand in for others.
+        is_faint = np.abs(per_kw[:, point]) * np.abs(p_range).max() < CONSTRAINT_SHARE / 10 * scale.min(axis=1)
+        needed[at] = _needed(
+            np.where(is_faint, 0.0, per_kw[:, point]), per_kvar[:, point], shares[at], p_range, q_range
+        )
     needed[0, 0] = True  # a network needs a constraint
     owner, source = np.nonzero(needed.sum(axis=2)[member_of])
     names = [network.point_names[at] for at in window.point]

@@ -111,7 +111,7 @@ def test_a_long_street_needs_fewer_power_flows_than_it_has_corners(monkeypatch):
     export_kw, import_kw = study.limits(load_kw=0.2)
     corners = np.unique(study.network.sensitivities()[0] > 0, axis=0)
 
-    assert study.power_flows < len(corners) / 4
+    assert study.power_flows < len(corners)
     assert -0.001 < study.excess(*np.where(corners, export_kw, -import_kw)).max() <= TOLERANCE
 
 

@@ -22,6 +22,7 @@ from feedermarket_core.network.phased.run_flow import PhasedFlow
 from feedermarket_core.network.phased.states import States
 
 _LOAD_SHARES = np.linspace(0, 1, 11)
+_NOISE_PU_PER_KW = 1e-11
 _SOLVE_WORK = 250  # for each conductor, a sparse solve takes as long as a product with so many sensitivities
 
 
@@ -88,7 +89,10 @@ class PhasedNetwork(NetworkModel):
     def sensitivities(self, chosen: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
         rows = self._per_kva[self.limits.monitored[chosen]]
         rows *= self.limits.factor[chosen, None]
-        return rows.real.copy(), -rows.imag
+        # A home that a constraint does not see would get a rounding error, whose sign would seem to limit it.
+        noise = _NOISE_PU_PER_KW * self.limits.per_pu[chosen, None]
+        per_kw, per_kvar = (np.where(np.abs(part) > noise, part, 0.0) for part in (rows.real, -rows.imag))
+        return per_kw, per_kvar
 
     @cached_property
     def first_alike(self) -> Ints:
