@@ -20,7 +20,7 @@ class MovedLimit:
     node: str
     stated: float  # in pu, or for a rating in kVA
     moved_to: float
-    cause: Literal["street", "controls"]  # the rest of the street, or regulators and capacitors that homes cannot undo
+    cause: Literal["street", "controls"]  # the rest of the street, or what acts by itself, such as a regulator
 
 
 def moved_limits(window: Window, point_kw: Floats, point_kvar: Floats, ratings_kva: Floats) -> list[MovedLimit]:

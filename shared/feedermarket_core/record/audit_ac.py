@@ -9,7 +9,7 @@ from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.market.metering import planned_solar_kw
 from feedermarket_core.market.worst_use import worst_excess
 from feedermarket_core.network.model import NetworkModel
-from feedermarket_core.protocol.grid_state import grid_state_of, output_on_curves, settings_after, settings_to_execute
+from feedermarket_core.protocol.grid_state import grid_state_of, output_on_curves, settings_after
 from feedermarket_core.protocol.issuing import bound_for_limits
 from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice
 from feedermarket_core.protocol.messages.operator import GridState
@@ -44,9 +44,10 @@ def check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
     if not (settled.setup.has_phases and settled.context.corrects_bounds) or (settled.step and previous is None):
         return
     network, window = settled.network, settled.checked_window
-    injected = np.array([settled.settlement.node_kw, settled.settlement.node_kvar])[:, :, None]
-    settings = settings_to_execute(settled.settlement, _settings_before(previous))
-    error, _, is_carried = settled.context.run_flow(settled.step).errors(settled.step, settings, *injected)
+    injected = np.array(settled.traded_at_points)[:, :, None]
+    solar_kw = planned_solar_kw(window.fleet, settled.traded) if settled.inverters else None
+    run_flow, settings = settled.context.run_flow(settled.step), _settings_before(previous)
+    error, _, is_carried = run_flow.errors(settled.step, settings, injected[0], injected[1], solar_kw)
     if not is_carried:
         yield "the limits are AC-safe, but the trades have no AC solution"
         return
@@ -90,8 +91,8 @@ def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | No
         yield f"the export and import limits are not safe at {context.safe_for.replace('_', ' ')}: {excess}"
 
 
-def check_inverters(settled: Round) -> Iterator[str]:
-    """What the homes' inverters did is what their curves give at the logged voltages."""
+def check_inverters(settled: Round, previous: Round | None) -> Iterator[str]:
+    """What the homes' inverters did is what their curves give at the logged voltages, and the controls fit it."""
     if (output := settled.inverters) is None or settled.grid_state.v_ac_pu is None:
         return
     planned_kw = planned_solar_kw(settled.window.fleet, settled.traded)[:, 0]
@@ -99,6 +100,11 @@ def check_inverters(settled: Round) -> Iterator[str]:
     error = np.abs([getattr(output, name) - getattr(due, name) for name in ("q_kvar", "volt_watt_kw", "rating_kw")])
     if (error > DEVICE_LIMIT_KW * np.array(settled.setup.homes)).any():
         yield f"the inverter of {settled.setup.aggregators[error.max(axis=0).argmax()]} is not on its curves"
+    if settled.settlement.settings is not None and (previous or not settled.step):
+        run_flow, settings = settled.context.run_flow(settled.step), _settings_before(previous)
+        solved = run_flow.inverter_output(settled.step, settings, *settled.traded_at_points, planned_kw)
+        if solved is None or differ(settled.settlement.settings, solved.settings):
+            yield "the settlement's controls are not where the trades take them"
 
 
 def _settings_before(previous: Round | None) -> Floats | None:

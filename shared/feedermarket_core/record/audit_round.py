@@ -24,7 +24,7 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
     yield from check_ac_state(settled, previous)
     yield from check_ac_safety(settled, previous)
     yield from _check_homes(settled, previous)
-    yield from check_inverters(settled)
+    yield from check_inverters(settled, previous)
     if settled.request and settled.envelopes:
         classes = settled.classes[0]
         asked = classes_in(settled.request, settled.network)

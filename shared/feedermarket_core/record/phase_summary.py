@@ -18,7 +18,7 @@ _WELL_BEYOND_PU = 0.01
 _LIMITS = {"v_max": "The upper voltage limit", "v_min": "The lower voltage limit", "thermal": "A rating"}
 _CAUSES = {
     "street": "the source's voltage or the rest of the street left homes no room",
-    "controls": "regulators or capacitors acted in a way that homes could not undo",
+    "controls": "regulators, capacitors or inverters acted in a way that homes could not undo",
 }
 
 
