@@ -122,6 +122,8 @@ def test_homes_with_no_solar_have_no_claim_under_sharing_by_solar(tmp_path, sola
         (["inverters.volt_watt=[[253, 100], [260, 20]]"], "inverters.volt_watt[0][1]: "),
         (["inverters.volt_watt=[[110, 1], [120, 0]]", "market.clearing=none"], "inverters.volt_watt: is for a supply"),
         (["inverters.volt_watt=[[110, 1], [120, 0]]", "preset=australia"], "volt_watt for one of about 120 V"),
+        (["inverters.volt_var=[[240, 0], [240.001, -1]]"], "inverters.volt_var: its points at 240 and 240.001 V"),
+        (["fleet.solar_kwp=[6600, 6600]"], "fleet.solar_kwp: 6600 kWp is more than"),
         (["inverters.kva_per_kwp=0"], "inverters.kva_per_kwp: "),
         (["preset=australia", "market.clearing=admm", "market.reactive_trading=false"], "[inverters] with curves"),
     ],

@@ -150,6 +150,21 @@ def test_limits_that_bind_can_be_checked_from_a_balanced_run(tmp_path, more):
     assert run.verify() == []
 
 
+@pytest.mark.parametrize("hour", [11, 20])
+def test_a_balanced_market_reports_each_aggregators_own_limits(tmp_path, hour):
+    """They are those of dynamic envelopes, though the DNSP issues them for classes."""
+    start = {"time.start": f"2012-12-06T{hour}:00:00", "time.steps": 1, "time.horizon": 1}
+    settings = SMALL | MEMORY | start | {"upstream.connected": True, "fleet.aggregators": 30, "feeder.base_kv": 1.0}
+    market, envelopes = (
+        feedermarket.run(out=tmp_path / name, settings=settings | {"market.clearing": name}).dispatch
+        for name in ("central", "envelopes")
+    )
+    limits = ["export_limit_kw", "import_limit_kw"]
+
+    assert market.groupby("node").export_limit_kw.nunique().min() > 1
+    assert_allclose(market[limits], envelopes[limits], rtol=0.01)
+
+
 def test_untraded_envelopes_with_phases_hold_in_kw(tmp_path, street_settings):
     run = feedermarket.run(out=tmp_path, settings=street_settings | {"market.limit_trading": False, "time.steps": 2})
     dispatch = run.dispatch

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
-from feedermarket_core.market.envelopes import Envelopes
+from feedermarket_core.market.envelopes import Classes, Envelopes
 from feedermarket_core.model.window import Window
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.envelope_notices import executed_envelopes
@@ -20,6 +20,8 @@ class AllowedPower:
     context: RunContext
     window: Window
     notice: EnvelopeNotice | None
+    public_window: Window  # as the coordinator knew it
+    classes: Classes
     member_of: Ints  # [N], each aggregator's class; -1 for one that has left
     q_kvar: Floats  # [N], as traded
 
@@ -36,6 +38,8 @@ class AllowedPower:
         elif self.context.issues_kw_limits:
             issued_kw = np.array([notice.export_limit_kw, notice.import_limit_kw])[:, :, 0]
             limits_kw = self._by_aggregator(issued_kw)
+            if not self.context.envelopes_are_limits:
+                limits_kw = self._shared_out(*limits_kw)
         else:
             lowest_kw, highest_kw = self.range_at_traded_q_kw
             limits_kw = np.array([highest_kw, -lowest_kw])
@@ -72,6 +76,21 @@ class AllowedPower:
         if self.notice is None or not self.context.traits.settles_shares:
             return None
         return executed_envelopes(self.notice, self.context)
+
+    def _shared_out(self, export_kw: Floats, import_kw: Floats) -> Floats:
+        """[2, N]: each member's own part of limits [N] that were issued for its class's mean capability and load.
+
+        Members are at one point, and their parts add up to the same, so these limits are as safe.
+        """
+        fleet, classes, member_of = self.public_window.fleet, self.classes, self.member_of
+        if classes.claim is None:
+            mean_kw = classes.capability_kw[member_of, 0]
+            export_kw = export_kw * fleet.export_capability_kw()[:, 0] / np.where(mean_kw > 0, mean_kw, np.inf)
+        load_kw, mean_kw = fleet.uncontrolled_import_kw()[:, 0], classes.applicants().load_kw[member_of, 0]
+        for_load_kw = np.minimum(import_kw, mean_kw)
+        own_kw = import_kw - for_load_kw + load_kw * for_load_kw / np.where(mean_kw > 0, mean_kw, np.inf)
+        is_at_most = import_kw >= -fleet.p_min_kw
+        return np.array([export_kw, np.where(is_at_most, import_kw, own_kw)])
 
     def _by_aggregator(self, by_class: Floats) -> Floats:
         """[2, N] from [2, C], with zero for those that have left."""

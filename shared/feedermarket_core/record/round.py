@@ -194,7 +194,8 @@ class Round:
     @cached_property
     def allowed(self) -> AllowedPower:
         """What each aggregator's envelope and limits allowed in the executed step."""
-        return AllowedPower(self.context, self.window, self.envelopes, self.classes[1], self.traded.q_kvar[:, 0])
+        q_kvar = self.traded.q_kvar[:, 0]
+        return AllowedPower(self.context, self.window, self.envelopes, self.public_window, *self.classes, q_kvar)
 
     @cached_property
     def moved_limits(self) -> list[MovedLimit]:

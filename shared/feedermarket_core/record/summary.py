@@ -90,7 +90,7 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
         *_grid_warnings(context, network, *violations.sum(axis=1).tolist()),
         *(network.import_warnings() if network else []),
         *(phases.unguarded_node_warnings(summary["v_ac_pu"]) if phases else []),
-        *_market_warnings(summary, dumping_steps),
+        *_market_warnings(summary, dumping_steps, decimals=1 if setup.has_kw_limits else 0),
     ]
     return summary
 
@@ -146,10 +146,11 @@ def _cause_of_violations(context: RunContext) -> str:
     return ""
 
 
-def _market_warnings(summary: dict[str, Any], dumping_steps: int) -> Iterator[str]:
+def _market_warnings(summary: dict[str, Any], dumping_steps: int, decimals: int) -> Iterator[str]:
+    """Summaries of the first release give the wasted energy with no `decimals`."""
     if dumping_steps:
         yield (
-            f"{summary['dumped_kwh']:,.0f} kWh were bought or discharged only to be wasted, in "
+            f"{summary['dumped_kwh']:,.{decimals}f} kWh were bought or discharged only to be wasted, in "
             f"{_steps(dumping_steps)}. The model lets homes dispose of any power, which pays at a negative price."
         )
     if summary["held_steps"]:

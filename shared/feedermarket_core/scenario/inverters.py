@@ -26,7 +26,7 @@ def ratings_kva(scenario: Scenario, placement: Placement, solar_kwp: Floats) -> 
     """[H]: the rating of each home's inverter, for its `solar_kwp` [H]. None where inverters have no rating."""
     settings = scenario.inverters
     is_stated = ~np.isnan(placement.of_each_home("inverter_kva", np.nan))
-    if not (settings.kva_per_kwp or any(settings.curves_in_use()) or is_stated.any()):
+    if not (settings.has_ratings or is_stated.any()):
         return None
     rating_kva = placement.of_each_home("inverter_kva", (settings.kva_per_kwp or 1.0) * solar_kwp)
     if (lacking := (rating_kva == 0) & (solar_kwp > 0)).any():

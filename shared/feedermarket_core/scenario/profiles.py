@@ -150,19 +150,40 @@ class Metering:
         if wanted > len(free):
             noun = "meters" if len(free) > 1 else "meter"
             self._notes.append(f"{wanted:,} homes share {len(free):,} {noun}.")
-        self._added_kwp = self._solar_to_add(meters)
+        peak_kw = meters.peak_solar_kw()
+        self._file_peak_kw = np.array([peak_kw.get(meter, 0.0) for meter in self._series.ids])[taken]  # [H]
+        self._notes += self._notes_on_measured_solar(meters)
+        self._added_kwp = self._solar_to_add()
 
-    def _solar_to_add(self, meters: "Meters") -> Floats:
+    def _notes_on_measured_solar(self, meters: "Meters") -> list[str]:
+        """What the meters cannot tell of solar."""
+        placement, inverters, has_solar = self._placement, self._scenario.inverters, self._file_peak_kw > 0
+        notes = []
+        net_only = {trace.meter for trace in meters.traces if trace.load_kwh is None}
+        if count := np.count_nonzero(has_solar & np.isin(self._series.ids, list(net_only))[self._taken]):
+            notes.append(
+                f"Homes whose meters show their exports but not their solar: {count:,}. Their available solar is "
+                "those exports, so the share that is curtailed reads too high."
+            )
+        is_unsized = ~(placement.of_each_home("solar_kwp", 0.0) > 0) & np.isnan(
+            placement.of_each_home("inverter_kva", np.nan)
+        )
+        if inverters.has_ratings and (count := np.count_nonzero(has_solar & is_unsized)):
+            notes.append(
+                f"Inverters whose size is guessed from their meter's peak: {count:,}. Real ones are larger, and lose "
+                "less solar to their rating. Give inverter_kva or solar_kwp in fleet.file."
+            )
+        return notes
+
+    def _solar_to_add(self) -> Floats:
         """[H]: each home's synthetic solar in kWp, or NaN where it is of the paper's size."""
         placement = self._placement
         added_kwp = placement.of_each_home("added_solar_kwp", np.nan)
         if self._scenario.fleet.draws_solar:
-            with_solar = meters.with_solar()
-            is_measured = np.array([meter in with_solar for meter in self._series.ids])[self._taken]
             measured_kwp, in_file = placement.of_each_home("solar_kwp", np.nan), placement.has_solar_in_file()
             self._notes += _solar_in_file_notes(in_file & np.isnan(added_kwp))
             added_kwp = np.where(measured_kwp == 0, np.nan_to_num(added_kwp), added_kwp)
-            has_other_solar = is_measured | (measured_kwp > 0) | in_file
+            has_other_solar = (self._file_peak_kw > 0) | (measured_kwp > 0) | in_file
             added_kwp = ownership.solar_kwp(self._scenario, placement, added_kwp, has_other_solar)
         else:
             added_kwp = np.nan_to_num(added_kwp)
@@ -207,7 +228,9 @@ class Metering:
         adds = sp.csr_array((share, (placement.owner, self._taken)), shape=(len(placement.ids), len(load_kw)))
         peak_kw = share * (net_supply_kw + load_kw).max(axis=1)[self._taken]
         stated_kwp = placement.of_each_home("solar_kwp", peak_kw)
-        home_kwp = np.where(stated_kwp > 0, stated_kwp, peak_kw)  # whatever a meter shows has an inverter
+        # Whatever a meter shows has an inverter, whose size must not depend on which days are run.
+        known_kwp = placement.of_each_home("solar_kwp", 0.0)
+        home_kwp = np.where(known_kwp > 0, known_kwp, np.maximum(peak_kw, share * self._file_peak_kw))
         net_supply_kw = adds @ net_supply_kw
         load_kw = np.maximum(adds @ load_kw, -net_supply_kw)
         rank = net_supply_kw.sum(axis=1)

@@ -63,6 +63,11 @@ def notes(designs: Sequence[tuple[str, Scenario]], rows: Sequence[Mapping[str, A
             f"The markets' welfare includes buying the AC losses, for up to {cost_c:,.0f} c (loss_cost_c). The other "
             "two pay nothing for theirs, and no home is billed for any."
         )
+    if shedding := [f"{row['variant']} ({row['shed_kwh']:,.1f} kWh)" for row in rows if round(row["shed_kwh"], 1)]:
+        yield (
+            f"Load is shed under {', '.join(shedding)}. Each kWh takes market.lost_load_c_per_kwh off the welfare, "
+            "which can outweigh all else in the gain."
+        )
     ends_kwh = [row["end_stored_kwh"] for row in rows]
     if rows and round(max(ends_kwh) - min(ends_kwh)):
         yield (

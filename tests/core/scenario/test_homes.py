@@ -138,6 +138,12 @@ def test_forecasts_expect_the_added_solar(metered, method):
     assert np.allclose(expected_kw, actual_kw) == (method == "file")
 
 
+def test_a_guessed_rating_is_the_peak_of_the_whole_file(metered):
+    built = metered(inverters__curves="australia_a")  # its solar is on the day before the run
+    assert built.fleet.inverter_kva.tolist() == pytest.approx([0, 3])
+    assert any("guessed from their meter's peak: 1." in note for note in built.setup.notes)
+
+
 def test_a_customer_with_solar_in_the_feeders_file_gets_no_second_system(scripted):
     solar = "New PVSystem.roof bus1=near.1 phases=1 kv=0.23094 kva=5 pmpp=5"
     built = scripted(solar, fleet__solar_kwp=[5, 5])

@@ -41,13 +41,14 @@ class Meters:
         """The net import of all meters over the whole file, unscaled and without filled gaps."""
         return math.fsum(trace.metered_kwh for trace in self.traces)
 
-    def with_solar(self) -> set[str]:
-        """The meters that show generation or export anywhere in the file."""
-        found = set()
+    def peak_solar_kw(self) -> dict[str, float]:
+        """The highest generation, or else export, in the whole file, of each meter that shows any."""
+        found = {}
         for trace in self.traces:
             load_kwh = 0.0 if trace.load_kwh is None else np.nan_to_num(trace.load_kwh)
-            if (load_kwh - trace.net_kwh > _LEAST_SOLAR_KW * trace.step / 3600).any():
-                found.add(trace.meter)
+            peak_kw = float(np.nan_to_num(load_kwh - trace.net_kwh).max()) * 3600 / trace.step
+            if peak_kw > _LEAST_SOLAR_KW:
+                found[trace.meter] = peak_kw
         return found
 
     def span(self, timezone: str) -> tuple[datetime, datetime]:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.validation import Checked, Name, Positive, Size
@@ -11,6 +11,14 @@ from feedermarket_core.readers.phase_names import PHASE_ADVICE, phases_in
 from feedermarket_core.scenario.settings.kinds import Count, Share, ShareRange, SizeRange
 
 Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
+
+_MOST_SOLAR_KWP = 1000.0
+
+
+def _is_in_kwp(sizes: tuple[float, float]) -> tuple[float, float]:
+    if sizes[1] > _MOST_SOLAR_KWP:
+        raise ValueError(f"{sizes[1]:g} kWp is more than the {_MOST_SOLAR_KWP:g} that a home may have. Is it in watts?")
+    return sizes
 
 
 class FleetSettings(Checked):
@@ -50,7 +58,7 @@ class FleetSettings(Checked):
     """Share of the homes that have solar. With meters, synthetic solar is added to homes whose meters show none until
     so many have it. Unset, all homes, but with meters none is added unless solar_kwp is set."""
 
-    solar_kwp: SizeRange | None = None
+    solar_kwp: Annotated[SizeRange, AfterValidator(_is_in_kwp)] | None = None
     """Range from which the size of each home's synthetic solar is drawn (kWp). Unset, 4 to 24 and mostly below 8."""
 
     battery_share: Share = 1.0

@@ -1,5 +1,6 @@
 """The settings of the homes' solar inverters."""
 
+from itertools import pairwise
 from math import log
 from statistics import median
 from typing import Literal, Self
@@ -22,6 +23,7 @@ USUAL_VOLTS = 230.0
 
 _NOMINAL_VOLTS = (120.0, USUAL_VOLTS, 277.0)  # from phase to neutral, for which a curve may be written
 _MIDDLE_PU = 1.07  # about where the middle point of a curve lies
+_LEAST_GAP_VOLTS = 0.1
 _LEAST_TOP_VOLTS = 115.0  # a curve that ends below this is in pu or in percent
 
 
@@ -60,6 +62,12 @@ class InverterSettings(Checked):
                 f"its voltages end at {points[-1][0]:g}, as if in pu or in percent. Give volts from a phase to "
                 f"neutral, with {USUAL_VOLTS:g} for 1 pu."
             )
+        for (lower_volts, _), (upper_volts, _) in pairwise(points or []):
+            if upper_volts - lower_volts < _LEAST_GAP_VOLTS - 1e-9:
+                raise ValueError(
+                    f"its points at {lower_volts:g} and {upper_volts:g} V make a step, on which inverters do not come "
+                    f"to rest. Keep them at least {_LEAST_GAP_VOLTS:g} V apart."
+                )
         return points
 
     @model_validator(mode="after")
@@ -71,6 +79,10 @@ class InverterSettings(Checked):
                 f"{_written_for(volt_watt):g} V. Give both in volts from a phase to neutral."
             )
         return self
+
+    @property
+    def has_ratings(self) -> bool:
+        return bool(self.kva_per_kwp) or any(self.curves_in_use())
 
     def nominal_volts(self) -> float:
         """The supply voltage that the curves are written for."""
