@@ -35,6 +35,8 @@ def finite_commands(page):
 def cheaper(words, page):
     """The README's runs start a broker, as they do for a new user. Those of the other pages need not."""
     shorter = [] if "time.steps=1" in words else SHORTER.get(words[0], [])
+    if "preset=australia" in words and words[0] != "init":  # its first round issues limits for a whole window
+        shorter = [*shorter, "--set", "time.horizon=2"]
     keeps_its_transport = words[0] != "run" or page.name == "README.md" or any("bus." in word for word in words)
     return [*words, *shorter, *([] if keeps_its_transport else IN_MEMORY)]
 
