@@ -20,7 +20,7 @@ from feedermarket_core.model.window import Dispatch, Prices, Window
 _NO_LIMITS = "Nobody minds the network's limits."
 _NO_PRICES = "There are no market prices."
 
-_UNNOTICED_KW = 1e-7
+_TOLERANCE_KW = 1e-7
 # A home that plans again for less solar imports less, so its voltage rises and its inverter cuts a little more. It
 # therefore expects this share less than it last got. The share doubles with each try, until it expects none.
 _MARGINS = np.minimum(0.001 * 2.0 ** np.arange(22), 1.0)
@@ -49,7 +49,7 @@ class NoMarket(MarketDesign):
             if outcome.inverters is None:
                 return outcome
             cut_kw, export_kw = outcome.inverters.cut_kw, np.maximum(outcome.dispatch.p_kw[:, 0], 0)
-            imports_more = cut_kw > export_kw + _UNNOTICED_KW
+            imports_more = cut_kw > export_kw + _TOLERANCE_KW
             if not imports_more.any():
                 return outcome
             delivered_kw = planned_solar_kw(window.fleet, outcome.dispatch)[:, 0] - cut_kw

@@ -42,7 +42,7 @@ def metered_dispatch(traded: Dispatch, output: InverterOutput | None) -> Dispatc
     return replace(traded, p_kw=p_kw[:, None], q_kvar=q_kvar[:, None], spill_kw=spill_kw)
 
 
-def made_up_upstream(window: Window, output: InverterOutput | None) -> tuple[float, float]:
+def extra_from_upstream(window: Window, output: InverterOutput | None) -> tuple[float, float]:
     """The kW and kvar that the upstream grid supplies beyond the trades. On an island the root does, as for losses."""
     if output is None or not window.upstream.limits()[0, 0]:
         return 0.0, 0.0

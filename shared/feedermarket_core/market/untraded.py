@@ -52,7 +52,7 @@ def clear_within(window: Window, envelopes: Envelopes, solver: str) -> Clearing:
     for at, point in enumerate(classes.point):
         p_range = window.fleet.p_min_kw[member_of == at].min(), classes.p_max_kw[at]
         q_range = np.array([classes.q_min_kvar[at], classes.q_max_kvar[at]])
-        # No solver keeps p to a constraint that hardly depends on it, so such a one must not stand in for others.
+        # A constraint that hardly depends on p limits it only loosely, so it must not count as implying others.
         is_faint = np.abs(per_kw[:, point]) * np.abs(p_range).max() < CONSTRAINT_SHARE / 10 * scale.min(axis=1)
         needed[at] = _needed(
             np.where(is_faint, 0.0, per_kw[:, point]), per_kvar[:, point], shares[at], p_range, q_range

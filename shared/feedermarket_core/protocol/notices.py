@@ -7,7 +7,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.designs.outcome import Outcome, Posted
 from feedermarket_core.market.certificate import Certificate
-from feedermarket_core.market.metering import made_up_upstream, metered
+from feedermarket_core.market.metering import extra_from_upstream, metered
 from feedermarket_core.market.settlement import Incomes
 from feedermarket_core.model.window import Prices
 from feedermarket_core.network.model import LinearModel
@@ -90,7 +90,7 @@ def settlement_of(outcome: Outcome, p_kw: Floats, q_kvar: Floats, step: int, att
     """The settlement of the trades [N], as they flow once the homes' inverters have followed their curves."""
     window, inverters = outcome.window, outcome.inverters
     p_kw, q_kvar = metered(p_kw, q_kvar, inverters)
-    more_kw, more_kvar = made_up_upstream(window, inverters)
+    more_kw, more_kvar = extra_from_upstream(window, inverters)
     return Settlement(
         step=step,
         attempt=attempt,

@@ -23,8 +23,8 @@ from feedermarket_core.protocol.messages.aggregator import (
 )
 from feedermarket_core.protocol.messages.base import Message
 
-_ALWAYS = [name for name in Fleet.__dataclass_fields__ if name not in (*PHYSICAL, *OPTIONAL)]
-_MAYBE = attrgetter("retention", *OPTIONAL_IN_OFFERS)
+_REQUIRED_FIELDS = [name for name in Fleet.__dataclass_fields__ if name not in (*PHYSICAL, *OPTIONAL)]
+_optional_fields_of = attrgetter("retention", *OPTIONAL_IN_OFFERS)
 
 
 def offer_of(fleet: Fleet, sender: str, step: int) -> Offer:
@@ -81,12 +81,14 @@ def joined(messages: Sequence[Message], name: str) -> Floats:
 def fleet_fields(offer: FleetMessage) -> list[str]:
     """The fields of a `Fleet` that the offer has to have, and the optional ones that it has."""
     physical = any(getattr(offer, name) is not None for name in PHYSICAL)
-    needed = [*_ALWAYS, *PHYSICAL] if physical else _ALWAYS
+    needed = [*_REQUIRED_FIELDS, *PHYSICAL] if physical else _REQUIRED_FIELDS
     return needed + [name for name in OPTIONAL_IN_OFFERS if getattr(offer, name) is not None]
 
 
 def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
-    if any(len({value is None for value in values}) > 1 for values in zip(*map(_MAYBE, offers), strict=True)):
+    if any(
+        len({value is None for value in values}) > 1 for values in zip(*map(_optional_fields_of, offers), strict=True)
+    ):
         return Fleet.join([fleet_of([offer], steps) for offer in offers])
 
     def series(name: str) -> Floats:

@@ -39,7 +39,7 @@ class AllowedPower:
             issued_kw = np.array([notice.export_limit_kw, notice.import_limit_kw])[:, :, 0]
             limits_kw = self._by_aggregator(issued_kw)
             if not self.context.envelopes_are_limits:
-                limits_kw = self._shared_out(*limits_kw)
+                limits_kw = self._split_among_members(*limits_kw)
         else:
             lowest_kw, highest_kw = self.range_at_traded_q_kw
             limits_kw = np.array([highest_kw, -lowest_kw])
@@ -77,10 +77,10 @@ class AllowedPower:
             return None
         return executed_envelopes(self.notice, self.context)
 
-    def _shared_out(self, export_kw: Floats, import_kw: Floats) -> Floats:
+    def _split_among_members(self, export_kw: Floats, import_kw: Floats) -> Floats:
         """[2, N]: each member's own part of limits [N] that were issued for its class's mean capability and load.
 
-        Members are at one point, and their parts add up to the same, so these limits are as safe.
+        A class's members share a connection point and their total is unchanged, so the split limits are equally safe.
         """
         fleet, classes, member_of = self.public_window.fleet, self.classes, self.member_of
         if classes.claim is None:

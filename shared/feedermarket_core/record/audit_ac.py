@@ -92,7 +92,7 @@ def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | No
 
 
 def check_inverters(settled: Round, previous: Round | None) -> Iterator[str]:
-    """What the homes' inverters did is what their curves give at the logged voltages, and the controls fit it."""
+    """What the homes' inverters did is what their curves give at the logged voltages, with the right taps."""
     if (output := settled.inverters) is None or settled.grid_state.v_ac_pu is None:
         return
     planned_kw = planned_solar_kw(settled.window.fleet, settled.traded)[:, 0]

@@ -12,7 +12,7 @@ from feedermarket_core.protocol.messages.setup import Setup
 Column = Callable[[str, str], Any]  # a whole column as an array, from the names of its table and of itself
 
 
-class Customers:
+class RunCustomers:
     """With phases, those of the circuit, in the market or not. In a balanced run, the aggregators.
 
     Each is at a place that has a voltage and a band: with phases one of its own, and else its connection point.

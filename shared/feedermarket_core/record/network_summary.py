@@ -9,7 +9,7 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.counting import counted
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.connections import import_short_kw
-from feedermarket_core.record.customers import Column, Customers
+from feedermarket_core.record.customers import Column, RunCustomers
 
 NOTICEABLE_PU = 1e-3
 
@@ -21,7 +21,7 @@ class NetworkFigures:
 
     def __init__(self, context: RunContext, steps: int, column: Column, loading: Floats) -> None:
         self._context, self._steps, self._column, self._loading = context, steps, column, loading
-        self._customers = Customers(context)
+        self._customers = RunCustomers(context)
         lowest_pu, highest_pu = self._customers.voltages_pu(steps, column)
         self._v_pu = {"min": lowest_pu, "max": highest_pu}
         self.outside_pu = self._customers.outside_pu(lowest_pu, highest_pu)  # [steps, places]

@@ -11,7 +11,7 @@ from feedermarket_core.base.counting import counted
 from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.nodes import DEAD_PU
 from feedermarket_core.protocol.context import RunContext
-from feedermarket_core.record.customers import Column, Customers
+from feedermarket_core.record.customers import Column, RunCustomers
 from feedermarket_core.record.network_summary import place_of, when
 
 _WELL_BEYOND_PU = 0.01
@@ -31,7 +31,7 @@ class PhaseFigures:
 
     def __init__(self, context: RunContext, steps: int, column: Column) -> None:
         self._context, self._steps, self._column = context, steps, column
-        self._customers = Customers(context)
+        self._customers = RunCustomers(context)
         self._moved = {kind: moved for kind in _LIMITS if (moved := self._moved_of(kind))}
 
     def summary(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.outcome import Posted
 from feedermarket_core.market.envelopes import Classes, Shares
-from feedermarket_core.market.metering import SolarUse, made_up_upstream, metered_dispatch, planned_solar_kw
+from feedermarket_core.market.metering import SolarUse, extra_from_upstream, metered_dispatch, planned_solar_kw
 from feedermarket_core.market.moved_limits import MovedLimit, moved_limits
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.network.inverter_curves import InverterOutput
@@ -206,8 +206,8 @@ class Round:
 
     @property
     def traded_upstream(self) -> tuple[float, float]:
-        """The upstream grid's kW and kvar, without what it made up for the homes' inverters."""
-        more_kw, more_kvar = made_up_upstream(self.window, self.inverters)
+        """The upstream grid's kW and kvar, without what it supplied because of the homes' inverter curves."""
+        more_kw, more_kvar = extra_from_upstream(self.window, self.inverters)
         return self.settlement.upstream_kw - more_kw, self.settlement.upstream_kvar - more_kvar
 
     @cached_property

@@ -25,7 +25,7 @@ from feedermarket_core.scenario.customers import (
 )
 from feedermarket_core.scenario.feeder import LoadedFeeder
 from feedermarket_core.scenario.settings import Scenario
-from feedermarket_core.scenario.settings.fleet import FleetSettings
+from feedermarket_core.scenario.settings.fleet import CHARGE_WEIGHTS, FleetSettings
 
 if TYPE_CHECKING:
     from feedermarket_core.readers.fleet import FleetFile
@@ -106,7 +106,7 @@ def build_placement(scenario: Scenario, loaded: LoadedFeeder, connector: Connect
         placement = replace(placement, connections=connector.connect_homes(requests))
     if connector and settings.file and scenario.feeder.background == "others":
         placement = replace(placement, notes=(*placement.notes, *_few_homes(placement, connector.customers)))
-    unused = [name for name in ("ev_weight", "battery_weight", "terminal_weight") if name in placement.stated]
+    unused = [name for name in CHARGE_WEIGHTS if name in placement.stated]
     if unused and settings.objective == "bill":
         note = f'With fleet.objective = "bill", these columns of the fleet file have no effect: {listed(unused)}.'
         placement = replace(placement, notes=(*placement.notes, note))

@@ -156,7 +156,7 @@ class Metering:
         self._added_kwp = self._solar_to_add()
 
     def _notes_on_measured_solar(self, meters: "Meters") -> list[str]:
-        """What the meters cannot tell of solar."""
+        """Notes on meters that show only exports, and on inverters whose rating is a guess."""
         placement, inverters, has_solar = self._placement, self._scenario.inverters, self._file_peak_kw > 0
         notes = []
         net_only = {trace.meter for trace in meters.traces if trace.load_kwh is None}
@@ -165,10 +165,9 @@ class Metering:
                 f"Homes whose meters show their exports but not their solar: {count:,}. Their available solar is "
                 "those exports, so the share that is curtailed reads too high."
             )
-        is_unsized = ~(placement.of_each_home("solar_kwp", 0.0) > 0) & np.isnan(
-            placement.of_each_home("inverter_kva", np.nan)
-        )
-        if inverters.has_ratings and (count := np.count_nonzero(has_solar & is_unsized)):
+        has_stated_kwp = placement.of_each_home("solar_kwp", 0.0) > 0
+        has_stated_kva = ~np.isnan(placement.of_each_home("inverter_kva", np.nan))
+        if inverters.has_ratings and (count := np.count_nonzero(has_solar & ~has_stated_kwp & ~has_stated_kva)):
             notes.append(
                 f"Inverters whose size is guessed from their meter's peak: {count:,}. Real ones are larger, and lose "
                 "less solar to their rating. Give inverter_kva or solar_kwp in fleet.file."
@@ -227,11 +226,11 @@ class Metering:
         share = self._scale * self._share
         adds = sp.csr_array((share, (placement.owner, self._taken)), shape=(len(placement.ids), len(load_kw)))
         peak_kw = share * (net_supply_kw + load_kw).max(axis=1)[self._taken]
-        stated_kwp = placement.of_each_home("solar_kwp", peak_kw)
-        # Whatever a meter shows has an inverter, whose size must not depend on which days are run.
+        claim_kwp = placement.of_each_home("solar_kwp", peak_kw)
+        # An inverter is sized by the whole file's peak, so that its rating does not depend on which days are run.
         known_kwp = placement.of_each_home("solar_kwp", 0.0)
         home_kwp = np.where(known_kwp > 0, known_kwp, np.maximum(peak_kw, share * self._file_peak_kw))
         net_supply_kw = adds @ net_supply_kw
         load_kw = np.maximum(adds @ load_kw, -net_supply_kw)
         rank = net_supply_kw.sum(axis=1)
-        return Profiles(net_supply_kw, load_kw, rank, placement.total(stated_kwp), home_kwp, tuple(self._notes))
+        return Profiles(net_supply_kw, load_kw, rank, placement.total(claim_kwp), home_kwp, tuple(self._notes))

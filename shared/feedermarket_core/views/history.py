@@ -11,7 +11,7 @@ import pyarrow as pa
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.tree import Tree
-from feedermarket_core.record.customers import Customers
+from feedermarket_core.record.customers import RunCustomers
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.round import Round
@@ -105,8 +105,8 @@ class History:
         return Tree(self.setup.feeder)
 
     @cached_property
-    def customers(self) -> Customers:
-        return Customers(self.context)
+    def customers(self) -> RunCustomers:
+        return RunCustomers(self.context)
 
     @cached_property
     def customer_index(self) -> dict[str, int]:

@@ -122,8 +122,6 @@ class CircuitFlow:
             if self.inverters:
                 is_done &= curves.advance(active, self._mean_of_ports @ (np.abs(port_volts) / base_volts))
             goes_on = is_alive & ~is_done
-            if goes_on.all() and len(active):
-                continue
             port_amps[:, active[is_done]], is_solved[active[is_done]] = amps[:, is_done], True
             active, port_volts = active[goes_on], port_volts[:, goes_on]
             if not len(active):

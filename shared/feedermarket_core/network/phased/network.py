@@ -89,7 +89,7 @@ class PhasedNetwork(NetworkModel):
     def sensitivities(self, chosen: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
         rows = self._per_kva[self.limits.monitored[chosen]]
         rows *= self.limits.factor[chosen, None]
-        # A home that a constraint does not see would get a rounding error, whose sign would seem to limit it.
+        # Where the true sensitivity is zero, its rounding error would act as a limit on that home.
         noise = _NOISE_PU_PER_KW * self.limits.per_pu[chosen, None]
         per_kw, per_kvar = (np.where(np.abs(part) > noise, part, 0.0) for part in (rows.real, -rows.imag))
         return per_kw, per_kvar

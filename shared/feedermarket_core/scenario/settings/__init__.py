@@ -15,6 +15,7 @@ from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.tariff_settings import TariffSettings
 from feedermarket_core.scenario.settings.bus import BusSettings
 from feedermarket_core.scenario.settings.fleet import (
+    CHARGE_WEIGHTS,
     FleetSettings,
     ForecastSettings,
     ParticipantSettings,
@@ -160,9 +161,7 @@ class Scenario(Checked):
                 yield "tariff.file prices the upstream grid. Set upstream.connected = true."
             if any(event.kind == "outage" for event in self.events):
                 yield "events: an outage loses the upstream grid. Set upstream.connected = true."
-        unused = (
-            ("ev_weight", "battery_weight", "terminal_weight") if fleet.objective == "bill" else ("stored_c_per_kwh",)
-        )
+        unused = CHARGE_WEIGHTS if fleet.objective == "bill" else ("stored_c_per_kwh",)
         for name in unused:
             if getattr(fleet, name) != FleetSettings.model_fields[name].default:
                 yield f'fleet.{name} has no effect with fleet.objective = "{fleet.objective}". Change one of them.'

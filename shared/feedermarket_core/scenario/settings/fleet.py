@@ -12,6 +12,8 @@ from feedermarket_core.scenario.settings.kinds import Count, Share, ShareRange, 
 
 Efficiency = Annotated[float, Field(strict=True, ge=0.01, le=1)]
 
+CHARGE_WEIGHTS = ("ev_weight", "battery_weight", "terminal_weight")  # the objective "bill" has none of them
+
 _MOST_SOLAR_KWP = 1000.0
 
 

@@ -62,6 +62,11 @@ class InverterSettings(Checked):
                 f"its voltages end at {points[-1][0]:g}, as if in pu or in percent. Give volts from a phase to "
                 f"neutral, with {USUAL_VOLTS:g} for 1 pu."
             )
+        return points
+
+    @field_validator("volt_var", "volt_watt")
+    @classmethod
+    def _has_no_step(cls, points: Points | None) -> Points | None:
         for (lower_volts, _), (upper_volts, _) in pairwise(points or []):
             if upper_volts - lower_volts < _LEAST_GAP_VOLTS - 1e-9:
                 raise ValueError(
@@ -82,6 +87,7 @@ class InverterSettings(Checked):
 
     @property
     def has_ratings(self) -> bool:
+        """Whether these settings give every inverter a rating in kVA."""
         return bool(self.kva_per_kwp) or any(self.curves_in_use())
 
     def nominal_volts(self) -> float:
