@@ -143,7 +143,7 @@ class MarketDesign(ABC):
 
         hours, energy, reactive = window.step_hours, prices.energy_c_per_kwh[0], prices.reactive_c_per_kvarh[0]
         upstream_c = hours * (energy * (step.upstream_kw - window.bought_losses_kw[0]) + reactive * step.upstream_kvar)
-        left_c = step.incomes.total_c().sum() + upstream_c
+        left_c = step.incomes.from_trade_c().sum() + upstream_c
         allowed_c = hours * (abs(energy) + abs(reactive)) * BALANCE_SHARE * capacity_kw(window)
         allowed_c += CONSTRAINT_SHARE * prices.limit_c[:, 0] @ window.scale[:, 0]
         if abs(left_c) > allowed_c:

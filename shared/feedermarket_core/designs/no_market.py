@@ -14,7 +14,7 @@ from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.market.envelopes import Shares
 from feedermarket_core.market.metering import planned_solar_kw
 from feedermarket_core.market.retail import self_consume
-from feedermarket_core.market.settlement import Incomes
+from feedermarket_core.market.settlement import Incomes, charges_in
 from feedermarket_core.model.window import Dispatch, Prices, Window
 
 _NO_LIMITS = "Nobody minds the network's limits."
@@ -80,7 +80,8 @@ class NoMarket(MarketDesign):
         self, window: Window, prices: Prices, t: int, shares: Shares | None, p_kw: Floats, q_kvar: Floats
     ) -> Incomes:
         tariff = np.where(p_kw > 0, window.upstream.export_c_per_kwh[t], window.upstream.import_c_per_kwh[t])
-        return Incomes(window.step_hours * p_kw * tariff + 0.0, np.zeros_like(p_kw), np.zeros_like(p_kw))
+        nothing = np.zeros_like(p_kw)
+        return Incomes(window.step_hours * p_kw * tariff + 0.0, nothing, nothing, charges_in(window, t, p_kw))
 
     def certify_trades(
         self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float

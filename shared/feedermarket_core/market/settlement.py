@@ -1,4 +1,4 @@
-"""Settlement: each aggregator's income in one step, Δ(λp + γq) + β·l."""
+"""Settlement: each aggregator's income in one step, Δ(λp + γq) + β·l, less its network charges."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,20 @@ class Incomes:
     energy_c: Floats  # [N]
     reactive_c: Floats  # [N]
     limit_c: Floats  # [N]
+    charge_c: Floats | None = None  # [N], the network charges that each pays
+
+    def from_trade_c(self) -> Floats:
+        return self.energy_c + self.reactive_c + self.limit_c
 
     def total_c(self) -> Floats:
-        return self.energy_c + self.reactive_c + self.limit_c
+        return self.from_trade_c() if self.charge_c is None else self.from_trade_c() - self.charge_c
+
+
+def charges_in(window: Window, t: int, p_kw: Floats) -> Floats | None:
+    """[N]: the network charges on the trades of step t, or None where the window has none."""
+    if window.charges is None:
+        return None
+    return window.charges.during(t, t + 1).cost_c(p_kw[:, None], window.step_hours)[:, 0]
 
 
 def limit_sold(window: Window, t: int, shares: Shares, p_kw: Floats, q_kvar: Floats, constraints: Ints) -> Floats:
@@ -36,4 +47,5 @@ def settle(window: Window, prices: Prices, t: int, shares: Shares, p_kw: Floats,
         window.step_hours * prices.energy_c_per_kwh[t] * p_kw,
         window.step_hours * prices.reactive_c_per_kvarh[t] * q_kvar,
         limit_sold(window, t, shares, p_kw, q_kvar, priced) @ prices.limit_c[priced, t],
+        charges_in(window, t, p_kw),
     )

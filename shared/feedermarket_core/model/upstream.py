@@ -1,11 +1,12 @@
 """The upstream grid: the network behind the feeder's root, with its tariff and its limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.validation import Checked, Number, Size
+from feedermarket_core.model.charges import Charges
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,16 @@ class Upstream:
         """[3, T]: the limits on import (kW), export (kW) and reactive power (kvar)."""
         each = np.ones_like(self.import_c_per_kwh)
         return np.array([each * self.import_max_kw, each * self.export_max_kw, each * self.q_max_kvar])
+
+    def after(self, charges: Charges | None) -> "Upstream":
+        """The upstream grid at the prices that the root faces once it has paid these network charges."""
+        if charges is None:
+            return self
+        return replace(
+            self,
+            import_c_per_kwh=self.import_c_per_kwh + charges.import_c_per_kwh,
+            export_c_per_kwh=self.export_c_per_kwh - charges.export_c_per_kwh,
+        )
 
     def cost_c(self, bought_kw: Floats, step_hours: float) -> Floats:
         """What the feeder pays at the tariff, in each of the first steps that `bought_kw` covers."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints, first_equal_row, sum_by
+from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.upstream import Upstream
 from feedermarket_core.network.correction import Correction
@@ -25,7 +26,7 @@ class Window:
     network: LinearModel
     fleet: Fleet
     point: Ints  # [N], each aggregator's connection point
-    upstream: Upstream
+    upstream: Upstream  # its prices include the network charges that the root pays
     step_hours: float
     lost_load_c_per_kwh: Floats | float  # [T], or the same in every step
     moved_bound: Floats | None = None  # ν, [M, T], where events or AC correction change the network's
@@ -40,6 +41,7 @@ class Window:
     drawable_kw: Floats | None = None  # [K, T]: an offtake of which homes can always draw any share
     lift: Floats | None = None  # [M, T]: how far the correction stopped short, where there is an allowance
     homes: Floats | None = None  # [N], among which further imports are shared equally. By default one each
+    charges: Charges | None = None  # the network charges that each aggregator pays on its own p
 
     @property
     def steps(self) -> int:
@@ -67,6 +69,10 @@ class Window:
     @property
     def bought_losses_kw(self) -> Floats:
         return np.zeros(self.steps) if self.losses_kw is None else self.losses_kw
+
+    def charges_c(self, p_kw: Floats) -> Floats:
+        """[N, T']: the network charges on each aggregator's `p_kw` in the first T' steps."""
+        return np.zeros(p_kw.shape) if self.charges is None else self.charges.cost_c(p_kw, self.step_hours)
 
     def by_point(self, values: Floats) -> Floats:
         """Adds up values by aggregator, [N] or [N, T], to values by connection point, [K] or [K, T]."""
@@ -145,7 +151,7 @@ class LocalPrices:
     step_hours: float
     lost_load_c_per_kwh: Floats | float  # [T], or the same in every step
     stiffness: Floats | None = None  # [2, N, T] in c/kWh per kW: each price falls by half of this times what is sold
-    # [N, T], of a retail tariff, which has no stiffness: the price of buying. The energy price, which is then that of
+    # [N, T], with a retail tariff or network charges: the price of buying. The energy price, which is then that of
     # selling, is not above it.
     import_c_per_kwh: Floats | None = None
 
@@ -154,10 +160,21 @@ class LocalPrices:
         """The size of the whole window's prices. It is a usable scale even where those at one node are nearly zero."""
         return self.tie_c_per_kwh / TIE_SHARE
 
+    def after(self, charges: Charges | None) -> "LocalPrices":
+        """The prices that are left once these network charges are paid."""
+        if charges is None:
+            return self
+        buying = self.energy_c_per_kwh if self.import_c_per_kwh is None else self.import_c_per_kwh
+        return replace(
+            self,
+            energy_c_per_kwh=self.energy_c_per_kwh - charges.export_c_per_kwh,
+            import_c_per_kwh=buying + charges.import_c_per_kwh,
+        )
+
     def trades(self, fleet: Fleet) -> list[tuple[Floats, Floats, Floats]]:
         """The parts that add up to p, each with its price and its lowest and highest power, all [N, T].
 
-        That is p itself, or at a retail tariff the sale and then the purchase, which is negative.
+        That is p itself, or with two prices the sale and then the purchase, which is negative.
         """
         low_kw, high_kw = fleet.p_range_kw()
         if self.import_c_per_kwh is None:

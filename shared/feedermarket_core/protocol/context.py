@@ -10,6 +10,7 @@ from feedermarket_core.designs.design import MarketDesign
 from feedermarket_core.designs.registry import choose_design
 from feedermarket_core.market.envelopes import Classes
 from feedermarket_core.market.kw_limits import SafeFor
+from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.upstream import Upstream
 from feedermarket_core.model.window import Window
@@ -66,7 +67,7 @@ class RunContext:
     @property
     def issues_kw_limits(self) -> bool:
         """Whether the DNSP issues limits in kW: as the envelopes, or beside shares of (3) that are traded."""
-        beside_shares = self.setup.has_kw_limits and self.traits.has_envelopes and self.traits.trades_limits
+        beside_shares = not self.setup.is_first_release and self.traits.has_envelopes and self.traits.trades_limits
         return self.envelopes_are_limits or beside_shares
 
     @property
@@ -163,13 +164,30 @@ class RunContext:
             self.network,
             fleet,
             self.point[indices],
-            self._upstream(step),
+            self.upstream(step).after(self.root_charges(step)),
             self.setup.step_hours,
             self._lost_load_c_per_kwh(step),
             executed_steps=1,
+            charges=self._own_charges(step),
         )
 
-    def _upstream(self, step: int) -> Upstream:
+    def _own_charges(self, step: int) -> Charges | None:
+        """The network charges of each aggregator: the local rates in a market, and else the full ones."""
+        if (rates := self.setup.network_charges) is None:
+            return None
+        stop = step + self.setup.window_steps(step)
+        own = rates.local(step, stop) if self.traits.has_prices else rates.full(step, stop)
+        return own if own.import_c_per_kwh.any() or own.export_c_per_kwh.any() else None
+
+    def root_charges(self, step: int) -> Charges | None:
+        """The network charges that a market pays on its trade with the upstream grid."""
+        setup = self.setup
+        if not (setup.network_charges and setup.upstream and self.traits.has_prices):
+            return None
+        return setup.network_charges.rest(step, step + setup.window_steps(step))
+
+    def upstream(self, step: int) -> Upstream:
+        """The upstream grid as it is expected in this round, at its tariff without any network charges."""
         setup, steps = self.setup, self.setup.window_steps(step)
         upstream = setup.upstream.during(step, step + steps) if setup.upstream else Upstream.island(steps)
         if not (outages := setup.events_of("outage")):

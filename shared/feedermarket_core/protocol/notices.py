@@ -77,12 +77,16 @@ def ledger_of(incomes: Incomes, step: int, attempt: int) -> Ledger:
         energy_income_c=incomes.energy_c.tolist(),
         reactive_income_c=incomes.reactive_c.tolist(),
         limit_income_c=incomes.limit_c.tolist(),
+        network_charge_c=None if incomes.charge_c is None else incomes.charge_c.tolist(),
     )
 
 
 def incomes_in(ledger: Ledger) -> Incomes:
     return Incomes(
-        np.array(ledger.energy_income_c), np.array(ledger.reactive_income_c), np.array(ledger.limit_income_c)
+        np.array(ledger.energy_income_c),
+        np.array(ledger.reactive_income_c),
+        np.array(ledger.limit_income_c),
+        None if ledger.network_charge_c is None else np.array(ledger.network_charge_c),
     )
 
 

@@ -151,7 +151,7 @@ class RunFolder:
         if changes := [f"the file in {key} has changed" for key in self._changed_files(built)]:
             return changes  # what follows from a changed file is not listed too
         before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
-        if not self.setup.has_kw_limits:  # such a run goes on without them, as its own setup says
+        if self.setup.is_first_release:  # such a run goes on without them, as its own setup says
             del now["safe_for"]
         for key in before | now:
             if before.get(key) != now.get(key) and key not in ("notes", "warnings"):

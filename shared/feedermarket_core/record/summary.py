@@ -8,6 +8,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.record import account, breach, energy, open_prices
 from feedermarket_core.record.customers import Column
 from feedermarket_core.record.fairness import fairness
 from feedermarket_core.record.market_nodes import MarketNodes
@@ -73,7 +74,7 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
         loading = column("lines", "loading").reshape(steps, -1)
     else:
         loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
-    network = NetworkFigures(context, steps, column, loading) if setup.has_kw_limits else None
+    network = None if setup.is_first_release else NetworkFigures(context, steps, column, loading)
     if network:
         summary |= network.summary()
     if network and phases:
@@ -90,8 +91,12 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
         *_grid_warnings(context, network, *violations.sum(axis=1).tolist()),
         *(network.import_warnings() if network else []),
         *(phases.unguarded_node_warnings(summary["v_ac_pu"]) if phases else []),
-        *_market_warnings(summary, dumping_steps, decimals=1 if setup.has_kw_limits else 0),
+        *_market_warnings(summary, dumping_steps, decimals=0 if setup.is_first_release else 1),
     ]
+    if not setup.is_first_release:
+        for topic in (account, energy, breach, open_prices):
+            summary |= topic.summary(context, column)
+            summary["warnings"] += topic.warnings(context, summary)
     return summary
 
 

@@ -11,7 +11,7 @@ from feedermarket_core.protocol.codec import NOTES
 from feedermarket_core.protocol.messages.dnsp import AcCheck
 from feedermarket_core.protocol.messages.operator import Discarded, Restarted
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.record import connections, phase_tables
+from feedermarket_core.record import account, breach, connections, energy, open_prices, phase_tables
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.round import Round
@@ -19,7 +19,7 @@ from feedermarket_core.record.round import Round
 
 def table_names(setup: Setup) -> tuple[str, ...]:
     """The tables that a run has."""
-    names = (*TABLES, "connections") if setup.has_kw_limits else TABLES
+    names = TABLES if setup.is_first_release else (*TABLES, "connections")
     return names + PHASE_TABLES if setup.has_phases else names
 
 
@@ -38,13 +38,19 @@ def tables_of(settled: Round) -> dict[str, pa.Table]:
 
 def _columns_of(settled: Round) -> dict[str, Columns]:
     tables = {name: build(settled) for name, build in _BUILDERS.items()}
-    if settled.setup.has_kw_limits:
+    if not settled.setup.is_first_release:
         tables["connections"] = connections.connections(settled)
         tables["dispatch"] |= connections.more_of_dispatch(settled)
         tables["totals"] |= connections.more_of_totals(tables["connections"], settled.setup.step_hours)
     if settled.setup.has_phases:
         for name, build in _PHASE_BUILDERS.items():
             tables[name] = tables.get(name, {}) | build(settled)
+    if not settled.setup.is_first_release:
+        for topic in (account, energy, breach, open_prices):
+            for name, columns in topic.columns(settled).items():
+                tables[name] |= columns
+    if settled.setup.warm_up_steps:
+        tables["totals"]["warm_up"] = settled.step < settled.setup.warm_up_steps
     return tables
 
 
@@ -131,9 +137,9 @@ def _voltages(settled: Round) -> Columns:
 def _nodes(settled: Round) -> Columns:
     ledger, nodes = settled.ledger, MarketNodes(settled.context)
     if settled.setup.has_phases:
-        energy, reactive = phase_tables.mean_prices(settled, nodes.index)
+        c_per_kwh, c_per_kvarh = phase_tables.mean_prices(settled, nodes.index)
     else:
-        energy, reactive = settled.notice.node_c_per_kwh[:, 0], settled.notice.node_c_per_kvarh[:, 0]
+        c_per_kwh, c_per_kvarh = settled.notice.node_c_per_kwh[:, 0], settled.notice.node_c_per_kvarh[:, 0]
     if settled.context.envelopes_are_limits:
         export_limit_kw = settled.allowed.limits_kw[0]
     else:
@@ -145,8 +151,8 @@ def _nodes(settled: Round) -> Columns:
     }
     return {
         "node": nodes.names,
-        "energy_c_per_kwh": energy,
-        "reactive_c_per_kvarh": reactive,
+        "energy_c_per_kwh": c_per_kwh,
+        "reactive_c_per_kvarh": c_per_kvarh,
         "p_kw": nodes.total(np.array(settled.settlement.node_kw)),
         "q_kvar": nodes.total(np.array(settled.settlement.node_kvar)),
         **{name: nodes.total(settled.window.by_point(values)) for name, values in by_aggregator.items()},

@@ -68,7 +68,7 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
         Series("Solar less load", column("net_supply_kw"), ORANGE, "dash"),
         Series("Charged", column("storage_kw"), GREEN, "dot"),
     ]
-    if setup.has_kw_limits and not column("inside_envelope").all():
+    if not setup.is_first_release and not column("inside_envelope").all():
         series.append(Series("Outside", np.where(column("inside_envelope"), np.nan, column("p_kw")), RED, "points"))
     yield Chart("own_power", title, axis, "Power (kW)", series)
     earned = zip(products, income_c.cumsum(axis=1), (BLUE, ORANGE, RED), strict=False)
@@ -83,7 +83,7 @@ def _envelope_rows(history: History, i: int, step: int) -> Iterator[tuple[str, s
     def at(name: str) -> str:
         return figure(history.of_aggregator(i, name)[step])
 
-    if not history.setup.has_kw_limits:
+    if history.setup.is_first_release:
         allowed = f"{at('envelope_min_kw')} to {at('envelope_max_kw')} kW"
         must_buy = history.of_aggregator(i, "must_buy_limit")[step]
         yield "Envelope, at q = 0", "allows no power: it must buy limit" if must_buy else allowed
@@ -105,7 +105,7 @@ def _allowed_kw(history: History, i: int) -> tuple[Floats, Floats]:
 
 def _envelope_band(history: History, i: int) -> tuple[str, Series]:
     """The title of the chart of an aggregator's power, and the band that it is drawn against."""
-    if not history.setup.has_kw_limits:
+    if history.setup.is_first_release:
         title = "Power against the envelope at q = 0 (a gap: must buy limit)"
         lowest_kw, highest_kw = (history.of_aggregator(i, name) for name in ("envelope_min_kw", "envelope_max_kw"))
         return title, Series("Envelope", highest_kw, GREY, "band", lowest_kw)

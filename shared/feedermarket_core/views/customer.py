@@ -30,7 +30,7 @@ _LOSSES = tuple(f"{name}_kw" for name in CAUSES)
 
 
 def customer(history: History, choice: Choice) -> Iterator[Block]:
-    if not history.setup.has_kw_limits:
+    if history.setup.is_first_release:
         yield Text("An earlier release made this run, and kept no limits by customer. Run its scenario again.", "note")
         return
     at, reason = (history.customer_named(choice.connection), "") if choice.connection else _most_affected(history)

@@ -44,7 +44,7 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
     elif history.setup.upstream:
         yield _tariff(history)
     yield _voltages(history)
-    if history.setup.has_kw_limits:
+    if not history.setup.is_first_release:
         yield _solar(history)
     if has_prices:
         yield _prices(history, "reactive_c_per_kvarh", "Reactive price", "c/kvarh")
@@ -77,7 +77,7 @@ def _now(history: History, step: int) -> Table:
             ("Energy traded", f"{at('totals', 'traded_kwh', 1)} kWh"),
         ]
     rows.append(("AC voltage", f"{at('metrics', lowest, 4)} to {at('metrics', highest, 4)} pu"))
-    if history.setup.has_kw_limits:
+    if not history.setup.is_first_release:
         rows.append(
             ("Solar", f"{at('totals', 'solar_kwh', 1)} of {at('totals', 'solar_available_kwh', 1)} kWh available")
         )

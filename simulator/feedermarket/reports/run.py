@@ -23,7 +23,7 @@ def write_report(folder: RunFolder, figures: bool) -> Path:
         state = f"This run is {status}" if status != "failed" else f"This run failed ({folder.summary().get('error')})"
         blocks.append(Text(f"{state}, and has {history.steps} of its {history.setup.steps} rounds.", "warning"))
     views = [day.day, feeder.feeder, fairness.fairness, traffic.solver]
-    if history.setup.has_kw_limits:
+    if not history.setup.is_first_release:
         views.insert(1, customer.customer)
     for view in views:
         blocks += view(history, choice)

@@ -27,11 +27,15 @@ class Tick(Message):
 class Ledger(Message):
     """Each aggregator's income in this step, in cents. It is not public."""
 
+    optional = ("network_charge_c",)
+
     kind: Literal["ledger"] = "ledger"
     sender: Literal["coordinator"] = "coordinator"
     energy_income_c: list[float]
     reactive_income_c: list[float]
     limit_income_c: list[float]
+    network_charge_c: list[float] | None = None
+    """What each pays the network operator, out of those incomes. Null where no rate applies."""
 
 
 class Settlement(Message):

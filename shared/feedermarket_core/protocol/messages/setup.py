@@ -10,6 +10,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.model.charges import NetworkCharges
 from feedermarket_core.model.events import Event
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.model.upstream import CaseUpstream
@@ -21,7 +22,15 @@ from feedermarket_core.protocol.messages.base import Message
 class Setup(Message):
     """The run's clock, feeder, participants and rules."""
 
-    optional = ("connections", "later_lost_load_share", "warnings", "safe_for", "inverters")
+    optional = (
+        "warm_up_steps",
+        "connections",
+        "network_charges",
+        "later_lost_load_share",
+        "warnings",
+        "safe_for",
+        "inverters",
+    )
 
     kind: Literal["setup"] = "setup"
     sender: Literal["recorder"] = "recorder"
@@ -29,6 +38,9 @@ class Setup(Message):
     start: datetime
     timezone: str
     steps: int
+    """The number of rounds, with those of any warm-up."""
+    warm_up_steps: int | None = None
+    """The number of first rounds that are run but not counted. Null means none."""
     step_minutes: int
     horizon: int
     shrinking: bool
@@ -49,6 +61,8 @@ class Setup(Message):
     """The aggregators that are custom participants."""
     upstream: CaseUpstream | None
     """The upstream grid, with its tariff for every step that a window reaches. Null for an island."""
+    network_charges: NetworkCharges | None = None
+    """Null where every rate is zero."""
     events: list[Event]
     """All events of the run. A service acts on an unannounced one only from its start."""
     lost_load_c_per_kwh: float
@@ -87,9 +101,14 @@ class Setup(Message):
         return self.feeder.circuit is not None
 
     @property
-    def has_kw_limits(self) -> bool:
-        """Whether the run reports each customer's limits, solar and voltage. Those of the first release do not."""
-        return self.safe_for is not None
+    def is_first_release(self) -> bool:
+        """Whether that release began the run, which then keeps its tables and summary, and has no limits in kW."""
+        return self.safe_for is None
+
+    @property
+    def counted_steps(self) -> range:
+        """The rounds that results are of: all but those of the warm-up."""
+        return range(self.warm_up_steps or 0, self.steps)
 
     @cached_property
     def timeline(self) -> Timeline:

@@ -14,6 +14,7 @@ from feedermarket_core.designs.traits import Feature
 from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.tariff_settings import TariffSettings
 from feedermarket_core.scenario.settings.bus import BusSettings
+from feedermarket_core.scenario.settings.charges import ChargeSettings
 from feedermarket_core.scenario.settings.fleet import (
     CHARGE_WEIGHTS,
     FleetSettings,
@@ -63,6 +64,7 @@ class Scenario(Checked):
     forecast: ForecastSettings = ForecastSettings()
     upstream: UpstreamSettings = UpstreamSettings()
     tariff: TariffSettings = TariffSettings()
+    network_charges: ChargeSettings = ChargeSettings()
     market: MarketSettings = MarketSettings()
     envelopes: EnvelopeSettings = EnvelopeSettings()
     bus: BusSettings = BusSettings()

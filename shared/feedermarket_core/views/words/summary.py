@@ -126,7 +126,7 @@ def headlines(summary: dict[str, Any], context: RunContext) -> Iterator[tuple[st
         yield from _phase_headlines(summary, context)
     elif summary["v_ac_pu"]:
         yield "AC voltage", _node_voltages(summary, setup) + "; linear {min:.3f} to {max:.3f}".format(**summary["v_pu"])
-    if setup.has_kw_limits:
+    if not setup.is_first_release:
         yield from _network_headlines(summary, setup)
     if summary["losses_kwh"] is not None:
         yield "AC losses", _losses(summary, context)

@@ -1,0 +1,49 @@
+"""Network charges: what the network operator is paid for each kWh that passes a meter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.validation import Checked, Number
+
+
+@dataclass(frozen=True)
+class Charges:
+    """The rates at one kind of meter over a window. A negative rate is a reward."""
+
+    import_c_per_kwh: Floats  # [T]
+    export_c_per_kwh: Floats  # [T]
+
+    def cost_c(self, p_kw: Floats, step_hours: float) -> Floats:
+        """What injecting `p_kw` [..., T'] costs in each of the first T' steps."""
+        steps = p_kw.shape[-1]
+        rate = np.where(p_kw > 0, self.export_c_per_kwh[:steps], self.import_c_per_kwh[:steps])
+        return step_hours * rate * np.abs(p_kw) + 0.0
+
+    def during(self, start: int, stop: int) -> "Charges":
+        return Charges(self.import_c_per_kwh[start:stop], self.export_c_per_kwh[start:stop])
+
+
+class NetworkCharges(Checked):
+    """The full and the local rates in every step that a window reaches, as a run's setup states them."""
+
+    import_c_per_kwh: list[Number]
+    export_c_per_kwh: list[Number]
+    local_import_c_per_kwh: list[Number]
+    local_export_c_per_kwh: list[Number]
+
+    def full(self, start: int, stop: int) -> Charges:
+        """What a home pays with no market."""
+        return Charges(np.array(self.import_c_per_kwh[start:stop]), np.array(self.export_c_per_kwh[start:stop]))
+
+    def local(self, start: int, stop: int) -> Charges:
+        """What an aggregator pays in a market."""
+        return Charges(
+            np.array(self.local_import_c_per_kwh[start:stop]), np.array(self.local_export_c_per_kwh[start:stop])
+        )
+
+    def rest(self, start: int, stop: int) -> Charges:
+        """What the root pays in a market: the full rates less the local ones."""
+        full, local = self.full(start, stop), self.local(start, stop)
+        return Charges(full.import_c_per_kwh - local.import_c_per_kwh, full.export_c_per_kwh - local.export_c_per_kwh)
