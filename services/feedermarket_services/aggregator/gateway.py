@@ -105,7 +105,8 @@ class Gateway(BaseWorker):
         context, setup, point = self._context, self._setup, self._context.point[self._indices]
         fleet = fleet_of([await self._stored.one(Offer, notice.step)], setup.window_steps(notice.step))
         window = context.window_of_some(notice.step, fleet, self._indices)
-        prices = context.design.local_prices(window, posted_in(notice, context.network), self._indices)
+        posted, charges = posted_in(notice, context.network), window.charges
+        prices = context.design.local_prices(window, posted, self._indices)
         call = CallForTrade(
             step=notice.step,
             attempt=notice.attempt,
@@ -115,11 +116,15 @@ class Gateway(BaseWorker):
             tie_c_per_kwh=prices.tie_c_per_kwh,
             p_level=notice.p_level[point[0]],
             q_level=notice.q_level[point[0]],
+            import_charge_c_per_kwh=charges.import_c_per_kwh.tolist() if charges else None,
+            export_charge_c_per_kwh=charges.export_c_per_kwh.tolist() if charges else None,
         )
         trade = await self._request(call, lambda _: None)  # the coordinator judges it
         if not isinstance(trade, Trade):
             raise TypeError("a call for a trade was answered by something else")
-        response = await asyncio.to_thread(respond, fleet, prices)
+        response = await asyncio.to_thread(
+            respond, fleet, context.design.prices_to_answer(window, posted, self._indices)
+        )
         dispatch = response.at(np.array([trade.p_kw]), np.array([trade.q_kvar]))
         await self._bus.publish(state_of(fleet, dispatch, setup.step_hours, self.name, notice.step, notice.attempt))
         await self._bus.publish(trade)
@@ -144,6 +149,7 @@ class Gateway(BaseWorker):
             energy_income_c=ledger.energy_income_c[index],
             reactive_income_c=ledger.reactive_income_c[index],
             limit_income_c=ledger.limit_income_c[index],
+            network_charge_c=None if ledger.network_charge_c is None else ledger.network_charge_c[index],
             held=default_offer.reason if default_offer else None,
         )
 

@@ -96,13 +96,16 @@ class MarketDesign(ABC):
         """Certified prices, or a RunError. A design whose envelopes bind requests them here."""
 
     def local_prices(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
-        """The prices that some aggregators face. `window` holds only them; `indices` are their places in the run."""
+        """The prices that are posted to some aggregators, before their network charges.
+
+        `window` holds only them, and `indices` are their places in the run.
+        """
         energy, reactive = posted.nodal[:, window.point]
         return LocalPrices(energy, reactive, posted.tie_c_per_kwh, window.step_hours, window.lost_load_c_per_kwh)
 
     def prices_to_answer(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
-        """The prices at which they solve (4) to find their trades."""
-        return self.local_prices(window, posted, indices)
+        """The prices at which they solve (4) to find their trades, after their network charges."""
+        return self.local_prices(window, posted, indices).after(window.charges)
 
     def respond(self, window: Window, posted: Posted, indices: Ints | slice) -> Dispatch:
         """Step 3 of Algorithm 1: what they do, in at least the first step."""

@@ -10,12 +10,12 @@ from feedermarket_core.model.window import TIE_SHARE, Dispatch, LocalPrices, Win
 
 
 def self_consume(window: Window) -> tuple[Dispatch, Certificate]:
-    """Each aggregator's cheapest dispatch at the tariff, with the certificate that it is optimal.
+    """Each aggregator's cheapest dispatch at the tariff and its network charges, with the certificate of that.
 
     It is (4) with one price for selling and another for buying. In a step without the upstream grid, both limits are
     zero. Load is shed only where it cannot be bought, however high the import price is.
     """
-    upstream, step_hours = window.upstream, window.step_hours
+    upstream, step_hours = window.upstream.after(window.charges), window.step_hours
     connected = upstream.limits()[0] > 0
     low_kw, high_kw = np.where(connected, window.fleet.p_range_kw(), 0.0)
     fleet = replace(window.fleet, export_limit_kw=high_kw, import_limit_kw=-low_kw)

@@ -55,6 +55,8 @@ def check_message(message: Message, context: RunContext) -> None:
             _expect(message, (len(message.aggregators), steps), "p_kw", "q_kvar")
         case Ledger():
             _expect(message, (len(setup.aggregators),), "energy_income_c", "reactive_income_c", "limit_income_c")
+            if message.network_charge_c is not None:
+                _expect(message, (len(setup.aggregators),), "network_charge_c")
         case Settlement():
             _expect(message, (len(context.network.point_names),), "node_kw", "node_kvar")
             if message.settings is not None:

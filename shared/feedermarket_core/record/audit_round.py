@@ -78,7 +78,7 @@ def _check_homes(settled: Round, previous: Round | None) -> Iterator[str]:
 
 
 def _check_market_rules(settled: Round) -> Iterator[str]:
-    """Each income is what the market design gives, and the design's own checks hold."""
+    """Each income and network charge is what the market design gives, and the design's own checks hold."""
     design = settled.context.design
     names = settled.setup.aggregators
     booked = incomes_in(settled.ledger)
@@ -94,3 +94,6 @@ def _check_market_rules(settled: Round) -> Iterator[str]:
     booked_c, due_c = (np.array([each.energy_c, each.reactive_c, each.limit_c]) for each in (booked, due))
     if differ(booked_c, due_c):
         yield f"the income booked to {names[np.abs(booked_c - due_c).max(axis=0).argmax()]} is not what its trade earns"
+    booked_c, due_c = (np.zeros(len(names)) if each.charge_c is None else each.charge_c for each in (booked, due))
+    if differ(booked_c, due_c):
+        yield f"the network charge booked to {names[np.abs(booked_c - due_c).argmax()]} is not what the rates give"

@@ -37,8 +37,9 @@ class Equilibrium:
 
     def __call__(self, settled: Round, previous: Round | None) -> Iterator[str]:
         setup = settled.setup
-        local_prices = settled.context.design.local_prices(settled.window, settled.posted, slice(None))
-        largest = max(float(np.abs(local_prices.energy_c_per_kwh).max()), settled.window.price_unit_c_per_kwh)
+        posted = settled.context.design.local_prices(settled.window, settled.posted, slice(None))
+        local_prices = posted.after(settled.window.charges)
+        largest = max(float(np.abs(posted.energy_c_per_kwh).max()), settled.window.price_unit_c_per_kwh)
         within = DUAL_C_PER_KWH if settled.context.traits.is_private else TIE_SHARE * largest
         allowed_c = _allowed_c(settled, local_prices, within)
         try:
@@ -83,8 +84,11 @@ class Equilibrium:
 
 def _allowed_c(settled: Round, local_prices: LocalPrices, within_c_per_kwh: float) -> Floats:
     """[N]: the regret that is tolerated, which is what a price error of `within_c_per_kwh` costs over a whole range."""
-    setup, fleet, price = settled.setup, settled.window.fleet, local_prices.energy_c_per_kwh[:, 0]
-    tied = np.minimum(np.abs(price), np.abs(price - setup.lost_load_c_per_kwh)) <= 2 * within_c_per_kwh
+    setup, fleet = settled.setup, settled.window.fleet
+    tied = np.zeros(len(fleet), bool)
+    for price, _, _ in local_prices.trades(fleet):
+        from_a_tie = np.minimum(np.abs(price[:, 0]), np.abs(price[:, 0] - setup.lost_load_c_per_kwh))
+        tied |= from_a_tie <= 2 * within_c_per_kwh
     tied[len(fleet) - len(setup.guests) :] = True  # a custom participant's payoff may be linear at any price
     range_kw = (fleet.p_max_kw - fleet.p_min_kw) * np.where(tied, 1, _OFF_A_TIE) + fleet.q_max_kvar - fleet.q_min_kvar
     return setup.step_hours * within_c_per_kwh * np.maximum(range_kw, 1)
@@ -100,7 +104,7 @@ def _best_c(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None) ->
     utility_c = fleet.utility_c(
         plan.u_kw, shed_kw, local_prices.step_hours, local_prices.lost_load_c_per_kwh, plan.missed_kwh
     )
-    return utility_c + local_prices.step_hours * (local_prices.energy_c_per_kwh * p_kw).sum(axis=1)
+    return utility_c + local_prices.income_c(p_kw).sum(axis=1)
 
 
 def _check_price_player(settled: Round, within_c_per_kwh: float) -> Iterator[str]:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -61,6 +62,8 @@ class CustomProblem:
         self._p = cp.Variable(count)
         self._price = cp.Parameter(count)
         self._stiffness = cp.Parameter(count, nonneg=True)
+        self._spread_c_per_kw = cp.Parameter(count, nonneg=True)  # what buying costs beyond what selling earns
+        self._step_hours = steps.hours
         self._terminal_c = cp.sum(cp.Constant(0) + model.terminal_c)
         income_c = steps.hours * (self._price @ self._p - self._stiffness @ cp.square(self._p) / 2)
         self._problem = cp.Problem(
@@ -74,6 +77,11 @@ class CustomProblem:
             ],
         )
 
+    @cached_property
+    def _problem_with_two_prices(self) -> cp.Problem:
+        payoff_c = self._problem.objective.expr - self._spread_c_per_kw @ cp.neg(self._p)
+        return cp.Problem(cp.Maximize(payoff_c), self._problem.constraints)
+
     @with_cvxpy_lock
     def respond(self, local_prices: LocalPrices, first_kw: float | None = None) -> CustomPlan:
         """Solve at these prices. `first_kw` fixes what it sells in the first step."""
@@ -82,6 +90,10 @@ class CustomProblem:
             0 * self._price.value if local_prices.stiffness is None else local_prices.stiffness[0, 0]
         )
         problem, model = self._problem, self._model
+        if local_prices.import_c_per_kwh is not None:
+            spread = local_prices.import_c_per_kwh[0] - local_prices.energy_c_per_kwh[0]
+            self._spread_c_per_kw.value = self._step_hours * np.maximum(spread, 0)  # rounding may leave it below zero
+            problem = self._problem_with_two_prices
         if first_kw is not None:
             problem = cp.Problem(
                 problem.objective, [*problem.constraints, cp.abs(self._p[0] - first_kw) <= FIXED_WITHIN_KW]

@@ -28,11 +28,12 @@ class Signals:
     slope: Floats  # [2, T], the penalty ρ times an aggregator's range
 
     def local_prices(self, window: Window) -> LocalPrices:
-        """The signals as prices for problem (4). `window` holds just these aggregators."""
+        """The signals as prices for problem (4), after the network charges. `window` holds just these aggregators."""
         energy, reactive = self.price
         penalty = self.slope[:, None] / ranges(window.fleet)[:, :, None]
         tie = TIE_SHARE * _TYPICAL_C_PER_KWH
-        return LocalPrices(energy, reactive, tie, window.step_hours, window.lost_load_c_per_kwh, penalty)
+        prices = LocalPrices(energy, reactive, tie, window.step_hours, window.lost_load_c_per_kwh, penalty)
+        return prices.after(window.charges)
 
     def a_step_on(self, steps: int) -> "Signals":
         """The warm start of the next window, which has `steps` steps and begins one step later."""

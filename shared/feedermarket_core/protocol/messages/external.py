@@ -26,10 +26,12 @@ class CallForOffer(Message):
 class CallForTrade(Message):
     """The prices at an external participant's node. It answers with a trade of the same step and attempt."""
 
+    optional = ("import_charge_c_per_kwh", "export_charge_c_per_kwh")
+
     kind: Literal["call_for_trade"] = "call_for_trade"
     sender: Literal["coordinator"] = "coordinator"
     energy_c_per_kwh: list[float]
-    """[T]: the price of energy."""
+    """[T]: the price of energy, before any network charges."""
     reactive_c_per_kvarh: list[float]
     """[T]: the price of reactive power."""
     lost_load_c_per_kwh: float
@@ -38,6 +40,10 @@ class CallForTrade(Message):
     p_level: float
     """The tie-break: of all optimal p, take the one nearest to p_level × (p_max - p_min)."""
     q_level: float
+    import_charge_c_per_kwh: list[float] | None = None
+    """[T]: the network charge that is added to the price of buying. Null where no rate applies."""
+    export_charge_c_per_kwh: list[float] | None = None
+    """[T]: the network charge that is taken from the price of selling. Null where no rate applies."""
 
 
 class Refusal(Message):
@@ -51,6 +57,8 @@ class Refusal(Message):
 class Receipt(Message):
     """An external participant's trade and income in a round that is settled."""
 
+    optional = ("network_charge_c",)
+
     kind: Literal["receipt"] = "receipt"
     sender: Literal["coordinator"] = "coordinator"
     p_kw: float
@@ -58,5 +66,7 @@ class Receipt(Message):
     energy_income_c: float
     reactive_income_c: float
     limit_income_c: float
+    network_charge_c: float | None = None
+    """What it pays the network operator, out of those incomes. Null where no rate applies."""
     held: str | None
     """Why the participant was held at a default, if it was."""
