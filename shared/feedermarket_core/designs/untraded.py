@@ -38,9 +38,9 @@ class Untraded(MarketDesign):
         return Outcome.of(window, cleared, individual=np.array([local.energy_c_per_kwh, local.reactive_c_per_kvarh]))
 
     def local_prices(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
-        energy, reactive = np.asarray(posted.individual)[:, indices]
-        at_nodes = super().local_prices(window, posted, indices)
-        return replace(at_nodes, energy_c_per_kwh=energy, reactive_c_per_kvarh=reactive)
+        """Each aggregator has prices of its own, as if it stood alone at a connection point."""
+        alone = replace(window, point=np.arange(len(window.fleet)))
+        return super().local_prices(alone, replace(posted, nodal=np.asarray(posted.individual)[:, indices]), indices)
 
     def audit(self, step: ExecutedStep) -> Iterator[str]:
         yield from super().audit(step)

@@ -56,11 +56,12 @@ def capacity_kw(window: Window) -> float:
 
 
 def welfare_c(window: Window, dispatch: Dispatch, upstream_kw: Floats) -> float:
-    """The objective of (6)."""
+    """The objective of (6): utility, less the upstream grid's bill and all network charges."""
     utility_c = window.fleet.utility_c(
         dispatch.u_kw, dispatch.shed_kw, window.step_hours, window.lost_load_c_per_kwh, dispatch.missed_kwh
     )
-    return float(utility_c.sum() - window.upstream.cost_c(upstream_kw, window.step_hours).sum())
+    upstream_c = window.upstream.cost_c(upstream_kw, window.step_hours)
+    return float(utility_c.sum() - upstream_c.sum() - window.charges_c(dispatch.p_kw).sum())
 
 
 def _outside(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
@@ -124,7 +125,7 @@ def certify_trades(
 def certify(
     window: Window, prices: Prices, dispatch: Dispatch, upstream_kw: Floats, upstream_kvar: Floats, best_payoff_c: float
 ) -> Certificate:
-    """All checks, over the whole window. `best_payoff_c` bounds what the aggregators could earn at their prices."""
+    """All checks, over the whole window. `best_payoff_c` bounds the aggregators' payoffs, after their charges."""
     errors = [error.max() for error in device_errors(window.fleet, dispatch, window.step_hours).values()]
     return replace(
         certify_trades(window, dispatch.p_kw, dispatch.q_kvar, upstream_kw, upstream_kvar),

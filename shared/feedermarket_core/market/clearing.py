@@ -28,7 +28,7 @@ class Clearing:
     """A cleared window: the prices to post, the dispatch that they lead to, and its certificate."""
 
     prices: Prices
-    local_prices: LocalPrices
+    local_prices: LocalPrices  # as they are posted, which is before any network charges
     p_level: Floats  # [K, T'], the tie-break of the executed steps
     q_level: Floats  # [K, T']
     dispatch: Dispatch  # the responses to these prices, over all T steps
@@ -101,7 +101,7 @@ def _at_posted_prices(window: Window, optimum: Optimum, solver: str, failed: tup
     local_prices = LocalPrices(
         energy[window.point], reactive[window.point], tie, window.step_hours, window.lost_load_c_per_kwh
     )
-    response = respond(window.fleet, local_prices)
+    response = respond(window.fleet, local_prices.after(window.charges))
     active_power, reactive_power = ties.break_ties(window, prices, tie, optimum, response, steps)
     p_level, q_level = active_power.levels(steps), reactive_power.levels(steps)
     p_kw, q_kvar = active_power.shares(p_level), reactive_power.shares(q_level)

@@ -15,6 +15,11 @@ class Charges:
     import_c_per_kwh: Floats  # [T]
     export_c_per_kwh: Floats  # [T]
 
+    @property
+    def wedge_c_per_kwh(self) -> Floats:
+        """[T]: how much more buying costs than selling earns. Problems (4) and (6) are convex unless it is negative."""
+        return self.import_c_per_kwh + self.export_c_per_kwh
+
     def cost_c(self, p_kw: Floats, step_hours: float) -> Floats:
         """What injecting `p_kw` [..., T'] costs in each of the first T' steps."""
         steps = p_kw.shape[-1]
@@ -23,6 +28,16 @@ class Charges:
 
     def during(self, start: int, stop: int) -> "Charges":
         return Charges(self.import_c_per_kwh[start:stop], self.export_c_per_kwh[start:stop])
+
+
+class CaseCharges(Checked):
+    """The local rates in each step, as a case states them."""
+
+    import_c_per_kwh: list[Number]
+    export_c_per_kwh: list[Number]
+
+    def rates(self) -> Charges:
+        return Charges(np.array(self.import_c_per_kwh), np.array(self.export_c_per_kwh))
 
 
 class NetworkCharges(Checked):

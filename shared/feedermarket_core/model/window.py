@@ -165,11 +165,8 @@ class LocalPrices:
         if charges is None:
             return self
         buying = self.energy_c_per_kwh if self.import_c_per_kwh is None else self.import_c_per_kwh
-        return replace(
-            self,
-            energy_c_per_kwh=self.energy_c_per_kwh - charges.export_c_per_kwh,
-            import_c_per_kwh=buying + charges.import_c_per_kwh,
-        )
+        selling = self.energy_c_per_kwh - charges.export_c_per_kwh
+        return replace(self, energy_c_per_kwh=selling, import_c_per_kwh=buying + charges.import_c_per_kwh)
 
     def trades(self, fleet: Fleet) -> list[tuple[Floats, Floats, Floats]]:
         """The parts that add up to p, each with its price and its lowest and highest power, all [N, T].

@@ -49,8 +49,13 @@ def solve(window: Window, solver: str) -> Optimum:
     reactive_balance = cp.sum(q, axis=0) + upstream_q == 0
     grid_limits = usage <= window.bound[included] / window.scale[included]
     tariff = (upstream.import_c_per_kwh @ bought - upstream.export_c_per_kwh @ sold) / price_unit
+    welfare = aggregators.utility - tariff
+    if (charges := window.charges) is not None:
+        # The charges are the export rate on all of p, and the sum of both rates on what is bought.
+        welfare -= cp.sum(aggregators.p @ (charges.export_c_per_kwh / price_unit))
+        welfare -= _on_purchases(aggregators.p, charges.wedge_c_per_kwh / price_unit)
     problem = cp.Problem(
-        cp.Maximize(aggregators.utility - tariff),
+        cp.Maximize(welfare),
         [
             *aggregators.constraints,
             *_between(q, *np.array(fleet.q_range_kvar()) / unit_kw),
@@ -88,8 +93,8 @@ def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = N
     aggregators = _Aggregators.of(fleet, local_prices.step_hours, local_prices.lost_load_c_per_kwh, unit_kw, price_unit)
     income = cp.sum(cp.multiply(local_prices.energy_c_per_kwh / price_unit, aggregators.p))
     if local_prices.import_c_per_kwh is not None:
-        markup = (local_prices.import_c_per_kwh - local_prices.energy_c_per_kwh) / price_unit
-        income -= cp.sum(cp.multiply(markup, cp.neg(aggregators.p)))
+        wedge = local_prices.import_c_per_kwh - local_prices.energy_c_per_kwh
+        income -= _on_purchases(aggregators.p, wedge / price_unit)
     if local_prices.stiffness is not None:
         income -= cp.sum(cp.multiply(local_prices.stiffness[0] * unit_kw / (2 * price_unit), cp.square(aggregators.p)))
     fixed = (
@@ -200,6 +205,13 @@ def _usage(window: Window, included: Flags, point_p: Any, point_q: Any, unit_kw:
     state = cp.Variable((equations.matrix.shape[1], window.steps))
     follows = equations.matrix @ state == equations.per_p @ point_p + equations.per_q @ point_q
     return applied(sp.csr_array(equations.usage), state), [follows]
+
+
+def _on_purchases(p: Any, wedge: Floats) -> Any:
+    """Σ wedge × max(-p, 0). Terms with no wedge are left out, since each would add a variable that nothing bounds."""
+    wedge = np.broadcast_to(wedge, p.shape).ravel()
+    charged = np.flatnonzero(wedge > 0)
+    return wedge[charged] @ cp.neg(cp.vec(p, order="C")[charged]) if len(charged) else 0.0
 
 
 def _between(variable: Any, low: Any, high: Any) -> list[Any]:

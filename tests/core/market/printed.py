@@ -1,8 +1,8 @@
 """The paper's problems (4) and (6) with nothing eliminated: every envelope w and every limit trade l is there.
 
 This is the yardstick for the product's reduced forms, so it imports none of their code. From a window it reads raw
-data only, and it derives the grid's constraints from the lines itself. It has the product's three additions to the
-paper: load shedding, the upstream grid, and a band that reaches to where a storage starts.
+data only, and it derives the grid's constraints from the lines itself. It has the product's four additions to the
+paper: load shedding, the upstream grid, network charges, and a band that reaches to where a storage starts.
 """
 
 from dataclasses import dataclass
@@ -110,6 +110,9 @@ class _Prosumers:
         self.bound(self.q, fleet.q_min_kvar[:, None], fleet.q_max_kvar[:, None])
         self.bound(self.shed, 0, fleet.sheddable_kw)
         self.utility = -window.lost_load_c_per_kwh * hours * cp.sum(self.shed)
+        if window.charges is not None:  # the cost is the larger of two lines through zero
+            rates = window.charges.export_c_per_kwh, -window.charges.import_c_per_kwh
+            self.utility -= hours * cp.sum(cp.maximum(*(self.p @ sp.diags_array(rate) for rate in rates)))
 
         self.u = None
         h = 0

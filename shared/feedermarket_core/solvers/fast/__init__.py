@@ -3,7 +3,7 @@
 - `barrier`: the steps of Mehrotra's method for variables between two bounds.
 - `riccati`: one aggregator's Newton system, solved by a Riccati recursion over time.
 - `physical`: adds charging losses, leakage and missed energy to that recursion.
-- `tariff`: adds a purchase at a higher price than the sale, for (4) at a retail tariff.
+- `tariff`: adds a purchase at a higher price than the sale, for a retail tariff or network charges.
 - `aggregators`: a fleet's variables, the loops over it, and problem (4).
 - `working_set`: the constraints that are carried in each step.
 - `coupling`: the equations that tie the connection points together.

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import LocalPrices, Plan
 from feedermarket_core.solvers.fast import barrier, physical, riccati, tariff
@@ -38,22 +39,15 @@ START, PREDICT, CORRECT, RATIO_TEST = range(4)
 class FleetVariables:
     """The variables and Riccati factors of every aggregator in one array, and the blocks that threads work on.
 
-    `point` [N] is each aggregator's connection point, and `lost_load` is in c/kWh. Problem (4) also gives its
-    `local_prices`, for their stiffness or their price of buying.
+    `point` [N] is each aggregator's connection point, and `lost_load` is in c/kWh. `trades` comes from
+    `market_trades` for problem (6), and from `_own_trades` for problem (4).
     """
 
-    def __init__(
-        self,
-        fleet: Fleet,
-        point: Ints,
-        step_hours: float,
-        lost_load: Floats | float,
-        local_prices: LocalPrices | None = None,
-    ) -> None:
+    def __init__(self, fleet: Fleet, point: Ints, step_hours: float, lost_load: Floats | float, trades: Floats) -> None:
         self.fleet = fleet
+        self.has_purchase = len(trades) > 1
         steps = fleet.steps
         stores = fleet.storage_count.astype(np.int64)
-        trades = _trade_variables(fleet, local_prices)
         variable_count = ((4 if fleet.is_physical else 2) * stores + 2 + len(trades)) * steps
         sizes = np.stack([FIELDS * variable_count, steps * 2 * stores**2], axis=1)
         offsets = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
@@ -96,14 +90,28 @@ class FleetVariables:
             other.result()
 
 
-def _trade_variables(fleet: Fleet, local_prices: LocalPrices | None) -> Floats:
-    """[kinds, 5, N, T]: VALUE, LOW, HIGH, QUAD and LIN of p, or at a retail tariff of the sale and the purchase."""
-    if local_prices is None:
-        return _stacked([(0.0, *fleet.p_range_kw(), 0.0, 0.0)], fleet.net_supply_kw.shape)
+def market_trades(fleet: Fleet, step_hours: float, charges: Charges | None) -> Floats:
+    """[kinds, 5, N, T]: VALUE, LOW, HIGH, QUAD and LIN of p in (6), or with charges of the sale and the purchase."""
+    p_range = fleet.p_range_kw()
+    kinds: list[tuple[Any, ...]] = [(0.0, *p_range, 0.0, 0.0)]
+    if charges is not None:
+        kinds = [
+            (0.0, *np.maximum(p_range, 0), 0.0, step_hours * charges.export_c_per_kwh),
+            (0.0, *np.minimum(p_range, 0), 0.0, -step_hours * charges.import_c_per_kwh),
+        ]
+    return _stacked(kinds, fleet.net_supply_kw.shape)
+
+
+def _own_trades(fleet: Fleet, local_prices: LocalPrices) -> Floats:
+    """As `market_trades`, for (4). The purchase has its whole price as its cost.
+
+    A stiffness applies to the sale and to the purchase apart. That is exact, since one of them is then zero.
+    """
     step_hours, stiffness = local_prices.step_hours, local_prices.stiffness
     (_, *p_range), *purchases = local_prices.trades(fleet)
-    kinds = [(0.0, *p_range, 0.0 if stiffness is None else step_hours * stiffness[0], 0.0)]
-    kinds += [(0.0, low_kw, high_kw, 0.0, -step_hours * price) for price, low_kw, high_kw in purchases]
+    quad = 0.0 if stiffness is None else step_hours * stiffness[0]
+    kinds = [(0.0, *p_range, quad, 0.0)]
+    kinds += [(0.0, low_kw, high_kw, quad, -step_hours * price) for price, low_kw, high_kw in purchases]
     return _stacked(kinds, fleet.net_supply_kw.shape)
 
 
@@ -152,13 +160,14 @@ def respond(fleet: Fleet, local_prices: LocalPrices) -> Plan:
     """Solve problem (4) for each aggregator at its nodal price. No aggregator's answer depends on the others."""
     step_hours = local_prices.step_hours
     one_point = np.zeros(len(fleet), np.int64)
-    variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, local_prices)
+    trades = _own_trades(fleet, local_prices)
+    variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, trades)
     price = _contiguous(local_prices.energy_c_per_kwh * step_hours)
     scales = _scales(fleet, local_prices, price)
 
     solution = np.zeros((3, *fleet.u_min_kw.shape))
     supply_value = np.empty(price.shape)
-    inputs = variables.gains, fleet.first_storage, local_prices.import_c_per_kwh is not None, price, scales
+    inputs = variables.gains, fleet.first_storage, variables.has_purchase, price, scales
     variables.each_block(_respond, *inputs, solution, supply_value)
     u_kw, stored_value, missed = solution
     from_then_on = np.cumsum(stored_value[:, ::-1], axis=1)[:, ::-1]
@@ -204,7 +213,7 @@ def _initialise(
 ) -> None:  # fmt: skip
     """Write the bounds, the costs, and first values that satisfy the equations.
 
-    `trades` is `_trade_variables`, and `storages` is `_storage_variables`.
+    `trades` is as `market_trades`, and `storages` is `_storage_variables`.
     """
     for at in range(blocks[start, FIRST], blocks[stop - 1, STOP]):
         i = order[at]
@@ -246,8 +255,8 @@ def _start(variables: Floats, table: Floats, price: Floats, power_scale: float, 
 @kernel
 def run_phase(
     memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
-    gains: Floats | None, first_storage: Ints, phase: int, scalars: tuple[float, float], dual_reg: float,
-    price: Floats, sums: Floats, totals: Floats, response: Floats,
+    gains: Floats | None, first_storage: Ints, has_purchase: bool, phase: int, scalars: tuple[float, float],
+    dual_reg: float, price: Floats, sums: Floats, totals: Floats, response: Floats,
 ) -> None:  # fmt: skip
     """One pass of problem (6) over the fleet. The phases share a kernel, so the recursions are compiled only once.
 
@@ -265,6 +274,7 @@ def run_phase(
     no_change = np.zeros(steps)
     scratch = np.zeros((riccati.MOST_STORES, steps))
     condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
+    sale = np.zeros((2, steps))
     for block in range(start, stop):
         point_price = price[blocks[block, POINT]]
         for at in range(blocks[block, FIRST], blocks[block, STOP]):
@@ -279,17 +289,24 @@ def run_phase(
                 if step > 0:
                     barrier.advance(variables, step, dual_reg)
                 complementarity, primal_squares = barrier.gradient(variables)
+                if has_purchase:
+                    tariff.reduce_gradient(table, point_price)
                 physical.reduce_gradient(table, gains, first, stores, point_price)
                 sums[block, 0] += complementarity
                 sums[block, 1] += primal_squares
                 sums[block, 2] += barrier.predict(variables, dual_reg, primal_reg)
-                physical.factor(table, gains, first, condensed, factors, stores)
-                physical.add_price_response(table, gains, condensed, factors, stores, scratch, response[block])
             elif phase == CORRECT:
                 target_mu, weight = scalars
                 barrier.correct(variables, target_mu, weight, dual_reg)
+            if has_purchase:
+                tariff.merge(table, sale)
+            if phase == PREDICT:
+                physical.factor(table, gains, first, condensed, factors, stores)
+                physical.add_price_response(table, gains, condensed, factors, stores, scratch, response[block])
             d_price = point_price if phase == RATIO_TEST else no_change
             physical.solve(table, gains, first, condensed, factors, stores, d_price)
+            if has_purchase:
+                tariff.split(table, sale)
             if phase == RATIO_TEST:
                 inverse_step, linear, square = barrier.ratio_test(variables, dual_reg)
                 sums[block, 0] = max(sums[block, 0], inverse_step)
@@ -299,6 +316,10 @@ def run_phase(
                 for t in range(steps):
                     totals[block, 0, t] += table[VALUE, P, t]
                     totals[block, 1, t] += table[DIRECTION, P, t]
+                if has_purchase:
+                    for t in range(steps):
+                        totals[block, 0, t] += table[VALUE, tariff.PURCHASE, t]
+                        totals[block, 1, t] += table[DIRECTION, tariff.PURCHASE, t]
 
 
 @kernel
@@ -327,7 +348,7 @@ def _respond(
         for _ in range(barrier.MOST_ITERATIONS):
             complementarity, primal_squares = barrier.gradient(variables)
             if has_purchase:
-                tariff.reduce_gradient(table)
+                tariff.reduce_gradient(table, no_change)
             physical.reduce_gradient(table, gains, first, stores, price[i])
             dual_squares = barrier.predict(variables, dual_reg, primal_reg)
             mu = _STRICTNESS * complementarity / bound_count

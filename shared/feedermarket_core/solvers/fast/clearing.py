@@ -79,8 +79,9 @@ class _Problem:
         self.strictness = _STRICTNESS[0]
         self.infeasibility = 1.0  # as a share of the first iterate's
         self.allows_cg = allows_cg
+        trades = aggregators.market_trades(window.fleet, window.step_hours, window.charges)
         self.fleet = aggregators.FleetVariables(
-            window.fleet, window.point, window.step_hours, window.lost_load_c_per_kwh
+            window.fleet, window.point, window.step_hours, window.lost_load_c_per_kwh, trades
         )
         steps, self.coupling = window.steps, Coupling(window.network, window.steps)
         self.points = points = self.coupling.points
@@ -298,7 +299,8 @@ class _Problem:
         blocks = len(self.fleet.blocks)
         sums, totals = np.zeros((blocks, 3)), np.zeros((blocks, 2, self.window.steps))
         scalars, price = (float(first), float(second)), prices[:, 0].T.copy()
-        inputs = self.fleet.gains, self.window.fleet.first_storage, phase, scalars, self.dual_reg, price
+        of_fleet = self.fleet.gains, self.window.fleet.first_storage, self.fleet.has_purchase
+        inputs = *of_fleet, phase, scalars, self.dual_reg, price
         self.fleet.each_block(aggregators.run_phase, *inputs, sums, totals, self.block_response)
         return sums, totals
 

@@ -1,9 +1,9 @@
-"""Adds a retail tariff to problem (4): buying costs more than selling earns.
+"""Adds a second price to problems (4) and (6): with a retail tariff or network charges, buying costs more than selling.
 
 P is then the sale, and the table has one more variable in each step, in its last row. That is the purchase, which is
-negative, and has the import price as its linear cost. Both enter the supply equation as p does. So `merge` condenses
-them into one p for `riccati`, and `split` recovers their directions. `sale` [2, T] keeps the sale's own INV_HESSIAN and
-RHS in between.
+negative, and has a linear cost of its own. Both enter the supply equation and the market's equations as p does. So
+`merge` condenses them into one p for `riccati`, and `split` recovers their directions. `sale` [2, T] keeps the sale's
+own INV_HESSIAN and RHS in between.
 """
 
 from feedermarket_core.base.arrays import Floats
@@ -15,10 +15,10 @@ PURCHASE = -1
 
 
 @inner
-def reduce_gradient(table: Floats) -> None:
-    """The purchase's part of `riccati.reduce_gradient`, which has to follow."""
+def reduce_gradient(table: Floats, price: Floats) -> None:
+    """The purchase's part of `riccati.reduce_gradient`, which has to follow. It pays `price` [T] beside its cost."""
     for t in range(table.shape[2]):
-        table[RESIDUAL, PURCHASE, t] -= table[RESIDUAL, SPILL, t]
+        table[RESIDUAL, PURCHASE, t] -= price[t] + table[RESIDUAL, SPILL, t]
 
 
 @inner
