@@ -86,6 +86,9 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
     by_class = {"envelope_p_kw": envelopes.p_kw, "envelope_q_kvar": envelopes.q_kvar}
     if envelopes.import_limit_kw is not None:
         by_class["envelope_import_kw"] = envelopes.import_limit_kw
+    totals = {"income_c": income_c}
+    if window.charges is not None:
+        totals["network_charge_c"] = window.charges_c(dispatch.p_kw).sum(axis=1)
     settings = np.array(case.control_settings) if case.control_settings else None
     voltages = network.voltages_from(0, window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar), settings)
     return {
@@ -112,7 +115,7 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
                 **{name: values[member_of[i]].tolist() for name, values in by_class.items()},
                 "envelope": class_shares[member_of[i]],
                 "limit_trade": sold[i].tolist(),
-                "income_c": float(income_c[i]),
+                **{name: float(values[i]) for name, values in totals.items()},
             }
             for i, aggregator in enumerate(case.aggregators)
         ],

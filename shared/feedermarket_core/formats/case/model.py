@@ -15,6 +15,7 @@ from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.validation import Checked, Name, Number, Positive, Size
 from feedermarket_core.market.allocator import EXPORT_KEPT
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
+from feedermarket_core.model.charges import CaseCharges
 from feedermarket_core.model.fleet import OPTIONAL, PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
 from feedermarket_core.model.window import Window
@@ -85,6 +86,9 @@ class Case(Checked):
     """The cost of shed load from the second step on, where it differs from the first step's."""
     feeder: Feeder
     upstream: CaseUpstream | None = None
+    """Its prices include any network charges that the root pays."""
+    local_charges: CaseCharges | None = None
+    """The network charges that each aggregator pays on its own import and export."""
     aggregators: list[CaseAggregator] = Field(min_length=1, max_length=limits.AGGREGATORS)
     export_kept: float = Field(default=EXPORT_KEPT, strict=True, ge=0, le=1)
     limit_trading: bool = True
@@ -112,6 +116,7 @@ class Case(Checked):
                 yield f"aggregators: the id {name!r} is used {count} times."
         if self.upstream:
             yield from _series_problems("upstream", self.upstream, steps, [("export_c_per_kwh", "import_c_per_kwh")])
+        yield from self._charge_problems(steps)
         if self.warm_start:
             yield from _series_problems("warm_start", self.warm_start, steps, [])
         yield from self._control_problems()
@@ -152,6 +157,18 @@ class Case(Checked):
             for index, storage in enumerate(aggregator.storages):
                 ranges = [("x_min_kwh", "x_max_kwh"), ("u_min_kw", "u_max_kw")]
                 yield from _series_problems(f"{place}.storages[{index}]", storage, steps, ranges)
+
+    def _charge_problems(self, steps: int) -> Iterator[str]:
+        if self.local_charges is None:
+            return
+        if problems := list(_series_problems("local_charges", self.local_charges, steps, [])):
+            yield from problems
+        elif (wedge := self.local_charges.rates().wedge_c_per_kwh).min() < 0:
+            step = int(np.argmax(wedge < 0))
+            yield (
+                f"local_charges: import_c_per_kwh and export_c_per_kwh add up to {wedge[step]:g} in step {step}. "
+                "Below 0 the problem is not convex, so a reward in one direction may not exceed the other's charge."
+            )
 
     def _control_problems(self) -> Iterator[str]:
         controls = self.feeder.circuit.controls if self.feeder.circuit else []
@@ -249,6 +266,7 @@ class Case(Checked):
             moved_bound=np.array(bounds),
             losses_kw=None if self.losses_kw is None else np.array(self.losses_kw),
             claim=None if None in claims else np.array(claims),
+            charges=self.local_charges.rates() if self.local_charges else None,
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.formats.case.model import FORMAT, CaseAggregator, CaseStorage
+from feedermarket_core.model.charges import CaseCharges
 from feedermarket_core.model.window import Window
 from feedermarket_core.network.feeder import Feeder
 
@@ -36,6 +37,8 @@ def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence
         )
         if not connected.all():
             case["upstream"]["connected"] = connected.tolist()
+    if window.charges is not None:
+        case["local_charges"] = {name: getattr(window.charges, name).tolist() for name in CaseCharges.model_fields}
     is_moved = (window.bound != network.bound[:, None]).any(axis=1)
     moved = np.flatnonzero(is_moved | (feeder.circuit is not None))  # a circuit's own bounds change with the step
     if len(moved):
