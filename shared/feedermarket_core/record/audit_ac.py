@@ -16,7 +16,7 @@ from feedermarket_core.protocol.messages.operator import GridState
 from feedermarket_core.record.agreement import AC_ROUNDING, differ
 from feedermarket_core.record.round import Round
 
-_AC_BEYOND_PU, _AC_BEYOND_RATING = 1e-3, 1e-2  # how far an AC-safe step may be past a limit
+AC_BEYOND_PU, AC_BEYOND_RATING = 1e-3, 1e-2  # how far an AC-safe step may be past a limit
 
 
 def check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
@@ -111,9 +111,14 @@ def _settings_before(previous: Round | None) -> Floats | None:
     return settings_after(previous.grid_state) if previous else None
 
 
+def ac_tolerances(network: NetworkModel) -> Floats:
+    """[M]: how far an AC-safe step may be past each constraint, in pu or as a share of a rating."""
+    return np.where([constraint.is_thermal for constraint in network.constraints], AC_BEYOND_RATING, AC_BEYOND_PU)
+
+
 def _most_exceeded(network: NetworkModel, beyond: Floats) -> str | None:
     """In words, the constraint that is furthest past the AC-safe tolerances, if any is. `beyond` [M] is in pu."""
-    allowed = np.where([constraint.is_thermal for constraint in network.constraints], _AC_BEYOND_RATING, _AC_BEYOND_PU)
+    allowed = ac_tolerances(network)
     at = (beyond / allowed).argmax()
     if beyond[at] <= allowed[at]:
         return None

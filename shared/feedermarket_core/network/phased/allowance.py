@@ -17,6 +17,11 @@ CLEARANCE_PU = 3e-4
 CLEARANCE_RATING = 2e-3
 
 
+def drawable_kw(point_load_kw: Floats, import_max_kw: Floats) -> Floats:
+    """[K, T]: the part of homes' load that the upstream grid can supply. Half of its limit [T] is left for losses."""
+    return np.minimum(1, import_max_kw / 2 / np.maximum(point_load_kw.sum(axis=0), 1e-9)) * point_load_kw
+
+
 class Allowances:
     """It remembers the last window's steps, since most of them return in the next."""
 
@@ -34,12 +39,13 @@ class Allowances:
         ]
         known = self._found
         if new := [t for t, key in enumerate(keys) if key not in known]:
-            columns = self._of_steps(step + np.array(new), bound[:, new], point_load_kw[:, new], in_ac)
+            columns = self.of_steps(step + np.array(new), bound[:, new], point_load_kw[:, new], in_ac)
             known = known | {keys[t]: column for t, column in zip(new, columns.T, strict=True)}
         self._found = {key: known[key] for key in keys}
         return np.column_stack([known[key] for key in keys])
 
-    def _of_steps(self, steps: Ints, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
+    def of_steps(self, steps: Ints, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
+        """As `over`, for any steps [T], and with nothing remembered."""
         states, clearance = self._states, self.clearance[:, None]
         street_kva = states.injections_kva(steps)
         stated = bound + states.limits.usage(states.linear(steps, street_kva))

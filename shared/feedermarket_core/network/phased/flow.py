@@ -50,8 +50,12 @@ class CircuitFlow:
         source_pu: Floats | None = None,
         settings: Floats | None = None,
         solar_kw: Floats | None = None,
+        controls_act: bool = True,
     ) -> State:
-        """The state in which no control acts any more. They start from `settings` [C, T], or from the circuit's."""
+        """The state in which no control acts any more. They start from `settings` [C, T], or from the circuit's.
+
+        Without `controls_act`, they stay there.
+        """
         if settings is None:
             settings = self._admittance.first_settings[:, None].repeat(kva.shape[1], axis=1)
         solar = np.zeros((len(self.inverters), kva.shape[1])) if solar_kw is None else solar_kw
@@ -63,7 +67,7 @@ class CircuitFlow:
             found = self._solve(kva[:, steps], source, settings[:, steps], solar[:, steps], volts[:, steps])
             volts[:, steps], inverter_v_pu[:, steps] = found
 
-        if len(settings):
+        if len(settings) and controls_act:
             # Load comes on by degrees, so a feeder that needs its regulators' help gets it before it collapses.
             collapsed = np.isnan(volts[0])
             if np.abs(kva[:, collapsed]).max(initial=0.0) > 1.0:

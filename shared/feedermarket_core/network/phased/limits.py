@@ -78,6 +78,18 @@ class Limits:
         linear_kva = sides.max(axis=1) / SIDE_REACH
         return np.vstack([linear[: self.ports].real - squares_kv2, linear_kva - self.meters.flow_kva(volts, settings)])
 
+    def ac_usage(self, volts: Phasors, settings: Floats) -> Floats:
+        """[M, T] at the AC voltages [n, T], to compare with `stated`. Each side of a meter has its whole flow."""
+        squares_kv2 = np.abs(self._admittance.ports @ volts / 1e3) ** 2
+        return self.usage_error(np.vstack([squares_kv2, self.meters.flow_kva(volts, settings)]))
+
+    def difference(self, usage: Floats, other: Floats, stated: Floats) -> Floats:
+        """[M]: one AC usage less another, in pu of voltage or as a share of the `stated` rating. All are [M]."""
+        ports = slice(2 * self.ports)
+        sign, base_kv = self.factor[ports].real, np.tile(self._base_kv, 2)
+        v_pu, other_pu = (np.sqrt(np.maximum(sign * each[ports], 0)) / base_kv for each in (usage, other))
+        return np.append(sign * (v_pu - other_pu), (usage - other)[ports.stop :] / stated[ports.stop :])
+
     def usage_error(self, error: Floats) -> Floats:
         """[M, T], from the error in the monitored quantities [G, T]."""
         squares, flows = error[: self.ports], error[self.ports :]

@@ -54,7 +54,7 @@ class PhasedNetwork(NetworkModel):
                 f"the market are too many: their product may be {limits.SENSITIVITIES:,}. Put fewer in the market."
             )
         self.states = States(self.admittance, self.limits, self.point_customer, self.nodes, lines)
-        self._allowances = Allowances(self.states)
+        self.allowances = Allowances(self.states)
 
     @classmethod
     def suits(cls, feeder: Feeder) -> bool:
@@ -139,14 +139,14 @@ class PhasedNetwork(NetworkModel):
         return stated - self.limits.usage(self.states.of_street(step, steps))
 
     def allowance(self, step: int, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
-        return self._allowances.over(step, bound, point_load_kw, in_ac)
+        return self.allowances.over(step, bound, point_load_kw, in_ac)
 
     def corrected_bound(self, bound: Floats, error: Floats, drawable_kw: Floats | None = None) -> Floats:
         """Behind a regulator a bound can be negative, as the taps suit the load that homes draw.
 
         So the dispatch that has to stay feasible is the share of their load that needs the bounds raised least.
         """
-        corrected, least_room = bound + self.usage_error(error), self._allowances.clearance[:, None] / 4
+        corrected, least_room = bound + self.usage_error(error), self.allowances.clearance[:, None] / 4
         tight = np.flatnonzero((corrected < least_room).any(axis=0))
         if drawable_kw is None or not len(tight):
             return np.maximum(corrected, least_room)

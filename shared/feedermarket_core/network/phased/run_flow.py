@@ -86,11 +86,19 @@ class PhasedFlow(RunFlow):
         output = self._homes.output(state.inverter_v_pu[len(states.street.inverters) :, 0], solar_kw)
         return replace(output, settings=state.settings[:, 0])
 
-    def _settle(self, steps: Ints, kva: Phasors, settings: Floats | None, solar_kw: Floats | None) -> State:
+    def idle(self, step: int, settings: Floats) -> State:
+        """The state with the controls held at `settings`, and homes at p = 0 on any Volt-VAr curve."""
+        steps, no_solar_kw = np.array([step]), np.zeros((self._homes.count, 1))
+        return self._settle(steps, self._states.injections_kva(steps), settings, no_solar_kw, controls_act=False)
+
+    def _settle(
+        self, steps: Ints, kva: Phasors, settings: Floats | None, solar_kw: Floats | None, controls_act: bool = True
+    ) -> State:
         """With the aggregators' planned solar [N, T], the homes follow their curves."""
-        if solar_kw is None or self._with_homes is None:
-            return self._states.settle(steps, kva, settings)
-        return self._states.settle(steps, kva, settings, (self._with_homes, solar_kw[self._homes.aggregator]))
+        homes = None
+        if solar_kw is not None and self._with_homes is not None:
+            homes = self._with_homes, solar_kw[self._homes.aggregator]
+        return self._states.settle(steps, kva, settings, homes, controls_act=controls_act)
 
     def _street_inverters(self, steps: Ints, state: State) -> Floats | None:
         street = self._states.street

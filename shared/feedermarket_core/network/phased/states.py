@@ -97,11 +97,12 @@ class States:
         settings: Floats | None = None,
         homes: tuple[CircuitFlow, Floats] | None = None,
         has_sun: bool = True,
+        controls_act: bool = True,
     ) -> State:
         """The AC state at the injections [customers, T]. In every step, the controls start from `settings` [C].
 
         The street's inverters follow their curves. So do those of `homes`: a `flow_with` them, and their solar [I, T].
-        Without `has_sun`, the injections hold none of the street's solar.
+        Without `has_sun`, the injections hold none of the street's solar. Without `controls_act`, the controls stay.
         """
         start = None if settings is None else settings[:, None].repeat(len(steps), axis=1)
         flow, solar_kw = self._flow, np.zeros((len(self.street.inverters), len(steps)))
@@ -110,7 +111,7 @@ class States:
             kva = kva - beyond_solar_kva
         if homes:
             flow, solar_kw = homes[0], np.vstack([solar_kw, homes[1]])
-        return flow.settle(kva, self.street.source_pu(steps), start, solar_kw)
+        return flow.settle(kva, self.street.source_pu(steps), start, solar_kw, controls_act)
 
     def error(self, steps: Ints, kva: Phasors, state: State) -> Floats:
         """[G, T]: the linear model less the AC `state` of these injections. NaN in a step that has no solution."""
