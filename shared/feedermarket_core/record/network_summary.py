@@ -9,7 +9,8 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.counting import counted
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.connections import import_short_kw
-from feedermarket_core.record.customers import Column, RunCustomers
+from feedermarket_core.record.counted import CountedRows
+from feedermarket_core.record.customers import RunCustomers
 
 NOTICEABLE_PU = 1e-3
 
@@ -17,12 +18,12 @@ _LEAST_SOLAR_KWH = 1e-6  # below which a share of it would be that of a rounding
 
 
 class NetworkFigures:
-    """Of the first `steps` rounds. `loading` is each line's share of its rating, [steps, lines]."""
+    """Of the counted steps. `loading` is each line's share of its rating, [steps, lines]."""
 
-    def __init__(self, context: RunContext, steps: int, column: Column, loading: Floats) -> None:
-        self._context, self._steps, self._column, self._loading = context, steps, column, loading
+    def __init__(self, context: RunContext, rows: CountedRows, loading: Floats) -> None:
+        self._context, self._rows, self._loading = context, rows, loading
         self._customers = RunCustomers(context)
-        lowest_pu, highest_pu = self._customers.voltages_pu(steps, column)
+        lowest_pu, highest_pu = self._customers.voltages_pu(len(rows.steps), rows.column)
         self._v_pu = {"min": lowest_pu, "max": highest_pu}
         self.outside_pu = self._customers.outside_pu(lowest_pu, highest_pu)  # [steps, places]
         self._import_short = self._short_import_limits()
@@ -38,13 +39,13 @@ class NetworkFigures:
 
     def worst_voltage(self) -> str:
         """A sentence on the voltage that is furthest outside its band."""
-        step, place = place_of(np.nanargmax, self.outside_pu)
+        row, place = place_of(np.nanargmax, self.outside_pu)
         low_pu, high_pu = self._customers.band_pu[:, place]
-        is_high = self._v_pu["max"][step, place] - high_pu >= self.outside_pu[step, place]
+        is_high = self._v_pu["max"][row, place] - high_pu >= self.outside_pu[row, place]
         end, limit_pu = ("max", high_pu) if is_high else ("min", low_pu)
         at = self._first_at(place)
-        reached, limit = (self._customers.voltage_in_words(pu, at) for pu in (self._v_pu[end][step, place], limit_pu))
-        who = self._customers.in_words(at)
+        reached, limit = (self._customers.voltage_in_words(pu, at) for pu in (self._v_pu[end][row, place], limit_pu))
+        who, step = self._customers.in_words(at), self._rows.steps[row]
         return f"The worst is {reached} at {who} in {when(self._context, step)}, against a limit of {limit}."
 
     def worst_overload(self) -> str:
@@ -80,9 +81,9 @@ class NetworkFigures:
             return None
         extremes: dict[str, Any] = {}
         for end, find in (("min", np.nanargmin), ("max", np.nanargmax)):
-            step, place = place_of(find, self._v_pu[end])
-            v_pu, at = float(self._v_pu[end][step, place]), self._first_at(place)
-            found = {"pu": v_pu, "connection": self._customers.names[at], "step": step}
+            row, place = place_of(find, self._v_pu[end])
+            v_pu, at = float(self._v_pu[end][row, place]), self._first_at(place)
+            found = {"pu": v_pu, "connection": self._customers.names[at], "step": self._rows.steps[row]}
             if self._customers.base_volts is not None:
                 found["volts"] = v_pu * float(self._customers.base_volts[at])
             extremes |= {f"{end}_{key}": value for key, value in found.items()}
@@ -104,13 +105,13 @@ class NetworkFigures:
         """None where no line has a rating."""
         if np.isnan(self._loading).all():
             return None
-        step, at = place_of(np.nanargmax, self._loading)
-        branch = self._context.network.branches[at]
-        return {"share": float(self._loading[step, at]), "from_node": branch.near, "to_node": branch.far, "step": step}
+        row, at = place_of(np.nanargmax, self._loading)
+        branch, step = self._context.network.branches[at], self._rows.steps[row]
+        return {"share": float(self._loading[row, at]), "from_node": branch.near, "to_node": branch.far, "step": step}
 
     def _solar(self) -> dict[str, Any]:
         def total(name: str) -> float:
-            return float(self._column("totals", name).sum())
+            return float(self._rows.column("totals", name).sum())
 
         lost = {
             "spilled_kwh": total("solar_spilled_kwh"),
@@ -128,23 +129,22 @@ class NetworkFigures:
 
     def _short_import_limits(self) -> dict[str, Any] | None:
         """When and for how many the import limit was below the uncontrolled import, and the largest gap."""
-        short_kwh = self._column("totals", "import_short_kwh")
+        short_kwh = self._rows.column("totals", "import_short_kwh")
         if not short_kwh.any():  # then `connections`, which may be very large, is not read
             return None
         wanted_kw, limit_kw = (
-            self._column("connections", name).reshape(self._steps, -1)
-            for name in ("uncontrolled_import_kw", "import_limit_kw")
+            self._rows.by_step("connections", name) for name in ("uncontrolled_import_kw", "import_limit_kw")
         )
         short_kw = import_short_kw(wanted_kw, limit_kw)
-        step, at = place_of(np.argmax, short_kw)
+        row, at = place_of(np.argmax, short_kw)
         return {
-            "steps": np.flatnonzero(short_kwh).tolist(),
+            "steps": self._rows.steps_where(short_kwh),
             "customers": int(short_kw.any(axis=0).sum()),
             "kwh": float(short_kwh.sum()),
-            "step": step,
+            "step": self._rows.steps[row],
             "connection": self._customers.names[at],
-            "import_limit_kw": float(limit_kw[step, at]),
-            "uncontrolled_import_kw": float(wanted_kw[step, at]),
+            "import_limit_kw": float(limit_kw[row, at]),
+            "uncontrolled_import_kw": float(wanted_kw[row, at]),
         }
 
 
@@ -155,7 +155,7 @@ def limits_have_effect(context: RunContext) -> bool:
 
 
 def place_of(find: Callable[[Floats], Any], by_step: Floats) -> tuple[int, int]:
-    """The step and the column of the value that `find` picks."""
+    """The row and the column of the value that `find` picks."""
     return divmod(int(find(by_step)), by_step.shape[1])
 
 

@@ -11,7 +11,8 @@ from feedermarket_core.base.counting import counted
 from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.nodes import DEAD_PU
 from feedermarket_core.protocol.context import RunContext
-from feedermarket_core.record.customers import Column, RunCustomers
+from feedermarket_core.record.counted import CountedRows
+from feedermarket_core.record.customers import RunCustomers
 from feedermarket_core.record.network_summary import place_of, when
 
 _WELL_BEYOND_PU = 0.01
@@ -27,10 +28,10 @@ def steps_with_moved_limits(summary: dict[str, Any]) -> list[int]:
 
 
 class PhaseFigures:
-    """Of the first `steps` rounds. `column(table, name)` gives a whole column as an array."""
+    """Of the counted steps."""
 
-    def __init__(self, context: RunContext, steps: int, column: Column) -> None:
-        self._context, self._steps, self._column = context, steps, column
+    def __init__(self, context: RunContext, rows: CountedRows) -> None:
+        self._context, self._rows = context, rows
         self._customers = RunCustomers(context)
         self._moved = {kind: moved for kind in _LIMITS if (moved := self._moved_of(kind))}
 
@@ -39,7 +40,7 @@ class PhaseFigures:
 
     def node_extremes_pu(self) -> tuple[Floats, Floats]:
         """[steps, nodes] each: a node's lowest and highest voltage, over its phases that are supplied."""
-        by_phase = (self._by_step("voltages", f"v_{phase}_pu") for phase in PHASES)
+        by_phase = (self._rows.by_step("voltages", f"v_{phase}_pu") for phase in PHASES)
         supplied = [np.where(v_pu > DEAD_PU, v_pu, np.nan) for v_pu in by_phase]
         return reduce(np.fmin, supplied), reduce(np.fmax, supplied)
 
@@ -66,7 +67,7 @@ class PhaseFigures:
     def unguarded_node_warnings(self, at_nodes: dict[str, Any] | None) -> Iterator[str]:
         """Where a node's voltage is well beyond all bands and all customers'. `at_nodes` are the nodes' extremes."""
         feeder = self._context.setup.feeder
-        seen_pu = self._customers.voltages_pu(self._steps, self._column)
+        seen_pu = self._customers.voltages_pu(len(self._rows.steps), self._rows.column)
         for at, (end, sign, stated_pu) in enumerate((("min", -1, feeder.v_min_pu), ("max", 1, feeder.v_max_pu))):
             covered_pu = np.nanmax(sign * np.r_[stated_pu, self._customers.band_pu[at], seen_pu[at].ravel()])
             if at_nodes and sign * at_nodes[end] > covered_pu + _WELL_BEYOND_PU:
@@ -76,24 +77,22 @@ class PhaseFigures:
                     "connected."
                 )
 
-    def _by_step(self, table: str, name: str) -> Floats:
-        return np.asarray(self._column(table, name)).reshape(self._steps, -1)
-
     def _unbalance(self) -> dict[str, Any] | None:
         """The worst at a node that has all three phases."""
-        unbalance_pct = self._by_step("voltages", "unbalance_pct")
+        unbalance_pct = self._rows.by_step("voltages", "unbalance_pct")
         if np.isnan(unbalance_pct).all():
             return None
-        step, at = place_of(np.nanargmax, unbalance_pct)
-        return {"max_pct": float(unbalance_pct[step, at]), "node": self._context.network.nodes[at], "step": step}
+        row, at = place_of(np.nanargmax, unbalance_pct)
+        node = self._context.network.nodes[at]
+        return {"max_pct": float(unbalance_pct[row, at]), "node": node, "step": self._rows.steps[row]}
 
     def _moved_of(self, kind: str) -> dict[str, Any] | None:
         """When and for how many a kind of limit moved, and the move that is the largest share of its limit."""
-        rows = np.flatnonzero(self._column("moved_limits", "kind") == kind)
+        rows = np.flatnonzero(self._rows.column("moved_limits", "kind") == kind)
         if not len(rows):
             return None
         names = ("step", "element", "phase", "node", "stated", "moved_to", "cause")
-        moves = {name: self._column("moved_limits", name)[rows] for name in names}
+        moves = {name: self._rows.column("moved_limits", name)[rows] for name in names}
         furthest = int(np.abs(moves["moved_to"] / moves["stated"] - 1).argmax())
         causes = set(moves.pop("cause"))
         return {

@@ -9,22 +9,39 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record import account, breach, energy, open_prices
+from feedermarket_core.record.counted import CountedRows
 from feedermarket_core.record.customers import Column
 from feedermarket_core.record.fairness import fairness
 from feedermarket_core.record.market_nodes import MarketNodes
-from feedermarket_core.record.network_summary import NOTICEABLE_PU, NetworkFigures
+from feedermarket_core.record.network_summary import NOTICEABLE_PU, NetworkFigures, place_of
 from feedermarket_core.record.phase_summary import PhaseFigures
 
 _NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding
 
 
-def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]:
-    """The summary of the first `steps` rounds. `column(table, name)` gives a whole column as an array."""
+def summarise(context: RunContext, rounds: int, column: Column) -> dict[str, Any]:
+    """The summary of the first `rounds` rounds. `column(table, name)` gives a whole column as an array.
+
+    Its figures leave out any warm-up, so it has none until a round after that has been recorded.
+    """
     setup = context.setup
-    summary: dict[str, Any] = {"steps": steps, "planned_steps": setup.steps, "aggregators": len(setup.aggregators)}
+    rows = CountedRows(setup, rounds, column)
+    summary: dict[str, Any] = {"steps": rounds, "planned_steps": setup.steps, "aggregators": len(setup.aggregators)}
     summary |= {"start": setup.timeline.time_of(0).isoformat(), "notes": setup.notes}
-    if not steps:
-        return summary
+    if not setup.is_first_release:
+        summary |= {
+            "hours": len(rows.steps) * setup.step_minutes / 60,
+            "warm_up_steps": setup.counted_steps.start,
+            "counted_from": setup.timeline.time_of(setup.counted_steps.start).isoformat(),
+        }
+    if rows.steps:
+        _add_figures(summary, context, rows)
+        summary["warnings"] += _warm_up_warnings(setup.counted_steps.start, column)
+    return summary
+
+
+def _add_figures(summary: dict[str, Any], context: RunContext, rows: CountedRows) -> None:
+    setup, column = context.setup, rows.column
     for name in (
         "welfare_c",
         "traded_kwh",
@@ -48,33 +65,31 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
     summary["fallbacks"] = int(column("metrics", "fallback").sum())
     summary["discarded_messages"] = int(column("metrics", "discarded").sum())
     summary["restarts"] = int(column("metrics", "restarts").sum())
-    summary["held_steps"] = np.flatnonzero(column("totals", "held_aggregators")).tolist()
+    summary["held_steps"] = rows.steps_where(column("totals", "held_aggregators"))
     summary["priced_steps"] = np.unique(column("limits", "step")).tolist()
     summary["priced_limits"] = dict(Counter(column("limits", "limit")).most_common())
 
     nodes = MarketNodes(context)
-    shed_kwh = setup.step_hours * column("nodes", "shed_kw").reshape(steps, -1)
+    shed_kwh = setup.step_hours * rows.by_step("nodes", "shed_kw")
     noticeable = shed_kwh > _NOTICEABLE_KWH * np.bincount(nodes.of_aggregator)
-    summary["shed_steps"] = np.flatnonzero(noticeable.any(axis=1)).tolist()
-    by_node = zip(nodes.names, shed_kwh.sum(axis=0), noticeable.any(axis=0), strict=True)
+    summary["shed_steps"] = rows.steps_where(noticeable.any(axis=1))
+    by_node = zip(nodes.names, shed_kwh.sum(axis=0), noticeable.sum(axis=0), strict=True)
     summary["shed_kwh_by_node"] = {node: kwh for node, kwh, shown in by_node if shown}
 
     missed = column("totals", "missed_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)
-    summary["missed_steps"] = np.flatnonzero(missed).tolist()
-    summary["fairness"] = fairness(
-        nodes, *(column("nodes", name).reshape(steps, -1) for name in ("envelope_kw", "income_c"))
-    )
+    summary["missed_steps"] = rows.steps_where(missed)
+    summary["fairness"] = fairness(nodes, *(rows.by_step("nodes", name) for name in ("envelope_kw", "income_c")))
 
-    linear_pu, ac_pu = (column("voltages", name).reshape(steps, -1) for name in ("v_pu", "v_ac_pu"))
+    linear_pu, ac_pu = (rows.by_step("voltages", name) for name in ("v_pu", "v_ac_pu"))
     summary["v_pu"] = {"min": linear_pu.min(), "max": linear_pu.max()}
-    phases = PhaseFigures(context, steps, column) if setup.has_phases else None
-    summary["v_ac_pu"] = _voltage_extremes(context, *(phases.node_extremes_pu() if phases else (ac_pu, ac_pu)))
+    phases = PhaseFigures(context, rows) if setup.has_phases else None
+    summary["v_ac_pu"] = _voltage_extremes(context, rows, *(phases.node_extremes_pu() if phases else (ac_pu, ac_pu)))
     if phases:
         summary |= phases.summary()
-        loading = column("lines", "loading").reshape(steps, -1)
+        loading = rows.by_step("lines", "loading")
     else:
-        loading = (column("lines", "flow_ac_kva") / column("lines", "limit_kva")).reshape(steps, -1)
-    network = None if setup.is_first_release else NetworkFigures(context, steps, column, loading)
+        loading = rows.by_step("lines", "flow_ac_kva") / rows.by_step("lines", "limit_kva")
+    network = None if setup.is_first_release else NetworkFigures(context, rows, loading)
     if network:
         summary |= network.summary()
     if network and phases:
@@ -83,7 +98,7 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
         low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
         out_of_band = (ac_pu < low - NOTICEABLE_PU) | (ac_pu > high + NOTICEABLE_PU)
     violations = np.array([found.any(axis=1) for found in (out_of_band, loading > 1.01, np.isnan(ac_pu))])
-    summary["violation_steps"] = np.flatnonzero(violations.any(axis=0)).tolist()
+    summary["violation_steps"] = rows.steps_where(violations.any(axis=0))
     dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
     summary["warnings"] = [
         *(setup.warnings or []),
@@ -97,20 +112,30 @@ def summarise(context: RunContext, steps: int, column: Column) -> dict[str, Any]
         for topic in (account, energy, breach, open_prices):
             summary |= topic.summary(context, column)
             summary["warnings"] += topic.warnings(context, summary)
-    return summary
+
+
+def _warm_up_warnings(warm_up_steps: int, column: Column) -> Iterator[str]:
+    """The counted steps start from the warm-up's end, so one that could not have happened puts them in doubt."""
+    if warm_up_steps and (unsolved := int(np.isnan(column("totals", "losses_kwh")[:warm_up_steps]).sum())):
+        yield (
+            f"The AC power flow has no solution in {_steps(unsolved)} of the warm-up, so the counted steps start from "
+            "a state that the real feeder could not have reached."
+        )
 
 
 def _known(value: float) -> float | None:
     return None if np.isnan(value) else float(value)
 
 
-def _voltage_extremes(context: RunContext, lowest_pu: Floats, highest_pu: Floats) -> dict[str, Any] | None:
+def _voltage_extremes(
+    context: RunContext, rows: CountedRows, lowest_pu: Floats, highest_pu: Floats
+) -> dict[str, Any] | None:
     if np.isnan(lowest_pu).all():
         return None
     extremes: dict[str, Any] = {}
     for name, find, ac_pu in (("min", np.nanargmin, lowest_pu), ("max", np.nanargmax, highest_pu)):
-        step, node = divmod(int(find(ac_pu)), ac_pu.shape[1])
-        extremes |= {name: ac_pu[step, node], f"{name}_node": context.network.nodes[node], f"{name}_step": step}
+        row, at = place_of(find, ac_pu)
+        extremes |= {name: ac_pu[row, at], f"{name}_node": context.network.nodes[at], f"{name}_step": rows.steps[row]}
     return extremes
 
 

@@ -86,7 +86,8 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     fleet = members.fleet
 
     all_nodes = loaded.feeder.nodes()
-    events = place_events(scenario.events, timeline, scenario.time.steps, all_nodes, members.ids)
+    counted = range(scenario.time.warm_up_steps, scenario.time.rounds)
+    events = place_events(scenario.events, timeline, counted, all_nodes, members.ids)
     derated = [event for event in events if event.kind == "derate"]
     unannounced = any(not event.announced for event in events)
 
@@ -118,7 +119,8 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     setup = Setup(
         start=timeline.time_of(0),
         timezone=timeline.timezone,
-        steps=scenario.time.steps,
+        steps=counted.stop,
+        warm_up_steps=counted.start or None,
         step_minutes=timeline.step_minutes,
         horizon=scenario.time.horizon,
         shrinking=scenario.time.shrinking,

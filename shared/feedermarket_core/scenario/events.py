@@ -20,19 +20,21 @@ from feedermarket_core.scenario.settings.time import EventSettings
 
 
 def place_events(
-    stated: Sequence[EventSettings], timeline: Timeline, steps: int, nodes: Sequence[str], ids: Sequence[str]
+    stated: Sequence[EventSettings], timeline: Timeline, counted: range, nodes: Sequence[str], ids: Sequence[str]
 ) -> list[Event]:
     """Converts the events' times to steps, and checks the lines and aggregators that they name.
 
-    An event is active in every step that it touches. It must start within the run's `steps`.
+    An event is active in every step that it touches. It must start within the run, which ends with the `counted`
+    steps. A time of day falls in those, and only a date can put an event in the warm-up.
     """
     events, problems = [], []
     for at, settings in enumerate(stated):
         place = f"events[{at}]"
-        minute = _minutes_into_the_run(settings.at, timeline, f"{place}.at")
-        if not 0 <= minute < steps * timeline.step_minutes:
-            span = f"{timeline.time_of(0):%Y-%m-%d %H:%M} to {timeline.time_of(steps):%Y-%m-%d %H:%M}"
-            problems.append(f"{place}.at: lies outside the run, which goes from {span}.")
+        first = 0 if isinstance(settings.at, datetime) else counted.start
+        minute = _minutes_into_the_run(settings.at, timeline, first, f"{place}.at")
+        if not 0 <= minute < counted.stop * timeline.step_minutes:
+            span = f"{timeline.time_of(first):%Y-%m-%d %H:%M} to {timeline.time_of(counted.stop):%Y-%m-%d %H:%M}"
+            problems.append(f"{place}.at: lies outside the run, which {'is counted' if first else 'goes'} from {span}.")
         problems += _unknown(f"{place}.line", settings.line, nodes[1:], "the far node of a line")
         problems += _unknown(f"{place}.aggregator", settings.aggregator, ids, "a built-in aggregator")
         stop = (
@@ -57,12 +59,12 @@ def place_events(
     return events
 
 
-def _minutes_into_the_run(at: datetime | str, timeline: Timeline, place: str) -> int:
-    """The minutes from the run's start to `at`. A time of day means its first occurrence."""
+def _minutes_into_the_run(at: datetime | str, timeline: Timeline, first: int, place: str) -> int:
+    """The minutes from the run's start to `at`. A time of day means its first occurrence from step `first` on."""
     if isinstance(at, datetime):
         return round((on_the_clock(at, timeline.timezone, place).timestamp() - timeline.start.timestamp()) / 60)
-    by_minute = Timeline(timeline.start, timeline.timezone, 1, 2 * 1440).wall_minutes % 1440
-    return int(np.argmax(by_minute == int(at[:2]) * 60 + int(at[3:])))
+    by_minute = Timeline(timeline.time_of(first), timeline.timezone, 1, 2 * 1440).wall_minutes % 1440
+    return first * timeline.step_minutes + int(np.argmax(by_minute == int(at[:2]) * 60 + int(at[3:])))
 
 
 def _unknown(place: str, name: str | None, known: Sequence[str], what: str) -> Iterator[str]:

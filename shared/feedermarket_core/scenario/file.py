@@ -20,6 +20,7 @@ from feedermarket_core.base.validation import pasting_hint, text_of, validate
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.scenario.settings import FORMAT, Scenario
 from feedermarket_core.scenario.settings.presets import PRESET_KEYS
+from feedermarket_core.scenario.settings.time import IN_HOURS
 
 if TYPE_CHECKING:
     from tomlkit import TOMLDocument
@@ -70,10 +71,21 @@ def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
             raise InputError(f"{path}: not a scenario: it is nested too deeply, or holds an endless number.") from None
         check_format(content.get("format", FORMAT), FORMAT, str(path))
         _anchor_paths(content, path.parent)
+        _drop_replaced_lengths(content, overrides)
     for key, value in overrides.items():
         _override(content, key, deepcopy(value))
     _anchor_paths(content, Path())
     return validate(Scenario, content, str(path) if path and not overrides else "")
+
+
+def _drop_replaced_lengths(content: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Drop a file's length in steps where `overrides` give it in hours, and the other way round."""
+    if not isinstance(time := content.get("time"), dict):
+        return
+    for pair in IN_HOURS.items():
+        for given, replaced in (pair, pair[::-1]):
+            if overrides.get(f"time.{given}") is not None:
+                time.pop(replaced, None)
 
 
 def _override(content: dict[str, Any], key: str, value: Any) -> None:
@@ -163,10 +175,13 @@ def write_template(overrides: Mapping[str, Any]) -> str:
 def write_scenario(scenario: Scenario, as_comments: Collection[str] = ()) -> str:
     """The scenario as TOML, with every setting under its description.
 
-    A setting becomes a comment if it is unset, or if its dotted key is among `as_comments`.
+    A setting becomes a comment if it is unset, if it follows from a length in hours, or if its dotted key is among
+    `as_comments`.
     """
     import tomlkit  # only writing pays for the import
 
+    derived = [f"time.{steps}" for steps, hours in IN_HOURS.items() if getattr(scenario.time, hours) is not None]
+    as_comments = {*as_comments, *derived}
     document = tomlkit.document()
     _add_comment(document, "A feedermarket scenario. Run it with: feedermarket run THIS_FILE")
     _add_settings(document, scenario, as_comments, exclude=set(_SECTIONS))

@@ -1,6 +1,7 @@
 """A run's tables in memory, kept up with a run that is still going."""
 
 from collections.abc import Hashable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -58,6 +59,16 @@ class History:
         """Takes in the rounds that have been recorded since."""
         self.steps = self.folder.log.rounds(self.steps)
 
+    @property
+    def is_warming_up(self) -> bool:
+        """Whether the run has a warm-up, and no round after it yet."""
+        return bool(self.setup.warm_up_steps) and self.steps <= self.setup.counted_steps.start
+
+    @property
+    def counted(self) -> range:
+        """The rounds that totals and the summary are of: those after the warm-up, or until there is one, its own."""
+        return range(0 if self.is_warming_up else self.setup.counted_steps.start, self.steps)
+
     def column(self, table: str, name: str) -> Any:
         if table == "connections":  # it can be as large as `dispatch`, so only the columns that are asked for are kept
             return self._read(self._tables, (table, name), table, columns=[name])[name].to_numpy()
@@ -76,16 +87,17 @@ class History:
         return self._of_one("connections", at, len(self.customers.names))[name].to_numpy()
 
     def totals(self, table: str, names: tuple[str, ...]) -> dict[str, Floats]:
-        """Columns of `dispatch` or `connections`, each added up over the run: [rows of one step]."""
+        """Columns of `dispatch` or `connections`, each added up over the counted rounds: [rows of one step]."""
         rows = len(self.setup.aggregators if table == "dispatch" else self.customers.names)
-        known, totals = self._totals.get((table, names)) or (0, {name: np.zeros(rows) for name in names})
+        key = table, names, self.counted.start
+        known, totals = self._totals.get(key) or (self.counted.start, {name: np.zeros(rows) for name in names})
         for piece in self.folder.pieces(table, list(names), range(known, self.steps)):
             totals = {name: totals[name] + piece[name].to_numpy().reshape(-1, rows).sum(axis=0) for name in names}
-        self._totals[table, names] = self.steps, totals
+        self._totals[key] = self.steps, totals
         return totals
 
     def totals_by_aggregator(self) -> dict[str, Floats]:
-        """The columns of `dispatch` that are money, each added up over the run: [N]."""
+        """The columns of `dispatch` that are money, each added up over the counted rounds: [N]."""
         return self.totals("dispatch", _MONEY)
 
     def priced(self, step: int) -> tuple[Ints, Floats]:
@@ -95,9 +107,21 @@ class History:
         return np.array(indices, np.int64), self.column("limits", "price_c_per_unit")[now]
 
     def summary(self) -> dict[str, Any]:
+        """The summary so far. During a warm-up it is of that, and its first warning says so."""
         if self._summary.get("steps") != self.steps:
-            self._summary = summarise(self.context, self.steps, self.column)
+            if self.is_warming_up and self.steps:
+                self._summary = self._summary_of_warm_up()
+            else:
+                self._summary = summarise(self.context, self.steps, self.column)
         return self._summary
+
+    def _summary_of_warm_up(self) -> dict[str, Any]:
+        context = copy(self.context)
+        context.setup = self.setup.model_copy(update={"warm_up_steps": None})
+        summary = summarise(context, self.steps, self.column)
+        end = clock(self.setup.counted_steps.start, self.setup)
+        summary["warnings"].insert(0, f"These figures are of the warm-up, which ends at {end} and will not be counted.")
+        return summary
 
     @cached_property
     def tree(self) -> Tree:

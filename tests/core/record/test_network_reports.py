@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import feedermarket
+from feedermarket_core.record.counted import CountedRows
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.network_summary import NetworkFigures
 from feedermarket_core.record.summary import summarise
@@ -181,7 +182,8 @@ def test_import_limits_below_the_load_are_a_warning(runs):
     assert f"a limit of {worst.import_limit_kw:.2f} kW for {worst.uncontrolled_import_kw:.2f} kW" in warning
     assert runs("fixed").summary["import_short"] is None
     context = RunFolder(runs("market").path).context  # whose limits in kW bind nobody
-    assert list(NetworkFigures(context, 2, column_of(run), np.ones((2, 1))).import_warnings()) == []
+    rows = CountedRows(context.setup, 2, column_of(run))
+    assert list(NetworkFigures(context, rows, np.ones((2, 1))).import_warnings()) == []
 
 
 @pytest.mark.parametrize(("safe_for", "blames_partial_use"), [("any_use", False), ("full_use", True)])

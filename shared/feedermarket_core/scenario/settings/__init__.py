@@ -48,7 +48,8 @@ class Scenario(Checked):
     events: list[EventSettings] = Field(default_factory=list, max_length=limits.EVENTS)
     """What happens during the run, as [{ kind = "outage", at = "17:00", hours = 3, announced = false }, ...]. The other
     kinds are "derate" (with the far node of a `line`, and `limit_kva`), "cloud" (with the `solar_share` that is left)
-    and "leave" (with an `aggregator`). Without `hours`, an event lasts to the end."""
+    and "leave" (with an `aggregator`). Without `hours`, an event lasts to the end. A time of day means the first such
+    time after any warm-up."""
 
     participants: list[ParticipantSettings] = Field(default_factory=list, max_length=limits.CUSTOM_PARTICIPANTS)
     """Custom participants, beside the fleet, as [{ model = "MODULE:CLASS", node = "11", count = 2, parameters = {
@@ -82,7 +83,7 @@ class Scenario(Checked):
             return content
         with suppress(ValidationError):  # it is reported together with the other problems
             design = choose_design(MarketSettings.model_validate(content.get("market", {})))
-            if Feature.SEVERAL_ROUNDS in design.traits.refuses:
+            if Feature.SEVERAL_ROUNDS in design.traits.refuses and time.get("hours") is None:
                 return {**content, "time": {"steps": 1, **time}}
         return content
 
@@ -116,13 +117,17 @@ class Scenario(Checked):
         for size, name, most in (
             (homes, "fleet.homes_per_aggregator", limits.HOMES),
             (aggregators * self.time.horizon, "time.horizon", limits.WINDOW_VALUES),
-            (aggregators * self.time.data_steps, "time.steps (with the last window)", limits.PROFILE_VALUES),
+            (
+                aggregators * self.time.data_steps,
+                "time.steps (with any warm-up and the last window)",
+                limits.PROFILE_VALUES,
+            ),
         ):
             if size > most:
                 yield f"fleet.aggregators times {name} is {size:,}. The limit is {most:,}."
         days = self.time.data_steps * self.time.step_minutes / 1440
         if days > limits.DAYS:
-            yield f"time.steps and time.horizon span {days:,.0f} days. The limit is {limits.DAYS:,}."
+            yield f"time.steps, any warm-up and time.horizon span {days:,.0f} days. The limit is {limits.DAYS:,}."
         traits = self.design().traits
         if aggregators > traits.most_aggregators:
             most = traits.most_aggregators
@@ -151,6 +156,8 @@ class Scenario(Checked):
         fleet = self.fleet
         traits = self.design().traits
         yield from refusals(traits, self._features())
+        if self.time.warm_up_steps and Feature.SEVERAL_ROUNDS in traits.refuses:
+            yield f"a warm-up does not work with {traits.setting}, which clears only one round."
         if traits.has_node_agents and (self.feeder.phases == "each" or self.feeder.source_file):
             asked = "feeder.source_file" if self.feeder.source_file else 'feeder.phases = "each"'
             yield f"{asked} does not work with {traits.setting}. The node agents need a balanced tree."

@@ -1,15 +1,20 @@
 """When a run happens, and what happens during it."""
 
 import re
+from collections.abc import Iterator
 from datetime import datetime, time
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.validation import Checked, Name, Positive
+from feedermarket_core.base.validation import Checked, Name, Positive, Size
 from feedermarket_core.base.zones import Zone
 from feedermarket_core.scenario.settings.kinds import Count, Share, as_moment
+
+# Each length in steps, and the setting that gives it in hours instead.
+IN_HOURS = {"steps": "hours", "warm_up_steps": "warm_up_hours", "horizon": "horizon_hours"}
+_MOST_STEPS = {"steps": limits.STEPS, "warm_up_steps": limits.STEPS, "horizon": limits.HORIZON}
 
 
 class TimeSettings(Checked):
@@ -23,7 +28,17 @@ class TimeSettings(Checked):
     """The wall clock that tariffs, cars and synthetic profiles follow."""
 
     steps: Count = Field(default=48, le=limits.STEPS)
-    """Rounds to run. Each executes one step."""
+    """Rounds to run and count, after any warm-up. Each executes one step."""
+
+    hours: Positive | None = None
+    """The same length in hours, in place of steps, so that it stays when the step changes. It must be a whole number of
+    steps."""
+
+    warm_up_steps: int = Field(default=0, strict=True, ge=0, le=limits.STEPS)
+    """Rounds that run first, from the start, and are not counted, so that results depend less on the starting charge."""
+
+    warm_up_hours: Size | None = None
+    """The same length in hours, in place of warm_up_steps."""
 
     step_minutes: Count = Field(default=30, le=1440)
     """Length of a step (minutes)."""
@@ -31,13 +46,61 @@ class TimeSettings(Checked):
     horizon: Count = Field(default=48, le=limits.HORIZON)
     """Steps in the window that each round clears."""
 
+    horizon_hours: Positive | None = None
+    """The same length in hours, in place of horizon."""
+
     shrinking: bool = False
     """Whether windows stop at the run's end, so that the last ones are shorter."""
 
     @property
+    def rounds(self) -> int:
+        """The warm-up and the counted steps."""
+        return self.warm_up_steps + self.steps
+
+    @property
     def data_steps(self) -> int:
         """How far the last window reaches."""
-        return self.steps if self.shrinking else self.steps + self.horizon - 1
+        return self.rounds if self.shrinking else self.rounds + self.horizon - 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _hours_give_steps(cls, content: Any) -> Any:
+        """Fills in each length that is given only in hours. What is wrong with the values is reported later."""
+        if not isinstance(content, dict):
+            return content
+        minutes = content.get("step_minutes", cls.model_fields["step_minutes"].default)
+        derived = {}
+        for in_steps, in_hours in IN_HOURS.items():
+            hours = content.get(in_hours)
+            if (
+                type(minutes) is int
+                and minutes > 0
+                and isinstance(hours, int | float)
+                and 0 < hours <= limits.MAGNITUDE
+            ):
+                derived[in_steps] = min(max(round(60 * hours / minutes), 1), _MOST_STEPS[in_steps])
+        return derived | content
+
+    @model_validator(mode="after")
+    def _lengths_agree(self) -> Self:
+        if problems := list(self._length_problems()):
+            raise ValueError("\n".join(problems))
+        return self
+
+    def _length_problems(self) -> Iterator[str]:
+        for in_steps, in_hours in IN_HOURS.items():
+            if (hours := getattr(self, in_hours)) is None:
+                continue
+            steps, stated = 60 * hours / self.step_minutes, getattr(self, in_steps)
+            lead = f"{in_hours} = {hours:g} is {steps:,.7g} steps of {self.step_minutes} minutes"
+            if abs(steps - round(steps)) > 1e-6 * steps:
+                yield f"{lead}. It must be a whole number of steps."
+            elif round(steps) > _MOST_STEPS[in_steps]:
+                yield f"{lead}. The limit is {_MOST_STEPS[in_steps]:,}."
+            elif round(steps) != stated:
+                yield f"{lead}, but {in_steps} = {stated}. Remove one of them."
+        if self.warm_up_steps and self.rounds > limits.STEPS:
+            yield f"the warm-up and the counted steps are {self.rounds:,} rounds. The limit is {limits.STEPS:,}."
 
 
 _NEEDED = {"outage": (), "derate": ("line", "limit_kva"), "cloud": ("solar_share",), "leave": ("aggregator",)}

@@ -1,0 +1,41 @@
+"""The rows of a run's tables that its results count: all but those of the warm-up."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.record.customers import Column
+
+# These can be very large. They have the same rows in every step, so their column `step` need not be read.
+_EVEN_TABLES = ("dispatch", "connections", "voltages", "nodes", "lines")
+
+
+class CountedRows:
+    """The counted part of the first `rounds` rounds. `whole(table, name)` gives a column of all those rounds."""
+
+    def __init__(self, setup: Setup, rounds: int, whole: Column) -> None:
+        self.steps = range(setup.counted_steps.start, rounds)  # as the run numbers them
+        self._whole = whole
+        self._first_rows: dict[str, int] = {}
+
+    def column(self, table: str, name: str) -> Any:
+        """A column without the warm-up's rows. It is a view, not a copy."""
+        values = self._whole(table, name)
+        if not self.steps.start:
+            return values
+        if table in _EVEN_TABLES:
+            return values[len(values) // self.steps.stop * self.steps.start :]
+        if table not in self._first_rows:
+            self._first_rows[table] = int(np.searchsorted(self._whole(table, "step"), self.steps.start))
+        return values[self._first_rows[table] :]
+
+    def by_step(self, table: str, name: str) -> Floats:
+        """A column as [counted steps, rows of one step]."""
+        return np.asarray(self.column(table, name)).reshape(len(self.steps), -1)
+
+    def steps_where(self, found: ArrayLike) -> list[int]:
+        """The numbers of the steps in which `found`, [counted steps], is true or not zero."""
+        return [self.steps[row] for row in np.flatnonzero(found)]
