@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import matplotlib
@@ -26,11 +28,29 @@ _LEGEND_CHARACTERS = 105
 _MOST_BARS = 300  # beyond which bars are too thin to see, and slow to draw, so lines stand for them
 
 
-def picture(block: Chart | Drawing, kind: str) -> bytes:
-    """A chart or drawing as an "svg" or "png" file. It has no title, since a page or a caption gives that."""
+class _Figure(Figure):
+    """A figure that a notebook can show without pyplot, and so shows only once."""
+
+    def _repr_png_(self) -> bytes:
+        return _saved(self, "png", dpi=110)
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        figure = Figure((6.4, 3.1), layout="constrained")
+        yield
+
+
+def picture(block: Chart | Drawing, kind: str) -> bytes:
+    """A chart or drawing as an "svg" or "png" file."""
+    return _saved(draw(block), kind, dpi=300)
+
+
+def draw(block: Chart | Drawing) -> Figure:
+    """A chart or drawing as a Matplotlib figure. It has no title, since a page or a caption gives that."""
+    with _styled():
+        figure = _Figure((6.4, 3.1), layout="constrained")
         if isinstance(block, Chart):
             _chart_with_panel(figure, block)
             least_for_legend = 1 if block.names_its_line else 2
@@ -40,13 +60,14 @@ def picture(block: Chart | Drawing, kind: str) -> bytes:
         labels = [label for axes in figure.axes for label in axes.get_legend_handles_labels()[1]]
         if len(labels) >= least_for_legend:
             figure.legend(loc="outside upper left", ncols=_legend_columns(labels), frameon=False, fontsize=8)
-        file = io.BytesIO()
-        figure.savefig(
-            file,
-            format=kind,
-            dpi=300,
-            metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")) if kind == "svg" else None,
-        )
+    return figure
+
+
+def _saved(figure: Figure, kind: str, dpi: int) -> bytes:
+    file = io.BytesIO()
+    metadata = dict.fromkeys(("Date", "Creator", "Type", "Format")) if kind == "svg" else None
+    with _styled():
+        figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)
     return file.getvalue()
 
 
