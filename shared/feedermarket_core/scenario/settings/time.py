@@ -35,7 +35,7 @@ class TimeSettings(Checked):
     steps."""
 
     warm_up_steps: int = Field(default=0, strict=True, ge=0, le=limits.STEPS)
-    """Rounds that run first, from the start, and are not counted, so that results depend less on the starting charge."""
+    """Rounds that run first, from the start, and are not counted, so that the starting charge matters less."""
 
     warm_up_hours: Size | None = None
     """The same length in hours, in place of warm_up_steps."""
