@@ -37,7 +37,6 @@ def test_a_stored_run_opens_whole_and_a_new_one_starts_with_its_columns(small_ru
         columns = list(stored.table(name))
         assert list(new.table(name))[: len(columns)] == columns
     added = {"customer_voltage", "outside_band", "worst_loading", "solar", "import_short", "breach"}
-    added = {"customer_voltage", "outside_band", "worst_loading", "solar", "import_short"}
     added |= {"hours", "warm_up_steps", "counted_from"}
     assert stored.summary.keys() == new.summary.keys() - added
     assert stored.case(1) == json.loads((STORED / "case.json").read_text())
