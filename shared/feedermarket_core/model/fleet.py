@@ -11,11 +11,14 @@ from feedermarket_core.base.arrays import Floats, Ints, sum_by
 
 STEP_LIMITS = ("export_limit_kw", "import_limit_kw")
 _SERIES = ("net_supply_kw", "sheddable_kw", "clipped_kw", *STEP_LIMITS)
-PER_AGGREGATOR = (*_SERIES, "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "storage_count", "inverter_kva")
+_CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
+PER_AGGREGATOR = (*_SERIES, *_CONNECTION, "storage_count", "inverter_kva", "is_net_metered")
 PER_STEP = (*_SERIES, "u_min_kw", "u_max_kw", "state_weight", "drain_kwh", "reserve_kwh")
 PHYSICAL = ("discharge_factor", "retention", "missed_c_per_kwh", "drain_kwh", "reserve_kwh")
 # The fields that may be set one by one, each with the value that has the same effect as leaving it out.
 OPTIONAL = {"inverter_kva": np.inf, "clipped_kw": 0.0, "end_value_c_per_kwh": 0.0} | dict.fromkeys(STEP_LIMITS, np.inf)
+LABELS = {"is_car": np.nan, "is_net_metered": 0.0}  # optional too. Only the tables read them
+OPTIONAL |= LABELS
 
 _FULL_SHARE = 1 - 1e-12  # of an inverter's rating. Solar above it fills the rating, but for rounding
 
@@ -65,6 +68,8 @@ class Fleet:
     end_value_c_per_kwh: Floats | None = None  # [S], the terminal utility of each kWh of x(T) - target
     export_limit_kw: Floats | None = None  # [N, T], not negative: a limit on p, beside the connection's
     import_limit_kw: Floats | None = None  # [N, T], not negative: a limit on -p
+    is_car: Floats | None = None  # [S], 1 for cars, 0 for batteries, and NaN where it is not stated
+    is_net_metered: Floats | None = None  # [N], 1 where the load and solar are only a meter's imports and exports
 
     def __len__(self) -> int:
         return len(self.p_max_kw)

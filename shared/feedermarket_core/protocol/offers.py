@@ -1,5 +1,6 @@
 """Translates between a worker's messages (offer, capability, trade, state) and the fleet's arrays."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.model.fleet import OPTIONAL, PER_STEP, PHYSICAL, STEP_LIMITS, Fleet
+from feedermarket_core.model.fleet import LABELS, OPTIONAL, PER_STEP, PHYSICAL, STEP_LIMITS, Fleet
 from feedermarket_core.model.window import Dispatch
 from feedermarket_core.protocol.messages.aggregator import (
     CONNECTION,
@@ -43,6 +44,8 @@ def _as_fields(fleet: Fleet) -> dict[str, Any]:
     }
     if fleet.inverter_kva is not None:
         fields["inverter_kva"] = [None if kva == np.inf else kva for kva in fields["inverter_kva"]]
+    for name in LABELS.keys() & fields.keys():
+        fields[name] = [None if math.isnan(flag) else bool(flag) for flag in fields[name]]
     if not np.count_nonzero(fleet.state_weight != fleet.state_weight[:, :1]):
         fields["state_weight"] = fleet.state_weight[:, :1]
     return fields

@@ -1,22 +1,121 @@
-"""The account of a run: who pays each cent, and who is paid."""
+"""The account of a run: who pays each cent, and who is paid. `docs/runs.md` has the formulas."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.record.agreement import ROUNDING
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.customers import Column
 from feedermarket_core.record.round import Round
 
 
+class Account(NamedTuple):
+    """What each party receives in a step. None is the remainder of the others, and they add up to zero."""
+
+    homes_c: float
+    upstream_c: float
+    losses_c: float
+    congestion_rent_c: float
+    network_charges_c: float
+    retailer_margin_c: float
+
+
+def account_of(settled: Round) -> Account:
+    """The account of a round's executed step, from metered power.
+
+    The homes' entry is the ledger's. The other side of their trades is found again from the design's rule, so the
+    operator or the retailer gets whatever a design keeps back, such as a fee.
+    """
+    context, window = settled.context, settled.public_window
+    p_kw, q_kvar = settled.dispatch.p_kw[:, 0], settled.traded.q_kvar[:, 0]  # a curve's reactive power is not paid
+    due = context.design.settle(window, settled.prices, 0, settled.shares, p_kw, q_kvar)
+    c_per_kw = float(settled.setup.step_hours * settled.prices.energy_c_per_kwh[0])
+
+    def supply_cost_c(kw: float) -> float:
+        return settled.tariff_cost_c(kw) if settled.is_connected else c_per_kw * kw
+
+    # Losses that are unknown, or that the root of an island makes up, cost nothing beyond any that were bought.
+    bought_losses_kw, losses_kw = float(window.bought_losses_kw[0]), settled.grid_state.losses_kw
+    if losses_kw is None or not settled.is_connected:
+        losses_kw = bought_losses_kw
+    homes_kw = -float(p_kw.sum())
+    market_kw, real_kw = homes_kw + bought_losses_kw, homes_kw + losses_kw
+
+    # The price of bought losses includes any charge on their import at the root, which the network pays to itself.
+    charged_kw = sorted([0.0, homes_kw, market_kw])[1]
+    on_homes_c, on_market_c = settled.root_charge_c(charged_kw), settled.root_charge_c(market_kw)
+    bought_losses_c = c_per_kw * bought_losses_kw
+    other_losses_c = supply_cost_c(real_kw) - supply_cost_c(market_kw)
+    kept_c = bought_losses_c - float(due.from_trade_c().sum()) - supply_cost_c(market_kw) - on_market_c
+    return Account(
+        homes_c=float(settled.incomes.total_c().sum()),
+        upstream_c=supply_cost_c(real_kw),
+        losses_c=on_market_c - on_homes_c - bought_losses_c - other_losses_c,
+        congestion_rent_c=kept_c if context.traits.has_prices else 0.0,
+        network_charges_c=on_homes_c + (0.0 if due.charge_c is None else float(due.charge_c.sum())),
+        retailer_margin_c=0.0 if context.traits.has_prices else kept_c,
+    )
+
+
+def check(settled: Round) -> Iterator[str]:
+    """The problem, if a round's account does not add up.
+
+    Only rounding is allowed. The imbalance that the certificate allows flows through the root, and is booked there.
+    """
+    account, incomes = account_of(settled), settled.incomes
+    parts_c = (account, incomes.energy_c, incomes.reactive_c, incomes.limit_c, own_charges_c(settled))
+    turnover_c = sum(np.abs(part).sum() for part in parts_c)
+    if not abs(left_c := sum(account)) <= ROUNDING * max(turnover_c, 1.0):
+        yield f"the account does not add up: its parties receive {left_c:.4g} c in all"
+
+
+def own_charges_c(settled: Round) -> Floats:
+    """[N]: the network charges that the ledger books to each aggregator."""
+    charge_c = settled.incomes.charge_c
+    return np.zeros(len(settled.setup.aggregators)) if charge_c is None else charge_c
+
+
 def columns(settled: Round) -> dict[str, Columns]:
     """The round's further columns, by the name of their table."""
-    return {}
+    setup, fleet, dispatch = settled.setup, settled.window.fleet, settled.dispatch
+    lost_load_c = setup.lost_load_c_per_kwh * setup.step_hours * dispatch.shed_kw[:, 0]
+    missed_c = fleet.by_owner(fleet.physics.missed_c_per_kwh * dispatch.missed_kwh[:, 0])
+    return {
+        "dispatch": {"network_charge_c": own_charges_c(settled), "unserved_cost_c": lost_load_c + missed_c},
+        "totals": {name: cents + 0.0 for name, cents in account_of(settled)._asdict().items()},  # no -0.0
+    }
 
 
 def summary(context: RunContext, column: Column) -> dict[str, Any]:
-    return {}
+    return {
+        "account": {name: float(column("totals", name).sum()) for name in Account._fields},
+        "home_bill_c": _spread_of_bills(context, column),
+    }
+
+
+def _spread_of_bills(context: RunContext, column: Column) -> dict[str, float] | None:
+    """The spread of what a home paid over the run. The homes of an aggregator share its bill equally."""
+    setup = context.setup
+    count = len(setup.aggregators) - len(setup.guests)
+    if not count:
+        return None
+
+    def total_c(name: str) -> Floats:
+        return np.asarray(column("dispatch", name)).reshape(-1, len(setup.aggregators)).sum(axis=0)[:count]
+
+    income_c = total_c("energy_income_c") + total_c("reactive_income_c") + total_c("limit_income_c")
+    homes = np.array(setup.homes[:count])
+    bill_c = np.repeat((total_c("network_charge_c") - income_c) / homes, homes)
+    quantiles = {"min": 0.0, "p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1.0}
+    return {name: float(np.quantile(bill_c, share)) for name, share in quantiles.items()} | {
+        "mean": float(bill_c.mean())
+    }
 
 
 def warnings(context: RunContext, summary: dict[str, Any]) -> Iterator[str]:
-    yield from ()
+    if summary["losses_kwh"] is None and context.setup.upstream:
+        yield "The account leaves out the losses of the steps with no AC solution, since they are unknown."

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from feedermarket_core.base.errors import RunError
+from feedermarket_core.record import account
 from feedermarket_core.record.agreement import ROUNDING, differ
 from feedermarket_core.record.audit_round import check_round
 from feedermarket_core.record.folder import RunFolder
@@ -33,7 +34,7 @@ def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
     for step in range(min(rounds, setup.steps)):
         try:
             settled = folder.round(step)
-            problems = [*check_round(settled, previous)]
+            problems = [*check_round(settled, previous), *account.check(settled)]
             if not problems:
                 problems = [*_check_tables(settled, stored)]
             if not problems:

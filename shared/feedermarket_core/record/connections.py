@@ -10,6 +10,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.protocol.grid_state import street_power
+from feedermarket_core.record import paid_prices
 from feedermarket_core.record.round import Round
 
 Columns = dict[str, Any]
@@ -59,8 +60,6 @@ def _of_aggregators(settled: Round) -> dict[str, Floats]:
     """[N] each: the aggregators' part of the columns that add up behind a connection."""
     solar, q_kvar = settled.solar, settled.dispatch.q_kvar[:, 0]
     export_kw, import_kw = settled.allowed.limits_kw
-    # A custom participant's net supply is the power that it chose, which is neither solar nor uncontrolled load.
-    is_home = np.arange(len(q_kvar)) < len(q_kvar) - len(settled.setup.guests)
     of_homes = {
         "uncontrolled_import_kw": settled.window.fleet.uncontrolled_import_kw()[:, 0] + 0.0,
         "solar_available_kw": solar.available_kw,
@@ -75,7 +74,7 @@ def _of_aggregators(settled: Round) -> dict[str, Floats]:
         "market_q_kvar": q_kvar,
         "export_limit_kw": export_kw,
         "import_limit_kw": import_kw,
-        **{name: np.where(is_home, values, 0.0) for name, values in of_homes.items()},
+        **{name: np.where(settled.is_home, values, 0.0) for name, values in of_homes.items()},
     }
 
 
@@ -92,7 +91,7 @@ def _balanced(settled: Round) -> Columns:
         "q_kvar": own["market_q_kvar"],
         "v_min_pu": v_pu,
         "v_max_pu": v_pu,
-        "energy_c_per_kwh": settled.notice.node_c_per_kwh[point, 0],
+        "energy_c_per_kwh": paid_prices.of_aggregators(settled),
         "reactive_c_per_kvarh": settled.notice.node_c_per_kvarh[point, 0],
         **own,
     }
@@ -115,18 +114,19 @@ def _with_phases(settled: Round) -> Columns:
     lowest_pu, highest_pu = np.minimum.reduceat(port_pu, first_ports), np.maximum.reduceat(port_pu, first_ports)
     base_volts = network.admittance.port_base_volts[first_ports]
     energy, reactive = settled.customer_prices
+    p_kw = behind["market_p_kw"] + street.kva.real
     return {
         "connection": [customer.name for customer in customers],
         "node": [customer.bus for customer in customers],
         "phases": [customer.all_phases for customer in customers],
         "in_market": in_market,
-        "p_kw": behind["market_p_kw"] + street.kva.real,
+        "p_kw": p_kw,
         "q_kvar": behind["market_q_kvar"] + street.kva.imag,
         "v_min_volts": base_volts * lowest_pu,
         "v_max_volts": base_volts * highest_pu,
         "v_min_pu": lowest_pu,
         "v_max_pu": highest_pu,
-        "energy_c_per_kwh": energy,
+        "energy_c_per_kwh": paid_prices.of_flows(settled, energy, np.where(in_market, behind["market_p_kw"], p_kw)),
         "reactive_c_per_kvarh": reactive,
         **behind,
     }

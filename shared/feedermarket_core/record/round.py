@@ -14,6 +14,7 @@ from feedermarket_core.designs.outcome import Posted
 from feedermarket_core.market.envelopes import Classes, Shares
 from feedermarket_core.market.metering import SolarUse, extra_from_upstream, metered_dispatch, planned_solar_kw
 from feedermarket_core.market.moved_limits import MovedLimit, moved_limits
+from feedermarket_core.market.settlement import Incomes
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.network.inverter_curves import InverterOutput
 from feedermarket_core.protocol.ac_checks import correction_in, inverters_in
@@ -32,7 +33,7 @@ from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Request
 from feedermarket_core.protocol.messages.operator import GridState, Ledger, Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
-from feedermarket_core.protocol.notices import posted_in
+from feedermarket_core.protocol.notices import incomes_in, posted_in
 from feedermarket_core.protocol.offers import connections_of, fleet_of, joined
 from feedermarket_core.record.allowed_power import AllowedPower
 from feedermarket_core.record.log import Entry
@@ -134,6 +135,33 @@ class Round:
     @property
     def prices(self) -> Prices:
         return self.posted.prices
+
+    @cached_property
+    def incomes(self) -> Incomes:
+        """Each aggregator's income, as the ledger has it."""
+        return incomes_in(self.ledger)
+
+    def root_charge_c(self, bought_kw: float) -> float:
+        """The network charge that a market pays for this flow from the upstream grid in the executed step."""
+        charges = self.context.root_charges(self.step)
+        if charges is None or not self.is_connected:
+            return 0.0
+        return float(charges.cost_c(np.array([-bought_kw]), self.setup.step_hours)[0])
+
+    def tariff_cost_c(self, bought_kw: float) -> float:
+        """The cost of this flow from the upstream grid in the executed step, without network charges."""
+        return float(self.context.upstream(self.step).cost_c(np.array([bought_kw]), self.setup.step_hours)[0])
+
+    @property
+    def is_connected(self) -> bool:
+        """Whether the upstream grid is there in the executed step."""
+        return bool(self.window.upstream.limits()[:, 0].any())
+
+    @cached_property
+    def is_home(self) -> Flags:
+        """[N]: false for custom participants, whose net supply is the power that they chose, not solar less load."""
+        count = len(self.setup.aggregators)
+        return np.arange(count) < count - len(self.setup.guests)
 
     @cached_property
     def customer_prices(self) -> tuple[Floats, Floats]:

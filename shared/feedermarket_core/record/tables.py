@@ -11,7 +11,7 @@ from feedermarket_core.protocol.codec import NOTES
 from feedermarket_core.protocol.messages.dnsp import AcCheck
 from feedermarket_core.protocol.messages.operator import Discarded, Restarted
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.record import account, breach, connections, energy, open_prices, phase_tables
+from feedermarket_core.record import account, breach, connections, energy, open_prices, paid_prices, phase_tables
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.round import Round
@@ -46,7 +46,7 @@ def _columns_of(settled: Round) -> dict[str, Columns]:
         for name, build in _PHASE_BUILDERS.items():
             tables[name] = tables.get(name, {}) | build(settled)
     if not settled.setup.is_first_release:
-        for topic in (account, energy, breach, open_prices):
+        for topic in (account, paid_prices, energy, breach, open_prices):
             for name, columns in topic.columns(settled).items():
                 tables[name] |= columns
     if settled.setup.warm_up_steps:
@@ -135,7 +135,7 @@ def _voltages(settled: Round) -> Columns:
 
 
 def _nodes(settled: Round) -> Columns:
-    ledger, nodes = settled.ledger, MarketNodes(settled.context)
+    nodes = MarketNodes(settled.context)
     if settled.setup.has_phases:
         c_per_kwh, c_per_kvarh = phase_tables.mean_prices(settled, nodes.index)
     else:
@@ -147,7 +147,7 @@ def _nodes(settled: Round) -> Columns:
     by_aggregator = {
         "shed_kw": settled.dispatch.shed_kw[:, 0],
         "envelope_kw": export_limit_kw,
-        "income_c": np.sum([ledger.energy_income_c, ledger.reactive_income_c, ledger.limit_income_c], axis=0),
+        "income_c": settled.incomes.total_c(),
     }
     return {
         "node": nodes.names,
@@ -183,12 +183,14 @@ def _limits(settled: Round) -> Columns:
 
 def _totals(settled: Round) -> Columns:
     hours, dispatch, upstream_kw = settled.setup.step_hours, settled.dispatch, settled.settlement.upstream_kw
-    upstream_cost_c = settled.window.upstream.cost_c(np.array([upstream_kw]), hours)[0]
+    upstream_cost_c = settled.tariff_cost_c(upstream_kw)
+    charges_c = account.own_charges_c(settled).sum() + settled.root_charge_c(upstream_kw)
+    counts_as_trade = settled.context.traits.has_prices or settled.setup.is_first_release
     losses_kw = settled.grid_state.losses_kw
     return {
-        "welfare_c": _utility_c(settled).sum() + _terminal_utility_c(settled).sum() - upstream_cost_c,
+        "welfare_c": _utility_c(settled).sum() + _terminal_utility_c(settled).sum() - upstream_cost_c - charges_c,
         "upstream_cost_c": upstream_cost_c + 0.0,
-        "traded_kwh": hours * (np.maximum(dispatch.p_kw, 0).sum() + max(upstream_kw, 0)),
+        "traded_kwh": hours * (np.maximum(dispatch.p_kw, 0).sum() + max(upstream_kw, 0)) if counts_as_trade else 0.0,
         "shed_kwh": hours * dispatch.shed_kw.sum(),
         "spill_kwh": hours * dispatch.spill_kw.sum(),
         "dumped_kwh": hours * _dumped_kw(settled).sum(),

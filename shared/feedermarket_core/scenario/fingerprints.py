@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from feedermarket_core.model.fleet import LABELS
 from feedermarket_core.scenario.custom_participants import CustomParticipant
 from feedermarket_core.scenario.file import PATH_KEYS
 from feedermarket_core.scenario.forecast import Forecast
@@ -12,10 +13,10 @@ from feedermarket_core.scenario.settings import Scenario
 
 
 def fleet_fingerprint(forecast: Forecast, scenario: Scenario) -> str:
-    """The SHA-256 of the fleet, its forecasts and the custom participants' parameters."""
+    """The SHA-256 of the fleet, its forecasts and the custom participants' parameters. Labels change no result."""
     participants = [(settings.model.rpartition(":")[2], settings.parameters) for settings in scenario.participants]
     digest = hashlib.sha256(repr((forecast.error, participants)).encode())
-    arrays = list(forecast.data.arrays().values())
+    arrays = [values for name, values in forecast.data.arrays().items() if name not in LABELS]
     if forecast.method_input is not None:
         arrays.append(forecast.method_input)
     for values in arrays:

@@ -129,6 +129,8 @@ def build_fleet(
         state_weight=np.broadcast_to(state_weight[:, None], power_kw.shape),
         terminal_weight=pools.weight(terminal[:, None]),
         inverter_kva=None if rating_kva is None else placement.total(rating_kva),
+        is_car=pools.is_car.astype(float),
+        is_net_metered=None if profiles.is_net_metered is None else profiles.is_net_metered.astype(float),
     )
     storage_count = len(power_kw)
     delivered = np.full(storage_count, storage.discharge_efficiency) if storage.discharge_efficiency else efficiency

@@ -38,6 +38,9 @@ class Profiles:
     solar_kwp: Floats  # [N]
     home_kwp: Floats  # [H], the solar behind each home's inverter
     notes: tuple[str, ...]
+    is_net_metered: Flags | None = (
+        None  # [N], whether a meter of its homes shows exports but not solar. None if none does
+    )
 
     def solar_and_load_kw(self) -> Floats:
         """[2, N, T]: solar, then load."""
@@ -152,15 +155,16 @@ class Metering:
             self._notes.append(f"{wanted:,} homes share {len(free):,} {noun}.")
         peak_kw = meters.peak_solar_kw()
         self._file_peak_kw = np.array([peak_kw.get(meter, 0.0) for meter in self._series.ids])[taken]  # [H]
-        self._notes += self._notes_on_measured_solar(meters)
+        net_only = [trace.meter for trace in meters.traces if trace.load_kwh is None]
+        self._is_net_metered = (self._file_peak_kw > 0) & np.isin(self._series.ids, net_only)[taken]  # [H]
+        self._notes += self._notes_on_measured_solar()
         self._added_kwp = self._solar_to_add()
 
-    def _notes_on_measured_solar(self, meters: "Meters") -> list[str]:
+    def _notes_on_measured_solar(self) -> list[str]:
         """Notes on meters that show only exports, and on inverters whose rating is a guess."""
         placement, inverters, has_solar = self._placement, self._scenario.inverters, self._file_peak_kw > 0
         notes = []
-        net_only = {trace.meter for trace in meters.traces if trace.load_kwh is None}
-        if count := np.count_nonzero(has_solar & np.isin(self._series.ids, list(net_only))[self._taken]):
+        if count := np.count_nonzero(self._is_net_metered):
             notes.append(
                 f"Homes whose meters show their exports but not their solar: {count:,}. Their available solar is "
                 "those exports, so the share that is curtailed reads too high."
@@ -233,4 +237,6 @@ class Metering:
         net_supply_kw = adds @ net_supply_kw
         load_kw = np.maximum(adds @ load_kw, -net_supply_kw)
         rank = net_supply_kw.sum(axis=1)
-        return Profiles(net_supply_kw, load_kw, rank, placement.total(claim_kwp), home_kwp, tuple(self._notes))
+        is_net_metered = placement.total(self._is_net_metered.astype(float)) > 0 if self._is_net_metered.any() else None
+        solar_kwp, notes = placement.total(claim_kwp), tuple(self._notes)
+        return Profiles(net_supply_kw, load_kw, rank, solar_kwp, home_kwp, notes, is_net_metered)

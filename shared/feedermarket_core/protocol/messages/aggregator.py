@@ -8,11 +8,11 @@ from pydantic import ConfigDict, Field
 from feedermarket_core.base import limits
 from feedermarket_core.base.packed import Matrix
 from feedermarket_core.base.validation import Number, Positive, Size
-from feedermarket_core.model.fleet import PHYSICAL
+from feedermarket_core.model.fleet import LABELS, PHYSICAL
 from feedermarket_core.protocol.messages.base import Message
 
 CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
-OPTIONAL_IN_OFFERS = ("inverter_kva", "clipped_kw", "end_value_c_per_kwh")
+OPTIONAL_IN_OFFERS = ("inverter_kva", "clipped_kw", "end_value_c_per_kwh", *LABELS)
 
 
 class FleetMessage(Message):
@@ -56,6 +56,10 @@ class FleetMessage(Message):
     """[n, T]: solar beyond the rating, which `net_supply_kw` does not hold. It is only reported."""
     end_value_c_per_kwh: list[Size] | None = None
     """[s]: what each kWh above the target is worth at the window's end, and what each below it costs."""
+    is_car: list[bool | None] | None = None
+    """[s]: true for cars, false for batteries, and null for any other storage. It is only reported."""
+    is_net_metered: list[bool] | None = None
+    """[n]: whether the solar that is used behind the meter is missing from both solar and load. It is only reported."""
 
 
 class Offer(FleetMessage):

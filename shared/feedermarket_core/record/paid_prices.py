@@ -1,0 +1,42 @@
+"""The prices that homes paid for energy, and were paid for it, with their network charges."""
+
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.record.round import Round
+
+_SELLS_ABOVE_KW = 1e-6  # so that a solver's rounding does not pick the price of a home that trades nothing
+
+
+def columns(settled: Round) -> dict[str, dict[str, Any]]:
+    """The round's further columns, by the name of their table."""
+    buying, selling = _buying_and_selling(settled, settled.prices.energy_c_per_kwh[:1])
+    return {
+        "prices": {"import_c_per_kwh": buying, "export_c_per_kwh": selling},
+        "dispatch": {"paid_c_per_kwh": of_aggregators(settled)},
+    }
+
+
+def of_aggregators(settled: Round) -> Floats:
+    """[N]: the price of each aggregator's metered power."""
+    return of_flows(settled, settled.notice.node_c_per_kwh[settled.context.point, 0], settled.dispatch.p_kw[:, 0])
+
+
+def of_flows(settled: Round, posted_c_per_kwh: Floats, p_kw: Floats) -> Floats:
+    """The price of selling where `p_kw` is a sale, and else that of buying, at places with these posted prices."""
+    buying, selling = _buying_and_selling(settled, posted_c_per_kwh)
+    return np.where(p_kw > _SELLS_ABOVE_KW, selling, buying)
+
+
+def _buying_and_selling(settled: Round, posted_c_per_kwh: Floats) -> tuple[Floats, Floats]:
+    """With no market both are the tariff's, and blank while there is no upstream grid to trade with."""
+    window = settled.window
+    buying = selling = posted_c_per_kwh
+    if not settled.context.traits.has_prices:
+        tariff = window.upstream.import_c_per_kwh[0], window.upstream.export_c_per_kwh[0]
+        buying, selling = (np.full_like(buying, price if settled.is_connected else np.nan) for price in tariff)
+    if window.charges is None:
+        return buying, selling
+    return buying + window.charges.import_c_per_kwh[0], selling - window.charges.export_c_per_kwh[0]
