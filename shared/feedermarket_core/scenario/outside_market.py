@@ -81,15 +81,14 @@ def _cheapest(scenario: Scenario, fleet: Fleet, tariff: Tariff) -> tuple[Floats,
     day = min(max(1, round(24 / step_hours)), limits.HORIZON // 2)
     grid_kw = limits.MAGNITUDE if scenario.upstream.connected else 0.0
     no_network = LinearModel()  # such homes do not mind it
+    buying, selling = tariff.with_full_rates()
     p_kw, spill_kw = np.empty((2, len(fleet), fleet.steps))
     x_kwh, start = fleet.x0_kwh, 0
     while start < fleet.steps:
         stop = min(start + 2 * day, fleet.steps)
         kept = day if stop < fleet.steps else stop - start
         ahead = fleet.during(start, stop, x_kwh)
-        upstream = Upstream(
-            tariff.import_c_per_kwh[start:stop], tariff.export_c_per_kwh[start:stop], grid_kw, grid_kw, 0.0
-        )
+        upstream = Upstream(buying[start:stop], selling[start:stop], grid_kw, grid_kw, 0.0)
         dispatch, certificate = self_consume(
             Window(no_network, ahead, np.arange(len(fleet)), upstream, step_hours, lost_load)
         )

@@ -8,9 +8,11 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.model.charges import NetworkCharges
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.model.upstream import CaseUpstream
+from feedermarket_core.scenario.charges import build_charges, charge_warnings, check_charges
 from feedermarket_core.scenario.settings import Scenario
 
 _BELOW_IMPORT = 0.9  # so that a battery serves its home even at the lowest import price
@@ -23,6 +25,15 @@ class Tariff(NamedTuple):
     import_c_per_kwh: Floats  # [T]
     export_c_per_kwh: Floats  # [T]
     notes: list[str]  # on how a tariff file was read
+    charges: NetworkCharges | None  # on top of those prices
+    warnings: list[str]  # on the charges
+
+    def with_full_rates(self) -> tuple[Floats, Floats]:
+        """What a home outside any market pays for imports and earns for exports, [T] each."""
+        if self.charges is None:
+            return self.import_c_per_kwh, self.export_c_per_kwh
+        full = self.charges.full(0, len(self.import_c_per_kwh))
+        return self.import_c_per_kwh + full.import_c_per_kwh, self.export_c_per_kwh - full.export_c_per_kwh
 
 
 def check_bands(scenario: Scenario) -> None:
@@ -31,10 +42,7 @@ def check_bands(scenario: Scenario) -> None:
     if not settings.connected:
         return
     for start in sorted({*settings.import_c_per_kwh, *settings.export_c_per_kwh}):
-        import_price, export_price = (
-            bands[max((at for at in bands if at <= start), default=max(bands))]
-            for bands in (settings.import_c_per_kwh, settings.export_c_per_kwh)
-        )
+        import_price, export_price = _at(settings.import_c_per_kwh, start), _at(settings.export_c_per_kwh, start)
         if export_price > import_price:
             raise InputError(
                 f"upstream.export_c_per_kwh: from {start} it is {export_price:g}, above the import price of "
@@ -42,15 +50,34 @@ def check_bands(scenario: Scenario) -> None:
             )
 
 
+def _at(bands: dict[str, float], time: str) -> float:
+    """The price of the band that holds at a time of day. The last band runs on past midnight."""
+    return bands[max((start for start in bands if start <= time), default=max(bands))]
+
+
+def _with_rates(prices: dict[str, float], rates: dict[str, float], sign: int) -> dict[str, float]:
+    """The bands of `prices` + `sign` × `rates`."""
+    return {start: _at(prices, start) + sign * _at(rates, start) for start in sorted({*prices, *rates})}
+
+
 def build_tariff(scenario: Scenario, timeline: Timeline) -> Tariff:
+    """The tariff with its network charges. Raises InputError if together they make the problem non-convex."""
+    prices, notes = _prices(scenario, timeline)
+    if (charges := build_charges(scenario, timeline)) is None:
+        return Tariff(prices[0], prices[1], notes, None, [])
+    check_charges(scenario, timeline, charges, prices)
+    return Tariff(prices[0], prices[1], notes, charges, list(charge_warnings(scenario, timeline, charges, prices[0])))
+
+
+def _prices(scenario: Scenario, timeline: Timeline) -> tuple[Floats, list[str]]:
+    """The import and export price of each step, [2, T], and notes on how a file was read."""
     if scenario.tariff.file is None:
         bands = scenario.upstream.import_c_per_kwh, scenario.upstream.export_c_per_kwh
-        return Tariff(timeline.mean_of_bands(bands[0]), timeline.mean_of_bands(bands[1]), [])
+        return np.array([timeline.mean_of_bands(each) for each in bands]), []
     from feedermarket_core.readers.tariff import read_tariff  # slow to import
 
     series = read_tariff(scenario.tariff, timeline.timezone)
-    prices, notes = series.by_step(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
-    return Tariff(prices[0], prices[1], notes)
+    return series.by_step(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
 
 
 def worth_of_stored_energy(scenario: Scenario, tariff: Tariff) -> float:
@@ -58,16 +85,20 @@ def worth_of_stored_energy(scenario: Scenario, tariff: Tariff) -> float:
 
     It is a little below a low import price, so that none is bought for its own sake, but not below the usual export
     price, so that none is dumped. Of time-of-use bands, the low price is the lowest that is above the export price.
-    Of a price file, which may dip to zero or below, it is the lower quartile.
+    Of a price file, which may dip to zero or below, it is the lower quartile. The prices include the full network
+    charges under every design, so that homes value stored energy alike in a market and outside it.
     """
-    settings = scenario.upstream
     if scenario.tariff.file:
-        least = max(float(np.median(tariff.export_c_per_kwh)), _LEAST_WORTH_C_PER_KWH)
-        low = float(np.quantile(tariff.import_c_per_kwh, 0.25))
+        buying, selling = tariff.with_full_rates()
+        least = max(float(np.median(selling)), _LEAST_WORTH_C_PER_KWH)
+        low = float(np.quantile(buying, 0.25))
     else:
+        settings, rates = scenario.upstream, scenario.network_charges
+        import_bands = _with_rates(settings.import_c_per_kwh, rates.import_c_per_kwh, 1)
+        export_bands = _with_rates(settings.export_c_per_kwh, rates.export_c_per_kwh, -1)
         day = Timeline(datetime(2000, 1, 1, tzinfo=UTC), "UTC", 30, 48)
-        least = max(float(np.median(day.mean_of_bands(settings.export_c_per_kwh))), _LEAST_WORTH_C_PER_KWH)
-        low = min((price for price in settings.import_c_per_kwh.values() if price > least), default=least)
+        least = max(float(np.median(day.mean_of_bands(export_bands))), _LEAST_WORTH_C_PER_KWH)
+        low = min((price for price in import_bands.values() if price > least), default=least)
     return max(_BELOW_IMPORT * low, least)
 
 
