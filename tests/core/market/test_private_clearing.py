@@ -9,10 +9,12 @@ from feedermarket_core.market.clearing import clear
 from feedermarket_core.market.private import admm
 from feedermarket_core.market.private.peer import Peer
 from feedermarket_core.market.response import respond
+from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import Fleet
-from tests.core.market.windows import congested_windows, rated_window
+from tests.core.market.windows import congested_windows, random_window, rated_window
 
 WINDOWS = {name: window for name, (window, _) in congested_windows().items()} | {"rated": rated_window()}
+WINDOWS["charged"] = replace(WINDOWS["upstream"], charges=Charges(np.arange(6.0), np.array([2, 0, -2, 1, -1, 3.0])))
 
 
 def plans(window, fleet, signals):
@@ -39,13 +41,33 @@ def test_admm_finds_the_central_prices_without_the_aggregators_data(name):
     assert_allclose(agreed.upstream[0], central.upstream_kw, atol=0.05)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_admm_reaches_the_central_welfare_at_any_convex_rates(seed):
+    """At high rates many trade nothing, and the prices are not unique. Storage power still is."""
+    rng, highest = np.random.default_rng(seed), (3, 40)[seed // 4]
+    on_imports = rng.uniform(0, highest, 6)
+    charges = Charges(on_imports, np.maximum(rng.uniform(-highest, highest, 6), -on_imports))
+    window = replace(random_window(seed, upstream=WINDOWS["upstream"].upstream if seed % 2 else None), charges=charges)
+
+    def welfare_c(dispatch, upstream_kw):
+        utility_c = window.fleet.utility_c(dispatch.u_kw, dispatch.shed_kw, 0.5, window.lost_load_c_per_kwh).sum()
+        return utility_c - window.upstream.cost_c(upstream_kw, 0.5).sum() - window.charges_c(dispatch.p_kw).sum()
+
+    agreed, central = by_admm(window), clear(window)
+    dispatch = respond(window.fleet, agreed.signals.local_prices(window)).at(*agreed.plans)
+    assert len(agreed.residuals) < 100
+    assert_allclose(dispatch.u_kw, central.dispatch.u_kw, atol=0.01)
+    expected_c = welfare_c(central.dispatch, central.upstream_kw)
+    assert welfare_c(dispatch, agreed.upstream[0]) == pytest.approx(expected_c, abs=0.05)
+
+
 def test_admm_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr(admm, "MOST_ITERATIONS", 3)
     with pytest.raises(RunError, match=r"did not converge in 3 iterations: .*dual residual"):
         by_admm(WINDOWS["island"])
 
 
-@pytest.mark.parametrize("name", ["island", "upstream", "rated"])
+@pytest.mark.parametrize("name", ["island", "upstream", "rated", "charged"])
 def test_peers_find_the_central_prices_with_voltage_and_thermal_limits(name):
     window = WINDOWS[name]
     network = window.network

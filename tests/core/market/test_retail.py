@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from feedermarket_core.market.retail import self_consume
+from feedermarket_core.model.charges import Charges
 from feedermarket_core.solvers import reference
 from feedermarket_core.solvers.fast import aggregators
 from tests.core.market.homes import LOST_LOAD, homes_window
@@ -78,6 +79,19 @@ def test_each_home_pays_the_least_that_its_limits_allow(seed, physical):
     assert (dispatch.p_kw <= window.fleet.export_limit_kw).all()
     assert (dispatch.p_kw >= -window.fleet.import_limit_kw).all()
     assert not dispatch.p_kw[:, window.upstream.import_max_kw == 0].any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_home_pays_the_least_with_its_network_charges_counted(seed):
+    window = limited_window(seed)
+    on_imports, on_exports = np.random.default_rng(seed).uniform([[5], [-5]], 20, (2, window.steps))
+    dispatch, certificate = self_consume(replace(window, charges=Charges(on_imports, on_exports)))
+
+    buying, selling = window.upstream.import_c_per_kwh + on_imports, window.upstream.export_c_per_kwh - on_exports
+    all_in = replace(window, upstream=replace(window.upstream, import_c_per_kwh=buying, export_c_per_kwh=selling))
+    assert not list(certificate.failures())
+    assert cost_c(all_in, dispatch) == pytest.approx(least_cost_c(all_in), abs=1e-2)
+    assert cost_c(all_in, dispatch) < cost_c(all_in, self_consume(window)[0]) - 1
 
 
 def test_the_fallback_solves_the_same_problem(monkeypatch):
