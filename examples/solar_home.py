@@ -34,10 +34,16 @@ def offer(call: dict) -> dict:
 
 
 def trade(call: dict, net_supply_kw: float) -> dict:
-    def best_kw(price: float) -> float:
+    def at_one_price_kw(price: float) -> float:
         if price < 0:
             return -CONNECTION_KW
         return net_supply_kw + (LOAD_KW if price > call["lost_load_c_per_kwh"] else 0)
+
+    def best_kw(price: float) -> float:
+        """Network charges make one price for selling and another for buying."""
+        selling = price - call.get("export_charge_c_per_kwh", [0])[0]
+        buying = price + call.get("import_charge_c_per_kwh", [0])[0]
+        return max(at_one_price_kw(selling), 0) + min(at_one_price_kw(buying), 0)
 
     price, tie = call["energy_c_per_kwh"][0], call["tie_c_per_kwh"]
     p_kw = min(max(call["p_level"] * 2 * CONNECTION_KW, best_kw(price - tie)), best_kw(price + tie))
@@ -58,6 +64,7 @@ async def main(login: dict) -> None:
             answer = trade(message, net_supply_kw[message["step"]])
         elif message["kind"] == "receipt":
             income_c += message["energy_income_c"] + message["reactive_income_c"] + message["limit_income_c"]
+            income_c -= message.get("network_charge_c", 0)
         elif message["kind"] == "refusal":
             print("refused:", message["reason"])
         elif message["kind"] == "end":

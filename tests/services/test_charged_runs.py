@@ -118,13 +118,16 @@ def test_a_held_aggregator_pays_its_charge(homes, tmp_path):
 
 
 async def test_an_external_participant_is_told_the_rates_and_its_charge(homes, tmp_path):
+    """In the second hour, exporting would cost it more than the price."""
     heard = {}
+    dear = {"00:00": 1, "01:00": 40}
+    rates = {"network_charges.export_c_per_kwh": dear, "network_charges.local_export_c_per_kwh": dear}
 
     async def route(broker, packet):
         if not packet.subject.endswith(".to.roof"):
             return await broker.deliver(packet)
         message = json.loads(packet.payload)
-        heard[message["kind"]] = message
+        heard[message["kind"], message["step"]] = message
         if message["kind"] == "call_for_offer":
             answer = solar_home.offer(message) | {"net_supply_kw": [[3.0]]}
         elif message["kind"] == "call_for_trade":
@@ -135,12 +138,13 @@ async def test_an_external_participant_is_told_the_rates_and_its_charge(homes, t
         subject = packet.subject.replace(".to.", ".from.")
         return await broker.deliver(replace(packet, subject=subject, payload=json.dumps(answer).encode()))
 
-    async with services_of(tmp_path, homes | {"bus.outside": ["roof"]}) as services:
+    async with services_of(tmp_path, homes | rates | {"bus.outside": ["roof"]}) as services:
         services.broker.route = partial(route, services.broker)
         services.start()
         await services.finish()
-    call, receipt = heard["call_for_trade"], heard["receipt"]
+    call, receipt = heard["call_for_trade", 0], heard["receipt", 0]
     assert call["energy_c_per_kwh"] == pytest.approx([36, 36])
-    assert (call["import_charge_c_per_kwh"], call["export_charge_c_per_kwh"]) == ([4, 4], [1, 1])
+    assert (call["import_charge_c_per_kwh"], call["export_charge_c_per_kwh"]) == ([4, 4], [1, 40])
     assert (receipt["energy_income_c"], receipt["network_charge_c"]) == pytest.approx((108, 3))
+    assert (first_step(tmp_path)[0][0], RunFolder(tmp_path).round(1).traded.p_kw[0, 0]) == (3, 0)
     assert feedermarket.open_run(tmp_path).verify() == []

@@ -19,7 +19,6 @@ from feedermarket_core.model.window import Window
 from feedermarket_core.network.phased.prepare import prepared
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.scenario.charges import build_charges
 from feedermarket_core.scenario.circuit import circuit_in_use
 from feedermarket_core.scenario.connections import Connector
 from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
@@ -133,7 +132,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         outside=sorted(set(scenario.bus.outside)),
         guests=list(custom),
         upstream=build_upstream(scenario, tariff, everyone),
-        network_charges=build_charges(scenario, timeline),
+        network_charges=tariff.charges,
         events=events,
         lost_load_c_per_kwh=scenario.market.lost_load_c_per_kwh,
         later_lost_load_share=_LATER_LOST_LOAD_SHARE if unannounced and not first_release else None,
@@ -160,7 +159,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
             *preset_notes(scenario, placement),
             *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
         ],
-        warnings=warnings or None,
+        warnings=[*warnings, *tariff.warnings] or None,
     )
     context = RunContext(setup)
     context.design.check_network(context.network)

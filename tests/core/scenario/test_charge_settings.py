@@ -87,7 +87,7 @@ def test_a_tariff_file_is_checked_in_a_step_that_only_the_last_window_reaches(wr
     ],
 )
 def test_rates_that_are_likely_a_slip_get_a_warning(settings, words):
-    warnings = tariff_of(settings)[1].warnings
+    warnings = built_with(settings).setup.warnings or []
     assert [words in warning for warning in warnings] == ([True] if words else [])
 
 
