@@ -13,9 +13,11 @@ from feedermarket_core.base.errors import FeedermarketError, InputError, RunErro
 if TYPE_CHECKING:
     from feedermarket.results import Run
     from feedermarket.runs import open_run, resume, run
+    from feedermarket.studies.comparison import Comparison, compare
     from feedermarket_core.model.participant import Dynamics, Model, Participant, Steps
 
 __all__ = [
+    "Comparison",
     "Dynamics",
     "FeedermarketError",
     "InputError",
@@ -24,6 +26,7 @@ __all__ = [
     "Run",
     "RunError",
     "Steps",
+    "compare",
     "open_run",
     "resume",
     "run",
@@ -32,6 +35,7 @@ __all__ = [
 _MODULE_OF = {
     "Run": "feedermarket.results",
     **dict.fromkeys(("open_run", "resume", "run"), "feedermarket.runs"),
+    **dict.fromkeys(("Comparison", "compare"), "feedermarket.studies.comparison"),
     **dict.fromkeys(("Dynamics", "Model", "Participant", "Steps"), "feedermarket_core.model.participant"),
 }
 

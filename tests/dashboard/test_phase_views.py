@@ -1,5 +1,7 @@
 """What the dashboard, reports and comparisons show of a run with phases."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,6 +145,6 @@ def test_a_comparison_says_where_limits_moved(cli, lane_settings, tmp_path):
     options = as_options(lane_settings | {"time.steps": 1})
     status, said, _ = cli("compare", *options, "--vary", "market.clearing=none,central", "--out", tmp_path)
     assert status == 0
-    assert "Warning, with market.clearing=central: Limits moved in 1 step." in said
+    assert re.search("Warning, with market.clearing=central: .* moved in 1 step, for", said)
     assert pd.read_csv(tmp_path / "comparison.csv").moved_limit_steps.tolist() == [0, 1]
     assert set(pd.read_csv(tmp_path / "gains.csv").connection) == {"oak", "elm", "ash"}

@@ -36,7 +36,8 @@ def test_the_four_designs_run_in_order_and_report_the_networks_figures(cli, tmp_
     assert table.customers_outside_band[0] > 0 == table.customers_outside_band[1:].max()
     for text in (shown, (tmp_path / "report.html").read_text()):
         assert f"{table.curtailed_kwh[1]:.1f}" in text
-        assert f"buying the AC losses, for up to {table.loss_cost_c.abs().max():,.0f} c" in text
+        assert f"{table.account_losses_c[3]:,.2f}" in text
+        assert "There are no network charges" in text
         assert "no Volt-VAr or Volt-Watt curves" in text
         assert "preset=australia" in text
 

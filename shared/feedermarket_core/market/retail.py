@@ -6,14 +6,15 @@ import numpy as np
 
 from feedermarket_core.market.certificate import Certificate, plan_excess
 from feedermarket_core.market.response import best_sale_kw, respond
+from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import TIE_SHARE, Dispatch, LocalPrices, Window
 
 
-def self_consume(window: Window) -> tuple[Dispatch, Certificate]:
-    """Each aggregator's cheapest dispatch at the tariff and its network charges, with the certificate of that.
+def at_the_tariff(window: Window) -> tuple[Fleet, LocalPrices]:
+    """Problem (4) with the tariff and its network charges as one price for selling and another for buying.
 
-    It is (4) with one price for selling and another for buying. In a step without the upstream grid, both limits are
-    zero. Load is shed only where it cannot be bought, however high the import price is.
+    In a step without the upstream grid, both limits are zero. Load is shed only where it cannot be bought, however
+    high the import price is.
     """
     upstream, step_hours = window.upstream.after(window.charges), window.step_hours
     connected = upstream.limits()[0] > 0
@@ -23,9 +24,16 @@ def self_consume(window: Window) -> tuple[Dispatch, Certificate]:
     lost_load = np.maximum(window.lost_load_c_per_kwh, buy_price)
     price_unit = max(float(np.abs(upstream.import_c_per_kwh).max()), float(np.max(window.lost_load_c_per_kwh)) / 100)
     zeros = np.zeros(low_kw.shape)
-    tariff = LocalPrices(
+    return fleet, LocalPrices(
         zeros + sell_price, zeros, TIE_SHARE * price_unit, step_hours, lost_load, import_c_per_kwh=zeros + buy_price
     )
+
+
+def self_consume(window: Window) -> tuple[Dispatch, Certificate]:
+    """Each aggregator's cheapest dispatch at the tariff, with the certificate that it is optimal."""
+    fleet, tariff = at_the_tariff(window)
+    step_hours, lost_load, price_unit = window.step_hours, tariff.lost_load_c_per_kwh, tariff.price_unit_c_per_kwh
+    zeros = np.zeros(fleet.net_supply_kw.shape)
     response = respond(fleet, tariff)
     dispatch = response.at(best_sale_kw(fleet, tariff, response.u_kw, 0.0) + 0.0, zeros)  # -0.0 becomes 0.0
 

@@ -65,20 +65,26 @@ def compare(
         typer.Option(metavar="KEY=VALUE[,KEY=VALUE]", help="One more variant, beside the scenario as it is."),
     ] = None,
     overrides: Overrides = None,
+    stored_price: Annotated[
+        float | None,
+        typer.Option(
+            metavar="C_PER_KWH", help="The price of stored energy. By default the first variant's mean price."
+        ),
+    ] = None,
     dask: Annotated[str | None, typer.Option(metavar="ADDRESS", help="The scheduler of a Dask cluster.")] = None,
     figures: Figures = False,
 ) -> None:
     """Run variants of a scenario, and report their differences."""
-    from feedermarket.studies import comparison, running, variants
+    from feedermarket.studies import comparison, variants
     from feedermarket_core.base.errors import RunError
     from feedermarket_core.scenario.file import parse_overrides
 
+    comparison.check_stored_price(stored_price, "--stored-price")
     planned = variants.plan(scenario, parse_overrides(overrides or []), vary or [], variant or [], out, designs)
-    errors = running.run_all(planned, dask, lambda line: print(line, file=sys.stderr, flush=True))
-    print(comparison.write_comparison(planned, errors, out, figures))
-    if errors:
-        failures = [variant for variant in planned if variant.path in errors]
-        raise RunError("\n".join(f"{failure.label} failed: {errors[failure.path]}" for failure in failures))
+    found, failures = comparison.run_and_compare(planned, out, stored_price, dask, figures, progress=True)
+    print(f"{found}\nWrote {out / 'comparison.csv'} and {out / 'report.html'}")
+    if failures:
+        raise RunError("\n".join(failures))
 
 
 def reproduce(

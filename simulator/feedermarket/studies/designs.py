@@ -8,6 +8,7 @@ from feedermarket_core.designs.registry import choose_design
 from feedermarket_core.designs.traits import Feature
 from feedermarket_core.scenario.file import load_scenario
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.settings.charges import ChargeSettings
 
 FIXED_LIMIT, DYNAMIC_ENVELOPES, NO_REACTIVE, FULL_MARKET = NAMES = (
     "fixed limit",
@@ -47,39 +48,11 @@ def _market_clearing(base: Scenario, trades_reactive: bool) -> str:
     return traits.name if traits.has_prices and not cannot else "central"
 
 
-def notes(designs: Sequence[tuple[str, Scenario]], rows: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    """What a reader needs to weigh these variants, each a name and a scenario. `rows` are of those that finished."""
+def notes(designs: Sequence[tuple[str, Scenario]]) -> Iterator[str]:
+    """What about the scenario shapes the result of these variants, each a name and a scenario."""
     markets = [scenario for name, scenario in designs if name not in _BASELINES]
-    yield from _on_the_scenario(markets)
-    margins_c = [row["bills_c"] - row["upstream_cost_c"] for row in rows if row["design"] in _BASELINES]
-    if round(margin_c := max(margins_c, default=0.0)):
-        yield (
-            f"With no market, up to {margin_c:,.0f} c of the bills is the retailer's margin on energy that neighbours "
-            "supplied. A market moves it to the homes, which pay no network charge on their trades. So bills fall by "
-            "that much with no gain in welfare."
-        )
-    if round(cost_c := max((abs(row["loss_cost_c"]) for row in rows), default=0.0)):
-        yield (
-            f"The markets' welfare includes buying the AC losses, for up to {cost_c:,.0f} c (loss_cost_c). The other "
-            "two pay nothing for theirs, and no home is billed for any."
-        )
-    if shedding := [f"{row['variant']} ({row['shed_kwh']:,.1f} kWh)" for row in rows if round(row["shed_kwh"], 1)]:
-        yield (
-            f"Load is shed under {', '.join(shedding)}. Each kWh takes market.lost_load_c_per_kwh off the welfare, "
-            "which can outweigh all else in the gain."
-        )
-    ends_kwh = [row["end_stored_kwh"] for row in rows]
-    if rows and round(max(ends_kwh) - min(ends_kwh)):
-        yield (
-            f"The variants end with {min(ends_kwh):,.0f} to {max(ends_kwh):,.0f} kWh in storage (end_stored_kwh), "
-            "which bills do not credit."
-        )
-    yield "Gain (%) is a share of the first variant's welfare, whose zero is arbitrary, so quote the gain in cents."
-    if any(row["violation_steps"] for row in rows):
-        yield "Welfare, bills and their ranks put no cost on breaking the grid's limits, so read both tables together."
-
-
-def _on_the_scenario(markets: Sequence[Scenario]) -> Iterator[str]:
+    if not markets:
+        return
     lacking = []
     if not any(scenario.upstream.connected for scenario in markets):
         lacking.append("There is no upstream grid, so with no market a home can neither buy nor sell.")
@@ -96,3 +69,8 @@ def _on_the_scenario(markets: Sequence[Scenario]) -> Iterator[str]:
         yield "With market.limit_trading = false, neither market trades limits."
     if any((each.upstream.import_max_kw, each.upstream.export_max_kw) != (None, None) for each in markets):
         yield "The limits on the upstream grid hold only in the two markets."
+    if all(scenario.upstream.connected and scenario.network_charges == ChargeSettings() for scenario in markets):
+        yield (
+            "There are no network charges, so homes keep all that they save by trading with their neighbours, and the "
+            "retailer loses it. [network_charges] sets what the network is paid."
+        )

@@ -26,7 +26,7 @@ PAPER_GAIN_PERCENT = 1.6
 _SEEDS = 10
 _WHY = (
     "They can differ because the paper publishes neither its utility weights nor which homes stand at which node, so "
-    "ours are our own. A percentage also depends on where welfare counts from, and we have not tuned it to theirs."
+    "ours are our own, and we have not tuned them to theirs."
 )
 
 
@@ -72,6 +72,9 @@ def reproduce(settings: Mapping[str, Any], out: Path) -> str:
     on, off = pairs[0]
     finding = [
         f"Reactive trading raises welfare by {gains[0]:.2f}%. The paper reports {PAPER_GAIN_PERCENT}%.",
+        f"That is {on.welfare_c - off.welfare_c:,.0f} c, on the paper's base: the size of the welfare without reactive "
+        f"trading, which is {off.welfare_c:,.0f} c. Welfare counts from every storage being at its wanted charge, so "
+        "this base grows with the storages, and is no bill or cost that anyone pays.",
         f"Over {_SEEDS} seeds the gain is {gains.min():.2f} to {gains.max():.2f}%, with a mean of {gains.mean():.2f}%.",
         f"A limit is priced in {on.priced_steps} steps with it, and in {off.priced_steps} without.",
         _WHY,
@@ -83,7 +86,7 @@ def reproduce(settings: Mapping[str, Any], out: Path) -> str:
     rows = [(seed, a.welfare_c, b.welfare_c, gain) for seed, (a, b), gain in zip(seeds, pairs, gains, strict=True)]
     lines = ["seed,welfare_with_c,welfare_without_c,gain_percent", *(",".join(map(str, row)) for row in rows)]
     write_text(out / "gains.csv", "\n".join(lines) + "\n")
-    columns = "Seed", "Welfare with (c)", "Welfare without (c)", "Gain (%)"
+    columns = "Seed", "Welfare with (c)", "Welfare without (c)", "Gain (% of the size of the welfare without)"
     table = Table("seeds", "Each seed", columns, [(str(seed), *map(figure, rest)) for seed, *rest in rows], 1)
     charts = list(_figures(on, off))
     write_figures(out, charts)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,12 +10,14 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from feedermarket.launch.broker import check_broker
 from feedermarket.studies import designs
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.scenario.build import build_scenario
-from feedermarket_core.scenario.file import load_scenario, parse_value
+from feedermarket_core.scenario.file import as_toml, load_scenario, parse_value
 from feedermarket_core.scenario.settings import Scenario
 
 
@@ -31,10 +34,38 @@ class Variant:
     def label(self) -> str:
         return label_of(self.changes, self.design)
 
+    @property
+    def label_without_seed(self) -> str:
+        return label_of({key: text for key, text in self.changes.items() if key != "seed"}, self.design)
+
 
 def label_of(changes: Mapping[str, str], design: str | None) -> str:
     parts = [f"{key}={text}" for key, text in changes.items()]
     return ", ".join([design, *parts] if design else parts) or "the scenario"
+
+
+@dataclass(frozen=True)
+class Value:
+    """A value that a variant gives a setting."""
+
+    text: str  # as the variant's label has it
+    value: Any
+
+    @classmethod
+    def parse(cls, key: str, text: str) -> "Value":
+        return cls(text, parse_value(key, text))
+
+    @classmethod
+    def of(cls, key: str, value: Any) -> "Value":
+        """From Python, with the text that the command line would take for it."""
+        if isinstance(value, np.generic | np.ndarray):
+            value = value.tolist()
+        if value is None or isinstance(value, str | os.PathLike):
+            return cls("unset" if value is None else os.fspath(value), value)
+        try:
+            return cls(as_toml(value), value)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
 
 
 def plan(
@@ -45,18 +76,34 @@ def plan(
     out: Path,
     of_designs: bool = False,
 ) -> list[Variant]:
-    """Every variant, with the last key varying fastest, or the design. Raises InputError before anything has run."""
+    """The variants that the options of the command give."""
     if not (vary or others or of_designs):
         raise InputError(
             "nothing varies. Add --designs, or an option such as --vary market.reactive_trading=true,false."
         )
+    pairs = [[_pair("--variant", part) for part in _split(text)] for text in others]
+    changes = [{key: Value.parse(key, text) for key, text in each} for each in pairs]
+    keys = [_pair("--vary", text) for text in vary]
+    values = [(key, [Value.parse(key, text) for text in _split(texts)]) for key, texts in keys]
+    return crossed(path, fixed, values, changes, out, of_designs)
+
+
+def crossed(
+    path: Path | None,
+    fixed: Mapping[str, Any],
+    vary: Sequence[tuple[str, Sequence[Value]]],
+    others: Sequence[dict[str, Value]],
+    out: Path,
+    of_designs: bool,
+) -> list[Variant]:
+    """Every variant, with the last key varying fastest, or the design. Raises InputError before anything has run."""
     if out.exists() and not out.is_dir():
         raise InputError(f"--out: {out} is not a folder.")
-    axes = [[{}, *(dict(_pair("--variant", part) for part in _split(text)) for text in others)]]
-    for key, values in (_pair("--vary", text) for text in vary):
+    axes = [[{}, *others]]
+    for key, values in vary:
         if key in fixed or any(key in changes for axis in axes for changes in axis):
             raise InputError(f"--vary: {key} is given twice.")
-        axes.append([{key: value} for value in _split(values)])
+        axes.append([{key: value} for value in values])
     names = designs.NAMES if of_designs else (None,)
     for key in designs.OWN_KEYS if of_designs else ():
         if any(key in changes for axis in axes for changes in axis):
@@ -65,8 +112,7 @@ def plan(
         raise InputError(f"there are {count:,} variants. The limit is {limits.VARIANTS:,}.")
     variants: dict[Path, Variant] = {}
     for parts, design in product(product(*axes), names):
-        changes = {key: text for part in parts for key, text in part.items()}
-        variant = _checked(path, fixed, changes, design, out)
+        variant = _checked(path, fixed, {key: value for part in parts for key, value in part.items()}, design, out)
         if variant.path in variants:
             raise InputError(f"the variant {variant.label} is given twice.")
         variants[variant.path] = variant
@@ -74,12 +120,13 @@ def plan(
 
 
 def _checked(
-    path: Path | None, fixed: Mapping[str, Any], changes: dict[str, str], design: str | None, out: Path
+    path: Path | None, fixed: Mapping[str, Any], values: dict[str, Value], design: str | None, out: Path
 ) -> Variant:
     """One variant, whose inputs have been built once."""
+    changes = {key: each.text for key, each in values.items()}
     label = label_of(changes, design)
     try:
-        settings = {**fixed, **{key: parse_value(key, text) for key, text in changes.items()}}
+        settings = {**fixed, **{key: each.value for key, each in values.items()}}
         scenario = designs.scenario_of(design, path, settings) if design else load_scenario(path, settings)
         scenario = _in_memory_by_default(scenario)
         built = build_scenario(scenario)

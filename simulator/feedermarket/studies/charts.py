@@ -1,0 +1,67 @@
+"""The charts of a comparison's report, and its table of who gains."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from feedermarket.studies.gains import NOTICEABLE_C
+from feedermarket.studies.tables import Tables
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.views.blocks import BLUE, ORANGE, PALETTE, Axis, Block, Chart, Series, Table, figure
+from feedermarket_core.views.history import History
+
+
+def charts(tables: Tables) -> Iterator[Block]:
+    if not tables.runs:
+        return
+    seeds = tables.seeds
+    bars = [
+        Series("Saving", seeds.mean_saving_c.to_numpy(), BLUE, "bar"),
+        Series("Benefit", seeds.mean_benefit_c.to_numpy(), ORANGE, "bar"),
+    ]
+    axis = Axis.of("", list(seeds.variant))
+    yield Chart("gain", "The homes' gain against the first variant", axis, "Gain (c)", bars, sideways=True)
+    yield _prices(tables)
+    others = [run.variant for at, run in tables.runs.items() if tables.baselines[at] != at]
+    kinds = tables.gains.variant.map({variant.label: variant.label_without_seed for variant in others})
+    gains = tables.gains.assign(kind=kinds).dropna(subset=["kind", "benefit_c"])
+    if len(gains):
+        yield _winners(gains)
+        yield _by_node(gains)
+
+
+def _prices(tables: Tables) -> Chart:
+    variants = [run.variant for run in tables.runs.values()][: len(PALETTE)]
+    histories = {variant.label: History(RunFolder(variant.path)) for variant in variants}
+    axis = next(iter(histories.values())).time_axis
+    prices = [
+        Series(label, history.column("prices", "energy_c_per_kwh"), colour, "dash" if at % 2 else "solid")
+        for at, ((label, history), colour) in enumerate(zip(histories.items(), PALETTE, strict=False))
+        if history.time_axis == axis
+    ]
+    title = "Energy price at the root"
+    if not all(history.context.traits.has_prices for history in histories.values()):
+        title += ", or with no market the import tariff"
+    return Chart("prices", title, axis, "Price (c/kWh)", prices)
+
+
+def _winners(gains: pd.DataFrame) -> Table:
+    rows = []
+    for label, group in gains.groupby("variant", sort=False):
+        ends = group.loc[[group.benefit_c.idxmax(), group.benefit_c.idxmin()]].itertuples()
+        counts = (group.benefit_c > NOTICEABLE_C).sum(), (group.benefit_c < -NOTICEABLE_C).sum()
+        who = (f"{end.aggregator} at node {end.node}: {figure(end.benefit_c)}" for end in ends)
+        rows.append([label, *map(str, counts), *who])
+    columns = "Variant", "Gain", "Lose", "Best off (c)", "Worst off (c)"
+    lead = "By each aggregator's benefit. gains.csv has them all."
+    return Table("winners", "Who gains and who loses", columns, rows, 1, lead, wide=True)
+
+
+def _by_node(gains: pd.DataFrame) -> Chart:
+    nodes = list(gains.sort_values("distance_ohm", kind="stable").node.unique())
+    series = [
+        Series(label, group.groupby("node").benefit_c.mean().reindex(nodes).to_numpy(), colour, "bar")
+        for (label, group), colour in zip(gains.groupby("kind", sort=False), PALETTE, strict=False)
+    ]
+    axis = Axis.of("Node, from the root outwards", nodes)
+    return Chart("gain_by_node", "Mean benefit of an aggregator, by node", axis, "Benefit (c)", series)
