@@ -18,6 +18,9 @@ from feedermarket_core.views.words import message_content
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+    from feedermarket.reports.notebook import RunCharts
 
 
 class Run:
@@ -25,9 +28,15 @@ class Run:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._folder = RunFolder(Path(path))
+        self._charts: RunCharts | None = None
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
+
+    def _repr_html_(self) -> str:
+        from feedermarket.reports.notebook import summary_html
+
+        return summary_html(self._folder)
 
     @property
     def path(self) -> Path:
@@ -68,6 +77,14 @@ class Run:
         if name not in names:
             raise InputError(f"{name!r} is not one of the tables {', '.join(names)}.{did_you_mean(name, names)}")
         return self._folder.table(name).to_pandas()
+
+    def charts(self) -> dict[str, str]:
+        """The titles of the report's charts, by the names that `plot` takes."""
+        return self._current_charts().titles()
+
+    def plot(self, name: str) -> "Figure":
+        """One of the report's charts, as a new Matplotlib figure that pyplot does not hold."""
+        return self._current_charts().figure(name)
 
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write every table as CSV into `folder`, and return the files."""
@@ -121,6 +138,13 @@ class Run:
         from feedermarket_core.record.verification import verification
 
         return list(verification(self._folder, equilibrium, participants)[0])
+
+    def _current_charts(self) -> "RunCharts":
+        from feedermarket.reports.notebook import RunCharts
+
+        if self._charts is None or self._charts.rounds != self._folder.log.rounds():
+            self._charts = RunCharts(self._folder)
+        return self._charts
 
     def _entries(
         self, step: int | None, aggregator: str | None, kind: str | None, follow: bool = False

@@ -1,5 +1,6 @@
 """The report of one run."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +15,19 @@ from feedermarket_core.views.history import Choice, History
 
 def write_report(folder: RunFolder, figures: bool) -> Path:
     """Writes the run's `report.html`."""
+    blocks = blocks_of(folder)
+    if figures:
+        write_figures(folder.path / "figures", blocks)
+    return write_page(folder.path / "report.html", f"feedermarket: {folder.path.resolve().name}", blocks)
+
+
+def blocks_of(folder: RunFolder) -> list[Block]:
+    """All that a run's report shows."""
     history = History(folder)
     if not history.steps:
         raise InputError(f"{folder.path}: has no recorded round.")
     choice = Choice(_telling_step(history))
-    blocks: list[Block] = []
-    if (status := folder.status()) != "complete":
-        state = f"This run is {status}" if status != "failed" else f"This run failed ({folder.summary().get('error')})"
-        blocks.append(Text(f"{state}, and has {history.steps} of its {history.setup.steps} rounds.", "warning"))
+    blocks: list[Block] = [*status_warning(folder, history.steps)]
     views = [day.day, feeder.feeder, fairness.fairness, traffic.solver]
     if not history.setup.is_first_release:
         views.insert(1, customer.customer)
@@ -29,9 +35,14 @@ def write_report(folder: RunFolder, figures: bool) -> Path:
         blocks += view(history, choice)
     made_with = [*folder.manifest["versions"].items(), *folder.manifest["input_sha256"].items()]
     blocks.append(Table("versions", "Versions, and the SHA-256 of each input", (), made_with, wide=True))
-    if figures:
-        write_figures(folder.path / "figures", blocks)
-    return write_page(folder.path / "report.html", f"feedermarket: {folder.path.resolve().name}", blocks)
+    return blocks
+
+
+def status_warning(folder: RunFolder, rounds: int) -> Iterator[Text]:
+    """A warning if the run is not complete."""
+    if (status := folder.status()) != "complete":
+        state = f"This run is {status}" if status != "failed" else f"This run failed ({folder.summary().get('error')})"
+        yield Text(f"{state}, and has {rounds} of its {folder.setup.steps} rounds.", "warning")
 
 
 def _telling_step(history: History) -> int:

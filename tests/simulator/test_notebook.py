@@ -1,0 +1,46 @@
+"""A run in a notebook."""
+
+import html
+import json
+
+import pytest
+from numpy.testing import assert_allclose
+
+import feedermarket
+from feedermarket.runs import prepare
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.views.words import summary_text
+from tests.stack import MEMORY, SMALL
+
+
+def test_a_run_shows_its_printed_summary_with_users_text_escaped(copied_run):
+    run = feedermarket.open_run(copied_run.rename(copied_run.with_name("<b>run")))
+    (run.path / "summary.json").write_text(json.dumps(run.summary | {"warnings": ["<script>$1 or $2"]}))
+    shown = run._repr_html_()
+    assert ("<script>" in shown, "<b>" in shown) == (False, False)
+    head, *lines, _ = summary_text(RunFolder(run.path)).splitlines()
+    texts = [line[18:] if line.startswith("  ") else line.partition(": ")[2] for line in lines]
+    assert "<script>$1 or $2" in texts
+    assert [text for text in (head, *texts) if text not in html.unescape(shown)] == []
+
+
+def test_an_unfinished_run_says_so(copied_run, tmp_path):
+    (copied_run / "summary.json").write_text(json.dumps({"status": "interrupted"}))
+    shown = feedermarket.open_run(copied_run)._repr_html_()
+    assert ("This run is interrupted" in shown, "Energy price" in shown) == (True, True)
+
+    empty = feedermarket.open_run(prepare(None, tmp_path / "empty", SMALL | MEMORY)[1].path)
+    assert "has 0 of its 4 rounds" in empty._repr_html_()
+    with pytest.raises(feedermarket.InputError, match="has no recorded round"):
+        empty.charts()
+
+
+def test_a_run_draws_the_reports_charts(small_run):
+    run = feedermarket.open_run(small_run)
+    assert run.charts()["stored"].startswith("Stored energy")
+    figure = run.plot("stored")
+    assert_allclose(figure.axes[0].lines[0].get_ydata(), run.table("totals").stored_kwh)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    assert figure.canvas.manager is None, "pyplot would show it a second time"
+    with pytest.raises(feedermarket.InputError, match="Did you mean 'stored'"):
+        run.plot("store")
