@@ -8,6 +8,7 @@ import tomllib
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import opendssdirect
@@ -27,9 +28,18 @@ class Replay:
     """A row for each step and rated element: step, element and loading, which is 1 at its rating."""
 
 
+def stored_scenario(folder):
+    """A run's settings, with the feeder's paths made absolute."""
+    scenario = tomllib.loads((folder / "scenario.toml").read_text())
+    feeder = scenario["feeder"]
+    for key in feeder.keys() & {"file", "source_file"}:
+        feeder[key] = (folder / Path(feeder[key]).expanduser()).resolve()
+    return scenario
+
+
 def replay(run):
     """OpenDSS's solution of every step, with the powers in `connections` and the settings in `controls`."""
-    scenario = tomllib.loads((run.path / "scenario.toml").read_text())
+    scenario = stored_scenario(run.path)
     connections, controls = run.table("connections"), run.table("controls")
     first = connections[connections.step == 0]
     circuit = _Circuit(scenario["feeder"], first)

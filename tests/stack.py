@@ -1,14 +1,17 @@
 """Real runs for tests: the command line in its own process, and the processes that it starts."""
 
+import gzip
 import signal
 import subprocess
 import sys
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
+import pyarrow.parquet as pq
 
 import feedermarket
 from feedermarket_core.record.folder import RunFolder
@@ -61,6 +64,20 @@ def fetch(url, data=None, **headers):
         return None
     with response:
         return response.status, response.read().decode()
+
+
+def files_that_hold(folder, *texts):
+    """The names of the files under `folder` that hold any of these texts, also when they are unpacked."""
+    found = []
+    for path in filter(Path.is_file, folder.rglob("*")):
+        data = path.read_bytes()
+        if path.suffix == ".gz":
+            data += gzip.decompress(data)
+        elif path.suffix == ".parquet":
+            data += repr(pq.read_table(path).to_pydict()).encode()
+        if any(str(text).encode() in data for text in texts):
+            found.append(path.name)
+    return found
 
 
 def is_alive(process):

@@ -6,13 +6,12 @@
 import gzip
 import json
 import sys
-import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tests.replay import _Circuit
+from tests.replay import _Circuit, stored_scenario
 
 
 class _QuickCircuit(_Circuit):
@@ -59,7 +58,7 @@ class Uses:
     """
 
     def __init__(self, folder, step=0):
-        scenario = tomllib.loads((folder / "scenario.toml").read_text())
+        scenario = stored_scenario(folder)
         rows = pd.read_parquet(folder / "tables" / "connections.parquet").query(f"step == {step}")
         self.homes = rows[rows.in_market]
         self._circuit = circuit = _QuickCircuit(scenario["feeder"], rows)

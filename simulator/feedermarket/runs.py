@@ -1,19 +1,23 @@
 """Start, resume and open runs."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from feedermarket.launch.broker import check_broker
 from feedermarket.results import Run
-from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
 from feedermarket_core.scenario.custom_participants import with_trusted_code
-from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.file import input_files, load_scenario
+from feedermarket_core.scenario.settings import Scenario
 from feedermarket_services.dashboard.listener import Listener
+
+logger = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
 
@@ -48,14 +52,41 @@ def prepare(
     scenario: PathLike | None, out: PathLike | None, settings: Mapping[str, Any]
 ) -> tuple[BuiltScenario, RunFolder]:
     """Check and build a scenario, and create its run's folder."""
-    built = build_scenario(load_scenario(None if scenario is None else Path(scenario), settings))
+    path = None if scenario is None else Path(scenario)
+    loaded, earlier = load_scenario(path, settings), _run_that_stored(path)
+    if earlier:
+        _check_inputs_exist(earlier, loaded, "Give its place with --set {key}=FILE.")
+    built = build_scenario(loaded)
     check_broker(built.scenario.bus)
+    for key in earlier.changed_files(built) if earlier else ():
+        logger.warning("The file in %s is not the same as in the run that %s is from.", key, path)
     return built, RunFolder.create_under(Path("runs"), built) if out is None else RunFolder.create(Path(out), built)
+
+
+def _run_that_stored(path: Path | None) -> RunFolder | None:
+    """The run whose own scenario file this is, if any."""
+    if path and path.name == "scenario.toml":
+        with suppress(FeedermarketError):
+            return RunFolder(path.parent)
+    return None
+
+
+def _check_inputs_exist(folder: RunFolder, scenario: Scenario, cure: str) -> None:
+    """Raises InputError for each input of a stored scenario that is missing, as after its run was moved or sent."""
+    problems = [
+        f"{folder.path}: a run holds no copy of its inputs, and {key} is not at {path}. {cure.format(key=key)}"
+        for key, path in input_files(scenario).items()
+        if not os.access(path, os.F_OK)  # unlike Path.exists, it never raises
+    ]
+    if problems:
+        raise InputError(*problems)
 
 
 def rebuild_scenario(folder: RunFolder, participants: Sequence[str] = ()) -> BuiltScenario:
     """Build the run's stored scenario again. Raises InputError if it, or a file that it names, has changed."""
-    built = folder.rebuild(with_trusted_code(load_scenario(folder.path / "scenario.toml", {}), participants))
+    scenario = with_trusted_code(load_scenario(folder.path / "scenario.toml", {}), participants)
+    _check_inputs_exist(folder, scenario, "Correct its path in the run's scenario.toml.")
+    built = folder.rebuild(scenario)
     check_broker(built.scenario.bus)
     return built
 

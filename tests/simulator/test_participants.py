@@ -7,7 +7,7 @@ import feedermarket
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from tests.stack import MEMORY, SMALL
+from tests.stack import MEMORY, SMALL, files_that_hold
 
 SHIPPED = ["feedermarket.participants:HeatPump", "feedermarket.participants:FlexibleLoad"]
 ADMM = SMALL | {"market.clearing": "admm"}
@@ -82,3 +82,5 @@ def test_an_exception_in_a_later_round_names_the_participant(tmp_path):
     settings = ADMM | MEMORY | mine(tmp_path, line="assert steps.times[0].hour < 12, 'too late'")
     with pytest.raises(feedermarket.RunError, match=r"step 2: participant pool .*too late"):
         feedermarket.run(out=tmp_path / "run", settings=settings)
+    assert "(mine.py line 7)" in feedermarket.open_run(tmp_path / "run").summary["error"]
+    assert files_that_hold(tmp_path / "run", tmp_path.name) == []

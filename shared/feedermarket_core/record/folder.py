@@ -1,6 +1,7 @@
 """A run's folder. It needs no other file, and stays consistent if the run is killed at any moment.
 
-A round counts once its log file is there, so its table rows are written first.
+A round counts once its log file is there, so its table rows are written first. Nothing in it names an absolute
+path, so that it can be moved or sent to someone else.
 """
 
 import json
@@ -8,7 +9,7 @@ import logging
 import platform
 import secrets
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from functools import cached_property
@@ -21,6 +22,7 @@ from filelock import FileLock, Timeout
 
 from feedermarket_core.base.errors import InputError, RunError
 from feedermarket_core.base.files import write_text
+from feedermarket_core.base.paths import path_shortener
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
@@ -29,7 +31,7 @@ from feedermarket_core.record.round import Round
 from feedermarket_core.record.summary import summarise
 from feedermarket_core.record.table_files import TableFiles
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
-from feedermarket_core.scenario.file import write_scenario
+from feedermarket_core.scenario.file import store_scenario
 from feedermarket_core.scenario.settings import Scenario
 
 if TYPE_CHECKING:
@@ -78,7 +80,7 @@ class RunFolder:
             ) from None
         except OSError as error:
             raise InputError(f"{path}: cannot be created: {error.strerror}.") from None
-        write_text(path / "scenario.toml", write_scenario(built.scenario))
+        store_scenario(path, built.scenario)
         Log(path / "log").write(SETUP, [Entry(time.time(), built.setup.encode(), built.setup)])
         _write_json(path / "summary.json", {"status": "running", "steps": 0})
         versions = {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
@@ -148,7 +150,7 @@ class RunFolder:
 
     def changes_in(self, built: BuiltScenario) -> list[str]:
         """How the inputs of `built` differ from those that this run started with."""
-        if changes := [f"the file in {key} has changed" for key in self._changed_files(built)]:
+        if changes := [f"the file in {key} has changed" for key in self.changed_files(built)]:
             return changes  # what follows from a changed file is not listed too
         before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
         if self.setup.is_first_release:  # such a run goes on without them, as its own setup says
@@ -158,7 +160,8 @@ class RunFolder:
                 changes.append(f"the scenario now gives another {key.removesuffix('_sha256')}")
         return changes
 
-    def _changed_files(self, built: BuiltScenario) -> list[str]:
+    def changed_files(self, built: BuiltScenario) -> list[str]:
+        """The settings whose files in `built` are not those that this run started with."""
         before, now = dict(self.manifest["input_sha256"]), dict(built.input_hashes)
         if "participants" in before and any(custom.is_shipped for custom in built.custom_participants.values()):
             del before["participants"]  # it covers an earlier release's own file, so it cannot be made again
@@ -241,8 +244,12 @@ class RunFolder:
     def mark(self, status: str, error: str | None = None) -> None:
         """Writes the summary with this status."""
         figures = {"steps": self.log.rounds()} if status == "running" else self.figures()
-        outcome = {"status": status, "error": error} if error else {"status": status}
+        outcome = {"status": status, "error": self.path_shortener()(error)} if error else {"status": status}
         _write_json(self.path / "summary.json", outcome | figures)
+
+    def path_shortener(self) -> Callable[[str], str]:
+        """A function that takes the absolute paths out of a text that is to be stored here."""
+        return path_shortener([self.path, self.path.resolve()])
 
     @property
     def _table_files(self) -> TableFiles:

@@ -15,10 +15,13 @@ from pydantic import BaseModel
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.files import write_text
+from feedermarket_core.base.paths import as_seen_from
 from feedermarket_core.base.text import read_bytes
 from feedermarket_core.base.validation import pasting_hint, text_of, validate
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.scenario.settings import FORMAT, Scenario
+from feedermarket_core.scenario.settings.fleet import ParticipantSettings
 from feedermarket_core.scenario.settings.presets import PRESET_KEYS
 from feedermarket_core.scenario.settings.time import IN_HOURS
 
@@ -143,8 +146,8 @@ def _toml_hint(error: str, text: str) -> str:
 def locate_model(model: str, folder: Path) -> str:
     """A participant's MODULE:CLASS, with the module replaced by its absolute path if it is a file in `folder`."""
     module, _, name = model.rpartition(":")
-    with suppress(OSError, ValueError):
-        file = folder / (module if module.endswith(".py") else module.replace(".", "/") + ".py")
+    with suppress(OSError, RuntimeError, ValueError):
+        file = folder / Path(module if module.endswith(".py") else module.replace(".", "/") + ".py").expanduser()
         if module.endswith(".py") or file.is_file():
             return f"{file.resolve()}:{name}"
     return model
@@ -163,6 +166,41 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> None:
                 table[name] = (folder / Path(value).expanduser()).resolve()
             except (OSError, RuntimeError, ValueError):
                 raise InputError(f"{section}.{name}: {str(value)[:200]!r} is not a path.") from None
+
+
+def input_files(scenario: Scenario) -> dict[str, Path]:
+    """The files of data that a scenario names, by their dotted keys. Those for reaching a broker are not among them."""
+    paths = {f"{section}.{name}": getattr(getattr(scenario, section), name) for section, name in PATH_KEYS}
+    return {key: path for key, path in paths.items() if path is not None and not key.startswith("bus.")}
+
+
+def store_scenario(folder: Path, scenario: Scenario) -> None:
+    """Write `scenario.toml` into a run's folder, with every path as it is seen from there."""
+    changes: dict[str, Any] = {}
+    for section, name in PATH_KEYS:
+        table = changes.get(section, getattr(scenario, section))
+        if (path := getattr(table, name)) is not None:
+            changes[section] = table.model_copy(update={name: Path(as_seen_from(folder, path))})
+    bus = changes.get("bus", scenario.bus)
+    if bus.server and Path(bus.server).name != bus.server:  # no result depends on it, and one is always installed
+        changes["bus"] = bus.model_copy(update={"server": None})
+    changes["participants"] = [_as_stored(participant, folder) for participant in scenario.participants]
+    write_text(folder / "scenario.toml", write_scenario(scenario.model_copy(update=changes)))
+
+
+def _as_stored(participant: ParticipantSettings, folder: Path) -> ParticipantSettings:
+    module, _, name = participant.model.rpartition(":")
+    for key, value in participant.parameters.items():
+        if isinstance(value, str | Path) and Path(value).is_absolute():
+            logger.warning(
+                "The parameter %s of %s is an absolute path. Only that class knows what it means, so it is saved with "
+                "the run as it is.",
+                key,
+                name,
+            )
+    if not module.endswith(".py"):
+        return participant
+    return participant.model_copy(update={"model": f"{as_seen_from(folder, Path(module))}:{name}"})
 
 
 def write_template(overrides: Mapping[str, Any]) -> str:
@@ -248,7 +286,7 @@ def _toml_item(value: Any) -> "Item":
             holds_tables = bool(value) and isinstance(value[0], dict)
             return Array(parts[:-1], Trivia(), multiline=holds_tables)
         case Path():
-            return tomlkit.item(str(value))
+            return tomlkit.item(value.as_posix())
     try:
         return tomlkit.item(value)
     except ConvertError:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO
 
+from feedermarket.launch.services_log import logging_to
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.record.folder import RunFolder
 
@@ -24,10 +25,10 @@ def claimed(folder: RunFolder) -> Iterator[IO[bytes]]:
             shutil.rmtree(folder.path / name, ignore_errors=True)
             stack.callback(shutil.rmtree, folder.path / name, ignore_errors=True)
         try:
-            log = stack.enter_context((folder.path / SERVICES_LOG).open("ab", buffering=0))
+            log = (folder.path / SERVICES_LOG).open("ab", buffering=0)
         except OSError as error:
             raise unwritable(folder, error) from None
-        yield log
+        yield stack.enter_context(logging_to(log, folder.path_shortener()))
 
 
 def unwritable(folder: RunFolder, error: OSError) -> RunError:

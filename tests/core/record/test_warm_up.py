@@ -28,10 +28,10 @@ def runs(request, run_once, lane_settings):
 def summary_with(run, change):
     """The run's summary, if `change(table, name, values)` altered the warm-up's part of each column."""
     folder = RunFolder(run.path)
-    tables = {name: run.table(name) for name in table_names(folder.setup)}
+    tables = {name: folder.table(name) for name in table_names(folder.setup)}
 
     def column(table, name):
-        values, early = tables[table][name].to_numpy().copy(), tables[table].step.to_numpy() < 2
+        values, early = tables[table][name].to_numpy().copy(), tables[table]["step"].to_numpy() < 2
         values[early] = change(table, name, values[early])
         return values
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.base.paths import without_folders
 from feedermarket_core.base.text import read_bytes
 from feedermarket_core.readers.feeders.opendss import harmless, words
 from feedermarket_core.readers.feeders.opendss.statements import (
@@ -130,7 +131,7 @@ class DssScript:
             if (path := self._find(rest[0].bare)) and path.is_file():
                 self._emit(place, command, self._copy(path, is_text=True))
             else:
-                self.dropped[f"{command} {rest[0].bare} (no such file)"] = None
+                self.dropped[f"{command} {without_folders(rest[0].bare)} (no such file)"] = None
         elif command == "cd" and rest:
             self._change_folder(rest[0].bare)
         elif command in words.PASSED:
@@ -150,13 +151,14 @@ class DssScript:
         elif name == "datapath":
             self._change_folder(option.bare)
         else:
-            self.dropped[f"set {str(option)[:40]}"] = None
+            shown = str(option).replace(option.bare, without_folders(option.bare))
+            self.dropped[f"set {shown[:40]}"] = None
 
     def _change_folder(self, written: str) -> None:
         if (folder := self._find(written)) and folder.is_dir():
             self._folder = folder
         else:
-            self.dropped[f"the change to {written} (no such folder)"] = None
+            self.dropped[f"the change to {without_folders(written)} (no such folder)"] = None
 
     def _properties(self, parameters: list[Parameter], place: str, is_first: bool = False) -> Iterator[Parameter]:
         """An element's properties, without those that load code or write files, and with data files copied."""
@@ -167,9 +169,9 @@ class DssScript:
             if not name and harmless.needs_name(self._kind, parameter.bare, is_first and at == 0):
                 raise InputError(f"{place}: write {parameter.value[:30]} with the name of its property.")
             if harmless.loads_code(self._kind, name):
-                self.models += [f"{name}={parameter.bare[:40]}"] if parameter.bare else []
+                self.models += [f"{name}={without_folders(parameter.bare)[:40]}"] if parameter.bare else []
             elif harmless.touches_files(self._kind, name, parameter.bare):
-                self.dropped[f"{name}={parameter.bare[:40]}"] = None
+                self.dropped[f"{name}={without_folders(parameter.bare)[:40]}"] = None
             elif self._kind == "line" and name.startswith("len") and _ZERO.fullmatch(parameter.bare):
                 self.lengthened.append(place)
                 yield Parameter(parameter.name, str(LEAST_LENGTH))
