@@ -1,6 +1,6 @@
 """Builds and checks all the inputs of a run, before any process starts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -11,6 +11,7 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags
 from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.base.paths import path_shortener
 from feedermarket_core.designs.traits import Feature
 from feedermarket_core.model.events import Event
 from feedermarket_core.model.fleet import Fleet
@@ -22,8 +23,9 @@ from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.scenario.circuit import circuit_in_use
 from feedermarket_core.scenario.connections import Connector
 from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
-from feedermarket_core.scenario.events import check_events, place_events, with_ratings_for
+from feedermarket_core.scenario.events import check_events, lengthened_events, place_events, with_ratings_for
 from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder, balanced_in_use, load_feeder
+from feedermarket_core.scenario.file import input_files
 from feedermarket_core.scenario.fingerprints import fleet_fingerprint, hashes_of_inputs
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_core.scenario.group import Group
@@ -34,6 +36,8 @@ from feedermarket_core.scenario.outside_market import outside_the_market
 from feedermarket_core.scenario.placement import Placement, build_placement, named_nodes
 from feedermarket_core.scenario.preset_notes import preset_notes
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.settings.fleet import FleetSettings
+from feedermarket_core.scenario.settings.presets import PRESETS
 from feedermarket_core.scenario.supply import Supply, SupplyData
 from feedermarket_core.scenario.upstream import Tariff, build_tariff, build_upstream, check_bands
 
@@ -115,6 +119,22 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     ids = [*members.ids, *custom]
     inverters, inverter_notes = home_inverters(scenario, fleet, ids, nominal_volts(loaded, feeder, nodes, connections))
     forecast = Forecast(fleet, scenario.forecast.method, members.forecast_input, scenario.forecast.error)
+    notes = [
+        *feeder_notes,
+        *placement.notes,
+        *data.notes,
+        *inverter_notes,
+        *tariff.notes,
+        *preset_notes(scenario, placement),
+        *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
+    ]
+    warnings = [
+        *warnings,
+        *tariff.warnings,
+        *_efficiency_warning(scenario, placed.fleet),
+        *lengthened_events(scenario.events, events, timeline, counted),
+    ]
+    shorten = path_shortener([*input_files(scenario).values(), *loaded.files])
     setup = Setup(
         start=timeline.time_of(0),
         timezone=timeline.timezone,
@@ -150,16 +170,8 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
         deadline_s=scenario.bus.deadline_s,
         on_silence=scenario.bus.on_silence,
         fleet_sha256=fleet_fingerprint(forecast, scenario),
-        notes=[
-            *feeder_notes,
-            *placement.notes,
-            *data.notes,
-            *inverter_notes,
-            *tariff.notes,
-            *preset_notes(scenario, placement),
-            *(f"{name} was played by an outside program." for name in scenario.bus.outside[:5]),
-        ],
-        warnings=[*warnings, *tariff.warnings] or None,
+        notes=[shorten(text) for text in notes],
+        warnings=[shorten(text) for text in warnings] or None,
     )
     context = RunContext(setup)
     context.design.check_network(context.network)
@@ -222,6 +234,17 @@ def _check_magnitudes(fleet: Fleet) -> None:
     if not max(np.abs(values).max() for values in fleet.arrays().values()) <= limits.MAGNITUDE:
         raise InputError(
             f"fleet: a power, energy or weight exceeds {limits.MAGNITUDE:g}. Is a unit or meters.scale wrong?"
+        )
+
+
+def _efficiency_warning(scenario: Scenario, fleet: Fleet) -> Iterator[str]:
+    """A warning where some storage has another efficiency than the default, in the model that rewards a worse one."""
+    default = PRESETS[scenario.preset].get("fleet.efficiency", FleetSettings.model_fields["efficiency"].default)
+    if scenario.storage.model == "paper" and not np.allclose(fleet.efficiency[fleet.x_max_kwh > 0], default):
+        yield (
+            f"The storage efficiency is not the default of {default:g}, but the paper's storage model rewards a worse "
+            "one: a kWh that is taken out delivers 1 / efficiency kWh. To study efficiency, set "
+            'storage.model = "physical".'
         )
 
 

@@ -30,9 +30,9 @@ def place_events(
     events, problems = [], []
     for at, settings in enumerate(stated):
         place = f"events[{at}]"
-        first = 0 if isinstance(settings.at, datetime) else counted.start
-        minute = _minutes_into_the_run(settings.at, timeline, first, f"{place}.at")
+        minute = _minutes_into_the_run(settings.at, timeline, counted.start, f"{place}.at")
         if not 0 <= minute < counted.stop * timeline.step_minutes:
+            first = 0 if isinstance(settings.at, datetime) else counted.start
             span = f"{timeline.time_of(first):%Y-%m-%d %H:%M} to {timeline.time_of(counted.stop):%Y-%m-%d %H:%M}"
             problems.append(f"{place}.at: lies outside the run, which {'is counted' if first else 'goes'} from {span}.")
         problems += _unknown(f"{place}.line", settings.line, nodes[1:], "the far node of a line")
@@ -57,6 +57,26 @@ def place_events(
     if problems:
         raise InputError(*problems)
     return events
+
+
+def lengthened_events(
+    stated: Sequence[EventSettings], events: Sequence[Event], timeline: Timeline, counted: range
+) -> Iterator[str]:
+    """A warning if events start or end within a step, since how long they then last depends on the step's length."""
+    extra_minutes = {}
+    for at, (settings, event) in enumerate(zip(stated, events, strict=True)):
+        minute = _minutes_into_the_run(settings.at, timeline, counted.start, f"events[{at}].at")
+        end = min(event.stop, counted.stop) * timeline.step_minutes
+        late = 0.0 if settings.hours is None else max(end - minute - 60 * settings.hours, 0.0)
+        if extra := round(minute % timeline.step_minutes + late, 3):
+            extra_minutes[at] = extra
+    if extra_minutes:
+        at = max(extra_minutes, key=extra_minutes.__getitem__)
+        others = f" Other events that last longer: {len(extra_minutes) - 1}." if len(extra_minutes) > 1 else ""
+        yield (
+            f"events[{at}] lasts {extra_minutes[at]:g} minutes longer than stated, since an event holds in every step "
+            f"of {timeline.step_minutes} minutes that it touches.{others}"
+        )
 
 
 def _minutes_into_the_run(at: datetime | str, timeline: Timeline, first: int, place: str) -> int:

@@ -67,6 +67,18 @@ def test_a_time_of_day_is_in_the_counted_steps_and_a_date_may_be_in_the_warm_up(
         events_of("13:00")
 
 
+@pytest.mark.parametrize(
+    ("at", "hours", "minutes", "extra"),
+    [("01:15", 1, 60, 60), ("01:15", 1, 15, 0), ("01:15", None, 30, 15), ("01:00", 0.1, 30, 24), ("05:00", 1.1, 60, 0)],
+)
+def test_an_event_that_the_steps_lengthen_within_the_run_is_a_warning(at, hours, minutes, extra):
+    settings = {"fleet.aggregators": 1, "time.hours": 6, "time.horizon": 2, "time.step_minutes": minutes}
+    events = [{"kind": "cloud", "at": at, "hours": hours, "solar_share": 0.5}]
+    warnings = build_scenario(load_scenario(None, settings | {"events": events})).setup.warnings or []
+    expected = [f"events[0] lasts {extra} minutes longer than stated"] if extra else []
+    assert [text.partition(",")[0] for text in warnings] == expected
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_homes_are_the_same_at_any_step(seed):
     def hourly(minutes):
