@@ -38,7 +38,7 @@ def test_a_stored_run_opens_whole_and_a_new_one_starts_with_its_columns(small_ru
         assert list(new.table(name))[: len(columns)] == columns
     added = {"customer_voltage", "outside_band", "worst_loading", "solar", "import_short", "breach"}
     added |= {"hours", "warm_up_steps", "counted_from"}
-    added |= {"account", "home_bill_c", "energy"}
+    added |= {"account", "home_bill_c", "paid_c_per_kwh", "energy"}
     added |= {"open_price_steps", "open_prices"}
     assert stored.summary.keys() == new.summary.keys() - added
     assert stored.case(1) == json.loads((STORED / "case.json").read_text())

@@ -76,6 +76,9 @@ def test_it_clears_settles_and_is_audited_by_its_own_rules(tmp_path, cli, monkey
     assert_allclose(dispatch.energy_income_c, 0.5 * PRICE_C_PER_KWH * dispatch.p_kw - FEE_C)
     assert_allclose(dispatch.groupby("step").p_kw.sum(), -run.prices.upstream_kw, atol=1e-6)
     assert run.verify() == []
+    totals = run.table("totals")
+    resold_c = 0.5 * PRICE_C_PER_KWH * run.prices.upstream_kw - totals.upstream_cost_c
+    assert_allclose(totals.congestion_rent_c, resold_c + FEE_C * run.summary["aggregators"])
     assert "at a flat price" in cli("resume", run.path)[1]
 
     monkeypatch.setitem(globals(), "PRICE_C_PER_KWH", 10.0)
@@ -94,6 +97,8 @@ def test_ac_correction_wraps_it(tmp_path):
     assert toy.table("metrics").ac_checks.max() > 1
     assert_allclose(toy.dispatch.p_kw, paper.dispatch.p_kw, atol=1e-6)
     assert toy.dispatch.limit_income_c.sum() < -1
+    more_rent_c = toy.summary["account"]["congestion_rent_c"] - paper.summary["account"]["congestion_rent_c"]
+    assert more_rent_c == pytest.approx(-toy.dispatch.limit_income_c.sum(), abs=1e-2)
     assert paper.dispatch.limit_income_c.sum() == pytest.approx(0, abs=1e-2)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.record import paid_prices
 from feedermarket_core.record.agreement import ROUNDING
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.customers import Column
@@ -94,6 +95,7 @@ def summary(context: RunContext, column: Column) -> dict[str, Any]:
     return {
         "account": {name: float(column("totals", name).sum()) for name in Account._fields},
         "home_bill_c": _spread_of_bills(context, column),
+        "paid_c_per_kwh": paid_prices.means(column),
     }
 
 

@@ -28,7 +28,7 @@ def columns(settled: Round) -> dict[str, Columns]:
         for kind, share in (("ev", is_car), ("battery", 1 - is_car)):
             of_dispatch[f"{kind}_{unit}"] = np.where(is_home, fleet.by_owner(share * values), np.nan)
 
-    usable_kw = load_kw - dispatch.shed_kw[:, 0] + fleet.by_owner(np.maximum(dispatch.u_kw[:, 0], 0))
+    usable_kw = load_kw - dispatch.shed_kw[:, 0] + np.maximum(fleet.by_owner(dispatch.u_kw[:, 0]), 0)
     bought_kw, sold_kw = np.maximum(-p_kw, 0).sum(), np.maximum(p_kw, 0).sum()
     of_totals = {
         "load_kwh": hours * load_kw[is_home].sum(),

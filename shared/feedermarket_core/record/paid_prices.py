@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
+from feedermarket_core.record.customers import Column
 from feedermarket_core.record.round import Round
 
 _SELLS_ABOVE_KW = 1e-6  # so that a solver's rounding does not pick the price of a home that trades nothing
@@ -17,6 +19,16 @@ def columns(settled: Round) -> dict[str, dict[str, Any]]:
         "prices": {"import_c_per_kwh": buying, "export_c_per_kwh": selling},
         "dispatch": {"paid_c_per_kwh": of_aggregators(settled)},
     }
+
+
+def means(column: Column) -> dict[str, float | None]:
+    """The mean prices of the energy that aggregators bought and sold, weighted by energy. None where there was none."""
+    p_kw, price = column("dispatch", "p_kw"), column("dispatch", "paid_c_per_kwh")
+    found = {}
+    for side, sign in (("bought", -1), ("sold", 1)):
+        counts = (sign * p_kw > DEVICE_LIMIT_KW) & ~np.isnan(price)
+        found[side] = float(np.average(price[counts], weights=p_kw[counts])) if counts.any() else None
+    return found
 
 
 def of_aggregators(settled: Round) -> Floats:

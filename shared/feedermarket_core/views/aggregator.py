@@ -1,6 +1,6 @@
 """One aggregator: its envelope, what it did, the limit that it traded, and its bill."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -12,6 +12,7 @@ from feedermarket_core.views.blocks import (
     GREEN,
     GREY,
     ORANGE,
+    PURPLE,
     RED,
     Block,
     Chart,
@@ -24,10 +25,14 @@ from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import connection_in_words, limit_in_words
 
 
-def products_of(history: History) -> dict[str, str]:
-    """What a home can earn from in this run, each with its column of `dispatch`."""
-    traded = {"Reactive power": "reactive_income_c", "Limits": "limit_income_c"}
-    return {"Energy": "energy_income_c", **(traded if history.context.traits.has_prices else {})}
+def earnings_c(history: History, column: Callable[[str], Floats]) -> dict[str, Floats]:
+    """The lines of a bill in this run, where earnings are positive. `column` gives those of `dispatch` by name."""
+    lines = {"Energy": column("energy_income_c")}
+    if history.context.traits.has_prices:
+        lines |= {"Reactive power": column("reactive_income_c"), "Limits": column("limit_income_c")}
+    if history.setup.network_charges:
+        lines["Network charges"] = -column("network_charge_c")
+    return lines
 
 
 def aggregator(history: History, choice: Choice) -> Iterator[Block]:
@@ -47,6 +52,12 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
         ("Charged", f"{at('storage_kw')} kW, to {at('stored_kwh')} kWh"),
         ("Spilled, and shed", f"{at('spill_kw')} kW and {at('shed_kw')} kW"),
     ]
+    if not setup.is_first_release:
+        rows += [
+            ("Load, and solar", f"{at('load_kw')} kW and {at('solar_kw')} kW"),
+            ("In cars, and in batteries", f"{at('ev_kwh')} kWh and {at('battery_kwh')} kWh"),
+            ("Its energy price", f"{at('paid_c_per_kwh')} c/kWh"),
+        ]
     if setup.physical_storage:
         rows.append(("Driven, and missed", f"{at('driven_kwh')} kWh and {at('missed_kwh')} kWh"))
     if column("held")[step]:
@@ -57,10 +68,12 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
         place += f", {connection_in_words(customers[history.customer_index[setup.connections[i]]])}"
     yield Table("now", f"{setup.aggregators[i]} at {place}, {axis.names[step]}", (), rows)
 
-    products = products_of(history)
-    income_c = np.array([column(name) for name in products.values()])
-    bill = zip([*products, "Total"], adding_up(income_c[:, step], 2), adding_up(income_c.sum(axis=1), 2), strict=True)
-    yield Table("bill", "Its bill: earnings are positive", ("Product", "This step (c)", "All steps (c)"), list(bill), 1)
+    products = earnings_c(history, column)
+    income_c = np.array(list(products.values()))
+    counted_c = np.where(np.arange(history.steps) >= history.counted.start, income_c, 0.0)
+    bill = zip([*products, "Total"], adding_up(income_c[:, step], 2), adding_up(counted_c.sum(axis=1), 2), strict=True)
+    heads = "Product", "This step (c)", "After the warm-up (c)" if history.counted.start else "All steps (c)"
+    yield Table("bill", "Its bill: earnings are positive", heads, list(bill), 1)
     title, envelope = _envelope_band(history, i)
     series = [
         envelope,
@@ -71,12 +84,17 @@ def aggregator(history: History, choice: Choice) -> Iterator[Block]:
     if not setup.is_first_release and not column("inside_envelope").all():
         series.append(Series("Outside", np.where(column("inside_envelope"), np.nan, column("p_kw")), RED, "points"))
     yield Chart("own_power", title, axis, "Power (kW)", series)
-    earned = zip(products, income_c.cumsum(axis=1), (BLUE, ORANGE, RED), strict=False)
+    earned = zip(products, counted_c.cumsum(axis=1), (BLUE, ORANGE, RED, PURPLE), strict=False)
     yield Chart("own_income", "Earnings so far", axis, "Earned (c)", [Series(*product) for product in earned])
     if has_prices:
         yield _limit_trades(history, step, i)
-    stored = Series("Cars and batteries", column("stored_kwh"), GREEN)
-    yield Chart("own_stored", "Stored energy, at the end of each step", axis, "Energy (kWh)", [stored])
+    stored = [Series("Cars and batteries", column("stored_kwh"), GREEN)]
+    if not setup.is_first_release and column("ev_kwh").max() > 0 and column("battery_kwh").max() > 0:
+        stored += [
+            Series("Cars", column("ev_kwh"), BLUE, "dash"),
+            Series("Batteries", column("battery_kwh"), ORANGE, "dot"),
+        ]
+    yield Chart("own_stored", "Stored energy, at the end of each step", axis, "Energy (kWh)", stored)
 
 
 def _envelope_rows(history: History, i: int, step: int) -> Iterator[tuple[str, str]]:

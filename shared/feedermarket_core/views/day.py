@@ -6,6 +6,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.views import phases, words
+from feedermarket_core.views.account import account_table
 from feedermarket_core.views.blocks import (
     BLACK,
     BLUE,
@@ -39,10 +40,12 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
     yield Table("summary", title, (), figures)
     yield _now(history, choice.step)
     has_prices = history.context.traits.has_prices
+    if not history.setup.is_first_release:
+        yield account_table(history)
     if has_prices:
         yield _prices(history, "energy_c_per_kwh", "Energy price", "c/kWh")
-    elif history.setup.upstream:
-        yield _tariff(history)
+    if _has_two_prices(history):
+        yield _paid_prices(history)
     yield _voltages(history)
     if not history.setup.is_first_release:
         yield _solar(history)
@@ -53,6 +56,8 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
         yield from phases.unbalance(history)
         yield from phases.controls(history, choice.step)
     yield _power(history)
+    if not history.setup.is_first_release:
+        yield _load(history)
     stored = Series("Cars and batteries", history.column("totals", "stored_kwh"), GREEN)
     yield Chart("stored", "Stored energy, at the end of each step", history.time_axis, "Energy (kWh)", [stored])
     if history.setup.physical_storage:
@@ -76,6 +81,11 @@ def _now(history: History, step: int) -> Table:
             ("Limits priced", words.listed(list(priced)) or "none"),
             ("Energy traded", f"{at('totals', 'traded_kwh', 1)} kWh"),
         ]
+    if _has_two_prices(history) and not history.setup.is_first_release:
+        rows += [
+            ("Price of buying", f"{at('prices', 'import_c_per_kwh')} c/kWh"),
+            ("Price of selling", f"{at('prices', 'export_c_per_kwh')} c/kWh"),
+        ]
     rows.append(("AC voltage", f"{at('metrics', lowest, 4)} to {at('metrics', highest, 4)} pu"))
     if not history.setup.is_first_release:
         rows.append(
@@ -94,20 +104,43 @@ def _now(history: History, step: int) -> Table:
 def _prices(history: History, column: str, title: str, unit: str) -> Chart:
     places = "connections" if history.setup.has_phases else "nodes"
     nodal = history.by_step(places, column)
+    net_of = "limits"
+    if history.setup.has_phases and column == "energy_c_per_kwh" and _has_two_prices(history):
+        net_of = "limits and network charges"
     series = [
-        Series(f"Range over the {places}, net of limits", nodal.max(axis=1), SKY, "band", nodal.min(axis=1)),
+        Series(f"Range over the {places}, net of {net_of}", nodal.max(axis=1), SKY, "band", nodal.min(axis=1)),
         Series("At the root", history.column("prices", column), BLUE),
     ]
     return Chart(title.lower().replace(" ", "_"), title, history.time_axis, f"Price ({unit})", series)
 
 
-def _tariff(history: History) -> Chart:
-    setup = history.setup
-    rates = (("Import", "import_c_per_kwh", BLUE), ("Export", "export_c_per_kwh", ORANGE))
+def _has_two_prices(history: History) -> bool:
+    """Whether homes buy at one price and sell at another: at the tariff, or with network charges of their own."""
+    rates = history.setup.network_charges
+    if not history.context.traits.has_prices:
+        return history.setup.upstream is not None
+    return rates is not None and any([*rates.local_import_c_per_kwh, *rates.local_export_c_per_kwh])
+
+
+def _paid_prices(history: History) -> Chart:
+    setup, series = history.setup, []
+    for name, key, colour in (("Import", "import_c_per_kwh", BLUE), ("Export", "export_c_per_kwh", ORANGE)):
+        prices = getattr(setup.upstream, key) if setup.is_first_release else history.column("prices", key)
+        series.append(Series(name, np.array(prices[: history.steps]), colour))
+    title = "What a home at the root pays and gets" if history.context.traits.has_prices else "The upstream tariff"
+    if setup.network_charges:
+        title += ", with network charges"
+    return Chart("tariff", title, history.time_axis, "Price (c/kWh)", series)
+
+
+def _load(history: History) -> Chart:
+    hours = history.setup.step_hours
     series = [
-        Series(name, np.array(getattr(setup.upstream, key)[: history.steps]), colour) for name, key, colour in rates
+        Series("Homes' load", history.column("totals", "load_kwh") / hours, BLUE),
+        Series("Homes' solar", history.column("totals", "home_solar_kwh") / hours, ORANGE, "dash"),
+        Series("Into the feeder, in AC", history.column("prices", "root_kw"), BLACK),
     ]
-    return Chart("tariff", "The upstream tariff", history.time_axis, "Price (c/kWh)", series)
+    return Chart("load", "Load, solar and the flow at the root", history.time_axis, "Power (kW)", series)
 
 
 def _solar(history: History) -> Chart:

@@ -18,7 +18,8 @@ def drawing(history: History, choice: Choice, chosen: int, band_pu: tuple[float,
     tree = history.tree
     index = tree.node_index
     if choice.colour == "price":
-        over_run, label = history.by_step("nodes", "energy_c_per_kwh"), "Price (c/kWh)"
+        over_run = history.by_step("nodes", "energy_c_per_kwh")
+        label = "Price (c/kWh)" if history.context.traits.has_prices else "Import tariff (c/kWh)"
         value = np.full(len(tree.nodes), np.nan)
         value[[index[name] for name in history.market_nodes.names]] = over_run[choice.step]
         ends = over_run.min(), max(over_run.max(), over_run.min() + 0.01)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.model.charges import NetworkCharges
 from feedermarket_core.views.blocks import Table, adding_up, figure
 from feedermarket_core.views.history import History
 from feedermarket_core.views.words import limit_in_words
@@ -41,8 +42,14 @@ def why(history: History, step: int, place: str, per_kw: Floats, per_kvar: Float
         effect = "uses up more of {}, which costs {}" if parts[0, most] < 0 else "relieves {}, which earns {}"
         effect = effect.format(limits[most], energy[1 + (most if shown is parts else 0)].lstrip("-"))
         lead += f"A kWh sold at {place} {effect} c. With every limit counted, it earns {energy[-1]} c."
+    if (rates := history.setup.network_charges) and any(local := _local_rates(rates, step)):
+        lead += " That is before network charges of {:z.2f} c/kWh on buying and {:z.2f} on selling.".format(*local)
     table = list(zip(["At the root", *labels, f"At {place}"], energy, reactive, strict=True))
     return Table("why", "Why this price?", ("Part", "Energy (c/kWh)", "Reactive (c/kvarh)"), table, 1, lead)
+
+
+def _local_rates(rates: NetworkCharges, step: int) -> tuple[float, float]:
+    return rates.local_import_c_per_kwh[step], rates.local_export_c_per_kwh[step]
 
 
 def _moves(history: History, step: int) -> dict[tuple[str, str, str | None], str]:
@@ -62,10 +69,13 @@ def _cause(history: History, step: int) -> str:
     setup, price = history.setup, history.column("prices", "energy_c_per_kwh")[step]
     if setup.upstream:
         bought_kw = history.column("prices", "upstream_kw")[step]
-        if bought_kw > 0 and abs(price - setup.upstream.import_c_per_kwh[step]) < _NEAR_C_PER_KWH:
-            return f"the feeder imports {figure(bought_kw, 0)} kW at that tariff"
-        if bought_kw < 0 and abs(price - setup.upstream.export_c_per_kwh[step]) < _NEAR_C_PER_KWH:
-            return f"the feeder exports {figure(-bought_kw, 0)} kW at that tariff"
+        charges = history.context.root_charges(step)
+        upstream = history.context.upstream(step).after(charges)
+        tariff = "that tariff, with the root's network charge" if charges else "that tariff"
+        if bought_kw > 0 and abs(price - upstream.import_c_per_kwh[0]) < _NEAR_C_PER_KWH:
+            return f"the feeder imports {figure(bought_kw, 0)} kW at {tariff}"
+        if bought_kw < 0 and abs(price - upstream.export_c_per_kwh[0]) < _NEAR_C_PER_KWH:
+            return f"the feeder exports {figure(-bought_kw, 0)} kW at {tariff}"
     if abs(price - setup.lost_load_c_per_kwh) < _NEAR_C_PER_KWH:
         return "there is not enough for all load, and that is the cost of shedding it"
     if abs(price) < _NEAR_C_PER_KWH:

@@ -10,14 +10,17 @@ from feedermarket_core.views.words.phrases import (
     printable,
     time_spans,
 )
+from feedermarket_core.views.words.results import PARTIES, in_dollars
 from feedermarket_core.views.words.summary import headlines, network_model, summary_text
 
 __all__ = [
+    "PARTIES",
     "clock",
     "connection_in_words",
     "counted",
     "gist",
     "headlines",
+    "in_dollars",
     "limit_in_words",
     "listed",
     "message_content",

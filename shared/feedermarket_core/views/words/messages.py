@@ -72,13 +72,15 @@ def gist(message: Message, has_prices: bool) -> str:
         case operator.Ledger() if not has_prices:
             income_c = np.array(message.energy_income_c)
             paid_c, earned_c = np.maximum(-income_c, 0).sum(), np.maximum(income_c, 0).sum()
-            return f"at the tariff, homes pay {paid_c:z,.1f} c for imports and earn {earned_c:z,.1f} c for exports"
+            text = f"at the tariff, homes pay {paid_c:z,.1f} c for imports and earn {earned_c:z,.1f} c for exports"
+            return text + _charges(message)
         case operator.Ledger():
             paid = (
                 sum(max(income, 0) for income in incomes)
                 for incomes in (message.energy_income_c, message.reactive_income_c, message.limit_income_c)
             )
-            return "sellers earn {:,.1f} c for energy, {:,.1f} c for reactive power, {:,.1f} c for limits".format(*paid)
+            text = "sellers earn {:,.1f} c for energy, {:,.1f} c for reactive power, {:,.1f} c for limits".format(*paid)
+            return text + _charges(message)
         case operator.Settlement():
             return f"net {sum(message.node_kw):.3f} kW from aggregators, {message.upstream_kw:.3f} kW from upstream"
         case operator.GridState():
@@ -93,6 +95,10 @@ def gist(message: Message, has_prices: bool) -> str:
         case operator.Restarted():
             return "was started again"
     return ""
+
+
+def _charges(ledger: operator.Ledger) -> str:
+    return "" if ledger.network_charge_c is None else f"; network charges are {sum(ledger.network_charge_c):z,.1f} c"
 
 
 def _ac_check(check: dnsp.AcCheck) -> str:

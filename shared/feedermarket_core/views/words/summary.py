@@ -10,6 +10,7 @@ from feedermarket_core.record.customers import customer_noun
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.phase_summary import steps_with_moved_limits
 from feedermarket_core.views.words.phrases import clock, event_in_words, listed, printable, time_spans
+from feedermarket_core.views.words.results import energy_headlines, money_headlines
 
 _PRICES = "{min:z.2f} to {max:z.2f} c/kWh, mean {mean:z.2f}"
 
@@ -73,8 +74,9 @@ def _market_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[s
     yield "Limits priced", f"{limits}; {time_spans(summary['priced_steps'], setup)}" if limits else "none"
 
 
-def _tariff_headlines(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    yield "Import tariff", _PRICES.format(**summary["energy_c_per_kwh"])
+def _tariff_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+    if setup.is_first_release:  # later runs give the prices that homes paid
+        yield "Import tariff", _PRICES.format(**summary["energy_c_per_kwh"])
     yield "Upstream", f"{summary['imported_kwh']:,.0f} kWh imported, {summary['exported_kwh']:,.0f} exported"
 
 
@@ -105,7 +107,9 @@ def _network_headlines(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[
 
 
 def _losses(summary: dict[str, Any], context: RunContext) -> str:
-    if not context.traits.has_prices:
+    if context.setup.upstream and not context.setup.is_first_release:
+        paid = f"for which the network pays {-summary['account']['losses_c']:z,.0f} c"
+    elif not context.traits.has_prices:
         paid = "which nobody is billed for"
     elif context.setup.ac_safe and context.setup.upstream:
         paid = f"bought for {summary['loss_cost_c']:,.0f} c"
@@ -117,10 +121,16 @@ def _losses(summary: dict[str, Any], context: RunContext) -> str:
 def headlines(summary: dict[str, Any], context: RunContext) -> Iterator[tuple[str, str]]:
     """The run's main figures, each as a label and a text."""
     setup = context.setup
+    if warm_up_steps := summary.get("warm_up_steps"):
+        rest = f"{summary['hours']:,g} h from {clock(warm_up_steps, setup)}"
+        yield "Warm-up", f"{counted(warm_up_steps, 'round')}, not counted. These figures are of the {rest}"
     if context.traits.has_prices:
         yield from _market_headlines(summary, setup)
     elif setup.upstream:
-        yield from _tariff_headlines(summary)
+        yield from _tariff_headlines(summary, setup)
+    if not setup.is_first_release:
+        yield from money_headlines(summary)
+        yield from energy_headlines(summary, setup, context.traits.has_prices)
     yield "Welfare", f"{summary['welfare_c']:,.0f} c (costs count from zero, so higher is better)"
     if setup.has_phases:
         yield from _phase_headlines(summary, context)
