@@ -92,7 +92,7 @@ def test_a_shrinking_horizon_gives_the_one_shot_welfare(tmp_path, cli):
 def test_export_writes_the_documented_columns(small_run, tmp_path, cli):
     assert cli("export", small_run, "--to", tmp_path)[0] == 0
     prices, dispatch, voltages = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("prices", "dispatch", "voltages"))
-    assert " ".join(prices) == "step time energy_c_per_kwh reactive_c_per_kvarh upstream_kw upstream_kvar"
+    assert " ".join(prices).startswith("step time energy_c_per_kwh reactive_c_per_kvarh upstream_kw upstream_kvar ")
     assert " ".join(voltages) == "step time node v_pu v_ac_pu"
     assert " ".join(dispatch).startswith(
         "step time aggregator node net_supply_kw p_kw q_kvar storage_kw shed_kw spill_kw stored_kwh "

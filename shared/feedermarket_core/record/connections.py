@@ -9,7 +9,6 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
-from feedermarket_core.protocol.grid_state import street_power
 from feedermarket_core.record import paid_prices
 from feedermarket_core.record.round import Round
 
@@ -105,7 +104,7 @@ def _with_phases(settled: Round) -> Columns:
     behind = {name: sum_by(customer, values, len(customers)) for name, values in _of_aggregators(settled).items()}
     for name in _ONLY_IN_THE_MARKET:
         behind[name][~in_market] = np.nan
-    street = street_power(settled.context, settled.grid_state)
+    street = settled.street
     for name in _STREETS_SOLAR:
         behind[name] += getattr(street, name)
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
-from feedermarket_core.protocol.grid_state import street_power
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.customers import Column
 from feedermarket_core.record.round import Round
@@ -48,7 +47,7 @@ def _root_kw(settled: Round) -> float:
     if state.losses_kw is None or state.v_ac_pu is None:
         return np.nan
     if settled.setup.has_phases:
-        street_kw = -street_power(settled.context, state).kva.real.sum()
+        street_kw = -settled.street.kva.real.sum()
     else:
         v_pu = dict(zip(settled.network.nodes, state.v_ac_pu, strict=True))
         street_kw = sum(site.load_kw + site.shunt_kw * v_pu[site.node] ** 2 for site in sites)

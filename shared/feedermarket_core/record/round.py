@@ -17,10 +17,11 @@ from feedermarket_core.market.moved_limits import MovedLimit, moved_limits
 from feedermarket_core.market.settlement import Incomes
 from feedermarket_core.model.window import Dispatch, Prices, Window
 from feedermarket_core.network.inverter_curves import InverterOutput
+from feedermarket_core.network.phased.street import StreetPower
 from feedermarket_core.protocol.ac_checks import correction_in, inverters_in
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.envelope_notices import executed_envelopes
-from feedermarket_core.protocol.grid_state import output_on_curves
+from feedermarket_core.protocol.grid_state import output_on_curves, street_power
 from feedermarket_core.protocol.messages.aggregator import (
     Capability,
     DefaultOffer,
@@ -190,6 +191,11 @@ class Round:
         volt_watt_kw, rating_kw = (lost.volt_watt_kw, lost.rating_kw) if lost else np.zeros((2, len(fleet)))
         spilled_kw = np.maximum(solar_kw - output_kw - volt_watt_kw - rating_kw, 0)
         return SolarUse(solar_kw + clipped_kw, output_kw, volt_watt_kw, rating_kw + clipped_kw, spilled_kw)
+
+    @cached_property
+    def street(self) -> StreetPower:
+        """With phases, what the rest of the street injected in the executed step."""
+        return street_power(self.context, self.grid_state)
 
     @cached_property
     def traded(self) -> Dispatch:
