@@ -7,6 +7,8 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.validation import Checked, Number
 
+ROUNDING_C_PER_KWH = 1e-9  # by which selling may earn more than buying costs, since both are sums of rates
+
 
 @dataclass(frozen=True)
 class Charges:

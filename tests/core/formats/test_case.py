@@ -1,5 +1,6 @@
 import gzip
 import json
+from dataclasses import replace
 from functools import reduce
 from operator import getitem
 
@@ -9,9 +10,10 @@ import pytest
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.formats.case import read_case
 from feedermarket_core.formats.result import clear_case
+from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import LABELS
 from tests.core.market.printed import solve_printed
-from tests.core.market.windows import case_of, random_window, tariff
+from tests.core.market.windows import case_of, plain_fleet, random_window, tariff, window_of
 
 WINDOW = random_window(0, aggregators=3, steps=2, upstream=tariff([20, 30], [5, -2]))
 IDS = ["Müller", "b", "c"]
@@ -24,6 +26,10 @@ def text_with(*changes):
     for *path, key, value in changes:
         reduce(getitem, path, case)[key] = value
     return json.dumps(case, ensure_ascii=False, indent=1)
+
+
+def rates(import_c_per_kwh, export_c_per_kwh):
+    return {"import_c_per_kwh": import_c_per_kwh, "export_c_per_kwh": export_c_per_kwh}
 
 
 @pytest.fixture
@@ -66,6 +72,28 @@ def test_a_result_holds_the_optimum_under_its_own_envelopes(read):
     assert result["energy_price_c_per_kwh"] == pytest.approx(printed.energy_c_per_kwh, abs=1e-5)
 
 
+def test_a_result_states_the_charges_that_its_incomes_and_its_welfare_include(read):
+    fleet = plain_fleet([[3.0], [-5.0]])
+    window = window_of(fleet, ["hub", "hub"], upstream=tariff([36], [4]), step_hours=1.0)
+    free = clear_case(read(json.dumps(case_of(window, IDS[:2]))), "fast")
+    assert "network_charge_c" not in free["aggregators"][0]
+
+    charged = replace(window, charges=Charges(np.array([4.0]), np.array([1.0])))
+    result = clear_case(read(json.dumps(case_of(charged, IDS[:2]))), "fast")
+    assert result["energy_price_c_per_kwh"] == pytest.approx([36])
+    assert [own["network_charge_c"] for own in result["aggregators"]] == pytest.approx([3 * 1, 5 * 4])
+    assert [own["income_c"] for own in result["aggregators"]] == pytest.approx([3 * 35, -5 * 40])
+    assert result["welfare_c"] == pytest.approx(-2 * 36 - 23)
+
+
+def test_prices_that_cross_by_a_rounding_error_are_cleared(read):
+    """A run's rates are sums and means, so those that are meant to cancel may not."""
+    upstream = ("upstream", "import_c_per_kwh", 0, 0.3), ("upstream", "export_c_per_kwh", 0, 0.1 + 0.2)
+    case = read(text_with(*upstream, ("local_charges", rates([0.3, 1], [-0.1 - 0.2, 0]))))
+    fast, general = (clear_case(case, solver)["welfare_c"] for solver in ("fast", "piqp"))
+    assert fast == pytest.approx(general, rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -82,6 +110,9 @@ def test_a_result_holds_the_optimum_under_its_own_envelopes(read):
         ((*STORAGE, "efficiency", True), "storages[0].efficiency: should be a valid number"),
         ((*STORAGE, "u_min_kw", 1, 99), "u_min_kw: is above u_max_kw in step 1"),
         (("upstream", "export_c_per_kwh", 0, 21), "export_c_per_kwh: is above import_c_per_kwh in step 0"),
+        (("local_charges", rates([3, 1], [0, -1.5])), "export_c_per_kwh add up to -0.5 in step 1"),
+        (("local_charges", rates([3], [1, 1, 1])), "local_charges.export_c_per_kwh: has 3 steps"),
+        (("local_charges", {"import_c_per_kwh": [3, 3]}), "local_charges.export_c_per_kwh: is missing"),
         (("feeder", "lines", 3, "to", "sunny"), "closes the loop mid - hub - sunny - mid"),
     ],
 )

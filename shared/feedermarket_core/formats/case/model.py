@@ -15,7 +15,7 @@ from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.validation import Checked, Name, Number, Positive, Size
 from feedermarket_core.market.allocator import EXPORT_KEPT
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
-from feedermarket_core.model.charges import CaseCharges
+from feedermarket_core.model.charges import ROUNDING_C_PER_KWH, CaseCharges
 from feedermarket_core.model.fleet import OPTIONAL, PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
 from feedermarket_core.model.window import Window
@@ -115,7 +115,8 @@ class Case(Checked):
             if count > 1:
                 yield f"aggregators: the id {name!r} is used {count} times."
         if self.upstream:
-            yield from _series_problems("upstream", self.upstream, steps, [("export_c_per_kwh", "import_c_per_kwh")])
+            prices = [("export_c_per_kwh", "import_c_per_kwh")]
+            yield from _series_problems("upstream", self.upstream, steps, prices, ROUNDING_C_PER_KWH)
         yield from self._charge_problems(steps)
         if self.warm_start:
             yield from _series_problems("warm_start", self.warm_start, steps, [])
@@ -163,11 +164,13 @@ class Case(Checked):
             return
         if problems := list(_series_problems("local_charges", self.local_charges, steps, [])):
             yield from problems
-        elif (wedge := self.local_charges.rates().wedge_c_per_kwh).min() < 0:
-            step = int(np.argmax(wedge < 0))
+            return
+        wedge = self.local_charges.rates().wedge_c_per_kwh
+        if (crossed := wedge < -ROUNDING_C_PER_KWH).any():
+            step = crossed.argmax()
             yield (
                 f"local_charges: import_c_per_kwh and export_c_per_kwh add up to {wedge[step]:g} in step {step}. "
-                "Below 0 the problem is not convex, so a reward in one direction may not exceed the other's charge."
+                "Buying and selling at once would then pay, so the problem is not convex. Raise their sum to 0."
             )
 
     def _control_problems(self) -> Iterator[str]:
@@ -286,8 +289,10 @@ def _base_case_problems(feeder: Feeder) -> Iterator[str]:
             )
 
 
-def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[str, str]]) -> Iterator[str]:
-    """Each series of `part` that has the wrong length, and each (low, high) pair of `ranges` that is crossed."""
+def _series_problems(
+    place: str, part: Checked, steps: int, ranges: list[tuple[str, str]], slack: float = 0.0
+) -> Iterator[str]:
+    """Each series of `part` with the wrong length, and each (low, high) of `ranges` that is crossed beyond `slack`."""
     uneven = {
         name: len(series)
         for name, series in part
@@ -297,6 +302,6 @@ def _series_problems(place: str, part: Checked, steps: int, ranges: list[tuple[s
         yield f"{place}.{name}: has {length} steps, where the first aggregator's net_supply_kw has {steps}."
     for low, high in ranges:
         if not {low, high} & uneven.keys():
-            crossed = np.greater(getattr(part, low), getattr(part, high))
+            crossed = np.subtract(getattr(part, low), getattr(part, high)) > slack
             if crossed.any():
                 yield f"{place}.{low}: is above {high}" + (f" in step {crossed.argmax()}." if crossed.ndim else ".")
