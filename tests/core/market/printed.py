@@ -110,9 +110,13 @@ class _Prosumers:
         self.bound(self.q, fleet.q_min_kvar[:, None], fleet.q_max_kvar[:, None])
         self.bound(self.shed, 0, fleet.sheddable_kw)
         self.utility = -window.lost_load_c_per_kwh * hours * cp.sum(self.shed)
-        if window.charges is not None:  # the cost is the larger of two lines through zero
-            rates = window.charges.export_c_per_kwh, -window.charges.import_c_per_kwh
-            self.utility -= hours * cp.sum(cp.maximum(*(self.p @ sp.diags_array(rate) for rate in rates)))
+        if window.charges is not None:
+            exported, imported = cp.Variable((count, steps)), cp.Variable((count, steps))
+            self.bound(exported, 0, fleet.p_max_kw[:, None])
+            self.bound(imported, 0, -fleet.p_min_kw[:, None])
+            self.constraints.append(self.p == exported - imported)
+            rates = window.charges
+            self.utility -= hours * cp.sum(exported @ rates.export_c_per_kwh + imported @ rates.import_c_per_kwh)
 
         self.u = None
         h = 0

@@ -61,7 +61,7 @@ def awkward_window(seed, aggregators, steps, storages, connected, changes):
     return window
 
 
-def check_against_printed(window):
+def check_against_printed(window, responds="piqp"):
     hours, upstream = window.step_hours, window.upstream
     cleared = clear(window, "fast")
     prices = cleared.prices
@@ -81,7 +81,7 @@ def check_against_printed(window):
         + np.abs(prices.reactive_c_per_kvarh) * upstream.q_max_kvar
     )
     assert prices.limit_c.min() >= 0
-    assert respond_printed(window, shares, prices, "piqp").objective_c + upstream_c == best
+    assert respond_printed(window, shares, prices, responds).objective_c + upstream_c == best
 
 
 CHANGES = [shedding, negative_prices, small_wear, equal_bounds, zero_sizes]
