@@ -43,10 +43,8 @@ def columns(settled: Round) -> dict[str, Columns]:
         "price_range_c_per_kwh": found.widest_c_per_kwh,
         "at_stake_c": found.at_stake_c,
     }
-    flag = np.ma.masked_array([found.is_unique], mask=[not is_known])
-    return {
-        "prices": {"price_is_unique": flag} | {name: x if np.isfinite(x) else np.nan for name, x in figures.items()}
-    }
+    shown = {name: round(value, 9) + 0.0 if np.isfinite(value) else np.nan for name, value in figures.items()}
+    return {"prices": {"price_is_unique": np.ma.masked_array([found.is_unique], mask=[not is_known]), **shown}}
 
 
 def _price_range(settled: Round) -> PriceRange:

@@ -33,8 +33,8 @@ def is_proven_unique(
 ) -> bool:
     """Whether the `first` step's dispatch, with the `upstream` grid's kW and kvar, fixes all its energy prices.
 
-    A quantity within `margin_kw` of a limit counts as at that limit. Aggregators that are not `modelled` [N] by the
-    window's fleet prove nothing.
+    A quantity within `margin_kw`, or as many kWh, of a limit counts as at it. Aggregators that are not
+    `modelled` [N] by the window's fleet prove nothing.
     """
     fleet, (energy, reactive) = window.fleet, binding.price_matrices(1)
     root = sp.eye_array(2, energy.shape[1], format="csr")
@@ -106,7 +106,7 @@ def _has_marginal_storage(window: Window, local_prices: LocalPrices, chosen: Int
     ).after(window.charges)
     plan, hours = respond(some, their_prices), local_prices.step_hours
     stored_kwh = some.stored_kwh(plan.u_kw, hours, plan.missed_kwh)
-    stays_inside = _is_inside(stored_kwh, some.floor_kwh, some.band_kwh()[1][:, None], margin_kw * hours).all(axis=1)
+    stays_inside = _is_inside(stored_kwh, some.floor_kwh, some.band_kwh()[1][:, None], margin_kw).all(axis=1)
     return _owns_any(some, stays_inside & _has_free_power(some, plan.u_kw, margin_kw))
 
 
