@@ -52,8 +52,9 @@ def check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
         yield "the limits are AC-safe, but the trades have no AC solution"
         return
     unexpected = error - window.correction.error[:, :1] if window.correction else error
-    bound = window.bound[:, 0]
-    beyond = ((network.usage(*injected) - network.usage_error(unexpected))[:, 0] - bound) / network.usage_per_pu(bound)
+    moved_bound = settled.context.bound(settled.step) + (0.0 if window.allowance is None else window.allowance)
+    usage = (network.usage(*injected) - network.usage_error(unexpected))[:, 0]
+    beyond = (usage - window.bound[:, 0]) / network.usage_per_pu(moved_bound[:, 0])
     if excess := _most_exceeded(network, beyond):
         yield f"the limits are AC-safe, but {excess}"
 

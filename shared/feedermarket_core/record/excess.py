@@ -98,4 +98,5 @@ def _past_ac_safe_bounds(settled: Round, executed: State, moved_bound: Floats, l
     error = network.states.error(steps, network.states.injections_kva(steps, point_kw + 1j * point_kvar), executed)
     drawn_kw = drawable_kw(load_kw, settled.context.upstream(settled.step).limits()[0, :1])
     bound = np.maximum(*(network.corrected_bound(moved_bound, error, kw) for kw in (None, drawn_kw)))
-    return network.limits.worst_side(network.usage(point_kw, point_kvar) - bound)[:, 0] / network.limits.per_pu
+    beyond = network.limits.worst_side(network.usage(point_kw, point_kvar) - bound)
+    return beyond[:, 0] / network.usage_per_pu(moved_bound[:, 0])

@@ -28,8 +28,12 @@ class Allowances:
     def __init__(self, states: States) -> None:
         self._states, limits = states, states.limits
         is_voltage = np.arange(len(limits.monitored)) < 2 * limits.ports
-        self.clearance = np.where(is_voltage, CLEARANCE_PU, CLEARANCE_RATING) * limits.per_pu  # [M]
+        self._clearance_pu = np.where(is_voltage, CLEARANCE_PU, CLEARANCE_RATING)[:, None]
         self._found: dict[tuple[int, bool, bytes], Floats] = {}
+
+    def clearance(self, bound: Floats) -> Floats:
+        """[M, T], near the bounds [M, T]."""
+        return self._clearance_pu * self._states.limits.per_pu_at(bound)
 
     def over(self, step: int, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
         """[M, T], for a window's bounds [M, T] and homes' load [K, T]. Without `in_ac`, in the linear model alone."""
@@ -46,7 +50,7 @@ class Allowances:
 
     def of_steps(self, steps: Ints, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
         """As `over`, for any steps [T], and with nothing remembered."""
-        states, clearance = self._states, self.clearance[:, None]
+        states = self._states
         street_kva = states.injections_kva(steps)
         stated = bound + states.limits.usage(states.linear(steps, street_kva))
 
@@ -58,10 +62,13 @@ class Allowances:
                 over -= states.limits.usage_error(states.error(steps, kva, state))
             return states.limits.worst_side(over)
 
+        def with_clearance(move: Floats) -> Floats:
+            return move + self.clearance(bound + np.fmax(move, 0))
+
         alone = excess(street_kva)
         if (unsolved := np.isnan(alone).any(axis=0)).any():
             raise RunError(f"the rest of the street has no AC solution in step {steps[unsolved.argmax()]}.")
-        solar_kva, is_broken = states.street.solar_kva(steps), alone > -clearance / 2
+        solar_kva, is_broken = states.street.solar_kva(steps), alone > -self.clearance(bound) / 2
         if not (is_broken.any() or solar_kva.any()):
             return np.zeros_like(bound)
         loaded_kva = states.injections_kva(steps, -point_load_kw.astype(complex))
@@ -69,5 +76,5 @@ class Allowances:
         by_solar = np.zeros_like(bound)
         if solar_kva.any():
             solars_part = loaded - excess(loaded_kva - solar_kva, has_sun=False)
-            by_solar = np.where((loaded > 0) & (solars_part > 0), np.fmin(loaded, solars_part) + clearance, 0.0)
-        return np.where(is_broken, np.fmax(alone, loaded) + clearance, by_solar)
+            by_solar = np.where((loaded > 0) & (solars_part > 0), with_clearance(np.fmin(loaded, solars_part)), 0.0)
+        return np.where(is_broken, with_clearance(np.fmax(alone, loaded)), by_solar)

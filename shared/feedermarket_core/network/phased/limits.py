@@ -17,6 +17,7 @@ from feedermarket_core.network.polygon import SIDE_REACH, SIDES
 
 # The sides face the axes, so that active power alone meets one side and not a corner, where two would share its price.
 _SIDE_FACTORS = np.exp(-2j * np.pi * np.arange(SIDES) / SIDES)
+_ROUNDING = 1e-9
 
 
 class Limits:
@@ -61,6 +62,17 @@ class Limits:
         """[M]: near each limit, the usage that is one pu of voltage, or the whole of a rating."""
         low, high = 2 * self.band_pu * self._base_kv**2
         return np.concatenate([high, low, SIDE_REACH * self.meters.rating_kva.repeat(SIDES)])
+
+    def per_pu_at(self, bound: Floats) -> Floats:
+        """[M, T]: `per_pu`, with the lower rating of each meter that the bounds [M, T] derate.
+
+        The street's flow cancels between a polygon's opposite sides, so the mean of their bounds gives the rating.
+        """
+        per_pu = self.per_pu[:, None].repeat(bound.shape[1], axis=1)
+        own = per_pu[2 * self.ports :]
+        in_force = bound[2 * self.ports :].reshape(-1, SIDES, bound.shape[1]).mean(axis=1).repeat(SIDES, axis=0)
+        np.copyto(own, in_force, where=in_force < (1 - _ROUNDING) * own)
+        return per_pu
 
     def usage(self, monitored: Phasors) -> Floats:
         """[M, ...], from the monitored quantities [G, ...]."""

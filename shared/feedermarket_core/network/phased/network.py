@@ -146,18 +146,18 @@ class PhasedNetwork(NetworkModel):
 
         So the dispatch that has to stay feasible is the share of their load that needs the bounds raised least.
         """
-        corrected, least_room = bound + self.usage_error(error), self.allowances.clearance[:, None] / 4
+        corrected, least_room = bound + self.usage_error(error), self.allowances.clearance(bound) / 4
         tight = np.flatnonzero((corrected < least_room).any(axis=0))
         if drawable_kw is None or not len(tight):
             return np.maximum(corrected, least_room)
         drawn = self.usage(-drawable_kw[:, tight], np.zeros(1))
-        lacking = least_room - corrected[:, tight]
+        lacking = (least_room - corrected)[:, tight]
         raised_pu = [(1 / self.limits.per_pu) @ np.maximum(lacking + share * drawn, 0) for share in _LOAD_SHARES]
         corrected[:, tight] += np.maximum(lacking + _LOAD_SHARES[np.argmin(raised_pu, axis=0)] * drawn, 0)
         return corrected
 
     def usage_per_pu(self, bound: Floats) -> Floats:
-        return self.limits.per_pu
+        return self.limits.per_pu_at(bound[:, None])[:, 0]
 
     @property
     def monitored_count(self) -> int:
