@@ -143,6 +143,8 @@ def test_only_the_same_time_and_the_same_homes_are_compared(tmp_path):
     said = "\n".join(found.warnings)
     assert "with time.hours=2: It has no gain and no rank, since it counts 2 h from 2025-03-03 00:00" in said
     assert "one.csv: It has no saving, benefit or rank" in said
+    assert "Its homes plan 1.5 h ahead and the first variant's 3 h" in said
+    assert "fleet.file=one.csv" in table.run[3]
 
 
 def test_safety_comes_before_money_and_every_warning_is_passed_on(tmp_path, cli):

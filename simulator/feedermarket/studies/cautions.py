@@ -57,9 +57,17 @@ def _not_alike(run: Measured, baseline: Measured) -> Iterator[str]:
     if run.span != baseline.span:
         yield (
             f"It has no gain and no rank, since it counts {_span(run)} and the first variant {_span(baseline)}. "
-            "With time.hours in place of time.steps, the step can vary."
+            "To vary the step, give the lengths as time.hours and time.warm_up_hours."
         )
-    elif run.homes != baseline.homes:
+        return
+    ours, theirs = run.variant.scenario.time, baseline.variant.scenario.time
+    only_the_step_differs = ours.step_minutes != theirs.step_minutes and ours.horizon == theirs.horizon
+    if only_the_step_differs and _window_hours(run) != _window_hours(baseline):
+        yield (
+            f"Its homes plan {_window_hours(run):g} h ahead and the first variant's {_window_hours(baseline):g} h, "
+            "since time.horizon counts steps. time.horizon_hours keeps that the same."
+        )
+    if run.homes != baseline.homes:
         yield (
             "It has no saving, benefit or rank, since its aggregators or their numbers of homes are not those of the "
             "first variant. gains.csv has the aggregators that both have."
@@ -69,6 +77,10 @@ def _not_alike(run: Measured, baseline: Measured) -> Iterator[str]:
             f"Its homes want something other than the first variant's ({', '.join(changed)}), so the benefit and the "
             "rank set two different utilities against each other."
         )
+
+
+def _window_hours(run: Measured) -> float:
+    return run.setup.window_steps(0) * run.setup.step_hours
 
 
 def _setting(run: Measured, section: str, name: str) -> object:

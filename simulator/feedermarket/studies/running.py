@@ -12,6 +12,7 @@ from feedermarket.studies.variants import Variant
 from feedermarket_core.base.errors import InputError, RunError, missing_extra
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
+from feedermarket_core.scenario.file import store_scenario
 
 VariantResult = tuple[Variant, str | None]  # with the error, if it failed
 
@@ -73,6 +74,7 @@ def _on_cluster(variants: Sequence[Variant], address: str) -> Iterator[VariantRe
                 yield variant, f"{type(lost).__name__}: {lost}"
                 continue
             _unpack(packed, variant.path)
+            store_scenario(variant.path, variant.scenario)  # its paths were as seen from the worker's folder
             yield variant, error
 
 

@@ -16,6 +16,7 @@ from feedermarket.launch.broker import check_broker
 from feedermarket.studies import designs
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.paths import without_folders
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import as_toml, load_scenario, parse_value
 from feedermarket_core.scenario.settings import Scenario
@@ -134,7 +135,8 @@ def _checked(
     except InputError as error:
         raise InputError(*(f"with {label}: {problem}" for problem in error.problems)) from None
     digest = hashlib.sha256(built.setup.encode() + repr((built.input_hashes, changes)).encode()).hexdigest()[:10]
-    name = re.sub(r"[^A-Za-z0-9_.=]+", "-", label)[:80].strip("-.")
+    without_paths = label_of({key: without_folders(text) for key, text in changes.items()}, design)
+    name = re.sub(r"[^A-Za-z0-9_.=]+", "-", without_paths)[:80].strip("-.")
     return Variant(changes, scenario, out / "runs" / f"{name}-{digest}", design)
 
 
