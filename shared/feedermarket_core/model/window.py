@@ -13,6 +13,7 @@ from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.model import LinearModel, NetworkModel
 
 TIE_SHARE = 1e-6  # of the window's largest price
+_IDLE_KW = 1e-9  # less is the rounding in an idle participant's plan, and no scale
 
 
 class SolverError(Exception):
@@ -82,7 +83,8 @@ class Window:
     def power_unit_kw(self) -> float:
         """The size of a typical aggregator's power. Solvers scale by it."""
         fleet = self.fleet
-        return float(np.mean(np.abs(fleet.net_supply_kw) + fleet.by_owner(fleet.u_max_kw - fleet.u_min_kw) / 8)) or 1.0
+        mean_kw = float(np.mean(np.abs(fleet.net_supply_kw) + fleet.by_owner(fleet.u_max_kw - fleet.u_min_kw) / 8))
+        return mean_kw if mean_kw > _IDLE_KW else 1.0
 
     @cached_property
     def price_unit_c_per_kwh(self) -> float:

@@ -7,11 +7,10 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.model.charges import NetworkCharges
+from feedermarket_core.model.charges import ROUNDING_C_PER_KWH, NetworkCharges
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.scenario.settings import Scenario
 
-_ROUNDING_C_PER_KWH = 1e-9
 
 
 def build_charges(scenario: Scenario, timeline: Timeline) -> NetworkCharges | None:
@@ -30,7 +29,7 @@ def check_charges(scenario: Scenario, timeline: Timeline, rates: NetworkCharges,
     if in_market:
         local = rates.local(0, steps)
         both = local.import_c_per_kwh + local.export_c_per_kwh
-        if (crossed := both < -_ROUNDING_C_PER_KWH).any():
+        if (crossed := both < -ROUNDING_C_PER_KWH).any():
             t = crossed.argmax()
             problems.append(
                 f"network_charges.local_import_c_per_kwh and local_export_c_per_kwh: {_when(timeline, crossed)} they "
@@ -40,7 +39,7 @@ def check_charges(scenario: Scenario, timeline: Timeline, rates: NetworkCharges,
     if scenario.upstream.connected:
         paid = rates.rest(0, steps) if in_market else rates.full(0, steps)
         buying, selling = tariff_c_per_kwh[0] + paid.import_c_per_kwh, tariff_c_per_kwh[1] - paid.export_c_per_kwh
-        if (crossed := selling > buying + _ROUNDING_C_PER_KWH).any():
+        if (crossed := selling > buying + ROUNDING_C_PER_KWH).any():
             t = crossed.argmax()
             payer = "the root, at the full rates less the local ones," if in_market else "a home"
             problems.append(
@@ -84,7 +83,7 @@ def charge_warnings(
     else:
         for name in ("import_c_per_kwh", "export_c_per_kwh"):
             # A reward that is paid at the root alone is below a local rate of zero, and that is no slip.
-            if (above := getattr(local, name) > np.maximum(getattr(full, name), 0) + _ROUNDING_C_PER_KWH).any():
+            if (above := getattr(local, name) > np.maximum(getattr(full, name), 0) + ROUNDING_C_PER_KWH).any():
                 yield f"network_charges.local_{name} is above the full rate {_when(timeline, above)}. {refund}"
     lost_load = scenario.market.lost_load_c_per_kwh
     if (sheds := (import_c_per_kwh + full.import_c_per_kwh > lost_load) & (full.import_c_per_kwh > 0)).any():

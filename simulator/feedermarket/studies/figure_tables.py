@@ -50,7 +50,7 @@ _DETAILS = {
         "saving_min_dollars_per_home_day": ("Least saving of a home ($/day)", 2),
         "saving_median_dollars_per_home_day": ("Median saving ($/day)", 2),
         "saving_max_dollars_per_home_day": ("Most saving ($/day)", 2),
-        "open_price_steps": ("Steps with no unique price", 0),
+        "open_price_stake_c": ("At stake in open prices (c)", 2),
         "gain_c": ("Gain in welfare (c)", 2),
     },
 }
@@ -61,7 +61,7 @@ _HIDDEN_IF_ZERO = (
     "rating_kwh",
     "account_network_charges_c",
     "account_congestion_rent_c",
-    "open_price_steps",
+    "open_price_stake_c",
 )
 _MAIN = {
     "saving_c": "Saving (c)",

@@ -34,6 +34,7 @@ def run_figures(run: Measured) -> dict[str, Any]:
     figures["bill_per_home_c"] = figures["bills_c"] / sum(run.setup.homes)
     figures |= {f"account_{party}": money_c for party, money_c in summary["account"].items()}
     figures |= {name: len(summary[name]) for name in ("violation_steps", "priced_steps", "open_price_steps")}
+    figures["open_price_stake_c"] = summary["open_prices"]["at_stake_c"]
     figures["mean_c_per_kwh"] = summary["energy_c_per_kwh"]["mean"]
     figures["envelope_jain_index"] = summary["fairness"]["envelope_jain_index"]
     figures |= {name: energy[name] for name in _ENERGY}

@@ -106,3 +106,10 @@ def test_auto_names_every_solver_when_all_fail(monkeypatch):
     spoil(monkeypatch, ["fast", "piqp", "clarabel", "scs"])
     with pytest.raises(RunError, match=r"fast failed.*piqp failed.*clarabel failed.*scs failed"):
         clear(WINDOW, "auto")
+
+
+def test_rounding_in_an_idle_window_is_no_scale_for_the_balance(cleared):
+    window = cleared[0]
+    no_kw = np.zeros_like(window.fleet.u_max_kw)
+    idle = replace(window.fleet, net_supply_kw=1e-14 + 0 * window.fleet.net_supply_kw, u_min_kw=no_kw, u_max_kw=no_kw)
+    assert replace(window, fleet=idle).power_unit_kw == 1
