@@ -70,7 +70,7 @@ class History:
         return range(0 if self.is_warming_up else self.setup.counted_steps.start, self.steps)
 
     def column(self, table: str, name: str) -> Any:
-        if table == "connections":  # it can be as large as `dispatch`, so only the columns that are asked for are kept
+        if table in ("connections", "dispatch"):  # these are large, so only the columns that are asked for are kept
             return self._read(self._tables, (table, name), table, columns=[name])[name].to_numpy()
         return self._read(self._tables, table, table)[name].to_numpy()
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.market import clearing
-from feedermarket_core.market.certificate import certify
+from feedermarket_core.market.certificate import capacity_kw, certify
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.market.response import respond
 from tests.core.market.windows import local_prices_of, random_window
@@ -108,8 +108,7 @@ def test_auto_names_every_solver_when_all_fail(monkeypatch):
         clear(WINDOW, "auto")
 
 
-def test_rounding_in_an_idle_window_is_no_scale_for_the_balance(cleared):
-    window = cleared[0]
-    no_kw = np.zeros_like(window.fleet.u_max_kw)
-    idle = replace(window.fleet, net_supply_kw=1e-14 + 0 * window.fleet.net_supply_kw, u_min_kw=no_kw, u_max_kw=no_kw)
-    assert replace(window, fleet=idle).power_unit_kw == 1
+def test_rounding_in_an_idle_window_is_no_scale_for_the_balance():
+    no_kw, rounding_kw = np.zeros_like(WINDOW.fleet.u_max_kw), np.full_like(WINDOW.fleet.net_supply_kw, 1e-14)
+    idle = replace(WINDOW.fleet, net_supply_kw=rounding_kw, u_min_kw=no_kw, u_max_kw=no_kw)
+    assert capacity_kw(replace(WINDOW, fleet=idle)) >= 1
