@@ -17,6 +17,7 @@ from feedermarket_core.model.window import Window
 from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.inverter import HomeInverters
 from feedermarket_core.network.model import NetworkModel, RunFlow
+from feedermarket_core.network.phased.allowance import drawable_kw
 from feedermarket_core.network.phased.network import PhasedNetwork
 from feedermarket_core.network.registry import build_network
 from feedermarket_core.protocol.messages.setup import Setup
@@ -153,10 +154,9 @@ class RunContext:
         allowance = self.network.allowance(step, window.bound, load_kw, self.setup.ac_safe)
         if allowance is None:
             return window
-        # Half of the upstream grid's limit leaves room for losses. An envelope that binds has to allow doing nothing.
-        supplied = np.minimum(1, window.upstream.limits()[0] / 2 / np.maximum(load_kw.sum(axis=0), 1e-9))
-        drawable_kw = supplied * load_kw if self.traits.trades_limits else None
-        return replace(window, moved_bound=window.bound + allowance, allowance=allowance, drawable_kw=drawable_kw)
+        # An envelope that binds has to allow doing nothing.
+        drawable = drawable_kw(load_kw, window.upstream.limits()[0]) if self.traits.trades_limits else None
+        return replace(window, moved_bound=window.bound + allowance, allowance=allowance, drawable_kw=drawable)
 
     def window_of_some(self, step: int, fleet: Fleet, indices: Ints | slice) -> Window:
         """As much of a round's window as the aggregators with these `indices` need to respond. `fleet` is theirs."""
