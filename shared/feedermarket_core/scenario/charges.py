@@ -12,7 +12,6 @@ from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.scenario.settings import Scenario
 
 
-
 def build_charges(scenario: Scenario, timeline: Timeline) -> NetworkCharges | None:
     """The rates in each step of the `timeline`, or None where all are zero."""
     rates = {name: timeline.mean_of_bands(bands).tolist() for name, bands in scenario.network_charges}
