@@ -108,6 +108,7 @@ def test_lost_load_is_taken_off_the_saving(tmp_path):
     settings = homes(tmp_path, home=(0, 2)) | {"market.lost_load_c_per_kwh": 500}
     table = tables_of(tmp_path, settings, outage).table
     assert (table.saving_c[1], table.benefit_c[1]) == pytest.approx([-2 * (500 - 28)] * 2, abs=1e-2)
+    assert np.isnan(table.saving_percent_of_bills[1])
 
 
 def test_a_leaking_battery_that_stays_idle_has_no_benefit(tmp_path):

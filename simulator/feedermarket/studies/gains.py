@@ -63,7 +63,7 @@ def total_gains(run: Measured, baseline: Measured, gains: pd.DataFrame, stored_c
         "benefit_c": run.benefit_c(stored_c_per_kwh).sum() - baseline.benefit_c(stored_c_per_kwh).sum(),
         "losers_by_benefit": (gains.benefit_c < -NOTICEABLE_C).sum(),
         "saving_dollars_per_home_day": _dollars_a_day(saving_c, run) / homes,
-        "saving_percent_of_bills": 100 * saving_c / _bills_as_a_base_c(baseline),
+        "saving_percent_of_bills": 100 * saving_c / _bills_as_a_base_c(run, baseline),
         "stored_saving_c": stored_c_per_kwh * (run.stored_change_kwh.sum() - baseline.stored_change_kwh.sum()),
         "retailer_gain_c": retailer_c,
         "retailer_dollars_per_home_day": _dollars_a_day(retailer_c, run) / homes,
@@ -87,10 +87,11 @@ def _dollars_a_day(money_c: Floats | float, run: Measured) -> Any:
     return money_c / 100 * 24 / run.summary["hours"]
 
 
-def _bills_as_a_base_c(run: Measured) -> float:
-    """The sum of all bills, or NaN where what some are paid nearly cancels what others pay."""
-    net_c, paid_c = -run.income_c.sum(), np.maximum(-run.income_c, 0).sum()
-    return float(net_c) if net_c > max(_LEAST_NET_SHARE * paid_c, NOTICEABLE_C) else np.nan
+def _bills_as_a_base_c(run: Measured, baseline: Measured) -> float:
+    """The sum of the baseline's bills. It is NaN where incomes nearly cancel them, or lost load outweighs them."""
+    net_c, paid_c = -baseline.income_c.sum(), np.maximum(-baseline.income_c, 0).sum()
+    unserved_c = max(run.unserved_cost_c.sum(), baseline.unserved_cost_c.sum())
+    return float(net_c) if net_c > max(_LEAST_NET_SHARE * paid_c, unserved_c, NOTICEABLE_C) else np.nan
 
 
 def _spread(gains: pd.DataFrame) -> dict[str, float]:
