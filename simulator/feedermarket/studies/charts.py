@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from feedermarket.studies.gains import NOTICEABLE_C
+from feedermarket.studies.gains import winners_and_losers
 from feedermarket.studies.tables import Tables
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views.blocks import BLUE, ORANGE, PALETTE, Axis, Block, Chart, Series, Table, figure
@@ -34,14 +34,17 @@ def _prices(tables: Tables) -> Chart:
     variants = [run.variant for run in tables.runs.values()][: len(PALETTE)]
     histories = {variant.label: History(RunFolder(variant.path)) for variant in variants}
     axis = next(iter(histories.values())).time_axis
-    prices = [
-        Series(label, history.column("prices", "energy_c_per_kwh"), colour, "dash" if at % 2 else "solid")
-        for at, ((label, history), colour) in enumerate(zip(histories.items(), PALETTE, strict=False))
-        if history.time_axis == axis
-    ]
-    title = "Energy price at the root"
-    if not all(history.context.traits.has_prices for history in histories.values()):
-        title += ", or with no market the import tariff"
+    title, prices = "Energy price at the root", []
+    for at, (label, history) in enumerate(histories.items()):
+        if history.time_axis != axis:
+            continue
+        if history.context.traits.has_prices:
+            energy = history.column("prices", "energy_c_per_kwh")
+            prices.append(Series(label, energy, PALETTE[at], "dash" if at % 2 else "solid"))
+        else:
+            bought, sold = (history.column("prices", f"{way}_c_per_kwh") for way in ("import", "export"))
+            prices.append(Series(label, bought, PALETTE[at], "band", sold))
+            title = "Energy price at the root. With no market, from the price of exports to that of imports"
     return Chart("prices", title, axis, "Price (c/kWh)", prices)
 
 
@@ -49,9 +52,8 @@ def _winners(gains: pd.DataFrame) -> Table:
     rows = []
     for label, group in gains.groupby("variant", sort=False):
         ends = group.loc[[group.benefit_c.idxmax(), group.benefit_c.idxmin()]].itertuples()
-        counts = (group.benefit_c > NOTICEABLE_C).sum(), (group.benefit_c < -NOTICEABLE_C).sum()
         who = (f"{end.aggregator} at node {end.node}: {figure(end.benefit_c)}" for end in ends)
-        rows.append([label, *map(str, counts), *who])
+        rows.append([label, *map(str, winners_and_losers(group)), *who])
     columns = "Variant", "Gain", "Lose", "Best off (c)", "Worst off (c)"
     lead = "By each aggregator's benefit. gains.csv has them all."
     return Table("winners", "Who gains and who loses", columns, rows, 1, lead, wide=True)

@@ -8,9 +8,9 @@ import pandas as pd
 from feedermarket.studies.measures import Measured
 from feedermarket_core.base.arrays import Floats
 
-NOTICEABLE_C = 0.01
 SPREAD = {"min": 0.0, "p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1.0}  # the share of homes that save less
 
+_NOTICEABLE_C = 0.01
 _NETWORK = ("network_charges_c", "congestion_rent_c", "losses_c")  # the network's lines of the account
 _LEAST_NET_SHARE = 0.25  # of what the paying aggregators pay. Below it, the sum of all bills is no base
 
@@ -48,7 +48,7 @@ def total_gains(run: Measured, baseline: Measured, gains: pd.DataFrame, stored_c
     found: dict[str, Any] = {"gain_c": run.summary["welfare_c"] - base_c}
     found["gain_percent"] = 100 * found["gain_c"] / (abs(base_c) or np.nan)
     if gains.gain_c.notna().all():
-        found |= {"gainers": (gains.gain_c > NOTICEABLE_C).sum(), "losers": (gains.gain_c < -NOTICEABLE_C).sum()}
+        found |= {"gainers": (gains.gain_c > _NOTICEABLE_C).sum(), "losers": (gains.gain_c < -_NOTICEABLE_C).sum()}
     if run.homes != baseline.homes:
         return found
 
@@ -61,7 +61,7 @@ def total_gains(run: Measured, baseline: Measured, gains: pd.DataFrame, stored_c
     return found | {
         "saving_c": saving_c,
         "benefit_c": run.benefit_c(stored_c_per_kwh).sum() - baseline.benefit_c(stored_c_per_kwh).sum(),
-        "losers_by_benefit": (gains.benefit_c < -NOTICEABLE_C).sum(),
+        "losers_by_benefit": winners_and_losers(gains)[1],
         "saving_dollars_per_home_day": _dollars_a_day(saving_c, run) / homes,
         "saving_percent_of_bills": 100 * saving_c / _bills_as_a_base_c(run, baseline),
         "stored_saving_c": stored_c_per_kwh * (run.stored_change_kwh.sum() - baseline.stored_change_kwh.sum()),
@@ -71,6 +71,12 @@ def total_gains(run: Measured, baseline: Measured, gains: pd.DataFrame, stored_c
         "network_dollars_per_home_day": _dollars_a_day(network_c, run) / homes,
         **_spread(gains[~gains.aggregator.isin(run.setup.guests)]),
     }
+
+
+def winners_and_losers(gains: pd.DataFrame) -> tuple[int, int]:
+    """How many of these aggregators have a noticeable benefit for each of their homes, and how many such a loss."""
+    least_c = _NOTICEABLE_C * np.maximum(gains.homes, 1)
+    return int((gains.benefit_c > least_c).sum()), int((gains.benefit_c < -least_c).sum())
 
 
 def _levels(run: Measured, stored_c_per_kwh: float) -> pd.DataFrame:
@@ -91,13 +97,10 @@ def _bills_as_a_base_c(run: Measured, baseline: Measured) -> float:
     """The sum of the baseline's bills. It is NaN where incomes nearly cancel them, or lost load outweighs them."""
     net_c, paid_c = -baseline.income_c.sum(), np.maximum(-baseline.income_c, 0).sum()
     unserved_c = max(run.unserved_cost_c.sum(), baseline.unserved_cost_c.sum())
-    return float(net_c) if net_c > max(_LEAST_NET_SHARE * paid_c, unserved_c, NOTICEABLE_C) else np.nan
+    return float(net_c) if net_c > max(_LEAST_NET_SHARE * paid_c, unserved_c, _NOTICEABLE_C) else np.nan
 
 
 def _spread(gains: pd.DataFrame) -> dict[str, float]:
     """Quantiles of the homes' savings. Each home has the mean of its aggregator."""
-    ordered = gains.sort_values("saving_dollars_per_home_day")
-    homes = ordered.homes.cumsum().to_numpy()
-    places = np.searchsorted(homes, np.array(list(SPREAD.values())) * homes[-1])
-    dollars = ordered.saving_dollars_per_home_day.to_numpy()[places]
+    dollars = np.quantile(np.repeat(gains.saving_dollars_per_home_day, gains.homes), list(SPREAD.values()))
     return {f"saving_{name}_dollars_per_home_day": value for name, value in zip(SPREAD, dollars, strict=True)}
