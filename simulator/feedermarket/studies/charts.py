@@ -34,7 +34,8 @@ def _prices(tables: Tables) -> Chart:
     variants = [run.variant for run in tables.runs.values()][: len(PALETTE)]
     histories = {variant.label: History(RunFolder(variant.path)) for variant in variants}
     axis = next(iter(histories.values())).time_axis
-    title, prices = "Energy price at the root", []
+    prices: list[Series] = []
+    tariffs: dict[bytes, Series] = {}  # variants with the same tariff share one band
     for at, (label, history) in enumerate(histories.items()):
         if history.time_axis != axis:
             continue
@@ -43,9 +44,13 @@ def _prices(tables: Tables) -> Chart:
             prices.append(Series(label, energy, PALETTE[at], "dash" if at % 2 else "solid"))
         else:
             bought, sold = (history.column("prices", f"{way}_c_per_kwh") for way in ("import", "export"))
-            prices.append(Series(label, bought, PALETTE[at], "band", sold))
-            title = "Energy price at the root. With no market, from the price of exports to that of imports"
-    return Chart("prices", title, axis, "Price (c/kWh)", prices)
+            key = bought.tobytes() + sold.tobytes()
+            band = tariffs.get(key)
+            tariffs[key] = Series(f"{band.name}; {label}" if band else label, bought, PALETTE[at], "band", sold)
+    title = "Energy price at the root"
+    if tariffs:
+        title += ". With no market, from the price of exports to that of imports"
+    return Chart("prices", title, axis, "Price (c/kWh)", [*tariffs.values(), *prices])
 
 
 def _winners(gains: pd.DataFrame) -> Table:
