@@ -205,6 +205,18 @@ def test_seeds_give_each_gains_mean_and_range(tmp_path, cli):
     assert "{:,.2f} ({:,.2f} to {:,.2f})".format(*expected) in shown
 
 
+def test_variants_may_come_from_a_generator_and_hold_numpy_values(tmp_path):
+    settings = homes(tmp_path, home=(0, 2)) | {"time.hours": np.int64(1), "market.limit_trading": np.True_}
+    changes = (
+        {"events": [{"kind": "cloud", "at": "00:00", "solar_share": share}], "fleet.battery_kwh": (np.int64(0), 0)}
+        for share in np.zeros(1, np.float32)
+    )
+    assert list(feedermarket.compare(out=tmp_path / "out", settings=settings, variants=changes).table.variant) == [
+        "the scenario",
+        'events=[{kind = "cloud", at = "00:00", solar_share = 0.0}], fleet.battery_kwh=[0, 0]',
+    ]
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -214,7 +226,14 @@ def test_seeds_give_each_gains_mean_and_range(tmp_path, cli):
         ({"vary": ["seed=1,2"]}, "give each setting with its values"),
         ({"vary": {"seed": [object()]}}, "seed: .* cannot be saved"),
         ({"vary": {"seed": range(10**12)}}, "The limit is"),
+        ({"vary": {1: [2, 3]}}, "give each setting with its values"),
+        ({"vary": pd.DataFrame({"seed": [0, 1]})}, "give each setting with its values"),
         ({"variants": NO_MARKET}, "give a list"),
+        ({"variants": 3}, "give a list"),
+        ({"variants": iter([])}, "nothing varies"),
+        ({"designs": ["none", "central"]}, "designs: is True or False"),
+        ({"designs": True, "scenario": {"seed": 1}}, "give the path"),
+        ({"designs": True, "stored_c_per_kwh": True}, "stored_c_per_kwh: is True"),
         ({"variants": [{"market.clearing": "nome"}]}, "Did you mean 'none'"),
         ({"designs": True, "stored_c_per_kwh": float("nan")}, "stored_c_per_kwh: is nan"),
     ],

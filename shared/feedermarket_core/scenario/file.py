@@ -6,11 +6,11 @@ import textwrap
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from copy import deepcopy
 from pathlib import Path
 from types import UnionType
 from typing import TYPE_CHECKING, Annotated, Any, Union, get_args, get_origin
 
+import numpy as np
 from pydantic import BaseModel
 
 from feedermarket_core.base import limits
@@ -76,9 +76,21 @@ def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
         _anchor_paths(content, path.parent)
         _drop_replaced_lengths(content, overrides)
     for key, value in overrides.items():
-        _override(content, key, deepcopy(value))
+        _override(content, key, plain(value))
     _anchor_paths(content, Path())
     return validate(Scenario, content, str(path) if path and not overrides else "")
+
+
+def plain(value: Any) -> Any:
+    """A setting's value with its lists and tables copied, and with Python's numbers and lists in place of NumPy's."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.astype("datetime64[us]").tolist() if value.dtype.kind == "M" else value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        entries = map(plain, value)
+        return list(entries) if isinstance(value, list) else tuple(entries)
+    return value
 
 
 def _drop_replaced_lengths(content: dict[str, Any], overrides: Mapping[str, Any]) -> None:
@@ -235,9 +247,9 @@ def write_scenario(scenario: Scenario, as_comments: Collection[str] = ()) -> str
     return tomlkit.dumps(document)
 
 
-def as_toml(value: Any) -> str:
+def as_toml(value: Any, on_one_line: bool = False) -> str:
     """A setting's value, as it is written in a scenario file."""
-    return _toml_item(value).as_string()
+    return _toml_item(value, on_one_line).as_string()
 
 
 def _add_settings(
@@ -263,7 +275,7 @@ def _add_comment(table: "TOMLDocument | Table", text: str | None) -> None:
         table.add(tomlkit.comment(line))
 
 
-def _toml_item(value: Any) -> "Item":
+def _toml_item(value: Any, on_one_line: bool = False) -> "Item":
     """A value in TOML's inline form. TOML has no null, so a key whose value is None is left out.
 
     Tables and arrays are built as tomlkit's parser builds them. Those from `tomlkit.inline_table` and `tomlkit.array`
@@ -279,12 +291,12 @@ def _toml_item(value: Any) -> "Item":
             table = InlineTable(Container(parsed=True), Trivia(), new=True)
             for key, entry in value.items():
                 if entry is not None:
-                    table.append(key, _toml_item(entry))
+                    table.append(key, _toml_item(entry, on_one_line))
             return table
         case list() | tuple():
-            parts = [part for entry in value for part in (_toml_item(entry), tomlkit.ws(", "))]
+            parts = [part for entry in value for part in (_toml_item(entry, on_one_line), tomlkit.ws(", "))]
             holds_tables = bool(value) and isinstance(value[0], dict)
-            return Array(parts[:-1], Trivia(), multiline=holds_tables)
+            return Array(parts[:-1], Trivia(), multiline=holds_tables and not on_one_line)
         case Path():
             return tomlkit.item(value.as_posix())
     try:

@@ -10,6 +10,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -94,7 +95,7 @@ def compare(
     out: str | os.PathLike[str] | None = None,
     designs: bool = False,
     vary: Mapping[str, Iterable[Any]] | None = None,
-    variants: Sequence[Mapping[str, Any]] = (),
+    variants: Iterable[Mapping[str, Any]] | None = None,
     settings: Mapping[str, Any] | None = None,
     stored_c_per_kwh: float | None = None,
     dask: str | None = None,
@@ -110,20 +111,23 @@ def compare(
     `out` defaults to a new folder under `runs`, and variants that are finished there are not run again. Raises
     InputError before anything runs. A variant that fails has the status "failed" and no figures, and stops no other.
     """
-    if not (designs or vary or variants):
+    vary = _by_setting(vary, 'vary: give each setting with its values, as in {"seed": [0, 1, 2]}.')
+    settings = _by_setting(settings, 'settings: give each setting with its value, as in {"fleet.aggregators": 30}.')
+    others = _changes(variants)
+    if not isinstance(designs, bool | np.bool_):
+        raise InputError('designs: is True or False. To choose some, use vary={"market.clearing": [...]}.')
+    if not isinstance(scenario, str | os.PathLike | None):
+        raise InputError("scenario: give the path of a scenario file. Settings go in settings=.")
+    if not (designs or vary or others):
         raise InputError(
             'nothing varies. Pass designs=True, or such as vary={"market.reactive_trading": [True, False]}.'
         )
-    if not isinstance(vary or {}, Mapping):
-        raise InputError('vary: give each setting with its values, as in {"seed": [0, 1, 2]}.')
-    if not all(isinstance(changes, Mapping) for changes in variants):
-        raise InputError('variants: give a list with the changes of each, as in [{"market.clearing": "none"}].')
     folder = Path("runs", f"{datetime.now():%Y%m%d-%H%M%S}-comparison") if out is None else Path(out)
     planned = crossed(
         None if scenario is None else Path(scenario),
-        settings or {},
-        [(key, _values(key, values)) for key, values in (vary or {}).items()],
-        [{key: Value.of(key, value) for key, value in changes.items()} for changes in variants],
+        settings,
+        [(key, _values(key, values)) for key, values in vary.items()],
+        others,
         folder,
         designs,
     )
@@ -156,8 +160,26 @@ def run_and_compare(
 def check_stored_price(price: object, place: str) -> None:
     if price is None:
         return
-    if not (isinstance(price, Real) and abs(float(price)) <= limits.MAGNITUDE):
+    if isinstance(price, bool) or not (isinstance(price, Real) and abs(float(price)) <= limits.MAGNITUDE):
         raise InputError(f"{place}: is {price!r}, and has to be a price in c/kWh.")
+
+
+def _by_setting(given: object, problem: str) -> Mapping[str, Any]:
+    if given is None:
+        return {}
+    if not (isinstance(given, Mapping) and all(isinstance(key, str) for key in given)):
+        raise InputError(problem)
+    return given
+
+
+def _changes(variants: Iterable[Mapping[str, Any]] | None) -> list[dict[str, Value]]:
+    problem = 'variants: give a list with the changes of each, as in [{"market.clearing": "none"}].'
+    if not isinstance(variants, Iterable | None):
+        raise InputError(problem)
+    return [
+        {key: Value.of(key, value) for key, value in _by_setting(changes, problem).items()}
+        for changes in islice(() if variants is None else variants, limits.VARIANTS)
+    ]
 
 
 def _values(key: str, values: Iterable[Any]) -> list[Value]:

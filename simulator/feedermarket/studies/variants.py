@@ -10,15 +10,13 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from feedermarket.launch.broker import check_broker
 from feedermarket.studies import designs
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.paths import without_folders
 from feedermarket_core.scenario.build import build_scenario
-from feedermarket_core.scenario.file import as_toml, load_scenario, parse_value
+from feedermarket_core.scenario.file import as_toml, load_scenario, parse_value, plain
 from feedermarket_core.scenario.settings import Scenario
 
 
@@ -59,12 +57,11 @@ class Value:
     @classmethod
     def of(cls, key: str, value: Any) -> "Value":
         """From Python, with the text that the command line would take for it."""
-        if isinstance(value, np.generic | np.ndarray):
-            value = value.tolist()
+        value = plain(value)
         if value is None or isinstance(value, str | os.PathLike):
             return cls("unset" if value is None else os.fspath(value), value)
         try:
-            return cls(as_toml(value), value)
+            return cls(as_toml(value, on_one_line=True), value)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
 
@@ -103,7 +100,9 @@ def crossed(
     axes = [[{}, *others]]
     for key, values in vary:
         if key in fixed or any(key in changes for axis in axes for changes in axis):
-            raise InputError(f"--vary: {key} is given twice.")
+            raise InputError(
+                f"{key} is given twice. A setting that varies cannot also be set for all, or for one variant."
+            )
         axes.append([{key: value} for value in values])
     names = designs.NAMES if of_designs else (None,)
     for key in designs.OWN_KEYS if of_designs else ():
