@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import feedermarket
+from feedermarket.studies import cautions
 from feedermarket.studies.ranking import overall_ranks
 from feedermarket.studies.running import run_all
 from feedermarket.studies.tables import tabulate
@@ -203,6 +204,20 @@ def test_seeds_give_each_gains_mean_and_range(tmp_path, cli):
     expected = [savings_c.mean(), savings_c.min(), savings_c.max()]
     assert list(seeds.filter(regex="_saving_c").iloc[1]) == pytest.approx(expected)
     assert "{:,.2f} ({:,.2f} to {:,.2f})".format(*expected) in shown
+
+
+def test_gains_add_up_where_a_variant_lacks_a_custom_participant(tmp_path):
+    settings = homes(tmp_path, home=(0, 2)) | {"market.clearing": "admm", "time.hours": 1}
+    settings["participants"] = [{"model": "feedermarket.participants:FlexibleLoad", "node": "1"}]
+    tables = tables_of(tmp_path, settings, {"participants": []})
+    without, (_, paid, home, gone) = tables.table.iloc[1], tables.gains.itertuples()
+    assert paid.income_c < -1
+    assert (gone.aggregator, gone.income_c, gone.saving_c) == (paid.aggregator, 0, -paid.income_c)
+    assert (without.saving_c, without.benefit_c) == pytest.approx(
+        (home.saving_c + gone.saving_c, home.benefit_c + gone.benefit_c)
+    )
+    assert without.saving_max_dollars_per_home_day == home.saving_dollars_per_home_day
+    assert "custom participants are not those of the first variant" in cautions.warnings(tables)[0]
 
 
 def test_variants_may_come_from_a_generator_and_hold_numpy_values(tmp_path):

@@ -72,7 +72,18 @@ def _not_alike(run: Measured, baseline: Measured) -> Iterator[str]:
             "It has no saving, benefit or rank, since its aggregators or their numbers of homes are not those of the "
             "first variant. gains.csv has the aggregators that both have."
         )
-    elif changed := [".".join(key) for key in _PREFERENCES if _setting(run, *key) != _setting(baseline, *key)]:
+    else:
+        yield from _not_the_same_homes(run, baseline)
+
+
+def _not_the_same_homes(run: Measured, baseline: Measured) -> Iterator[str]:
+    """What makes a gain more than the effect of the rules or the equipment."""
+    if set(run.setup.guests) != set(baseline.setup.guests):
+        yield (
+            "Its custom participants are not those of the first variant. What they pay and gain is in its totals, and "
+            "so in the dollars for a home. gains.csv has them apart."
+        )
+    if changed := [".".join(key) for key in _PREFERENCES if _setting(run, *key) != _setting(baseline, *key)]:
         yield (
             f"Its homes want something other than the first variant's ({', '.join(changed)}), so the benefit and the "
             "rank set two different utilities against each other."

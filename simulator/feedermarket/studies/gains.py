@@ -19,22 +19,24 @@ def aggregator_gains(run: Measured, baseline: Measured, stored_c_per_kwh: float)
     """The variant's rows of `gains.csv`.
 
     An aggregator has no gain unless the baseline covers the same time, and has it with as many homes. A custom
-    participant that the baseline lacks counts from zero.
+    participant that only one of the two has is at zero in the other, and has a row either way.
     """
-    ours, theirs = (_levels(each, stored_c_per_kwh) for each in (run, baseline))
-    theirs = theirs.reindex(ours.index)
+    gone = baseline.names[baseline.names.aggregator.isin(set(baseline.setup.guests) - set(run.setup.aggregators))]
+    names = pd.concat([run.names, gone], ignore_index=True) if len(gone) else run.names
+    ours = _levels(run, stored_c_per_kwh).reindex(names.aggregator, fill_value=0.0)
+    theirs = _levels(baseline, stored_c_per_kwh).reindex(ours.index)
     theirs.loc[[name for name in run.setup.guests if name not in baseline.setup.aggregators]] = 0.0
-    is_guest = ours.index.isin(run.setup.guests)
+    is_guest = ours.index.isin([*run.setup.guests, *gone.aggregator])
     is_alike = (is_guest | (ours.homes == theirs.homes)) & (run.span == baseline.span)
     gained = (ours - theirs).where(is_alike).reset_index(drop=True)
     same_fleet = run.setup.aggregators == baseline.setup.aggregators and run.span == baseline.span
-    return run.names.assign(
+    return names.assign(
         saving_c=gained.money_c,
         benefit_c=gained.benefit_c,
-        saving_dollars_per_home_day=_dollars_a_day(gained.money_c.to_numpy(), run) / np.maximum(run.setup.homes, 1),
-        income_c=run.income_c,
-        network_charge_c=run.network_charge_c,
-        stored_change_kwh=run.stored_change_kwh,
+        saving_dollars_per_home_day=_dollars_a_day(gained.money_c.to_numpy(), run) / np.maximum(names.homes, 1),
+        income_c=np.pad(run.income_c, (0, len(gone))),
+        network_charge_c=np.pad(run.network_charge_c, (0, len(gone))),
+        stored_change_kwh=np.pad(run.stored_change_kwh, (0, len(gone))),
         surplus_c=ours.surplus_c.to_numpy(),
         gain_c=(ours.surplus_c - theirs.surplus_c).to_numpy() if same_fleet else np.nan,
     )
@@ -69,7 +71,7 @@ def total_gains(run: Measured, baseline: Measured, gains: pd.DataFrame, stored_c
         "retailer_dollars_per_home_day": _dollars_a_day(retailer_c, run) / homes,
         "network_gain_c": network_c,
         "network_dollars_per_home_day": _dollars_a_day(network_c, run) / homes,
-        **_spread(gains[~gains.aggregator.isin(run.setup.guests)]),
+        **_spread(gains[gains.aggregator.isin(run.homes)]),
     }
 
 
