@@ -220,6 +220,25 @@ def test_gains_add_up_where_a_variant_lacks_a_custom_participant(tmp_path):
     assert "custom participants are not those of the first variant" in cautions.warnings(tables)[0]
 
 
+def test_a_gain_that_comes_from_other_homes_is_a_warning(tmp_path):
+    settings = homes(tmp_path, home=(0, 2), other=(0, 1)) | {"time.hours": 1, "fleet.battery_kwh": [5, 5]}
+    causes = {
+        "load is not the first variant's": {"events": [{"kind": "leave", "at": "00:00", "aggregator": "home"}]},
+        "start with another charge": {"fleet.initial_charge": [0.8, 0.8]},
+        "the top of fleet.charge_band": {"fleet.charge_band": [0.2, 0.9]},
+    }
+    said = cautions.warnings(tables_of(tmp_path, settings, *causes.values(), {"fleet.charge_band": [0.1, 0.85]}))
+    assert [cause in text for cause, text in zip(causes, said, strict=True)] == [True] * 3
+
+
+def test_a_mean_price_of_zero_for_stored_energy_is_a_warning(tmp_path):
+    island = homes(tmp_path, home=(4, 1)) | NO_MARKET | {"time.hours": 1, "upstream.connected": False}
+    battery = {"fleet.battery_kwh": [20, 20]}
+    for price, is_warned in ((None, True), (0, False)):
+        said = cautions.warnings(tables_of(tmp_path, island, battery, stored_c_per_kwh=price))
+        assert any("mean price is not above zero" in text for text in said) == is_warned
+
+
 def test_variants_may_come_from_a_generator_and_hold_numpy_values(tmp_path):
     settings = homes(tmp_path, home=(0, 2)) | {"time.hours": np.int64(1), "market.limit_trading": np.True_}
     changes = (

@@ -1,5 +1,6 @@
 """What a reader has to know to weigh a comparison's figures."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -18,6 +19,8 @@ _PREFERENCES = (
     ("market", "lost_load_c_per_kwh"),
     ("storage", "missed_c_per_kwh"),
 )
+_SAME_LOAD_SHARE = 1e-3
+_LEAST_PRICE_C_PER_KWH = 0.005  # below it, a price is shown as zero
 
 
 def warnings(tables: Tables) -> list[str]:
@@ -46,11 +49,23 @@ def _about_all(tables: Tables) -> Iterator[str]:
     for at in sorted(set(tables.baselines.values())):
         if done.unsolved_steps[at]:
             yield f"Gains are against {done.variant[at]}, which the real feeder could not carry. Put another first."
-    if tables.price_source == MEAN_PRICE and done.shed_kwh.iloc[0].round(1) and _largest_c(done.stored_saving_c):
-        yield (
-            "The first variant sheds load, so its mean price may be far from what stored energy is usually worth. "
-            "State a price with --stored-price."
-        )
+    if tables.price_source == MEAN_PRICE and _stored_energy_differs(tables):
+        if done.stored_c_per_kwh.iloc[0] < _LEAST_PRICE_C_PER_KWH:
+            yield (
+                "The first variant's mean price is not above zero, as on an island with no market, so no saving "
+                "credits energy that is left in storage. State a price with --stored-price."
+            )
+        elif done.shed_kwh.iloc[0].round(1):
+            yield (
+                "The first variant sheds load, so its mean price may be far from what stored energy is usually worth. "
+                "State a price with --stored-price."
+            )
+
+
+def _stored_energy_differs(tables: Tables) -> bool:
+    """Whether any saving depends on the price of stored energy."""
+    change_kwh = {at: float(run.stored_change_kwh.sum()) for at, run in tables.runs.items()}
+    return any(round(change_kwh[at] - change_kwh[baseline], 1) for at, baseline in tables.baselines.items())
 
 
 def _not_alike(run: Measured, baseline: Measured) -> Iterator[str]:
@@ -83,11 +98,30 @@ def _not_the_same_homes(run: Measured, baseline: Measured) -> Iterator[str]:
             "Its custom participants are not those of the first variant. What they pay and gain is in its totals, and "
             "so in the dollars for a home. gains.csv has them apart."
         )
-    if changed := [".".join(key) for key in _PREFERENCES if _setting(run, *key) != _setting(baseline, *key)]:
+    ours_kwh, theirs_kwh = (each.summary["energy"]["load_kwh"] for each in (run, baseline))
+    if None not in (ours_kwh, theirs_kwh) and not math.isclose(ours_kwh, theirs_kwh, rel_tol=_SAME_LOAD_SHARE):
+        yield (
+            "Its homes' load is not the first variant's (load_kwh). Using energy has no utility, so less load counts "
+            "as a saving and a benefit."
+        )
+    if _setting(run, "fleet", "initial_charge") != _setting(baseline, "fleet", "initial_charge"):
+        yield (
+            "Its storages start with another charge than the first variant's. Each benefit counts from its own idle "
+            "storage, so the benefit and the rank do not say what the starting charge is worth."
+        )
+    changed = [".".join(key) for key in _PREFERENCES if _setting(run, *key) != _setting(baseline, *key)]
+    if _wanted_charge(run) != _wanted_charge(baseline) and "fleet.objective" not in changed:
+        changed.append("the top of fleet.charge_band")
+    if changed:
         yield (
             f"Its homes want something other than the first variant's ({', '.join(changed)}), so the benefit and the "
             "rank set two different utilities against each other."
         )
+
+
+def _wanted_charge(run: Measured) -> float | None:
+    fleet = run.variant.scenario.fleet
+    return fleet.charge_band[1] if fleet.objective == "paper" else None
 
 
 def _window_hours(run: Measured) -> float:
