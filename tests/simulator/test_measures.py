@@ -239,6 +239,24 @@ def test_a_mean_price_of_zero_for_stored_energy_is_a_warning(tmp_path):
         assert any("mean price is not above zero" in text for text in said) == is_warned
 
 
+def test_a_seed_whose_first_variant_failed_is_in_no_mean(tmp_path):
+    settings = homes(tmp_path, sunny=(3, 0), dark=(0, 5)) | {"time.hours": 1}
+    seeds = [("seed", [Value.of("seed", seed) for seed in (0, 1)])]
+    variants = crossed(None, settings, seeds, [{"market.clearing": Value.of("", "none")}], tmp_path, of_designs=False)
+    run_all(variants[1:], None, lambda _: None)
+    tables = tabulate(variants, {variants[0].path}, tmp_path, None)
+    assert list(tables.table.saving_c[2:]) == pytest.approx([0, -60], abs=1e-3)
+    assert (list(tables.seeds.seeds), tables.seeds.mean_saving_c[1]) == ([1, 1], pytest.approx(-60, abs=1e-3))
+    assert "with that seed are against market.clearing=none, seed=0" in cautions.warnings(tables)[0]
+
+
+def test_the_report_of_a_failure_holds_no_absolute_path(tmp_path):
+    (variant,) = crossed(None, SMALL, [], [], tmp_path, of_designs=False)
+    found = feedermarket.Comparison([variant], {variant.path: f"{tmp_path / 'pump.py'} line 6"}, tmp_path, None)
+    assert "the scenario failed: pump.py line 6" in found._repr_html_()
+    assert str(tmp_path) in found.warnings[0]
+
+
 def test_variants_may_come_from_a_generator_and_hold_numpy_values(tmp_path):
     settings = homes(tmp_path, home=(0, 2)) | {"time.hours": np.int64(1), "market.limit_trading": np.True_}
     changes = (

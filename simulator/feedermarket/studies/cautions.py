@@ -47,6 +47,12 @@ def _about_all(tables: Tables) -> Iterator[str]:
             "their bills, also set fleet.stored_c_per_kwh."
         )
     for at in sorted(set(tables.baselines.values())):
+        baseline = tables.variants[at]
+        if baseline.label_without_seed != tables.variants[0].label_without_seed:
+            yield (
+                f"The first variant has no finished run with seed {baseline.scenario.seed}, so the gains with that "
+                f"seed are against {baseline.label}. A mean over seeds takes only those with one and the same baseline."
+            )
         if done.unsolved_steps[at]:
             yield f"Gains are against {done.variant[at]}, which the real feeder could not carry. Put another first."
     if tables.price_source == MEAN_PRICE and _stored_energy_differs(tables):

@@ -24,6 +24,7 @@ from feedermarket.studies.variants import Value, Variant, crossed
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.files import whole_file
+from feedermarket_core.base.paths import path_shortener
 from feedermarket_core.formats.csv import write_csv
 from feedermarket_core.views.blocks import Block, Table, Text
 from feedermarket_core.views.words import printable
@@ -38,7 +39,8 @@ class Comparison:
         self, variants: Sequence[Variant], errors: Mapping[Path, str], out: Path, stored_c_per_kwh: float | None
     ) -> None:
         self._out, self._tables = out, tabulate(variants, set(errors), out, stored_c_per_kwh)
-        self._failures = [f"{each.label} failed: {errors[each.path]}" for each in variants if each.path in errors]
+        self._errors = {each.label: errors[each.path] for each in variants if each.path in errors}
+        self._failures = [f"{label} failed: {error}" for label, error in self._errors.items()]
         self._warnings, self._notes = cautions.warnings(self._tables), cautions.notes(self._tables)
 
     @property
@@ -75,7 +77,9 @@ class Comparison:
 
     def _blocks(self) -> list[Block]:
         main, *details = figure_tables(self._tables)
-        warnings = [Text(text, "warning") for text in self.warnings]
+        shorten = path_shortener()  # as in a run's folder, since the report may be sent
+        failures = [f"{label} failed: {shorten(error)}" for label, error in self._errors.items()]
+        warnings = [Text(text, "warning") for text in (*failures, *self._warnings)]
         return [main, *warnings, *map(Text, self._notes), *details]
 
     def _write(self, figures: bool) -> None:

@@ -87,7 +87,8 @@ def tabulate(variants: Sequence[Variant], failed: set[Path], out: Path, stored_c
     table = _ranked(pd.DataFrame(rows), variants)
     table["run"] = [variant.path.relative_to(out).as_posix() for variant in variants]
     by_aggregator = pd.concat(gains, ignore_index=True) if gains else pd.DataFrame()
-    return Tables(variants, runs, baselines, table, by_aggregator, _over_seeds(table, variants), price_source)
+    seeds = _over_seeds(table, variants, baselines)
+    return Tables(variants, runs, baselines, table, by_aggregator, seeds, price_source)
 
 
 def _stored_price(stated: float | None, runs: Sequence[Measured]) -> tuple[float, str]:
@@ -134,9 +135,16 @@ def _set_against_foresight(variants: Sequence[Variant], rows: Sequence[dict[str,
             row["lost_to_forecast_c"] = best_c[rest] - row["welfare_c"]
 
 
-def _over_seeds(table: pd.DataFrame, variants: Sequence[Variant]) -> pd.DataFrame:
-    """A row for the variants that differ only in their seed, with each gain's mean and range."""
-    kinds = table.groupby(pd.Series([variant.label_without_seed for variant in variants], name="variant"), sort=False)
+def _over_seeds(table: pd.DataFrame, variants: Sequence[Variant], baselines: dict[int, int]) -> pd.DataFrame:
+    """A row for the variants that differ only in their seed, with each gain's mean and range.
+
+    A seed is left out if its baseline is not the earliest of all baselines, since its gains are against another.
+    """
+    labels = pd.Series([variant.label_without_seed for variant in variants], name="variant")
+    order, _ = labels.factorize()
+    earliest = min((order[at] for at in baselines.values()), default=0)
+    counted = [at for at, baseline in baselines.items() if order[baseline] == earliest]
+    kinds = table.loc[counted].reindex(table.index).groupby(labels, sort=False)
     columns = {
         "seeds": kinds.gain_c.count(),
         "seeds_with_breach": kinds.breach_hours.agg(lambda hours: (hours > 0).sum()),
