@@ -159,6 +159,8 @@ def test_safety_comes_before_money_and_every_warning_is_passed_on(tmp_path, cli)
     assert table.filter(regex="rank|breach").loc[3].isna().all()
     assert (list(table.breach_hours[:3]), table.unsolved_steps[3]) == ([0, 0, 2], 2)
     assert table.breach_pu[2] == pytest.approx(table.v_max_pu[2] - 1.05)
+    page = (tmp_path / "report.html").read_text()
+    assert (page.count("(no AC solution)"), page.count("(breaks the limits)"), "Steps left out" in page) == (1, 1, True)
     for text in (repr(found), (tmp_path / "report.html").read_text()):
         assert f"2 h, {table.breach_pu[2]:.4f} pu" in text
         for path in table.run[2:]:

@@ -1,6 +1,7 @@
 """The charts of a comparison's report, and its table of who gains."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -19,7 +20,7 @@ def charts(tables: Tables) -> Iterator[Block]:
         Series("Saving", seeds.mean_saving_c.to_numpy(), BLUE, "bar"),
         Series("Benefit", seeds.mean_benefit_c.to_numpy(), ORANGE, "bar"),
     ]
-    axis = Axis.of("", list(seeds.variant))
+    axis = Axis.of("", [row["variant"] + _safety_mark(row) for row in seeds.to_dict("records")])
     yield Chart("gain", "The homes' gain against the first variant", axis, "Gain (c)", bars, sideways=True)
     yield _prices(tables)
     others = [run.variant for at, run in tables.runs.items() if tables.baselines[at] != at]
@@ -28,6 +29,13 @@ def charts(tables: Tables) -> Iterator[Block]:
     if len(gains):
         yield _winners(gains)
         yield _by_node(gains)
+
+
+def _safety_mark(seeds: dict[str, Any]) -> str:
+    """A second line for a bar's name, since the chart may be shown without the table."""
+    if seeds["seeds_unsolved"]:
+        return "\n(no AC solution)"
+    return "\n(breaks the limits)" if seeds["seeds_with_breach"] else ""
 
 
 def _prices(tables: Tables) -> Chart:

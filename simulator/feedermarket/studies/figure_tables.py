@@ -13,6 +13,7 @@ _SIDE_BY_SIDE = 4  # variants
 # By each table's key and title: its columns of comparison.csv, with their labels and their decimals.
 _DETAILS = {
     ("network", "The grid"): {
+        "unsolved_steps": ("Steps left out: no AC solution", 0),
         "customers_outside_band": ("Customers outside the band", 0),
         "customer_hours_outside_band": ("Customer-hours outside", 1),
         "longest_hours_outside_band": ("Longest outside (h)", 1),
@@ -55,6 +56,7 @@ _DETAILS = {
     },
 }
 _HIDDEN_IF_ZERO = (
+    "unsolved_steps",
     "shed_kwh",
     "missed_kwh",
     "volt_watt_kwh",
@@ -109,7 +111,7 @@ def _safety(row: dict[str, Any]) -> str:
     if row["breach_pu"]:
         sizes.append(f"{row['breach_pu']:.4f} pu")
     if row["breach_overload_percent"]:
-        sizes.append(f"{row['breach_overload_percent']:,.1f}% of a rating")
+        sizes.append(f"{row['breach_overload_percent']:,.1f}% over a rating")
     return ", ".join(sizes)
 
 
