@@ -44,3 +44,10 @@ def test_a_run_draws_the_reports_charts(small_run):
     assert figure.canvas.manager is None, "pyplot would show it a second time"
     with pytest.raises(feedermarket.InputError, match="Did you mean 'stored'"):
         run.plot("store")
+
+
+def test_charts_show_neither_rounding_errors_nor_a_step_of_the_warm_up(tmp_path):
+    settings = {"fleet.aggregators": 3, "time": {"steps": 1, "warm_up_steps": 2, "horizon": 4}}
+    run = feedermarket.run(out=tmp_path / "run", settings=settings | MEMORY | {"upstream.connected": True})
+    assert run.plot("energy_price").axes[0].get_ylim() == pytest.approx((11.4, 12.6), abs=0.1)
+    assert run.charts()["feeder"] == "The feeder at 01:00"

@@ -25,6 +25,7 @@ _STYLE = {
 }
 _DASHES = {"solid": "-", "dash": "--", "dot": ":"}
 _LEGEND_CHARACTERS = 105
+_LEAST_SPAN_SHARE = 1e-6  # of an axis's values
 _MOST_BARS = 300  # beyond which bars are too thin to see, and slow to draw, so lines stand for them
 
 
@@ -116,6 +117,15 @@ def _chart(axes: Axes, chart: Chart) -> None:
     if chart.log:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
+    elif not chart.sideways:
+        _hide_rounding_errors(axes)
+
+
+def _hide_rounding_errors(axes: Axes) -> None:
+    """Draws values that differ only by a solver's accuracy as the constant that they are."""
+    low, high = axes.get_ylim()
+    if high - low < _LEAST_SPAN_SHARE * abs(high):
+        axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
 
 
 def _bars(axes: Axes, chart: Chart, series: Series, place: int, count: int) -> None:

@@ -46,8 +46,14 @@ def status_warning(folder: RunFolder, rounds: int) -> Iterator[Text]:
 
 
 def _telling_step(history: History) -> int:
-    """For the views of one step: that in which prices lie furthest apart, or with no market has the highest voltage."""
-    if not history.context.traits.has_prices:
-        return int(np.nan_to_num(history.column("metrics", "v_ac_max_pu")).argmax())
-    prices = history.by_step("connections" if history.setup.has_phases else "nodes", "energy_c_per_kwh")
-    return int(np.ptp(prices, axis=1).argmax())
+    """For the views of one step: that in which prices lie furthest apart, or with no market has the highest voltage.
+
+    It is a counted step, if the run has come that far.
+    """
+    if history.context.traits.has_prices:
+        prices = history.by_step("connections" if history.setup.has_phases else "nodes", "energy_c_per_kwh")
+        interest = np.ptp(prices, axis=1)
+    else:
+        interest = np.nan_to_num(history.column("metrics", "v_ac_max_pu"))
+    first = min(history.setup.counted_steps.start, len(interest) - 1)
+    return first + int(interest[first:].argmax())
