@@ -46,7 +46,7 @@ def homes_of(run):
     seen = run.table("connections")[
         ["step", "connection", "solar_kw", "volt_watt_kw", "rating_kw", "solar_spilled_kw", "v_max_volts"]
     ]
-    homes = run.dispatch.merge(seen, on=["step", "connection"])
+    homes = run.dispatch.merge(seen, on=["step", "connection"], suffixes=("_of_the_home", ""))
     return homes.assign(kva=homes.aggregator.map(RATING_KVA))[homes.phases != "abc"]
 
 
