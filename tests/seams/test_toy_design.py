@@ -42,6 +42,9 @@ class FlatPrice(MarketDesign):
     def settle(self, window, prices, t, shares, p_kw, q_kvar):
         return Incomes(window.step_hours * prices.energy_c_per_kwh[t] * p_kw - FEE_C, 0 * p_kw, 0 * p_kw)
 
+    def takings_c(self, window, prices, shares, p_kw, q_kvar):
+        return super().takings_c(window, prices, shares, p_kw, q_kvar) + FEE_C * len(p_kw)
+
     def audit(self, step):
         if step.posted.prices.energy_c_per_kwh[0] != PRICE_C_PER_KWH:
             yield "the price is not the administered one"
@@ -55,6 +58,10 @@ class NoLimitIncome(Central):
     def settle(self, window, prices, t, shares, p_kw, q_kvar):
         used = window.network.usage_of_each(window.point, p_kw, q_kvar)
         return replace(super().settle(window, prices, t, shares, p_kw, q_kvar), limit_c=-used @ prices.limit_c[:, t])
+
+    def takings_c(self, window, prices, shares, p_kw, q_kvar):
+        used = window.network.usage(window.by_point(p_kw), window.by_point(q_kvar))
+        return super().takings_c(window, prices, None, p_kw, q_kvar) + used @ prices.limit_c[:, 0]
 
     def audit(self, step):
         rent_c = step.posted.prices.limit_c[:, 0] @ step.window.bound[:, 0]
@@ -86,6 +93,13 @@ def test_it_clears_settles_and_is_audited_by_its_own_rules(tmp_path, cli, monkey
     found = " ".join(run.verify())
     assert "the price is not the administered one" in found
     assert "is not what its trade earns" in found
+
+
+def test_the_account_finds_a_fee_that_the_design_books_to_nobody(tmp_path, monkeypatch):
+    monkeypatch.delattr(FlatPrice, "takings_c")
+    run = feedermarket.run(out=tmp_path, settings=IN_MEMORY | {"market.clearing": "flat", "time.steps": 1})
+    fees_c = FEE_C * run.summary["aggregators"]
+    assert run.verify() == [f"step 0: the account does not add up: its parties receive {-fees_c:g} c in all."]
 
 
 def test_ac_correction_wraps_it(tmp_path):

@@ -69,6 +69,9 @@ class AcSafe(MarketDesign):
     ) -> Incomes:
         return self._inner.settle(window, prices, t, shares, p_kw, q_kvar)
 
+    def takings_c(self, window: Window, prices: Prices, shares: Shares | None, p_kw: Floats, q_kvar: Floats) -> float:
+        return self._inner.takings_c(window, prices, shares, p_kw, q_kvar)
+
     def certify_trades(
         self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
     ) -> Certificate:

@@ -123,6 +123,19 @@ class MarketDesign(ABC):
             raise ValueError("a design without envelopes has to say how it settles")
         return settle(window, prices, t, shares, p_kw, q_kvar)
 
+    def takings_c(self, window: Window, prices: Prices, shares: Shares | None, p_kw: Floats, q_kvar: Floats) -> float:
+        """What the operator or retailer takes in for the first step's trades [N], without network charges.
+
+        The account holds the ledger against this, so it has a formula of its own and never adds up `settle`. Here it is
+        β·(ν - Σw) - Δ(λΣp + γΣq). A design that keeps money back, such as a fee, has to add that.
+        """
+        sold_c_per_h = prices.energy_c_per_kwh[0] * p_kw.sum() + prices.reactive_c_per_kvarh[0] * q_kvar.sum()
+        takings_c = -window.step_hours * sold_c_per_h
+        if shares is not None:
+            priced = np.flatnonzero(prices.limit_c[:, 0])
+            takings_c += prices.limit_c[priced, 0] @ (window.bound[priced, 0] - shares.issued(priced))
+        return float(takings_c)
+
     def certify_trades(
         self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
     ) -> Certificate:
@@ -134,9 +147,8 @@ class MarketDesign(ABC):
         """Each of the design's rules that a logged step breaks, in words. The audit itself checks the physics."""
         window, prices = step.window, step.posted.prices
         if step.shares is not None:
-            of_class, member_of, covered = step.shares
-            issued = np.bincount(member_of[member_of >= 0]) @ of_class
-            rows = slice(None) if covered is None else covered
+            rows = np.arange(len(window.bound)) if step.shares.covered is None else step.shares.covered
+            issued = step.shares.issued(rows)
             if not (np.abs(issued - window.bound[rows, 0]) <= CONSTRAINT_SHARE * window.scale[rows, 0]).all():
                 yield "limit trades do not balance: the envelopes do not add up to the grid's limits"
 

@@ -83,6 +83,11 @@ class NoMarket(MarketDesign):
         nothing = np.zeros_like(p_kw)
         return Incomes(window.step_hours * p_kw * tariff + 0.0, nothing, nothing, charges_in(window, t, p_kw))
 
+    def takings_c(self, window: Window, prices: Prices, shares: Shares | None, p_kw: Floats, q_kvar: Floats) -> float:
+        bought_c_per_h = window.upstream.import_c_per_kwh[0] * np.maximum(-p_kw, 0).sum()
+        sold_c_per_h = window.upstream.export_c_per_kwh[0] * np.maximum(p_kw, 0).sum()
+        return float(window.step_hours * (bought_c_per_h - sold_c_per_h))
+
     def certify_trades(
         self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
     ) -> Certificate:

@@ -91,6 +91,11 @@ class Shares(NamedTuple):
         """w, [C, constraints], of some that are covered."""
         return self.of_class[:, constraints if self.covered is None else np.searchsorted(self.covered, constraints)]
 
+    def issued(self, constraints: Ints) -> Floats:
+        """Σw, [constraints], over the aggregators that have not left."""
+        members = np.bincount(self.member_of[self.member_of >= 0], minlength=len(self.of_class))
+        return members @ self.of(constraints)
+
 
 @dataclass(frozen=True)
 class Envelopes:

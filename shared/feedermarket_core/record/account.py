@@ -28,12 +28,11 @@ class Account(NamedTuple):
 def account_of(settled: Round) -> Account:
     """The account of a round's executed step, from metered power.
 
-    The homes' entry is the ledger's. The other side of their trades is found again from the design's rule, so the
-    operator or the retailer gets whatever a design keeps back, such as a fee.
+    The homes' entry is the ledger's. The others follow from the flows and the prices, without the rule that wrote it.
     """
     context, window = settled.context, settled.public_window
     p_kw, q_kvar = settled.dispatch.p_kw[:, 0], settled.traded.q_kvar[:, 0]  # a curve's reactive power is not paid
-    due = context.design.settle(window, settled.prices, 0, settled.shares, p_kw, q_kvar)
+    takings_c = context.design.takings_c(window, settled.prices, settled.shares, p_kw, q_kvar)
     c_per_kw = float(settled.setup.step_hours * settled.prices.energy_c_per_kwh[0])
 
     def supply_cost_c(kw: float) -> float:
@@ -47,17 +46,17 @@ def account_of(settled: Round) -> Account:
     market_kw, real_kw = homes_kw + bought_losses_kw, homes_kw + losses_kw
 
     # The price of bought losses includes any charge on their import at the root, which the network pays to itself.
-    charged_kw = sorted([0.0, homes_kw, market_kw])[1]
+    charged_kw = sorted([0.0, homes_kw, market_kw])[1]  # the root's flow, without what it imports for the losses
     on_homes_c, on_market_c = settled.root_charge_c(charged_kw), settled.root_charge_c(market_kw)
     bought_losses_c = c_per_kw * bought_losses_kw
     other_losses_c = supply_cost_c(real_kw) - supply_cost_c(market_kw)
-    kept_c = bought_losses_c - float(due.from_trade_c().sum()) - supply_cost_c(market_kw) - on_market_c
+    kept_c = takings_c + bought_losses_c - supply_cost_c(market_kw) - on_market_c
     return Account(
         homes_c=float(settled.incomes.total_c().sum()),
         upstream_c=supply_cost_c(real_kw),
         losses_c=on_market_c - on_homes_c - bought_losses_c - other_losses_c,
         congestion_rent_c=kept_c if context.traits.has_prices else 0.0,
-        network_charges_c=on_homes_c + (0.0 if due.charge_c is None else float(due.charge_c.sum())),
+        network_charges_c=on_homes_c + float(window.charges_c(p_kw[:, None]).sum()),
         retailer_margin_c=0.0 if context.traits.has_prices else kept_c,
     )
 
