@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.customers import Column
 from feedermarket_core.record.round import Round
-
-_LEAST_KWH = 1e-6  # for each aggregator and step. A share of less would be one of the solver's rounding
 
 
 def columns(settled: Round) -> dict[str, Columns]:
@@ -59,7 +58,8 @@ def summary(context: RunContext, column: Column) -> dict[str, Any]:
         return float(column("totals", name).sum())
 
     root_kw = column("prices", "root_kw")
-    least_kwh = _LEAST_KWH * len(context.setup.aggregators) * len(root_kw)
+    # A share of less than this would be one of the solver's rounding.
+    least_kwh = DEVICE_LIMIT_KW * context.setup.step_hours * len(context.setup.aggregators) * len(root_kw)
 
     def share(part_kwh: float, whole_kwh: float) -> float:
         return float(np.clip(part_kwh / whole_kwh, 0, 1)) if whole_kwh > least_kwh else np.nan

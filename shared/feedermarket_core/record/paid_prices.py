@@ -9,8 +9,6 @@ from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.record.customers import Column
 from feedermarket_core.record.round import Round
 
-_SELLS_ABOVE_KW = 1e-6  # so that a solver's rounding does not pick the price of a home that trades nothing
-
 
 def columns(settled: Round) -> dict[str, dict[str, Any]]:
     """The round's further columns, by the name of their table."""
@@ -37,9 +35,12 @@ def of_aggregators(settled: Round) -> Floats:
 
 
 def of_flows(settled: Round, posted_c_per_kwh: Floats, p_kw: Floats) -> Floats:
-    """The price of selling where `p_kw` is a sale, and else that of buying, at places with these posted prices."""
+    """The price of selling where `p_kw` is a sale, and else that of buying, at places with these posted prices.
+
+    A home that trades nothing has a p that is zero only to the solver's precision, and that is no sale.
+    """
     buying, selling = _buying_and_selling(settled, posted_c_per_kwh)
-    return np.where(p_kw > _SELLS_ABOVE_KW, selling, buying)
+    return np.where(p_kw > DEVICE_LIMIT_KW, selling, buying)
 
 
 def _buying_and_selling(settled: Round, posted_c_per_kwh: Floats) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import feedermarket
+from feedermarket_core.record import paid_prices
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views import aggregator, day, words
 from feedermarket_core.views.history import Choice, History
@@ -85,6 +86,12 @@ def test_in_a_market_homes_pay_the_local_rates_and_the_root_the_rest(market):
     assert (summary["upstream_cost_c"], summary["welfare_c"]) == approx((160, -160 - own_c - root_c), abs=1e-3)
     assert market.table("nodes").income_c.sum() == approx(expected["homes_c"], abs=1e-3)
     assert_allclose(market.dispatch[["paid_c_per_kwh", "network_charge_c"]], [[46.5, 1.5], [50, 15]] * 2, atol=1e-4)
+
+
+def test_a_solvers_rounding_is_no_sale(market):
+    """Homes that sit at the kink of their charges have been seen with a p of up to 5e-5 kW."""
+    found = paid_prices.of_flows(RunFolder(market.path).round(0), np.full(3, 47.0), np.array([5e-5, -5e-5, 0.01]))
+    assert_allclose(found, [50, 50, 46.5])
 
 
 def test_the_energy_results_are_those_of_the_meters(market):
