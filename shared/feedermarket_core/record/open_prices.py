@@ -17,7 +17,7 @@ from feedermarket_core.market.uniqueness.ranges import SAME_PRICE_C_PER_KWH, Pri
 from feedermarket_core.market.uniqueness.screen import is_proven_unique
 from feedermarket_core.market.uniqueness.solution import Solution
 from feedermarket_core.market.untraded import clear_within
-from feedermarket_core.model.window import TIE_SHARE, LocalPrices
+from feedermarket_core.model.window import TIE_SHARE, LocalPrices, SolverError
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.envelope_notices import executed_envelopes
 from feedermarket_core.record.connections import Columns
@@ -33,7 +33,7 @@ def columns(settled: Round) -> dict[str, Columns]:
     posted = settled.notice.energy_c_per_kwh[0]
     try:
         found, is_known = _price_range(settled), True
-    except UndecidedError:
+    except (UndecidedError, RunError, SolverError, np.linalg.LinAlgError):  # none of these may stop the recorder
         found, is_known = PriceRange(False, np.nan, np.nan, np.nan, np.nan), False
     if found.highest_c_per_kwh - found.lowest_c_per_kwh <= SAME_PRICE_C_PER_KWH:
         found = replace(found, lowest_c_per_kwh=posted, highest_c_per_kwh=posted)
@@ -80,15 +80,12 @@ def _is_proven_unique(settled: Round, local_prices: LocalPrices) -> bool:
 def _range_by_clearing_again(settled: Round) -> PriceRange:
     """For private clearing, whose prices are approximate, and for untraded envelopes, whose prices are not posted."""
     window, envelopes, solver = settled.window, _untraded_envelopes(settled), settled.context.design.solver
-    try:
-        if envelopes is None:
-            cleared = clear(window, solver, settled.prices.energy_c_per_kwh)
-            binding = Binding.shared(window, cleared.prices.limit_c, cleared.dispatch)
-        else:
-            cleared = clear_within(window, envelopes, solver)
-            binding = Binding.own(window, envelopes, cleared.prices, cleared.local_prices, cleared.dispatch)
-    except RunError:
-        raise UndecidedError from None
+    if envelopes is None:
+        cleared = clear(window, solver, settled.prices.energy_c_per_kwh)
+        binding = Binding.shared(window, cleared.prices.limit_c, cleared.dispatch)
+    else:
+        cleared = clear_within(window, envelopes, solver)
+        binding = Binding.own(window, envelopes, cleared.prices, cleared.local_prices, cleared.dispatch)
     return price_range(window, Solution.of(window, cleared), binding)
 
 
@@ -123,3 +120,5 @@ def warnings(context: RunContext, summary: dict[str, Any]) -> Iterator[str]:
             f"up to {figures['widest_c_per_kwh']:,.2f} c/kWh. Another choice could move about "
             f"{figures['at_stake_c']:,.1f} c between buyers and sellers, so who gains there is arbitrary."
         )
+    if undecided := len(figures["undecided_steps"]):
+        yield f"It could not be decided whether only one price clears the market in {counted(undecided, 'step')}."

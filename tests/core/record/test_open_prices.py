@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import feedermarket
+from feedermarket_core.model.window import SolverError
 from feedermarket_core.record import open_prices
 from feedermarket_core.record.folder import RunFolder
 from tests.stack import MEMORY
@@ -80,6 +81,16 @@ def test_a_custom_participant_leaves_the_flag_blank_unless_the_others_fix_the_pr
     assert prices[FIGURES].isna().all(axis=1).tolist() == [True, False]
     assert (run.summary["open_price_steps"], run.summary["open_prices"]["undecided_steps"]) == ([], [0])
     assert run.verify(participants=[guest["model"]]) == []
+
+
+def test_a_solver_that_fails_leaves_the_flag_blank_and_the_run_goes_on(tmp_path, monkeypatch):
+    def fail(*_):
+        raise SolverError("it gave up without an answer")
+
+    monkeypatch.setattr(open_prices, "is_proven_unique", fail)
+    summary = neighbours(tmp_path, {}).summary
+    assert summary["open_prices"]["undecided_steps"] == [0, 1, 2]
+    assert summary["warnings"] == ["It could not be decided whether only one price clears the market in 3 steps."]
 
 
 def test_past_the_size_limit_only_the_quick_proof_is_tried(small_run, tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from feedermarket_core.model.window import Window
 
 SAME_PRICE_C_PER_KWH = 2 * DUAL_C_PER_KWH  # a narrower range is within the accuracy of private clearing
 
-_MOST_ROWS = 50_000  # of a linear programme
+_MOST_ROWS = 200_000  # of a linear programme. The default fleet with physical storage stays below it
 _UNBOUNDED = 100  # times the window's largest price or cost of lost load
 
 
