@@ -1,6 +1,5 @@
 """Where a run's energy came from and went. `docs/runs.md` has the definitions."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -93,7 +92,3 @@ def _own_supply_and_demand_kwh(context: RunContext, column: Column) -> tuple[flo
     demand_kwh = by_home_kwh(column("dispatch", "load_kw")) + np.maximum(by_home_kwh(column("dispatch", "ev_kw")), 0)
     lacking_kwh = by_home_kwh(np.maximum(-column("dispatch", "p_kw"), 0)) + by_home_kwh(column("dispatch", "shed_kw"))
     return float(np.maximum(demand_kwh - lacking_kwh, 0).sum()), float(demand_kwh.sum())
-
-
-def warnings(context: RunContext, summary: dict[str, Any]) -> Iterator[str]:
-    yield from ()

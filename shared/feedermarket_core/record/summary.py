@@ -111,6 +111,7 @@ def _add_figures(summary: dict[str, Any], context: RunContext, rows: CountedRows
     if not setup.is_first_release:
         for topic in (account, energy, breach, open_prices):
             summary |= topic.summary(context, column)
+        for topic in (account, breach, open_prices):
             summary["warnings"] += topic.warnings(context, summary)
 
 

@@ -27,7 +27,7 @@ def check_charges(scenario: Scenario, timeline: Timeline, rates: NetworkCharges,
     problems = []
     if in_market:
         local = rates.local(0, steps)
-        both = local.import_c_per_kwh + local.export_c_per_kwh
+        both = local.wedge_c_per_kwh
         if (crossed := both < -ROUNDING_C_PER_KWH).any():
             t = crossed.argmax()
             problems.append(

@@ -146,6 +146,14 @@ def test_a_limit_on_imports_earns_a_rent_and_shed_load_has_its_cost(tmp_path):
     assert run.summary["energy"]["load_kwh"] == approx(12)
 
 
+def test_the_operator_bears_the_cost_of_importing_what_curves_cut(tmp_path):
+    """The feeder clears as an exporter of 1 kW at 6 c/kWh. Volt-Watt then cuts 2 kW, so it imports 1 kW at 40."""
+    curves = {"inverters.volt_watt": [[210, 1], [220, 0.5]], "inverters.volt_var": [], "market.reactive_trading": False}
+    run = neighbours(tmp_path, curves, GROSS | {"flat_load_kw": 2})
+    expected = {"homes_c": -2 * 6, "upstream_c": 2 * 40, "congestion_rent_c": -2 * (40 - 6)}
+    assert run.summary["account"] == approx(NOBODY | expected, abs=1e-2)
+
+
 def test_a_step_with_no_ac_solution_adds_up_without_its_losses_and_says_so(tmp_path):
     run = neighbours(tmp_path, NO_MARKET | {"feeder.lines": [{"from": "0", "to": "1", "r_ohm": 30, "x_ohm": 0}]})
     summary = run.summary

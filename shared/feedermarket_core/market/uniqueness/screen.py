@@ -66,7 +66,7 @@ def _marginal_aggregators(
     """[N]: ever more aggregators that are marginal in energy, at an ever higher cost of finding them."""
     fleet = window.fleet
     may_trade = modelled & _is_inside(first.p_kw, *fleet.p_range_kw(), margin_kw)[:, 0]
-    if window.charges is not None and window.charges.import_c_per_kwh[0] + window.charges.export_c_per_kwh[0] > 0:
+    if window.charges is not None and window.charges.wedge_c_per_kwh[0] > 0:
         may_trade &= np.abs(first.p_kw[:, 0]) > margin_kw
     sheds_some = _is_inside(first.shed_kw, 0.0, fleet.sheddable_kw, margin_kw)[:, 0]
     marginal = may_trade & (sheds_some | (first.spill_kw[:, 0] > margin_kw))
