@@ -6,6 +6,7 @@ import pytest
 
 import feedermarket
 from feedermarket.studies import cautions
+from feedermarket.studies.end_effect import EndEffects
 from feedermarket.studies.ranking import overall_ranks
 from feedermarket.studies.running import run_all
 from feedermarket.studies.tables import tabulate
@@ -178,10 +179,22 @@ def test_the_end_of_a_receding_run_decides_no_rank(tmp_path):
     assert (list(table["rank"]), list(table.tied_by_the_end)) == ([1, 1], [True, True])
 
 
-def test_a_lead_counts_if_it_outlasts_the_end_effect():
-    figures = {"benefit_c": [0, 10, 20, 99, 5, np.nan], "end_effect_c": [0, 5, -8, 0, 0, np.nan]}
-    table = pd.DataFrame(figures).assign(breach_hours=[0, 0, 0, 1, 1, 0], traded_kwh=1, mean_c_per_kwh=1)
-    found = overall_ranks(table, [0] * 6)
+def test_the_same_market_ties_with_itself_and_is_never_behind_none_because_the_run_ends_early(tmp_path):
+    """By 16:00 the market has given up more for fuller storages than those are worth at the tariff."""
+    settings = {"seed": 1, "fleet": {"aggregators": 4, "homes_per_aggregator": 1}, "storage.model": "physical"}
+    settings |= {"feeder.base_kv": 0.4, "upstream.connected": True}
+    settings["network_charges"] = {"import_c_per_kwh": 6, "export_c_per_kwh": 2, "local_import_c_per_kwh": 4}
+    settings["time"] = {"step_minutes": 120, "hours": 16, "horizon_hours": 24}
+    table = tables_of(tmp_path, settings, NO_MARKET, {"market.clearing": "admm"}).table
+    assert table.benefit_c[1] > 1
+    assert (list(table["rank"]), table.tied_by_the_end[1]) == ([1, 1, 1], True)
+
+
+def test_a_lead_counts_if_it_outlasts_the_end_effect_in_both_windows():
+    table = pd.DataFrame({"benefit_c": [0, 10, 20, 99, 5, np.nan], "breach_hours": [0, 0, 0, 1, 1, 0]})
+    by_window_c = np.array([[0, 0], [5, 5], [-8, 5], [0, 0], [0, 0], [0, 0]])
+    effects = EndEffects(np.array([0, 1, 1, 2, 3, -1]), np.array([0, 0, 1, 0, 0, 0]), by_window_c)
+    found = overall_ranks(table.assign(traded_kwh=1, mean_c_per_kwh=1), [0] * 6, effects)
     assert list(found["rank"].fillna(0)) == [3, 1, 1, 4, 5, 0]
     assert list(found.tied_by_the_end) == [False, True, True, False, False, False]
 

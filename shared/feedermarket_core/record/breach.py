@@ -53,7 +53,7 @@ def warnings(context: RunContext, summary: dict[str, Any]) -> Iterator[str]:
         yield "The run goes no further past a limit than the street and its controls do, so it has no breach."
     elif breach and (len(breach["steps"]) < violations or _is_partly_excused(context, summary)):
         sizes = [f"{breach['voltage_pu']:.4f} pu"] if breach["voltage_pu"] else []
-        sizes += [f"{breach['overload_share']:.1%} of a rating"] if breach["overload_share"] else []
+        sizes += [f"{breach['overload_share']:.1%} over a rating"] if breach["overload_share"] else []
         yield (
             f"The street and its controls have a part in the violations. The run's own breach is up to "
             f"{' and '.join(sizes)}, in {counted(len(breach['steps']), 'step')}."

@@ -101,8 +101,8 @@ def _not_the_same_homes(run: Measured, baseline: Measured) -> Iterator[str]:
     """What makes a gain more than the effect of the rules or the equipment."""
     if set(run.setup.guests) != set(baseline.setup.guests):
         yield (
-            "Its custom participants are not those of the first variant. What they pay and gain is in its totals, and "
-            "so in the dollars for a home. gains.csv has them apart."
+            "Its custom participants are not those of the first variant. What they pay and gain is in its totals, but "
+            "not in the dollars that a home saves. gains.csv has them apart."
         )
     ours_kwh, theirs_kwh = (each.summary["energy"]["load_kwh"] for each in (run, baseline))
     if None not in (ours_kwh, theirs_kwh) and not math.isclose(ours_kwh, theirs_kwh, rel_tol=_SAME_LOAD_SHARE):

@@ -5,38 +5,75 @@ utility, but the homes valued it by the rest of their last window. The end effec
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from feedermarket.studies.measures import Measured
-from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.market.response import respond
 from feedermarket_core.market.retail import at_the_tariff
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
 
+_MOST_WINDOWS = 8  # in which one run's end is valued, so that the work grows only with the number of runs
 
-def end_effects_c(runs: Sequence[Measured], stored_c_per_kwh: float) -> list[float]:
-    """What each run's total benefit would gain if its end were valued by a last window.
 
-    Runs with the same storages and span share one window, the longest, so that equal ends have equal worth.
+@dataclass(frozen=True)
+class EndEffects:
+    """What the total benefit of each of n runs would gain if its end were valued in a last window.
+
+    Runs with the same storages and span form a group, and are valued in each other's windows, so that equal ends have
+    equal worth. In a large group, only the longest windows are used.
     """
+
+    group: Ints  # [n]
+    own_window: Ints  # [n], among those of its group
+    by_window_c: Floats  # [n, _MOST_WINDOWS]
+
+    @classmethod
+    def of(cls, runs: Mapping[int, Measured], count: int, stored_c_per_kwh: float) -> "EndEffects":
+        """`runs` are those of `count` variants that finished, by their places."""
+        found = cls(np.full(count, -1), np.zeros(count, np.int64), np.zeros((count, _MOST_WINDOWS)))
+        for number, members in enumerate(_groups(runs)):
+            found.group[members] = number
+            longest = sorted(members, key=lambda at: -_hours_past_the_end(runs[at]))[:_MOST_WINDOWS]
+            for window, owner in enumerate(longest):
+                found.own_window[owner] = window
+                last = RunFolder(runs[owner].variant.path).round(runs[owner].setup.steps - 1)
+                for at in members:
+                    found.by_window_c[at, window] = _effect_c(last, runs[at], stored_c_per_kwh)
+        return found
+
+    def on_leads_c(self, leaders: Ints, other: int) -> Floats:
+        """[2, leaders]: what each leader's lead over the `other` gains, in its own window and in the other's.
+
+        Between groups, each run is valued in its own window.
+        """
+        windows, effects_c = self.own_window, self.by_window_c
+        own_c, others_c = effects_c[leaders, windows[leaders]], effects_c[other, windows[other]]
+        in_own_c = own_c - effects_c[other, windows[leaders]]
+        in_others_c = effects_c[leaders, windows[other]] - others_c
+        return np.where(self.group[leaders] == self.group[other], [in_own_c, in_others_c], own_c - others_c)
+
+    def larger_c(self, leader: int, other: int) -> float:
+        """The larger in size of the two effects on one lead."""
+        return float(max(self.on_leads_c(np.array([leader]), other)[:, 0], key=abs))
+
+
+def _groups(runs: Mapping[int, Measured]) -> list[list[int]]:
     groups: dict[object, list[int]] = defaultdict(list)
-    for at, run in enumerate(runs):
+    for at, run in runs.items():
         storages = (values.tobytes() for values in (run.fleet.storage_count, run.fleet.x0_kwh, run.fleet.x_max_kwh))
         scenario = run.variant.scenario
         groups[scenario.seed, scenario.fleet.objective, run.span, *storages].append(at)
-    effects_c = [0.0] * len(runs)
-    for members in groups.values():
-        longest = max((runs[at] for at in members), key=_hours_past_the_end)
-        last = RunFolder(longest.variant.path).round(longest.setup.steps - 1)
-        for at in members:
-            run = runs[at]
-            worth_c = _worth_c(last, run.end_kwh) - _worth_c(last, run.idle_end_kwh)
-            effects_c[at] = worth_c - float(run.end_utility_c(stored_c_per_kwh).sum())
-    return effects_c
+    return list(groups.values())
+
+
+def _effect_c(last: Round, run: Measured, stored_c_per_kwh: float) -> float:
+    worth_c = _worth_c(last, run.end_kwh) - _worth_c(last, run.idle_end_kwh)
+    return worth_c - float(run.end_utility_c(stored_c_per_kwh).sum())
 
 
 def _hours_past_the_end(run: Measured) -> float:

@@ -59,19 +59,19 @@ def total_gains(run: Measured, baseline: Measured, gains: pd.DataFrame, stored_c
         party: money_c - baseline.summary["account"][party] for party, money_c in run.summary["account"].items()
     }
     retailer_c, network_c = change_c["retailer_margin_c"], sum(change_c[party] for party in _NETWORK)
-    homes = sum(run.homes.values())
+    homes, of_homes = sum(run.homes.values()), gains[gains.aggregator.isin(run.homes)]
     return found | {
         "saving_c": saving_c,
         "benefit_c": run.benefit_c(stored_c_per_kwh).sum() - baseline.benefit_c(stored_c_per_kwh).sum(),
         "losers_by_benefit": winners_and_losers(gains)[1],
-        "saving_dollars_per_home_day": _dollars_a_day(saving_c, run) / homes,
+        "saving_dollars_per_home_day": _dollars_a_day(of_homes.saving_c.sum(), run) / homes,
         "saving_percent_of_bills": 100 * saving_c / _bills_as_a_base_c(run, baseline),
         "stored_saving_c": stored_c_per_kwh * (run.stored_change_kwh.sum() - baseline.stored_change_kwh.sum()),
         "retailer_gain_c": retailer_c,
         "retailer_dollars_per_home_day": _dollars_a_day(retailer_c, run) / homes,
         "network_gain_c": network_c,
         "network_dollars_per_home_day": _dollars_a_day(network_c, run) / homes,
-        **_spread(gains[gains.aggregator.isin(run.homes)]),
+        **_spread(of_homes),
     }
 
 

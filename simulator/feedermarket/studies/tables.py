@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from feedermarket.studies.end_effect import end_effects_c
+from feedermarket.studies.end_effect import EndEffects
 from feedermarket.studies.gains import SPREAD, aggregator_gains, total_gains
 from feedermarket.studies.measures import Measured
 from feedermarket.studies.ranking import overall_ranks, ranks
@@ -71,7 +71,7 @@ def tabulate(variants: Sequence[Variant], failed: set[Path], out: Path, stored_c
     first_of_seed: dict[int, int] = {}
     baselines = {at: first_of_seed.setdefault(run.variant.scenario.seed, at) for at, run in runs.items()}
     price, price_source = _stored_price(stored_c_per_kwh, list(runs.values()))
-    end_effect_c = dict(zip(runs, end_effects_c(list(runs.values()), price), strict=True))
+    end_effects = EndEffects.of(runs, len(variants), price)
 
     rows, gains = [_names(variant, at in runs) for at, variant in enumerate(variants)], []
     for at, run in runs.items():
@@ -81,12 +81,12 @@ def tabulate(variants: Sequence[Variant], failed: set[Path], out: Path, stored_c
         gains.append(own)
         rows[at] |= run_figures(run) | total_gains(run, baseline, own, price) | {"stored_c_per_kwh": price}
         if "benefit_c" in rows[at]:
-            rows[at]["end_effect_c"] = end_effect_c[at] - end_effect_c[baselines[at]]
+            rows[at]["end_effect_c"] = end_effects.larger_c(at, baselines[at])
     _set_against_foresight(variants, rows)
 
-    table = _ranked(pd.DataFrame(rows), variants)
+    table = _ranked(pd.DataFrame(rows), variants, end_effects)
     table["run"] = [variant.path.relative_to(out).as_posix() for variant in variants]
-    by_aggregator = pd.concat(gains, ignore_index=True) if gains else pd.DataFrame()
+    by_aggregator = pd.concat(gains, ignore_index=True) if gains else pd.DataFrame(columns=["variant"])
     seeds = _over_seeds(table, variants, baselines)
     return Tables(variants, runs, baselines, table, by_aggregator, seeds, price_source)
 
@@ -105,13 +105,15 @@ def _names(variant: Variant, is_done: bool) -> dict[str, Any]:
     return {"variant": variant.label, **design, **variant.changes, "status": "complete" if is_done else "failed"}
 
 
-def _ranked(table: pd.DataFrame, variants: Sequence[Variant]) -> pd.DataFrame:
+def _ranked(table: pd.DataFrame, variants: Sequence[Variant], end_effects: EndEffects) -> pd.DataFrame:
     """The table with its columns in order, and its ranks."""
     keys = list(dict.fromkeys(key for variant in variants for key in variant.changes))
     named = ["variant", "design"] if "design" in table else ["variant"]
     table = table.reindex(columns=list(dict.fromkeys([*named, *keys, "status", *_LEADING, *table.columns])))
     seeds = [variant.scenario.seed for variant in variants]
-    table = table.assign(**{key: _as_numbers(table[key]) for key in keys}, **overall_ranks(table, seeds))
+    is_private = [variant.scenario.design().traits.is_private for variant in variants]
+    overall = overall_ranks(table.assign(is_private=is_private), seeds, end_effects)
+    table = table.assign(**{key: _as_numbers(table[key]) for key in keys}, **overall)
     table["losers_by_benefit"] = table.losers_by_benefit.astype("Int64")
     return table.join(ranks(table.assign(welfare_c=table.welfare_c.where(table.gain_c.notna())), seeds))
 
