@@ -179,6 +179,16 @@ def test_the_end_of_a_receding_run_decides_no_rank(tmp_path):
     assert (list(table["rank"]), list(table.tied_by_the_end)) == ([1, 1], [True, True])
 
 
+def test_the_end_is_valued_after_network_charges(tmp_path):
+    """As above, but each kWh now costs 3 c to import and 4 c to export."""
+    settings = trader(tmp_path) | {"fleet.objective": "bill", "fleet.stored_c_per_kwh": 0, "fleet.charger_kw": 1}
+    settings |= {"fleet.battery_kwh": [10, 10], "time": {"steps": 2, "step_minutes": 60, "horizon": 1}}
+    rates = {"import_c_per_kwh": 3, "export_c_per_kwh": 4, "local_import_c_per_kwh": 3, "local_export_c_per_kwh": 4}
+    settings |= {"fleet.wear_weight": 1e-6, "network_charges": rates}
+    table = tables_of(tmp_path, settings, {"time.horizon": 4}).table
+    assert (table.benefit_c[1], table.end_effect_c[1]) == pytest.approx((-26, 32), abs=1e-2)
+
+
 def test_the_same_market_ties_with_itself_and_is_never_behind_none_because_the_run_ends_early(tmp_path):
     """By 16:00 the market has given up more for fuller storages than those are worth at the tariff."""
     settings = {"seed": 1, "fleet": {"aggregators": 4, "homes_per_aggregator": 1}, "storage.model": "physical"}
@@ -192,7 +202,7 @@ def test_the_same_market_ties_with_itself_and_is_never_behind_none_because_the_r
 
 def test_a_lead_counts_if_it_outlasts_the_end_effect_in_both_windows():
     table = pd.DataFrame({"benefit_c": [0, 10, 20, 99, 5, np.nan], "breach_hours": [0, 0, 0, 1, 1, 0]})
-    by_window_c = np.array([[0, 0], [5, 5], [-8, 5], [0, 0], [0, 0], [0, 0]])
+    by_window_c = np.array([[0, 0], [2, 2], [-4, 2], [0, 0], [0, 0], [0, 0]])
     effects = EndEffects(np.array([0, 1, 1, 2, 3, -1]), np.array([0, 0, 1, 0, 0, 0]), by_window_c)
     found = overall_ranks(table.assign(traded_kwh=1, mean_c_per_kwh=1), [0] * 6, effects)
     assert list(found["rank"].fillna(0)) == [3, 1, 1, 4, 5, 0]

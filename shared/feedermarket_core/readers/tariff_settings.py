@@ -16,7 +16,7 @@ class TariffSettings(Checked):
     """A table with a column of times, and one of prices or one each for import and export. AEMO's price files work."""
 
     import_margin_c_per_kwh: Size = 0.0
-    """Added to the file's price on imports, as for network charges (c/kWh)."""
+    """Added to the file's price on imports, such as a retailer's margin (c/kWh)."""
 
     unit: PriceUnit | None = None
     """ "c/kWh", "$/kWh" or "$/MWh". Unset, as the file says."""

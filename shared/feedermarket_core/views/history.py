@@ -25,7 +25,6 @@ _Cache = dict[Hashable, tuple[int, pa.Table]]  # rows, with the number of rounds
 MOST_HINTS = 2_000  # names among which a near miss is looked for
 
 _SINGLES_KEPT = 20  # aggregators and customers whose rows stay in memory
-_MONEY = ("energy_income_c", "reactive_income_c", "limit_income_c", "utility_c")
 _TICK_MINUTES = (5, 15, 30, 60, 120, 240, 360, 720, *(1440 * days for days in (1, 2, 3, 7, 14, 28, 56, 112)))
 
 
@@ -95,10 +94,6 @@ class History:
             totals = {name: totals[name] + piece[name].to_numpy().reshape(-1, rows).sum(axis=0) for name in names}
         self._totals[key] = self.steps, totals
         return totals
-
-    def totals_by_aggregator(self) -> dict[str, Floats]:
-        """The columns of `dispatch` that are money, each added up over the counted rounds: [N]."""
-        return self.totals("dispatch", _MONEY)
 
     def priced(self, step: int) -> tuple[Ints, Floats]:
         """The constraints that have a price in a step, as indices, and their prices."""

@@ -86,7 +86,8 @@ def _worth_c(last: Round, stored_kwh: Floats) -> float:
     if window.steps == 1 or not len(stored_kwh):
         return float(window.fleet.terminal_utility_c(stored_kwh).sum())
     if last.context.traits.has_prices:
-        fleet, prices = window.fleet, last.context.design.local_prices(window, last.posted, slice(None))
+        posted = last.context.design.local_prices(window, last.posted, slice(None))
+        fleet, prices = window.fleet, posted.after(window.charges)
     else:
         fleet, prices = at_the_tariff(window)
     later = replace(

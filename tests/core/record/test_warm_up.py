@@ -57,7 +57,7 @@ def test_the_tables_keep_the_warm_up_and_the_summary_counts_the_rest(runs):
         highest.v_max_pu,
     )
     by_aggregator = run.dispatch.query("step >= 2").groupby("aggregator", sort=False).utility_c.sum()
-    assert_allclose(History(RunFolder(run.path)).totals_by_aggregator()["utility_c"], by_aggregator)
+    assert_allclose(History(RunFolder(run.path)).totals("dispatch", ("utility_c",))["utility_c"], by_aggregator)
 
 
 def steps_named_in(part, key=""):
@@ -95,9 +95,12 @@ def test_a_run_that_stopped_in_its_warm_up_has_no_figures_but_reports_and_resume
     assert (folder.summary()["hours"], "welfare_c" in folder.summary()) == (0, False)
     assert "These figures are of the warm-up, which ends at 12:00" in write_report(folder, False).read_text()
     history = History(folder)
-    history.totals_by_aggregator()
+    history.totals("dispatch", ("utility_c",))
 
     assert feedermarket.resume(path).summary["welfare_c"] == pytest.approx(whole.summary()["welfare_c"])
     history.refresh()
     assert history.summary()["warnings"] == whole.summary()["warnings"]
-    assert_allclose(history.totals_by_aggregator()["utility_c"], History(whole).totals_by_aggregator()["utility_c"])
+    assert_allclose(
+        history.totals("dispatch", ("utility_c",))["utility_c"],
+        History(whole).totals("dispatch", ("utility_c",))["utility_c"],
+    )
