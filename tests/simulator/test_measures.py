@@ -202,7 +202,7 @@ def test_the_same_market_ties_with_itself_and_is_never_behind_none_because_the_r
 
 def test_a_lead_counts_if_it_outlasts_the_end_effect_in_both_windows():
     table = pd.DataFrame({"benefit_c": [0, 10, 20, 99, 5, np.nan], "breach_hours": [0, 0, 0, 1, 1, 0]})
-    by_window_c = np.array([[0, 0], [2, 2], [-4, 2], [0, 0], [0, 0], [0, 0]])
+    by_window_c = np.array([[0, 0], [5, 5], [-8, 5], [0, 0], [0, 0], [0, 0]])
     effects = EndEffects(np.array([0, 1, 1, 2, 3, -1]), np.array([0, 0, 1, 0, 0, 0]), by_window_c)
     found = overall_ranks(table.assign(traded_kwh=1, mean_c_per_kwh=1), [0] * 6, effects)
     assert list(found["rank"].fillna(0)) == [3, 1, 1, 4, 5, 0]

@@ -10,7 +10,6 @@ from feedermarket_core.market.certificate import BALANCE_SHARE, DUAL_C_PER_KWH
 
 RANKED = {"welfare_c": -1, "spill_kwh": 1, "bills_c": 1, "violation_steps": 1}  # the sign that makes less better
 _SMALLEST_SHOWN = 0.005
-_END_MARGIN = 2.0  # an end effect is found at fixed prices, which understates what less stored energy would cost
 _READ = (*RANKED, "benefit_c", "breach_hours", "traded_kwh", "load_kwh", "mean_c_per_kwh")
 
 
@@ -37,7 +36,7 @@ def overall_ranks(table: pd.DataFrame, seeds: Sequence[int], end_effects: EndEff
         for at, row in enumerate(rows):
             lead_c = np.where(is_safe == is_safe[at], benefit_c - benefit_c[at], 0.0)  # of each rival
             differs = np.abs(lead_c) > noise
-            other_lead_c = lead_c + _END_MARGIN * end_effects.on_leads_c(rows, row)
+            other_lead_c = lead_c + end_effects.on_leads_c(rows, row)
             lasts = (np.sign(lead_c) * other_lead_c > noise).all(axis=0)
             is_better = (is_safe & ~is_safe[at]) | (differs & lasts & (lead_c > 0))
             found.loc[row] = 1 + is_better.sum(), (differs & ~lasts).any()
