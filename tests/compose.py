@@ -84,7 +84,8 @@ class Stack:
             240,
         )
         run = feedermarket.open_run(self.folders()[-1])
-        assert (run.summary["status"], run.verify(), differences(run.path, expected)) == ("complete", [], [])
+        found = run.summary["status"], run.verify(), differences(run.path, expected)
+        assert found == ("complete", [], []), found
         owner = self.runs.stat().st_uid
         assert {path.stat().st_uid for path in run.path.rglob("*")} == {owner}
         return run
