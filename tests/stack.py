@@ -14,6 +14,7 @@ import psutil
 import pyarrow.parquet as pq
 
 import feedermarket
+from feedermarket_core.record.account import Account
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.tables import table_names
 
@@ -139,6 +140,8 @@ def launched(path, settings=None, *options):
 def differences(first, second):
     """The columns in which two runs differ by more than 1e-6 of the column's largest value, timings aside."""
     found = []
+    # A line of the account is what is left of incomes that may cancel, so its rounding is of their size.
+    largest_income_c = feedermarket.open_run(first).dispatch.energy_income_c.abs().max()
     for name in table_names(RunFolder(first).setup):
         one, other = (feedermarket.open_run(path).table(name) for path in (first, second))
         if one.shape != other.shape:
@@ -146,7 +149,8 @@ def differences(first, second):
             continue
         for key in one.columns.difference(_TIMINGS + _RESIDUALS):
             if one[key].dtype.kind == "f":
-                allowed = 1e-6 * one[key].abs().fillna(0).to_numpy().max(initial=0)
+                least_size = largest_income_c if name == "totals" and key in Account._fields else 0
+                allowed = 1e-6 * one[key].abs().fillna(0).to_numpy().max(initial=least_size)
                 same = np.allclose(one[key], other[key], rtol=0, atol=allowed, equal_nan=True)
             else:
                 same = one[key].equals(other[key])
