@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers as load; load(); load(True)" \
-	&& $(BIN)/pytest --quiet -rfEs --numprocesses=2 --dist=worksteal
+	&& $(BIN)/pytest --quiet -rfEs --dist=worksteal
 
 .PHONY: run test test-slow test-lowest soak stack-test check bench pins
 
@@ -11,10 +11,10 @@ run: .venv/installed  ## replay the default day; pass options as ARGS="--set fle
 	$(BIN)/feedermarket run $(ARGS)
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not slow" $(ARGS)
+	$(PYTEST) --numprocesses=2 -m "not slow" $(ARGS)
 
-test-slow: .venv/installed-dev
-	$(PYTEST) -m slow $(ARGS)
+test-slow: .venv/installed-dev  ## these often wait for other processes, so three share two cores
+	$(PYTEST) --numprocesses=3 -m slow $(ARGS)
 
 test-lowest: .venv/installed  ## the tests, in .venv-lowest, with the oldest versions that pyproject.toml allows
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv

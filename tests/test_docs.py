@@ -29,7 +29,9 @@ def commands(page):
 
 
 def finite_commands(page):
-    return [words for words in commands(page) if not set(words) & set(SERVES)]
+    """Those that end by themselves. A comparison that the README has too is run only there."""
+    repeated = [] if page == PAGES[0] else [words for words in commands(PAGES[0]) if words[0] == "compare"]
+    return [words for words in commands(page) if not set(words) & set(SERVES) and words not in repeated]
 
 
 def cheaper(words, page):
