@@ -83,7 +83,7 @@ class Run:
         return self._current_charts().titles()
 
     def plot(self, name: str) -> "Figure":
-        """One of the report's charts, as a new Matplotlib figure that pyplot does not hold."""
+        """One of the report's charts, as a new Matplotlib figure. Save it with its own `savefig`."""
         return self._current_charts().figure(name)
 
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:

@@ -19,8 +19,12 @@ class Incomes:
     def from_trade_c(self) -> Floats:
         return self.energy_c + self.reactive_c + self.limit_c
 
+    def charges_c(self) -> Floats:
+        """[N]: the network charges, which are zero where no rate applies."""
+        return np.zeros_like(self.energy_c) if self.charge_c is None else self.charge_c
+
     def total_c(self) -> Floats:
-        return self.from_trade_c() if self.charge_c is None else self.from_trade_c() - self.charge_c
+        return self.from_trade_c() - self.charges_c()
 
 
 def charges_in(window: Window, t: int, p_kw: Floats) -> Floats | None:

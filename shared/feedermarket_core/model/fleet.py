@@ -11,8 +11,8 @@ from feedermarket_core.base.arrays import Floats, Ints, sum_by
 
 STEP_LIMITS = ("export_limit_kw", "import_limit_kw")
 _SERIES = ("net_supply_kw", "sheddable_kw", "clipped_kw", *STEP_LIMITS)
-_CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
-PER_AGGREGATOR = (*_SERIES, *_CONNECTION, "storage_count", "inverter_kva", "is_net_metered")
+CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
+PER_AGGREGATOR = (*_SERIES, *CONNECTION, "storage_count", "inverter_kva", "is_net_metered")
 PER_STEP = (*_SERIES, "u_min_kw", "u_max_kw", "state_weight", "drain_kwh", "reserve_kwh")
 PHYSICAL = ("discharge_factor", "retention", "missed_c_per_kwh", "drain_kwh", "reserve_kwh")
 # The fields that may be set one by one, each with the value that has the same effect as leaving it out.

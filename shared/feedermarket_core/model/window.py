@@ -13,7 +13,7 @@ from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.model import LinearModel, NetworkModel
 
 TIE_SHARE = 1e-6  # of the window's largest price
-_IDLE_KW = 1e-9  # less is the rounding in an idle participant's plan, and no scale
+_IDLE_KW = 1e-9  # a mean power below this is rounding, and must not be used to scale a window
 
 
 class SolverError(Exception):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from feedermarket_core.model.fleet import PER_AGGREGATOR, PER_STEP
+from feedermarket_core.model.fleet import CONNECTION, PER_AGGREGATOR, PER_STEP
 from feedermarket_core.protocol.context import RunContext
-from feedermarket_core.protocol.messages.aggregator import CONNECTION, Capability, FleetMessage, State, Trade
+from feedermarket_core.protocol.messages.aggregator import Capability, FleetMessage, State, Trade
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.dnsp import CLASS_TRAITS, AcCheck, EnvelopeNotice, Proposal, Request
 from feedermarket_core.protocol.messages.iterations import Answer, Signal

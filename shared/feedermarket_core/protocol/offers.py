@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.model.fleet import LABELS, OPTIONAL, PER_STEP, PHYSICAL, STEP_LIMITS, Fleet
+from feedermarket_core.model.fleet import CONNECTION, LABELS, OPTIONAL, PER_STEP, PHYSICAL, STEP_LIMITS, Fleet
 from feedermarket_core.model.window import Dispatch
 from feedermarket_core.protocol.messages.aggregator import (
-    CONNECTION,
     OPTIONAL_IN_OFFERS,
     Capability,
     DefaultOffer,

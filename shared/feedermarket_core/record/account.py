@@ -9,13 +9,14 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record import paid_prices
 from feedermarket_core.record.agreement import ROUNDING
+from feedermarket_core.record.by_home import spread, totals_of_homes
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.customers import Column
 from feedermarket_core.record.round import Round
 
 
 class Account(NamedTuple):
-    """What each party receives in a step. None is the remainder of the others, and they add up to zero."""
+    """What each party receives in a step. Each entry has its own formula, and together they must add up to zero."""
 
     homes_c: float
     upstream_c: float
@@ -28,7 +29,7 @@ class Account(NamedTuple):
 def account_of(settled: Round) -> Account:
     """The account of a round's executed step, from metered power.
 
-    The homes' entry is the ledger's. The others follow from the flows and the prices, without the rule that wrote it.
+    The homes' entry comes from the ledger. The others come from the flows and prices, so they check the ledger.
     """
     context, window = settled.context, settled.public_window
     p_kw, q_kvar = settled.dispatch.p_kw[:, 0], settled.traded.q_kvar[:, 0]  # a curve's reactive power is not paid
@@ -67,16 +68,10 @@ def check(settled: Round) -> Iterator[str]:
     Only rounding is allowed. The imbalance that the certificate allows flows through the root, and is booked there.
     """
     account, incomes = account_of(settled), settled.incomes
-    parts_c = (account, incomes.energy_c, incomes.reactive_c, incomes.limit_c, own_charges_c(settled))
+    parts_c = (account, incomes.energy_c, incomes.reactive_c, incomes.limit_c, incomes.charges_c())
     turnover_c = sum(np.abs(part).sum() for part in parts_c)
     if not abs(left_c := sum(account)) <= ROUNDING * max(turnover_c, 1.0):
         yield f"the account does not add up: its parties receive {left_c:.4g} c in all"
-
-
-def own_charges_c(settled: Round) -> Floats:
-    """[N]: the network charges that the ledger books to each aggregator."""
-    charge_c = settled.incomes.charge_c
-    return np.zeros(len(settled.setup.aggregators)) if charge_c is None else charge_c
 
 
 def columns(settled: Round) -> dict[str, Columns]:
@@ -85,7 +80,7 @@ def columns(settled: Round) -> dict[str, Columns]:
     lost_load_c = setup.lost_load_c_per_kwh * setup.step_hours * dispatch.shed_kw[:, 0]
     missed_c = fleet.by_owner(fleet.physics.missed_c_per_kwh * dispatch.missed_kwh[:, 0])
     return {
-        "dispatch": {"network_charge_c": own_charges_c(settled), "unserved_cost_c": lost_load_c + missed_c},
+        "dispatch": {"network_charge_c": settled.incomes.charges_c(), "unserved_cost_c": lost_load_c + missed_c},
         "totals": {name: cents + 0.0 for name, cents in account_of(settled)._asdict().items()},  # no -0.0
     }
 
@@ -101,20 +96,16 @@ def summary(context: RunContext, column: Column) -> dict[str, Any]:
 def _spread_of_bills(context: RunContext, column: Column) -> dict[str, float] | None:
     """The spread of what a home paid over the run. The homes of an aggregator share its bill equally."""
     setup = context.setup
-    count = len(setup.aggregators) - len(setup.guests)
-    if not count:
+    if len(setup.guests) == len(setup.aggregators):
         return None
 
     def total_c(name: str) -> Floats:
-        return np.asarray(column("dispatch", name)).reshape(-1, len(setup.aggregators)).sum(axis=0)[:count]
+        return totals_of_homes(setup, column("dispatch", name))
 
     income_c = total_c("energy_income_c") + total_c("reactive_income_c") + total_c("limit_income_c")
-    homes = np.array(setup.homes[:count])
-    bill_c = np.repeat((total_c("network_charge_c") - income_c) / homes, homes)
-    quantiles = {"min": 0.0, "p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1.0}
-    return {name: float(np.quantile(bill_c, share)) for name, share in quantiles.items()} | {
-        "mean": float(bill_c.mean())
-    }
+    homes = np.array(setup.homes[: len(income_c)])
+    bill_c = (total_c("network_charge_c") - income_c) / homes
+    return spread(bill_c, homes) | {"mean": float(np.average(bill_c, weights=homes))}
 
 
 def warnings(context: RunContext, summary: dict[str, Any]) -> Iterator[str]:

@@ -94,6 +94,6 @@ def _check_market_rules(settled: Round) -> Iterator[str]:
     booked_c, due_c = (np.array([each.energy_c, each.reactive_c, each.limit_c]) for each in (booked, due))
     if differ(booked_c, due_c):
         yield f"the income booked to {names[np.abs(booked_c - due_c).max(axis=0).argmax()]} is not what its trade earns"
-    booked_c, due_c = (np.zeros(len(names)) if each.charge_c is None else each.charge_c for each in (booked, due))
+    booked_c, due_c = booked.charges_c(), due.charges_c()
     if differ(booked_c, due_c):
         yield f"the network charge booked to {names[np.abs(booked_c - due_c).argmax()]} is not what the rates give"

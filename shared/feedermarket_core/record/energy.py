@@ -7,6 +7,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.protocol.context import RunContext
+from feedermarket_core.record.by_home import totals_of_homes
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.customers import Column
 from feedermarket_core.record.round import Round
@@ -57,7 +58,7 @@ def summary(context: RunContext, column: Column) -> dict[str, Any]:
         return float(column("totals", name).sum())
 
     root_kw = column("prices", "root_kw")
-    # A share of less than this would be one of the solver's rounding.
+    # Less energy than this is the solver's rounding, so no share is taken of it.
     least_kwh = DEVICE_LIMIT_KW * context.setup.step_hours * len(context.setup.aggregators) * len(root_kw)
 
     def share(part_kwh: float, whole_kwh: float) -> float:
@@ -84,10 +85,9 @@ def _own_supply_and_demand_kwh(context: RunContext, column: Column) -> tuple[flo
     A home that buys more than its demand, to fill its battery or to sell again, supplies none of it.
     """
     setup = context.setup
-    count = len(setup.aggregators) - len(setup.guests)
 
     def by_home_kwh(power_kw: Floats) -> Floats:
-        return setup.step_hours * power_kw.reshape(-1, len(setup.aggregators)).sum(axis=0)[:count]
+        return setup.step_hours * totals_of_homes(setup, power_kw)
 
     demand_kwh = by_home_kwh(column("dispatch", "load_kw")) + np.maximum(by_home_kwh(column("dispatch", "ev_kw")), 0)
     lacking_kwh = by_home_kwh(np.maximum(-column("dispatch", "p_kw"), 0)) + by_home_kwh(column("dispatch", "shed_kw"))

@@ -18,7 +18,7 @@ Excess = dict[str, float]  # by the name of each limit that is breached
 
 
 def excess_in(settled: Round) -> tuple[Excess, Excess]:
-    """That of voltages in pu, and that of flows as a share of their ratings, in a step that has an AC solution."""
+    """The excess of voltages in pu, and of flows as a share of their ratings. The step must have an AC solution."""
     voltages, flows = _voltages_past_band(settled), _flows_past_ratings(settled)
     # A balanced feeder that breaks a limit by itself is refused before the run, so nothing is excused there.
     if not (settled.setup.has_phases and (voltages or flows)) or (excess := _past_moved_limits(settled)) is None:

@@ -56,7 +56,7 @@ class NetworkFigures:
 
     def import_warnings(self) -> Iterator[str]:
         """Where import limits did not cover the homes' own load."""
-        if not (short := self._import_short) or not limits_have_effect(self._context):
+        if not (short := self._import_short) or not _limits_have_effect(self._context):
             return
         traits = self._context.traits
         if traits.has_limit_market:
@@ -148,7 +148,7 @@ class NetworkFigures:
         }
 
 
-def limits_have_effect(context: RunContext) -> bool:
+def _limits_have_effect(context: RunContext) -> bool:
     """Whether the limits in kW bind homes or give their shares. A balanced market trades the shares of (3) instead."""
     traits = context.traits
     return context.setup.has_phases or not traits.has_limit_market

@@ -73,8 +73,7 @@ def _is_proven_unique(settled: Round, local_prices: LocalPrices) -> bool:
         )
     else:
         binding = Binding.shared(window, settled.prices.limit_c[:, :1], first, margin_kw)
-    modelled = np.arange(len(window.fleet)) < len(window.fleet) - len(settled.setup.guests)
-    return is_proven_unique(window, local_prices, first, settled.traded_upstream, binding, margin_kw, modelled)
+    return is_proven_unique(window, local_prices, first, settled.traded_upstream, binding, margin_kw, settled.is_home)
 
 
 def _range_by_clearing_again(settled: Round) -> PriceRange:

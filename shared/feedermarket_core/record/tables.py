@@ -184,7 +184,7 @@ def _limits(settled: Round) -> Columns:
 def _totals(settled: Round) -> Columns:
     hours, dispatch, upstream_kw = settled.setup.step_hours, settled.dispatch, settled.settlement.upstream_kw
     upstream_cost_c = settled.tariff_cost_c(upstream_kw)
-    charges_c = account.own_charges_c(settled).sum() + settled.root_charge_c(upstream_kw)
+    charges_c = settled.incomes.charges_c().sum() + settled.root_charge_c(upstream_kw)
     counts_as_trade = settled.context.traits.has_prices or settled.setup.is_first_release
     losses_kw = settled.grid_state.losses_kw
     return {

@@ -38,9 +38,7 @@ class Profiles:
     solar_kwp: Floats  # [N]
     home_kwp: Floats  # [H], the solar behind each home's inverter
     notes: tuple[str, ...]
-    is_net_metered: Flags | None = (
-        None  # [N], whether a meter of its homes shows exports but not solar. None if none does
-    )
+    is_net_metered: Flags | None = None  # [N], whether one of its meters shows exports but not solar
 
     def solar_and_load_kw(self) -> Floats:
         """[2, N, T]: solar, then load."""

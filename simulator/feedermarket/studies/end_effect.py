@@ -17,7 +17,7 @@ from feedermarket_core.market.retail import at_the_tariff
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
 
-_MOST_WINDOWS = 8  # in which one run's end is valued, so that the work grows only with the number of runs
+_MOST_WINDOWS = 8  # a run's end is valued in at most this many, so the work is linear in the number of runs
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class EndEffects:
 
     @classmethod
     def of(cls, runs: Mapping[int, Measured], count: int, stored_c_per_kwh: float) -> "EndEffects":
-        """`runs` are those of `count` variants that finished, by their places."""
+        """There are `count` variants. `runs` holds those that finished, by their rows in the comparison."""
         found = cls(np.full(count, -1), np.zeros(count, np.int64), np.zeros((count, _MOST_WINDOWS)))
         for number, members in enumerate(_groups(runs)):
             found.group[members] = number

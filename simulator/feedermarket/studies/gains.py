@@ -7,8 +7,7 @@ import pandas as pd
 
 from feedermarket.studies.measures import Measured
 from feedermarket_core.base.arrays import Floats
-
-SPREAD = {"min": 0.0, "p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1.0}  # the share of homes that save less
+from feedermarket_core.record.by_home import spread
 
 _NOTICEABLE_C = 0.01
 _NETWORK = ("network_charges_c", "congestion_rent_c", "losses_c")  # the network's lines of the account
@@ -104,5 +103,5 @@ def _bills_as_a_base_c(run: Measured, baseline: Measured) -> float:
 
 def _spread(gains: pd.DataFrame) -> dict[str, float]:
     """Quantiles of the homes' savings. Each home has the mean of its aggregator."""
-    dollars = np.quantile(np.repeat(gains.saving_dollars_per_home_day, gains.homes), list(SPREAD.values()))
-    return {f"saving_{name}_dollars_per_home_day": value for name, value in zip(SPREAD, dollars, strict=True)}
+    dollars = spread(gains.saving_dollars_per_home_day, gains.homes)
+    return {f"saving_{name}_dollars_per_home_day": value for name, value in dollars.items()}

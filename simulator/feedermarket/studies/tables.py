@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from feedermarket.studies.end_effect import EndEffects
-from feedermarket.studies.gains import SPREAD, aggregator_gains, total_gains
+from feedermarket.studies.gains import aggregator_gains, total_gains
 from feedermarket.studies.measures import Measured
 from feedermarket.studies.ranking import overall_ranks, ranks
 from feedermarket.studies.run_figures import run_figures
 from feedermarket.studies.variants import Variant
+from feedermarket_core.record.by_home import QUANTILES
 
 MEAN_PRICE = "the first variant's mean price"
 
@@ -33,7 +34,7 @@ _LEADING = (
     "retailer_gain_c",
     "network_gain_c",
     "saving_percent_of_bills",
-    *(f"saving_{name}_dollars_per_home_day" for name in SPREAD),
+    *(f"saving_{name}_dollars_per_home_day" for name in QUANTILES),
     "stored_c_per_kwh",
     "stored_saving_c",
     "end_effect_c",

@@ -11,7 +11,6 @@ from feedermarket_core.base.validation import Number, Positive, Size
 from feedermarket_core.model.fleet import LABELS, PHYSICAL
 from feedermarket_core.protocol.messages.base import Message
 
-CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
 OPTIONAL_IN_OFFERS = ("inverter_kva", "clipped_kw", "end_value_c_per_kwh", *LABELS)
 
 

@@ -102,7 +102,7 @@ class Setup(Message):
 
     @property
     def is_first_release(self) -> bool:
-        """Whether that release began the run, which then keeps its tables and summary, and has no limits in kW."""
+        """Whether the first release began the run. Such a run keeps that release's tables, and has no limits in kW."""
         return self.safe_for is None
 
     @property

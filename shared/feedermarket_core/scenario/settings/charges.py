@@ -11,7 +11,7 @@ class ChargeSettings(Checked):
 
     import_c_per_kwh: Bands = Field(default={"00:00": 0.0})
     """The full rate on imports (c/kWh): one rate, or rates by the time at which they start. With no market, a home
-    pays it. In a market, the root pays what it exceeds the local rate by."""
+    pays it. In a market, the root pays this rate less the local one."""
 
     export_c_per_kwh: Bands = Field(default={"00:00": 0.0})
     """The full rate on exports (c/kWh). A negative rate is a reward."""
