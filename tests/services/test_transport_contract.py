@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-from contextlib import asynccontextmanager
 from functools import partial
 
 import pytest
@@ -16,6 +15,7 @@ from feedermarket_services.transport.memory import MemoryBroker
 from feedermarket_services.transport.nats import connection as nats_connection
 from feedermarket_services.transport.nats.address import Address
 from feedermarket_services.transport.request_reply import repeat_request
+from tests.services.reading import running, take
 
 RUN = "abc-1"
 
@@ -45,21 +45,6 @@ async def other_bus(connect, bus):
 
 def note(sender, step=0):
     return Restarted(sender=sender, step=step)
-
-
-async def take(queue, count):
-    async with asyncio.timeout(60):
-        return [await queue.get() for _ in range(count)]
-
-
-@asynccontextmanager
-async def running(coroutine):
-    task = asyncio.create_task(coroutine)
-    try:
-        yield
-    finally:
-        task.cancel()
-        await asyncio.wait([task])
 
 
 async def read(bus, subjects, count):

@@ -22,7 +22,8 @@ from feedermarket_services.transport.subjects import Channel, for_any_sender
 logger = logging.getLogger(__name__)
 
 _SMALL_IN_FLIGHT, _LARGE_IN_FLIGHT, _LARGE_BYTES = 300, 8, 32_000  # with thousands in flight, nearly all time out
-_PULL = b'{"batch":1000000,"max_bytes":16000000,"expires":1000000000}'  # ends with a status, after a second at most
+_BATCH = 1_000_000  # messages in one pull
+_PULL = b'{"batch":%d,"max_bytes":16000000,"expires":1000000000}' % _BATCH  # ends with a status within a second
 _PULL_PATIENCE_S = 2.5
 _NO_SUCH_MESSAGE = 10037  # JetStream's code where the stream exists, and has no message on a subject
 
@@ -162,7 +163,7 @@ class NatsBus(Bus):
         return await self._jetstream.add_consumer(self.channel.stream, config)
 
     async def _pull(self, subjects: Sequence[str], start: int, deliver: Callable[[Msg, int, float], None]) -> None:
-        """Read from `start` through a new consumer. Returns when that skips a message, or the broker ends it."""
+        """Read from `start` through a new consumer. Returns when a message was lost, or the broker ends it."""
         consumer = await self._add_consumer(subjects, api.DeliverPolicy.BY_START_SEQUENCE, start)
         arrived: asyncio.Queue[Msg] = asyncio.Queue()
         subscription = await self._client.subscribe(self._client.new_inbox(), cb=arrived.put)
@@ -171,21 +172,31 @@ class NatsBus(Bus):
             while True:
                 next_subject = f"$JS.API.CONSUMER.MSG.NEXT.{self.channel.stream}.{consumer.name}"
                 await self._client.publish(next_subject, _PULL, reply=subscription.subject)
+                received = 0
                 while (raw := await _next(arrived)).reply:
                     words = raw.reply.split(".")  # $JS.ACK, with or without a domain and an account
                     sequence, number, nanoseconds = map(int, words[5:8] if len(words) == 9 else words[7:10])
                     if number != expected:
                         return
                     expected += 1
+                    received += 1
                     deliver(raw, sequence, nanoseconds / 1e9)
-                status = raw.headers or {}
-                if status.get("Status") != "408" and not status.get("Description", "").endswith(
-                    ("MaxBytes", "Completed")
-                ):
+                if not _ended_whole(raw, received):
                     return
         finally:
             with suppress(*TRANSIENT_ERRORS):
                 await subscription.unsubscribe()
+
+
+def _ended_whole(status: Msg, received: int) -> bool:
+    """Whether a pull ended at one of its limits, and the broker sent no more messages than were `received`.
+
+    The numbers of messages show a loss only when a later one arrives. None will, if the round waits for the lost one.
+    """
+    headers = status.headers or {}
+    if headers.get("Status") != "408" and not headers.get("Description", "").endswith(("MaxBytes", "Completed")):
+        return False
+    return headers.get("Nats-Pending-Messages") == str(_BATCH - received)
 
 
 async def _next(arrived: asyncio.Queue[Msg]) -> Msg:

@@ -1,0 +1,118 @@
+"""A reader on NATS gets every stored message, also one that the broker sent and the network lost."""
+
+import asyncio
+import json
+import os
+from contextlib import asynccontextmanager, suppress
+
+import pytest
+
+from feedermarket.launch.broker import free_port
+from feedermarket_core.protocol.messages.operator import End, Restarted
+from feedermarket_services.transport.nats.address import Address
+from feedermarket_services.transport.nats.connection import connect
+from tests.services.reading import running, take
+
+
+class Relay:
+    """Stands between one client and a real server, and can lose a message on its way to the client."""
+
+    def __init__(self, server_port):
+        self._server_port = server_port
+        self._to_lose, self._cuts = None, False
+        self.lost = 0
+        self.statuses = asyncio.Queue()  # the codes with which the server ended pulls
+
+    def lose_once(self, message, cut_the_connection):
+        self._to_lose, self._cuts = message.encode(), cut_the_connection
+
+    async def serve(self, from_client, to_client):
+        from_server, to_server = await asyncio.open_connection("127.0.0.1", self._server_port)
+        with suppress(OSError, asyncio.IncompleteReadError):
+            async with running(self._pass_up(from_client, to_server)):
+                await self._pass_down(from_server, to_client)
+        to_client.close()
+        to_server.close()
+
+    async def _pass_up(self, from_client, to_server):
+        with suppress(OSError):
+            while data := await from_client.read(65536):
+                to_server.write(data)
+        to_server.close()
+
+    async def _pass_down(self, from_server, to_client):
+        while line := await from_server.readline():
+            body = b""
+            if line.startswith((b"MSG ", b"HMSG ")):
+                body = await from_server.readexactly(int(line.split()[-1]) + len(b"\r\n"))
+            if self._to_lose and self._to_lose in body:
+                self._to_lose = None
+                self.lost += 1
+                if self._cuts:
+                    return
+                continue
+            if body.startswith(b"NATS/1.0 4"):
+                self.statuses.put_nowait(int(body.split()[1]))
+            to_client.write(line + body)
+
+
+@asynccontextmanager
+async def connected(port):
+    async with connect(Address((f"nats://127.0.0.1:{port}",)), "main", "test", 20) as connection:
+        yield connection
+
+
+@pytest.fixture
+def port(start_server):
+    start_server(port := free_port())
+    return port
+
+
+@pytest.fixture
+async def writer(port):
+    async with connected(port) as connection:
+        bus = connection.bus("abc-1")
+        await bus.create_stream()
+        yield bus
+
+
+@pytest.fixture
+def relay(port):
+    return Relay(port)
+
+
+@pytest.fixture
+async def reader(relay):
+    async with (
+        await asyncio.start_server(relay.serve, "127.0.0.1", 0) as listener,
+        connected(listener.sockets[0].getsockname()[1]) as connection,
+    ):
+        yield connection.bus("abc-1")
+
+
+@pytest.mark.parametrize("cut_the_connection", [False, True])
+@pytest.mark.parametrize("lost_step", [1, 2], ids=["in the middle", "the last"])
+async def test_a_lost_message_is_read_again(writer, relay, reader, lost_step, cut_the_connection):
+    notes, received = [Restarted(sender="clock", step=step) for step in range(3)], asyncio.Queue()
+    async with running(reader.follow([reader.channel.of_kind("restarted")], received.put_nowait)):
+        await writer.publish(notes[0])
+        deliveries = await take(received, 1)
+        relay.lose_once(notes[lost_step], cut_the_connection)
+        for note in notes[1:]:
+            await writer.publish(note)
+        deliveries += await take(received, 2)
+    assert relay.lost == 1
+    assert [json.loads(delivery.payload)["step"] for delivery in deliveries] == [0, 1, 2]
+
+
+async def test_a_reader_that_loses_nothing_keeps_its_consumer(writer, relay, reader, port):
+    """A pull ends at its limit of bytes (409) or of time (408). Neither is a loss."""
+    await writer.publish(End(sender="clock", error=os.urandom(9_000_000).hex()))
+    received, statuses = asyncio.Queue(), []
+    async with running(reader.follow([reader.channel.of_kind("end")], received.put_nowait)):
+        await take(received, 1)
+        while statuses.count(408) < 2:
+            statuses += await take(relay.statuses, 1)
+    async with connected(port) as connection:
+        stream = await connection.client.jetstream().stream_info(writer.channel.stream)
+    assert (409 in statuses, stream.state.consumer_count) == (True, 1)
