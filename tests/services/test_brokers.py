@@ -12,8 +12,7 @@ import trustme
 import feedermarket
 from feedermarket.launch.broker import free_port
 from feedermarket_core.protocol.messages.operator import End
-from feedermarket_services.transport.nats.address import Address
-from feedermarket_services.transport.nats.connection import connect
+from tests.services.on_the_bus import connected
 from tests.stack import LONGER, SMALL, as_options, command_line, differences, launched
 
 
@@ -120,7 +119,7 @@ def test_a_wrong_password_is_named_at_once(tmp_path, start_server):
 async def test_a_long_message_is_stored_in_parts_and_each_part_once(start_server):
     start_server(port := free_port())
     url = f"nats://127.0.0.1:{port}"
-    async with connect(Address((url,)), "main", "test", 20) as connection:
+    async with connected(port) as connection:
         bus = connection.bus("run-1")
         await bus.create_stream()
         long = End(sender="clock", error=os.urandom(2_000_000).hex())

@@ -18,6 +18,7 @@ from feedermarket_core.record.folder import RunFolder
 from tests.forgery import forge, raised
 from tests.services.in_memory import lose, play, services_of
 from tests.stack import MEMORY
+from tests.two_homes import two_homes
 
 RATES = {
     "network_charges.import_c_per_kwh": 10,
@@ -33,18 +34,10 @@ def homes(tmp_path_factory):
     folder = tmp_path_factory.mktemp("two-homes")
     rows = [f"2024-03-04 {hour:02}:00,1,4,5,0" for hour in range(24)]
     header = "interval_start,roof_load_kw,roof_pv_kw,flat_load_kw,flat_pv_kw"
-    (folder / "meters.csv").write_text("\n".join([header, *rows]))
-    (folder / "fleet.csv").write_text("aggregator,node,meter\nroof,end,roof\nflat,end,flat\n")
-    return RATES | {
-        "feeder.lines": [{"from": "pole", "to": "end", "r_ohm": 0.02, "x_ohm": 0.01}],
-        "meters.file": folder / "meters.csv",
-        "fleet.file": folder / "fleet.csv",
-        "fleet.ev_kwh": [0, 0],
-        "fleet.battery_kwh": [0, 0],
+    settings = RATES | two_homes(folder, "\n".join([header, *rows]), ["roof", "flat"])
+    return settings | {
         "time.steps": 2,
         "time.horizon": 2,
-        "time.step_minutes": 60,
-        "upstream.connected": True,
         "upstream.import_c_per_kwh": 30,
         "upstream.export_c_per_kwh": 5,
     }

@@ -3,15 +3,13 @@
 import asyncio
 import json
 import os
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 
 import pytest
 
 from feedermarket.launch.broker import free_port
 from feedermarket_core.protocol.messages.operator import End, Restarted
-from feedermarket_services.transport.nats.address import Address
-from feedermarket_services.transport.nats.connection import connect
-from tests.services.reading import running, take
+from tests.services.on_the_bus import connected, running, take
 
 
 class Relay:
@@ -54,12 +52,6 @@ class Relay:
             if body.startswith(b"NATS/1.0 4"):
                 self.statuses.put_nowait(int(body.split()[1]))
             to_client.write(line + body)
-
-
-@asynccontextmanager
-async def connected(port):
-    async with connect(Address((f"nats://127.0.0.1:{port}",)), "main", "test", 20) as connection:
-        yield connection
 
 
 @pytest.fixture

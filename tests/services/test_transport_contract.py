@@ -12,10 +12,8 @@ from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.heartbeat import GOODBYE, Heartbeat
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.memory import MemoryBroker
-from feedermarket_services.transport.nats import connection as nats_connection
-from feedermarket_services.transport.nats.address import Address
 from feedermarket_services.transport.request_reply import repeat_request
-from tests.services.reading import running, take
+from tests.services.on_the_bus import connected, running, take
 
 RUN = "abc-1"
 
@@ -26,7 +24,7 @@ def connect(request, start_server):
     if request.param == "memory":
         return MemoryBroker().connect
     start_server(port := free_port())
-    return partial(nats_connection.connect, Address((f"nats://127.0.0.1:{port}",)), "main", "test", 20)
+    return partial(connected, port)
 
 
 @pytest.fixture

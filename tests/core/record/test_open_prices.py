@@ -9,6 +9,7 @@ from feedermarket_core.model.window import SolverError
 from feedermarket_core.record import open_prices
 from feedermarket_core.record.folder import RunFolder
 from tests.stack import MEMORY
+from tests.two_homes import two_homes
 
 FIGURES = ["energy_min_c_per_kwh", "energy_max_c_per_kwh", "price_range_c_per_kwh", "at_stake_c"]
 
@@ -21,18 +22,9 @@ METERS = """interval_start,roof_load_kw,roof_pv_kw,shop_load_kw,shop_pv_kw
 
 
 def neighbours(folder, settings):
-    (folder / "meters.csv").write_text(METERS)
-    (folder / "fleet.csv").write_text("aggregator,node,meter\nroof,b,roof\nshop,b,shop\n")
-    scenario = {
-        "feeder.lines": [{"from": "a", "to": "b", "r_ohm": 0.02, "x_ohm": 0.01}],
-        "meters.file": str(folder / "meters.csv"),
-        "fleet.file": str(folder / "fleet.csv"),
-        "fleet.ev_kwh": [0, 0],
-        "fleet.battery_kwh": [0, 0],
+    scenario = two_homes(folder, METERS, ["roof", "shop"]) | {
         "time.steps": 3,
-        "time.step_minutes": 60,
         "time.horizon": 1,
-        "upstream.connected": True,
         "upstream.import_c_per_kwh": 28,
         "upstream.export_c_per_kwh": 8,
     }
@@ -74,7 +66,7 @@ def test_a_custom_participant_leaves_the_flag_blank_unless_the_others_fix_the_pr
         "    def model(self, x, u, steps):\n"
         "        return Model(power_kw=u[0], utility_c=-u[0], constraints=[u >= 0, u <= 1])\n"
     )
-    guest = {"model": f"{tmp_path / 'idle.py'}:Idle", "node": "b"}
+    guest = {"model": f"{tmp_path / 'idle.py'}:Idle", "node": "end"}
     run = neighbours(tmp_path, {"market.clearing": "admm", "participants": [guest], "time.steps": 2})
     prices = run.table("prices")
     assert prices.price_is_unique.tolist() == [None, True]
