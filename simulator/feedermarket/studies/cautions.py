@@ -94,11 +94,11 @@ def _not_alike(run: Measured, baseline: Measured) -> Iterator[str]:
             "first variant. gains.csv has the aggregators that both have."
         )
     else:
-        yield from _not_the_same_homes(run, baseline)
+        yield from _other_causes_of_gain(run, baseline)
 
 
-def _not_the_same_homes(run: Measured, baseline: Measured) -> Iterator[str]:
-    """What makes a gain more than the effect of the rules or the equipment."""
+def _other_causes_of_gain(run: Measured, baseline: Measured) -> Iterator[str]:
+    """Differences other than the rules or the equipment, which would also show up as a gain."""
     if set(run.setup.guests) != set(baseline.setup.guests):
         yield (
             "Its custom participants are not those of the first variant. What they pay and gain is in its totals, but "

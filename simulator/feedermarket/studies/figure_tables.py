@@ -51,7 +51,7 @@ _DETAILS = {
         "saving_min_dollars_per_home_day": ("Least saving of a home ($/day)", 2),
         "saving_median_dollars_per_home_day": ("Median saving ($/day)", 2),
         "saving_max_dollars_per_home_day": ("Most saving ($/day)", 2),
-        "open_price_stake_c": ("At stake in open prices (c)", 2),
+        "open_price_stake_c": ("At stake: price not unique (c)", 2),
         "gain_c": ("Gain in welfare (c)", 2),
     },
 }

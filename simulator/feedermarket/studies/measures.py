@@ -70,7 +70,7 @@ class Measured:
 
     @property
     def stored_change_kwh(self) -> Floats:
-        """[N]"""
+        """[N]: the stored energy at the end of the counted steps, less that at their start."""
         return self.fleet.by_owner(self.end_kwh - self.start_kwh)
 
     @property

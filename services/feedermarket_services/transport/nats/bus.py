@@ -181,17 +181,17 @@ class NatsBus(Bus):
                     expected += 1
                     received += 1
                     deliver(raw, sequence, nanoseconds / 1e9)
-                if not _ended_whole(raw, received):
+                if not _pull_is_complete(raw, received):
                     return
         finally:
             with suppress(*TRANSIENT_ERRORS):
                 await subscription.unsubscribe()
 
 
-def _ended_whole(status: Msg, received: int) -> bool:
-    """Whether a pull ended at one of its limits, and the broker sent no more messages than were `received`.
+def _pull_is_complete(status: Msg, received: int) -> bool:
+    """Whether a pull reached its limit of time or size, and every message that the broker sent in it arrived.
 
-    The numbers of messages show a loss only when a later one arrives. None will, if the round waits for the lost one.
+    A gap in the sequence numbers cannot show the loss of the newest message, and a round may be waiting for that one.
     """
     headers = status.headers or {}
     if headers.get("Status") != "408" and not headers.get("Description", "").endswith(("MaxBytes", "Completed")):

@@ -32,7 +32,7 @@ class Allowances:
         self._found: dict[tuple[int, bool, bytes], Floats] = {}
 
     def clearance(self, bound: Floats) -> Floats:
-        """[M, T], near the bounds [M, T]."""
+        """[M, T]: the spare room that a moved limit gets, at the ratings in force in the bounds [M, T]."""
         return self._clearance_pu * self._states.limits.per_pu_at(bound)
 
     def over(self, step: int, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
