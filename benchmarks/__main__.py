@@ -4,7 +4,7 @@ import platform
 from functools import partial
 from pathlib import Path
 
-from feedermarket.launch.process import ONE_BLAS_THREAD
+from feedermarket.launch.environment import ONE_BLAS_THREAD
 
 
 def main() -> None:

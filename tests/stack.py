@@ -110,9 +110,11 @@ class Launched:
         with suppress(psutil.NoSuchProcess):
             for child in self.parent.children(recursive=True):
                 with suppress(psutil.Error, IndexError):
-                    words = child.cmdline()
+                    words = " ".join(child.cmdline()).split()
                     if "--jetstream" in words:
                         found["broker"] = child
+                    elif words[-1] == "feedermarket.launch.fork_server":
+                        found["fork server"] = child
                     elif words[-2] == "feedermarket.launch.child":
                         found["keeper" if words[-1] == "broker" else words[-1]] = child
         return found

@@ -65,7 +65,8 @@ def execute(words: list[str]) -> int:
 
 
 def main() -> None:
-    from feedermarket.launch.process import ONE_BLAS_THREAD
+    from feedermarket.launch.collector import collecting_seldom
+    from feedermarket.launch.environment import ONE_BLAS_THREAD
 
     os.environ.update(ONE_BLAS_THREAD)
     logging.basicConfig(level=logging.WARNING, format="warning: %(message)s")
@@ -73,4 +74,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     atexit.register(gc.freeze)  # or the last collection walks every object that was imported
-    sys.exit(execute(sys.argv[1:]))
+    with collecting_seldom():
+        sys.exit(execute(sys.argv[1:]))

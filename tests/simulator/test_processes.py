@@ -16,7 +16,8 @@ def test_no_process_outlives_its_parent(tmp_path, sent, status):
     with launched(tmp_path, ENDLESS) as run:
         run.wait_for_round(1)
         processes = run.processes()
-        assert set(processes) == {"broker", "keeper", "clock", "dnsp", "coordinator", "recorder", "aggregators-1"}
+        services = {"clock", "dnsp", "coordinator", "recorder", "aggregators-1"}
+        assert set(processes) == {"broker", "keeper", "fork server", *services}
         assert {connection.laddr.ip for connection in processes["broker"].net_connections()} == {"127.0.0.1"}
         run.popen.send_signal(sent)
         assert run.finish() == status

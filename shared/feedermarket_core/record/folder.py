@@ -212,8 +212,7 @@ class RunFolder:
         """Stores a round: its rows of each table, and then its log file."""
         from feedermarket_core.record.tables import tables_of
 
-        for name, rows in tables_of(settled).items():
-            self._table_files.write_part(name, settled.step, rows)
+        self._table_files.write_part(settled.step, tables_of(settled))
         self.log.write(settled.step, settled.entries)
 
     def table(self, name: str, columns: list[str] | None = None) -> "pa.Table":
@@ -230,7 +229,9 @@ class RunFolder:
 
     def figures(self) -> dict[str, Any]:
         """The summary's figures, computed anew from the tables."""
-        return summarise(self.context, self.log.rounds(), lambda name, key: self.table(name, [key])[key].to_numpy())
+        from feedermarket_core.record.arrow import to_numpy
+
+        return summarise(self.context, self.log.rounds(), lambda name, key: to_numpy(self.table(name, [key])[key]))
 
     def complete(self) -> None:
         """Join the tables and write the summary. It can be called again, wherever it was cut off."""

@@ -1,11 +1,15 @@
-"""The Parquet files of a run's tables.
+"""The files of a run's tables.
 
-While the run goes on, each table has one file for each round in `parts/`. When it is complete, those are joined into
-one file in `tables/`. PyArrow is slow to import, so each method imports it when it is called.
+While the run goes on, each round has one file in `parts/`: a zip of its rows of each table, as Arrow streams. When the
+run is complete, each table's rows are joined into one Parquet file in `tables/`. An earlier release wrote a Parquet
+file for each table and round, and those are read too. PyArrow is slow to import, so each method imports it when it is
+called.
 """
 
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -24,35 +28,60 @@ class TableFiles:
     path: Path  # the run's folder
     planned_steps: Callable[[], int]  # called only to read a joined table, since it has to read the run's setup
 
-    def write_part(self, name: str, step: int, rows: "pa.Table") -> None:
-        import pyarrow.parquet as pq
+    def write_part(self, step: int, tables: Mapping[str, "pa.Table"]) -> None:
+        """Writes one round's rows of all tables. They share a file, since each file has to be synced to the disk."""
+        import pyarrow as pa
 
-        with whole_file(self._part(name, step)) as file:
-            pq.write_table(rows, file, use_dictionary=False, write_statistics=False)
+        with whole_file(self._part(step)) as file, zipfile.ZipFile(file, "w") as archive:
+            for name, rows in tables.items():
+                stream = pa.BufferOutputStream()
+                with pa.ipc.new_stream(stream, rows.schema) as writer:
+                    writer.write_table(rows)
+                archive.writestr(f"{name}.arrows", stream.getvalue().to_pybytes())
 
     def read(self, name: str, columns: list[str] | None, steps: range) -> Iterator["pa.Table"]:
         """A table's rows of these steps, in pieces of bounded size. The parts may be joined while they are read."""
         import pyarrow as pa
-        import pyarrow.compute as pc
-        import pyarrow.parquet as pq
 
-        joined = self._joined(name)
+        wanted = columns and list(dict.fromkeys(["step", *columns]))
         try:
             for step in steps:
                 try:
-                    part = None if joined.exists() else pq.ParquetFile(self._part(name, step))
+                    part = None if self._joined(name).exists() else self._read_part(name, step, wanted)
                 except FileNotFoundError:  # the run was completed just now
                     part = None
-                with part or pq.ParquetFile(joined) as source:
-                    for group in range(source.num_row_groups):
-                        piece = source.read_row_group(group, columns and list({"step", *columns}), use_threads=False)
-                        if part is None and (step or steps.stop < self.planned_steps()):
-                            piece = piece.filter((pc.field("step") >= step) & (pc.field("step") < steps.stop))
-                        yield piece
-                if part is None:  # the joined file held all the remaining steps
+                if part is None:
+                    yield from self._read_joined(name, wanted, range(step, steps.stop))
                     return
-        except (OSError, pa.ArrowException) as error:
+                yield part
+        except (OSError, KeyError, EOFError, zipfile.BadZipFile, pa.ArrowException) as error:
             raise RunError(f"the table {name} in {self.path} cannot be read: {error}") from None
+
+    def _read_part(self, name: str, step: int, columns: list[str] | None) -> "pa.Table":
+        import pyarrow as pa
+        import pyarrow.parquet as pq
+
+        with suppress(FileNotFoundError), zipfile.ZipFile(self._part(step)) as archive:
+            rows = pa.ipc.open_stream(archive.read(f"{name}.arrows")).read_all()
+            if not columns:
+                return rows
+            # Copies, since a view of one column would keep the whole round's rows in memory.
+            return pa.table({key: pa.concat_arrays(rows[key].chunks or [pa.nulls(0, rows[key].type)]) for key in columns})
+        with pq.ParquetFile(self.path / "parts" / name / f"{step:06}.parquet") as earlier:
+            return earlier.read(columns, use_threads=False)
+
+    def _read_joined(self, name: str, columns: list[str] | None, steps: range) -> Iterator["pa.Table"]:
+        import pyarrow.parquet as pq
+
+        from feedermarket_core.record.arrow import to_arrow, to_numpy
+
+        with pq.ParquetFile(self._joined(name)) as source:
+            for group in range(source.num_row_groups):
+                piece = source.read_row_group(group, columns, use_threads=False)
+                if steps.start or steps.stop < self.planned_steps():
+                    step = to_numpy(piece["step"])
+                    piece = piece.filter(to_arrow((step >= steps.start) & (step < steps.stop)))
+                yield piece
 
     def join_parts(self, names: Iterable[str], steps: range) -> None:
         """Joins the parts of each table that has no joined file yet."""
@@ -82,8 +111,8 @@ class TableFiles:
                 rows += len(piece)
             writer.write_table(pa.concat_tables(waiting))
 
-    def _part(self, name: str, step: int) -> Path:
-        return self.path / "parts" / name / f"{step:06}.parquet"
+    def _part(self, step: int) -> Path:
+        return self.path / "parts" / f"{step:06}.zip"
 
     def _joined(self, name: str) -> Path:
         return self.path / "tables" / f"{name}.parquet"

@@ -12,6 +12,7 @@ from feedermarket_core.protocol.messages.dnsp import AcCheck
 from feedermarket_core.protocol.messages.operator import Discarded, Restarted
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record import account, breach, connections, energy, open_prices, paid_prices, phase_tables
+from feedermarket_core.record.arrow import to_arrow
 from feedermarket_core.record.connections import Columns
 from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.round import Round
@@ -29,10 +30,10 @@ def tables_of(settled: Round) -> dict[str, pa.Table]:
     zone = time.tzinfo.key if isinstance(time.tzinfo, ZoneInfo) else time.isoformat()[-6:]
     tables = {}
     for name, found in _columns_of(settled).items():
-        columns = {key: _as_arrow(values) for key, values in found.items()}
+        columns = {key: to_arrow(values) for key, values in found.items()}
         rows = len(next(iter(columns.values())))
-        stamp = _as_arrow(np.full(rows, int(time.timestamp()) * 1000)).view(pa.timestamp("ms", zone))
-        tables[name] = pa.table({"step": _as_arrow(np.full(rows, settled.step)), "time": stamp, **columns})
+        stamp = to_arrow(np.full(rows, int(time.timestamp()) * 1000)).view(pa.timestamp("ms", zone))
+        tables[name] = pa.table({"step": to_arrow(np.full(rows, settled.step)), "time": stamp, **columns})
     return tables
 
 
@@ -52,11 +53,6 @@ def _columns_of(settled: Round) -> dict[str, Columns]:
     if settled.setup.warm_up_steps:
         tables["totals"]["warm_up"] = settled.step < settled.setup.warm_up_steps
     return tables
-
-
-def _as_arrow(values: Any) -> pa.Array:
-    """A column as an Arrow array. A list is text, also when it is empty. Numbers come as an array or a scalar."""
-    return pa.array(values, pa.string()) if isinstance(values, list) else pa.array(np.atleast_1d(values))
 
 
 def _prices(settled: Round) -> Columns:

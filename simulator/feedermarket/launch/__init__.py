@@ -4,5 +4,8 @@
 - `monitor`: progress and free disk space.
 - `in_process`: all services in the calling process, on the memory transport. It uses `computation`.
 - `supervisor`: a process for each service, on NATS. It uses `broker`, `process`, `child` and `nats_job`.
+- `fork_server`: saves those processes their imports. The launcher reaches it through `forking`.
+- `environment`: the variables that they are started with.
+- `collector`: how often Python's garbage collector runs.
 - `alone`: one service on NATS, for `feedermarket service`.
 """

@@ -11,6 +11,7 @@ from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
 from typing import IO
 
+from feedermarket.launch.collector import collecting_seldom
 from feedermarket.launch.computation import BlasLimit, ComputeThreads
 from feedermarket.launch.jobs import jobs_of
 from feedermarket.launch.monitor import POLL_S, SERVICES_LOG, Monitor, claimed
@@ -40,6 +41,7 @@ class _ProcessSettings:
             with self._lock:
                 self._runs += 1
                 if self._runs == 1:
+                    self._undo.enter_context(collecting_seldom())
                     self._undo.enter_context(self.blas_limit)
                     self._undo.enter_context(logs.routing_to_files())
             yield

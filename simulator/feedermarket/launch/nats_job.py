@@ -1,12 +1,12 @@
 """A service that has a process to itself, and reaches the others through a NATS broker."""
 
 import asyncio
-import gc
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from feedermarket.launch.collector import collecting_seldom
 from feedermarket_core.base.errors import RunError
 from feedermarket_services import logs
 from feedermarket_services.job import Job
@@ -26,9 +26,9 @@ class NatsJob:
 
     def run(self) -> None:
         """Returns when the run is complete, and raises RunError when it has failed. It is all that its process does."""
-        gc.set_threshold(50_000)  # imports and rounds make many objects and few cycles
         logs.log_to_stderr(self.job.name)
-        new_event_loop().run_until_complete(self._connect_and_serve())
+        with collecting_seldom():
+            new_event_loop().run_until_complete(self._connect_and_serve())
 
     async def _connect_and_serve(self) -> None:
         async with connect(self.address, self.channel, self.job.name, START_PATIENCE_S) as connection:

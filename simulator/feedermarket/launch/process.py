@@ -4,32 +4,24 @@ import os
 import pickle
 import signal
 import subprocess
-import sys
 import threading
 from contextlib import suppress
 from typing import IO, Any
 
-# The solver runs its own threads. Idle BLAS threads would spin against them, and their count can change a sum's order.
-ONE_BLAS_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# Without these, glibc hands the solver's memory back after every call, and each round pays for the pages again.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
+from feedermarket.launch.environment import start_module
+from feedermarket.launch.forking import ForkServer
 
 
 class Process:
-    def __init__(self, name: str, job: Any, log: IO[bytes]) -> None:
-        self.name, self._job, self._log = name, job, log
+    def __init__(self, name: str, job: Any, log: IO[bytes], server: ForkServer | None = None) -> None:
+        """It is forked from the `server`, or started anew if there is none or that has died."""
+        self.name, self._job, self._log, self._server = name, job, log, server
         self.start()
 
     def start(self) -> None:
-        # In its own session, Ctrl-C reaches the parent alone, which then ends everything in order.
-        self._popen = subprocess.Popen(
-            [sys.executable, "-P", "-m", "feedermarket.launch.child", self.name],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            env=_KEEP_MEMORY | os.environ | ONE_BLAS_THREAD,
-            start_new_session=True,
-        )
+        forked = self._server.fork(self.name, self._log) if self._server else None
+        pipe = subprocess.PIPE
+        self._popen = forked or start_module("child", self.name, stdin=pipe, stdout=pipe, stderr=self._log)
         self._feeding = threading.Thread(target=self._feed, args=(self._popen.stdin,), daemon=True)
         self._feeding.start()
 
@@ -49,7 +41,8 @@ class Process:
         if hasattr(os, "killpg") and (popen.poll() is None or isinstance(self._job, list)):
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(popen.pid, signal.SIGKILL)
-        elif not isinstance(self._job, list):  # without process groups, the broker's keeper has to end it
+        # Just after a fork, a service has no group yet. Without process groups, the broker's keeper has to end it.
+        if not isinstance(self._job, list) and popen.poll() is None:
             popen.kill()
         self._feeding.join()
         with suppress(OSError):

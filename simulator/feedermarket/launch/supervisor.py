@@ -8,6 +8,7 @@ from contextlib import ExitStack
 
 from feedermarket.launch import broker
 from feedermarket.launch.child import FAILED
+from feedermarket.launch.forking import fork_server
 from feedermarket.launch.jobs import jobs_of
 from feedermarket.launch.monitor import BROKER_STORE, CREDENTIALS, POLL_S, SERVICES_LOG, Monitor, claimed, unwritable
 from feedermarket.launch.nats_job import NatsJob
@@ -32,7 +33,7 @@ def supervise(
     bus = built.scenario.bus
     channel = bus.channel or (folder.manifest["id"] if bus.url else DEFAULT_CHANNEL)
     has_limited_users = built.context.traits.is_private and not bus.url
-    with claimed(folder) as log, ExitStack() as stack:
+    with claimed(folder) as log, fork_server() as server, ExitStack() as stack:
         work: dict[str, NatsJob | list[str]] = {}
         try:
             if bus.url:
@@ -51,7 +52,7 @@ def supervise(
                 work[job.name] = NatsJob(job, address, channel)
         processes = []
         for name, assignment in work.items():
-            processes.append(Process(name, assignment, log))
+            processes.append(Process(name, assignment, log, None if name == "broker" else server))
             stack.callback(processes[-1].stop)
         # On a broker that outlives the run, the recorder has to tidy up. External participants are told of the end.
         _watch(processes, folder, on_progress, wait_for_recorder=bool(bus.url or bus.outside))

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -9,6 +10,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -44,6 +46,12 @@ class _KernelCompiler(Compiler):
         self.state.library = _SelfContainedLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
+
+
+def prepare_numba() -> None:
+    """Load the rest of Numba now, which it otherwise does when the first kernel is called."""
+    cpu_target.target_context.refresh()
+    import_module("numba.np.arraymath")
 
 
 def kernel(function: Function) -> Function:
