@@ -1,5 +1,7 @@
 """NumPy array types, sums by group, and equal rows."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,12 @@ Floats = NDArray[np.float64]
 Phasors = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+
+
+def contiguous(values: Any, dtype: type = float) -> Any:
+    """The values as a writable array in C order. Numba would compile a kernel again for any other layout."""
+    array = np.asarray(values, dtype, order="C")
+    return array if array.flags.owndata and array.flags.writeable else array.copy()
 
 
 def sum_by(group: Ints, values: Floats, groups: int) -> Floats:

@@ -9,8 +9,7 @@ from power_grid_model.errors import IterationDiverge, SparseMatrixError
 
 from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.network.feeder import Feeder
-from feedermarket_core.network.inverter_curves import Inverters
-from feedermarket_core.network.inverter_iteration import MOST_CURVE_ITERATIONS, CurveIteration
+from feedermarket_core.network.inverter_curves import MOST_CURVE_ITERATIONS, Inverters
 from feedermarket_core.network.model import AcFlow
 from feedermarket_core.network.tree import Tree
 
@@ -74,6 +73,8 @@ class BalancedPowerFlow:
         """Of the injections [K, X], with inverters on their curves. Their solar [I, X] is part of the injections."""
         if not inverters:
             return Flows(*self._at_constant_power(point_kva), solar_kw)
+        from feedermarket_core.network.inverter_iteration import CurveIteration  # slow to import
+
         tree, cases, node = self._tree, np.arange(point_kva.shape[1]), self._point_node[inverters.connection]
 
         def injected_kva(v_pu: Floats, cases: Ints) -> Phasors:

@@ -66,7 +66,9 @@ class TableFiles:
             if not columns:
                 return rows
             # Copies, since a view of one column would keep the whole round's rows in memory.
-            return pa.table({key: pa.concat_arrays(rows[key].chunks or [pa.nulls(0, rows[key].type)]) for key in columns})
+            return pa.table(
+                {key: pa.concat_arrays(rows[key].chunks or [pa.nulls(0, rows[key].type)]) for key in columns}
+            )
         with pq.ParquetFile(self.path / "parts" / name / f"{step:06}.parquet") as earlier:
             return earlier.read(columns, use_threads=False)
 

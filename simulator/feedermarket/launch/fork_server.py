@@ -35,7 +35,7 @@ def main() -> NoReturn:
     gc.disable()
     for module in _SHARED_MODULES:
         import_module(module)
-    import_module("feedermarket_core.solvers.fast.jit").prepare_numba()
+    import_module("feedermarket_core.base.jit").prepare_numba()
     gc.freeze()  # a collection would write to every object, and so copy the pages that the services share
     requests, (ended, on_signal) = socket.socket(fileno=os.dup(0)), os.pipe()
     os.set_blocking(on_signal, False)
@@ -53,7 +53,9 @@ def main() -> NoReturn:
                 os._exit(0)
             *streams, report = descriptors
             if not (pid := os.fork()):
-                _become_service(name.decode(), streams, [requests.detach(), ended, on_signal, report, *reports.values()])
+                _become_service(
+                    name.decode(), streams, [requests.detach(), ended, on_signal, report, *reports.values()]
+                )
             for stream in streams:
                 os.close(stream)
             reports[pid] = report

@@ -35,7 +35,9 @@ class ForkServer:
     def __init__(self) -> None:
         self._requests, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         with theirs:  # if it cannot import, a service that is started anew logs why
-            self._popen = start_module("fork_server", stdin=theirs, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+            self._popen = start_module(
+                "fork_server", stdin=theirs, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            )
 
     def fork(self, name: str, log: IO[bytes]) -> "Forked | None":
         """A service's process, once the server has finished importing. None if the server has died."""
@@ -77,7 +79,7 @@ class Forked:
             os.kill(self.pid, signal.SIGKILL)
 
     def _wait(self, timeout_ms: int | None) -> int | None:
-        """Its output closes when it ends. If the server has died before it, its status is lost, and counts as a kill."""
+        """Its output closes when it ends. If the server has died first, its status is lost, and counts as a kill."""
         if self._status is None:
             closing = select.poll()
             closing.register(self.stdout, select.POLLHUP)

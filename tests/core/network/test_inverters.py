@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -51,6 +51,7 @@ def flowed(network, inverters, solar_kw, load_kw=0.0):
 both_models = pytest.mark.parametrize("model", ["phased", "balanced"])
 
 
+@settings(deadline=None)
 @given(
     v_pu=st.floats(0.8, 1.2),
     solar_kw=st.floats(0, 15),

@@ -14,10 +14,11 @@ from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.circuit import EARTH, Circuit, as_complex
 from feedermarket_core.network.control_settings import Regulator
+from feedermarket_core.network.phased.kernel_inputs import PortImpedance, Rows, Triangles
 
-_SOLVE_WORK = 100  # for each conductor, a sparse solve takes as long as a product with so many impedances
-_MOST_DENSE_PORTS = 500
-_PORTS_AT_ONCE = 32
+_SOLVE_WORK = 40  # for each conductor, a sparse solve takes as long as a product with so many impedances
+_MOST_IMPEDANCES = 4_000_000
+_MANY_COLUMNS = 8
 
 
 def incidence(conductors: Sequence[int] | Ints, size: int) -> sp.csr_array:
@@ -111,15 +112,16 @@ class Admittance:
 
     def source_amps(self, source_pu: Floats | None = None) -> Phasors:
         """The sources' Norton currents: [n, T] at the voltages [3, T] of the phases, or else [n, 1] at their own."""
-        return self._source_ends.T @ (self._source_y @ self._emf_volts(source_pu))
+        return self._source_ends.T @ (self._source_y @ self.emf_volts(source_pu))
 
     def supplied_kva(self, volts: Phasors, source_pu: Floats | None = None) -> Phasors:
         """[T]: the power that leaves the sources' terminals."""
         at_terminals = self._source_ends @ volts
-        amps = self._source_y @ (self._emf_volts(source_pu) - at_terminals)
+        amps = self._source_y @ (self.emf_volts(source_pu) - at_terminals)
         return (at_terminals * amps.conj()).sum(axis=0) / 1e3
 
-    def _emf_volts(self, source_pu: Floats | None) -> Phasors:
+    def emf_volts(self, source_pu: Floats | None) -> Phasors:
+        """The voltages behind the sources' S conductors: [S, T] or [S, 1], as in `source_amps`."""
         steps = 1 if source_pu is None else source_pu.shape[1]
         parts = []
         for source in self.circuit.sources:
@@ -146,18 +148,69 @@ class Admittance:
         ends = Ends(self.circuit, sorted({control.element for control in self.circuit.controls}))
         return ends, self.factors.solve(ends.incidence.T.toarray().astype(complex))
 
-    @cached_property
-    def port_ohm(self) -> Phasors | None:
-        """[P + E, P]: the voltages across the ports, and at the `controlled` ends, that one amp into each port gives.
+    def solve(self, amps: Phasors) -> Phasors:
+        """Y⁻¹ `amps`, both [n, m]."""
+        if amps.shape[1] < _MANY_COLUMNS:
+            return self.factors.solve(amps)
+        from feedermarket_core.network.phased.zbus import solve_columns  # slow to import
 
-        None where there are so many ports that a sparse solve is quicker than a product with it.
+        columns = np.empty(amps.shape, complex)
+        columns[self.factors.perm_r] = amps
+        solve_columns(self._triangles, columns)
+        return columns[self.factors.perm_c]
+
+    def volts(self, emf_volts: Phasors, port_amps: Phasors, only: Ints | None = None) -> Phasors:
+        """[n, T], from the sources' voltages and the ports' currents [P, T], with each element as it is given.
+
+        Where `only` some conductors are wanted, the others may be left at zero.
+        """
+        if only is None or self.per_port_amp is None:
+            return self.per_source_volt @ emf_volts + self.solve(self.ports.T @ port_amps)
+        volts = np.zeros((self.size, port_amps.shape[1]), complex)
+        volts[only] = self.per_source_volt[only] @ emf_volts + self.per_port_amp[only] @ port_amps
+        return volts
+
+    @cached_property
+    def _triangles(self) -> Triangles:
+        return Triangles.of(self.factors)
+
+    @cached_property
+    def per_source_volt(self) -> Phasors:
+        """[n, S]: the voltages with no load that one volt behind each of the sources' S conductors gives."""
+        return self.factors.solve((self._source_ends.T @ self._source_y).toarray().astype(complex))
+
+    @cached_property
+    def per_port_amp(self) -> Phasors | None:
+        """[n, P]: the voltages that one amp into each port gives.
+
+        None where there are so many ports that a sparse solve is quicker than a product with the ports' part of it.
         """
         count = self.ports.shape[0]
-        if count > _MOST_DENSE_PORTS or count**2 > _SOLVE_WORK * self.size:
+        if count**2 > _SOLVE_WORK * self.size or count * self.size > _MOST_IMPEDANCES:
             return None
-        seen_at = sp.vstack([self.ports, self.controlled[0].incidence]) if self.circuit.controls else self.ports
-        blocks = (self.ports[start : start + _PORTS_AT_ONCE] for start in range(0, max(count, 1), _PORTS_AT_ONCE))
-        return np.hstack([seen_at @ self.factors.solve(block.T.toarray().astype(complex)) for block in blocks])
+        return self.solve(self.ports.T.toarray().astype(complex))
+
+    @cached_property
+    def seen_per_source_volt(self) -> Phasors:
+        """[P + E, S]: `per_source_volt` across the ports, and at the `controlled` ends."""
+        return np.vstack([seen_at @ self.per_source_volt for seen_at in (self.ports, self.controlled[0].incidence)])
+
+    @cached_property
+    def port_impedance(self) -> PortImpedance:
+        """With no control's setting changed."""
+        ends, response = self.controlled
+        seen_at, factors = sp.vstack([self.ports, ends.incidence], format="csr"), self.factors
+        dense = np.zeros((0, 0), complex) if self.per_port_amp is None else (seen_at @ self.per_port_amp).T
+        return PortImpedance(
+            seen_at.shape[0],
+            np.ascontiguousarray(np.stack([dense.real, dense.imag], axis=1)),
+            self._triangles,
+            Rows.of(self.ports.T.tocsr()[np.argsort(factors.perm_r)]),
+            Rows.of(seen_at[:, np.argsort(factors.perm_c)]),
+            np.ascontiguousarray((self.ports @ response).T),
+            np.zeros((1, 0, 0), complex),
+            np.zeros(0, np.int64),
+        )
 
 
 class Impedance:
@@ -168,7 +221,7 @@ class Impedance:
     """
 
     def __init__(self, admittance: Admittance, settings: Floats) -> None:
-        self._admittance, self._factors = admittance, admittance.factors
+        self._admittance, self._factors, self._steps = admittance, admittance.factors, settings.shape[1]
         self._gain: Phasors | None = None  # [distinct settings, E, E]
         if len(settings):
             ends, self._response = admittance.controlled
@@ -180,29 +233,35 @@ class Impedance:
 
     def volts(self, amps: Phasors, steps: Ints) -> Phasors:
         """[n, m]: the voltages that the injected currents [n, m] give. `steps` [m] is each column's step."""
-        volts = self._factors.solve(amps)
+        return self.corrected(self._admittance.solve(amps), steps)
+
+    def corrected(self, volts: Phasors, steps: Ints) -> Phasors:
+        """[n, m]: the voltages with the controls at their settings, from those with each element as it is given."""
         if self._gain is None:
             return volts
         return volts - self._response @ self._drawn_amps(self._gain, self._ends @ volts, steps)
 
-    def port_volts(self, port_amps: Phasors, steps: Ints) -> Phasors:
-        """[P, m]: as `volts`, across the ports, for the currents [P, m] that are injected there."""
-        ports, port_ohm = self._admittance.ports, self._admittance.port_ohm
-        if port_ohm is None:
-            return ports @ self.volts(ports.T @ port_amps, steps)
-        volts = port_ohm @ port_amps
+    def at_ports(self) -> PortImpedance:
+        """For the compiled iteration, with a case for each step."""
+        unchanged = self._admittance.port_impedance
         if self._gain is None:
-            return volts
-        at_ports, at_ends = np.split(volts, [len(port_amps)])
-        return at_ports - self._port_response @ self._drawn_amps(self._gain, at_ends, steps)
+            return unchanged._replace(gain_of_case=np.zeros(self._steps, np.int64))
+        return unchanged._replace(gain=np.ascontiguousarray(self._gain), gain_of_case=self._distinct_of_step.ravel())
 
-    @cached_property
-    def _port_response(self) -> Phasors:
-        return self._admittance.ports @ self._response
+    def unloaded_ports(self, emf_volts: Phasors) -> Phasors:
+        """[P, T]: the voltages across the ports with no load, from those behind the sources [S, T] or [S, 1]."""
+        admittance, ports = self._admittance, self._admittance.ports.shape[0]
+        seen = np.broadcast_to(
+            admittance.seen_per_source_volt @ emf_volts, (admittance.port_impedance.seen, self._steps)
+        )
+        if self._gain is None:
+            return seen
+        drawn = self._drawn_amps(self._gain, seen[ports:], np.arange(self._steps))
+        return seen[:ports] - admittance.port_impedance.of_ends.T @ drawn
 
     def _drawn_amps(self, gain: Phasors, at_ends: Phasors, steps: Ints) -> Phasors:
         """[E, m]: what the controls' changes to Y draw, given the voltages [E, m] that their ends have without them."""
-        drawn = np.empty_like(at_ends)
+        drawn = np.empty(at_ends.shape, complex)
         distinct_of_column = self._distinct_of_step.ravel()[steps]
         for distinct in np.unique(distinct_of_column):
             columns = distinct_of_column == distinct

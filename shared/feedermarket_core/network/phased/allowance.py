@@ -58,7 +58,7 @@ class Allowances:
             """Over each limit. NaN in a step that has no AC solution."""
             over = states.limits.usage(states.linear(steps, kva)) - stated
             if in_ac:
-                state = states.settle(steps, kva, has_sun=has_sun)
+                state = states.settle(steps, kva, has_sun=has_sun, everywhere=False)
                 over -= states.limits.usage_error(states.error(steps, kva, state))
             return states.limits.worst_side(over)
 

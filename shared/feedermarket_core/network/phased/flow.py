@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Flags, Floats, Phasors
-from feedermarket_core.network.inverter_curves import Inverters
-from feedermarket_core.network.inverter_iteration import MOST_CURVE_ITERATIONS, CurveIteration
+from feedermarket_core.base.arrays import Flags, Floats, Ints, Phasors, contiguous
+from feedermarket_core.network.inverter_curves import MOST_CURVE_ITERATIONS, Inverters
 from feedermarket_core.network.phased.admittance import Admittance, Impedance
 from feedermarket_core.network.phased.controls import Controls, Hunting
+from feedermarket_core.network.phased.kernel_inputs import Rows
 
-_TOLERANCE_PU = 1e-9
 _MOST_ITERATIONS = 300
-_COLLAPSED_PU = 0.2  # an iteration that takes a port below this has no solution to find
 _MOST_CONTROL_ACTIONS = 500
 
 
@@ -41,8 +39,7 @@ class CircuitFlow:
     def __init__(self, admittance: Admittance, inverters: Inverters | None = None) -> None:
         self._admittance, self._controls = admittance, Controls(admittance)
         self.inverters = inverters or Inverters([], [])
-        self._mean_of_ports = admittance.mean_of_ports[self.inverters.connection]  # [I, P]
-        self._to_ports = self._mean_of_ports.T.tocsr()
+        self._inverter_ports = Rows.of(admittance.mean_of_ports[self.inverters.connection])  # [I, P]
 
     def settle(
         self,
@@ -51,16 +48,17 @@ class CircuitFlow:
         settings: Floats | None = None,
         solar_kw: Floats | None = None,
         controls_act: bool = True,
+        only: Ints | None = None,
     ) -> State:
         """The state in which no control acts any more. They start from `settings` [C, T], or from the circuit's.
 
-        Without `controls_act`, they stay there.
+        Without `controls_act`, they stay there. Where `only` some conductors are wanted, the others may be left at 0 V.
         """
         if settings is None:
             settings = self._admittance.first_settings[:, None].repeat(kva.shape[1], axis=1)
         solar = np.zeros((len(self.inverters), kva.shape[1])) if solar_kw is None else solar_kw
         settings = settings.copy()
-        volts, inverter_v_pu = self._solve(kva, source_pu, settings, solar)
+        volts, inverter_v_pu = self._solve(kva, source_pu, settings, solar, only=None if len(settings) else only)
 
         def solve_again(steps: Flags) -> None:
             source = None if source_pu is None else source_pu[:, steps]
@@ -95,40 +93,33 @@ class CircuitFlow:
         return State(volts, settings, kva, inverter_v_pu)
 
     def _solve(
-        self, kva: Phasors, source_pu: Floats | None, settings: Floats, solar_kw: Floats, guess: Phasors | None = None
+        self,
+        kva: Phasors,
+        source_pu: Floats | None,
+        settings: Floats,
+        solar_kw: Floats,
+        guess: Phasors | None = None,
+        only: Ints | None = None,
     ) -> tuple[Phasors, Floats]:
         """The voltages [n, T] with the controls held at `settings` [C, T], and those that the inverters read [I, T].
 
         The first are NaN in a step that has no solution, or whose inverters do not come to rest.
         """
-        admittance, active = self._admittance, np.arange(kva.shape[1])
-        impedance, ports = Impedance(admittance, settings), admittance.ports
-        base_volts = admittance.port_base_volts[:, None]
-        source_amps = np.broadcast_to(admittance.source_amps(source_pu), (admittance.size, len(active)))
-        port_va = admittance.port_va(kva)
+        from feedermarket_core.network.phased import zbus  # slow to import
 
+        admittance, inverters = self._admittance, self.inverters
+        impedance, emf_volts = Impedance(admittance, settings), admittance.emf_volts(source_pu)
         # Only the change from no load is iterated, so the rounding of a stiff source's large currents stays fixed.
-        unloaded = impedance.volts(np.array(source_amps), active)
-        unloaded_ports = ports @ unloaded
-        port_volts = unloaded_ports if guess is None else ports @ np.where(np.isnan(guess), unloaded, guess)
-        curves = CurveIteration(self._mean_of_ports @ (np.abs(port_volts) / base_volts))
-        port_amps, is_solved = np.zeros_like(unloaded_ports), np.zeros(len(active), bool)
-        for _ in range(MOST_CURVE_ITERATIONS if self.inverters else _MOST_ITERATIONS):
-            va = port_va[:, active]
-            if self.inverters:
-                output = self.inverters.output(curves.v_pu[:, active], solar_kw[:, active])
-                va += self._to_ports @ (1e3 * output.change_kva)
-            is_loaded = va != 0
-            is_alive = ~(is_loaded & ~(np.abs(port_volts) > _COLLAPSED_PU * base_volts)).any(axis=0)
-            amps = (va / np.where(is_loaded & is_alive, port_volts, 1.0)).conj()
-            before, port_volts = port_volts, unloaded_ports[:, active] + impedance.port_volts(amps, active)
-            is_done = is_alive & (np.abs(port_volts - before) <= _TOLERANCE_PU * base_volts).all(axis=0)
-            if self.inverters:
-                is_done &= curves.advance(active, self._mean_of_ports @ (np.abs(port_volts) / base_volts))
-            goes_on = is_alive & ~is_done
-            port_amps[:, active[is_done]], is_solved[active[is_done]] = amps[:, is_done], True
-            active, port_volts = active[goes_on], port_volts[:, goes_on]
-            if not len(active):
-                break
-        volts = unloaded + impedance.volts(ports.T @ port_amps, np.arange(len(is_solved)))
-        return np.where(is_solved, volts, np.nan), curves.v_pu
+        first = unloaded = impedance.unloaded_ports(emf_volts)
+        if guess is not None:
+            first = np.where(np.isnan(guess[0]), unloaded, admittance.ports @ guess)
+        of_ports = (contiguous(part.T, complex) for part in (unloaded, first, admittance.port_va(kva)))
+        of_inverters = inverters.settings, inverters.curves, self._inverter_ports, contiguous(solar_kw.T)
+        most_iterations = MOST_CURVE_ITERATIONS if inverters else _MOST_ITERATIONS
+        amps, is_solved, inverter_v_pu = zbus.iterate(
+            impedance.at_ports(), admittance.port_base_volts, *of_ports, *of_inverters, most_iterations
+        )
+        amps[~is_solved] = 0.0
+        volts = impedance.corrected(admittance.volts(emf_volts, amps.T, only), np.arange(len(is_solved)))
+        volts[:, ~is_solved] = np.nan
+        return volts, inverter_v_pu.T

@@ -5,6 +5,7 @@ there. That is one iteration of the power flow from that point, so it is exact a
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,8 +41,13 @@ class Linearisation:
 
     def volts_at(self, kva: Phasors, source_pu: Floats | None) -> Phasors:
         """[n, T], at the injections [customers, T]."""
-        source_amps = self._admittance.source_amps(source_pu)
-        return self._solve(source_amps) + self.change(kva)
+        return self.per_source_volt @ self._admittance.emf_volts(source_pu) + self.change(kva)
+
+    @cached_property
+    def per_source_volt(self) -> Phasors:
+        """[n, S]: as the circuit's `Admittance` has it, with the controls as they are here."""
+        unchanged = self._admittance.per_source_volt
+        return self._impedance.corrected(unchanged, np.zeros(unchanged.shape[1], np.int64))
 
     def volts_with_controls(self, kva: Phasors, source_pu: Floats | None, settings: Floats) -> Phasors:
         """As `volts_at`, with the controls at `settings` [C, T] and not where they are at the operating point."""

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from feedermarket_core.base.arrays import Floats, Phasors
+from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.network.circuit import EARTH, PHASES, Circuit
 from feedermarket_core.network.feeder import Line
 from feedermarket_core.network.phased.admittance import Ends
@@ -134,6 +134,11 @@ class Meters:
         )
         of_power = sp.diags_array(1.0 - is_current) @ first_terminal @ sp.diags_array(at_ends.conj())
         return sp.csr_array((of_current + of_power) @ scale @ ends.y @ scale @ ends.incidence / 1e3)
+
+    @property
+    def conductors(self) -> Ints:
+        """Those of the metered elements' ends."""
+        return self._ends.conductor
 
     @cached_property
     def _ends(self) -> Ends:

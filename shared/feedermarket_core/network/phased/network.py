@@ -19,11 +19,10 @@ from feedermarket_core.network.phased.allowance import Allowances
 from feedermarket_core.network.phased.limits import Limits
 from feedermarket_core.network.phased.meters import Meters, all_meters
 from feedermarket_core.network.phased.run_flow import PhasedFlow
-from feedermarket_core.network.phased.states import States
+from feedermarket_core.network.phased.states import SOLVE_WORK, States
 
 _LOAD_SHARES = np.linspace(0, 1, 11)
 _NOISE_PU_PER_KW = 1e-11
-_SOLVE_WORK = 250  # for each conductor, a sparse solve takes as long as a product with so many sensitivities
 
 
 class PhasedNetwork(NetworkModel):
@@ -102,11 +101,11 @@ class PhasedNetwork(NetworkModel):
 
     def usage(self, point_kw: Floats, point_kvar: Floats) -> Floats:
         point_kva = point_kw + 1j * point_kvar
-        if point_kva.ndim == 1 or self._per_kva.size < _SOLVE_WORK * self.admittance.size:
+        if point_kva.ndim == 1 or self._per_kva.size < SOLVE_WORK * self.admittance.size:
             return self.limits.usage(self._per_kva @ point_kva)
         kva = np.zeros((len(self.circuit.customers), point_kva.shape[1]), complex)
         kva[self.point_customer] = point_kva
-        return self.limits.usage((self.states.weights @ self.states.linearisation.change(kva)).conj())
+        return self.limits.usage(self.states.linear_change(kva))
 
     def limit_cost(self, limit_c: Floats) -> tuple[Floats, Floats]:
         priced = np.flatnonzero(limit_c.any(axis=1))

@@ -89,16 +89,19 @@ class PhasedFlow(RunFlow):
     def idle(self, step: int, settings: Floats) -> State:
         """The state with the controls held at `settings`, and homes at p = 0 on any Volt-VAr curve."""
         steps, no_solar_kw = np.array([step]), np.zeros((self._homes.count, 1))
-        return self._settle(steps, self._states.injections_kva(steps), settings, no_solar_kw, controls_act=False)
+        return self._settle(steps, self._states.injections_kva(steps), settings, no_solar_kw, is_idle=True)
 
     def _settle(
-        self, steps: Ints, kva: Phasors, settings: Floats | None, solar_kw: Floats | None, controls_act: bool = True
+        self, steps: Ints, kva: Phasors, settings: Floats | None, solar_kw: Floats | None, is_idle: bool = False
     ) -> State:
-        """With the aggregators' planned solar [N, T], the homes follow their curves."""
+        """With the aggregators' planned solar [N, T], the homes follow their curves.
+
+        Only a state that `is_idle` has the voltages of all conductors, and its controls do not act.
+        """
         homes = None
         if solar_kw is not None and self._with_homes is not None:
             homes = self._with_homes, solar_kw[self._homes.aggregator]
-        return self._states.settle(steps, kva, settings, homes, controls_act=controls_act)
+        return self._states.settle(steps, kva, settings, homes, controls_act=not is_idle, everywhere=is_idle)
 
     def _street_inverters(self, steps: Ints, state: State) -> Floats | None:
         street = self._states.street

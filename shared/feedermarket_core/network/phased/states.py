@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from feedermarket_core.base.arrays import Floats, Ints, Phasors
+from feedermarket_core.network.circuit import EARTH
 from feedermarket_core.network.feeder import Line
 from feedermarket_core.network.inverter_curves import Inverters
 from feedermarket_core.network.phased.admittance import Admittance
@@ -15,6 +16,8 @@ from feedermarket_core.network.phased.limits import Limits
 from feedermarket_core.network.phased.linearisation import Linearisation
 from feedermarket_core.network.phased.nodes import BranchFlows, NodeVoltages
 from feedermarket_core.network.phased.street import StreetSeries
+
+SOLVE_WORK = 100  # for each conductor, a sparse solve takes as long as a product with so many sensitivities
 
 
 class States:
@@ -72,8 +75,36 @@ class States:
 
     def linear(self, steps: Ints, kva: Phasors) -> Phasors:
         """[G, T]: the monitored quantities in the linear model, at the injections [customers, T]."""
-        weights, offset = self._linear_form
-        return (weights @ self.linearisation.volts_at(kva, self.street.source_pu(steps))).conj() - offset[:, None]
+        emf_volts = self.admittance.emf_volts(self.street.source_pu(steps))
+        return (self._per_source_volt @ emf_volts).conj() - self._linear_form[1][:, None] + self.linear_change(kva)
+
+    def linear_change(self, kva: Phasors) -> Phasors:
+        """[G, T]: the part of `linear` that is due to the injections."""
+        if self._per_kva is not None:
+            return self._per_kva @ kva
+        if not kva.any():
+            return np.zeros((self.weights.shape[0], kva.shape[1]), complex)
+        return (self.weights @ self.linearisation.change(kva)).conj()
+
+    @cached_property
+    def _per_source_volt(self) -> Phasors:
+        return self.weights @ self.linearisation.per_source_volt
+
+    @cached_property
+    def _per_kva(self) -> Phasors | None:
+        """[G, customers], or None where a sparse solve is quicker than a product with it."""
+        customers = np.arange(len(self.admittance.circuit.customers))
+        if not 0 < self.weights.shape[0] * len(customers) < SOLVE_WORK * self.admittance.size:
+            return None
+        return np.hstack([columns for _, columns in self.linearisation.per_kva(self.weights, customers)])
+
+    @cached_property
+    def monitored_conductors(self) -> Ints:
+        """Those whose voltages the constraints and the losses depend on."""
+        admittance = self.admittance
+        of_sources = [conductor for source in admittance.circuit.sources for conductor in source.conductors]
+        found = np.concatenate([admittance.ports.indices, self.limits.meters.conductors, of_sources]).astype(np.int64)
+        return np.unique(found[found != EARTH])
 
     def of_street(self, step: int, count: int) -> Phasors:
         """[G, T]: the monitored quantities in the linear model without the market."""
@@ -98,11 +129,13 @@ class States:
         homes: tuple[CircuitFlow, Floats] | None = None,
         has_sun: bool = True,
         controls_act: bool = True,
+        everywhere: bool = True,
     ) -> State:
         """The AC state at the injections [customers, T]. In every step, the controls start from `settings` [C].
 
         The street's inverters follow their curves. So do those of `homes`: a `flow_with` them, and their solar [I, T].
         Without `has_sun`, the injections hold none of the street's solar. Without `controls_act`, the controls stay.
+        Without `everywhere`, only the voltages of the `monitored_conductors` can be relied on.
         """
         start = None if settings is None else settings[:, None].repeat(len(steps), axis=1)
         flow, solar_kw = self._flow, np.zeros((len(self.street.inverters), len(steps)))
@@ -111,7 +144,8 @@ class States:
             kva = kva - beyond_solar_kva
         if homes:
             flow, solar_kw = homes[0], np.vstack([solar_kw, homes[1]])
-        return flow.settle(kva, self.street.source_pu(steps), start, solar_kw, controls_act)
+        only = None if everywhere else self.monitored_conductors
+        return flow.settle(kva, self.street.source_pu(steps), start, solar_kw, controls_act, only)
 
     def error(self, steps: Ints, kva: Phasors, state: State) -> Floats:
         """[G, T]: the linear model less the AC `state` of these injections. NaN in a step that has no solution."""

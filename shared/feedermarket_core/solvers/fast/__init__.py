@@ -10,5 +10,4 @@
 - `schur`: the Newton system of the prices, which is left once the aggregators' variables are eliminated.
 - `schur_cg`: the same by conjugate gradients, where it is large.
 - `clearing`: problem (6).
-- `jit`: how the kernels are compiled and cached.
 """

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.arrays import Floats, Ints, contiguous
+from feedermarket_core.base.jit import inner, kernel
 from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import LocalPrices, Plan
 from feedermarket_core.solvers.fast import barrier, physical, riccati, tariff
 from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, LIN, RESIDUAL, VALUE
-from feedermarket_core.solvers.fast.jit import inner, kernel
 from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
 
 _BLOCK_SIZE = 32
@@ -70,9 +70,9 @@ class FleetVariables:
         self.unit_kwh = fleet.efficiency[:, None] * step_hours * retained  # of x, [S, T] or [S, 1]
         self.each_block(
             _initialise,
-            *map(_contiguous, (fleet.net_supply_kw, fleet.sheddable_kw, fleet.p_min_kw)),
+            *map(contiguous, (fleet.net_supply_kw, fleet.sheddable_kw, fleet.p_min_kw)),
             trades,
-            _contiguous(fleet.by_owner(-fleet.u_min_kw)),
+            contiguous(fleet.by_owner(-fleet.u_min_kw)),
             _storage_variables(fleet, step_hours, self.unit_kwh),
             fleet.first_storage,
             np.full(steps, step_hours) * lost_load,
@@ -151,18 +151,13 @@ def _stacked(kinds: Sequence[tuple[Any, ...]], shape: tuple[int, ...]) -> Floats
     return stacked
 
 
-def _contiguous(values: Floats) -> Floats:
-    """The values as a writable array in C order. Numba would compile a kernel again for any other layout."""
-    return np.require(values, np.float64, ["C", "W"])
-
-
 def respond(fleet: Fleet, local_prices: LocalPrices) -> Plan:
     """Solve problem (4) for each aggregator at its nodal price. No aggregator's answer depends on the others."""
     step_hours = local_prices.step_hours
     one_point = np.zeros(len(fleet), np.int64)
     trades = _own_trades(fleet, local_prices)
     variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, trades)
-    price = _contiguous(local_prices.energy_c_per_kwh * step_hours)
+    price = contiguous(local_prices.energy_c_per_kwh * step_hours)
     scales = _scales(fleet, local_prices, price)
 
     solution = np.zeros((3, *fleet.u_min_kw.shape))

@@ -18,7 +18,7 @@ Tolerances and starting values are measured against three scales:
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.solvers.fast.jit import inner, kernel
+from feedermarket_core.base.jit import inner, kernel
 
 VALUE, LOW, HIGH, QUAD, LIN = range(5)
 SLACK_LOW, SLACK_HIGH, DUAL_LOW, DUAL_HIGH = range(5, 9)

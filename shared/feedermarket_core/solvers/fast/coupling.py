@@ -6,8 +6,8 @@ A point's powers or prices are [T, 2, K + 1]: in each step, active and then reac
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
+from feedermarket_core.base.jit import kernel
 from feedermarket_core.network.model import LinearModel
-from feedermarket_core.solvers.fast.jit import kernel
 
 _BLOCKS_AT_ONCE = 8  # a cache line of points
 

@@ -17,9 +17,9 @@ that directly. `first` is the index in `gains` of the aggregator's first storage
 """
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.jit import inner
 from feedermarket_core.solvers.fast import riccati
 from feedermarket_core.solvers.fast.barrier import DIRECTION, INV_HESSIAN, RESIDUAL, RHS, VALUE
-from feedermarket_core.solvers.fast.jit import inner
 from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
 
 

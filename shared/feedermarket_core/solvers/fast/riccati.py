@@ -19,9 +19,9 @@ other number.
 """
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.jit import inlined, inner, on_stack
 from feedermarket_core.base.limits import STORAGES_PER_AGGREGATOR as MOST_STORES
 from feedermarket_core.solvers.fast.barrier import DIRECTION, INV_HESSIAN, RESIDUAL, RHS
-from feedermarket_core.solvers.fast.jit import inlined, inner, on_stack
 
 P, SHED, SPILL, U = range(4)
 _SQUARE = MOST_STORES * MOST_STORES

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.jit import kernel
 from feedermarket_core.model.window import SolverError
 from feedermarket_core.solvers.fast.coupling import Coupling, Response
-from feedermarket_core.solvers.fast.jit import kernel
 
 _NEGLIGIBLE_ACTIVITY = 0.5
 _BINDING_ACTIVITY = 1e4

@@ -7,8 +7,8 @@ own INV_HESSIAN and RHS in between.
 """
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.jit import inner
 from feedermarket_core.solvers.fast.barrier import DIRECTION, INV_HESSIAN, RESIDUAL, RHS
-from feedermarket_core.solvers.fast.jit import inner
 from feedermarket_core.solvers.fast.riccati import SPILL, P
 
 PURCHASE = -1

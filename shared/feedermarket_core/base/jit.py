@@ -1,24 +1,28 @@
-"""How the kernels are compiled and cached."""
+"""How kernels are compiled by Numba, and cached. Numba is slow to import, so import this only where it is used."""
 
 import hashlib
+import sys
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
+from filelock import FileLock
 from numba import njit, types
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Numba's cache notices a change to a function's own file, but not to the files whose kernels it calls.
-_CALLED_FILES = ("barrier.py", "riccati.py", "physical.py", "tariff.py", "jit.py")
-_CALLED = b"".join(Path(__file__).with_name(name).read_bytes() for name in _CALLED_FILES)
-_VERSION = hashlib.sha256(_CALLED).hexdigest()[:8]
+_COMPILE_PATIENCE_S = 60.0  # for another process, which may have been suspended
 
 # Sums may be reordered, which lets them vectorise. The order is fixed at compile time, so results still repeat.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "no_cfunc_wrapper": True}
@@ -56,12 +60,42 @@ def prepare_numba() -> None:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: on first use, cached on disk, and run without the interpreter's lock."""
-    function.__qualname__ += f"_{_VERSION}"
+    function.__qualname__ += f"_{_version(function.__module__)}"
     options = _OPTIONS | {"nogil": True, "pipeline_class": _KernelCompiler}
     try:
-        return cast(Function, njit(cache=True, **options)(function))
+        compiled = njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the home folder can be written to
         return cast(Function, njit(**options)(function))
+    compiled.compile = partial(
+        _compile_in_turn, compiled.compile, Path(compiled.stats.cache_path, function.__qualname__)
+    )
+    return cast(Function, compiled)
+
+
+def _compile_in_turn(load_or_compile: Callable[[Any], Any], name: Path, signature: Any) -> Any:
+    """Of the processes that need a kernel at once, one compiles it. The others wait, and then find it in the cache."""
+    with global_compiler_lock, ExitStack() as locks:
+        with suppress(OSError, NotImplementedError):  # without the lock, each compiles it
+            locks.enter_context(FileLock(f"{name}.lock", timeout=_COMPILE_PATIENCE_S))
+        return load_or_compile(signature)
+
+
+@cache
+def _version(module: str) -> str:
+    """A hash of the files whose compiled functions a module may call. Numba's cache notices only a kernel's own."""
+    digest = hashlib.sha256(Path(__file__).read_bytes())
+    for called in sorted(_called_modules(module)):
+        digest.update(Path(sys.modules[called].__file__ or "").read_bytes() + _version(called).encode())
+    return digest.hexdigest()[:8]
+
+
+def _called_modules(module: str) -> set[str]:
+    package, found = module.partition(".")[0], set()
+    for imported in vars(sys.modules[module]).values():
+        is_ours = isinstance(imported, ModuleType) and imported.__name__.startswith(package)
+        members = vars(imported).values() if is_ours else [imported]
+        found |= {member.py_func.__module__ for member in members if isinstance(member, Dispatcher)}
+    return found - {module}
 
 
 def inner(function: Function) -> Function:
