@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.base.files import whole_file
-from feedermarket_core.base.receding import a_step_on
 from feedermarket_core.formats.case import describe
 from feedermarket_core.protocol.codec import LOGGED
 from feedermarket_core.record.folder import RunFolder
@@ -114,8 +113,14 @@ class Run:
             case["limit_trading"] = False
         if step:
             previous = self._folder.round(step - 1)
-            guess = a_step_on(previous.prices.energy_c_per_kwh, settled.window.steps)
-            case["warm_start"] = {"energy_c_per_kwh": guess.tolist()}
+            guess = previous.prices.a_step_on(settled.window.steps)
+            case["warm_start"] = {"energy_c_per_kwh": guess.energy_c_per_kwh.tolist()}
+            if not setup.is_first_release:  # whose solver started from the energy price alone
+                limits = zip(settled.network.constraints, guess.limit_c, strict=True)
+                case["warm_start"] |= {
+                    "reactive_c_per_kvarh": guess.reactive_c_per_kvarh.tolist(),
+                    "limit_price": {limit.name: series.tolist() for limit, series in limits if series.any()},
+                }
             if previous.grid_state.settings:
                 case["control_settings"] = previous.grid_state.settings
         return case

@@ -36,7 +36,7 @@ def test_a_killed_tree_is_resumed_past_half_written_files(tmp_path, longer_run, 
         kill([run.parent, *run.processes().values()])
     step = f"{run.rounds():06}"
     (tmp_path / "log" / f".{step}.jsonl.gz.partial").write_bytes(b"\x1f\x8b half")
-    (tmp_path / "parts" / "prices" / f"{step}.parquet").write_bytes(b"PAR1 half")
+    (tmp_path / "parts" / f"{step}.zip").write_bytes(b"PK half")
     assert "is missing from the log" in feedermarket.open_run(tmp_path).verify()[0]
     assert feedermarket.resume(tmp_path).verify() == []
     assert differences(tmp_path, longer_run) == []

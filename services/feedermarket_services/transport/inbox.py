@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterable
-from typing import TypeVar, cast
+from typing import TypeVar
 from urllib.parse import unquote
 
 from feedermarket_core.protocol.codec import UnreadableError, check_size, decode
@@ -25,7 +25,7 @@ class Inbox:
         self._bus = bus
         self._subjects = [bus.channel.of_kind(kind.kind_name(), sender) for sender in senders for kind in kinds]
         self._subjects += [bus.channel.of_kind("setup"), bus.channel.of_kind("end")]
-        self._rounds: dict[int, dict[tuple[type[Message], int], dict[str, Message]]] = {}
+        self._rounds: dict[int, dict[type[Message], dict[int, dict[str, Message]]]] = {}  # step, kind, attempt, sender
         self._oldest_step = self._position = 0
         self._changed = asyncio.Event()
         self.context: RunContext | None = None
@@ -59,17 +59,21 @@ class Inbox:
         return next(iter((await self.until(lambda: self.by_sender(kind, step, attempt))).values()))
 
     def by_sender(self, kind: type[Kind], step: int, attempt: int = 0) -> dict[str, Kind]:
-        return cast(dict[str, Kind], self._rounds.get(step, {}).get((kind, attempt), {}))
+        found = self._by_attempt(kind, step).get(attempt)
+        return found or {}
 
     def attempts(self, kind: type[Message], step: int) -> list[int]:
-        return sorted(attempt for received, attempt in self._rounds.get(step, {}) if received is kind)
+        return sorted(self._by_attempt(kind, step))
 
     def newest(self, kind: type[Kind], step: int | None = None) -> Kind | None:
         """A message of this kind from the last attempt in `step`, by default in the last step that has one."""
-        for candidate in sorted(self._rounds, reverse=True) if step is None else [step]:
-            if attempts := self.attempts(kind, candidate):
-                return next(iter(self.by_sender(kind, candidate, attempts[-1]).values()))
+        for candidate in sorted(self._rounds, reverse=True) if step is None else (step,):
+            if by_attempt := self._by_attempt(kind, candidate):
+                return next(iter(by_attempt[max(by_attempt)].values()))
         return None
+
+    def _by_attempt(self, kind: type[Kind], step: int) -> dict[int, dict[str, Kind]]:
+        return self._rounds[step].get(kind, {}) if step in self._rounds else {}  # type: ignore[return-value]
 
     def forget_before(self, step: int) -> None:
         """Drop the messages of earlier steps. Whatever still arrives for them is late."""
@@ -87,14 +91,9 @@ class Inbox:
         self._position = delivery.sequence
         self._changed.set()
         try:
-            if self.setup:
-                *_, kind, sender = delivery.subject.split(".")
-                check_size(len(delivery.payload), kind, unquote(sender), self.setup)
-            message = decode(delivery.payload, self.context)
+            message = delivery.checked or self._decode(delivery)
         except UnreadableError as error:
             return self.discarded(delivery, error.cause, str(error))
-        if delivery.subject != self._bus.channel.of_kind(message.kind, message.sender):
-            return self.discarded(delivery, "malformed", "its kind or sender is not that of its subject")
         if isinstance(message, End):
             self.end = self.end or message
         elif isinstance(message, Control):
@@ -106,7 +105,21 @@ class Inbox:
         elif message.step < self._oldest_step:
             return self.discarded(delivery, "late", f"step {message.step} is closed")
         else:
-            senders = self._rounds.setdefault(message.step, {}).setdefault((type(message), message.attempt), {})
-            if senders.setdefault(message.sender, message) is not message:
+            by_attempt = self._rounds.setdefault(message.step, {}).setdefault(type(message), {})
+            senders = by_attempt.setdefault(message.attempt, {})
+            if message.sender in senders:
                 return self.discarded(delivery, "duplicate", f"step {message.step} already has it")
+            senders[message.sender] = message
         return self.accepted(delivery, message)
+
+    def _decode(self, delivery: Delivery) -> Message:
+        """Raises UnreadableError. Readers in one process are given the same delivery, and only the first decodes it."""
+        if self.setup:
+            *_, kind, sender = delivery.subject.split(".")
+            check_size(len(delivery.payload), kind, unquote(sender), self.setup)
+        message = decode(delivery.payload, self.context)
+        if delivery.subject != self._bus.channel.of_kind(message.kind, message.sender):
+            raise UnreadableError("malformed", "its kind or sender is not that of its subject")
+        if self.context or isinstance(message, Setup):
+            delivery.checked = message
+        return message

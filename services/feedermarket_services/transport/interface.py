@@ -7,7 +7,7 @@ stored, which reach only those who are subscribed, and may be lost. A subject th
 
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_services.transport.subjects import Channel, token
@@ -16,7 +16,7 @@ Handler = Callable[[str, bytes], Awaitable[None]]  # is given the subject and th
 Unsubscribe = Callable[[], Awaitable[None]]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Delivery:
     """A stored message, as a reader gets it."""
 
@@ -24,6 +24,7 @@ class Delivery:
     payload: bytes
     sequence: int  # its position in the stream, from 1
     at: float  # when it was stored, in seconds since 1970
+    checked: Message | None = field(default=None, compare=False)  # once a reader has decoded and checked it
 
 
 class Bus(ABC):

@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 _IDLE_CHECK_S = 0.05
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Packet:
     """A message on its way to the broker."""
 
@@ -56,12 +56,13 @@ class MemoryBroker:
 
     async def deliver(self, packet: Packet) -> None:
         """Store the packet, or hand it to its subscribers."""
+        if packet.message_id is not None:
+            self._delivered += 1
+            self.stream_of(packet.run).store(packet.subject, packet.message_id, packet.payload)
+            return
         wildcard = for_any_sender(packet.subject)
         if wildcard != Channel(self.channel, packet.run).heartbeat():
             self._delivered += 1
-        if packet.message_id is not None:
-            self.stream_of(packet.run).store(packet.subject, packet.message_id, packet.payload)
-            return
         for subject in (packet.subject, wildcard):
             for queue in self.subscribers.get(subject, ()):
                 with suppress(asyncio.QueueFull):

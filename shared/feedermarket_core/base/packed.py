@@ -1,9 +1,9 @@
 """A matrix as a field of a pydantic model. In JSON it is packed as base64, and may be written as rows of numbers."""
 
-import binascii
 from typing import Annotated, Any
 
 import numpy as np
+import pybase64
 from pydantic import PlainSerializer, PlainValidator, WithJsonSchema
 
 from feedermarket_core.base.arrays import Floats
@@ -12,9 +12,7 @@ from feedermarket_core.base.arrays import Floats
 def _to_matrix(value: Any) -> Floats:
     try:
         if isinstance(value, dict):
-            matrix = np.frombuffer(binascii.a2b_base64(value["float64"], strict_mode=True), "<f8").reshape(
-                value["shape"]
-            )
+            matrix = np.frombuffer(pybase64.b64decode(value["float64"], validate=True), "<f8").reshape(value["shape"])
         else:
             matrix = np.asarray(value, np.float64)
     except (KeyError, TypeError, ValueError, OverflowError):
@@ -27,10 +25,7 @@ def _to_matrix(value: Any) -> Floats:
 
 
 def _from_matrix(matrix: Floats) -> dict[str, Any]:
-    return {
-        "shape": matrix.shape,
-        "float64": binascii.b2a_base64(matrix.astype("<f8").tobytes(), newline=False).decode(),
-    }
+    return {"shape": matrix.shape, "float64": pybase64.b64encode_as_string(np.asarray(matrix, "<f8").tobytes())}
 
 
 _NUMBERS = {"type": "array", "items": {"type": "number"}}

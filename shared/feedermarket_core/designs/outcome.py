@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.base.receding import a_step_on
 from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.market.clearing import Clearing
 from feedermarket_core.market.private.admm import Signals
@@ -84,7 +83,7 @@ class AcResult(NamedTuple):
 class WarmStart:
     """Where a window's iterations begin. It comes from the log, so that a restart changes no result."""
 
-    energy_c_per_kwh: Floats | None = None  # [T]
+    prices: Prices | None = None
     signals: Signals | None = None
     correction: Correction | None = None
 
@@ -93,7 +92,7 @@ class WarmStart:
         """For a window of `steps`, from the last round's prices and its last AC check."""
         signals = posted.signals if posted else None
         return cls(
-            a_step_on(posted.prices.energy_c_per_kwh, steps) if posted else None,
+            posted.prices.a_step_on(steps) if posted else None,
             signals.a_step_on(steps) if signals else None,
             correction.a_step_on(steps) if correction else None,
         )

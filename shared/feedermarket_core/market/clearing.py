@@ -47,11 +47,11 @@ class Clearing:
 def clear(
     window: Window,
     solver: str | tuple[str, ...] = "auto",
-    guess_c_per_kwh: Floats | None = None,
+    guess: Prices | None = None,
 ) -> Clearing:
     """Solve (6) with each named solver in turn, until the prices of one are certified.
 
-    A guess at the energy price [T] is a warm start.
+    A `guess` at the prices is a warm start.
     """
     failed: list[str] = []
     if solver == "auto":
@@ -63,7 +63,7 @@ def clear(
             logger.warning("%s; trying %s", failed[-1], name)
         cause = "it gave no answer"
         try:
-            for optimum in _solve(window, name, guess_c_per_kwh):
+            for optimum in _solve(window, name, guess):
                 cleared = _at_posted_prices(window, optimum, name, tuple(failed))
                 if not (cause := ", and ".join(cleared.certificate.failures())):
                     return cleared
@@ -80,12 +80,12 @@ def compile_solvers(physical: bool = False) -> None:
     clear(Window(network, Fleet.empty(1, 2, physical), np.zeros(1, np.int64), Upstream.island(2), 1.0, 1.0), "fast")
 
 
-def _solve(window: Window, solver: str, guess_c_per_kwh: Floats | None) -> Iterable[Optimum]:
+def _solve(window: Window, solver: str, guess: Prices | None) -> Iterable[Optimum]:
     """The solver's candidate answers, each more accurate than the one before."""
     if solver == "fast":
         from feedermarket_core.solvers.fast import clearing as fast  # slow to import
 
-        return fast.solve(window, guess_c_per_kwh)
+        return fast.solve(window, guess)
     from feedermarket_core.solvers import reference  # slow to import, and seldom needed
 
     return [reference.solve(window, solver)]

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints, first_equal_row, sum_by
+from feedermarket_core.base.receding import a_step_on
 from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.upstream import Upstream
@@ -114,6 +115,10 @@ class Prices:
     energy_c_per_kwh: Floats  # [T], λ
     reactive_c_per_kvarh: Floats  # [T], γ
     limit_c: Floats  # [M, T], β in cents per unit of the constraint, for a step
+
+    def a_step_on(self, steps: int) -> "Prices":
+        """As a guess for the next window, which has so many steps."""
+        return Prices(*(a_step_on(series, steps) for series in vars(self).values()))
 
     def at_points(self, network: LinearModel, step_hours: float) -> tuple[Floats, Floats]:
         """What one more kWh, and one more kvarh, earns at each connection point once its limit is paid: [K, T]."""

@@ -21,7 +21,7 @@ from feedermarket_core.network.inverter_curves import InverterOutput
 
 _LEAST_SCALE_KW = 1.0
 _LEAST_ROOM = 0.02  # of a positive bound
-_BLOCK_VALUES = 250_000
+_BLOCK_VALUES = 50_000
 
 
 @dataclass(frozen=True)

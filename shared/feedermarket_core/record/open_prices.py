@@ -80,7 +80,7 @@ def _range_by_clearing_again(settled: Round) -> PriceRange:
     """For private clearing, whose prices are approximate, and for untraded envelopes, whose prices are not posted."""
     window, envelopes, solver = settled.window, _untraded_envelopes(settled), settled.context.design.solver
     if envelopes is None:
-        cleared = clear(window, solver, settled.prices.energy_c_per_kwh)
+        cleared = clear(window, solver, settled.prices)
         binding = Binding.shared(window, cleared.prices.limit_c, cleared.dispatch)
     else:
         cleared = clear_within(window, envelopes, solver)

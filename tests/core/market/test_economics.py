@@ -107,12 +107,12 @@ def test_a_shrinking_horizon_reproduces_the_one_shot_welfare_and_storage_power()
     for t in range(window.steps):
         upstream = tariff(window.upstream.import_c_per_kwh[t:], window.upstream.export_c_per_kwh[t:])
         rest = replace(window, fleet=window.fleet.during(t, window.steps, stored_kwh), upstream=upstream)
-        cleared = clear(replace(rest, executed_steps=1), "fast", guess_c_per_kwh=guess)
+        cleared = clear(replace(rest, executed_steps=1), "fast", guess)
         u_kw, shed_kw = cleared.dispatch.u_kw[:, :1], cleared.dispatch.shed_kw[:, :1]
         assert_allclose(u_kw[:, 0], one_shot.dispatch.u_kw[:, t], atol=1e-5)
         total_c += rest.fleet.step_utility_c(u_kw, shed_kw, hours, LOST_LOAD).sum()
         total_c -= upstream.cost_c(cleared.upstream_kw[:1], hours).sum()
-        stored_kwh, guess = rest.fleet.stored_kwh(u_kw, hours)[:, 0], cleared.prices.energy_c_per_kwh[1:]
+        stored_kwh, guess = rest.fleet.stored_kwh(u_kw, hours)[:, 0], cleared.prices.a_step_on(rest.steps - 1)
 
     total_c += window.fleet.terminal_utility_c(stored_kwh).sum()
     assert total_c == pytest.approx(welfare_c(window, one_shot.dispatch, one_shot.upstream_kw), rel=1e-7)

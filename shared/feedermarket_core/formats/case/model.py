@@ -18,7 +18,7 @@ from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.model.charges import ROUNDING_C_PER_KWH, CaseCharges
 from feedermarket_core.model.fleet import OPTIONAL, PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
-from feedermarket_core.model.window import Window
+from feedermarket_core.model.window import Prices, Window
 from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
 from feedermarket_core.network.control_settings import Regulator
 from feedermarket_core.network.feeder import Feeder
@@ -74,6 +74,16 @@ class CaseWarmStart(Checked):
     """The prices from which a round's solver started. Where prices are not unique, they decide which are found."""
 
     energy_c_per_kwh: list[Number]
+    reactive_c_per_kvarh: list[Number] | None = None
+    limit_price: dict[str, list[Size]] = Field(default_factory=dict)  # by the name of each limit that had one
+
+    def prices(self, network: NetworkModel) -> Prices:
+        energy = np.array(self.energy_c_per_kwh)
+        limit_c = np.zeros((len(network.constraints), len(energy)))
+        for name, series in self.limit_price.items():
+            if name in network.constraint_index:  # or else it is of a node that was merged into its neighbours
+                limit_c[network.constraint_index[name]] = series
+        return Prices(energy, np.array(self.reactive_c_per_kvarh or 0 * energy), limit_c)
 
 
 class Case(Checked):
@@ -214,9 +224,12 @@ class Case(Checked):
             for name, bound in self.bounds.items():
                 if min(bound, default=1.0) <= 0:
                     yield f"bounds.{name}[{bound.index(min(bound))}]: should be greater than 0, not {min(bound):g}."
-        for name in [name for name in self.bounds if name not in network.constraint_index][:10]:
-            yield f"bounds: {name!r} is not a limit of the feeder.{did_you_mean(name, network.constraint_index)}"
-        by_place = {"losses_kw": self.losses_kw, **{f"bounds.{name}": bound for name, bound in self.bounds.items()}}
+        by_place = {"losses_kw": self.losses_kw}
+        guessed = self.warm_start.limit_price if self.warm_start else {}
+        for place, by_limit in (("bounds", self.bounds), ("warm_start.limit_price", guessed)):
+            for name in [name for name in by_limit if name not in network.constraint_index][:10]:
+                yield f"{place}: {name!r} is not a limit of the feeder.{did_you_mean(name, network.constraint_index)}"
+            by_place |= {f"{place}.{name}": series for name, series in by_limit.items()}
         for place, series in by_place.items():
             if series is not None and len(series) != steps:
                 yield f"{place}: has {len(series)} steps, where the first aggregator's net_supply_kw has {steps}."

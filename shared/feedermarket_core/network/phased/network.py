@@ -23,6 +23,7 @@ from feedermarket_core.network.phased.states import SOLVE_WORK, States
 
 _LOAD_SHARES = np.linspace(0, 1, 11)
 _NOISE_PU_PER_KW = 1e-11
+_MOST_KEPT = 12_000_000  # constraints × connection points, whose sensitivities take 200 MB
 
 
 class PhasedNetwork(NetworkModel):
@@ -86,6 +87,20 @@ class PhasedNetwork(NetworkModel):
         return per_kva
 
     def sensitivities(self, chosen: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        if len(self.constraints) * len(self.point_names) > _MOST_KEPT:
+            return self._find_sensitivities(chosen)
+        return self._all_sensitivities[0, chosen], self._all_sensitivities[1, chosen]
+
+    @cached_property
+    def _all_sensitivities(self) -> Floats:
+        """[2, M, K]"""
+        found = np.empty((2, len(self.constraints), len(self.point_names)))
+        for block in self.blocks():
+            found[:, block] = self._find_sensitivities(block)
+        found.flags.writeable = False
+        return found
+
+    def _find_sensitivities(self, chosen: Ints | slice) -> tuple[Floats, Floats]:
         rows = self._per_kva[self.limits.monitored[chosen]]
         rows *= self.limits.factor[chosen, None]
         # Where the true sensitivity is zero, its rounding error would act as a limit on that home.

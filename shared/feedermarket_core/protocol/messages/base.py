@@ -3,6 +3,7 @@
 A series over the window travels as a packed `Matrix`. Values of one step are plain lists, so that the log can be read.
 """
 
+from functools import cache
 from typing import ClassVar, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -42,6 +43,7 @@ class Message(BaseModel):
         return Key(self.kind, self.step, self.attempt, self.sender)
 
     @classmethod
+    @cache
     def kind_name(cls) -> str:
         return str(cls.model_fields["kind"].default)
 

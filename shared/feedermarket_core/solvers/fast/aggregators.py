@@ -1,65 +1,60 @@
-"""A fleet's bounded variables, the compiled loops over them, and problem (4).
+"""A fleet's bounded variables, and problem (4).
 
-Each aggregator's variables lie together, so that a whole pass over one aggregator stays in the processor's first cache.
 Threads share the work in blocks of aggregators that have the same connection point. Each block adds up its results
 separately, so the number of threads cannot change the order of a sum.
 """
 
-import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints, contiguous
-from feedermarket_core.base.jit import inner, kernel
 from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import LocalPrices, Plan
-from feedermarket_core.solvers.fast import barrier, physical, riccati, tariff
-from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, LIN, RESIDUAL, VALUE
-from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
+from feedermarket_core.solvers.fast import barrier, passes
+from feedermarket_core.solvers.fast.barrier import FIELDS, LIN
+from feedermarket_core.solvers.fast.threads import MOST_THREADS, share_out
 
 _BLOCK_SIZE = 32
-# The tolerance on a response's μ is divided by this. Where a bound holds with no multiplier, power is off by about √μ,
-# and one home alone may fill a constraint that is certified to 1e-4 kW.
-_STRICTNESS = 1e3
-_THREADS = min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
-_pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="solver")
-
-# Columns of `layout` [N, 3]: an aggregator's number of storages, and where its two arrays start in `memory`.
-STORES, VARIABLES_AT, FACTORS_AT = range(3)
-# Columns of `blocks` [B, 3]: a block is the aggregators order[FIRST:STOP], which stand at POINT.
-FIRST, STOP, POINT = range(3)
-# The phases of `run_phase`.
-START, PREDICT, CORRECT, RATIO_TEST = range(4)
+_LEAST_SHARE = 24  # aggregators. Fewer are not worth waking a thread for
 
 
 class FleetVariables:
     """The variables and Riccati factors of every aggregator in one array, and the blocks that threads work on.
 
     `point` [N] is each aggregator's connection point, and `lost_load` is in c/kWh. `trades` comes from
-    `market_trades` for problem (6), and from `_own_trades` for problem (4).
+    `market_trades` for problem (6), and from `_own_trades` for problem (4). There each aggregator is finished before
+    the next begins, so with `keeps_all` false those of one thread share their memory.
     """
 
-    def __init__(self, fleet: Fleet, point: Ints, step_hours: float, lost_load: Floats | float, trades: Floats) -> None:
-        self.fleet = fleet
+    def __init__(
+        self,
+        fleet: Fleet,
+        point: Ints,
+        step_hours: float,
+        lost_load: Floats | float,
+        trades: Floats,
+        keeps_all: bool = True,
+    ) -> None:
+        self.fleet, self._step_hours, self._trades = fleet, step_hours, trades
+        self._lost_load = np.full(fleet.steps, step_hours) * lost_load
         self.has_purchase = len(trades) > 1
-        steps = fleet.steps
-        stores = fleet.storage_count.astype(np.int64)
+        self._divide(point)
+
+        steps, stores = fleet.steps, fleet.storage_count.astype(np.int64)
         variable_count = ((4 if fleet.is_physical else 2) * stores + 2 + len(trades)) * steps
         sizes = np.stack([FIELDS * variable_count, steps * 2 * stores**2], axis=1)
-        offsets = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
-        self.layout = np.column_stack([stores, offsets])
-        self.memory = np.empty(sizes.sum())
+        size = sizes.sum(axis=1)
+        if keeps_all:
+            offset = np.cumsum(size) - size
+        else:
+            offset, ends = np.empty(len(fleet), np.int64), self.blocks[np.array(self._cuts[1:]) - 1, passes.STOP]
+            offset[self.order] = size.max() * np.searchsorted(ends, np.arange(len(fleet)), side="right")
+        self.layout = np.column_stack([stores, offset, offset + sizes[:, 0]])
+        self.memory = _aligned((offset + size).max())
         self.bound_count = 2 * int(variable_count.sum())
-
-        self.order = np.argsort(point, kind="stable")
-        new_point = np.flatnonzero(np.diff(point[self.order], prepend=-1))
-        ends = np.append(new_point[1:], len(fleet))
-        first = np.concatenate([np.arange(*span, _BLOCK_SIZE) for span in zip(new_point, ends, strict=True)])
-        self.blocks = np.column_stack([first, np.append(first[1:], len(fleet)), point[self.order[first]]])
 
         retained = np.ones((1, 1))
         self.gains = None  # see `physical`
@@ -68,26 +63,55 @@ class FleetVariables:
             discharge_gain = fleet.physics.discharge_factor / fleet.efficiency
             self.gains = np.array([1 / retained, discharge_gain[:, None] / retained])
         self.unit_kwh = fleet.efficiency[:, None] * step_hours * retained  # of x, [S, T] or [S, 1]
-        self.each_block(
-            _initialise,
-            *map(contiguous, (fleet.net_supply_kw, fleet.sheddable_kw, fleet.p_min_kw)),
-            trades,
-            contiguous(fleet.by_owner(-fleet.u_min_kw)),
-            _storage_variables(fleet, step_hours, self.unit_kwh),
-            fleet.first_storage,
-            np.full(steps, step_hours) * lost_load,
-        )
+
+    def _divide(self, point: Ints) -> None:
+        """Sort the aggregators into blocks, and cut the blocks into a run for each thread."""
+        count = len(point)
+        self.order = np.argsort(point, kind="stable")
+        sorted_point = point[self.order]
+        place_at_point = np.arange(count) - np.searchsorted(sorted_point, sorted_point)
+        first = np.flatnonzero(place_at_point % _BLOCK_SIZE == 0)
+        self.blocks = np.column_stack([first, np.append(first[1:], count), sorted_point[first]])
+        threads = max(1, min(MOST_THREADS, count // _LEAST_SHARE))
+        middles = self.blocks[:, :2].mean(axis=1)
+        self._cuts = sorted(set(np.searchsorted(middles, np.arange(threads + 1) * count / threads).tolist()))
 
     def each_block(self, work: Callable[..., None], *arguments: Any) -> None:
         """Call `work(memory, layout, order, blocks, start, stop, *arguments)` in threads that share out the blocks."""
-        threads = max(1, min(_THREADS, len(self.fleet) // _BLOCK_SIZE))
-        middles = self.blocks[:, :2].mean(axis=1)
-        cuts = np.unique(np.searchsorted(middles, np.arange(threads + 1) * len(self.fleet) / threads)).tolist()
-        shared = (self.memory, self.layout, self.order, self.blocks)
-        others = [_pool.submit(work, *shared, cuts[at], cuts[at + 1], *arguments) for at in range(1, len(cuts) - 1)]
-        work(*shared, cuts[0], cuts[1], *arguments)
-        for other in others:
-            other.result()
+        cuts, shared = self._cuts, (self.memory, self.layout, self.order, self.blocks)
+        share_out(lambda part: work(*shared, cuts[part], cuts[part + 1], *arguments), len(cuts) - 1)
+
+    def start(self, price: Floats, scales: Floats, least_mu: float | None) -> Floats:
+        """Set up the first iterate of (6), and return its p [N, T].
+
+        That is each aggregator's central point at `least_mu`, or with None a cold start. `price` [N, T] is in cents
+        per kW and step, and `scales` is as in `passes`.
+        """
+        most_iterations, by_aggregator = 0 if least_mu is None else barrier.MOST_ITERATIONS, np.empty((2, *price.shape))
+        self._solve_each(
+            contiguous(price), scales, least_mu or 0.0, most_iterations, np.zeros((0, 0, 0)), by_aggregator
+        )
+        return by_aggregator[0]
+
+    def solve(self, price: Floats, scales: Floats) -> tuple[Floats, Floats]:
+        """Solve (4). Returns `passes.solve_each`'s results by storage, and the dual of the supply equation [N, T]."""
+        by_storage, by_aggregator = np.zeros((3, *self.fleet.u_min_kw.shape)), np.empty((2, *price.shape))
+        self._solve_each(price, scales, 0.0, barrier.MOST_ITERATIONS, by_storage, by_aggregator)
+        return by_storage, by_aggregator[1]
+
+    def _solve_each(self, *arguments: Any) -> None:
+        fleet = self.fleet
+        most_spill = fleet.net_supply_kw + fleet.sheddable_kw - fleet.p_min_kw[:, None] - fleet.by_owner(fleet.u_min_kw)
+        # Every variable needs two bounds, so spill gets an upper one that cannot bind.
+        of_steps = np.array([fleet.net_supply_kw, fleet.sheddable_kw, 2 * np.abs(most_spill) + 1], float)
+        data = of_steps, self._trades, _storage_variables(fleet, self._step_hours, self.unit_kwh), self._lost_load
+        self.each_block(passes.solve_each, self.gains, fleet.first_storage, *data, *arguments)
+
+
+def _aligned(size: int) -> Floats:
+    """An empty array that starts at a cache line, so that no vector load has to read two."""
+    memory = np.empty(size + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][:size]
 
 
 def market_trades(fleet: Fleet, step_hours: float, charges: Charges | None) -> Floats:
@@ -103,15 +127,15 @@ def market_trades(fleet: Fleet, step_hours: float, charges: Charges | None) -> F
 
 
 def _own_trades(fleet: Fleet, local_prices: LocalPrices) -> Floats:
-    """As `market_trades`, for (4). The purchase has its whole price as its cost.
+    """As `market_trades`, for (4). The purchase's cost is what its price adds to that of a sale.
 
     A stiffness applies to the sale and to the purchase apart. That is exact, since one of them is then zero.
     """
     step_hours, stiffness = local_prices.step_hours, local_prices.stiffness
-    (_, *p_range), *purchases = local_prices.trades(fleet)
+    (sale_price, *p_range), *purchases = local_prices.trades(fleet)
     quad = 0.0 if stiffness is None else step_hours * stiffness[0]
     kinds = [(0.0, *p_range, quad, 0.0)]
-    kinds += [(0.0, low_kw, high_kw, quad, -step_hours * price) for price, low_kw, high_kw in purchases]
+    kinds += [(0.0, low_kw, high_kw, quad, step_hours * (sale_price - price)) for price, low_kw, high_kw in purchases]
     return _stacked(kinds, fleet.net_supply_kw.shape)
 
 
@@ -156,15 +180,9 @@ def respond(fleet: Fleet, local_prices: LocalPrices) -> Plan:
     step_hours = local_prices.step_hours
     one_point = np.zeros(len(fleet), np.int64)
     trades = _own_trades(fleet, local_prices)
-    variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, trades)
+    variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, trades, keeps_all=False)
     price = contiguous(local_prices.energy_c_per_kwh * step_hours)
-    scales = _scales(fleet, local_prices, price)
-
-    solution = np.zeros((3, *fleet.u_min_kw.shape))
-    supply_value = np.empty(price.shape)
-    inputs = variables.gains, fleet.first_storage, variables.has_purchase, price, scales
-    variables.each_block(_respond, *inputs, solution, supply_value)
-    u_kw, stored_value, missed = solution
+    (u_kw, stored_value, missed), supply_value = variables.solve(price, _scales(fleet, local_prices, price))
     from_then_on = np.cumsum(stored_value[:, ::-1], axis=1)[:, ::-1]
     u_kw = np.clip(u_kw, fleet.u_min_kw, fleet.u_max_kw)
     missed_kwh = np.clip(missed * variables.unit_kwh, 0, fleet.most_missed_kwh)
@@ -172,7 +190,7 @@ def respond(fleet: Fleet, local_prices: LocalPrices) -> Plan:
 
 
 def _scales(fleet: Fleet, local_prices: LocalPrices, price: Floats) -> Floats:
-    """[N, 3]: each aggregator's power, price and wear scale (see `barrier`). `price` is in cents per kW and step."""
+    """[N, 5]: each aggregator's scales, as in `passes`. `price` is in cents per kW and step."""
     step_hours = local_prices.step_hours
     power = np.abs(fleet.net_supply_kw).max(axis=1) + fleet.by_owner((fleet.u_max_kw - fleet.u_min_kw).max(axis=1)) / 8
     power[power == 0] = 1.0
@@ -186,190 +204,4 @@ def _scales(fleet: Fleet, local_prices: LocalPrices, price: Floats) -> Floats:
         largest_price = np.maximum(largest_price, step_hours * local_prices.import_c_per_kwh.max(axis=1))
     price_scale = largest_price + power * fleet.by_owner(fleet.wear_weight) + fleet.by_owner(charge_value) / 4
     price_scale = np.maximum(price_scale, step_hours * local_prices.price_unit_c_per_kwh / 10)
-    return np.stack([power, price_scale, np.minimum(price_scale, least_wear * power)], axis=1)
-
-
-@kernel
-def _view(memory: Floats, layout: Ints, i: int, steps: int) -> tuple[Floats, Floats, Floats, int]:
-    """Aggregator i's variables [FIELDS, n], the same as a table [FIELDS, kinds, T], its Riccati factors, and its S."""
-    stores = layout[i, STORES]
-    at = layout[i, FACTORS_AT]
-    flat = memory[layout[i, VARIABLES_AT] : at]
-    kinds = len(flat) // (FIELDS * steps)
-    factors = memory[at : at + steps * 2 * stores * stores].reshape(steps, 2 * stores * stores)
-    return flat.reshape(FIELDS, kinds * steps), flat.reshape(FIELDS, kinds, steps), factors, stores
-
-
-@kernel
-def _initialise(
-    memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
-    supply: Floats, sheddable: Floats, p_min: Floats, trades: Floats, discharge: Floats,
-    storages: Floats, first_storage: Ints, lost_load: Floats,
-) -> None:  # fmt: skip
-    """Write the bounds, the costs, and first values that satisfy the equations.
-
-    `trades` is as `market_trades`, and `storages` is `_storage_variables`.
-    """
-    for at in range(blocks[start, FIRST], blocks[stop - 1, STOP]):
-        i = order[at]
-        _, table, _, stores = _view(memory, layout, i, supply.shape[1])
-        for kind in range(len(storages)):
-            for field in range(5):
-                for s in range(stores):
-                    for t in range(supply.shape[1]):
-                        table[field, U + kind * stores + s, t] = storages[kind, field, first_storage[i] + s, t]
-        for kind in range(len(trades)):
-            for field in range(5):
-                for t in range(supply.shape[1]):
-                    table[field, tariff.PURCHASE if kind else P, t] = trades[kind, field, i, t]
-        for t in range(supply.shape[1]):
-            most_spill = supply[i, t] + sheddable[i, t] - p_min[i] + discharge[i, t]
-            _set(table, np.int64(SHED), t, (0.0, 0.0, sheddable[i, t], 0.0, lost_load[t]))
-            # Every variable needs two bounds, so spill gets an upper one that cannot bind.
-            _set(table, np.int64(SPILL), t, (supply[i, t], 0.0, 2 * abs(most_spill) + 1.0, 0.0, 0.0))
-
-
-@inner
-def _set(table: Floats, kind: int | np.int64, t: int, value_low_high_quad_lin: tuple[float, ...]) -> None:
-    for field in range(5):
-        table[field, kind, t] = value_low_high_quad_lin[field]
-
-
-@inner
-def _start(variables: Floats, table: Floats, price: Floats, power_scale: float, price_scale: float) -> None:
-    """Start at μ = `power_scale` × `price_scale`, with the duals of shed and spill close to what the price implies."""
-    barrier.start(variables, power_scale, power_scale * price_scale)
-    for t in range(len(price)):
-        for kind in range(SHED, SPILL + 1):
-            dual = price[t] if kind == SPILL else table[LIN, SHED, t] - price[t]
-            if dual > table[barrier.DUAL_LOW, kind, t]:
-                table[barrier.DUAL_LOW, kind, t] = dual
-                table[barrier.SLACK_LOW, kind, t] = power_scale * price_scale / dual
-
-
-@kernel
-def run_phase(
-    memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
-    gains: Floats | None, first_storage: Ints, has_purchase: bool, phase: int, scalars: tuple[float, float],
-    dual_reg: float, price: Floats, sums: Floats, totals: Floats, response: Floats,
-) -> None:  # fmt: skip
-    """One pass of problem (6) over the fleet. The phases share a kernel, so the recursions are compiled only once.
-
-    | phase      | price [K, T]  | writes, for each block                                                  |
-    |------------|---------------|-------------------------------------------------------------------------|
-    | START      | the price     |                                                                         |
-    | PREDICT    | the price     | complementarity and squared residuals in `sums`, `totals`, `response`   |
-    | CORRECT    | unused        | `totals`                                                                |
-    | RATIO_TEST | its direction | `barrier.ratio_test` in `sums`                                          |
-
-    `sums` is [B, 3]. `totals` [B, 2, T] is Σp and its direction at unchanged prices. `response` [B, T, T] is the lower
-    triangle of ∂Σp/∂price.
-    """
-    steps = price.shape[1]
-    no_change = np.zeros(steps)
-    scratch = np.zeros((riccati.MOST_STORES, steps))
-    condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
-    sale = np.zeros((2, steps))
-    for block in range(start, stop):
-        point_price = price[blocks[block, POINT]]
-        for at in range(blocks[block, FIRST], blocks[block, STOP]):
-            variables, table, factors, stores = _view(memory, layout, order[at], steps)
-            first = first_storage[order[at]]
-            if phase == START:
-                power_scale, price_scale = scalars
-                _start(variables, table, point_price, power_scale, price_scale)
-                continue
-            if phase == PREDICT:
-                step, primal_reg = scalars
-                if step > 0:
-                    barrier.advance(variables, step, dual_reg)
-                complementarity, primal_squares = barrier.gradient(variables)
-                if has_purchase:
-                    tariff.reduce_gradient(table, point_price)
-                physical.reduce_gradient(table, gains, first, stores, point_price)
-                sums[block, 0] += complementarity
-                sums[block, 1] += primal_squares
-                sums[block, 2] += barrier.predict(variables, dual_reg, primal_reg)
-            elif phase == CORRECT:
-                target_mu, weight = scalars
-                barrier.correct(variables, target_mu, weight, dual_reg)
-            if has_purchase:
-                tariff.merge(table, sale)
-            if phase == PREDICT:
-                physical.factor(table, gains, first, condensed, factors, stores)
-                physical.add_price_response(table, gains, condensed, factors, stores, scratch, response[block])
-            d_price = point_price if phase == RATIO_TEST else no_change
-            physical.solve(table, gains, first, condensed, factors, stores, d_price)
-            if has_purchase:
-                tariff.split(table, sale)
-            if phase == RATIO_TEST:
-                inverse_step, linear, square = barrier.ratio_test(variables, dual_reg)
-                sums[block, 0] = max(sums[block, 0], inverse_step)
-                sums[block, 1] += linear
-                sums[block, 2] += square
-            else:
-                for t in range(steps):
-                    totals[block, 0, t] += table[VALUE, P, t]
-                    totals[block, 1, t] += table[DIRECTION, P, t]
-                if has_purchase:
-                    for t in range(steps):
-                        totals[block, 0, t] += table[VALUE, tariff.PURCHASE, t]
-                        totals[block, 1, t] += table[DIRECTION, tariff.PURCHASE, t]
-
-
-@kernel
-def _respond(
-    memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
-    gains: Floats | None, first_storage: Ints, has_purchase: bool, price: Floats, scales: Floats,
-    solution: Floats, supply_value: Floats,
-) -> None:  # fmt: skip
-    """Mehrotra's method for each aggregator alone: a compiled loop, because `mehrotra.solve` needs the interpreter.
-
-    It writes `solution` [3, S, T], which is u, the marginal value of x and missed energy, and `supply_value` [N, T],
-    the dual of the supply equation.
-    """
-    steps = price.shape[1]
-    no_change = np.zeros(steps)
-    condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
-    sale = np.zeros((2, steps))
-    for at in range(blocks[start, FIRST], blocks[stop - 1, STOP]):
-        i = order[at]
-        variables, table, factors, stores = _view(memory, layout, i, steps)
-        first = first_storage[i]
-        power_scale, price_scale, wear_scale = scales[i, 0], scales[i, 1], scales[i, 2]
-        bound_count = 2 * variables.shape[1]
-        dual_reg, primal_reg = barrier.regularisation(power_scale, price_scale, wear_scale)
-        _start(variables, table, price[i], power_scale, price_scale)
-        for _ in range(barrier.MOST_ITERATIONS):
-            complementarity, primal_squares = barrier.gradient(variables)
-            if has_purchase:
-                tariff.reduce_gradient(table, no_change)
-            physical.reduce_gradient(table, gains, first, stores, price[i])
-            dual_squares = barrier.predict(variables, dual_reg, primal_reg)
-            mu = _STRICTNESS * complementarity / bound_count
-            if not barrier.scaled_error(mu, primal_squares, dual_squares, power_scale, price_scale, wear_scale) > 1:
-                break
-            if has_purchase:
-                tariff.merge(table, sale)
-            physical.factor(table, gains, first, condensed, factors, stores)
-            physical.solve(table, gains, first, condensed, factors, stores, no_change)  # the predictor
-            if has_purchase:
-                tariff.split(table, sale)
-            sigma, weight = barrier.centring(complementarity, *barrier.ratio_test(variables, dual_reg))
-            barrier.correct(variables, sigma * complementarity / bound_count, weight, dual_reg)
-            if has_purchase:
-                tariff.merge(table, sale)
-            physical.solve(table, gains, first, condensed, factors, stores, no_change)  # the corrector
-            if has_purchase:
-                tariff.split(table, sale)
-            step = barrier.step_length(barrier.ratio_test(variables, dual_reg)[0], sigma)
-            barrier.advance(variables, step, dual_reg)
-        barrier.gradient(variables)
-        for t in range(steps):
-            supply_value[i, t] = -table[RESIDUAL, SPILL, t]
-            for s in range(stores):
-                solution[0, first + s, t] = table[VALUE, U + s, t]
-                solution[1, first + s, t] = -table[RESIDUAL, U + stores + s, t]
-                if gains is not None:
-                    solution[0, first + s, t] += table[VALUE, U + 2 * stores + s, t]
-                    solution[2, first + s, t] = table[VALUE, U + 3 * stores + s, t]
+    return np.stack([power, price_scale, np.minimum(price_scale, least_wear * power), power, price_scale], axis=1)

@@ -8,6 +8,10 @@ Slacks are separate variables, so a start may lie outside the bounds, and equal 
 regularisation `primal_reg` is added to the Hessian, and the dual regularisation `dual_reg` keeps each bound's part of
 it below 1 / `dual_reg`. Both are proximal terms: they change the iterates, but not the optimum.
 
+Among thousands of bounds, a few stop nearly every step. So a long step goes past the nearest ones. A slack or dual that
+would turn negative is reflected, and what that leaves unmet joins the residuals, which the next step removes. This
+halves the iterations. It has no proof of convergence, so a solve that takes long goes on with the usual short steps.
+
 Tolerances and starting values are measured against three scales:
 
 - `power_scale`: a typical power, in kW.
@@ -29,6 +33,10 @@ FIELDS = 15
 DISTANCE_LOW, DISTANCE_HIGH = LOW, HIGH
 
 MOST_ITERATIONS = 150
+MOST_LONG_STEPS = 40
+
+_PREDICTOR_REACH, _CORRECTOR_REACH = 3.0, 2.0  # of a long step, as multiples of the step to the boundary
+_REFLECTED = 0.3  # of what a slack or dual would be below zero
 
 
 @kernel
@@ -166,30 +174,43 @@ def ratio_test(variables: Floats, dual_reg: float) -> tuple[float, float, float]
     return float(np.float64(np.int32(inverse_step_bits).view(np.float32))), linear, square
 
 
+@inner
+def _moved(positive: float, change: float, kept: float) -> float:
+    return max(positive + change, kept * positive, -_REFLECTED * (positive + change))
+
+
 @kernel
-def advance(variables: Floats, step: float, dual_reg: float) -> None:
-    """Move every value, slack and dual by `step` times its Newton direction."""
+def advance(variables: Floats, step: float, kept: float, dual_reg: float) -> None:
+    """Move every value, slack and dual by `step` times its Newton direction. The last two keep the share `kept`."""
     for j in range(variables.shape[1]):
         d_slack_low, d_dual_low, d_slack_high, d_dual_high = _bound_directions(variables, j, dual_reg)
         change = step * variables[DIRECTION, j]
         variables[VALUE, j] += change
         variables[DISTANCE_LOW, j] += change
         variables[DISTANCE_HIGH, j] -= change
-        variables[SLACK_LOW, j] += step * d_slack_low
-        variables[DUAL_LOW, j] += step * d_dual_low
-        variables[SLACK_HIGH, j] += step * d_slack_high
-        variables[DUAL_HIGH, j] += step * d_dual_high
+        variables[SLACK_LOW, j] = _moved(variables[SLACK_LOW, j], step * d_slack_low, kept)
+        variables[DUAL_LOW, j] = _moved(variables[DUAL_LOW, j], step * d_dual_low, kept)
+        variables[SLACK_HIGH, j] = _moved(variables[SLACK_HIGH, j], step * d_slack_high, kept)
+        variables[DUAL_HIGH, j] = _moved(variables[DUAL_HIGH, j], step * d_dual_high, kept)
 
 
 @kernel
-def centring(complementarity: float, inverse_step: float, linear: float, square: float) -> tuple[float, float]:
+def centring(
+    complementarity: float, inverse_step: float, linear: float, square: float, is_long: bool
+) -> tuple[float, float]:
     """The centring parameter σ and the weight of the second-order term, from the predictor's `ratio_test`."""
-    step = 1.0 / max(inverse_step, 1.0)
+    step = 1.0 / max(inverse_step / _PREDICTOR_REACH if is_long else inverse_step, 1.0)
     mu_ratio = max(1.0 + step * (linear + step * square) / complementarity, 0.0)
     return min(max(mu_ratio**3, 1e-4), 1.0), min(1.0, 4.0 * step * step + 0.5 * step)
 
 
 @kernel
-def step_length(inverse_step: float, sigma: float) -> float:
-    """A full step, or 97% to 99.9% of the step to the boundary if that is shorter. A smaller σ goes closer."""
-    return min(1.0, (1.0 - min(max(sigma, 1e-3), 0.03)) / max(inverse_step, 0.5))
+def step_length(inverse_step: float, sigma: float, is_long: bool) -> tuple[float, float]:
+    """The length of the step, which is at most 1, and the share that `advance` keeps.
+
+    A short step is 97% to 99.9% of the step to the boundary. A smaller σ goes closer.
+    """
+    margin = min(max(sigma, 1e-3), 0.03)
+    if is_long:
+        return min(1.0, (1.0 - margin) / max(inverse_step / _CORRECTOR_REACH, 0.5)), 3 * margin
+    return min(1.0, (1.0 - margin) / max(inverse_step, 0.5)), 0.0

@@ -13,7 +13,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Flags, Floats, sum_by
 from feedermarket_core.model.window import Optimum, Prices, SolverError, Window
 from feedermarket_core.solvers import mehrotra
-from feedermarket_core.solvers.fast import aggregators, barrier
+from feedermarket_core.solvers.fast import aggregators, barrier, passes, warm
 from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, HIGH, INV_HESSIAN, LIN, LOW, RESIDUAL, RHS, VALUE
 from feedermarket_core.solvers.fast.coupling import Coupling, Response
 from feedermarket_core.solvers.fast.schur import SchurComplement
@@ -28,20 +28,21 @@ _MOST_STARTS = 5
 _START_AGAIN_ABOVE = 200  # violated constraints, from which recovering takes longer than a new start
 _LEAN_WEIGHT = 10.0  # which holds reactive power within about a tenth of its range from one end
 _SETTLED = 0.01  # of the first iterate's infeasibility. Until then, what an iterate violates says little
+_SETTLED_WHEN_WARM = 0.3
 _ITERATIVE_ABOVE = 1e8  # multiplications to form the Schur complement
 
 
-def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Optimum]:
+def solve(window: Window, guess: Prices | None = None) -> Iterator[Optimum]:
     """Solutions of (6) at ever tighter tolerances, until the caller accepts one or the method stalls.
 
     A small μ is only a mean. It can hide a few variables that are not yet on their bounds, which only a certificate
-    shows. A guess at the energy price [T] gives the prices their scale and their first value.
+    shows. With a `guess` at the prices, the first start is warm.
     """
     working_set, iterations, allows_cg = WorkingSet(window), 0, True
     for _ in range(_MOST_STARTS):
         carried = working_set.carried.sum()
         with np.errstate(all="ignore"):  # an infeasible window overflows, and is then refused by its certificate
-            problem = _Problem(window, working_set, guess_c_per_kwh, allows_cg)
+            problem = _Problem(window, working_set, guess, allows_cg)
         for strictness in _STRICTNESS:
             problem.strictness = strictness
             with np.errstate(all="ignore"):
@@ -51,9 +52,11 @@ def solve(window: Window, guess_c_per_kwh: Floats | None = None) -> Iterator[Opt
             yield replace(best, iterations=iterations + best.iterations)
             if error > _STOPPING.tolerance:
                 break
-        # A constraint that joins late can stall the method, so it restarts with the larger working set. If none
-        # joined, the last resort is a direct factorisation in place of conjugate gradients.
-        if working_set.carried.sum() == carried:
+        # A poor guess or a constraint that joins late can stall the method, so it restarts cold with the larger working
+        # set. If none joined, the last resort is a direct factorisation in place of conjugate gradients.
+        if guess is not None:
+            guess = None
+        elif working_set.carried.sum() == carried:
             if not problem.uses_cg:
                 return
             allows_cg = False
@@ -70,14 +73,14 @@ class _Problem:
     coupling_residual: Floats  # [n]
     schur: SchurComplement | IterativeSchur
 
-    def __init__(
-        self, window: Window, working_set: WorkingSet, guess_c_per_kwh: Floats | None, allows_cg: bool
-    ) -> None:
+    def __init__(self, window: Window, working_set: WorkingSet, guess: Prices | None, allows_cg: bool) -> None:
         self.window, self.working_set = window, working_set
         self.iterations = 0
+        self.kept = 0.0  # as in `barrier.advance`
         self.needs_restart = False
         self.strictness = _STRICTNESS[0]
         self.infeasibility = 1.0  # as a share of the first iterate's
+        self.is_warm = guess is not None
         self.allows_cg = allows_cg
         trades = aggregators.market_trades(window.fleet, window.step_hours, window.charges)
         self.fleet = aggregators.FleetVariables(
@@ -98,7 +101,7 @@ class _Problem:
         self.upstream_weight = max(self.reactive_weight, count / 12)
         self.usage_weight = max(self.reactive_weight, count / 100)
         self._set_bounds_and_costs()
-        self._start(guess_c_per_kwh)
+        self._start(guess)
         self._linearise(0.0)
 
     def _market(self) -> list[tuple[Floats, float]]:
@@ -121,25 +124,63 @@ class _Problem:
         limits = fleet.p_max_kw, fleet.p_min_kw, fleet.q_max_kvar, fleet.q_min_kvar
         self.least_usage = -2 * np.abs(limits).sum() - 1  # a bound that cannot bind
 
-    def _start(self, guess_c_per_kwh: Floats | None) -> None:
+    def _start(self, guess: Prices | None) -> None:
         """Choose the scales, the regularisation and the first iterate."""
         window = self.window
         price_scale = window.step_hours * window.price_unit_c_per_kwh
         self.balance_price = np.zeros((2, window.steps))
-        self.balance_price[0] = price_scale if guess_c_per_kwh is None else window.step_hours * guess_c_per_kwh
+        self.balance_price[0] = price_scale
+        if guess is not None:
+            self.balance_price[:] = window.step_hours * np.array([guess.energy_c_per_kwh, guess.reactive_c_per_kvarh])
         price_scale = max(price_scale, float(np.abs(self.balance_price).mean()))
         self.power_scale = window.power_unit_kw
         self.wear_scale = min(price_scale, 2 * self.power_scale * window.fleet.wear_weight.min(initial=np.inf))
         self.dual_reg, self.primal_reg = barrier.regularisation(self.power_scale, price_scale, self.wear_scale)
 
         slack, dual = 0.5 * self.power_scale, 0.3 * price_scale  # these took the fewest iterations
+        scales = np.tile([self.power_scale, price_scale, self.wear_scale, slack, dual], (len(window.fleet), 1))
+        if guess is None:
+            self._start_cold(scales, slack, dual)
+        else:
+            self._start_warm(scales, guess, warm.MU_SHARE * self.power_scale * price_scale)
+
+    def _start_cold(self, scales: Floats, slack: float, dual: float) -> None:
+        window = self.window
         for variables, weight in self._market():
             barrier.start(variables, weight * slack * 0.1, weight * slack * dual)
         mu = self.usage_weight * slack * dual
         usage = self._carry(self.working_set.carried, np.zeros(window.bound.shape), mu)
         usage[barrier.SLACK_HIGH] = np.maximum(usage[barrier.DISTANCE_HIGH], slack)
         usage[barrier.DUAL_HIGH] = mu / np.maximum(usage[barrier.SLACK_HIGH], self.usage_weight * slack)
-        self._run(aggregators.START, self.coupling.prices(self._multipliers()), slack, dual)
+        self.fleet.start(self.coupling.prices(self._multipliers())[:, 0].T[window.point], scales, None)
+
+    def _start_warm(self, scales: Floats, guess: Prices, mu: float) -> None:
+        window, reactive, upstream, scale = self.window, self.reactive, self.upstream, self.power_scale
+        prices = warm.point_prices(window, guess)
+        energy_price = warm.off_zero(prices[:, 0].T, mu, scale)
+        fleet_p = window.by_point(self.fleet.start(energy_price[window.point], scales, mu))
+
+        reactive_price, upstream_price = _of_market(prices)
+        reactive[VALUE] = warm.central_value(reactive, reactive_price, self.reactive_weight * mu)
+        if self.working_set.has_many_points:
+            self.working_set.lean_from_nearly_binding(window.network.usage(fleet_p, reactive[VALUE].T))
+            reactive[VALUE] = warm.central_value(reactive, reactive_price, self.reactive_weight * mu, self._lean())
+        lacking_kw = window.bought_losses_kw - fleet_p.sum(axis=0)
+        upstream[VALUE] = np.clip([lacking_kw, lacking_kw, -reactive[VALUE].sum(axis=1)], upstream[LOW], upstream[HIGH])
+        for variables, price, weight, slack in (
+            (reactive, reactive_price, self.reactive_weight, warm.REACTIVE_SLACK),
+            (upstream, upstream_price, self.upstream_weight, warm.UPSTREAM_SLACK),
+        ):
+            warm.start(variables, price, weight * slack * scale, weight * mu)
+
+        warm.lean(reactive, self._lean())
+
+        usage, weight = window.network.usage(fleet_p, reactive[VALUE].T), self.usage_weight
+        self.working_set.add_expected(guess.limit_c > 0, usage)
+        variables = self._carry(self.working_set.carried, usage, weight * mu)
+        largest = window.network.largest_sensitivity[self.coupling.constraint]
+        limit_price = guess.limit_c[self.coupling.carried] * largest
+        warm.start_usage(variables, limit_price, weight * warm.USAGE_SLACK * scale, weight * mu)
 
     def _carry(self, added: Flags, usage: Floats, mu: float) -> Floats:
         """The new variables of the constraints that are `added` [M, T], at their `usage` [M, T].
@@ -153,6 +194,10 @@ class _Problem:
         self.coupling.carry(added)
         self.usage = np.hstack([self.usage, new])
         return self.usage[:, self.usage.shape[1] - len(largest) :]
+
+    def _lean(self) -> Floats:
+        """[T, K]: the further weight of reactive power's upper bound, or where that is negative of its lower one."""
+        return _LEAN_WEIGHT * self.working_set.lean
 
     def error(self) -> float:
         """The largest error of an average aggregator, as a multiple of its tolerance."""
@@ -202,31 +247,36 @@ class _Problem:
         usage[barrier.TARGET_HIGH] -= usage[barrier.DUAL_HIGH] * remainder[balances:]
         for part, d_price in zip((reactive, upstream), _of_market(d_prices), strict=True):
             part[DIRECTION] = part[INV_HESSIAN] * (d_price - part[RHS])
-        of_blocks, _ = self._run(aggregators.RATIO_TEST, d_prices)
+        of_blocks, _ = self._run(passes.RATIO_TEST, d_prices)
         tests = np.vstack([of_blocks, *(barrier.ratio_test(part, self.dual_reg) for part, _ in self._market())])
         self.inverse_step = tests[:, 0].max()
         self.complementarity_change = tests[:, 1].sum(), tests[:, 2].sum()  # the terms in α and α²
 
     def centring(self) -> tuple[float, float]:
-        return barrier.centring(self.complementarity, self.inverse_step, *self.complementarity_change)
+        return barrier.centring(self.complementarity, self.inverse_step, *self.complementarity_change, self._is_long())
+
+    def _is_long(self) -> bool:
+        """Whether this step is long. A cold start is what a warm one falls back on, so it takes only short ones."""
+        return self.is_warm and self.iterations < barrier.MOST_LONG_STEPS
 
     def correct(self, sigma: float, weight: float) -> None:
         target_mu = sigma * self.mu
-        _, totals = self._run(aggregators.CORRECT, self.d_prices, target_mu, weight)
+        _, totals = self._run(passes.CORRECT, self.d_prices, (target_mu, weight, 0.0))
         for variables, barrier_weight in self._market():
             barrier.correct(variables, barrier_weight * target_mu, weight, self.dual_reg)
         self.d_fleet_p = self._by_point(totals[:, 1])
         if self.working_set.lean.any():
-            lean_mu = _LEAN_WEIGHT * self.reactive_weight * target_mu * self.working_set.lean
+            lean_mu = self.reactive_weight * target_mu * self._lean()
             barrier.lean(self.reactive, lean_mu, self.dual_reg)
 
     def step_length(self, sigma: float) -> float:
-        return barrier.step_length(self.inverse_step, sigma)
+        step, self.kept = barrier.step_length(self.inverse_step, sigma, self._is_long())
+        return step
 
     def advance(self, step: float) -> None:
         """Take the step and linearise there."""
         for variables, _ in self._market():
-            barrier.advance(variables, step, self.dual_reg)
+            barrier.advance(variables, step, self.kept, self.dual_reg)
         self.balance_price += step * self.d_balance_price
         self.infeasibility *= 1 - step
         if not self.working_set.is_complete:
@@ -240,7 +290,7 @@ class _Problem:
         """
         usage = self.window.network.usage(powers[:, 0, :-1].T, powers[:, 1, :-1].T)
         violated = self.working_set.violated(usage)
-        if self.infeasibility >= _SETTLED or not violated.any():
+        if self.infeasibility >= (_SETTLED_WHEN_WARM if self.is_warm else _SETTLED) or not violated.any():
             return
         restart_is_cheap = not self.working_set.has_many_points and not self.working_set.carried.any()
         if restart_is_cheap and violated.sum() > _START_AGAIN_ABOVE:
@@ -257,7 +307,7 @@ class _Problem:
         """In the same pass over the fleet, its variables take the `step`."""
         prices = self.coupling.prices(self._multipliers())
         self.largest_price = np.abs(prices[:, 0]).max()
-        sums, totals = self._run(aggregators.PREDICT, prices, step, self.primal_reg)
+        sums, totals = self._run(passes.PREDICT, prices, (step, self.kept, self.primal_reg))
         total = sums.sum(axis=0)
         for variables, _ in self._market():
             total[:2] += barrier.gradient(variables)
@@ -274,7 +324,7 @@ class _Problem:
         self.powers = self._powers(self._by_point(totals[:, 0]), self.reactive[VALUE], self.upstream[VALUE])
         self.d_fleet_p = self._by_point(totals[:, 1])
         of_market = self._powers(0.0, self.reactive[INV_HESSIAN], self.upstream[INV_HESSIAN])
-        block_point = self.fleet.blocks[:, aggregators.POINT].copy()
+        block_point = self.fleet.blocks[:, passes.POINT].copy()
         self.response.gather(self.block_response, block_point, of_market[:, 0, -1], of_market[:, 1])
         self.coupling_residual = self.coupling.usage(self.powers)
         self.coupling_residual[: self.window.steps] += self.window.bought_losses_kw
@@ -294,19 +344,19 @@ class _Problem:
         powers[:, 0, -1], powers[:, 1, -1] = upstream[0] + upstream[1], upstream[2]
         return powers
 
-    def _run(self, phase: int, prices: Floats, first: float = 0.0, second: float = 0.0) -> tuple[Floats, Floats]:
-        """`aggregators.run_phase` over all blocks, with the phase's two scalars. Returns its sums and totals."""
+    def _run(self, phase: int, prices: Floats, scalars: tuple[float, ...] = (0, 0, 0)) -> tuple[Floats, Floats]:
+        """`passes.run_phase` over all blocks, with the phase's scalars. Returns its sums and totals."""
         blocks = len(self.fleet.blocks)
         sums, totals = np.zeros((blocks, 3)), np.zeros((blocks, 2, self.window.steps))
-        scalars, price = (float(first), float(second)), prices[:, 0].T.copy()
+        scalars, price = tuple(map(float, scalars)), prices[:, 0].T.copy()
         of_fleet = self.fleet.gains, self.window.fleet.first_storage, self.fleet.has_purchase
         inputs = *of_fleet, phase, scalars, self.dual_reg, price
-        self.fleet.each_block(aggregators.run_phase, *inputs, sums, totals, self.block_response)
+        self.fleet.each_block(passes.run_phase, *inputs, sums, totals, self.block_response)
         return sums, totals
 
     def _by_point(self, per_block: Floats) -> Floats:
         """[B, T] added up to [T, K]."""
-        return sum_by(self.fleet.blocks[:, aggregators.POINT], per_block, self.points - 1).T
+        return sum_by(self.fleet.blocks[:, passes.POINT], per_block, self.points - 1).T
 
 
 def _of_market(prices: Floats) -> tuple[Floats, Floats]:

@@ -3,13 +3,14 @@
 A point's powers or prices are [T, 2, K + 1]: in each step, active and then reactive, with the upstream grid last.
 """
 
+from functools import partial
+
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.jit import kernel
 from feedermarket_core.network.model import LinearModel
-
-_BLOCKS_AT_ONCE = 8  # a cache line of points
+from feedermarket_core.solvers.fast.threads import share_out, threads_for
 
 
 class Coupling:
@@ -52,11 +53,18 @@ class Coupling:
 
     def usage(self, powers: Floats) -> Floats:
         """[n]: the left-hand sides."""
-        return _left_sides(self.rows, self.row, self.step, powers.reshape(self.steps, -1))
+        sides, by_step, parts = np.empty(len(self.row)), powers.reshape(self.steps, -1), self._threads()
+        share_out(partial(_left_sides, self.rows, self.row, self.step, by_step, sides, parts), parts)
+        return sides
 
     def prices(self, multipliers: Floats) -> Floats:
         """The points' prices, from the equations' multipliers [n]."""
-        return _combined(self.rows, self.row, self.step, -multipliers, self.steps).reshape(self.steps, 2, -1)
+        prices, parts = np.zeros((self.steps, 2 * self.points)), self._threads()
+        share_out(partial(_combine, self.rows, self.row, self.step, -multipliers, prices, parts), parts)
+        return prices.reshape(self.steps, 2, -1)
+
+    def _threads(self) -> int:
+        return threads_for(len(self.row) * 2 * self.points)
 
 
 class Response:
@@ -73,8 +81,8 @@ class Response:
 
     def gather(self, of_blocks: Floats, block_point: Ints, upstream: Floats, reactive: Floats) -> None:
         """From the lower triangles of the fleet's blocks [B, T, T], which it clears, and the upstream grid's [T]."""
-        self.active[:] = 0.0
-        _gather(of_blocks, block_point, self.active)
+        parts = threads_for(of_blocks.size // 2)
+        share_out(partial(_gather, of_blocks, block_point, self.active, parts), parts)
         self.active[self._same_step, -1] = upstream
         self.reactive = np.ascontiguousarray(reactive)
 
@@ -84,54 +92,57 @@ class Response:
 
     def to(self, prices: Floats) -> Floats:
         """The change of the powers at this change of the prices."""
-        return _response_to(self.active, self.reactive, prices)
+        change, parts = np.zeros(prices.shape), threads_for(2 * self.active.size)
+        share_out(partial(_respond_to, self.active, self.reactive, prices, change, parts), parts)
+        return change
+
+
+# Each of these kernels does one `part` of the work, of so many `parts`.
 
 
 @kernel
-def _left_sides(rows: Floats, row: Ints, step: Ints, powers: Floats) -> Floats:
-    sides = np.empty(len(row))
+def _left_sides(rows: Floats, row: Ints, step: Ints, powers: Floats, sides: Floats, parts: int, part: int) -> None:
     for at in range(len(row)):
-        own, of_step = rows[row[at]], powers[step[at]]
-        total = 0.0
-        for k in range(len(own)):
-            total += own[k] * of_step[k]
-        sides[at] = total
-    return sides
+        if step[at] % parts == part:
+            own, of_step, total = row[at], step[at], 0.0
+            for k in range(rows.shape[1]):
+                total += rows[own, k] * powers[of_step, k]
+            sides[at] = total
 
 
 @kernel
-def _combined(rows: Floats, row: Ints, step: Ints, weights: Floats, steps: int) -> Floats:
-    combined = np.zeros((steps, rows.shape[1]))
+def _combine(rows: Floats, row: Ints, step: Ints, weights: Floats, combined: Floats, parts: int, part: int) -> None:
     for at in range(len(row)):
-        own, of_step, weight = rows[row[at]], combined[step[at]], weights[at]
-        for k in range(len(own)):
-            of_step[k] += weight * own[k]
-    return combined
+        if step[at] % parts == part:
+            own, of_step, weight = rows[row[at]], combined[step[at]], weights[at]
+            for k in range(len(own)):
+                of_step[k] += weight * own[k]
 
 
 @kernel
-def _gather(of_blocks: Floats, block_point: Ints, active: Floats) -> None:
-    for first in range(0, len(of_blocks), _BLOCKS_AT_ONCE):
-        for s in range(of_blocks.shape[1]):
-            for block in range(first, min(first + _BLOCKS_AT_ONCE, len(of_blocks))):
-                for t in range(s + 1):
-                    active[s * (s + 1) // 2 + t, block_point[block]] += of_blocks[block, s, t]
-                    of_blocks[block, s, t] = 0.0
+def _gather(of_blocks: Floats, block_point: Ints, active: Floats, parts: int, part: int) -> None:
+    for s in range(part, of_blocks.shape[1], parts):
+        pairs = active[s * (s + 1) // 2 : (s + 1) * (s + 2) // 2]
+        pairs[:] = 0.0
+        for block in range(len(of_blocks)):
+            point = block_point[block]
+            for t in range(s + 1):
+                pairs[t, point] += of_blocks[block, s, t]
+                of_blocks[block, s, t] = 0.0
 
 
 @kernel
-def _response_to(active: Floats, reactive: Floats, prices: Floats) -> Floats:
+def _respond_to(active: Floats, reactive: Floats, prices: Floats, change: Floats, parts: int, part: int) -> None:
     steps, points = reactive.shape
-    change = np.zeros((steps, 2, points))
+    first, stop = np.uint64(points * part // parts), np.uint64(points * (part + 1) // parts)
     pair = 0
     for s in range(steps):
-        for t in range(s + 1):
-            for k in range(points):
+        for t in range(s):
+            for k in range(first, stop):
                 change[s, 0, k] += active[pair, k] * prices[t, 0, k]
-            if t < s:
-                for k in range(points):
-                    change[t, 0, k] += active[pair, k] * prices[s, 0, k]
+                change[t, 0, k] += active[pair, k] * prices[s, 0, k]
             pair += 1
-        for k in range(points):
+        for k in range(first, stop):
+            change[s, 0, k] += active[pair, k] * prices[s, 0, k]
             change[s, 1, k] = reactive[s, k] * prices[s, 1, k]
-    return change
+        pair += 1

@@ -4,8 +4,6 @@ Only storage ties the steps together, and its wear keeps that tie weak beside wh
 each step's own block of D + A S Aᵀ is a good preconditioner, and the blocks between steps are never formed.
 """
 
-from itertools import pairwise
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dtrtri
@@ -15,6 +13,7 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.model.window import SolverError
 from feedermarket_core.solvers.fast.coupling import Coupling, Response
 from feedermarket_core.solvers.fast.schur import cholesky
+from feedermarket_core.solvers.fast.threads import MOST_THREADS, share_out
 
 _MOST_ITERATIONS = 100
 _TOLERANCES = 10.0, 0.3  # of the predictor and of the corrector, as multiples of √μ
@@ -26,14 +25,18 @@ class IterativeSchur:
     def __init__(self, coupling: Coupling, response: Response, diagonal: Floats, mu: float) -> None:
         self._coupling, self._response, self._diagonal, self._mu = coupling, response, diagonal, mu
         order, first = coupling.by_step()
-        blocks, columns = [], []
-        for scale, (start, stop) in zip(np.sqrt(np.abs(response.in_same_step())), pairwise(first), strict=True):
-            equations = order[start:stop]
-            rows = coupling.rows[coupling.row[equations]]
-            rows *= scale
-            upper = cholesky(rows @ rows.T, diagonal[equations])
-            blocks.append(np.tril(dtrtri(upper)[0].T).ravel())
-            columns.append(np.tile(equations, len(equations)))
+        scales, by_step = np.sqrt(np.abs(response.in_same_step())), np.split(order, first[1:-1])
+        blocks: list[Floats] = [np.zeros(0)] * len(by_step)
+
+        def invert(part: int) -> None:
+            for t in range(part, len(by_step), MOST_THREADS):
+                rows = coupling.rows[coupling.row[by_step[t]]]
+                rows *= scales[t]
+                upper = cholesky(rows @ rows.T, diagonal[by_step[t]])
+                blocks[t] = np.tril(dtrtri(upper)[0].T).ravel()
+
+        share_out(invert, MOST_THREADS)
+        columns = [np.tile(equations, len(equations)) for equations in by_step]
         starts = np.append(0, np.diff(first).repeat(np.diff(first)).cumsum())
         # W, such that W (D + A S Aᵀ) Wᵀ has the identity as each step's block.
         self._whiten = sp.csr_array((np.concatenate(blocks), np.concatenate(columns), starts))

@@ -11,6 +11,7 @@ _MOST_AT_ONCE = 100  # in one step
 _CROWDED = 20  # violated constraints in one step
 _MANY_POINTS = 400  # with more, each carried constraint adds much to an iteration's time
 _NEARLY_BINDING = 0.2  # of a constraint's scale
+_EXPECTED = 0.02  # of its scale: a constraint with no more room at a warm start is carried
 
 
 class WorkingSet:
@@ -33,17 +34,32 @@ class WorkingSet:
 
     def violated(self, usage: Floats) -> Flags:
         """[M, T]: the constraints that are left out, and that this usage [M, T] violates. Crowded steps get a lean."""
-        window, network = self._window, self._window.network
+        window = self._window
         violated = self._distinct & ~self.carried & (usage - window.bound > _VIOLATED * window.scale)
-        crowded = (violated.sum(axis=0) > _CROWDED) & ~self.lean.any(axis=1)
-        if self.has_many_points and crowded.any():
-            _, per_kvar = network.limit_cost(violated[:, crowded] / window.scale[:, crowded])
-            self.lean[crowded] = np.sign(per_kvar.T)
+        if self.has_many_points:
+            self._lean_from(violated)
         return violated
 
+    def lean_from_nearly_binding(self, usage: Floats) -> None:
+        self._lean_from(self._within(_NEARLY_BINDING, usage))
+
+    def _lean_from(self, constraints: Flags) -> None:
+        crowded = (constraints.sum(axis=0) > _CROWDED) & ~self.lean.any(axis=1)
+        if crowded.any():
+            _, per_kvar = self._window.network.limit_cost(constraints[:, crowded] / self._window.scale[:, crowded])
+            self.lean[crowded] = np.sign(per_kvar.T)
+
+    def _within(self, share: float, usage: Floats) -> Flags:
+        """[M, T]: the constraints that this usage leaves less than a `share` of their scale."""
+        return self._distinct & (self._window.bound - usage < share * self._window.scale)
+
     def add_nearly_binding(self, usage: Floats) -> None:
-        window = self._window
-        self.add_worst(self._distinct & (window.bound - usage < _NEARLY_BINDING * window.scale), usage)
+        self.add_worst(self._within(_NEARLY_BINDING, usage), usage)
+
+    def add_expected(self, was_priced: Flags, usage: Floats) -> None:
+        """For a warm start: the constraints [M, T] that had a price, and those that its first `usage` nearly meets."""
+        self.carried |= self._distinct & was_priced
+        self.add_worst(self._within(_EXPECTED, usage) & ~self.carried, usage)
 
     def add_worst(self, violated: Flags, usage: Floats) -> Flags:
         """[M, T]: those of the `violated` constraints that join."""
