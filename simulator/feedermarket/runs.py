@@ -2,12 +2,13 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from feedermarket.launch.broker import check_broker
+from feedermarket.progress import progress_in_rounds
 from feedermarket.results import Run
 from feedermarket_core.base.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
@@ -100,38 +101,30 @@ def finish(
     built: BuiltScenario, folder: RunFolder, progress: bool, dashboard: Listener | None = None, paused: bool = False
 ) -> Run:
     """Play the rounds that `folder` still lacks, on the scenario's transport."""
+    with progress_in_rounds(built.setup.steps, progress) as on_progress:
+        return play(built, folder, on_progress, dashboard, paused)
+
+
+def play(
+    built: BuiltScenario,
+    folder: RunFolder,
+    on_progress: Callable[[int], None],
+    dashboard: Listener | None = None,
+    paused: bool = False,
+) -> Run:
+    """Like `finish`, but it only reports how many rounds are recorded."""
     # Imported here, so that bad input is refused quickly and a memory run never loads the NATS client.
     if built.scenario.bus.transport == "memory":
         from feedermarket.launch.in_process import run_in_process as launch
     else:
         from feedermarket.launch.supervisor import supervise as launch
 
-    with _progress_bar(built.setup.steps, progress) as on_progress:
-        try:
-            launch(built, folder, on_progress, dashboard, paused)
-        except BaseException as error:
-            if not isinstance(error, InputError):
-                error.add_note(
-                    f"What was recorded is in {folder.path}. To go on from there: feedermarket resume {folder.path}"
-                )
-            raise
+    try:
+        launch(built, folder, on_progress, dashboard, paused)
+    except BaseException as error:
+        if not isinstance(error, InputError):
+            error.add_note(
+                f"What was recorded is in {folder.path}. To go on from there: feedermarket resume {folder.path}"
+            )
+        raise
     return Run(folder.path)
-
-
-@contextmanager
-def _progress_bar(steps: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    if not shown:
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn, TimeRemainingColumn
-
-    console = Console(stderr=True)
-    if not (console.is_terminal or console.is_jupyter):  # a file or a pipe gets a few plain lines
-        every = max(1, steps // 8)
-        yield lambda done: console.print(f"round {done} of {steps}") if done % every == 0 else None
-        return
-    columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=console, refresh_per_second=4) as bar:
-        task = bar.add_task("Starting (the first run compiles the solver)", total=steps)
-        yield lambda done: bar.update(task, completed=done, description="Rounds")

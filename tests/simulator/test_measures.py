@@ -37,7 +37,7 @@ def tables_of(out, settings, *changes, stored_c_per_kwh=None):
     """A comparison's tables, without the time that its report takes."""
     others = [{key: Value.of(key, value) for key, value in each.items()} for each in changes]
     variants = crossed(None, settings, [], others, out, of_designs=False)
-    assert run_all(variants, None, lambda _: None) == {}
+    assert run_all(variants, None, progress=False) == {}
     return tabulate(variants, set(), out, stored_c_per_kwh)
 
 
@@ -268,7 +268,7 @@ def test_a_seed_whose_first_variant_failed_is_in_no_mean(tmp_path):
     settings = homes(tmp_path, sunny=(3, 0), dark=(0, 5)) | {"time.hours": 1}
     seeds = [("seed", [Value.of("seed", seed) for seed in (0, 1)])]
     variants = crossed(None, settings, seeds, [{"market.clearing": Value.of("", "none")}], tmp_path, of_designs=False)
-    run_all(variants[1:], None, lambda _: None)
+    run_all(variants[1:], None, progress=False)
     tables = tabulate(variants, {variants[0].path}, tmp_path, None)
     assert list(tables.table.saving_c[2:]) == pytest.approx([0, -60], abs=1e-3)
     assert (list(tables.seeds.seeds), tables.seeds.mean_saving_c[1]) == ([1, 1], pytest.approx(-60, abs=1e-3))

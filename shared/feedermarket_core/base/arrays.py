@@ -13,7 +13,7 @@ Flags = NDArray[np.bool_]
 
 def contiguous(values: Any, dtype: type = float) -> Any:
     """The values as a writable array in C order. Numba would compile a kernel again for any other layout."""
-    array = np.asarray(values, dtype, order="C")
+    array: Any = np.asarray(values, dtype, order="C")
     return array if array.flags.owndata and array.flags.writeable else array.copy()
 
 

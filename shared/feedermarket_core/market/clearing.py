@@ -64,7 +64,11 @@ def clear(
         cause = "it gave no answer"
         try:
             for optimum in _solve(window, name, guess):
-                cleared = _at_posted_prices(window, optimum, name, tuple(failed))
+                try:
+                    cleared = _at_posted_prices(window, optimum, name, tuple(failed))
+                except SolverError as error:  # the next candidate's ties may still be broken
+                    cause = str(error)
+                    continue
                 if not (cause := ", and ".join(cleared.certificate.failures())):
                     return cleared
         except SolverError as error:

@@ -90,7 +90,15 @@ class Fleet:
 
     def by_owner(self, values: Floats) -> Floats:
         """Adds up values by storage, [S] or [S, T], to values by aggregator, [N] or [N, T]."""
+        if self._storages_each and values.ndim == 2:  # the same sums, several times quicker
+            return sum((values[at :: self._storages_each] for at in range(self._storages_each)), np.zeros(1))
         return sum_by(self.owner, values, len(self))
+
+    @cached_property
+    def _storages_each(self) -> int:
+        """The number of storages that every aggregator has, or zero if they differ."""
+        counts = self.storage_count
+        return int(counts[0]) if len(counts) and (counts == counts[0]).all() else 0
 
     def filled(self, name: str) -> Floats:
         """One of the `OPTIONAL` fields, or the values that stand for it if it is not set."""
@@ -262,8 +270,15 @@ class Fleet:
 
     def part(self, start: int, stop: int) -> "Fleet":
         """The aggregators from `start` up to `stop`."""
-        aggregators = slice(start, stop)
-        storages = slice(self.first_storage[start], self.first_storage[stop])
+        return self._rows(slice(start, stop), slice(self.first_storage[start], self.first_storage[stop]))
+
+    def some(self, aggregators: Ints) -> "Fleet":
+        """The aggregators with these indices, in that order."""
+        counts = self.storage_count[aggregators]
+        offset = self.first_storage[aggregators] - (np.cumsum(counts) - counts)
+        return self._rows(aggregators, np.repeat(offset, counts) + np.arange(counts.sum()))
+
+    def _rows(self, aggregators: Ints | slice, storages: Ints | slice) -> "Fleet":
         return Fleet(
             **{
                 name: values[aggregators if name in PER_AGGREGATOR else storages]

@@ -199,7 +199,10 @@ class LocalPrices:
 
     def part(self, start: int, stop: int) -> "LocalPrices":
         """The prices of the aggregators from `start` up to `stop`."""
-        aggregators = slice(start, stop)
+        return self.some(slice(start, stop))
+
+    def some(self, aggregators: Ints | slice) -> "LocalPrices":
+        """The prices of the aggregators with these indices."""
         return replace(
             self,
             energy_c_per_kwh=self.energy_c_per_kwh[aggregators],

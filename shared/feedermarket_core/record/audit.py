@@ -20,7 +20,9 @@ Check = Callable[[Round, Round | None], Iterable[str]]  # the problems of a roun
 _ROWS_AT_ONCE = 10_000
 
 
-def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
+def audit(
+    folder: RunFolder, more: Sequence[Check] = (), on_progress: Callable[[int], None] = lambda _: None
+) -> Iterator[str]:
     """Every problem found in a run, in words. The checks in `more` run on each round that is otherwise sound."""
     try:
         setup = folder.context.setup
@@ -49,6 +51,7 @@ def audit(folder: RunFolder, more: Sequence[Check] = ()) -> Iterator[str]:
         if not sound:
             for rows in stored.values():
                 rows.skip(step)
+        on_progress(step + 1)
     if rounds < setup.steps:
         yield f"step {rounds} of {setup.steps} is missing from the log. Is the run unfinished?"
     elif sound:

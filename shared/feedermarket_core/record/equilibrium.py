@@ -18,14 +18,15 @@ from feedermarket_core.market.certificate import (
 )
 from feedermarket_core.market.response import best_sale_kw
 from feedermarket_core.model.fleet import Fleet
-from feedermarket_core.model.window import TIE_SHARE, LocalPrices, SolverError
+from feedermarket_core.model.window import TIE_SHARE, LocalPrices, Plan, SolverError
 from feedermarket_core.record.round import Round
 from feedermarket_core.scenario.custom_participants import CustomParticipant
 from feedermarket_core.solvers import reference
 
 # Away from a tie, a small error in the price moves power only a little, so only this share of the tolerance applies.
 _OFF_A_TIE = 0.02
-_AT_ONCE = 50  # aggregators whose best responses are solved together
+_AT_ONCE = 100  # aggregators whose best responses are solved together
+_NEGLIGIBLE = 0.1  # of the regret that is allowed. A smaller upper bound is not narrowed further
 
 
 class Equilibrium:
@@ -43,7 +44,7 @@ class Equilibrium:
         within = DUAL_C_PER_KWH if settled.context.traits.is_private else TIE_SHARE * largest
         allowed_c = _allowed_c(settled, local_prices, within)
         try:
-            regret_c = self._regret_c(settled, previous, local_prices)
+            regret_c = self._regret_c(settled, previous, local_prices, allowed_c)
         except SolverError as error:
             raise RunError(f"step {settled.step}: the regrets could not be found: Clarabel failed: {error}.") from None
         worse = (regret_c > self.regret_c) | (self.step < 0)
@@ -57,7 +58,7 @@ class Equilibrium:
             )
         yield from _check_price_player(settled, within)
 
-    def _regret_c(self, settled: Round, previous: Round | None, local_prices: LocalPrices) -> Floats:
+    def _regret_c(self, settled: Round, previous: Round | None, local_prices: LocalPrices, allowed_c: Floats) -> Floats:
         """[N]: each aggregator's best payoff at the posted prices, less its best with the logged trade fixed.
 
         The payoff is linear in reactive power, so that part needs no solver.
@@ -69,8 +70,8 @@ class Equilibrium:
         built_in = len(fleet) - len(setup.guests)
         for start in range(0, built_in, _AT_ONCE):
             stop = min(start + _AT_ONCE, built_in)
-            batch = fleet.part(start, stop), local_prices.part(start, stop)
-            regret_c[start:stop] += _best_c(*batch, None) - _best_c(*batch, p_kw[start:stop])
+            batch = fleet.part(start, stop), local_prices.part(start, stop), p_kw[start:stop], allowed_c[start:stop]
+            regret_c[start:stop] += _regret_of_trades_c(*batch)
         for i, name in enumerate(setup.guests, built_in):
             participant = self._participants[name]
             with participant.naming_errors():
@@ -94,9 +95,25 @@ def _allowed_c(settled: Round, local_prices: LocalPrices, within_c_per_kwh: floa
     return setup.step_hours * within_c_per_kwh * np.maximum(range_kw, 1)
 
 
-def _best_c(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None) -> Floats:
-    """[N]: the best payoff over the window, with the first step's trade fixed at `first_kw` if that is given."""
-    plan = reference.respond(fleet, local_prices, first_kw)
+def _regret_of_trades_c(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats, allowed_c: Floats) -> Floats:
+    """[N]: the regret of selling `first_kw` in the first step, or an upper bound where that is negligible.
+
+    The bound keeps the storage of the best plan, and so needs no second solve.
+    """
+    best = reference.respond(fleet, local_prices, is_quick=True)
+    best_c = _payoff_c(fleet, local_prices, best, None)
+    regret_c = best_c - _payoff_c(fleet, local_prices, best, first_kw)
+    most_kw = (fleet.net_supply_kw + fleet.sheddable_kw - fleet.by_owner(best.u_kw))[:, 0]
+    is_feasible = first_kw <= most_kw + 2 * reference.FIXED_WITHIN_KW
+    if len(unclear := np.flatnonzero(~(is_feasible & (np.abs(regret_c) <= _NEGLIGIBLE * allowed_c)))):
+        some, their_prices = fleet.some(unclear), local_prices.some(unclear)
+        plan = reference.respond(some, their_prices, first_kw[unclear])
+        regret_c[unclear] = best_c[unclear] - _payoff_c(some, their_prices, plan, first_kw[unclear])
+    return regret_c
+
+
+def _payoff_c(fleet: Fleet, local_prices: LocalPrices, plan: Plan, first_kw: Floats | None) -> Floats:
+    """[N]: the payoff of a plan over the window, with the first step's trade fixed at `first_kw` if that is given."""
     p_kw = best_sale_kw(fleet, local_prices, plan.u_kw, 0.0)
     if first_kw is not None:
         p_kw[:, 0] = first_kw

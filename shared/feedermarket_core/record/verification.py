@@ -1,6 +1,6 @@
 """Everything that `verify` checks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 
 def verification(
-    folder: RunFolder, equilibrium: bool, participants: Sequence[str]
+    folder: RunFolder,
+    equilibrium: bool,
+    participants: Sequence[str],
+    on_progress: Callable[[int], None] = lambda _: None,
 ) -> tuple[Iterator[str], "Equilibrium | None"]:
     """A run's problems as a lazy iterator, and the equilibrium check if one was asked for.
 
@@ -28,7 +31,7 @@ def verification(
         return iter([str(error)]), None
     setup = context.setup
     if not (equilibrium or setup.guests or participants):
-        return audit(folder), None
+        return audit(folder, (), on_progress), None
     from feedermarket_core.record.equilibrium import Equilibrium, check_custom_participants  # slow to import
 
     if equilibrium and not context.traits.has_prices:
@@ -39,6 +42,6 @@ def verification(
         return iter(["scenario.toml does not list the participants that the log has."]), None
     checks: list[Check] = [partial(check_custom_participants, custom_participants)]
     if not equilibrium:
-        return audit(folder, checks), None
+        return audit(folder, checks, on_progress), None
     equilibrium_check = Equilibrium(len(setup.aggregators), custom_participants)
-    return audit(folder, [*checks, equilibrium_check]), equilibrium_check
+    return audit(folder, [*checks, equilibrium_check], on_progress), equilibrium_check

@@ -5,6 +5,7 @@ Power is in units of a typical aggregator's and money in units of a typical pric
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,7 +40,7 @@ def solve(window: Window, solver: str) -> Optimum:
     fleet, network, upstream = window.fleet, window.network, window.upstream
     unit_kw, price_unit = window.power_unit_kw, window.price_unit_c_per_kwh
     aggregators = _Aggregators.of(fleet, window.step_hours, window.lost_load_c_per_kwh, unit_kw, price_unit)
-    q = cp.Variable((len(fleet), window.steps))
+    q = _bounded(*np.array(fleet.q_range_kvar()) / unit_kw)
     bought, sold, upstream_q = cp.Variable(window.steps), cp.Variable(window.steps), cp.Variable(window.steps)
     at_point = membership(window.point, len(network.point_names))
     included = np.ones(window.bound.shape, bool) if window.implied is None else ~window.implied
@@ -58,7 +59,6 @@ def solve(window: Window, solver: str) -> Optimum:
         cp.Maximize(welfare),
         [
             *aggregators.constraints,
-            *_between(q, *np.array(fleet.q_range_kvar()) / unit_kw),
             *_between(bought, 0, upstream.import_max_kw / unit_kw),
             *_between(sold, 0, upstream.export_max_kw / unit_kw),
             *_between(upstream_q, -upstream.q_max_kvar / unit_kw, upstream.q_max_kvar / unit_kw),
@@ -83,10 +83,11 @@ def solve(window: Window, solver: str) -> Optimum:
 
 
 @with_cvxpy_lock
-def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = None) -> Plan:
+def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = None, is_quick: bool = False) -> Plan:
     """Solve problem (4) at each aggregator's nodal price, without reactive power, which is linear and separable.
 
-    `first_kw` [N] fixes what each sells in the first step.
+    `first_kw` [N] fixes what each sells in the first step. With `is_quick`, PIQP is tried before Clarabel, which takes
+    three times as long and fails less often.
     """
     unit_kw = float(np.abs(np.vstack([fleet.net_supply_kw, fleet.u_max_kw / 4])).mean()) or 1.0
     price_unit = max(local_prices.price_unit_c_per_kwh / 10, fleet.wear_weight.max(initial=0) * unit_kw)
@@ -103,7 +104,11 @@ def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = N
         else _between(aggregators.p[:, 0], (first_kw - FIXED_WITHIN_KW) / unit_kw, first_kw / unit_kw)
     )
     problem = cp.Problem(cp.Maximize(aggregators.utility + income), [*aggregators.constraints, *fixed])
-    _solve(problem, "clarabel")
+    if is_quick:
+        with suppress(SolverError):
+            _solve(problem, "piqp")
+    if problem.status != cp.OPTIMAL:
+        _solve(problem, "clarabel")
     if problem.status == cp.USER_LIMIT:  # it diverged, and no certificate follows that would notice
         _solve(problem, "piqp")
     if problem.status == cp.USER_LIMIT:
@@ -140,45 +145,40 @@ class _Aggregators:
     ) -> "_Aggregators":
         unit_kwh = unit_kw * step_hours
         unit_c = price_unit * unit_kw * step_hours
-        p, shed = cp.Variable(fleet.net_supply_kw.shape), cp.Variable(fleet.net_supply_kw.shape)
+        p = _bounded(*np.array(fleet.p_range_kw()) / unit_kw)
+        shed = _bounded(0, fleet.sheddable_kw / unit_kw)
         utility = -cp.sum(shed @ np.broadcast_to(lost_load / price_unit, fleet.steps))
-        constraints = [
-            *_between(p, *np.array(fleet.p_range_kw()) / unit_kw),
-            *_between(shed, 0, fleet.sheddable_kw / unit_kw),
-        ]
+        constraints = []
         u = missed = dynamics = None
         storage_power = 0
         if len(fleet.owner):  # CVXPY has no variables of size zero
-            shape = fleet.u_min_kw.shape
             target = fleet.target_kwh[:, None]
             physics = fleet.physics
-            x = cp.Variable(shape)  # x(1) to x(T), less the target
             x0, x_min, x_max = (
                 (x_kwh - target) / unit_kwh
                 for x_kwh in (fleet.x0_kwh[:, None], fleet.floor_kwh, fleet.band_kwh()[1][:, None])
             )
+            x = _bounded(x_min, x_max)  # x(1) to x(T), less the target
             x_next = cp.multiply(physics.retention[:, None], cp.hstack([x0, x[:, :-1]]) if fleet.steps > 1 else x0)
             u_range = np.array([fleet.u_min_kw, fleet.u_max_kw]) / unit_kw
-            flows = [(cp.Variable(shape), fleet.efficiency, u_range)]
+            flows = [(_bounded(*u_range), fleet.efficiency)]
             if fleet.is_physical:  # charging and discharging are separate flows, each with its gain and range
                 flows = [
-                    (cp.Variable(shape), fleet.efficiency, np.maximum(u_range, 0)),
-                    (cp.Variable(shape), physics.discharge_factor, np.minimum(u_range, 0)),
+                    (_bounded(*np.maximum(u_range, 0)), fleet.efficiency),
+                    (_bounded(*np.minimum(u_range, 0)), physics.discharge_factor),
                 ]
-                missed = cp.Variable(shape)
+                missed = _bounded(0, fleet.most_missed_kwh / unit_kwh)
                 x_next += missed - (physics.drain_kwh + (1 - physics.retention[:, None]) * target) / unit_kwh
-                constraints += _between(missed, 0, fleet.most_missed_kwh / unit_kwh)
                 utility -= cp.sum(physics.missed_c_per_kwh / price_unit @ missed)
-            for power, gain, power_range in flows:
+            for power, gain in flows:
                 x_next += cp.multiply(gain[:, None], power)
-                constraints += _between(power, *power_range)
                 utility -= cp.sum(cp.multiply(fleet.wear_weight[:, None] * unit_kw**2 / unit_c, cp.square(power)))
             dynamics = x == x_next
-            constraints += [dynamics, *_between(x, x_min, x_max)]
+            constraints += [dynamics]
             utility -= cp.sum(cp.multiply(fleet.later_state_weight() * unit_kwh**2 / unit_c, cp.square(x)))
             if fleet.end_value_c_per_kwh is not None:
                 utility += fleet.end_value_c_per_kwh / price_unit @ x[:, -1]
-            u = sum(power for power, _, _ in flows)
+            u = sum(power for power, _ in flows)
             storage_power = membership(fleet.owner, len(fleet)) @ u
         supply = p <= fleet.net_supply_kw / unit_kw - storage_power + shed
         return cls(p, u, missed, utility, supply, dynamics, [*constraints, supply])
@@ -212,6 +212,14 @@ def _on_purchases(p: Any, wedge: Floats) -> Any:
     wedge = np.broadcast_to(wedge, p.shape).ravel()
     charged = np.flatnonzero(wedge > 0)
     return wedge[charged] @ cp.neg(cp.vec(p, order="C")[charged]) if len(charged) else 0.0
+
+
+def _bounded(low: Any, high: Any) -> Any:
+    """A variable whose bounds PIQP takes as such, which is quicker than as constraints."""
+    low, high = (np.array(end, float) for end in np.broadcast_arrays(low, high))
+    if (low > high).any():
+        raise SolverError("it called the problem infeasible")
+    return cp.Variable(low.shape, bounds=[low, high])
 
 
 def _between(variable: Any, low: Any, high: Any) -> list[Any]:

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from feedermarket.commands import Participants, RunPath
+from feedermarket.progress import progress_in_rounds
 from feedermarket_core.base.errors import RunError
 
 _MOST_PROBLEMS = 20
@@ -26,8 +27,9 @@ def verify(
     from feedermarket_core.views.words import printable
 
     folder = RunFolder(path)
-    found, regrets = verification(folder, equilibrium, participants or [])
-    problems = list(islice(found, _MOST_PROBLEMS))
+    with progress_in_rounds(folder.log.rounds(), shown=True, waits=True) as on_progress:
+        found, regrets = verification(folder, equilibrium, participants or [], on_progress)
+        problems = list(islice(found, _MOST_PROBLEMS))
     if regrets and regrets.step.min() >= 0:
         print(f"{'Aggregator':<16}{'Largest regret (c)':>20}{'Allowed (c)':>14}{'In step':>9}")
         for name, regret_c, allowed_c, step in zip(

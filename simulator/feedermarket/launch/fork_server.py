@@ -20,6 +20,7 @@ from typing import NoReturn
 from feedermarket.launch import child
 
 _SHARED_MODULES = (
+    "feedermarket.launch.in_process",
     "feedermarket.launch.nats_job",
     "feedermarket_services.aggregator.host",
     "feedermarket_services.aggregator.share",

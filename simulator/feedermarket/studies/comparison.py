@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from itertools import islice
@@ -151,12 +150,7 @@ def run_and_compare(
     progress: bool,
 ) -> tuple[Comparison, list[str]]:
     """Runs what is not finished, and writes the comparison's files. Also returns a line for each failure."""
-
-    def say(line: str) -> None:
-        if progress:
-            print(line, file=sys.stderr, flush=True)
-
-    comparison = Comparison(variants, run_all(variants, dask, say), out, stored_c_per_kwh)
+    comparison = Comparison(variants, run_all(variants, dask, progress), out, stored_c_per_kwh)
     comparison._write(figures)
     return comparison, comparison._failures
 

@@ -6,7 +6,6 @@ price free.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -98,12 +97,7 @@ def _has_marginal_storage(window: Window, local_prices: LocalPrices, chosen: Int
 
     Such a storage could keep one more kWh for good, so its utility fixes what that is worth.
     """
-    some = Fleet.join([window.fleet.part(i, i + 1) for i in chosen.tolist()])
-    their_prices = replace(
-        local_prices,
-        energy_c_per_kwh=local_prices.energy_c_per_kwh[chosen],
-        reactive_c_per_kvarh=local_prices.reactive_c_per_kvarh[chosen],
-    ).after(window.charges)
+    some, their_prices = window.fleet.some(chosen), local_prices.some(chosen).after(window.charges)
     plan, hours = respond(some, their_prices), local_prices.step_hours
     stored_kwh = some.stored_kwh(plan.u_kw, hours, plan.missed_kwh)
     stays_inside = _is_inside(stored_kwh, some.floor_kwh, some.band_kwh()[1][:, None], margin_kw).all(axis=1)

@@ -113,11 +113,11 @@ class CircuitFlow:
         first = unloaded = impedance.unloaded_ports(emf_volts)
         if guess is not None:
             first = np.where(np.isnan(guess[0]), unloaded, admittance.ports @ guess)
-        of_ports = (contiguous(part.T, complex) for part in (unloaded, first, admittance.port_va(kva)))
+        unloaded, first, port_va = (contiguous(part.T, complex) for part in (unloaded, first, admittance.port_va(kva)))
         of_inverters = inverters.settings, inverters.curves, self._inverter_ports, contiguous(solar_kw.T)
         most_iterations = MOST_CURVE_ITERATIONS if inverters else _MOST_ITERATIONS
         amps, is_solved, inverter_v_pu = zbus.iterate(
-            impedance.at_ports(), admittance.port_base_volts, *of_ports, *of_inverters, most_iterations
+            impedance.at_ports(), admittance.port_base_volts, unloaded, first, port_va, *of_inverters, most_iterations
         )
         amps[~is_solved] = 0.0
         volts = impedance.corrected(admittance.volts(emf_volts, amps.T, only), np.arange(len(is_solved)))

@@ -36,6 +36,7 @@ MOST_ITERATIONS = 150
 MOST_LONG_STEPS = 40
 
 _PREDICTOR_REACH, _CORRECTOR_REACH = 3.0, 2.0  # of a long step, as multiples of the step to the boundary
+_LEAST_SIGMA_SHARE = 0.2  # of a short step's σ. Without it, μ can collapse while variables still have far to go
 _REFLECTED = 0.3  # of what a slack or dual would be below zero
 
 
@@ -199,9 +200,12 @@ def centring(
     complementarity: float, inverse_step: float, linear: float, square: float, is_long: bool
 ) -> tuple[float, float]:
     """The centring parameter σ and the weight of the second-order term, from the predictor's `ratio_test`."""
-    step = 1.0 / max(inverse_step / _PREDICTOR_REACH if is_long else inverse_step, 1.0)
-    mu_ratio = max(1.0 + step * (linear + step * square) / complementarity, 0.0)
-    return min(max(mu_ratio**3, 1e-4), 1.0), min(1.0, 4.0 * step * step + 0.5 * step)
+    step = 1.0 / max(inverse_step, 1.0)
+    sigma = max(1.0 + step * (linear + step * square) / complementarity, 0.0) ** 3
+    if is_long:
+        step = 1.0 / max(inverse_step / _PREDICTOR_REACH, 1.0)
+        sigma = max(max(1.0 + step * (linear + step * square) / complementarity, 0.0) ** 3, _LEAST_SIGMA_SHARE * sigma)
+    return min(max(sigma, 1e-4), 1.0), min(1.0, 4.0 * step * step + 0.5 * step)
 
 
 @kernel

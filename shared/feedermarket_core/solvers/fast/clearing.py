@@ -47,6 +47,9 @@ def solve(window: Window, guess: Prices | None = None) -> Iterator[Optimum]:
             problem.strictness = strictness
             with np.errstate(all="ignore"):
                 best, error = mehrotra.solve(problem, _STOPPING)
+                if _STOPPING.tolerance < error < _STOPPING.stalls_below and problem.takes_long_steps:
+                    problem.takes_long_steps = False  # each leaves a residual, which can hold up the last iterations
+                    best, error = min((best, error), mehrotra.solve(problem, _STOPPING), key=lambda found: found[1])
             if problem.needs_restart:
                 break
             yield replace(best, iterations=iterations + best.iterations)
@@ -81,6 +84,7 @@ class _Problem:
         self.strictness = _STRICTNESS[0]
         self.infeasibility = 1.0  # as a share of the first iterate's
         self.is_warm = guess is not None
+        self.takes_long_steps = self.is_warm  # a cold start is what a warm one falls back on
         self.allows_cg = allows_cg
         trades = aggregators.market_trades(window.fleet, window.step_hours, window.charges)
         self.fleet = aggregators.FleetVariables(
@@ -253,11 +257,9 @@ class _Problem:
         self.complementarity_change = tests[:, 1].sum(), tests[:, 2].sum()  # the terms in α and α²
 
     def centring(self) -> tuple[float, float]:
-        return barrier.centring(self.complementarity, self.inverse_step, *self.complementarity_change, self._is_long())
-
-    def _is_long(self) -> bool:
-        """Whether this step is long. A cold start is what a warm one falls back on, so it takes only short ones."""
-        return self.is_warm and self.iterations < barrier.MOST_LONG_STEPS
+        return barrier.centring(
+            self.complementarity, self.inverse_step, *self.complementarity_change, self.takes_long_steps
+        )
 
     def correct(self, sigma: float, weight: float) -> None:
         target_mu = sigma * self.mu
@@ -270,7 +272,7 @@ class _Problem:
             barrier.lean(self.reactive, lean_mu, self.dual_reg)
 
     def step_length(self, sigma: float) -> float:
-        step, self.kept = barrier.step_length(self.inverse_step, sigma, self._is_long())
+        step, self.kept = barrier.step_length(self.inverse_step, sigma, self.takes_long_steps)
         return step
 
     def advance(self, step: float) -> None:
@@ -279,6 +281,7 @@ class _Problem:
             barrier.advance(variables, step, self.kept, self.dual_reg)
         self.balance_price += step * self.d_balance_price
         self.infeasibility *= 1 - step
+        self.takes_long_steps &= self.iterations < barrier.MOST_LONG_STEPS
         if not self.working_set.is_complete:
             self._add_violated(self.powers + step * (self.d_powers + self.response.to(self.d_prices)))
         self._linearise(step)

@@ -24,7 +24,7 @@ from feedermarket_core.solvers.fast.barrier import (
     SLACK_LOW,
 )
 
-MU_SHARE = 5e-4  # of the power scale times the price scale
+MU_SHARE = 1e-3  # of the power scale times the price scale
 # The least slacks, in the power scale times the barrier's weight.
 REACTIVE_SLACK, UPSTREAM_SLACK, USAGE_SLACK = 0.03, 0.1, 1.5
 
