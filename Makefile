@@ -2,7 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-PYTEST := $(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers as load; load(); load(True)" \
+# The public feeders that some benchmarks need, where they lie beside the checkout.
+FEEDERS ?= $(wildcard ../shared/data/feeders/opendss)
+# As an install from a wheel has it. Without, every process compiles the source again where Python may not write it.
+BYTECODE := $(BIN)/python -m compileall -q shared services simulator
+PYTEST := $(BYTECODE) && $(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers as load; load(); load(True)" \
 	&& $(BIN)/pytest --quiet -rfEs --dist=worksteal
 
 .PHONY: run test test-slow test-lowest soak stack-test check bench pins
@@ -34,9 +38,10 @@ check: .venv/installed-dev  ## style, types and import rules
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed  ## about half an hour; pick parts as ARGS="day window"
+bench: .venv/installed  ## about two hours; pick parts as ARGS="day window"
 	$(INSTALL) --editable ".[bench]"
-	$(BIN)/python -m benchmarks $(ARGS)
+	$(BYTECODE)
+	$(BIN)/python -m benchmarks $(if $(FEEDERS),--feeders "$(FEEDERS)") $(ARGS)
 
 pins: .venv/installed  ## write constraints.txt anew; ARGS=--upgrade takes the newest versions
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv

@@ -57,7 +57,7 @@ def yardstick() -> Iterator[list[float]]:
 
 
 def watched(
-    *words: str, status: int = 0, every_s: float = 1, environment: dict[str, str] | None = None
+    *words: str, status: int = 0, every_s: float = 0.5, environment: dict[str, str] | None = None
 ) -> tuple[float, list[float]]:
     """Runs a feedermarket command. Returns its seconds, and samples of the resident GB of all its processes."""
     started = time.perf_counter()

@@ -1,17 +1,23 @@
 """The prices of one window by four routes, from the window's data to its duals."""
 
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
+from cvxpy.reductions.solvers.qp_solvers.piqp_qpif import PIQP
 
+import feedermarket
 from benchmarks.measure import Row, timed
 from benchmarks.pypsa_window import pypsa_prices
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.formats.case import read_case
 from feedermarket_core.market.clearing import clear, compile_solvers
-from feedermarket_core.model.window import Window
+from feedermarket_core.model.window import Optimum, Prices, Window
+from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
 from feedermarket_core.solvers import reference
@@ -38,7 +44,7 @@ def against_other_routes(case: Path | None) -> Iterator[Row]:
     yield Row("The same with every response and the certificate", f"{certified_s:.3f} s")
     shares = shares_of(window)
     for name, solve, repeats, target in (
-        ("CVXPY with PIQP", lambda: reference.solve(window, "piqp").prices.energy_c_per_kwh, 3, 15),
+        ("CVXPY with PIQP", lambda: _piqp_prices(window), 3, 15),
         ("PyPSA with HiGHS", lambda: pypsa_prices(window), 1, 200),
         ("(6) as printed, on SCS", lambda: solve_printed(window, shares, "scs").energy_c_per_kwh, 1, 0),
     ):
@@ -54,6 +60,41 @@ def against_other_routes(case: Path | None) -> Iterator[Row]:
             f"{target} times, {_AGREE_C_PER_KWH} c/kWh" if target else f"{_AGREE_C_PER_KWH} c/kWh",
             bool(ratio >= target and gap <= _AGREE_C_PER_KWH),
         )
+
+
+def warm_windows() -> Iterator[Row]:
+    """Every fourth window of the default day, each from the prices of the round before."""
+    compile_solvers()
+    found = []
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = RunFolder(feedermarket.run(out=scratch, settings={"bus.transport": "memory"}).path)
+        for step in range(2, 48, 4):
+            window = folder.round(step).window
+            guess = folder.round(step - 1).prices.a_step_on(window.steps)
+            fast_s, optimum = timed(partial(_first_optimum, window, guess), 9)
+            rows_s, prices = timed(partial(_piqp_prices, window))
+            native_s, _ = timed(partial(reference.solve, window, "piqp"))
+            gap = np.abs(prices - optimum.prices.energy_c_per_kwh).max()
+            found.append((fast_s, optimum.iterations, rows_s / fast_s, native_s / fast_s, gap))
+    fast_s, iterations, ratio, native_ratio, _ = np.median(found, axis=0)
+    gap = np.max(found, axis=0)[-1]
+    yield Row("Prices of a warm window (median)", f"{fast_s:.3f} s, {iterations:.0f} iterations")
+    measured, holds = (
+        f"{ratio:.0f} times as long; prices differ by {gap:.0e} c/kWh",
+        ratio >= 50 and gap <= _AGREE_C_PER_KWH,
+    )
+    yield Row("CVXPY with PIQP", measured, f"50 times, {_AGREE_C_PER_KWH} c/kWh", bool(holds))
+    yield Row("The same with PIQP's own bounds on variables, as in the fallback", f"{native_ratio:.0f} times as long")
+
+
+def _first_optimum(window: Window, guess: Prices) -> Optimum:
+    return next(fast.solve(window, guess))
+
+
+def _piqp_prices(window: Window) -> Floats:
+    """With every bound as a constraint, which is how the targets were set."""
+    with patch.object(PIQP, "BOUNDED_VARIABLES", False):
+        return reference.solve(window, "piqp").prices.energy_c_per_kwh
 
 
 def long_feeder() -> Iterator[Row]:

@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any, TypeVar, cast
 
 from filelock import FileLock
+from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.core.codegen import JITCodeLibrary
@@ -118,3 +119,20 @@ def _on_stack(_: Any, count: Any) -> Any:
 
 # Allocates a constant number of floats on the stack. Unlike an array they alias nothing, so they can stay in registers.
 on_stack: Callable[[int], Any] = _on_stack
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address, number = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t), cgutils.int32_t
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [address, number(0), number(2), number(1)])  # to be read, in the second cache, as data
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), build
+
+
+# Asks the processor to fetch an element of a flat array into its cache, without waiting for it.
+prefetch: Callable[[Any, int], None] = _prefetch

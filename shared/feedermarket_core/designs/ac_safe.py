@@ -34,7 +34,8 @@ class AcSafe(MarketDesign):
     async def find_prices(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
         """Clear, check in AC and correct the bounds until the executed step is safe."""
         first = start.correction or Correction.none(parties.network, window.steps)
-        search = CorrectionSearch(parties.network, window, first)
+        # The next round starts from the error of this one's second step. With its ties broken too, that mostly holds.
+        search = CorrectionSearch(parties.network, replace(window, executed_steps=min(2, window.steps)), first)
         for _ in range(MOST_CHECKS):
             outcome = await self._inner.find_prices(search.window, parties, start)
             dispatch = outcome.dispatch

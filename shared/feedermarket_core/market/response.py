@@ -49,6 +49,15 @@ class Response:
 
 def respond(fleet: Fleet, local_prices: LocalPrices) -> Response:
     """Solve (4) by the fast method, and again by Clarabel for any aggregator whose duality gap is too large."""
+    parts = [_respond(part, local_prices.some(batch)) for batch, part in fleet.batches()]
+    if len(parts) == 1:
+        return parts[0]
+    by_part = ((part.u_kw, part.missed_kwh, *part.p_kw, *part.q_kvar, part.best_payoff_c) for part in parts)
+    u_kw, missed_kwh, low_kw, high_kw, low_kvar, high_kvar, best_c = map(np.concatenate, zip(*by_part, strict=True))
+    return Response(fleet, u_kw, missed_kwh, (low_kw, high_kw), (low_kvar, high_kvar), best_c)
+
+
+def _respond(fleet: Fleet, local_prices: LocalPrices) -> Response:
     from feedermarket_core.solvers.fast import aggregators as fast  # slow to import
 
     plan = fast.respond(fleet, local_prices)

@@ -1,6 +1,6 @@
 """The fleet: the aggregators' net supply, limits, storage and preferences over one window."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ OPTIONAL = {"inverter_kva": np.inf, "clipped_kw": 0.0, "end_value_c_per_kwh": 0.
 LABELS = {"is_car": np.nan, "is_net_metered": 0.0}  # optional too. Only the tables read them
 OPTIONAL |= LABELS
 
+_BATCH = 1000  # aggregators
 _FULL_SHARE = 1 - 1e-12  # of an inverter's rating. Solar above it fills the rating, but for rounding
 
 
@@ -271,6 +272,15 @@ class Fleet:
     def part(self, start: int, stop: int) -> "Fleet":
         """The aggregators from `start` up to `stop`."""
         return self._rows(slice(start, stop), slice(self.first_storage[start], self.first_storage[stop]))
+
+    def batches(self) -> Iterator[tuple[slice, "Fleet"]]:
+        """The fleet in parts whose arrays stay in the processor's cache, each with the indices of its aggregators."""
+        if len(self) <= _BATCH:
+            yield slice(0, len(self)), self
+            return
+        for start in range(0, len(self), _BATCH):
+            stop = min(start + _BATCH, len(self))
+            yield slice(start, stop), self.part(start, stop)
 
     def some(self, aggregators: Ints) -> "Fleet":
         """The aggregators with these indices, in that order."""

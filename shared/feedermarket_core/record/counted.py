@@ -1,5 +1,6 @@
 """The rows of a run's tables that its results count: all but those of the warm-up."""
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,10 @@ from numpy.typing import ArrayLike
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.customers import Column
+from feedermarket_core.record.extremes import Extremes
+
+# Some columns of a table as arrays, in pieces of whole rounds, from the names of the table and of the columns.
+Pieces = Callable[[str, list[str]], Iterable[Sequence[Floats]]]
 
 # These can be very large. They have the same rows in every step, so their column `step` need not be read.
 _EVEN_TABLES = ("dispatch", "connections", "voltages", "nodes", "lines")
@@ -16,9 +21,10 @@ _EVEN_TABLES = ("dispatch", "connections", "voltages", "nodes", "lines")
 class CountedRows:
     """The counted part of the first `rounds` rounds. `whole(table, name)` gives a column of all those rounds."""
 
-    def __init__(self, setup: Setup, rounds: int, whole: Column) -> None:
+    def __init__(self, setup: Setup, rounds: int, whole: Column, pieces: Pieces | None = None) -> None:
         self.steps = range(setup.counted_steps.start, rounds)  # as the run numbers them
         self._whole = whole
+        self._pieces = pieces or (lambda table, names: [[whole(table, name) for name in names]])
         self._first_rows: dict[str, int] = {}
 
     def column(self, table: str, name: str) -> Any:
@@ -35,6 +41,17 @@ class CountedRows:
     def by_step(self, table: str, name: str) -> Floats:
         """A column as [counted steps, rows of one step]."""
         return np.asarray(self.column(table, name)).reshape(len(self.steps), -1)
+
+    def extremes(
+        self, table: str, names: list[str], places: int, values: Callable[..., Sequence[Floats]] = lambda *each: each
+    ) -> Extremes:
+        """Of the `values` that follow from some columns of a table that has a row for each of so many `places`.
+
+        The table is read piece by piece, since a year of a large feeder would fill the memory.
+        """
+        pieces = ([column.reshape(-1, places) for column in piece] for piece in self._pieces(table, names))
+        found = [Extremes.of(*values(*piece)) for piece in pieces]
+        return Extremes._make(np.concatenate(parts)[self.steps.start :] for parts in zip(*found, strict=True))
 
     def steps_where(self, found: ArrayLike) -> list[int]:
         """The numbers of the steps in which `found`, [counted steps], is true or not zero."""

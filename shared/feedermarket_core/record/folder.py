@@ -18,6 +18,7 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from feedermarket_core.base.errors import InputError, RunError
@@ -231,7 +232,15 @@ class RunFolder:
         """The summary's figures, computed anew from the tables."""
         from feedermarket_core.record.arrow import to_numpy
 
-        return summarise(self.context, self.log.rounds(), lambda name, key: to_numpy(self.table(name, [key])[key]))
+        steps = range(self.log.rounds())
+
+        def pieces(name: str, keys: list[str]) -> Iterator[list[Any]]:
+            return ([to_numpy(piece[key]) for key in keys] for piece in self.pieces(name, keys, steps))
+
+        def column(name: str, key: str) -> Any:
+            return np.concatenate([values for (values,) in pieces(name, [key])])
+
+        return summarise(self.context, len(steps), column, pieces)
 
     def complete(self) -> None:
         """Join the tables and write the summary. It can be called again, wherever it was cut off."""

@@ -20,6 +20,7 @@ from feedermarket_core.protocol.messages.setup import Setup
 
 SETUP = -1  # the step under which the setup is logged, before the first round
 
+_BATCH_BYTES = 2_000_000
 _LINE_START = re.compile(rb'\{"at":(\d+\.\d+),"message":')
 _KIND_ORDER = {kind: at for at, kind in enumerate(KINDS)}
 
@@ -61,12 +62,13 @@ class Log:
         ordered = sorted(
             entries, key=lambda entry: (entry.message.attempt, _KIND_ORDER[entry.message.kind], entry.message.sender)
         )
-        lines = [entry.line() for entry in ordered]
-        for line in lines:
-            digest.update(line)
-        seal = b'{"seal":"%s"}\n' % digest.hexdigest().encode()
+        compressor = isal_zlib.compressobj(1, wbits=31)  # as gzip
         with whole_file(self.path(step)) as file:
-            file.write(igzip.compress(b"".join([*lines, seal]), compresslevel=1, mtime=0))
+            for lines in _in_batches(entry.line() for entry in ordered):
+                digest.update(lines)
+                file.write(compressor.compress(lines))
+            seal = b'{"seal":"%s"}\n' % digest.hexdigest().encode()
+            file.write(compressor.compress(seal) + compressor.flush())
         self._last_seal = (step, seal)
 
     def read(self, step: int, context: RunContext | None, sealed: bool = True) -> Iterator[Entry]:
@@ -109,3 +111,15 @@ class Log:
         if rest or not lines:
             raise RunError(f"{self.path(step)} is damaged: it does not end with a seal.")
         return [line + b"\n" for line in lines]
+
+
+def _in_batches(lines: Iterable[bytes]) -> Iterator[bytes]:
+    """The lines joined into pieces of a few megabytes. A round of a million homes has hundreds."""
+    waiting, size = [], 0
+    for line in lines:
+        waiting.append(line)
+        size += len(line)
+        if size > _BATCH_BYTES:
+            yield b"".join(waiting)
+            waiting, size = [], 0
+    yield b"".join(waiting)

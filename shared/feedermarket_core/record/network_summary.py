@@ -11,6 +11,7 @@ from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.connections import import_short_kw
 from feedermarket_core.record.counted import CountedRows
 from feedermarket_core.record.customers import RunCustomers
+from feedermarket_core.record.extremes import Extremes
 
 NOTICEABLE_PU = 1e-3
 
@@ -18,9 +19,9 @@ _LEAST_SOLAR_KWH = 1e-6  # below which a share of it would be that of a rounding
 
 
 class NetworkFigures:
-    """Of the counted steps. `loading` is each line's share of its rating, [steps, lines]."""
+    """Of the counted steps. `loading` is of the lines' shares of their ratings."""
 
-    def __init__(self, context: RunContext, rows: CountedRows, loading: Floats) -> None:
+    def __init__(self, context: RunContext, rows: CountedRows, loading: Extremes) -> None:
         self._context, self._rows, self._loading = context, rows, loading
         self._customers = RunCustomers(context)
         lowest_pu, highest_pu = self._customers.voltages_pu(len(rows.steps), rows.column)
@@ -103,11 +104,10 @@ class NetworkFigures:
 
     def _worst_loading(self) -> dict[str, Any] | None:
         """None where no line has a rating."""
-        if np.isnan(self._loading).all():
+        if (worst := self._loading.most()) is None:
             return None
-        row, at = place_of(np.nanargmax, self._loading)
-        branch, step = self._context.network.branches[at], self._rows.steps[row]
-        return {"share": float(self._loading[row, at]), "from_node": branch.near, "to_node": branch.far, "step": step}
+        branch, step = self._context.network.branches[worst.place], self._rows.steps[worst.row]
+        return {"share": worst.value, "from_node": branch.near, "to_node": branch.far, "step": step}
 
     def _solar(self) -> dict[str, Any]:
         def total(name: str) -> float:

@@ -1,7 +1,6 @@
 """The figures and warnings that a run with phases adds to its summary."""
 
 from collections.abc import Iterator
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from feedermarket_core.network.phased.nodes import DEAD_PU
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.counted import CountedRows
 from feedermarket_core.record.customers import RunCustomers
-from feedermarket_core.record.network_summary import place_of, when
+from feedermarket_core.record.extremes import Extremes
+from feedermarket_core.record.network_summary import when
 
 _WELL_BEYOND_PU = 0.01
 _LIMITS = {"v_max": "The upper voltage limit", "v_min": "The lower voltage limit", "thermal": "A rating"}
@@ -38,11 +38,14 @@ class PhaseFigures:
     def summary(self) -> dict[str, Any]:
         return {"phases": "each", "unbalance": self._unbalance(), "moved_limits": self._moved}
 
-    def node_extremes_pu(self) -> tuple[Floats, Floats]:
-        """[steps, nodes] each: a node's lowest and highest voltage, over its phases that are supplied."""
-        by_phase = (self._rows.by_step("voltages", f"v_{phase}_pu") for phase in PHASES)
-        supplied = [np.where(v_pu > DEAD_PU, v_pu, np.nan) for v_pu in by_phase]
-        return reduce(np.fmin, supplied), reduce(np.fmax, supplied)
+    def node_extremes_pu(self) -> Extremes:
+        """Of the nodes' voltages, over their phases that are supplied."""
+
+        def supplied(*by_phase: Floats) -> list[Floats]:
+            return [np.where(v_pu > DEAD_PU, v_pu, np.nan) for v_pu in by_phase]
+
+        names = [f"v_{phase}_pu" for phase in PHASES]
+        return self._rows.extremes("voltages", names, len(self._context.network.nodes), supplied)
 
     def moved_limit_warnings(self) -> Iterator[str]:
         """One for each kind of limit that moved."""
@@ -79,12 +82,10 @@ class PhaseFigures:
 
     def _unbalance(self) -> dict[str, Any] | None:
         """The worst at a node that has all three phases."""
-        unbalance_pct = self._rows.by_step("voltages", "unbalance_pct")
-        if np.isnan(unbalance_pct).all():
+        nodes = self._context.network.nodes
+        if (worst := self._rows.extremes("voltages", ["unbalance_pct"], len(nodes)).most()) is None:
             return None
-        row, at = place_of(np.nanargmax, unbalance_pct)
-        node = self._context.network.nodes[at]
-        return {"max_pct": float(unbalance_pct[row, at]), "node": node, "step": self._rows.steps[row]}
+        return {"max_pct": worst.value, "node": nodes[worst.place], "step": self._rows.steps[worst.row]}
 
     def _moved_of(self, kind: str) -> dict[str, Any] | None:
         """When and for how many a kind of limit moved, and the move that is the largest share of its limit."""

@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record import account, breach, energy, open_prices
-from feedermarket_core.record.counted import CountedRows
+from feedermarket_core.record.counted import CountedRows, Pieces
 from feedermarket_core.record.customers import Column
+from feedermarket_core.record.extremes import Extremes
 from feedermarket_core.record.fairness import fairness
 from feedermarket_core.record.market_nodes import MarketNodes
-from feedermarket_core.record.network_summary import NOTICEABLE_PU, NetworkFigures, place_of
+from feedermarket_core.record.network_summary import NOTICEABLE_PU, NetworkFigures
 from feedermarket_core.record.phase_summary import PhaseFigures
 
 _NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding
 
 
-def summarise(context: RunContext, rounds: int, column: Column) -> dict[str, Any]:
+def summarise(context: RunContext, rounds: int, column: Column, pieces: Pieces | None = None) -> dict[str, Any]:
     """The summary of the first `rounds` rounds. `column(table, name)` gives a whole column as an array.
 
     Its figures leave out any warm-up, so it has none until a round after that has been recorded.
     """
     setup = context.setup
-    rows = CountedRows(setup, rounds, column)
+    rows = CountedRows(setup, rounds, column, pieces)
     summary: dict[str, Any] = {"steps": rounds, "planned_steps": setup.steps, "aggregators": len(setup.aggregators)}
     summary |= {"start": setup.timeline.time_of(0).isoformat(), "notes": setup.notes}
     if not setup.is_first_release:
@@ -80,24 +80,25 @@ def _add_figures(summary: dict[str, Any], context: RunContext, rows: CountedRows
     summary["missed_steps"] = rows.steps_where(missed)
     summary["fairness"] = fairness(nodes, *(rows.by_step("nodes", name) for name in ("envelope_kw", "income_c")))
 
-    linear_pu, ac_pu = (rows.by_step("voltages", name) for name in ("v_pu", "v_ac_pu"))
-    summary["v_pu"] = {"min": linear_pu.min(), "max": linear_pu.max()}
+    node_count, line_count = len(context.network.nodes), len(context.network.branches)
+    linear_pu, ac_pu = (rows.extremes("voltages", [name], node_count) for name in ("v_pu", "v_ac_pu"))
+    summary["v_pu"] = {"min": linear_pu.lowest.min(), "max": linear_pu.highest.max()}
     phases = PhaseFigures(context, rows) if setup.has_phases else None
-    summary["v_ac_pu"] = _voltage_extremes(context, rows, *(phases.node_extremes_pu() if phases else (ac_pu, ac_pu)))
+    summary["v_ac_pu"] = _voltage_extremes(context, rows, phases.node_extremes_pu() if phases else ac_pu)
     if phases:
         summary |= phases.summary()
-        loading = rows.by_step("lines", "loading")
+        loading = rows.extremes("lines", ["loading"], line_count)
     else:
-        loading = rows.by_step("lines", "flow_ac_kva") / rows.by_step("lines", "limit_kva")
+        loading = rows.extremes("lines", ["flow_ac_kva", "limit_kva"], line_count, lambda flow, limit: [flow / limit])
     network = None if setup.is_first_release else NetworkFigures(context, rows, loading)
     if network:
         summary |= network.summary()
     if network and phases:
-        out_of_band = network.outside_pu > NOTICEABLE_PU
+        out_of_band = (network.outside_pu > NOTICEABLE_PU).any(axis=1)
     else:  # in a balanced model the band holds at every node
         low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
-        out_of_band = (ac_pu < low - NOTICEABLE_PU) | (ac_pu > high + NOTICEABLE_PU)
-    violations = np.array([found.any(axis=1) for found in (out_of_band, loading > 1.01, np.isnan(ac_pu))])
+        out_of_band = (ac_pu.lowest < low - NOTICEABLE_PU) | (ac_pu.highest > high + NOTICEABLE_PU)
+    violations = np.array([out_of_band, loading.highest > 1.01, ac_pu.has_gap])
     summary["violation_steps"] = rows.steps_where(violations.any(axis=0))
     dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
     summary["warnings"] = [
@@ -128,15 +129,13 @@ def _known(value: float) -> float | None:
     return None if np.isnan(value) else float(value)
 
 
-def _voltage_extremes(
-    context: RunContext, rows: CountedRows, lowest_pu: Floats, highest_pu: Floats
-) -> dict[str, Any] | None:
-    if np.isnan(lowest_pu).all():
-        return None
+def _voltage_extremes(context: RunContext, rows: CountedRows, ac_pu: Extremes) -> dict[str, Any] | None:
     extremes: dict[str, Any] = {}
-    for name, find, ac_pu in (("min", np.nanargmin, lowest_pu), ("max", np.nanargmax, highest_pu)):
-        row, at = place_of(find, ac_pu)
-        extremes |= {name: ac_pu[row, at], f"{name}_node": context.network.nodes[at], f"{name}_step": rows.steps[row]}
+    for name, found in (("min", ac_pu.least()), ("max", ac_pu.most())):
+        if found is None:
+            return None
+        node, step = context.network.nodes[found.place], rows.steps[found.row]
+        extremes |= {name: found.value, f"{name}_node": node, f"{name}_step": step}
     return extremes
 
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _ROWS_PER_GROUP = 100_000
+_ROUNDS_PER_GROUP = 1000
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class TableFiles:
         ):
             rows = len(waiting[0])
             for piece in pieces:
-                if rows >= _ROWS_PER_GROUP:
+                if rows >= _ROWS_PER_GROUP or len(waiting) >= _ROUNDS_PER_GROUP:
                     writer.write_table(pa.concat_tables(waiting))
                     waiting, rows = [], 0
                 waiting.append(piece)

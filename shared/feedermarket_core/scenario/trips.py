@@ -37,6 +37,8 @@ class Trips:
         leaving = np.zeros_like(self.away)  # at the step's end
         leaving[:-1] = self.trip_steps[1:] > 0
         drain_kwh, reserve_kwh = np.zeros((2, steps))
+        if not capacity_kwh.any():
+            return drain_kwh, reserve_kwh
         in_time_kwh = np.zeros(self.away.shape)  # after each step
         if gain_kwh is not None:
             for t in range(steps - 2, -1, -1):

@@ -10,6 +10,7 @@ import pytest
 
 import feedermarket
 from feedermarket_core.record.counted import CountedRows
+from feedermarket_core.record.extremes import Extremes
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.network_summary import NetworkFigures
 from feedermarket_core.record.summary import summarise
@@ -183,7 +184,7 @@ def test_import_limits_below_the_load_are_a_warning(runs):
     assert runs("fixed").summary["import_short"] is None
     context = RunFolder(runs("market").path).context  # whose limits in kW bind nobody
     rows = CountedRows(context.setup, 2, column_of(run))
-    assert list(NetworkFigures(context, rows, np.ones((2, 1))).import_warnings()) == []
+    assert list(NetworkFigures(context, rows, Extremes.of(np.ones((2, 1)))).import_warnings()) == []
 
 
 @pytest.mark.parametrize(("safe_for", "blames_partial_use"), [("any_use", False), ("full_use", True)])

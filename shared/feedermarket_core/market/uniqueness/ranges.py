@@ -16,6 +16,7 @@ from feedermarket_core.model.window import Window
 SAME_PRICE_C_PER_KWH = 2 * DUAL_C_PER_KWH  # a narrower range is within the accuracy of private clearing
 
 _MOST_ROWS = 200_000  # of a linear programme. The default fleet with physical storage stays below it
+_NO_CHANGE_C_PER_KWH = 1e-7
 _UNBOUNDED = 100  # times the window's largest price or cost of lost load
 
 
@@ -42,16 +43,17 @@ def price_range(window: Window, solution: Solution, binding: Binding) -> PriceRa
     traded_kw[np.abs(traded_kw) <= DEVICE_LIMIT_KW] = 0.0
     price_of = np.append(0, 1 + np.searchsorted(paid_points, binding.point) if binding.is_paid else 0 * binding.point)
 
-    of_root = _extremes(conditions, np.eye(1, 1 + len(paid_points))[0], reach)
-    spans = [of_root[1] - of_root[0]]
+    price, spans = float(solution.prices.energy_c_per_kwh[0]), []
     if binding.is_paid and (binding.step == 0).any():
         # This mix favours sellers. Its weights are uneven and none is zero, so that no change of prices cancels in it.
         weights = sum_by(price_of, traded_kw, 1 + len(paid_points)) / window.power_unit_kw + 0.01
         weights *= 1 + np.sqrt(2 + np.arange(len(weights)) * np.pi) % 1
         of_mix = _extremes(conditions, weights, reach)
         spans.append(of_mix[1] - of_mix[0])
-
-    price = float(solution.prices.energy_c_per_kwh[0])
+        if np.abs(spans).max() <= _NO_CHANGE_C_PER_KWH:  # the root's price is part of the mix
+            return PriceRange(True, price, price)
+    of_root = _extremes(conditions, np.eye(1, 1 + len(paid_points))[0], reach)
+    spans.append(of_root[1] - of_root[0])
     if np.abs(spans).max() <= SAME_PRICE_C_PER_KWH:
         return PriceRange(True, price, price)
     lowest, highest = price + np.where(np.abs(of_root[:, 0]) < reach / 2, of_root[:, 0], [-np.inf, np.inf])

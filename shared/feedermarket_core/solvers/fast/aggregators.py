@@ -12,7 +12,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, Ints, contiguous
 from feedermarket_core.model.charges import Charges
 from feedermarket_core.model.fleet import Fleet
-from feedermarket_core.model.window import LocalPrices, Plan
+from feedermarket_core.model.window import LocalPrices, Plan, Window
 from feedermarket_core.solvers.fast import barrier, passes
 from feedermarket_core.solvers.fast.barrier import FIELDS, LIN
 from feedermarket_core.solvers.fast.threads import MOST_THREADS, share_out
@@ -22,90 +22,68 @@ _LEAST_SHARE = 24  # aggregators. Fewer are not worth waking a thread for
 
 
 class FleetVariables:
-    """The variables and Riccati factors of every aggregator in one array, and the blocks that threads work on.
+    """For problem (6): every aggregator's variables and Riccati factors in one array, and the blocks of threads."""
 
-    `point` [N] is each aggregator's connection point, and `lost_load` is in c/kWh. `trades` comes from
-    `market_trades` for problem (6), and from `_own_trades` for problem (4). There each aggregator is finished before
-    the next begins, so with `keeps_all` false those of one thread share their memory.
-    """
-
-    def __init__(
-        self,
-        fleet: Fleet,
-        point: Ints,
-        step_hours: float,
-        lost_load: Floats | float,
-        trades: Floats,
-        keeps_all: bool = True,
-    ) -> None:
-        self.fleet, self._step_hours, self._trades = fleet, step_hours, trades
-        self._lost_load = np.full(fleet.steps, step_hours) * lost_load
-        self.has_purchase = len(trades) > 1
-        self._divide(point)
-
-        steps, stores = fleet.steps, fleet.storage_count.astype(np.int64)
-        variable_count = ((4 if fleet.is_physical else 2) * stores + 2 + len(trades)) * steps
-        sizes = np.stack([FIELDS * variable_count, steps * 2 * stores**2], axis=1)
+    def __init__(self, window: Window) -> None:
+        self._window, fleet = window, window.fleet
+        self.has_purchase = window.charges is not None
+        sizes = _sizes(fleet, self.has_purchase)
         size = sizes.sum(axis=1)
-        if keeps_all:
-            offset = np.cumsum(size) - size
-        else:
-            offset, ends = np.empty(len(fleet), np.int64), self.blocks[np.array(self._cuts[1:]) - 1, passes.STOP]
-            offset[self.order] = size.max() * np.searchsorted(ends, np.arange(len(fleet)), side="right")
-        self.layout = np.column_stack([stores, offset, offset + sizes[:, 0]])
-        self.memory = _aligned((offset + size).max())
-        self.bound_count = 2 * int(variable_count.sum())
+        self.layout, self.memory = _layout(fleet, sizes, np.cumsum(size) - size), _aligned(size.sum())
+        self.bound_count = 2 * int(sizes[:, 0].sum()) // FIELDS
+        self.gains, _ = _units(fleet, window.step_hours)
 
-        retained = np.ones((1, 1))
-        self.gains = None  # see `physical`
-        if fleet.is_physical:
-            retained = fleet.physics.retention[:, None] ** np.arange(1, steps + 1)
-            discharge_gain = fleet.physics.discharge_factor / fleet.efficiency
-            self.gains = np.array([1 / retained, discharge_gain[:, None] / retained])
-        self.unit_kwh = fleet.efficiency[:, None] * step_hours * retained  # of x, [S, T] or [S, 1]
-
-    def _divide(self, point: Ints) -> None:
-        """Sort the aggregators into blocks, and cut the blocks into a run for each thread."""
-        count = len(point)
-        self.order = np.argsort(point, kind="stable")
-        sorted_point = point[self.order]
-        place_at_point = np.arange(count) - np.searchsorted(sorted_point, sorted_point)
-        first = np.flatnonzero(place_at_point % _BLOCK_SIZE == 0)
-        self.blocks = np.column_stack([first, np.append(first[1:], count), sorted_point[first]])
-        threads = max(1, min(MOST_THREADS, count // _LEAST_SHARE))
+        self.order = np.argsort(window.point, kind="stable")
+        count, point = len(fleet), window.point[self.order]
+        first = np.flatnonzero((np.arange(count) - np.searchsorted(point, point)) % _BLOCK_SIZE == 0)
+        self.blocks = np.column_stack([first, np.append(first[1:], count), point[first]])
         middles = self.blocks[:, :2].mean(axis=1)
-        self._cuts = sorted(set(np.searchsorted(middles, np.arange(threads + 1) * count / threads).tolist()))
+        self._cuts = sorted(set(np.searchsorted(middles, _cuts(count)).tolist()))
 
     def each_block(self, work: Callable[..., None], *arguments: Any) -> None:
         """Call `work(memory, layout, order, blocks, start, stop, *arguments)` in threads that share out the blocks."""
         cuts, shared = self._cuts, (self.memory, self.layout, self.order, self.blocks)
         share_out(lambda part: work(*shared, cuts[part], cuts[part + 1], *arguments), len(cuts) - 1)
 
-    def start(self, price: Floats, scales: Floats, least_mu: float | None) -> Floats:
-        """Set up the first iterate of (6), and return its p [N, T].
+    def start(self, point_price: Floats, scales: Floats, least_mu: float | None) -> Floats:
+        """Set up the first iterate, and return its p [N, T].
 
-        That is each aggregator's central point at `least_mu`, or with None a cold start. `price` [N, T] is in cents
-        per kW and step, and `scales` is as in `passes`.
+        That is each aggregator's central point at `least_mu`, or with None a cold start. `point_price` [K, T] is in
+        cents per kW and step, and `scales` is one row of those of `passes`.
         """
-        most_iterations, by_aggregator = 0 if least_mu is None else barrier.MOST_ITERATIONS, np.empty((2, *price.shape))
-        self._solve_each(
-            contiguous(price), scales, least_mu or 0.0, most_iterations, np.zeros((0, 0, 0)), by_aggregator
-        )
-        return by_aggregator[0]
+        window = self._window
+        p_kw = np.empty(window.fleet.net_supply_kw.shape)
+        for batch, fleet in window.fleet.batches():
+            trades = _market_trades(fleet, window.step_hours, window.charges)
+            inputs = _inputs(fleet, window.step_hours, window.lost_load_c_per_kwh, trades)
+            prices = contiguous(point_price[window.point[batch]]), np.tile(scales, (len(fleet), 1))
+            aim = (0.0, 0) if least_mu is None else (least_mu, barrier.MOST_ITERATIONS)
+            by_aggregator = np.empty((2, len(fleet), fleet.steps))
+            _solve_each(self.memory, self.layout[batch], *inputs, *prices, *aim, np.zeros((0, 0, 0)), by_aggregator)
+            p_kw[batch] = by_aggregator[0]
+        return p_kw
 
-    def solve(self, price: Floats, scales: Floats) -> tuple[Floats, Floats]:
-        """Solve (4). Returns `passes.solve_each`'s results by storage, and the dual of the supply equation [N, T]."""
-        by_storage, by_aggregator = np.zeros((3, *self.fleet.u_min_kw.shape)), np.empty((2, *price.shape))
-        self._solve_each(price, scales, 0.0, barrier.MOST_ITERATIONS, by_storage, by_aggregator)
-        return by_storage, by_aggregator[1]
 
-    def _solve_each(self, *arguments: Any) -> None:
-        fleet = self.fleet
-        most_spill = fleet.net_supply_kw + fleet.sheddable_kw - fleet.p_min_kw[:, None] - fleet.by_owner(fleet.u_min_kw)
-        # Every variable needs two bounds, so spill gets an upper one that cannot bind.
-        of_steps = np.array([fleet.net_supply_kw, fleet.sheddable_kw, 2 * np.abs(most_spill) + 1], float)
-        data = of_steps, self._trades, _storage_variables(fleet, self._step_hours, self.unit_kwh), self._lost_load
-        self.each_block(passes.solve_each, self.gains, fleet.first_storage, *data, *arguments)
+def _cuts(count: int) -> Ints:
+    """Where each thread's share of so many aggregators begins, and where the last ends."""
+    threads = max(1, min(MOST_THREADS, count // _LEAST_SHARE))
+    return np.arange(threads + 1) * count // threads
+
+
+def _solve_each(memory: Floats, layout: Ints, *arguments: Any) -> None:
+    cuts = _cuts(len(layout)).tolist()
+    share_out(lambda part: passes.solve_each(memory, layout, cuts[part], cuts[part + 1], *arguments), len(cuts) - 1)
+
+
+def _sizes(fleet: Fleet, has_purchase: bool) -> Ints:
+    """[N, 2]: the floats of each aggregator's variables, and of its Riccati factors."""
+    stores = fleet.storage_count.astype(np.int64)
+    kinds = (4 if fleet.is_physical else 2) * stores + 3 + has_purchase
+    return fleet.steps * np.column_stack([FIELDS * kinds, 2 * stores**2])
+
+
+def _layout(fleet: Fleet, sizes: Ints, offset: Ints) -> Ints:
+    return np.column_stack([fleet.storage_count.astype(np.int64), offset, offset + sizes[:, 0]])
 
 
 def _aligned(size: int) -> Floats:
@@ -114,7 +92,28 @@ def _aligned(size: int) -> Floats:
     return memory[-memory.ctypes.data % 64 // 8 :][:size]
 
 
-def market_trades(fleet: Fleet, step_hours: float, charges: Charges | None) -> Floats:
+def _units(fleet: Fleet, step_hours: float) -> tuple[Floats | None, Floats]:
+    """The `gains` of `physical`, and the kWh in a unit of x, [S, T] or [S, 1]."""
+    if not fleet.is_physical:
+        return None, fleet.efficiency[:, None] * step_hours
+    retained = fleet.physics.retention[:, None] ** np.arange(1, fleet.steps + 1)
+    discharge_gain = fleet.physics.discharge_factor / fleet.efficiency
+    return np.array([1 / retained, discharge_gain[:, None] / retained]), fleet.efficiency[
+        :, None
+    ] * step_hours * retained
+
+
+def _inputs(fleet: Fleet, step_hours: float, lost_load_c_per_kwh: Floats | float, trades: Floats) -> tuple[Any, ...]:
+    """The fleet as `passes.solve_each` takes it."""
+    gains, unit_kwh = _units(fleet, step_hours)
+    most_spill = fleet.net_supply_kw + fleet.sheddable_kw - fleet.p_min_kw[:, None] - fleet.by_owner(fleet.u_min_kw)
+    # Every variable needs two bounds, so spill gets an upper one that cannot bind.
+    of_steps = np.array([fleet.net_supply_kw, fleet.sheddable_kw, 2 * np.abs(most_spill) + 1], float, order="C")
+    lost_load = np.full(fleet.steps, step_hours) * lost_load_c_per_kwh
+    return gains, fleet.first_storage, of_steps, trades, _storage_variables(fleet, step_hours, unit_kwh), lost_load
+
+
+def _market_trades(fleet: Fleet, step_hours: float, charges: Charges | None) -> Floats:
     """[kinds, 5, N, T]: VALUE, LOW, HIGH, QUAD and LIN of p in (6), or with charges of the sale and the purchase."""
     p_range = fleet.p_range_kw()
     kinds: list[tuple[Any, ...]] = [(0.0, *p_range, 0.0, 0.0)]
@@ -127,7 +126,7 @@ def market_trades(fleet: Fleet, step_hours: float, charges: Charges | None) -> F
 
 
 def _own_trades(fleet: Fleet, local_prices: LocalPrices) -> Floats:
-    """As `market_trades`, for (4). The purchase's cost is what its price adds to that of a sale.
+    """As `_market_trades`, for (4). The purchase's cost is what its price adds to that of a sale.
 
     A stiffness applies to the sale and to the purchase apart. That is exact, since one of them is then zero.
     """
@@ -178,15 +177,21 @@ def _stacked(kinds: Sequence[tuple[Any, ...]], shape: tuple[int, ...]) -> Floats
 def respond(fleet: Fleet, local_prices: LocalPrices) -> Plan:
     """Solve problem (4) for each aggregator at its nodal price. No aggregator's answer depends on the others."""
     step_hours = local_prices.step_hours
-    one_point = np.zeros(len(fleet), np.int64)
-    trades = _own_trades(fleet, local_prices)
-    variables = FleetVariables(fleet, one_point, step_hours, local_prices.lost_load_c_per_kwh, trades, keeps_all=False)
+    inputs = _inputs(fleet, step_hours, local_prices.lost_load_c_per_kwh, _own_trades(fleet, local_prices))
     price = contiguous(local_prices.energy_c_per_kwh * step_hours)
-    (u_kw, stored_value, missed), supply_value = variables.solve(price, _scales(fleet, local_prices, price))
+    # Each aggregator is finished before the next begins, so those of one thread share their memory.
+    sizes, cuts = _sizes(fleet, local_prices.import_c_per_kwh is not None), _cuts(len(fleet))
+    size, thread = sizes.sum(axis=1).max(), np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
+    memory, layout = _aligned(size * (len(cuts) - 1)), _layout(fleet, sizes, size * thread)
+    by_storage, by_aggregator = np.zeros((3, *fleet.u_min_kw.shape)), np.empty((2, *price.shape))
+    aim = _scales(fleet, local_prices, price), 0.0, barrier.MOST_ITERATIONS
+    _solve_each(memory, layout, *inputs, price, *aim, by_storage, by_aggregator)
+
+    (u_kw, stored_value, missed), (_, unit_kwh) = by_storage, _units(fleet, step_hours)
     from_then_on = np.cumsum(stored_value[:, ::-1], axis=1)[:, ::-1]
     u_kw = np.clip(u_kw, fleet.u_min_kw, fleet.u_max_kw)
-    missed_kwh = np.clip(missed * variables.unit_kwh, 0, fleet.most_missed_kwh)
-    return Plan(u_kw, supply_value / step_hours, from_then_on / variables.unit_kwh, missed_kwh)
+    missed_kwh = np.clip(missed * unit_kwh, 0, fleet.most_missed_kwh)
+    return Plan(u_kw, by_aggregator[1] / step_hours, from_then_on / unit_kwh, missed_kwh)
 
 
 def _scales(fleet: Fleet, local_prices: LocalPrices, price: Floats) -> Floats:

@@ -29,6 +29,7 @@ _START_AGAIN_ABOVE = 200  # violated constraints, from which recovering takes lo
 _LEAN_WEIGHT = 10.0  # which holds reactive power within about a tenth of its range from one end
 _SETTLED = 0.01  # of the first iterate's infeasibility. Until then, what an iterate violates says little
 _SETTLED_WHEN_WARM = 0.3
+_SAMPLE = 1500  # aggregators
 _ITERATIVE_ABOVE = 1e8  # multiplications to form the Schur complement
 
 
@@ -71,7 +72,7 @@ class _Problem:
 
     powers: Floats
     d_powers: Floats  # their Newton direction at unchanged prices
-    d_prices: Floats
+    prices: Floats
     d_fleet_p: Floats  # [T, K], the fleet's part of `d_powers`
     coupling_residual: Floats  # [n]
     schur: SchurComplement | IterativeSchur
@@ -79,6 +80,7 @@ class _Problem:
     def __init__(self, window: Window, working_set: WorkingSet, guess: Prices | None, allows_cg: bool) -> None:
         self.window, self.working_set = window, working_set
         self.iterations = 0
+        self.stride = 1  # as in `passes.run_phase`
         self.kept = 0.0  # as in `barrier.advance`
         self.needs_restart = False
         self.strictness = _STRICTNESS[0]
@@ -86,13 +88,10 @@ class _Problem:
         self.is_warm = guess is not None
         self.takes_long_steps = self.is_warm  # a cold start is what a warm one falls back on
         self.allows_cg = allows_cg
-        trades = aggregators.market_trades(window.fleet, window.step_hours, window.charges)
-        self.fleet = aggregators.FleetVariables(
-            window.fleet, window.point, window.step_hours, window.lost_load_c_per_kwh, trades
-        )
+        self.fleet = aggregators.FleetVariables(window)
         steps, self.coupling = window.steps, Coupling(window.network, window.steps)
         self.points = points = self.coupling.points
-        self.response = Response(points, steps)
+        self.response, self.d_prices = Response(points, steps), np.zeros((steps, 2, points))
         self.block_response = np.zeros((len(self.fleet.blocks), steps, steps))
 
         # The market's variables. The upstream grid's are its import, its export and its reactive power.
@@ -142,7 +141,7 @@ class _Problem:
         self.dual_reg, self.primal_reg = barrier.regularisation(self.power_scale, price_scale, self.wear_scale)
 
         slack, dual = 0.5 * self.power_scale, 0.3 * price_scale  # these took the fewest iterations
-        scales = np.tile([self.power_scale, price_scale, self.wear_scale, slack, dual], (len(window.fleet), 1))
+        scales = np.array([self.power_scale, price_scale, self.wear_scale, slack, dual])
         if guess is None:
             self._start_cold(scales, slack, dual)
         else:
@@ -156,13 +155,13 @@ class _Problem:
         usage = self._carry(self.working_set.carried, np.zeros(window.bound.shape), mu)
         usage[barrier.SLACK_HIGH] = np.maximum(usage[barrier.DISTANCE_HIGH], slack)
         usage[barrier.DUAL_HIGH] = mu / np.maximum(usage[barrier.SLACK_HIGH], self.usage_weight * slack)
-        self.fleet.start(self.coupling.prices(self._multipliers())[:, 0].T[window.point], scales, None)
+        self.fleet.start(self.coupling.prices(self._multipliers())[:, 0].T, scales, None)
 
     def _start_warm(self, scales: Floats, guess: Prices, mu: float) -> None:
         window, reactive, upstream, scale = self.window, self.reactive, self.upstream, self.power_scale
         prices = warm.point_prices(window, guess)
         energy_price = warm.off_zero(prices[:, 0].T, mu, scale)
-        fleet_p = window.by_point(self.fleet.start(energy_price[window.point], scales, mu))
+        fleet_p = window.by_point(self.fleet.start(energy_price, scales, mu))
 
         reactive_price, upstream_price = _of_market(prices)
         reactive[VALUE] = warm.central_value(reactive, reactive_price, self.reactive_weight * mu)
@@ -251,7 +250,10 @@ class _Problem:
         usage[barrier.TARGET_HIGH] -= usage[barrier.DUAL_HIGH] * remainder[balances:]
         for part, d_price in zip((reactive, upstream), _of_market(d_prices), strict=True):
             part[DIRECTION] = part[INV_HESSIAN] * (d_price - part[RHS])
-        of_blocks, _ = self._run(passes.RATIO_TEST, d_prices)
+        # A long step cannot leave the bounds, so a sample serves a large fleet. That halves the passes over its memory.
+        self.stride = max(1, len(self.window.fleet) // _SAMPLE) if self.takes_long_steps else 1
+        of_blocks, _ = self._run(passes.RATIO_TEST)
+        of_blocks[:, 1:] *= self.stride
         tests = np.vstack([of_blocks, *(barrier.ratio_test(part, self.dual_reg) for part, _ in self._market())])
         self.inverse_step = tests[:, 0].max()
         self.complementarity_change = tests[:, 1].sum(), tests[:, 2].sum()  # the terms in α and α²
@@ -263,7 +265,7 @@ class _Problem:
 
     def correct(self, sigma: float, weight: float) -> None:
         target_mu = sigma * self.mu
-        _, totals = self._run(passes.CORRECT, self.d_prices, (target_mu, weight, 0.0))
+        _, totals = self._run(passes.CORRECT, (target_mu, weight, 0.0))
         for variables, barrier_weight in self._market():
             barrier.correct(variables, barrier_weight * target_mu, weight, self.dual_reg)
         self.d_fleet_p = self._by_point(totals[:, 1])
@@ -281,10 +283,10 @@ class _Problem:
             barrier.advance(variables, step, self.kept, self.dual_reg)
         self.balance_price += step * self.d_balance_price
         self.infeasibility *= 1 - step
-        self.takes_long_steps &= self.iterations < barrier.MOST_LONG_STEPS
         if not self.working_set.is_complete:
             self._add_violated(self.powers + step * (self.d_powers + self.response.to(self.d_prices)))
         self._linearise(step)
+        self.takes_long_steps &= self.iterations < barrier.MOST_LONG_STEPS
 
     def _add_violated(self, powers: Floats) -> None:
         """Add the constraints that these powers violate, or ask for a restart if there are many.
@@ -308,9 +310,9 @@ class _Problem:
 
     def _linearise(self, step: float) -> None:
         """In the same pass over the fleet, its variables take the `step`."""
-        prices = self.coupling.prices(self._multipliers())
+        self.prices = prices = self.coupling.prices(self._multipliers())
         self.largest_price = np.abs(prices[:, 0]).max()
-        sums, totals = self._run(passes.PREDICT, prices, (step, self.kept, self.primal_reg))
+        sums, totals = self._run(passes.PREDICT, (step, self.kept, self.primal_reg))
         total = sums.sum(axis=0)
         for variables, _ in self._market():
             total[:2] += barrier.gradient(variables)
@@ -347,13 +349,13 @@ class _Problem:
         powers[:, 0, -1], powers[:, 1, -1] = upstream[0] + upstream[1], upstream[2]
         return powers
 
-    def _run(self, phase: int, prices: Floats, scalars: tuple[float, ...] = (0, 0, 0)) -> tuple[Floats, Floats]:
+    def _run(self, phase: int, scalars: tuple[float, ...] = (0, 0, 0)) -> tuple[Floats, Floats]:
         """`passes.run_phase` over all blocks, with the phase's scalars. Returns its sums and totals."""
         blocks = len(self.fleet.blocks)
         sums, totals = np.zeros((blocks, 3)), np.zeros((blocks, 2, self.window.steps))
-        scalars, price = tuple(map(float, scalars)), prices[:, 0].T.copy()
+        prices = (each[:, 0].T.copy() for each in (self.prices, self.d_prices))
         of_fleet = self.fleet.gains, self.window.fleet.first_storage, self.fleet.has_purchase
-        inputs = *of_fleet, phase, scalars, self.dual_reg, price
+        inputs = *of_fleet, phase, tuple(map(float, scalars)), self.dual_reg, *prices, self.stride
         self.fleet.each_block(passes.run_phase, *inputs, sums, totals, self.block_response)
         return sums, totals
 

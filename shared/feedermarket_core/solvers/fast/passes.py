@@ -6,7 +6,7 @@ Each aggregator's variables lie together, so that a whole pass over one aggregat
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
-from feedermarket_core.base.jit import inner, kernel
+from feedermarket_core.base.jit import inner, kernel, prefetch
 from feedermarket_core.solvers.fast import barrier, physical, riccati, tariff
 from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, LIN, RESIDUAL, VALUE
 from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
@@ -15,6 +15,7 @@ from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
 # and one home alone may fill a constraint that is certified to 1e-4 kW.
 _STRICTNESS = 1e3
 _CENTRED = 1.5  # a μ within this factor of the one that is aimed at counts as reached
+_CACHED_FLOATS = 4_000_000  # as many as a processor's last cache holds
 
 # Columns of `layout` [N, 3]: an aggregator's number of storages, and where its two arrays start in `memory`.
 STORES, VARIABLES_AT, FACTORS_AT = range(3)
@@ -90,15 +91,18 @@ def _start(variables: Floats, table: Floats, price: Floats, power_scale: float, 
 def run_phase(
     memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
     gains: Floats | None, first_storage: Ints, has_purchase: bool, phase: int, scalars: tuple[float, float, float],
-    dual_reg: float, price: Floats, sums: Floats, totals: Floats, response: Floats,
+    dual_reg: float, price: Floats, d_price: Floats, stride: int, sums: Floats, totals: Floats, response: Floats,
 ) -> None:  # fmt: skip
     """One pass of problem (6) over the fleet. The phases share a kernel, so the recursions are compiled only once.
 
-    | phase      | price [K, T]  | writes, for each block                                                  |
-    |------------|---------------|-------------------------------------------------------------------------|
-    | PREDICT    | the price     | complementarity and squared residuals in `sums`, `totals`, `response`   |
-    | CORRECT    | unused        | `totals`                                                                |
-    | RATIO_TEST | its direction | `barrier.ratio_test` in `sums`                                          |
+    | phase      | writes, for each block                                                  |
+    |------------|-------------------------------------------------------------------------|
+    | PREDICT    | complementarity and squared residuals in `sums`, `totals`, `response`   |
+    | CORRECT    | `totals`                                                                |
+    | RATIO_TEST | `barrier.ratio_test` in `sums`                                          |
+
+    `price` and its direction `d_price` are [K, T]. The variables' direction follows from the latter. With a `stride`
+    above 1, the ratio test is of a sample of the blocks, so the next phase has to find that direction again.
 
     `sums` is [B, 3]. `totals` [B, 2, T] is Σp and its direction at unchanged prices. `response` [B, T, T] is the lower
     triangle of ∂Σp/∂price.
@@ -109,10 +113,28 @@ def run_phase(
     condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
     sale = np.zeros((2, steps))
     for block in range(start, stop):
-        point_price = price[blocks[block, POINT]]
+        if phase == RATIO_TEST and block % stride:
+            continue
+        point = blocks[block, POINT]
+        point_price = price[point]
         for at in range(blocks[block, FIRST], blocks[block, STOP]):
             variables, table, factors, stores = _view(memory, layout, order[at], steps)
             first = first_storage[order[at]]
+            if len(memory) > _CACHED_FLOATS and at + 1 < len(order):  # the processor does not foresee its short rows
+                for place in range(layout[order[at + 1], VARIABLES_AT], layout[order[at + 1], FACTORS_AT], 8):
+                    prefetch(memory, place)
+            if phase == RATIO_TEST or stride > 1:
+                if has_purchase:
+                    tariff.merge(table, sale)
+                physical.solve(table, gains, first, condensed, factors, stores, d_price[point])
+                if has_purchase:
+                    tariff.split(table, sale)
+            if phase == RATIO_TEST:
+                inverse_step, linear, square = barrier.ratio_test(variables, dual_reg)
+                sums[block, 0] = max(sums[block, 0], inverse_step)
+                sums[block, 1] += linear
+                sums[block, 2] += square
+                continue
             if phase == PREDICT:
                 step, kept, primal_reg = scalars
                 if step > 0:
@@ -124,7 +146,7 @@ def run_phase(
                 sums[block, 0] += complementarity
                 sums[block, 1] += primal_squares
                 sums[block, 2] += barrier.predict(variables, dual_reg, primal_reg)
-            elif phase == CORRECT:
+            else:
                 target_mu, weight, _ = scalars
                 barrier.correct(variables, target_mu, weight, dual_reg)
             if has_purchase:
@@ -132,28 +154,21 @@ def run_phase(
             if phase == PREDICT:
                 physical.factor(table, gains, first, condensed, factors, stores)
                 physical.add_price_response(table, gains, condensed, factors, stores, scratch, response[block])
-            d_price = point_price if phase == RATIO_TEST else no_change
-            physical.solve(table, gains, first, condensed, factors, stores, d_price)
+            physical.solve(table, gains, first, condensed, factors, stores, no_change)
             if has_purchase:
                 tariff.split(table, sale)
-            if phase == RATIO_TEST:
-                inverse_step, linear, square = barrier.ratio_test(variables, dual_reg)
-                sums[block, 0] = max(sums[block, 0], inverse_step)
-                sums[block, 1] += linear
-                sums[block, 2] += square
-            else:
+            for t in range(steps):
+                totals[block, 0, t] += table[VALUE, P, t]
+                totals[block, 1, t] += table[DIRECTION, P, t]
+            if has_purchase:
                 for t in range(steps):
-                    totals[block, 0, t] += table[VALUE, P, t]
-                    totals[block, 1, t] += table[DIRECTION, P, t]
-                if has_purchase:
-                    for t in range(steps):
-                        totals[block, 0, t] += table[VALUE, tariff.PURCHASE, t]
-                        totals[block, 1, t] += table[DIRECTION, tariff.PURCHASE, t]
+                    totals[block, 0, t] += table[VALUE, tariff.PURCHASE, t]
+                    totals[block, 1, t] += table[DIRECTION, tariff.PURCHASE, t]
 
 
 @kernel
 def solve_each(
-    memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
+    memory: Floats, layout: Ints, start: int, stop: int,
     gains: Floats | None, first_storage: Ints, of_steps: Floats, trades: Floats, storages: Floats, lost_load: Floats,
     price: Floats, scales: Floats, least_mu: float, most_iterations: int, by_storage: Floats, by_aggregator: Floats,
 ) -> None:  # fmt: skip
@@ -167,8 +182,7 @@ def solve_each(
     no_change = np.zeros(steps)
     condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
     sale = np.zeros((2, steps))
-    for at in range(blocks[start, FIRST], blocks[stop - 1, STOP]):
-        i = order[at]
+    for i in range(start, stop):
         variables, table, factors, stores = _view(memory, layout, i, steps)
         first = first_storage[i]
         _initialise(table, i, first, stores, of_steps, trades, storages, lost_load)

@@ -37,6 +37,7 @@ class SchurComplement:
             raise SolverError(f"more than {_MOST_UNKNOWNS:,} constraints are near their limits in one window")
         matrix = _assemble(on_p, on_q, self._first_vector, response.active, response.reactive)
         self._factor = cholesky(matrix, 1.0)  # in this basis, D is the identity
+        self._passes = iter((1, 2))  # the predictor is solved once. The corrector gets a pass of iterative refinement
 
     def solve(self, d_powers: Floats, rhs: Floats, residual: Floats) -> tuple[Floats, Floats, Floats]:
         """The directions of the multipliers and of the usage, and the part of the latter outside the basis: [n].
@@ -57,7 +58,7 @@ class SchurComplement:
 
         solved = np.zeros_like(rhs)
         remainder = d_usage(rhs)
-        for _ in range(2):  # the second pass is iterative refinement
+        for _ in range(next(self._passes)):
             solved += from_basis(dpotrs(self._factor, to_basis(remainder))[0])
             remainder = d_usage(rhs + solved) - diagonal * solved
         # What is left along the basis is rounding, which would overwhelm the slack of a constraint that binds.
@@ -173,18 +174,21 @@ def _assemble(on_p: Floats, on_q: Floats, first_vector: Ints, active: Floats, re
     """The lower triangle of A S Aᵀ in the basis, [m, m]. `active` and `reactive` are those of `Response`."""
     count, points = on_p.shape
     matrix = np.zeros((count, count))
-    weighted = np.zeros(points)
+    weighted = np.empty((count, points))
     for s in range(len(reactive)):
-        for a in range(first_vector[s], first_vector[s + 1]):
-            for t in range(s + 1):
+        first, stop = first_vector[s], first_vector[s + 1]
+        for t in range(s + 1):
+            response = active[s * (s + 1) // 2 + t]
+            for b in range(first_vector[t], first_vector[t + 1]):
                 for k in range(points):
-                    weighted[k] = on_p[a, k] * active[s * (s + 1) // 2 + t, k]
-                for b in range(first_vector[t], min(first_vector[t + 1], a + 1)):
-                    total = 0.0
-                    for k in range(points):
-                        total += weighted[k] * on_p[b, k]
-                    if t == s:
-                        for k in range(points):
-                            total += on_q[a, k] * reactive[s, k] * on_q[b, k]
-                    matrix[a, b] = total
+                    weighted[b, k] = on_p[b, k] * response[k]
+        block = np.dot(on_p[first:stop], weighted[:stop].T)
+        for a in range(first, stop):
+            for b in range(a + 1):
+                matrix[a, b] = block[a - first, b]
+            for b in range(first, a + 1):
+                total = 0.0
+                for k in range(points):
+                    total += on_q[a, k] * reactive[s, k] * on_q[b, k]
+                matrix[a, b] += total
     return matrix
