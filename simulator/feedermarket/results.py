@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.base.files import whole_file
-from feedermarket_core.formats.case import describe
 from feedermarket_core.protocol.codec import LOGGED
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.log import SETUP, Entry
@@ -100,6 +99,8 @@ class Run:
 
     def case(self, step: int) -> dict[str, Any]:
         """The window that round `step` cleared, as the content of a case file."""
+        from feedermarket_core.formats.case import describe
+
         self._check_step(step)
         settled, setup = self._folder.round(step), self._folder.setup
         traits = settled.context.traits

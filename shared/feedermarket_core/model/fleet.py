@@ -200,7 +200,7 @@ class Fleet:
     def stored_kwh(self, u_kw: Floats, step_hours: float, missed_kwh: Floats | float = 0.0) -> Floats:
         """The stored energy after each step, x(1) onwards, by equation (1). It has the shape of `u_kw`."""
         if not self.is_physical:
-            return self.x0_kwh[:, None] + np.cumsum(self.efficiency[:, None] * step_hours * u_kw, axis=1)
+            return self.x0_kwh[:, None] + (self.efficiency[:, None] * step_hours * u_kw).cumsum(axis=1)
         physics = self.physics
         steps = u_kw.shape[1]
         gain = np.where(u_kw > 0, self.efficiency[:, None], physics.discharge_factor[:, None])

@@ -77,10 +77,11 @@ def _expect(message: Message, shape: tuple[int, ...], *names: str) -> None:
 def _check_fleet(offer: FleetMessage, count: int, steps: int) -> None:
     stores = sum(offer.storage_count)
     for name in fleet_fields(offer):
-        rows = count if name in PER_AGGREGATOR else stores
+        value, rows = getattr(offer, name), count if name in PER_AGGREGATOR else stores
         if name not in PER_STEP:
-            _expect(offer, (rows,), name)
-        elif np.shape(getattr(offer, name)) != (rows, 1):
+            if value is None or len(value) != rows:
+                _expect(offer, (rows,), name)
+        elif value is None or value.shape not in ((rows, steps), (rows, 1)):
             _expect(offer, (rows, steps), name)
     for low, high in (("p_min_kw", "p_max_kw"), ("q_min_kvar", "q_max_kvar"), ("x_min_kwh", "x_max_kwh")):
         if any(map(float.__gt__, getattr(offer, low), getattr(offer, high))):

@@ -77,7 +77,7 @@ def state_of(fleet: Fleet, dispatch: Dispatch, step_hours: float, sender: str, s
 
 def joined(messages: Sequence[Message], name: str) -> Floats:
     """One list field of all `messages`, end to end."""
-    return np.array(list(chain.from_iterable(getattr(message, name) for message in messages)), np.float64)
+    return np.array(list(chain.from_iterable(map(attrgetter(name), messages))), np.float64)
 
 
 def fleet_fields(offer: FleetMessage) -> list[str]:

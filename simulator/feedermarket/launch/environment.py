@@ -8,7 +8,7 @@ from typing import Any
 # The solver runs its own threads. Idle BLAS threads would spin against them, and their count can change a sum's order.
 ONE_BLAS_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Without these, glibc hands the solver's memory back after every call, and each round pays for the pages again.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
+_KEEP_MEMORY = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(16 << 30)}
 
 
 def start_module(module: str, *arguments: str, **streams: Any) -> "subprocess.Popen[bytes]":

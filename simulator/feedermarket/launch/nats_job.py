@@ -1,6 +1,7 @@
 """A service that has a process to itself, and reaches the others through a NATS broker."""
 
 import asyncio
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -15,6 +16,8 @@ from feedermarket_services.tasks import first_of, new_event_loop
 from feedermarket_services.transport.nats.address import Address
 from feedermarket_services.transport.nats.connection import NatsConnection, connect
 
+_RECORDERS_NICENESS = 5  # a round waits for every other service, and the recorder can work while they wait
+
 
 @dataclass(frozen=True)
 class NatsJob:
@@ -27,6 +30,8 @@ class NatsJob:
     def run(self) -> None:
         """Returns when the run is complete, and raises RunError when it has failed. It is all that its process does."""
         logs.log_to_stderr(self.job.name)
+        if self.job.role == "recorder" and hasattr(os, "nice"):
+            os.nice(_RECORDERS_NICENESS)
         with collecting_seldom():
             new_event_loop().run_until_complete(self._connect_and_serve())
 

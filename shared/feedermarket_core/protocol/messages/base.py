@@ -48,6 +48,5 @@ class Message(BaseModel):
         return str(cls.model_fields["kind"].default)
 
     def encode(self) -> bytes:
-        return self.__pydantic_serializer__.to_json(
-            self, by_alias=True, exclude={name for name in self.optional if getattr(self, name) is None}
-        )
+        left_out = {name for name in self.optional if getattr(self, name) is None}
+        return self.__pydantic_serializer__.to_json(self, by_alias=True, exclude=left_out or None)

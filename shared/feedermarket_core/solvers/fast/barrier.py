@@ -214,7 +214,7 @@ def step_length(inverse_step: float, sigma: float, is_long: bool) -> tuple[float
 
     A short step is 97% to 99.9% of the step to the boundary. A smaller σ goes closer.
     """
-    margin = min(max(sigma, 1e-3), 0.03)
+    margin = min(max(sigma, 1e-4 if is_long else 1e-3), 0.03)
     if is_long:
         return min(1.0, (1.0 - margin) / max(inverse_step / _CORRECTOR_REACH, 0.5)), 3 * margin
     return min(1.0, (1.0 - margin) / max(inverse_step, 0.5)), 0.0
