@@ -83,7 +83,8 @@ def lv28_envelopes(folder: Path) -> Iterator[Row]:
     ours_kw = np.array([np.minimum(notice.export_limit_kw[0], _MOST_EXPORT_KW), notice.import_limit_kw[0]])
     their_s, theirs_kw = timed(_Lv28Search(folder / "lv28").limits_kw)
     apart_kw = np.abs(ours_kw - theirs_kw).max()
-    measured = f"{our_s:.1f} s. A bisection with OpenDSS takes {their_s / our_s:.1f} times as long, and differs by {apart_kw:.2f} kW"
+    measured = f"{our_s:.1f} s. A bisection with OpenDSS takes {their_s / our_s:.1f} times as long"
+    measured += f", and differs by {apart_kw:.2f} kW"
     yield Row("LV28's limits in 288 steps", measured, f"{_AGREE_KW} kW", bool(apart_kw <= _AGREE_KW))
 
 

@@ -5,7 +5,8 @@ import psutil
 import pytest
 
 import feedermarket
-from tests.stack import SMALL, is_alive, launched, wait_for
+from tests.soak import kill
+from tests.stack import LONGER, SMALL, differences, is_alive, launched, wait_for
 
 ENDLESS = SMALL | {"time.steps": 2000, "bus.processes": 1}
 
@@ -39,3 +40,16 @@ def test_a_service_that_keeps_dying_stops_the_run(tmp_path):
     assert "the dnsp process died 5 times in a row: killed by SIGKILL" in run.stderr
     wait_for(lambda: not any(map(is_alive, seen)), 20)
     assert feedermarket.open_run(tmp_path).summary["status"] == "failed"
+
+
+@pytest.mark.slow
+def test_services_are_started_anew_once_the_fork_server_has_died(tmp_path, longer_run):
+    with launched(tmp_path, LONGER) as run:
+        run.wait_for_round(2)
+        processes = run.processes()
+        kill([processes["fork server"]])
+        kill([processes["coordinator"]])
+        assert run.finish() == 0
+    wait_for(lambda: not any(map(is_alive, processes.values())), 20)
+    assert differences(tmp_path, longer_run) == []
+    assert [note["sender"] for note in feedermarket.open_run(tmp_path).messages(kind="restarted")] == ["coordinator"]

@@ -9,7 +9,6 @@ called.
 import shutil
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -49,29 +48,34 @@ class TableFiles:
             for step in steps:
                 try:
                     part = None if self._joined(name).exists() else self._read_part(name, step, wanted)
-                except FileNotFoundError:  # the run was completed just now
+                except FileNotFoundError:
+                    if not self._joined(name).exists():  # or else the run was completed just now
+                        raise
                     part = None
                 if part is None:
                     yield from self._read_joined(name, wanted, range(step, steps.stop))
                     return
                 yield part
-        except (OSError, KeyError, EOFError, zipfile.BadZipFile, pa.ArrowException) as error:
+        except (OSError, KeyError, pa.ArrowException) as error:
             raise RunError(f"the table {name} in {self.path} cannot be read: {error}") from None
 
     def _read_part(self, name: str, step: int, columns: list[str] | None) -> "pa.Table":
         import pyarrow as pa
         import pyarrow.parquet as pq
 
-        with suppress(FileNotFoundError), zipfile.ZipFile(self._part(step)) as archive:
-            rows = pa.ipc.open_stream(archive.read(f"{name}.arrows")).read_all()
-            if not columns:
-                return rows
-            # Copies, since a view of one column would keep the whole round's rows in memory.
-            return pa.table(
-                {key: pa.concat_arrays(rows[key].chunks or [pa.nulls(0, rows[key].type)]) for key in columns}
-            )
-        with pq.ParquetFile(self.path / "parts" / name / f"{step:06}.parquet") as earlier:
-            return earlier.read(columns, use_threads=False)
+        part, earlier = self._part(step), self.path / "parts" / name / f"{step:06}.parquet"
+        if not part.exists() and earlier.exists():
+            with pq.ParquetFile(earlier) as source:
+                return source.read(columns, use_threads=False)
+        try:
+            with zipfile.ZipFile(part) as archive:
+                rows = pa.ipc.open_stream(archive.read(f"{name}.arrows")).read_all()
+        except (KeyError, EOFError, ValueError, NotImplementedError, RuntimeError, zipfile.BadZipFile) as error:
+            raise OSError(f"{part.name} is damaged: {error}") from None
+        if not columns:
+            return rows
+        # Copies, since a view of one column would keep the whole round's rows in memory.
+        return pa.table({key: pa.concat_arrays(rows[key].chunks or [pa.nulls(0, rows[key].type)]) for key in columns})
 
     def _read_joined(self, name: str, columns: list[str] | None, steps: range) -> Iterator["pa.Table"]:
         import pyarrow.parquet as pq

@@ -2,6 +2,7 @@ import numpy as np
 
 from feedermarket_core.record.equilibrium import Equilibrium
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.solvers.fast import passes
 
 
 def test_a_run_is_an_equilibrium_and_each_regret_is_reported(small_run, cli):
@@ -47,3 +48,22 @@ def test_reactive_power_that_the_solar_has_no_room_for_is_not_regretted(run_once
 
     assert (wants_to_absorb & (fleet.q_range_kvar()[0][:, 0] > fleet.q_min_kvar + 1)).any()
     assert not list(equilibrium(played, None))
+
+
+def test_the_check_does_not_use_the_fast_solver(small_run, monkeypatch):
+    played = RunFolder(small_run).round(1)
+    monkeypatch.delattr(passes, "solve_each")
+    monkeypatch.delattr(passes, "run_phase")
+
+    assert not list(Equilibrium(10, {})(played, None))
+
+
+def test_the_regret_of_a_wrong_trade_is_found_and_not_only_bounded(small_run):
+    """Selling 1 kW too little wastes at most that kWh. Storing it instead loses far less than spilling it."""
+    played, equilibrium = RunFolder(small_run).round(1), Equilibrium(10, {})
+    price = played.posted.nodal[0, played.window.point, 0]
+    i = int(price.argmax())
+    played.traded.p_kw[i, 0] -= 1
+
+    assert "1 of the aggregators could have done better" in " ".join(equilibrium(played, None))
+    assert equilibrium.allowed_c[i] < equilibrium.regret_c[i] < 0.5 * played.setup.step_hours * price[i]
