@@ -14,8 +14,7 @@ def main() -> None:
     from benchmarks.measure import Row
 
     def with_public_feeders(part: Callable[[Path], Iterator[Row]]) -> Callable[[], Iterable[Row]]:
-        missing = Row(part.__name__, "not measured: it needs --feeders")
-        return lambda: part(asked.feeders.resolve()) if asked.feeders else [missing]
+        return lambda: part(asked.feeders.resolve()) if asked.feeders else [Row("A public feeder", "needs --feeders")]
 
     parts: dict[str, Callable[[], Iterable[Row]]] = {
         "window": lambda: windows.against_other_routes(asked.case),
@@ -43,13 +42,14 @@ def main() -> None:
         "customers": growth.ten_times_the_customers,
         "steps": growth.ten_times_the_steps,
         "million": growth.million_homes,
-        "year": with_public_feeders(feeders.lv_year),
+        "year": with_public_feeders(lambda folder: feeders.lv_year(folder, asked.days)),
     }
     parser = argparse.ArgumentParser("python -m benchmarks", description="All parts take about two hours.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default, all")
     parser.add_argument("--case", type=Path, help="the window to time, in place of the default day's first")
     parser.add_argument("--feeder", type=Path, action="append", help="a feeder file for the part phases; repeatable")
     parser.add_argument("--feeders", type=Path, help="the folder that holds LVTestCase, ckt5 and lv28")
+    parser.add_argument("--days", type=int, default=365, help="the length of the part year")
     asked = parser.parse_args()
     if unknown := set(asked.parts) - parts.keys():
         parser.error(f"no such part: {', '.join(unknown)}")

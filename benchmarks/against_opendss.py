@@ -42,6 +42,7 @@ def power_flows(folder: Path) -> Iterator[Row]:
     shares = np.linspace(0.3, 1, 48)
     for script in (folder / "LVTestCase" / "Master.dss", folder / "ckt5" / "Master_ckt5.dss"):
         dss = _opendss(script)
+        dss.Solution.Solve()  # which leaves the controls as the reader finds them
         dss.Text.Command("batchedit load..* model=1 vminpu=0 vlowpu=0 vmaxpu=100 status=variable")
         dss.Text.Command("set mode=snapshot controlmode=off maxiterations=1000 tolerance=1e-9")
 

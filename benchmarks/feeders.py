@@ -18,11 +18,12 @@ def lv_day(folder: Path) -> Iterator[Row]:
     yield day.median_round()
 
 
-def lv_year(folder: Path) -> Iterator[Row]:
+def lv_year(folder: Path, days: int) -> Iterator[Row]:
+    """Fewer `days` than 365 get their share of the time."""
     compile_all()  # here too, or the yardstick would start before the run
     with yardstick() as job_s:
-        year = run(*_lv_test_case(folder), f"time.steps={365 * 48}")
-    yield year.row("The Australian preset on LVTestCase, 365 days in memory", 1200, 1.5)
+        year = run(*_lv_test_case(folder), f"time.steps={days * 48}")
+    yield year.row(f"The Australian preset on LVTestCase, {days} days in memory", round(1200 * days / 365), 1.5)
     yield late_over_early(year, job_s)
     yield Row("Its run folder", f"{year.folder_mb:,.0f} MB")
 

@@ -47,9 +47,9 @@ def million_homes() -> Iterator[Row]:
 
 def late_over_early(days: Measured, job_s: Sequence[float]) -> Row:
     """The last tenth of a run against the second. `job_s` are the `yardstick`'s samples beside it."""
-    round_s = days.rounds.round_s.to_numpy().reshape(_PARTS, -1)
+    round_s = np.array_split(days.rounds.round_s.to_numpy(), _PARTS)
     # What is sampled by the clock is cut where each tenth ends. Start-up and ending are small beside them.
-    ends = round_s.sum(axis=1).cumsum()[:-1] / round_s.sum()
+    ends = np.cumsum([part.sum() for part in round_s])[:-1] / days.rounds.round_s.sum()
 
     def growth(parts: Any) -> float:
         return float(np.median(parts[-1]) / np.median(parts[1]))

@@ -136,3 +136,18 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
 
 # Asks the processor to fetch an element of a flat array into its cache, without waiting for it.
 prefetch: Callable[[Any, int], None] = _prefetch
+
+
+@intrinsic
+def _borrowed(_: Any, array: Any) -> Any:
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        view.meminfo, view.parent = (cgutils.get_null_value(field.type) for field in (view.meminfo, view.parent))
+        return view._getvalue()
+
+    return array(array), build
+
+
+# A kernel's argument without its reference count, which each view of it would change. Threads that share an array
+# would otherwise compete for that count. The result must not outlive the call.
+borrowed: Callable[[Any], Any] = _borrowed

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
@@ -42,6 +42,7 @@ logger = logging.getLogger(__name__)
 
 FORMAT = "feedermarket-run/1"
 
+_TABLES_BY_STEP = ("prices", "totals", "metrics")
 _PACKAGES = (
     "feedermarket",
     "numpy",
@@ -237,7 +238,13 @@ class RunFolder:
         def pieces(name: str, keys: list[str]) -> Iterator[list[Any]]:
             return ([to_numpy(piece[key]) for key in keys] for piece in self.pieces(name, keys, steps))
 
+        @cache
+        def small_table(name: str) -> "pa.Table":
+            return self.table(name)
+
         def column(name: str, key: str) -> Any:
+            if name in _TABLES_BY_STEP:  # most of their columns are wanted
+                return to_numpy(small_table(name)[key])
             return np.concatenate([values for (values,) in pieces(name, [key])])
 
         return summarise(self.context, len(steps), column, pieces)

@@ -6,7 +6,7 @@ Each aggregator's variables lie together, so that a whole pass over one aggregat
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
-from feedermarket_core.base.jit import inner, kernel, prefetch
+from feedermarket_core.base.jit import borrowed, inner, kernel, prefetch
 from feedermarket_core.solvers.fast import barrier, physical, riccati, tariff
 from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, LIN, RESIDUAL, VALUE
 from feedermarket_core.solvers.fast.riccati import SHED, SPILL, P, U
@@ -107,6 +107,7 @@ def run_phase(
     `sums` is [B, 3]. `totals` [B, 2, T] is Σp and its direction at unchanged prices. `response` [B, T, T] is the lower
     triangle of ∂Σp/∂price.
     """
+    memory, price, d_price, response = borrowed(memory), borrowed(price), borrowed(d_price), borrowed(response)
     steps = price.shape[1]
     no_change = np.zeros(steps)
     scratch = np.zeros((riccati.MOST_STORES, steps))
@@ -178,6 +179,7 @@ def solve_each(
     solves (4). It writes `by_aggregator` [2, N, T], which is p and the dual of the supply equation. Unless it is empty,
     it also writes `by_storage` [3, S, T], which is u, the marginal value of x and missed energy.
     """
+    memory, price = borrowed(memory), borrowed(price)
     steps, has_purchase = price.shape[1], len(trades) > 1
     no_change = np.zeros(steps)
     condensed = np.zeros((FIELDS, U + 2 * riccati.MOST_STORES, steps))
