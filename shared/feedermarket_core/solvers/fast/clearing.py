@@ -28,8 +28,8 @@ _MOST_STARTS = 5
 _START_AGAIN_ABOVE = 200  # violated constraints, from which recovering takes longer than a new start
 _LEAN_WEIGHT = 10.0  # which holds reactive power within about a tenth of its range from one end
 _SETTLED = 0.01  # of the first iterate's infeasibility. Until then, what an iterate violates says little
-_SETTLED_WHEN_WARM = 0.3
-_SAMPLE = 1500  # aggregators
+_SETTLED_WHEN_WARM = 0.3  # a warm start is much nearer to begin with
+_SAMPLE = 1500  # aggregators, over which the ratio test of a long step is taken
 _ITERATIVE_ABOVE = 1e8  # multiplications to form the Schur complement
 
 
@@ -65,6 +65,7 @@ def solve(window: Window, guess: Prices | None = None) -> Iterator[Optimum]:
                 return
             allows_cg = False
         iterations += problem.iterations
+        del problem  # or a large fleet would be in memory twice
 
 
 class _Problem:
@@ -158,6 +159,7 @@ class _Problem:
         self.fleet.start(self.coupling.prices(self._multipliers())[:, 0].T, scales, None)
 
     def _start_warm(self, scales: Floats, guess: Prices, mu: float) -> None:
+        """The steps of `warm`: the fleet first, then the variables that balance it, and last the constraints."""
         window, reactive, upstream, scale = self.window, self.reactive, self.upstream, self.power_scale
         prices = warm.point_prices(window, guess)
         energy_price = warm.off_zero(prices[:, 0].T, mu, scale)
@@ -175,7 +177,6 @@ class _Problem:
             (upstream, upstream_price, self.upstream_weight, warm.UPSTREAM_SLACK),
         ):
             warm.start(variables, price, weight * slack * scale, weight * mu)
-
         warm.lean(reactive, self._lean())
 
         usage, weight = window.network.usage(fleet_p, reactive[VALUE].T), self.usage_weight

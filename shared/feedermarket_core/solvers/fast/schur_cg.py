@@ -32,7 +32,12 @@ class IterativeSchur:
         self._factor_at = np.append(0, np.cumsum(sizes**2))
         self._factors = np.empty(self._factor_at[-1])
         largest_first = iter(np.argsort(-sizes).tolist())
-        share_out(lambda _: [self._factorise(t) for t in largest_first], MOST_THREADS)
+
+        def take_steps(_: int) -> None:
+            for t in largest_first:
+                self._factorise(t)
+
+        share_out(take_steps, MOST_THREADS)
         self._last: Floats | None = None
 
     def _factorise(self, t: int) -> None:
