@@ -1,12 +1,16 @@
 """How time and memory grow with the homes, the customers and the steps."""
 
+import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.measure import Row, yardstick
-from benchmarks.runs import Measured, compile_all, median_run, run
+from benchmarks.runs import Measured, median_run, run
 
 _PARTS = 10
 
@@ -26,16 +30,44 @@ def ten_times_the_homes() -> Iterator[Row]:
     yield _against("Ten times the homes of the default day", _fleet_of(3000), median_run())
 
 
+def _streets(count: int) -> str:
+    """An OpenDSS script of so many like streets, each with a transformer and two arms of 24 single-phase homes."""
+    lines = ["new circuit.town basekv=11 pu=1.05 mvasc3=500 mvasc1=500"]
+    for street in range(count):
+        lines.append(
+            f"new transformer.t{street} buses=[sourcebus s{street}] conns=[delta wye] kvs=[11 0.4] kvas=[200 200] "
+            "xhl=3.8 %loadloss=1.2"
+        )
+        for arm in "ew":
+            poles = [f"s{street}", *(f"s{street}{arm}{number}" for number in range(8))]
+            for near, pole in pairwise(poles):
+                lines.append(f"new line.{pole} bus1={near} bus2={pole} r1=0.035 x1=0.005 r0=0.14 x0=0.02 c1=0 c0=0")
+                for phase in (1, 2, 3):
+                    home = f"{pole}h{phase}"
+                    ends = f"bus1={pole}.{phase} bus2={home}.{phase}"
+                    lines.append(f"new line.{home} phases=1 {ends} r1=0.056 x1=0.004 r0=0.056 x0=0.004 c1=0 c0=0")
+                    lines.append(f"new load.{home} phases=1 bus1={home}.{phase} kv=0.23 kw=0.6 pf=1")
+    return "\n".join([*lines, "set voltagebases=[11 0.4]", "calcvoltagebases", ""])
+
+
+def _day_of_streets(count: int) -> Measured:
+    with tempfile.TemporaryDirectory() as scratch:
+        script = Path(scratch, "streets.dss")
+        script.write_text(_streets(count))
+        return run("preset=australia", f"feeder.file={script}")
+
+
 def ten_times_the_customers() -> Iterator[Row]:
-    usual, large = (run("preset=australia", f"fleet.aggregators={count}") for count in (45, 450))
-    yield _against("Ten times the customers of the built-in street", large, usual)
+    yield _against("Ten times the customers: 480 on ten streets, against one", _day_of_streets(10), _day_of_streets(1))
 
 
 def ten_times_the_steps() -> Iterator[Row]:
-    compile_all()  # here too, or the yardstick would start before the run
+    before = run()
     with yardstick() as job_s:
         days = run("time.steps=480")
-    yield _against("Ten times the steps of the default day", days, median_run())
+    # The machine's speed drifts, so the usual day is the mean of one just before and one just after.
+    usual = replace(before, seconds=(before.seconds + run().seconds) / 2)
+    yield _against("Ten times the steps of the default day", days, usual)
     yield late_over_early(days, job_s)
 
 

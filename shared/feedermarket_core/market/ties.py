@@ -1,5 +1,6 @@
 """Tie-breaking: where (6) has many optimal prices or dispatches, the rules that choose the same one for any solver."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,11 +8,12 @@ import scipy.sparse as sp
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.market.response import Response
-from feedermarket_core.model.window import TIE_SHARE, Optimum, Prices, Window
+from feedermarket_core.model.window import TIE_SHARE, Optimum, Prices, SolverError, Window
 from feedermarket_core.solvers import qp
 
 _NOISE_SHARE = 1e-3  # of the tie tolerance: a smaller price is rounding noise
 _ROWS_AT_ONCE = 20
+_LEAST_ROOM, _MOST_ROOM = 1e-9, 1e-7  # of what one point can do to a constraint. The certificate judges the result
 
 
 def prices_to_post(window: Window, solved: Prices) -> tuple[Prices, float]:
@@ -199,12 +201,13 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
         used = scale > 1e-12
         scaled_rows = np.pad(on_means[used] / scale[used, None], ((0, 0), (len(weight), 0)))
         row_low, row_high = ((end - by_fixed)[working_set][used] / scale[used] for end in (lower, upper))
-        answer = qp.minimise(
+        answer = _minimise(
             np.append(weight / weight.mean(), zeros),
             np.zeros(len(weight) + len(free_points)),
             (np.append(lowest_level, -unbounded), np.append(highest_level, unbounded)),
             sp.vstack([defines_means, sp.csr_array(scaled_rows)]),
-            (np.append(zeros, row_low), np.append(zeros, row_high)),
+            np.array([np.append(zeros, row_low), np.append(zeros, row_high)]),
+            is_constraint=np.append(zeros, np.ones(len(row_low))),
         )
         chosen = fixed.copy()
         chosen[free_points] += sum_by(at, weight * answer[: len(weight)], len(free_points))
@@ -214,3 +217,21 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
         # A few of the worst usually cure the rest, and each dense row slows the solver.
         worst = np.argsort(-excess * row_kw, kind="stable")[: max(_ROWS_AT_ONCE, working_set.sum() // 2)]
         working_set[worst[excess[worst] > 0]] = True
+
+
+def _minimise(
+    square: Floats, linear: Floats, bounds: qp.Range, rows: sp.sparray, row_bounds: Floats, is_constraint: Floats
+) -> Floats:
+    """`qp.minimise`, with a little room in the constraints if it fails without.
+
+    More constraints may have a price than there are free points. Their equations then agree only up to rounding.
+    """
+    low, high = row_bounds
+
+    def with_room(room: float) -> Floats:
+        return qp.minimise(square, linear, bounds, rows, (low - room * is_constraint, high + room * is_constraint))
+
+    for room in (0.0, _LEAST_ROOM):
+        with suppress(SolverError):
+            return with_room(room)
+    return with_room(_MOST_ROOM)

@@ -4,13 +4,15 @@ from dataclasses import astuple, replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.linalg import null_space
 
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.allocator import Allocator
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.market.envelopes import Classes
 from feedermarket_core.market.uniqueness.binding import Binding
-from feedermarket_core.market.uniqueness.ranges import price_range
+from feedermarket_core.market.uniqueness.ranges import _determined, price_range
 from feedermarket_core.market.uniqueness.screen import is_proven_unique
 from feedermarket_core.market.uniqueness.solution import Solution
 from feedermarket_core.market.untraded import clear_within
@@ -170,3 +172,14 @@ def test_a_battery_carries_over_the_price_of_a_later_step_only_if_that_is_unique
     window = window_of(fleet, ["hub", "mid"], upstream=tariff([35, 30], [5, 5]), step_hours=1.0)
     found = range_from_the_log(window, clear(window))
     assert (found.lowest_c_per_kwh, found.highest_c_per_kwh) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_an_unknown_is_determined_if_no_solution_of_the_equations_has_a_part_in_it(seed):
+    rng = np.random.default_rng(seed)
+    rows, count = rng.integers(1, 14, 2)
+    equations = rng.uniform(-1, 1, (rows, count)) * (rng.random((rows, count)) < 0.3)
+    equations = np.vstack([equations, equations[0] + 0.3 * equations[-1]])  # which adds nothing
+    is_free = np.abs(null_space(equations, rcond=1e-12)).max(axis=1, initial=0) > 1e-10
+
+    assert (_determined(sp.csr_array(equations)) == ~is_free).all()

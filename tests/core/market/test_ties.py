@@ -3,9 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from feedermarket_core.market import ties
 from feedermarket_core.market.clearing import clear
+from feedermarket_core.model.window import SolverError
+from feedermarket_core.solvers import qp
 from tests.core.market.printed import TIGHT, rows_of
 from tests.core.market.windows import LINES, plain_fleet, priced_kinds, random_window, tariff, window_of, with_fleet
 
@@ -76,3 +80,13 @@ def test_solvers_agree_on_the_dispatch_and_the_voltages(upstream, solver):
     assert_allclose(second.p_kw, first.p_kw, atol=1e-4)
     assert_allclose(second.q_kvar, first.q_kvar, atol=1e-4)
     assert_allclose(*voltages, atol=1e-7, rtol=0)
+
+
+def test_equations_that_agree_only_up_to_rounding_still_break_a_tie():
+    """Three priced constraints on two free points, of which the last is 5e-8 from what the others imply."""
+    rows, sides = sp.csr_array([[1.0, 0.5], [0.5, 1.0], [1.0, 1.0]]), np.array([1.0, 0.5, 1.0 + 5e-8])
+    problem = np.ones(2), np.zeros(2), (np.zeros(2), np.ones(2)), rows
+    with pytest.raises(SolverError):
+        qp.minimise(*problem, (sides, sides))
+
+    assert_allclose(ties._minimise(*problem, np.array([sides, sides]), np.ones(3)), [1, 0], atol=1e-6)

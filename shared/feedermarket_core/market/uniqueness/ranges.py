@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
-from feedermarket_core.base.arrays import Floats, Ints, sum_by
+from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, DUAL_C_PER_KWH
 from feedermarket_core.market.uniqueness.binding import Binding, UndecidedError
 from feedermarket_core.market.uniqueness.conditions import Conditions, conditions_of
@@ -16,7 +17,7 @@ from feedermarket_core.model.window import Window
 SAME_PRICE_C_PER_KWH = 2 * DUAL_C_PER_KWH  # a narrower range is within the accuracy of private clearing
 
 _MOST_ROWS = 200_000  # of a linear programme. The default fleet with physical storage stays below it
-_NO_CHANGE_C_PER_KWH = 1e-7
+_SHIFT, _PROJECTIONS, _NO_PART = 1e-10, 4, 1e-9  # of the inverse iteration in `_determined`
 _UNBOUNDED = 100  # times the window's largest price or cost of lost load
 
 
@@ -33,7 +34,9 @@ class PriceRange:
 
 def price_range(window: Window, solution: Solution, binding: Binding) -> PriceRange:
     """The range of the root's price is exact. Those at the points are found along one mix of all their prices."""
-    conditions = _reduced(conditions_of(window, solution, binding))
+    conditions, price = _reduced(conditions_of(window, solution, binding)), float(solution.prices.energy_c_per_kwh[0])
+    if conditions is None:
+        return PriceRange(True, price, price)
     largest = max(np.abs(solution.local_prices.energy_c_per_kwh).max(), np.max(window.lost_load_c_per_kwh))
     reach = _UNBOUNDED * float(largest)
 
@@ -43,17 +46,15 @@ def price_range(window: Window, solution: Solution, binding: Binding) -> PriceRa
     traded_kw[np.abs(traded_kw) <= DEVICE_LIMIT_KW] = 0.0
     price_of = np.append(0, 1 + np.searchsorted(paid_points, binding.point) if binding.is_paid else 0 * binding.point)
 
-    price, spans = float(solution.prices.energy_c_per_kwh[0]), []
+    of_root = _extremes(conditions, np.eye(1, 1 + len(paid_points))[0], reach)
+    spans = [of_root[1] - of_root[0]]
     if binding.is_paid and (binding.step == 0).any():
         # This mix favours sellers. Its weights are uneven and none is zero, so that no change of prices cancels in it.
         weights = sum_by(price_of, traded_kw, 1 + len(paid_points)) / window.power_unit_kw + 0.01
         weights *= 1 + np.sqrt(2 + np.arange(len(weights)) * np.pi) % 1
         of_mix = _extremes(conditions, weights, reach)
         spans.append(of_mix[1] - of_mix[0])
-        if np.abs(spans).max() <= _NO_CHANGE_C_PER_KWH:  # the root's price is part of the mix
-            return PriceRange(True, price, price)
-    of_root = _extremes(conditions, np.eye(1, 1 + len(paid_points))[0], reach)
-    spans.append(of_root[1] - of_root[0])
+
     if np.abs(spans).max() <= SAME_PRICE_C_PER_KWH:
         return PriceRange(True, price, price)
     lowest, highest = price + np.where(np.abs(of_root[:, 0]) < reach / 2, of_root[:, 0], [-np.inf, np.inf])
@@ -63,13 +64,18 @@ def price_range(window: Window, solution: Solution, binding: Binding) -> PriceRa
     return PriceRange(False, lowest, highest, np.abs(span[:, traded_kw != 0]).max(initial=0), at_stake_c)
 
 
-def _reduced(conditions: Conditions) -> Conditions:
+def _reduced(conditions: Conditions) -> Conditions | None:
     """The conditions without the unknowns that equations fix, or that no chain of rows ties to the first step's prices.
 
-    Those prices come first among the unknowns that are left. One that is fixed has a row that says so.
+    Those prices come first among the unknowns that are left. One that is fixed has a row that says so. If all are,
+    there are no conditions left.
     """
     matrix, low, high, prices = conditions.matrix, conditions.low, conditions.high, conditions.first_prices
-    is_fixed = forced_to_zero(matrix[np.flatnonzero(low == high)])
+    equations = matrix[np.flatnonzero(low == high)]
+    is_fixed = forced_to_zero(equations)
+    is_fixed[~is_fixed] = _determined(equations[:, np.flatnonzero(~is_fixed)])
+    if is_fixed[prices].all():
+        return None
     has_term = (matrix @ sp.diags_array(1.0 * ~is_fixed) != 0).astype(np.float64)
     is_tied = np.zeros(matrix.shape[1], bool)
     is_tied[prices] = True
@@ -88,6 +94,26 @@ def _reduced(conditions: Conditions) -> Conditions:
         np.append(high[rows], zeros),
         np.arange(len(prices)),
     )
+
+
+def _determined(equations: sp.csr_array) -> Flags:
+    """The unknowns that `equations` @ x = 0 force to zero together: no solution of them has a part in those.
+
+    Inverse iteration projects two random vectors on the solutions. An equation that is nearly implied by the others
+    counts as absent, so that a doubtful unknown is left to the linear programme.
+    """
+    count = equations.shape[1]
+    if not count:
+        return np.zeros(0, bool)
+    normal = sp.csc_array(equations.T @ equations + _SHIFT * sp.eye_array(count))
+    try:
+        factors = splu(normal, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return np.zeros(count, bool)
+    solutions = np.random.default_rng(0).standard_normal((count, 2))
+    for _ in range(_PROJECTIONS):
+        solutions = _SHIFT * factors.solve(solutions)
+    return np.abs(solutions).max(axis=1) < _NO_PART
 
 
 def _extremes(conditions: Conditions, weights: Floats, reach: float) -> Floats:
