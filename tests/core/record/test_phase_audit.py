@@ -28,7 +28,7 @@ def test_a_log_that_is_written_again_unchanged_verifies(copy):
         (GRID, "settings", lambda taps: [taps[0] + 0.00625, *taps[1:]], "settings in the grid's state is not"),
         (GRID, "loading", lambda loading: [0.9 * share for share in loading], "loading in the grid's state is not"),
         (REQUEST, "bound", lambda bound: 1.01 * bound, "the bounds that were shared out are not"),
-        (REQUEST, "ac_error", lambda error: 1.1 * error, "a grid limit is exceeded"),
+        (REQUEST, "ac_error", lambda error: error - 0.1 * abs(error), "a grid limit is exceeded"),
         (REQUEST, "load_kw", lambda load_kw: load_kw + 1, "not for the capability that was offered"),
         (REQUEST, "losses_kw", raised, "the balance is off"),
         (("envelopes", "dnsp"), "p_kw", lambda limit_kw: 1.5 * limit_kw, "limit trades do not balance"),
