@@ -54,7 +54,7 @@ class Channel:
         """
         access = "private" if kind in _PRIVATE_KINDS else "open"
         lifetime = "run" if kind in _KINDS_OF_THE_WHOLE_RUN else "round"
-        return f"feedermarket.{self.name}.{self.run}.{access}.{lifetime}.{kind}.{token(sender) if sender else '*'}"
+        return self.subject(access, lifetime, kind, token(sender) if sender else "*")
 
     def is_of_a_round(self, stored_subject: str) -> bool:
         return stored_subject.split(".")[-3] == "round"
