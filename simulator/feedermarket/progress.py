@@ -14,7 +14,7 @@ _QUIET_S = 5.0
 def progress_in_rounds(total: int, shown: bool, waits: bool = False) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with the number of rounds that are done.
 
-    A terminal gets a bar, and a file or a pipe a few plain lines. One that `waits` leaves nothing if the work is short.
+    A terminal gets a bar, and a file or a pipe a few plain lines. With `waits`, short work leaves no output.
     """
     if not shown:
         yield lambda _: None

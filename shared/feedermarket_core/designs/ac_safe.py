@@ -34,7 +34,7 @@ class AcSafe(MarketDesign):
     async def find_prices(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
         """Clear, check in AC and correct the bounds until the executed step is safe."""
         first = start.correction or Correction.none(parties.network, window.steps)
-        # The next round starts from the error of this one's second step. With its ties broken too, that mostly holds.
+        # Ties are broken in the second step too. Its AC error is then a good first guess for the next round.
         search = CorrectionSearch(parties.network, replace(window, executed_steps=min(2, window.steps)), first)
         for _ in range(MOST_CHECKS):
             outcome = await self._inner.find_prices(search.window, parties, start)

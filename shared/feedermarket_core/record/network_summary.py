@@ -19,7 +19,7 @@ _LEAST_SOLAR_KWH = 1e-6  # below which a share of it would be that of a rounding
 
 
 class NetworkFigures:
-    """Of the counted steps. `loading` is of the lines' shares of their ratings."""
+    """Of the counted steps. `loading` holds each step's extremes of line flow as a share of the rating."""
 
     def __init__(self, context: RunContext, rows: CountedRows, loading: Extremes) -> None:
         self._context, self._rows, self._loading = context, rows, loading

@@ -86,8 +86,8 @@ def solve(window: Window, solver: str) -> Optimum:
 def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = None, is_quick: bool = False) -> Plan:
     """Solve problem (4) at each aggregator's nodal price, without reactive power, which is linear and separable.
 
-    `first_kw` [N] fixes what each sells in the first step. With `is_quick`, PIQP is tried before Clarabel, which takes
-    three times as long and fails less often.
+    `first_kw` [N] fixes what each sells in the first step. With `is_quick`, PIQP is tried first. Clarabel fails less
+    often, but takes three times as long.
     """
     unit_kw = float(np.abs(np.vstack([fleet.net_supply_kw, fleet.u_max_kw / 4])).mean()) or 1.0
     price_unit = max(local_prices.price_unit_c_per_kwh / 10, fleet.wear_weight.max(initial=0) * unit_kw)

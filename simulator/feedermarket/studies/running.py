@@ -63,7 +63,7 @@ def _can_run_beside_others(variant: Variant) -> bool:
 
 
 def _size(job: VariantJob) -> int:
-    """What its memory grows with."""
+    """Aggregators times horizon, which the memory of its run grows with."""
     return len(job.built.setup.aggregators) * job.built.setup.horizon
 
 

@@ -22,7 +22,7 @@ _LEAST_SHARE = 24  # aggregators. Fewer are not worth waking a thread for
 
 
 class FleetVariables:
-    """For problem (6): every aggregator's variables and Riccati factors in one array, and the blocks of threads."""
+    """For problem (6): every aggregator's variables and Riccati factors in one array, cut into blocks for threads."""
 
     def __init__(self, window: Window) -> None:
         self._window, fleet = window, window.fleet
@@ -98,9 +98,8 @@ def _units(fleet: Fleet, step_hours: float) -> tuple[Floats | None, Floats]:
         return None, fleet.efficiency[:, None] * step_hours
     retained = fleet.physics.retention[:, None] ** np.arange(1, fleet.steps + 1)
     discharge_gain = fleet.physics.discharge_factor / fleet.efficiency
-    return np.array([1 / retained, discharge_gain[:, None] / retained]), fleet.efficiency[
-        :, None
-    ] * step_hours * retained
+    gains = np.array([1 / retained, discharge_gain[:, None] / retained])
+    return gains, fleet.efficiency[:, None] * step_hours * retained
 
 
 def _inputs(fleet: Fleet, step_hours: float, lost_load_c_per_kwh: Floats | float, trades: Floats) -> tuple[Any, ...]:

@@ -53,10 +53,8 @@ def central_value(variables: Floats, price: Floats, mu: float, lean: Floats | fl
     pull = price * width / mu
     # The share s of the width solves pull + on_low / s = on_high / (1 - s).
     root = np.sqrt((pull + on_low - on_high) ** 2 + 4 * on_low * on_high)
-    below, above = (
-        2 * on_low / (on_low + on_high + np.abs(pull) + root),
-        2 * on_high / (on_low + on_high + np.abs(pull) + root),
-    )
+    denominator = on_low + on_high + np.abs(pull) + root
+    below, above = 2 * on_low / denominator, 2 * on_high / denominator
     return variables[LOW] + width * np.where(pull < 0, below, 1 - above)
 
 
