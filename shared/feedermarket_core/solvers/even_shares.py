@@ -21,6 +21,8 @@ _STOPPING = mehrotra.Stopping(
     tolerance=1e-11, stalls_below=_ACCEPTABLE_ERROR, patience=0, progress=1.0, most_iterations=79
 )
 _FRACTION_TO_BOUNDARY = 0.995
+# Mehrotra's steps can cycle between two points near the boundary. Cautious ones stay near the central path.
+_CAUTIOUS_SIGMA, _CAUTIOUS_FRACTION = 0.2, 0.9
 
 
 def even_shares(use: Floats, offset: Floats, weight: Floats, exported: Floats, least: float) -> Floats:
@@ -28,11 +30,12 @@ def even_shares(use: Floats, offset: Floats, weight: Floats, exported: Floats, l
 
     `weight` [C] adds up to one, and `exported` is [2, C].
     """
-    with np.errstate(all="ignore"):
-        x, error = mehrotra.solve(_SharingProblem(use, offset, weight, exported, least), _STOPPING)
-    if not error < _ACCEPTABLE_ERROR:
-        raise SolverError(f"the even shares were found only to {error:.1g}")
-    return np.clip(x, 0, 1)
+    for is_cautious in (False, True):
+        with np.errstate(all="ignore"):
+            x, error = mehrotra.solve(_SharingProblem(use, offset, weight, exported, least, is_cautious), _STOPPING)
+        if error < _ACCEPTABLE_ERROR:
+            return np.clip(x, 0, 1)
+    raise SolverError(f"the even shares were found only to {error:.1g}")
 
 
 class _SharingProblem:
@@ -43,7 +46,10 @@ class _SharingProblem:
 
     complementarity_rhs: Floats  # the change of each slack × dual that the Newton step aims at
 
-    def __init__(self, use: Floats, offset: Floats, weight: Floats, exported: Floats, least: float) -> None:
+    def __init__(
+        self, use: Floats, offset: Floats, weight: Floats, exported: Floats, least: float, is_cautious: bool
+    ) -> None:
+        self.is_cautious = is_cautious
         self.use = use
         self.offset = offset
         self.weight = weight
@@ -101,6 +107,8 @@ class _SharingProblem:
         self.inverse_step = max(-(self.d_slack / self.slack).min(), -(self.d_dual / self.dual).min())
 
     def centring(self) -> tuple[float, float]:
+        if self.is_cautious:
+            return _CAUTIOUS_SIGMA, 0.0
         step = 1 / max(self.inverse_step, 1.0)
         predicted_mu = float((self.slack + step * self.d_slack) @ (self.dual + step * self.d_dual)) / len(self.slack)
         return max((predicted_mu / self.mu) ** 3, 1e-3), step
@@ -109,7 +117,8 @@ class _SharingProblem:
         self.complementarity_rhs = sigma * self.mu - self.slack * self.dual - weight * self.d_slack * self.d_dual
 
     def step_length(self, sigma: float) -> float:
-        return 1 / max(self.inverse_step / _FRACTION_TO_BOUNDARY, 1.0)
+        fraction = _CAUTIOUS_FRACTION if self.is_cautious else _FRACTION_TO_BOUNDARY
+        return 1 / max(self.inverse_step / fraction, 1.0)
 
     def advance(self, step: float) -> None:
         self.x = self.x + step * self.d_x

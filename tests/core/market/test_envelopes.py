@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import feedermarket
 from feedermarket_core.market.allocator import Allocator
 from feedermarket_core.market.envelopes import Classes
+from feedermarket_core.solvers import even_shares
 from tests.core.market.printed import TIGHT, rows_of
 from tests.core.market.windows import equal_shares, plain_fleet, random_window, shares_of, window_of, with_fleet
+from tests.random_scenarios import random_features, random_scenario
 
 
 def window_with_classes(seed):
@@ -33,8 +36,12 @@ def stated_envelopes(window, alike, t, export_kept):
     return part.value * bound, largest_kw, capability_kw.sum()
 
 
-@pytest.mark.parametrize(("seed", "export_kept"), [(0, 0.999), (1, 0.999), (2, 0.9)])
-def test_envelopes_are_the_evenest_that_keep_nearly_the_largest_export(seed, export_kept):
+@pytest.mark.parametrize(
+    ("seed", "export_kept", "is_cautious"), [(0, 0.999, False), (1, 0.999, False), (2, 0.9, False), (0, 0.999, True)]
+)
+def test_envelopes_are_the_evenest_that_keep_nearly_the_largest_export(seed, export_kept, is_cautious, monkeypatch):
+    if is_cautious:  # the usual steps then fail
+        monkeypatch.setattr(even_shares, "_FRACTION_TO_BOUNDARY", 1e-9)
     window, alike = window_with_classes(seed)
     classes, member_of = Classes.of(window)
     envelopes, bound = Allocator(window.network, export_kept).allocate(classes, window.bound), window.network.bound
@@ -45,6 +52,14 @@ def test_envelopes_are_the_evenest_that_keep_nearly_the_largest_export(seed, exp
         assert largest_kw < capability_kw - 1
         assert envelopes.p_kw[member_of, t].sum() == pytest.approx(export_kept * largest_kw, rel=1e-6)
         assert_allclose(envelopes.shares(window.network, t)[member_of] / bound, expected / bound, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [5, 12, 24])
+def test_envelopes_are_found_where_the_usual_steps_cycle(seed, tmp_path, cli):
+    lengths = {"time.steps": 8, "time.horizon": 12, "time.shrinking": False}
+    feedermarket.run(out=tmp_path / "run", settings=random_scenario(seed, features=random_features(seed)) | lengths)
+
+    assert cli("verify", tmp_path / "run")[0] == 0
 
 
 def test_uneven_shares_add_up_to_each_rows_bound():
