@@ -28,6 +28,10 @@ class IterativeSchur:
         self._coupling, self._response, self._diagonal, self._mu = coupling, response, diagonal, mu
         self._order, self._first = coupling.by_step()
         self._in_same_step = np.abs(response.in_same_step())
+        # Most reactive power is at a limit, and then responds to no price. The root's always counts.
+        usual = np.median(self._in_same_step[:, : coupling.points], axis=1, keepdims=True)
+        self._counts = self._in_same_step > _NEGLIGIBLE * usual
+        self._counts[:, : coupling.points] = self._counts[:, -1] = True
         sizes = np.diff(self._first)
         self._factor_at = np.append(0, np.cumsum(sizes**2))
         self._factors = np.empty(self._factor_at[-1])
@@ -41,11 +45,8 @@ class IterativeSchur:
         self._last: Floats | None = None
 
     def _factorise(self, t: int) -> None:
-        coupling, response = self._coupling, self._in_same_step[t]
+        coupling, response, counts = self._coupling, self._in_same_step[t], self._counts[t]
         equations = self._order[self._first[t] : self._first[t + 1]]
-        # Most reactive power is at a limit, and then responds to no price. The root's always counts.
-        counts = response > _NEGLIGIBLE * np.median(response[: coupling.points])
-        counts[: coupling.points] = counts[-1] = True
         rows = _scaled_rows(coupling.rows, coupling.row[equations], np.flatnonzero(counts), np.sqrt(response[counts]))
         upper = cholesky(rows @ rows.T, self._diagonal[equations])
         self._factors[self._factor_at[t] : self._factor_at[t + 1]] = upper.T.ravel()
