@@ -16,7 +16,7 @@ from benchmarks.pypsa_window import pypsa_prices
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.formats.case import read_case
 from feedermarket_core.market.clearing import clear, compile_solvers
-from feedermarket_core.model.window import Optimum, Prices, Window
+from feedermarket_core.model.window import Guess, Optimum, Window
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
@@ -70,7 +70,7 @@ def warm_windows() -> Iterator[Row]:
         folder = RunFolder(feedermarket.run(out=scratch, settings={"bus.transport": "memory"}).path)
         for step in range(2, 48, 4):
             window = folder.round(step).window
-            guess = folder.round(step - 1).prices.a_step_on(window.steps)
+            guess = folder.round(step - 1).next_guess(window.steps)
             fast_s, optimum = timed(partial(_first_optimum, window, guess), 9)
             rows_s, prices = timed(partial(_piqp_prices, window))
             native_s, _ = timed(partial(reference.solve, window, "piqp"))
@@ -87,7 +87,7 @@ def warm_windows() -> Iterator[Row]:
     yield Row("The same with PIQP's own bounds on variables, as in the fallback", f"{native_ratio:.0f} times as long")
 
 
-def _first_optimum(window: Window, guess: Prices) -> Optimum:
+def _first_optimum(window: Window, guess: Guess) -> Optimum:
     return next(fast.solve(window, guess))
 
 

@@ -39,6 +39,13 @@ def longer_run(run_once):
 
 
 @pytest.fixture(scope="session")
+def spilling_run(run_once):
+    """The built-in street with AC-safe limits, and with so much solar that some is spilled at noon."""
+    morning = {"time.start": "2012-12-06T06:00:00", "time.steps": 4, "time.horizon": 24}
+    return run_once("spilling", {"preset": "australia", "fleet.solar_share": 1} | morning)
+
+
+@pytest.fixture(scope="session")
 def lane_settings(tmp_path_factory):
     return lane.settings_in(tmp_path_factory.mktemp("lane-inputs"))
 

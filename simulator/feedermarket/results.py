@@ -99,7 +99,7 @@ class Run:
 
     def case(self, step: int) -> dict[str, Any]:
         """The window that round `step` cleared, as the content of a case file."""
-        from feedermarket_core.formats.case import describe
+        from feedermarket_core.formats.case import describe, describe_guess
 
         self._check_step(step)
         settled, setup = self._folder.round(step), self._folder.setup
@@ -114,14 +114,9 @@ class Run:
             case["limit_trading"] = False
         if step:
             previous = self._folder.round(step - 1)
-            guess = previous.prices.a_step_on(settled.window.steps)
-            case["warm_start"] = {"energy_c_per_kwh": guess.energy_c_per_kwh.tolist()}
-            if not setup.is_first_release:  # whose solver started from the energy price alone
-                limits = zip(settled.network.constraints, guess.limit_c, strict=True)
-                case["warm_start"] |= {
-                    "reactive_c_per_kvarh": guess.reactive_c_per_kvarh.tolist(),
-                    "limit_price": {limit.name: series.tolist() for limit, series in limits if series.any()},
-                }
+            case["warm_start"] = describe_guess(settled.window, previous.next_guess(settled.window.steps))
+            if setup.is_first_release:  # whose solver started from the energy price alone
+                case["warm_start"] = {"energy_c_per_kwh": case["warm_start"]["energy_c_per_kwh"]}
             if previous.grid_state.settings:
                 case["control_settings"] = previous.grid_state.settings
         return case

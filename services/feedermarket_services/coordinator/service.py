@@ -7,11 +7,11 @@ from feedermarket_core.base.errors import RunError
 from feedermarket_core.designs.outcome import WarmStart
 from feedermarket_core.market.clearing import compile_solvers
 from feedermarket_core.market.metering import metered
-from feedermarket_core.protocol.ac_checks import correction_in
+from feedermarket_core.protocol.ac_checks import correction_in, powers_in
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import Capability, DefaultOffer, Offer, Trade
 from feedermarket_core.protocol.messages.base import Message
-from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice
+from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Proposal
 from feedermarket_core.protocol.messages.iterations import NodeResult
 from feedermarket_core.protocol.messages.operator import Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
@@ -32,7 +32,7 @@ class Coordinator(Service):
 
     def __init__(self, bus: Bus) -> None:
         from_others: list[type[Message]] = [Tick, Offer, Capability, AcCheck, NodeResult, EnvelopeNotice, Trade]
-        super().__init__(bus, Inbox(bus, [*from_others, DefaultOffer, PriceNotice, Settlement]))
+        super().__init__(bus, Inbox(bus, [*from_others, DefaultOffer, Proposal, PriceNotice, Settlement]))
 
     async def serve(self) -> None:
         await self._join()
@@ -96,5 +96,8 @@ class Coordinator(Service):
 
     def _warm_start(self, step: int, steps: int) -> WarmStart:
         last = self.inbox.newest(PriceNotice, step - 1)
-        posted = posted_in(last, self.context.network) if last else None
-        return WarmStart.after(posted, correction_in(self.inbox.newest(AcCheck, step - 1)), steps)
+        if last is None:
+            return WarmStart()
+        powers = powers_in(self.context, self.inbox.newest(Proposal, step - 1))
+        correction = correction_in(self.inbox.newest(AcCheck, step - 1))
+        return WarmStart.after(posted_in(last, self.context.network), powers, correction, steps)

@@ -15,4 +15,4 @@ class Central(MarketDesign):
     )
 
     async def find_prices(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
-        return Outcome.of(window, await parties.compute(clear, window, self.solver, start.prices))
+        return Outcome.of(window, await parties.compute(clear, window, self.solver, start.guess))

@@ -9,7 +9,7 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.market.clearing import Clearing
 from feedermarket_core.market.private.admm import Signals
-from feedermarket_core.model.window import Dispatch, Prices, Window
+from feedermarket_core.model.window import Dispatch, Guess, Prices, Window
 from feedermarket_core.network.correction import Correction
 from feedermarket_core.network.inverter_curves import InverterOutput
 
@@ -83,16 +83,17 @@ class AcResult(NamedTuple):
 class WarmStart:
     """Where a window's iterations begin. It comes from the log, so that a restart changes no result."""
 
-    prices: Prices | None = None
+    guess: Guess | None = None
     signals: Signals | None = None
     correction: Correction | None = None
 
     @classmethod
-    def after(cls, posted: Posted | None, correction: Correction | None, steps: int) -> "WarmStart":
-        """For a window of `steps`, from the last round's prices and its last AC check."""
-        signals = posted.signals if posted else None
+    def after(
+        cls, posted: Posted, point_powers: Floats | None, correction: Correction | None, steps: int
+    ) -> "WarmStart":
+        """For a window of `steps`, from the last round's prices, the last dispatch that it proposed, and its check."""
         return cls(
-            posted.prices.a_step_on(steps) if posted else None,
-            signals.a_step_on(steps) if signals else None,
+            Guess(posted.prices, point_powers).a_step_on(steps),
+            posted.signals.a_step_on(steps) if posted.signals else None,
             correction.a_step_on(steps) if correction else None,
         )

@@ -62,7 +62,7 @@ def clear_case(case: Case, solver: str) -> dict[str, Any]:
         raise InputError("--solver: fast does not clear a case without limit trading.")
     network, window = case.network, case.window()
     parties = _DirectParties(network, Allocator(network, case.export_kept, case.limit_trading))
-    start = WarmStart(case.warm_start.prices(network) if case.warm_start else None)
+    start = WarmStart(case.warm_start.guess(network) if case.warm_start else None)
     outcome = _finish(design.clear(window, parties, start))
     posted, prices, dispatch = outcome.posted, outcome.posted.prices, outcome.dispatch
     envelopes, member_of = parties.issued, parties.member_of

@@ -13,7 +13,7 @@ from feedermarket_core.market.certificate import Certificate, certify
 from feedermarket_core.market.response import respond
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.upstream import Upstream
-from feedermarket_core.model.window import Dispatch, LocalPrices, Optimum, Prices, SolverError, Window
+from feedermarket_core.model.window import Dispatch, Guess, LocalPrices, Optimum, Prices, SolverError, Window
 from feedermarket_core.network import ieee13
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.registry import build_network
@@ -47,11 +47,11 @@ class Clearing:
 def clear(
     window: Window,
     solver: str | tuple[str, ...] = "auto",
-    guess: Prices | None = None,
+    guess: Guess | None = None,
 ) -> Clearing:
     """Solve (6) with each named solver in turn, until the prices of one are certified.
 
-    A `guess` at the prices is a warm start.
+    A `guess` is a warm start.
     """
     failed: list[str] = []
     if solver == "auto":
@@ -84,7 +84,7 @@ def compile_solvers(physical: bool = False) -> None:
     clear(Window(network, Fleet.empty(1, 2, physical), np.zeros(1, np.int64), Upstream.island(2), 1.0, 1.0), "fast")
 
 
-def _solve(window: Window, solver: str, guess: Prices | None) -> Iterable[Optimum]:
+def _solve(window: Window, solver: str, guess: Guess | None) -> Iterable[Optimum]:
     """The solver's candidate answers, each more accurate than the one before."""
     if solver == "fast":
         from feedermarket_core.solvers.fast import clearing as fast  # slow to import

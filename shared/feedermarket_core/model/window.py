@@ -116,14 +116,26 @@ class Prices:
     reactive_c_per_kvarh: Floats  # [T], γ
     limit_c: Floats  # [M, T], β in cents per unit of the constraint, for a step
 
-    def a_step_on(self, steps: int) -> "Prices":
-        """As a guess for the next window, which has so many steps."""
-        return Prices(*(a_step_on(series, steps) for series in vars(self).values()))
-
     def at_points(self, network: LinearModel, step_hours: float) -> tuple[Floats, Floats]:
         """What one more kWh, and one more kvarh, earns at each connection point once its limit is paid: [K, T]."""
         c_per_kw, c_per_kvar = network.limit_cost(self.limit_c)
         return self.energy_c_per_kwh - c_per_kw / step_hours, self.reactive_c_per_kvarh - c_per_kvar / step_hours
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A guess at the solution of (6), from which a solver starts warm.
+
+    Prices alone leave the dispatch open wherever they are zero: how much is spilled, and all reactive power.
+    """
+
+    prices: Prices
+    point_powers: Floats | None = None  # [2, K, T], in kW and kvar
+
+    def a_step_on(self, steps: int) -> "Guess":
+        """For the next window, which has so many steps."""
+        prices = Prices(*(a_step_on(series, steps) for series in vars(self.prices).values()))
+        return Guess(prices, None if self.point_powers is None else a_step_on(self.point_powers, steps))
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,13 @@ def proposal_of(context: RunContext, window: Window, dispatch: Dispatch, step: i
     )
 
 
+def powers_in(context: RunContext, proposal: Proposal | None) -> Floats | None:
+    """[2, K, T]: the kW and kvar of a proposal, where it covers the whole window."""
+    if proposal is None or not context.corrects_bounds:
+        return None
+    return np.array([proposal.node_kw, proposal.node_kvar])
+
+
 def ac_check_of(run_flow: RunFlow, settings: Floats | None, proposal: Proposal) -> AcCheck:
     """The DNSP's answer to a proposal. `settings` are the controls' before its step."""
     step, point_kw, point_kvar, solar_kw = proposal.step, proposal.node_kw, proposal.node_kvar, proposal.solar_kw

@@ -17,7 +17,7 @@ from feedermarket_core.market.uniqueness.ranges import SAME_PRICE_C_PER_KWH, Pri
 from feedermarket_core.market.uniqueness.screen import is_proven_unique
 from feedermarket_core.market.uniqueness.solution import Solution
 from feedermarket_core.market.untraded import clear_within
-from feedermarket_core.model.window import TIE_SHARE, LocalPrices, SolverError
+from feedermarket_core.model.window import TIE_SHARE, Guess, LocalPrices, SolverError
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.envelope_notices import executed_envelopes
 from feedermarket_core.record.connections import Columns
@@ -80,7 +80,7 @@ def _range_by_clearing_again(settled: Round) -> PriceRange:
     """For private clearing, whose prices are approximate, and for untraded envelopes, whose prices are not posted."""
     window, envelopes, solver = settled.window, _untraded_envelopes(settled), settled.context.design.solver
     if envelopes is None:
-        cleared = clear(window, solver, settled.prices)
+        cleared = clear(window, solver, Guess(settled.prices))
         binding = Binding.shared(window, cleared.prices.limit_c, cleared.dispatch)
     else:
         cleared = clear_within(window, envelopes, solver)

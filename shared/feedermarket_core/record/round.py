@@ -15,10 +15,10 @@ from feedermarket_core.market.envelopes import Classes, Shares
 from feedermarket_core.market.metering import SolarUse, extra_from_upstream, metered_dispatch, planned_solar_kw
 from feedermarket_core.market.moved_limits import MovedLimit, moved_limits
 from feedermarket_core.market.settlement import Incomes
-from feedermarket_core.model.window import Dispatch, Prices, Window
+from feedermarket_core.model.window import Dispatch, Guess, Prices, Window
 from feedermarket_core.network.inverter_curves import InverterOutput
 from feedermarket_core.network.phased.street import StreetPower
-from feedermarket_core.protocol.ac_checks import correction_in, inverters_in
+from feedermarket_core.protocol.ac_checks import correction_in, inverters_in, powers_in
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.envelope_notices import executed_envelopes
 from feedermarket_core.protocol.grid_state import output_on_curves, street_power
@@ -31,7 +31,7 @@ from feedermarket_core.protocol.messages.aggregator import (
     Trade,
 )
 from feedermarket_core.protocol.messages.base import Message
-from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Request
+from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Proposal, Request
 from feedermarket_core.protocol.messages.operator import GridState, Ledger, Settlement, Tick
 from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.notices import incomes_in, posted_in
@@ -120,6 +120,11 @@ class Round:
     @cached_property
     def _last_check(self) -> AcCheck | None:
         return max(self.all(AcCheck), key=lambda check: check.attempt, default=None)
+
+    def next_guess(self, steps: int) -> Guess:
+        """Where the solver began in the next round, whose window has so many steps."""
+        proposal = max(self.all(Proposal), key=lambda proposal: proposal.attempt, default=None)
+        return Guess(self.prices, powers_in(self.context, proposal)).a_step_on(steps)
 
     @cached_property
     def inverters(self) -> InverterOutput | None:

@@ -11,6 +11,7 @@ from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.market.envelopes import Classes, Shares
 from feedermarket_core.market.settlement import limit_sold, settle
+from feedermarket_core.model.window import Guess
 from tests.core.market.printed import respond_printed, rows_of, solve_printed
 from tests.core.market.windows import (
     LOST_LOAD,
@@ -112,7 +113,7 @@ def test_a_shrinking_horizon_reproduces_the_one_shot_welfare_and_storage_power()
         assert_allclose(u_kw[:, 0], one_shot.dispatch.u_kw[:, t], atol=1e-5)
         total_c += rest.fleet.step_utility_c(u_kw, shed_kw, hours, LOST_LOAD).sum()
         total_c -= upstream.cost_c(cleared.upstream_kw[:1], hours).sum()
-        stored_kwh, guess = rest.fleet.stored_kwh(u_kw, hours)[:, 0], cleared.prices.a_step_on(rest.steps - 1)
+        stored_kwh, guess = rest.fleet.stored_kwh(u_kw, hours)[:, 0], Guess(cleared.prices).a_step_on(rest.steps - 1)
 
     total_c += window.fleet.terminal_utility_c(stored_kwh).sum()
     assert total_c == pytest.approx(welfare_c(window, one_shot.dispatch, one_shot.upstream_kw), rel=1e-7)

@@ -1,6 +1,7 @@
-"""A guess at the prices changes how soon the fast solver ends, and not where."""
+"""A guess at the solution changes how soon the fast solver ends, and not where."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from feedermarket_core.market.certificate import welfare_c
 from feedermarket_core.market.clearing import clear
 from feedermarket_core.market.response import respond
 from feedermarket_core.model import fleet as fleet_module
-from feedermarket_core.model.window import Prices, SolverError
+from feedermarket_core.model.window import Guess, Prices, SolverError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.solvers.fast import aggregators, barrier, clearing, warm, working_set
 from tests.core.market.test_fast_against_cvxpy import ANY, FOR_LARGE_FEEDERS, KINDS, awkward_window
@@ -30,9 +31,15 @@ def spoiled(prices, error, seed):
     return Prices(energy, reactive, rng.permutation(limit_c) if error >= 1 else limit_c)
 
 
-def check_against_cold(window, error, seed=0):
+def spoiled_powers(window, dispatch, error, seed):
+    powers = np.array([window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)])
+    return powers + error * window.power_unit_kw * np.random.default_rng(seed).normal(size=powers.shape)
+
+
+def check_against_cold(window, error, seed=0, with_powers=False):
     cold = clear(window, "fast")
-    started = clear(window, "fast", spoiled(cold.prices, error, seed))
+    powers = spoiled_powers(window, cold.dispatch, error, seed) if with_powers else None
+    started = clear(window, "fast", Guess(spoiled(cold.prices, error, seed), powers))
     cold_c, started_c = (welfare_c(window, each.dispatch, each.upstream_kw) for each in (cold, started))
 
     assert started_c == pytest.approx(cold_c, rel=1e-5, abs=1e-3)
@@ -42,9 +49,10 @@ def check_against_cold(window, error, seed=0):
 
 @pytest.mark.parametrize("kind", KINDS)
 @seeded
-@given(data=st.data(), error=st.sampled_from([0, 0.03, 1, 100]))
-def test_any_guess_leads_to_the_optimum(kind, data, error):
-    check_against_cold(awkward_window(**data.draw(st.fixed_dictionaries(ANY | KINDS[kind]))), error)
+@given(data=st.data(), error=st.sampled_from([0, 0.03, 1, 100]), with_powers=st.booleans())
+def test_any_guess_leads_to_the_optimum(kind, data, error, with_powers):
+    window = awkward_window(**data.draw(st.fixed_dictionaries(ANY | KINDS[kind])))
+    check_against_cold(window, error, with_powers=with_powers)
 
 
 @pytest.mark.parametrize("method", FOR_LARGE_FEEDERS)
@@ -53,7 +61,7 @@ def test_the_methods_for_large_feeders_start_warm_too(method, error, monkeypatch
     for setting in [(working_set, "_FEW_SENSITIVITIES", 0), *FOR_LARGE_FEEDERS[method]]:
         monkeypatch.setattr(*setting)
     for window, _ in congested_windows().values():
-        cold, started = check_against_cold(window, error)
+        cold, started = check_against_cold(window, error, with_powers=True)
         assert_allclose(started.local_prices.energy_c_per_kwh, cold.local_prices.energy_c_per_kwh, atol=1e-4)
 
 
@@ -62,6 +70,18 @@ def test_a_run_takes_fewer_iterations_than_cold_starts_would(longer_run):
     cold = sum(clear(settled.window, "fast").iterations for settled in rounds)
 
     assert sum(settled.notice.iterations for settled in rounds) < 0.8 * cold
+
+
+def test_the_last_dispatch_saves_iterations_where_solar_is_spilled(spilling_run):
+    rounds = [RunFolder(spilling_run).round(step) for step in range(4)]
+    from_prices = 0
+    for before, settled in pairwise(rounds):
+        guess = before.next_guess(settled.window.steps)
+        cleared = clear(settled.window, "fast", Guess(guess.prices))
+        assert cleared.dispatch.spill_kw.sum() > 10
+        from_prices += cleared.iterations
+
+    assert sum(settled.notice.iterations for settled in rounds[1:]) < 0.9 * from_prices
 
 
 def test_a_warm_start_that_fails_is_followed_by_a_cold_one(monkeypatch):
@@ -93,7 +113,7 @@ def test_a_large_fleet_is_cleared_in_batches_and_from_samples(monkeypatch):
 
     monkeypatch.setattr(aggregators, "_BLOCK_SIZE", 2)
     monkeypatch.setattr(clearing, "_SAMPLE", 10)
-    sampled = clear(window, "fast", spoiled(whole.prices, 0.03, 0))
+    sampled = clear(window, "fast", Guess(spoiled(whole.prices, 0.03, 0)))
     assert sampled.iterations < barrier.MOST_LONG_STEPS
     assert_allclose(sampled.local_prices.energy_c_per_kwh, whole.local_prices.energy_c_per_kwh, atol=1e-4)
 

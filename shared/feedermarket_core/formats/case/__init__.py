@@ -2,6 +2,6 @@
 
 from feedermarket_core.formats.case.model import Case
 from feedermarket_core.formats.case.read import read_case
-from feedermarket_core.formats.case.write import describe
+from feedermarket_core.formats.case.write import describe, describe_guess
 
-__all__ = ["Case", "describe", "read_case"]
+__all__ = ["Case", "describe", "describe_guess", "read_case"]

@@ -1,7 +1,7 @@
 """The data model of a case, and the checks that its parts agree."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from operator import add
 from typing import Any, Self
@@ -18,7 +18,7 @@ from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.model.charges import ROUNDING_C_PER_KWH, CaseCharges
 from feedermarket_core.model.fleet import OPTIONAL, PER_AGGREGATOR, PER_STEP, PHYSICAL, Fleet
 from feedermarket_core.model.upstream import CaseUpstream, Upstream
-from feedermarket_core.model.window import Prices, Window
+from feedermarket_core.model.window import Guess, Prices, Window
 from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
 from feedermarket_core.network.control_settings import Regulator
 from feedermarket_core.network.feeder import Feeder
@@ -71,13 +71,22 @@ class CaseAggregator(Checked):
 
 
 class CaseWarmStart(Checked):
-    """The prices from which a round's solver started. Where prices are not unique, they decide which are found."""
+    """The guess from which a round's solver started. Where prices are not unique, it decides which are found."""
 
     energy_c_per_kwh: list[Number]
     reactive_c_per_kvarh: list[Number] | None = None
     limit_price: dict[str, list[Size]] = Field(default_factory=dict)  # by the name of each limit that had one
+    point_kw: dict[str, list[Number]] = Field(default_factory=dict)  # by connection point. One that is left out has 0
+    point_kvar: dict[str, list[Number]] = Field(default_factory=dict)
 
-    def prices(self, network: NetworkModel) -> Prices:
+    def guess(self, network: NetworkModel) -> Guess:
+        if not (self.point_kw or self.point_kvar):
+            return Guess(self._prices(network))
+        idle = [0.0] * len(self.energy_c_per_kwh)
+        powers = [[part.get(name, idle) for name in network.point_names] for part in (self.point_kw, self.point_kvar)]
+        return Guess(self._prices(network), np.array(powers, float))
+
+    def _prices(self, network: NetworkModel) -> Prices:
         energy = np.array(self.energy_c_per_kwh)
         limit_c = np.zeros((len(network.constraints), len(energy)))
         for name, series in self.limit_price.items():
@@ -224,12 +233,24 @@ class Case(Checked):
             for name, bound in self.bounds.items():
                 if min(bound, default=1.0) <= 0:
                     yield f"bounds.{name}[{bound.index(min(bound))}]: should be greater than 0, not {min(bound):g}."
+        yield from self._named_series_problems(network.constraint_index, steps)
+
+    def _named_series_problems(self, limit_names: Collection[str], steps: int) -> Iterator[str]:
+        """Each series of a limit or a connection point that the case does not have, or that has the wrong length."""
+        limit = limit_names, "a limit of the feeder"
+        point = {aggregator.connection or aggregator.node for aggregator in self.aggregators}, "where an aggregator is"
+        named = [("bounds", self.bounds, *limit)]
+        if start := self.warm_start:
+            named += [
+                ("warm_start.limit_price", start.limit_price, *limit),
+                ("warm_start.point_kw", start.point_kw, *point),
+                ("warm_start.point_kvar", start.point_kvar, *point),
+            ]
         by_place = {"losses_kw": self.losses_kw}
-        guessed = self.warm_start.limit_price if self.warm_start else {}
-        for place, by_limit in (("bounds", self.bounds), ("warm_start.limit_price", guessed)):
-            for name in [name for name in by_limit if name not in network.constraint_index][:10]:
-                yield f"{place}: {name!r} is not a limit of the feeder.{did_you_mean(name, network.constraint_index)}"
-            by_place |= {f"{place}.{name}": series for name, series in by_limit.items()}
+        for place, by_name, known, meaning in named:
+            for name in [name for name in by_name if name not in known][:10]:
+                yield f"{place}: {name!r} is not {meaning}.{did_you_mean(name, known)}"
+            by_place |= {f"{place}.{name}": series for name, series in by_name.items()}
         for place, series in by_place.items():
             if series is not None and len(series) != steps:
                 yield f"{place}: has {len(series)} steps, where the first aggregator's net_supply_kw has {steps}."

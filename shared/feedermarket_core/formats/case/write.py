@@ -7,7 +7,7 @@ import numpy as np
 
 from feedermarket_core.formats.case.model import FORMAT, CaseAggregator, CaseStorage
 from feedermarket_core.model.charges import CaseCharges
-from feedermarket_core.model.window import Window
+from feedermarket_core.model.window import Guess, Window
 from feedermarket_core.network.feeder import Feeder
 
 
@@ -66,3 +66,19 @@ def describe(window: Window, feeder: Feeder, ids: Sequence[str], nodes: Sequence
         if window.present is None or window.present[i]
     ]
     return case
+
+
+def describe_guess(window: Window, guess: Guess) -> dict[str, Any]:
+    """A guess at the window's solution as the `warm_start` of its case."""
+    network, prices = window.network, guess.prices
+    limits = zip(network.constraints, prices.limit_c, strict=True)
+    start = {
+        "energy_c_per_kwh": prices.energy_c_per_kwh.tolist(),
+        "reactive_c_per_kvarh": prices.reactive_c_per_kvarh.tolist(),
+        "limit_price": {limit.name: series.tolist() for limit, series in limits if series.any()},
+    }
+    if guess.point_powers is not None:
+        in_use = np.unique(window.point if window.present is None else window.point[window.present])
+        for key, powers in zip(("point_kw", "point_kvar"), guess.point_powers, strict=True):
+            start[key] = {network.point_names[point]: powers[point].tolist() for point in in_use}
+    return start

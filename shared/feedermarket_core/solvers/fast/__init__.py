@@ -11,6 +11,6 @@
 - `schur`: the Newton system of the prices, which is left once the aggregators' variables are eliminated.
 - `schur_cg`: the same by conjugate gradients, where it is large.
 - `threads`: sharing the work among the processor's cores.
-- `warm`: the first iterate, from a guess at the prices.
+- `warm`: the first iterate, from a guess at the solution.
 - `clearing`: problem (6).
 """

@@ -63,6 +63,14 @@ class FleetVariables:
             p_kw[batch] = by_aggregator[0]
         return p_kw
 
+    def spill(self, point_kw: Floats, mu: float) -> None:
+        """After a warm `start`: the aggregators at each point spill `point_kw` [K, T] more, in equal parts."""
+        point = self._window.point
+        at_point = np.maximum(np.bincount(point, minlength=len(point_kw)), 1)
+        passes.spill(
+            self.memory, self.layout, contiguous(point, np.int64), contiguous(point_kw / at_point[:, None]), mu
+        )
+
 
 def _cuts(count: int) -> Ints:
     """Where each thread's share of so many aggregators begins, and where the last ends."""

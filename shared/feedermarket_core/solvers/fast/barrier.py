@@ -38,6 +38,7 @@ MOST_LONG_STEPS = 40
 _PREDICTOR_REACH, _CORRECTOR_REACH = 3.0, 2.0  # of a long step, as multiples of the step to the boundary
 _LEAST_SIGMA_SHARE = 0.2  # of a short step's σ. Without it, μ can collapse while variables still have far to go
 _REFLECTED = 0.3  # of what a slack or dual would be below zero
+_KEPT_IN_A_SHIFT = 0.1  # of a slack
 
 
 @kernel
@@ -94,6 +95,18 @@ def start(variables: Floats, least_slack: float, mu: float) -> None:
         variables[SLACK_HIGH, j] = max(variables[DISTANCE_HIGH, j], least_slack)
         variables[DUAL_LOW, j] = mu / variables[SLACK_LOW, j]
         variables[DUAL_HIGH, j] = mu / variables[SLACK_HIGH, j]
+
+
+@inner
+def shift(variables: Floats, j: int, change: float, mu: float) -> None:
+    """After `start`: move variable j. Its slacks follow but stay positive, and each slack × dual becomes `mu`."""
+    variables[VALUE, j] += change
+    variables[DISTANCE_LOW, j] += change
+    variables[DISTANCE_HIGH, j] -= change
+    variables[SLACK_LOW, j] = max(variables[DISTANCE_LOW, j], _KEPT_IN_A_SHIFT * variables[SLACK_LOW, j])
+    variables[SLACK_HIGH, j] = max(variables[DISTANCE_HIGH, j], _KEPT_IN_A_SHIFT * variables[SLACK_HIGH, j])
+    variables[DUAL_LOW, j] = mu / variables[SLACK_LOW, j]
+    variables[DUAL_HIGH, j] = mu / variables[SLACK_HIGH, j]
 
 
 @kernel

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, sum_by
-from feedermarket_core.model.window import Optimum, Prices, SolverError, Window
+from feedermarket_core.model.window import Guess, Optimum, Prices, SolverError, Window
 from feedermarket_core.solvers import mehrotra
 from feedermarket_core.solvers.fast import aggregators, barrier, passes, warm
 from feedermarket_core.solvers.fast.barrier import DIRECTION, FIELDS, HIGH, INV_HESSIAN, LIN, LOW, RESIDUAL, RHS, VALUE
@@ -33,11 +33,11 @@ _SAMPLE = 1500  # aggregators, over which the ratio test of a long step is taken
 _ITERATIVE_ABOVE = 1e8  # multiplications to form the Schur complement
 
 
-def solve(window: Window, guess: Prices | None = None) -> Iterator[Optimum]:
+def solve(window: Window, guess: Guess | None = None) -> Iterator[Optimum]:
     """Solutions of (6) at ever tighter tolerances, until the caller accepts one or the method stalls.
 
     A small μ is only a mean. It can hide a few variables that are not yet on their bounds, which only a certificate
-    shows. With a `guess` at the prices, the first start is warm.
+    shows. With a `guess`, the first start is warm.
     """
     working_set, iterations, allows_cg = WorkingSet(window), 0, True
     for _ in range(_MOST_STARTS):
@@ -78,7 +78,7 @@ class _Problem:
     coupling_residual: Floats  # [n]
     schur: SchurComplement | IterativeSchur
 
-    def __init__(self, window: Window, working_set: WorkingSet, guess: Prices | None, allows_cg: bool) -> None:
+    def __init__(self, window: Window, working_set: WorkingSet, guess: Guess | None, allows_cg: bool) -> None:
         self.window, self.working_set = window, working_set
         self.iterations = 0
         self.stride = 1  # as in `passes.run_phase`
@@ -128,14 +128,15 @@ class _Problem:
         limits = fleet.p_max_kw, fleet.p_min_kw, fleet.q_max_kvar, fleet.q_min_kvar
         self.least_usage = -2 * np.abs(limits).sum() - 1  # a bound that cannot bind
 
-    def _start(self, guess: Prices | None) -> None:
+    def _start(self, guess: Guess | None) -> None:
         """Choose the scales, the regularisation and the first iterate."""
         window = self.window
         price_scale = window.step_hours * window.price_unit_c_per_kwh
         self.balance_price = np.zeros((2, window.steps))
         self.balance_price[0] = price_scale
         if guess is not None:
-            self.balance_price[:] = window.step_hours * np.array([guess.energy_c_per_kwh, guess.reactive_c_per_kvarh])
+            self.balance_price[:] = guess.prices.energy_c_per_kwh, guess.prices.reactive_c_per_kvarh
+            self.balance_price *= window.step_hours
         price_scale = max(price_scale, float(np.abs(self.balance_price).mean()))
         self.power_scale = window.power_unit_kw
         self.wear_scale = min(price_scale, 2 * self.power_scale * window.fleet.wear_weight.min(initial=np.inf))
@@ -144,12 +145,12 @@ class _Problem:
         slack, dual = 0.5 * self.power_scale, 0.3 * price_scale  # these took the fewest iterations
         scales = np.array([self.power_scale, price_scale, self.wear_scale, slack, dual])
         if guess is None:
-            self._start_cold(scales, slack, dual)
+            self._start_cold(scales)
         else:
             self._start_warm(scales, guess, warm.MU_SHARE * self.power_scale * price_scale)
 
-    def _start_cold(self, scales: Floats, slack: float, dual: float) -> None:
-        window = self.window
+    def _start_cold(self, scales: Floats) -> None:
+        window, slack, dual = self.window, scales[passes.FIRST_SLACK], scales[passes.FIRST_DUAL]
         for variables, weight in self._market():
             barrier.start(variables, weight * slack * 0.1, weight * slack * dual)
         mu = self.usage_weight * slack * dual
@@ -158,18 +159,25 @@ class _Problem:
         usage[barrier.DUAL_HIGH] = mu / np.maximum(usage[barrier.SLACK_HIGH], self.usage_weight * slack)
         self.fleet.start(self.coupling.prices(self._multipliers())[:, 0].T, scales, None)
 
-    def _start_warm(self, scales: Floats, guess: Prices, mu: float) -> None:
+    def _start_warm(self, scales: Floats, guess: Guess, mu: float) -> None:
         """The steps of `warm`: the fleet first, then the variables that balance it, and last the constraints."""
         window, reactive, upstream, scale = self.window, self.reactive, self.upstream, self.power_scale
-        prices = warm.point_prices(window, guess)
+        prices = warm.point_prices(window, guess.prices)
         energy_price = warm.off_zero(prices[:, 0].T, mu, scale)
         fleet_p = window.by_point(self.fleet.start(energy_price, scales, mu))
+        if guess.point_powers is not None:
+            is_free = warm.is_near_zero(prices[:, 0, :-1].T, mu, scale)
+            spilled_kw = is_free * np.maximum(fleet_p - guess.point_powers[0], 0)
+            self.fleet.spill(spilled_kw, mu)
+            fleet_p -= spilled_kw
 
         reactive_price, upstream_price = _of_market(prices)
         reactive[VALUE] = warm.central_value(reactive, reactive_price, self.reactive_weight * mu)
         if self.working_set.has_many_points:
             self.working_set.lean_from_nearly_binding(window.network.usage(fleet_p, reactive[VALUE].T))
             reactive[VALUE] = warm.central_value(reactive, reactive_price, self.reactive_weight * mu, self._lean())
+        if guess.point_powers is not None:
+            reactive[VALUE] = warm.towards(reactive, guess.point_powers[1].T)
         lacking_kw = window.bought_losses_kw - fleet_p.sum(axis=0)
         upstream[VALUE] = np.clip([lacking_kw, lacking_kw, -reactive[VALUE].sum(axis=1)], upstream[LOW], upstream[HIGH])
         for variables, price, weight, slack in (
@@ -180,10 +188,10 @@ class _Problem:
         warm.lean(reactive, self._lean())
 
         usage, weight = window.network.usage(fleet_p, reactive[VALUE].T), self.usage_weight
-        self.working_set.add_expected(guess.limit_c > 0, usage)
+        self.working_set.add_expected(guess.prices.limit_c > 0, usage)
         variables = self._carry(self.working_set.carried, usage, weight * mu)
         largest = window.network.largest_sensitivity[self.coupling.constraint]
-        limit_price = guess.limit_c[self.coupling.carried] * largest
+        limit_price = guess.prices.limit_c[self.coupling.carried] * largest
         warm.start_usage(variables, limit_price, weight * warm.USAGE_SLACK * scale, weight * mu)
 
     def _carry(self, added: Flags, usage: Floats, mu: float) -> Floats:

@@ -88,6 +88,19 @@ def _start(variables: Floats, table: Floats, price: Floats, power_scale: float, 
 
 
 @kernel
+def spill(memory: Floats, layout: Ints, point: Ints, each_kw: Floats, mu: float) -> None:
+    """Move `each_kw` [K, T] from the p of each aggregator at a point to its spill, and stay near the path at `mu`."""
+    steps = each_kw.shape[1]
+    for i in range(len(layout)):
+        variables, _, _, _ = _view(memory, layout, i, steps)
+        for t in range(steps):
+            moved_kw = each_kw[point[i], t]
+            if moved_kw > 0:
+                barrier.shift(variables, P * steps + t, -moved_kw, mu)
+                barrier.shift(variables, SPILL * steps + t, moved_kw, mu)
+
+
+@kernel
 def run_phase(
     memory: Floats, layout: Ints, order: Ints, blocks: Ints, start: int, stop: int,
     gains: Floats | None, first_storage: Ints, has_purchase: bool, phase: int, scalars: tuple[float, float, float],

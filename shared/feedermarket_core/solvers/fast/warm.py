@@ -1,15 +1,18 @@
-"""The warm start of problem (6): a point near the central path at a small μ, found from a guess at the prices alone.
+"""The warm start of problem (6): a point near the central path at a small μ, found from a guess at its solution.
 
 At given prices the problem falls apart. Each aggregator follows its own central path, which is far cheaper than an
 iteration of the whole, and each of the market's variables has a closed form. That gives the primal and the dual of
 every variable. Only the equations between them are left unmet, by as much as the guess is wrong.
+
+Where a price is zero, spill and reactive power cost nothing, and it is the constraints that decide them. They are then
+taken from the guessed dispatch. Without it, the start violates many constraints that never bind, and has to carry them.
 
 The constants took the fewest iterations on the default day and on three low-voltage streets.
 """
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.model.window import Prices, Window
 from feedermarket_core.solvers.fast import barrier
 from feedermarket_core.solvers.fast.barrier import (
@@ -22,6 +25,7 @@ from feedermarket_core.solvers.fast.barrier import (
     LOW,
     SLACK_HIGH,
     SLACK_LOW,
+    VALUE,
 )
 
 MU_SHARE = 1e-3  # of the power scale times the price scale
@@ -29,6 +33,7 @@ MU_SHARE = 1e-3  # of the power scale times the price scale
 REACTIVE_SLACK, UPSTREAM_SLACK, USAGE_SLACK = 0.03, 0.1, 1.5
 
 _LEAST_PRICE = 5.0  # in μ over the power scale
+_GUESSED_SHARE = 0.9  # the rest is the central value, which keeps a variable off its bounds
 
 
 def point_prices(window: Window, guess: Prices) -> Floats:
@@ -38,10 +43,13 @@ def point_prices(window: Window, guess: Prices) -> Floats:
     return window.step_hours * np.concatenate([at_points, at_root], axis=1).transpose(2, 0, 1)
 
 
+def is_near_zero(energy_price: Floats, mu: float, power_scale: float) -> Flags:
+    return np.abs(energy_price) < _LEAST_PRICE * mu / power_scale
+
+
 def off_zero(energy_price: Floats, mu: float, power_scale: float) -> Floats:
     """The prices with those near zero raised, as on the central path. At zero, homes would buy power to spill it."""
-    least = _LEAST_PRICE * mu / power_scale
-    return np.where(np.abs(energy_price) < least, least, energy_price)
+    return np.where(is_near_zero(energy_price, mu, power_scale), _LEAST_PRICE * mu / power_scale, energy_price)
 
 
 def central_value(variables: Floats, price: Floats, mu: float, lean: Floats | float = 0.0) -> Floats:
@@ -56,6 +64,12 @@ def central_value(variables: Floats, price: Floats, mu: float, lean: Floats | fl
     denominator = on_low + on_high + np.abs(pull) + root
     below, above = 2 * on_low / denominator, 2 * on_high / denominator
     return variables[LOW] + width * np.where(pull < 0, below, 1 - above)
+
+
+def towards(variables: Floats, guessed: Floats) -> Floats:
+    """Values that lie most of the way from the variables' own to the `guessed` ones, and within their bounds."""
+    within = np.clip(guessed, variables[LOW], variables[HIGH])
+    return variables[VALUE] + _GUESSED_SHARE * (within - variables[VALUE])
 
 
 def lean(variables: Floats, lean: Floats) -> None:
