@@ -10,6 +10,7 @@ import shutil
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -45,19 +46,22 @@ class TableFiles:
 
         wanted = columns and list(dict.fromkeys(["step", *columns]))
         try:
-            for step in steps:
-                try:
-                    part = None if self._joined(name).exists() else self._read_part(name, step, wanted)
-                except FileNotFoundError:
-                    if not self._joined(name).exists():  # or else the run was completed just now
-                        raise
-                    part = None
-                if part is None:
-                    yield from self._read_joined(name, wanted, range(step, steps.stop))
-                    return
-                yield part
+            yield from _in_groups(self._read_as_stored(name, wanted, steps))
         except (OSError, KeyError, pa.ArrowException) as error:
             raise RunError(f"the table {name} in {self.path} cannot be read: {error}") from None
+
+    def _read_as_stored(self, name: str, columns: list[str] | None, steps: range) -> Iterator["pa.Table"]:
+        for step in steps:
+            try:
+                part = None if self._joined(name).exists() else self._read_part(name, step, columns)
+            except FileNotFoundError:
+                if not self._joined(name).exists():  # or else the run was completed just now
+                    raise
+                part = None
+            if part is None:
+                yield from self._read_joined(name, columns, range(step, steps.stop))
+                return
+            yield part
 
     def _read_part(self, name: str, step: int, columns: list[str] | None) -> "pa.Table":
         import pyarrow as pa
@@ -100,26 +104,34 @@ class TableFiles:
         shutil.rmtree(self.path / "parts", ignore_errors=True)
 
     def _join(self, name: str, steps: range) -> None:
-        import pyarrow as pa
         import pyarrow.parquet as pq
 
         pieces = self.read(name, None, steps)
-        waiting = [next(pieces)]
+        first = next(pieces)
         with (
             whole_file(self._joined(name)) as file,
-            pq.ParquetWriter(file, waiting[0].schema, compression="zstd") as writer,
+            pq.ParquetWriter(file, first.schema, compression="zstd") as writer,
         ):
-            rows = len(waiting[0])
-            for piece in pieces:
-                if rows >= _ROWS_PER_GROUP or len(waiting) >= _ROUNDS_PER_GROUP:
-                    writer.write_table(pa.concat_tables(waiting))
-                    waiting, rows = [], 0
-                waiting.append(piece)
-                rows += len(piece)
-            writer.write_table(pa.concat_tables(waiting))
+            for piece in chain([first], pieces):
+                writer.write_table(piece)
 
     def _part(self, step: int) -> Path:
         return self.path / "parts" / f"{step:06}.zip"
 
     def _joined(self, name: str) -> Path:
         return self.path / "tables" / f"{name}.parquet"
+
+
+def _in_groups(pieces: Iterable["pa.Table"]) -> Iterator["pa.Table"]:
+    """Small pieces merged into larger ones. A piece of one row takes a hundred times the memory of its values."""
+    import pyarrow as pa
+
+    waiting, rows = [], 0
+    for piece in pieces:
+        waiting.append(piece)
+        rows += len(piece)
+        if rows >= _ROWS_PER_GROUP or len(waiting) >= _ROUNDS_PER_GROUP:
+            yield pa.concat_tables(waiting).combine_chunks()
+            waiting, rows = [], 0
+    if waiting:
+        yield pa.concat_tables(waiting).combine_chunks()

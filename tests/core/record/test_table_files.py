@@ -65,6 +65,17 @@ def test_rows_read_the_same_before_and_after_they_are_joined(tmp_path, monkeypat
     assert pa.concat_tables(files.read("some", columns, steps)).equals(before)
 
 
+def test_the_parts_of_an_unfinished_run_are_read_in_groups(tmp_path, monkeypatch):
+    monkeypatch.setattr(table_files, "_ROUNDS_PER_GROUP", 3)
+    pieces = written(tmp_path, 8).read("some", None, range(8))
+
+    assert [[chunk.to_pylist() for chunk in piece["step"].chunks] for piece in pieces] == [
+        [[1, 2, 2]],
+        [[4, 5, 5]],
+        [[7]],
+    ]
+
+
 @pytest.mark.parametrize("damage", ["cut off", "changed", "empty", "missing"])
 def test_a_damaged_part_is_refused_by_name(tmp_path, damage):
     files, part = written(tmp_path, 3), tmp_path / "parts" / "000002.zip"
