@@ -38,7 +38,7 @@ check: .venv/installed-dev  ## style, types and import rules
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed  ## about two hours; pick parts as ARGS="day window"
+bench: .venv/installed  ## about an hour; pick parts as ARGS="day window"
 	$(INSTALL) --editable ".[bench]"
 	$(BYTECODE)
 	$(BIN)/python -m benchmarks $(if $(FEEDERS),--feeders "$(FEEDERS)") $(ARGS)

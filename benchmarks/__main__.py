@@ -44,7 +44,7 @@ def main() -> None:
         "million": growth.million_homes,
         "year": with_public_feeders(lambda folder: feeders.lv_year(folder, asked.days)),
     }
-    parser = argparse.ArgumentParser("python -m benchmarks", description="All parts take about two hours.")
+    parser = argparse.ArgumentParser("python -m benchmarks", description="All parts take about an hour.")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default, all")
     parser.add_argument("--case", type=Path, help="the window to time, in place of the default day's first")
     parser.add_argument("--feeder", type=Path, action="append", help="a feeder file for the part phases; repeatable")
