@@ -57,11 +57,12 @@ def test_any_guess_leads_to_the_optimum(kind, data, error, with_powers):
 
 @pytest.mark.parametrize("method", FOR_LARGE_FEEDERS)
 @pytest.mark.parametrize("error", [0.03, 1])
-def test_the_methods_for_large_feeders_start_warm_too(method, error, monkeypatch):
+@pytest.mark.parametrize("with_powers", [False, True])
+def test_the_methods_for_large_feeders_start_warm_too(method, error, with_powers, monkeypatch):
     for setting in [(working_set, "_FEW_SENSITIVITIES", 0), *FOR_LARGE_FEEDERS[method]]:
         monkeypatch.setattr(*setting)
     for window, _ in congested_windows().values():
-        cold, started = check_against_cold(window, error, with_powers=True)
+        cold, started = check_against_cold(window, error, with_powers=with_powers)
         assert_allclose(started.local_prices.energy_c_per_kwh, cold.local_prices.energy_c_per_kwh, atol=1e-4)
 
 
