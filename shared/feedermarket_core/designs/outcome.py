@@ -91,7 +91,7 @@ class WarmStart:
     def after(
         cls, posted: Posted, point_powers: Floats | None, correction: Correction | None, steps: int
     ) -> "WarmStart":
-        """For a window of `steps`, from the last round's prices, the last dispatch that it proposed, and its check."""
+        """For a window of `steps`, from the last round's prices, its last proposal and that proposal's AC check."""
         return cls(
             Guess(posted.prices, point_powers).a_step_on(steps),
             posted.signals.a_step_on(steps) if posted.signals else None,

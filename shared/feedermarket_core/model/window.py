@@ -126,11 +126,11 @@ class Prices:
 class Guess:
     """A guess at the solution of (6), from which a solver starts warm.
 
-    Prices alone leave the dispatch open wherever they are zero: how much is spilled, and all reactive power.
+    Where a price is zero, it does not say how much solar is spilled or what reactive power flows. The powers do.
     """
 
     prices: Prices
-    point_powers: Floats | None = None  # [2, K, T], in kW and kvar
+    point_powers: Floats | None = None  # [2, K, T], the kW and the kvar at each connection point
 
     def a_step_on(self, steps: int) -> "Guess":
         """For the next window, which has so many steps."""

@@ -85,6 +85,9 @@ class Round:
             raise RunError(f"step {self.step}: has {len(found)} {kind.kind_name()} messages, not one.")
         return found[0]
 
+    def _last(self, kind: type[Kind]) -> Kind | None:
+        return max(self.all(kind), key=lambda message: message.attempt, default=None)
+
     def _from_each_worker(self, kind: str, found: dict[str, Kind]) -> list[Kind]:
         if missing := [worker for worker in self.setup.workers if worker not in found]:
             raise RunError(f"step {self.step}: has no {kind} from {', '.join(missing[:5])}.")
@@ -119,12 +122,11 @@ class Round:
 
     @cached_property
     def _last_check(self) -> AcCheck | None:
-        return max(self.all(AcCheck), key=lambda check: check.attempt, default=None)
+        return self._last(AcCheck)
 
     def next_guess(self, steps: int) -> Guess:
-        """Where the solver began in the next round, whose window has so many steps."""
-        proposal = max(self.all(Proposal), key=lambda proposal: proposal.attempt, default=None)
-        return Guess(self.prices, powers_in(self.context, proposal)).a_step_on(steps)
+        """The next round's warm start, from this round's prices and last proposal. That window has `steps` steps."""
+        return Guess(self.prices, powers_in(self.context, self._last(Proposal))).a_step_on(steps)
 
     @cached_property
     def inverters(self) -> InverterOutput | None:

@@ -76,7 +76,7 @@ class CaseWarmStart(Checked):
     energy_c_per_kwh: list[Number]
     reactive_c_per_kvarh: list[Number] | None = None
     limit_price: dict[str, list[Size]] = Field(default_factory=dict)  # by the name of each limit that had one
-    point_kw: dict[str, list[Number]] = Field(default_factory=dict)  # by connection point. One that is left out has 0
+    point_kw: dict[str, list[Number]] = Field(default_factory=dict)  # by connection point; 0 where one is missing
     point_kvar: dict[str, list[Number]] = Field(default_factory=dict)
 
     def guess(self, network: NetworkModel) -> Guess:

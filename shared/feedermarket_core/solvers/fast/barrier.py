@@ -38,7 +38,7 @@ MOST_LONG_STEPS = 40
 _PREDICTOR_REACH, _CORRECTOR_REACH = 3.0, 2.0  # of a long step, as multiples of the step to the boundary
 _LEAST_SIGMA_SHARE = 0.2  # of a short step's σ. Without it, μ can collapse while variables still have far to go
 _REFLECTED = 0.3  # of what a slack or dual would be below zero
-_KEPT_IN_A_SHIFT = 0.1  # of a slack
+_KEPT_IN_A_SHIFT = 0.1  # the least share of a slack that is left after `shift`
 
 
 @kernel

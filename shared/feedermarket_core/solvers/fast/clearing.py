@@ -166,8 +166,8 @@ class _Problem:
         energy_price = warm.off_zero(prices[:, 0].T, mu, scale)
         fleet_p = window.by_point(self.fleet.start(energy_price, scales, mu))
         if guess.point_powers is not None:
-            is_free = warm.is_near_zero(prices[:, 0, :-1].T, mu, scale)
-            spilled_kw = is_free * np.maximum(fleet_p - guess.point_powers[0], 0)
+            has_no_price = warm.is_near_zero(prices[:, 0, :-1].T, mu, scale)
+            spilled_kw = has_no_price * np.maximum(fleet_p - guess.point_powers[0], 0)
             self.fleet.spill(spilled_kw, mu)
             fleet_p -= spilled_kw
 

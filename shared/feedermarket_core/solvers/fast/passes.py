@@ -89,7 +89,7 @@ def _start(variables: Floats, table: Floats, price: Floats, power_scale: float, 
 
 @kernel
 def spill(memory: Floats, layout: Ints, point: Ints, each_kw: Floats, mu: float) -> None:
-    """Move `each_kw` [K, T] from the p of each aggregator at a point to its spill, and stay near the path at `mu`."""
+    """Each aggregator exports its point's `each_kw` [K, T] less, and spills that much more."""
     steps = each_kw.shape[1]
     for i in range(len(layout)):
         variables, _, _, _ = _view(memory, layout, i, steps)

@@ -28,10 +28,10 @@ class IterativeSchur:
         self._coupling, self._response, self._diagonal, self._mu = coupling, response, diagonal, mu
         self._order, self._first = coupling.by_step()
         self._in_same_step = np.abs(response.in_same_step())
-        # Most reactive power is at a limit, and then responds to no price. The root's always counts.
+        # Most reactive power is at a limit, and then responds to no price. The root's is always kept.
         usual = np.median(self._in_same_step[:, : coupling.points], axis=1, keepdims=True)
-        self._counts = self._in_same_step > _NEGLIGIBLE * usual
-        self._counts[:, : coupling.points] = self._counts[:, -1] = True
+        self._is_kept = self._in_same_step > _NEGLIGIBLE * usual
+        self._is_kept[:, : coupling.points] = self._is_kept[:, -1] = True
         sizes = np.diff(self._first)
         self._factor_at = np.append(0, np.cumsum(sizes**2))
         self._factors = np.empty(self._factor_at[-1])
@@ -45,9 +45,9 @@ class IterativeSchur:
         self._last: Floats | None = None
 
     def _factorise(self, t: int) -> None:
-        coupling, response, counts = self._coupling, self._in_same_step[t], self._counts[t]
+        coupling, response, is_kept = self._coupling, self._in_same_step[t], self._is_kept[t]
         equations = self._order[self._first[t] : self._first[t + 1]]
-        rows = _scaled_rows(coupling.rows, coupling.row[equations], np.flatnonzero(counts), np.sqrt(response[counts]))
+        rows = _scaled_rows(coupling.rows, coupling.row[equations], np.flatnonzero(is_kept), np.sqrt(response[is_kept]))
         upper = cholesky(rows @ rows.T, self._diagonal[equations])
         self._factors[self._factor_at[t] : self._factor_at[t + 1]] = upper.T.ravel()
 

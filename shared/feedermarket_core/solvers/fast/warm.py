@@ -4,8 +4,9 @@ At given prices the problem falls apart. Each aggregator follows its own central
 iteration of the whole, and each of the market's variables has a closed form. That gives the primal and the dual of
 every variable. Only the equations between them are left unmet, by as much as the guess is wrong.
 
-Where a price is zero, spill and reactive power cost nothing, and it is the constraints that decide them. They are then
-taken from the guessed dispatch. Without it, the start violates many constraints that never bind, and has to carry them.
+A price of zero does not say how much solar is spilled, or what reactive power flows. If the guess has a dispatch, it
+gives the spill where the energy price is near zero, and the reactive power everywhere. Without one, the first iterate
+violates many constraints that never bind, and the solver has to carry them all.
 
 The constants took the fewest iterations on the default day and on three low-voltage streets.
 """
@@ -67,7 +68,7 @@ def central_value(variables: Floats, price: Floats, mu: float, lean: Floats | fl
 
 
 def towards(variables: Floats, guessed: Floats) -> Floats:
-    """Values that lie most of the way from the variables' own to the `guessed` ones, and within their bounds."""
+    """The variables' values, moved most of the way to the `guessed` ones. They stay within their bounds."""
     within = np.clip(guessed, variables[LOW], variables[HIGH])
     return variables[VALUE] + _GUESSED_SHARE * (within - variables[VALUE])
 
