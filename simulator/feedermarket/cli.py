@@ -58,7 +58,8 @@ def execute(words: list[str]) -> int:
     except SystemExit as leaving:
         return int(leaving.code or 0)
     except FeedermarketError as error:
-        lines = [f"error: {line}" for line in str(error).splitlines()]
+        # Indented lines are settings to paste.
+        lines = [line if line.startswith("    ") else f"error: {line}" for line in str(error).splitlines()]
         print(*lines, *getattr(error, "__notes__", []), sep="\n", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0

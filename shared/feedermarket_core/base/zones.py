@@ -1,8 +1,8 @@
-"""Parse and validate the names of time zones."""
+"""Parse and validate the time zones and the dates that settings name."""
 
 import re
-from datetime import timedelta, timezone, tzinfo
-from typing import Annotated
+from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator
@@ -25,6 +25,20 @@ def zone_named(name: str) -> tzinfo:
 def _is_a_zone(name: str) -> str:
     zone_named(name)
     return name
+
+
+def as_moment(value: Any) -> Any:
+    """Parses a date, or a date and time, which must be a whole minute in the years 1900 to 2200."""
+    if isinstance(value, date) and not isinstance(value, datetime):
+        value = datetime.combine(value, time())
+    elif value is not None and not isinstance(value, datetime):
+        try:
+            value = datetime.fromisoformat(value)
+        except (ValueError, TypeError):
+            raise ValueError(f"{value!r} is not a date. Write it year first, as 2012-07-02T00:00:00.") from None
+    if value is not None and not (1900 <= value.year <= 2200 and value.second == value.microsecond == 0):
+        raise ValueError(f"{value.isoformat()} should be a whole minute in the years 1900 to 2200.")
+    return value
 
 
 Zone = Annotated[str, AfterValidator(_is_a_zone)]

@@ -2,87 +2,62 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.model.timeline import Timeline
-from feedermarket_core.readers.meters import names
-from feedermarket_core.readers.meters.clock import DAY
-from feedermarket_core.readers.series import intervals, means_by_step, rising_order, time_column
-from feedermarket_core.readers.table import InputTable, name_key, read_table
-from feedermarket_core.readers.table.times import time_of_day
+from feedermarket_core.readers.series.context import Context, Kind
+from feedermarket_core.readers.series.levels import candidates_in, read_levels
+from feedermarket_core.readers.series.read import SeriesTable, open_series
+from feedermarket_core.readers.series.settings import SeriesSettings
+from feedermarket_core.readers.table import name_key, read_sheets
 
 _ALL_PHASES = "v_pu"
-_EACH_PHASE = ("v_a_pu", "v_b_pu", "v_c_pu")
+_EACH_PHASE = ["v_a_pu", "v_b_pu", "v_c_pu"]
+_ROLES = {name_key(name): name for name in (_ALL_PHASES, *_EACH_PHASE)}
 _PLAUSIBLE_PU = 0.5, 1.5
-_NOUN = "source voltage"
+_VOLTAGES = Kind(
+    "",
+    "source voltage",
+    lambda name: _ROLES.get(name_key(name)),
+    is_level=True,
+    example="feeder.source_file has no settings. Give it evenly spaced times like 2012-07-01 13:30, or times of day.",
+    usual_stamp="start",
+)
 
 
 def read_source_voltage(path: Path, timeline: Timeline) -> tuple[Floats, list[str]]:
-    """The mean voltage of the phases a, b and c in each step, [3, steps] in pu, and notes for the user.
-
-    The table has dated intervals, or else times of day that hold for every day.
-    """
-    keys = set(map(name_key, (_ALL_PHASES, *_EACH_PHASE)))
-    table = read_table(path, lambda name: name_key(name) in keys or names.names_time(name))
-    v_pu = _voltages(table)
-    column = time_column(table, names.names_time)
-    name = table.names[column]
-    notes = [table.note]
-    if not (stamp := names.stamp_in(name)):
-        stamp = "start"
-        notes.append(f"Each of the source's voltages holds from its {name!r} until the next.")
-    if time_of_day(table.row(0)[column]):
-        by_step = _by_time_of_day(table, column, stamp, v_pu, timeline)
-    else:
-        times = table.times(column)
-        edges, order = intervals(table, times, stamp, names.zone_in(name) or timeline.timezone, _NOUN)
-        by_step, more = means_by_step(table.source, edges, v_pu[:, order], timeline, _NOUN)
-        notes += [times.note, *more]
-    return by_step, [note for note in notes if note]
-
-
-def _voltages(table: InputTable) -> Floats:
-    """[3, rows]"""
-    found = {name: column for name in (_ALL_PHASES, *_EACH_PHASE) if (column := table.find(name)) is not None}
-    if tuple(found) not in ((_ALL_PHASES,), _EACH_PHASE):
-        raise InputError(
-            f"{table.source}: needs either the column v_pu, or all of v_a_pu, v_b_pu and v_c_pu. Its columns are "
-            f"{', '.join(table.names[:20])}."
+    """The mean voltage of the phases a, b and c in each step, [3, steps] in pu, and notes for the user."""
+    context = Context(_VOLTAGES, SeriesSettings(), timeline.timezone)
+    with context.questions:
+        table = _with_decimal_mark(open_series(read_sheets(path), context))
+        chosen = sorted(
+            (each for each in candidates_in(table, _ALL_PHASES) if each.role), key=lambda each: each.role or ""
         )
-    low, high = _PLAUSIBLE_PU
-    rows = []
-    for column in found.values():
-        # No voltage in pu has a thousands separator, so 1.000 and 1,000 are never in doubt.
-        has_commas = any("," in text for text in table.labels(column)[0])
-        options = replace(table.options, decimal="comma" if has_commas else "point")
-        values = replace(table, options=options).numbers(column)
-        if (bad := ~((values >= low) & (values <= high))).any():
-            row = int(bad.argmax())
-            cause = "has no voltage" if np.isnan(values[row]) else f"is {values[row]:g}"
-            raise InputError(f"{table.place(row, column)}: {cause}. Give a voltage in pu, from {low:g} to {high:g}.")
-        rows.append(values)
-    return np.broadcast_to(rows, (len(_EACH_PHASE), len(table)))
-
-
-def _by_time_of_day(
-    table: InputTable, column: int, stamp: Literal["start", "end"], v_pu: Floats, timeline: Timeline
-) -> Floats:
-    """[3, steps]. Each voltage holds from its time to the next, or with end stamps from the time before."""
-    if names.zone_in(table.names[column]):
-        raise InputError(f"{table.source}: times of day follow the run's clock. For another clock, give dates too.")
-    seconds = np.empty(len(table), np.int64)
-    for row, text in enumerate(table.texts(column)):
-        time = time_of_day(text)
-        if time is None or time[0] % 60 or not np.isnan(time[1]):
+        if [each.role for each in chosen] not in ([_ALL_PHASES], _EACH_PHASE):
             raise InputError(
-                f"{table.place(row, column)}: {text[:60]!r} is not a local time of day. Write it like 13:30."
+                f"{table.cells.source}: needs either the column v_pu, or all of v_a_pu, v_b_pu and v_c_pu. Its columns "
+                f"are {', '.join(table.cells.names[:20])}."
             )
-        seconds[row] = time[0] % DAY
-    order = rising_order(table, seconds)
-    starts = [f"{second // 3600:02}:{second // 60 % 60:02}" for second in seconds[order]]
-    rows = np.roll(order, -1) if stamp == "end" else order
-    return np.array([timeline.mean_of_bands(dict(zip(starts, phase[rows], strict=True))) for phase in v_pu])
+        levels = read_levels(table, chosen)
+    low, high = _PLAUSIBLE_PU
+    if (implausible := (levels.values < low) | (levels.values > high)).any():
+        phase, at = np.argwhere(implausible)[0]
+        raise InputError(
+            f"{levels.place(phase, at)}, column {chosen[phase].column.label}: is {levels.values[phase, at]:g}. "
+            f"Give a voltage in pu, from {low:g} to {high:g}."
+        )
+    v_pu, notes = levels.means_by_step(timeline)
+    return np.broadcast_to(v_pu, (len(_EACH_PHASE), timeline.steps)).copy(), [*context.notes.all(), *notes]
+
+
+def _with_decimal_mark(table: SeriesTable) -> SeriesTable:
+    """No voltage in pu has a thousands separator, so 1.000 and 1,000 are never in doubt."""
+    cells = table.cells
+    columns = [column for column in table.columns if _VOLTAGES.role_of(column.name)] or table.columns
+    has_commas = any("," in text for column in columns for text in cells.labels(column.index)[0])
+    return replace(
+        table, cells=replace(cells, options=replace(cells.options, decimal="comma" if has_commas else "point"))
+    )

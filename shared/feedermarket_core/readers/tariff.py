@@ -1,113 +1,147 @@
 """Read a time series of import and export prices."""
 
 import re
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.model.timeline import Timeline
-from feedermarket_core.readers.meters import names
-from feedermarket_core.readers.series import intervals, means_by_step, time_column
-from feedermarket_core.readers.table import InputTable, TableOptions, name_key, read_table
-from feedermarket_core.readers.tariff_settings import TariffSettings
+from feedermarket_core.readers.series import names
+from feedermarket_core.readers.series.context import Context, Kind
+from feedermarket_core.readers.series.levels import Candidate, Levels, candidates_in, read_levels
+from feedermarket_core.readers.series.notes import Notes, some_of
+from feedermarket_core.readers.series.questions import Entry, listed
+from feedermarket_core.readers.series.read import SeriesTable, open_series
+from feedermarket_core.readers.table import read_sheets
+from feedermarket_core.readers.tariff_settings import PriceUnit, TariffSettings
 
 _CENTS_PER_KWH = {"c/kWh": 1.0, "$/kWh": 100.0, "$/MWh": 0.1}
 _UNIT_IN_NAME = {
-    "c/kWh": r"(\bc|\bct|\bp|cents?|¢) ?(/|per)? ?kwh",
-    "$/kWh": r"([$€£]|aud|usd|nzd|eur|gbp|dollars?) ?(/|per)? ?kwh",
-    "$/MWh": r"([$€£]|aud|usd|nzd|eur|gbp|dollars?) ?(/|per)? ?mwh|^rrp$",
+    "c/kWh": rf"(\b({names.CENTS})|cents?|¢)[ .]?(/|per)? ?kwh",
+    "$/kWh": rf"({names.CURRENCY}) ?(/|per)? ?kwh",
+    "$/MWh": rf"({names.CURRENCY}) ?(/|per)? ?mwh|^rrp$",
 }
-_SIDE_IN_NAME = {"import": "import|buy|purchase", "export": "export|sell|feed ?in", "both": r"price|tariff|^rrp|[km]wh"}
-_AEMO_TIME, _AEMO_CLOCK = "settlementdate", "UTC+10"
+_ROLE_IN_NAME = {
+    "import": "import|buy|purchase",
+    "export": "export|sell|feed ?in",
+    "price": r"price|tariff|^rrp|[km]wh",
+}
+_MOST_ASKED_ABOUT = 5  # of more columns, the user names only the ones that count
+_USUAL_C_PER_KWH = 0.5, 300.0  # of the mean size of a price. Beyond them, the unit is probably another
 
 
 @dataclass(frozen=True)
 class PriceSeries:
-    source: str
-    edges: Ints  # [n + 1], seconds since 1970
-    c_per_kwh: Floats  # [2, n]: import, then export
-    notes: tuple[str, ...]
-
-    def by_step(self, start: datetime, steps: int, step_minutes: int, timezone: str) -> tuple[Floats, list[str]]:
-        """The mean import and export price of each step, [2, steps], and notes for the user.
-
-        Past the end of the file, its last day repeats.
-        """
-        timeline = Timeline(start, timezone, step_minutes, steps)
-        c_per_kwh, notes = means_by_step(self.source, self.edges, self.c_per_kwh, timeline, "price")
-        return c_per_kwh, [*self.notes, *notes]
+    levels: Levels  # in c/kWh: import, then export
+    notes: Notes
 
 
-def read_tariff(settings: TariffSettings, timezone: str) -> PriceSeries:
+def read_tariff(settings: TariffSettings, timezone: str, first_release: bool = False) -> PriceSeries:
+    """Read `settings.file`. `timezone` is the run's, and `Context` explains `first_release`. Raises InputError."""
     if settings.file is None:
         raise InputError("tariff.file: is missing.")
-    options = TableOptions(settings.sheet, settings.decimal, settings.day_first, "tariff")
-    table = read_table(settings.file, lambda name: bool(_side(name) or _is_time(name)), options)
-    prices = _prices(table, settings)
-    edges, order, note = _intervals(table, settings, timezone)
-    return PriceSeries(table.source, edges, prices[:, order], tuple(filter(None, (table.note, note))))
+    context = Context(_PRICES, settings, timezone, first_release)
+    with context.questions:
+        table = open_series(read_sheets(settings.file, context.options), context)
+        chosen = _choose(table)
+        factors = [_CENTS_PER_KWH[_unit(table, candidate, settings)] for candidate in chosen]
+        levels = read_levels(table, chosen)
+    with np.errstate(over="ignore"):
+        c_per_kwh = np.array(factors)[:, None] * levels.values
+    _check_sizes(replace(levels, values=c_per_kwh), context.notes)
+    bought, sold = c_per_kwh[0] + settings.import_margin_c_per_kwh, c_per_kwh[-1]
+    if (crossed := sold > bought).any():
+        raise InputError(
+            f"{levels.place(-1, int(crossed.argmax()))}: the export price is above the import price. The feeder could "
+            "then buy and sell at once for a profit."
+        )
+    return PriceSeries(replace(levels, values=np.array([bought, sold]), lines=levels.lines[[0, -1]]), context.notes)
+
+
+def names_a_price(name: str) -> bool:
+    """Whether a name could only be that of a price."""
+    return bool(_unit_in(name) or re.search(r"price|^rrp", _words(name)) or re.search(names.PER_ENERGY, name))
 
 
 def _words(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", name.casefold())
+    return re.sub(r"(k|m)(?:ilo|ega)watt ?hours?", r"\1wh", re.sub(r"[\s_-]+", " ", name[:200].casefold()))
 
 
-def _side(name: str) -> str | None:
-    """Whether a column's name means the "import" price, the "export" price or "both". None if it is no price."""
-    return next((side for side, pattern in _SIDE_IN_NAME.items() if re.search(pattern, _words(name))), None)
+def _role_of(name: str) -> str | None:
+    """Whether a name means the "import" price, the "export" price or the "price" of both."""
+    return next((role for role, pattern in _ROLE_IN_NAME.items() if re.search(pattern, _words(name))), None)
 
 
-def _is_time(name: str) -> bool:
-    return not _side(name) and bool(name_key(name) == _AEMO_TIME or names.names_time(name) or names.stamp_in(name))
+def _unit_in(text: str) -> str | None:
+    return next((unit for unit, pattern in _UNIT_IN_NAME.items() if re.search(pattern, _words(text))), None)
 
 
-def _prices(table: InputTable, settings: TariffSettings) -> Floats:
-    sides = [(side, column) for column, name in enumerate(table.names) if (side := _side(name))]
-    if sorted(side for side, _ in sides) not in (["both"], ["export", "import"]):
-        raise InputError(
-            f"{table.source}: needs one column of prices, such as price_c_per_kwh, or one each for import and export, "
-            f"such as import_c_per_kwh and export_c_per_kwh. Its columns are {', '.join(table.names[:20])}."
-        )
-    found = {side: _column(table, column, settings) for side, column in sides}
-    bought, sold = (found[side if side in found else "both"] for side in ("import", "export"))
-    if (crossed := sold > bought + settings.import_margin_c_per_kwh).any():
-        raise InputError(
-            f"{table.place(int(crossed.argmax()))}: the export price is above the import price. The feeder could "
-            "then buy and sell at once for a profit."
-        )
-    return np.array([bought + settings.import_margin_c_per_kwh, sold])
+_PRICES = Kind("tariff", "price", _role_of, is_level=True)
 
 
-def _column(table: InputTable, column: int, settings: TariffSettings) -> Floats:
-    name = table.names[column]
-    stated = next((unit for unit, pattern in _UNIT_IN_NAME.items() if re.search(pattern, _words(name))), None)
-    if stated and settings.unit not in (None, stated):
-        raise InputError(f"{table.source}: {name!r} is in {stated}. Remove tariff.unit.")
-    if not (unit := stated or settings.unit):
-        raise InputError(f'{table.source}: {name!r} names no unit. Set tariff.unit to "c/kWh", "$/kWh" or "$/MWh".')
-    values = _CENTS_PER_KWH[unit] * table.numbers(column)
-    if (bad := ~(np.abs(values) <= limits.MAGNITUDE / 2)).any():
-        raise InputError(f"{table.place(int(bad.argmax()), column)}: has no price, or an absurd one.")
-    return values
+def _choose(table: SeriesTable) -> list[Candidate]:
+    """The one price of both directions, or the import price and the export price."""
+    candidates = candidates_in(table, "price")
+    if not candidates:
+        raise InputError(f"{table.cells.source}: no column holds prices. Its columns are {some_of(table.cells.names)}.")
+    named = [each for each in candidates if each.role]
+    # Beside a price, `Volume (MWh)` and `Import (MW)` are none.
+    named = [
+        each for each in named if each.stated or names_a_price(each.text) or not names.meaning(each.text).unit
+    ] or named
+    if not named and len(candidates) == 1 and not names.meaning(candidates[0].text).unit:
+        named = [candidates[0]._replace(role="price")]
+    roles = sorted(each.role or "" for each in named)
+    if roles in (["price"], ["export", "import"]):
+        return sorted(named, key=lambda each: each.role != "import")
+
+    shown = named if len(named) > 1 else candidates
+    questions = table.context.questions
+    found = some_of(
+        dict.fromkeys(repr(each.group.channel) if each.group.channel else each.column.label for each in shown)
+    )
+    doubt = f"{table.cells.source}: needs one price, or one each for import and export, and has {found}."
+    advice = (
+        'In tariff.columns, set one to "price", or one to "import" and one to "export". The others then do not count.'
+    )
+    questions.ask("prices", doubt, advice)
+    for each in (*shown, *candidates)[:200]:
+        is_optional = each not in shown or len(shown) > _MOST_ASKED_ABOUT
+        for key in filter(None, (each.group.channel, each.column.key if len(table.columns) > 1 else each.key)):
+            questions.offer_in(
+                "columns", key, Entry(comment='"price", "import", "export" or "ignore"', is_optional=is_optional)
+            )
+    return [next((each for each in named if not _unit_in(each.text)), shown[0])]
 
 
-def _intervals(table: InputTable, settings: TariffSettings, timezone: str) -> tuple[Ints, Ints, str]:
-    """The intervals' edges in seconds since 1970, the row of each interval, and a note on the dates."""
-    column = time_column(table, _is_time)
-    name = table.names[column]
-    times = table.times(column)
-    aemo = name_key(name) == _AEMO_TIME
-    stated = "end" if aemo else names.stamp_in(name)
-    if stated and settings.stamp not in (None, stated):
-        raise InputError(f"{table.source}: {name!r} marks each interval's {stated}. Remove tariff.stamp.")
-    if not (stamp := stated or settings.stamp):
-        raise InputError(
-            f"{table.source}: {name!r} may mark the start or the end of each interval. "
-            'Set tariff.stamp to "start" or "end".'
-        )
-    clock = settings.timezone or (_AEMO_CLOCK if aemo else names.zone_in(name)) or timezone
-    return *intervals(table, times, stamp, clock, "price"), times.note
+def _unit(table: SeriesTable, candidate: Candidate, settings: TariffSettings) -> str:
+    context, source = table.context, table.cells.source
+    label = repr(candidate.text) if candidate.text else candidate.column.label
+    in_name = _unit_in(candidate.column.name) or _unit_in(candidate.text)
+    unit = (candidate.stated.unit if candidate.stated else None) or in_name or settings.unit
+    if in_name and settings.unit not in (None, in_name) and not (candidate.stated and candidate.stated.unit):
+        advice = "Remove tariff.unit. If the name is wrong, give the unit in tariff.columns."
+        context.questions.ask("unit", f"{source}: {label} is in {in_name}.", advice)
+        entry = Entry({"role": candidate.role, "unit": settings.unit}, "if its name is wrong", is_optional=True)
+        context.questions.offer_in("columns", candidate.key, entry)
+    if not unit and len(in_remarks := {_unit_in(cell) for row in table.remarks for cell in row} - {None}) == 1:
+        unit = in_remarks.pop()
+    if not unit:
+        choices = listed(get_args(PriceUnit))
+        entry = Entry(comment=f"{choices}, with $ for any currency")
+        context.questions.ask_for("unit", f"{source}: {label} names no unit.", f"Set tariff.unit to {choices}.", entry)
+        return "c/kWh"
+    side = "the price of import and export" if candidate.role == "price" else f"the {candidate.role} price"
+    context.notes.gather(f"Read as {side}, in {unit}", label)
+    return unit
+
+
+def _check_sizes(prices: Levels, notes: Notes) -> None:
+    sizes = np.abs(prices.values)
+    if (absurd := sizes > limits.MAGNITUDE / 2).any():
+        raise InputError(f"{prices.place(*np.argwhere(absurd)[0])}: has an absurd price.")
+    low, high = _USUAL_C_PER_KWH
+    if (usual := float(np.average(sizes[0], weights=np.diff(prices.edges)))) and not low <= usual <= high:
+        notes.warn("unit", f"{prices.source}: its prices are {usual:.3g} c/kWh on average. Is tariff.unit right?")

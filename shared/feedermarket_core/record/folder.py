@@ -177,10 +177,13 @@ class RunFolder:
         """The inputs that this run started with, from its `scenario`. Raises InputError if they have changed."""
         if self.setup.feeder.circuit is None:
             scenario = scenario.balanced_by_default()
-        built = build_scenario(scenario)
-        changes = self.changes_in(built)
-        if not changes:
-            return built
+        try:
+            built = build_scenario(scenario)
+            if not (changes := self.changes_in(built)):
+                return built
+            refusal = InputError(*(f"{self.path}: cannot be resumed: {change}." for change in changes))
+        except InputError as error:  # perhaps a question that the first release did not ask
+            refusal = error
         with suppress(InputError):
             built = build_scenario(scenario, first_release=True)
             if not self.changes_in(built):
@@ -190,7 +193,7 @@ class RunFolder:
                     self.path,
                 )
                 return built
-        raise InputError(*(f"{self.path}: cannot be resumed: {change}." for change in changes))
+        raise refusal
 
     def summary(self) -> dict[str, Any]:
         return _read_json(self.path / "summary.json")

@@ -80,10 +80,10 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     With `first_release`, the inputs are built as that release built them, with its known faults. That serves only to
     finish a run that it began.
     """
-    loaded, connector, placement, joins, starts, supply = _read_inputs(scenario)
+    loaded, connector, placement, joins, starts, supply = _read_inputs(scenario, first_release)
     timeline = supply.timeline
     data = supply.of(placement)
-    tariff = build_tariff(scenario, timeline)
+    tariff = build_tariff(scenario, timeline, first_release)
     placed = _placed(scenario, timeline, placement, data, tariff, first_release)
     members = placed.only(joins)
     fleet = members.fleet
@@ -130,6 +130,7 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     ]
     warnings = [
         *warnings,
+        *data.warnings,
         *tariff.warnings,
         *_efficiency_warning(scenario, placed.fleet),
         *lengthened_events(scenario.events, events, timeline, counted),
@@ -179,7 +180,9 @@ def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScen
     return BuiltScenario(scenario, context, forecast, custom, hashes_of_inputs(scenario, loaded.files, custom))
 
 
-def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Connector | None, Placement, Flags, list[int], Supply]:
+def _read_inputs(
+    scenario: Scenario, first_release: bool
+) -> tuple[LoadedFeeder, Connector | None, Placement, Flags, list[int], Supply]:
     """The feeder, its connector if it has a circuit, the placement, who joins, the workers' starts and the supply.
 
     One InputError lists the problems of them all.
@@ -205,7 +208,7 @@ def _read_inputs(scenario: Scenario) -> tuple[LoadedFeeder, Connector | None, Pl
     starts = None
     if placement and joins is not None:
         starts = attempt(lambda: _worker_starts(scenario, list(compress(placement.ids, joins))))
-    supply = attempt(lambda: Supply(scenario))
+    supply = attempt(lambda: Supply(scenario, first_release))
     attempt(lambda: check_bands(scenario))
     if problems or joins is None or not (loaded and placement and starts and supply):
         raise InputError(*problems)

@@ -23,6 +23,7 @@ class SupplyData:
     profiles: Profiles
     forecast_input: Floats | None  # as `Forecast.method_input`
     notes: list[str]
+    warnings: list[str]
 
 
 class Supply:
@@ -31,14 +32,14 @@ class Supply:
     It also fixes the timeline, since a run starts by default where its meter file does.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+    def __init__(self, scenario: Scenario, first_release: bool = False) -> None:
+        self._scenario, self._first_release = scenario, first_release
         self._meters = None
         time = scenario.time
         if scenario.meters.file is not None:
             from feedermarket_core.readers.meters.read import read_meters  # slow to import
 
-            self._meters = read_meters(scenario.meters, time.timezone)
+            self._meters = read_meters(scenario.meters, time.timezone, first_release)
         if self._meters and not time.start:
             start = self._meters.first_midnight(time.timezone)
         else:
@@ -52,6 +53,7 @@ class Supply:
         profiles = metering.profiles() if metering else synthetic(scenario, timeline, placement)
         forecast_input = None
         notes = []
+        warnings = list(self._meters.warnings) if self._meters else []
         if forecast.method == "noisy":
             forecast_input = error_draws(scenario.seed, len(placement.ids), timeline.steps, timeline.step_minutes / 60)
         elif forecast.method == "persistence":
@@ -67,8 +69,10 @@ class Supply:
         elif metering and forecast.method == "file":
             from feedermarket_core.readers.meters.read import read_meters
 
-            expected = read_meters(scenario.meters.model_copy(update={"file": forecast.file}), timeline.timezone)
+            settings = scenario.meters.model_copy(update={"file": forecast.file})
+            expected = read_meters(settings, timeline.timezone, self._first_release)
+            warnings += expected.warnings
             other = metering.from_other(expected, timeline)
             forecast_input = other.solar_and_load_kw()
             notes = [f"Forecasts: {note}" for note in other.notes]
-        return SupplyData(profiles, forecast_input, [*profiles.notes, *notes])
+        return SupplyData(profiles, forecast_input, [*profiles.notes, *notes], warnings)

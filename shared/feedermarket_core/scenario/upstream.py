@@ -26,7 +26,7 @@ class Tariff(NamedTuple):
     export_c_per_kwh: Floats  # [T]
     notes: list[str]  # on how a tariff file was read
     charges: NetworkCharges | None  # on top of those prices
-    warnings: list[str]  # on the charges
+    warnings: list[str]  # on the file and the charges
 
     def with_full_rates(self) -> tuple[Floats, Floats]:
         """What a home outside any market pays for imports and earns for exports, [T] each."""
@@ -60,24 +60,25 @@ def _with_rates(prices: dict[str, float], rates: dict[str, float], sign: int) ->
     return {start: _at(prices, start) + sign * _at(rates, start) for start in sorted({*prices, *rates})}
 
 
-def build_tariff(scenario: Scenario, timeline: Timeline) -> Tariff:
+def build_tariff(scenario: Scenario, timeline: Timeline, first_release: bool = False) -> Tariff:
     """The tariff with its network charges. Raises InputError if together they make the problem non-convex."""
-    prices, notes = _prices(scenario, timeline)
-    if (charges := build_charges(scenario, timeline)) is None:
-        return Tariff(prices[0], prices[1], notes, None, [])
-    check_charges(scenario, timeline, charges, prices)
-    return Tariff(prices[0], prices[1], notes, charges, list(charge_warnings(scenario, timeline, charges, prices[0])))
+    prices, notes, warnings = _prices(scenario, timeline, first_release)
+    if (charges := build_charges(scenario, timeline)) is not None:
+        check_charges(scenario, timeline, charges, prices)
+        warnings += charge_warnings(scenario, timeline, charges, prices[0])
+    return Tariff(prices[0], prices[1], notes, charges, warnings)
 
 
-def _prices(scenario: Scenario, timeline: Timeline) -> tuple[Floats, list[str]]:
-    """The import and export price of each step, [2, T], and notes on how a file was read."""
+def _prices(scenario: Scenario, timeline: Timeline, first_release: bool) -> tuple[Floats, list[str], list[str]]:
+    """The import and export price of each step, [2, T], and the notes and warnings on how a file was read."""
     if scenario.tariff.file is None:
         bands = scenario.upstream.import_c_per_kwh, scenario.upstream.export_c_per_kwh
-        return np.array([timeline.mean_of_bands(each) for each in bands]), []
+        return np.array([timeline.mean_of_bands(each) for each in bands]), [], []
     from feedermarket_core.readers.tariff import read_tariff  # slow to import
 
-    series = read_tariff(scenario.tariff, timeline.timezone)
-    return series.by_step(timeline.start, timeline.steps, timeline.step_minutes, timeline.timezone)
+    series = read_tariff(scenario.tariff, timeline.timezone, first_release)
+    prices, notes = series.levels.means_by_step(timeline)
+    return prices, [*(f"Prices: {note}" for note in series.notes.all()), *notes], list(series.notes.warnings.values())
 
 
 def worth_of_stored_energy(scenario: Scenario, tariff: Tariff) -> float:

@@ -2,25 +2,28 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.circuit import Circuit
 from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.readers.feeders.own_load import OwnLoad
 from feedermarket_core.readers.feeders.read import is_feeder_file
 from feedermarket_core.readers.feeders.result import FeederFile
 from feedermarket_core.readers.fleet import read_fleet
-from feedermarket_core.readers.meters.clock import ZoneClock
-from feedermarket_core.readers.meters.read import read_meters
-from feedermarket_core.readers.tariff import read_tariff
 from feedermarket_core.scenario.feeder import read_file
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.views.series_inspection import (
+    average_day_text,
+    inspect_meters,
+    inspect_prices,
+    likely_kinds,
+    roles_text,
+)
 from feedermarket_core.views.words import printable
 
 Found = dict[str, Any]
@@ -53,7 +56,13 @@ _LINES = {
     "step_minutes": "Shortest interval: {} minutes",
     "start": "From: {}",
     "end": "To: {}",
+    "import_kwh": "Import: {:,.3f} kWh",
+    "export_kwh": "Export: {:,.3f} kWh",
     "net_import_kwh": "Net import: {:,.3f} kWh",
+    "load_kwh": "Load: {:,.3f} kWh",
+    "solar_kwh": "Solar: {:,.3f} kWh",
+    "mean_c_per_kwh": "Mean import price: {:.2f} c/kWh",
+    "mean_export_c_per_kwh": "Mean export price: {:.2f} c/kWh",
     "import_c_per_kwh": "Import price: {0[0]:.2f} to {0[1]:.2f} c/kWh",
     "export_c_per_kwh": "Export price: {0[0]:.2f} to {0[1]:.2f} c/kWh",
 }
@@ -67,22 +76,21 @@ _IN_WORDS: dict[str, Callable[[Any], str]] = {
 _NODE_ERRORS = ("v_error_pu", "v_phase_error_pu")  # of a balanced model. With phases they repeat v_port_error_pu
 
 
-def inspection(path: Path, scenario: Scenario) -> Found:
-    """Detect whether a file holds a feeder, meter data, a fleet or prices, and summarise it."""
-    if is_feeder_file(path):
-        return _feeder(path, scenario)
-    header = _header_words(path)
-    readers: list[Callable[[Path, Scenario], Found]] = [_meters, _fleet]
-    if any(word in header for word in ("price", "rrp", "tariff", "per_kwh", "per_mwh", "/kwh", "/mwh")):
-        readers = [_prices, _meters]
+def inspection(path: Path, scenario: Scenario, kind: str | None = None) -> Found:
+    """Summarise a file. Without its `kind`, detect whether it holds a feeder, meter data, a fleet or prices."""
+    readers = {"feeder": _feeder, "meters": inspect_meters, "fleet": _fleet, "prices": inspect_prices}
+    if kind is not None and kind not in readers:
+        raise InputError(f"--kind: {kind!r} is not one of {', '.join(readers)}.{did_you_mean(kind, readers)}")
+    kinds = [kind] if kind else ["feeder"] if is_feeder_file(path) else likely_kinds(path, scenario)
     errors = []
-    for read in readers:
+    for likely in kinds:
         try:
-            return read(path, scenario)
+            return readers[likely](path, scenario)
         except InputError as error:
             errors.append(error)
-    meant_as_fleet = _fleet in readers and ("node" in header or "connection" in header)
-    raise errors[-1] if meant_as_fleet else errors[0]
+    if not kind and path.is_file():
+        errors[0].add_note(f"The file was read as --kind {kinds[0]}. The kinds are {', '.join(readers)}.")
+    raise errors[0]
 
 
 def inspection_text(path: Path, found: Found) -> str:
@@ -91,16 +99,12 @@ def inspection_text(path: Path, found: Found) -> str:
     for key, line in _LINES.items():
         if (value := found.get(key)) not in (None, {}) and key not in repeated:
             lines.append("  " + line.format(_IN_WORDS[key](value) if key in _IN_WORDS else value))
-    lines += [f"Note: {note}" for note in found["notes"]]
-    lines += [f"Warning: {warning}" for warning in found.get("warnings", [])]
+    lines += roles_text(found.get("columns", {}))
+    lines += average_day_text(found.get("average_day", {}))
+    warnings = found.get("warnings", [])
+    lines += [f"Note: {note}" for note in found["notes"] if note not in warnings]
+    lines += [f"Warning: {warning}" for warning in warnings]
     return "\n".join(map(printable, lines))
-
-
-def _header_words(path: Path) -> str:
-    """The start of the file in lower case, to guess its kind from. Empty if it cannot be read."""
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(300).replace(b"\0", b"").decode("latin-1").lower()
-    return ""
 
 
 def _feeder(path: Path, scenario: Scenario) -> Found:
@@ -168,13 +172,6 @@ def _errors(file: FeederFile, own: OwnLoad) -> Found:
     return found
 
 
-def _meters(path: Path, scenario: Scenario) -> Found:
-    meters = read_meters(scenario.meters.model_copy(update={"file": path}), scenario.time.timezone)
-    start, end = (moment.isoformat() for moment in meters.span(scenario.time.timezone))
-    found = {"meters": len(meters.ids), "step_minutes": meters.step_minutes, "net_import_kwh": meters.net_import_kwh}
-    return {"kind": "meters", "format": "meter data", **found, "start": start, "end": end, "notes": list(meters.notes)}
-
-
 def _fleet(path: Path, scenario: Scenario) -> Found:
     file = read_fleet(path, None)
     text_columns = [name for name in ("node", "connection", "phase", "meter") if any(getattr(file, name))]
@@ -184,12 +181,3 @@ def _fleet(path: Path, scenario: Scenario) -> Found:
         "stated": ", ".join([*text_columns, *file.numbers]),
     }
     return {"kind": "fleet", "format": "a fleet", **found, "notes": [file.table.note] if file.table.note else []}
-
-
-def _prices(path: Path, scenario: Scenario) -> Found:
-    series = read_tariff(scenario.tariff.model_copy(update={"file": path}), scenario.time.timezone)
-    start, end = (ZoneClock(scenario.time.timezone).moment(edge).isoformat() for edge in series.edges[[0, -1]])
-    bought, sold = ([float(prices.min()), float(prices.max())] for prices in series.c_per_kwh)
-    found = {"step_minutes": int(series.edges[1] - series.edges[0]) // 60, "start": start, "end": end}
-    found |= {"import_c_per_kwh": bought, "export_c_per_kwh": sold}
-    return {"kind": "prices", "format": "a price series", **found, "notes": list(series.notes)}

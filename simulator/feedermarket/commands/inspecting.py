@@ -19,6 +19,13 @@ def inspect(
         str | None,
         typer.Option(metavar="auto|each|balanced", help="The network model of a feeder, as feeder.phases sets it."),
     ] = None,
+    kind: Annotated[
+        str | None,
+        typer.Option(metavar="feeder|meters|fleet|prices", help="What the file holds. Unset, it is detected."),
+    ] = None,
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A scenario whose settings say how to read the file.")
+    ] = None,
 ) -> None:
     """Say how a file is read."""
     from feedermarket_core.scenario.file import load_scenario, parse_overrides
@@ -27,5 +34,5 @@ def inspect(
     settings = parse_overrides(overrides or [])
     if phases is not None:
         settings["feeder.phases"] = phases
-    found = inspection(path, load_scenario(None, settings))
+    found = inspection(path, load_scenario(scenario, settings), kind)
     print(json.dumps(found, indent=2, allow_nan=False) if as_json else inspection_text(path, found))

@@ -159,7 +159,6 @@ def test_solar_written_as_negative_must_be_declared(read):
 
 
 DIAL = ["time,import_kwh", *(f"{row},{5000 + k}" for k, row in enumerate(r[:19] for r in table("")[1:]))]
-COARSER = table("start,load_kwh", 1, minutes=5) + table("", 6, first="2012-07-01 04:00", count=20)[1:]
 
 
 @pytest.mark.parametrize(
@@ -172,22 +171,21 @@ COARSER = table("start,load_kwh", 1, minutes=5) + table("", 6, first="2012-07-01
         (table("time,net_import_kw"), {"sign": "export"}, r"as import, but meters\.sign is 'export'"),
         (table("time,a,b,Total", 1, 2, 3), {}, r"'Total'.*meters\.columns"),
         (table("time,a,b,period", 1, 2, 3), {}, r"'period'.*meters\.columns"),
-        (table("time,a,a", 1, 2), {}, "two columns are named 'a'"),
+        (table("time,a,a", 1, 2), {}, r"which way 'a \(#2\)', 'a \(#3\)' flows"),
         (table("time,load_kw,load_kwh", 2, 1), {}, "may be given twice"),
         (table("time,load_kw,pv_kw,battery_kw", 2, 1, 1), {}, "nothing says what is in 'battery_kw'"),
         (table("time,import_kw,pv_kw", 2, 1), {}, "do not give the net flow"),
         (table("time,channel,kwh", "Solar tariff", 1), {}, "may be energy or a price"),
-        (table("time,load,unit", 1, "therm"), {}, "line 2: 'therm' is not one of kWh"),
+        (table("time,load,unit", 1, "kJ"), {}, "line 2: 'kJ' is not one of kWh"),
         (DIAL, {}, "running total"),
-        (COARSER, {}, "line 50: from here 'load_kwh' has a reading every 30 minutes"),
         ([*table("time,load_kw"), "2012-07-02 00:07,1"], {}, "line 50: 2012-07-02 00:07 is off the 30-minute steps"),
         ([*table("time,load_kw"), "2012-07-02 00:00Z,1"], {}, "line 2.*has no UTC offset, but line 50 has one"),
         ([*table("time,load_kw"), "2312-07-02 00:00,1"], {}, "line 50 has 2312-07-02 00:00: more than the limit"),
-        ([*table("time,load_kw"), "Total,48"], {}, "line 50: 'Total' is not a date"),
+        ([*table("time,load_kw"), "noon,48"], {}, "line 50: 'noon' is not a date"),
         ([*table("time,load_kw,pv_kw", 1, 1), "2012-07-02 00:00,1"], {}, "line 50: 2 cells, expected 3"),
         (table("time,load_kw", minutes=1440), {}, "1440 minutes apart"),
         (table("time,load_kw", count=1), {}, "one time alone"),
-        (table("")[1:], {}, "not a header"),
+        (table("")[1:], {}, "nothing says which way '#2' flows"),
         (["Customer,Postcode", "1,2000"], {}, "no column holds dates"),
     ],
 )

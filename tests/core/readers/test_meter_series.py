@@ -12,8 +12,8 @@ from benchmarks.meter_file import write_ausgrid_year
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.validation import validate
 from feedermarket_core.readers.meters import read as reader
-from feedermarket_core.readers.meters.clock import ZoneClock
 from feedermarket_core.readers.meters.settings import MeterSettings
+from feedermarket_core.readers.series.clock import ZoneClock
 
 SYDNEY = "Australia/Sydney"
 JULY = datetime(2012, 7, 1, tzinfo=ZoneInfo(SYDNEY))

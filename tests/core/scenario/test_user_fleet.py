@@ -119,4 +119,4 @@ def test_the_repeated_hour_of_a_price_series_is_taken_in_order(write):
 )
 def test_a_price_series_that_could_be_misread_is_refused(write, header, minutes, message):
     with pytest.raises(InputError, match=message):
-        tariff_of(write("p.csv", header, *(f"2012-12-06 00:{minute:02},5" for minute in minutes)))
+        tariff_of(write("p.csv", header, *(f"2012-12-06 00:{minute:02},{k}" for k, minute in enumerate(minutes))))

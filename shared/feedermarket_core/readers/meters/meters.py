@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.clock import DAY, ZoneClock
-from feedermarket_core.readers.meters.readings import Notes, name_meters
 from feedermarket_core.readers.meters.traces import Trace
+from feedermarket_core.readers.series.clock import DAY, ZoneClock
+from feedermarket_core.readers.series.notes import Notes, name_meters
 
 _SMALLEST_CLOCK_CHANGE = 1800
 _LEAST_SOLAR_KW = 0.05  # less is a meter's noise
@@ -31,15 +32,24 @@ class Meters:
     """Every meter in a file, with notes on how it was read."""
 
     source: str
-    ids: tuple[str, ...]  # sorted, with numbers in numeric order
-    step_minutes: int  # the shortest interval of any meter
     notes: tuple[str, ...]  # how the file was read
-    traces: tuple[Trace, ...] = field(repr=False)
+    warnings: tuple[str, ...]
+    roles: dict[str, str]  # of its columns and channels
+    traces: tuple[Trace, ...] = field(repr=False)  # sorted by meter, with numbers in numeric order
+
+    @cached_property
+    def ids(self) -> tuple[str, ...]:
+        return tuple(trace.meter for trace in self.traces)
+
+    @property
+    def step_minutes(self) -> int:
+        """The shortest interval of any meter."""
+        return min(trace.step for trace in self.traces) // 60
 
     @property
     def net_import_kwh(self) -> float:
         """The net import of all meters over the whole file, unscaled and without filled gaps."""
-        return math.fsum(trace.metered_kwh for trace in self.traces)
+        return math.fsum(trace.net_import_kwh for trace in self.traces)
 
     def peak_solar_kw(self) -> dict[str, float]:
         """The highest generation, or else export, in the whole file, of each meter that shows any."""

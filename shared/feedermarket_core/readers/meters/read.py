@@ -5,54 +5,53 @@ from collections.abc import Iterator
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.clock import ZoneClock
-from feedermarket_core.readers.meters.day_rows import has_day_rows, read_day_rows
-from feedermarket_core.readers.meters.interval_rows import read_interval_rows
-from feedermarket_core.readers.meters.meters import Meters, MeterSeries
-from feedermarket_core.readers.meters.names import is_header_word
+from feedermarket_core.readers.meters.flows import Flow, MeterContext
+from feedermarket_core.readers.meters.meters import Meters
 from feedermarket_core.readers.meters.nem12 import first_record, read_nem12
-from feedermarket_core.readers.meters.readings import Notes, Readings, natural_order
+from feedermarket_core.readers.meters.physics import Physics
 from feedermarket_core.readers.meters.settings import MeterSettings
-from feedermarket_core.readers.meters.traces import MOST_INTERVALS, combine
-from feedermarket_core.readers.table import Rows, TableOptions, choose_table, read_sheets
+from feedermarket_core.readers.meters.tables import MeterTable
+from feedermarket_core.readers.meters.traces import combine
+from feedermarket_core.readers.series.notes import natural_order
+from feedermarket_core.readers.series.read import open_series
+from feedermarket_core.readers.series.readings import MOST_INTERVALS
+from feedermarket_core.readers.table import Rows, read_sheets
 
-__all__ = ["MeterSeries", "Meters", "read_meters"]
 
-
-def read_meters(settings: MeterSettings, timezone: str) -> Meters:
-    """Read `settings.file`. `timezone` is the clock of a file that does not state its own. Raises InputError."""
-    clock = ZoneClock(timezone)
-    notes = Notes()
+def read_meters(settings: MeterSettings, timezone: str, first_release: bool = False) -> Meters:
+    """Read `settings.file`. `timezone` is the run's, and `Context` explains `first_release`. Raises InputError."""
+    context = MeterContext(settings, timezone, first_release)
     traces = []
     intervals_left = MOST_INTERVALS
-    for parts in _read_layout(settings, timezone, notes):
-        if not any((~np.isnan(part.kwh)).any() for part in parts):
-            for part in parts:
-                notes.gather("Meters without a reading, left out", part.meter)
-            continue
-        traces.append(combine(parts, settings, clock, notes, intervals_left))
-        intervals_left -= len(traces[-1].net_kwh)
+    with context.questions:
+        meters, physics = _open(context)
+        for flows in meters:
+            if not any((~np.isnan(part.values)).any() for flow in flows for part in flow.parts):
+                for flow in flows:
+                    context.notes.gather("Meters without a reading, left out", flow.meter)
+                continue
+            traces.append(combine(flows, context, intervals_left))
+            intervals_left -= len(traces[-1].net_kwh)
+            if not first_release:
+                physics.add(flows, traces[-1])
+        physics.check()
     if not traces:
         raise InputError(f"{settings.file}: holds no readings of active power or energy.")
     traces.sort(key=lambda trace: natural_order(trace.meter))
-    step_minutes = min(trace.step for trace in traces) // 60
-    return Meters(str(settings.file), tuple(trace.meter for trace in traces), step_minutes, notes.all(), tuple(traces))
+    notes = context.notes
+    return Meters(str(settings.file), notes.all(), tuple(notes.warnings.values()), notes.roles, tuple(traces))
 
 
-def _read_layout(settings: MeterSettings, timezone: str, notes: Notes) -> Iterator[list[Readings]]:
-    """Detect the layout, and read one meter at a time, so that a large file is never held in two forms."""
-    if settings.file is None:
+def _open(context: MeterContext) -> tuple[Iterator[list[Flow]], Physics]:
+    """The flows of each meter in turn, and the checks that suit the file's layout."""
+    if (path := context.settings.file) is None:
         raise InputError("meters.file: is missing.")
-    options = TableOptions(settings.sheet, settings.decimal, settings.day_first, "meters")
-    sheets = read_sheets(settings.file, options)
-    for sheet in sheets:
-        notes.say(sheet.note)
+    sheets = read_sheets(path, context.options)
     if nem12 := [sheet for sheet in sheets if isinstance(sheet, Rows) and first_record(sheet) is not None]:
         for sheet in sheets:
+            context.notes.say(sheet.note)
             if sheet not in nem12:
-                notes.gather("Left out, as not NEM12", sheet.source)
-        return read_nem12(nem12, settings, notes)
-    table = choose_table(sheets, is_header_word, options)
-    if len(sheets) > 1:
-        notes.say(f"Of {len(sheets)} sheets or files, {table.source} is read (see meters.sheet).")
-    return (read_day_rows if has_day_rows(table) else read_interval_rows)(table, settings, timezone, notes)
+                context.notes.gather("Left out, as not NEM12", sheet.source)
+        return read_nem12(nem12, context), Physics(str(path), False, True, context)
+    table = open_series(sheets, context)
+    return MeterTable(table, context).flows(), Physics(table.cells.source, table.is_clock_assumed, False, context)

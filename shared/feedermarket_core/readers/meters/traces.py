@@ -1,18 +1,20 @@
-"""Combine a meter's channels into evenly spaced series of net import and gross load."""
+"""Combine a meter's flows into evenly spaced series of net import and gross load."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.clock import DAY, ZoneClock
-from feedermarket_core.readers.meters.readings import Notes, Readings
-from feedermarket_core.readers.meters.settings import GapRule, MeterSettings
+from feedermarket_core.readers.meters.flows import Flow, MeterContext
+from feedermarket_core.readers.meters.gaps import fill, zero_while_asleep
+from feedermarket_core.readers.meters.net_flow import roles_of_the_net_flow, true_roles
+from feedermarket_core.readers.series.questions import Entry
+from feedermarket_core.readers.series.readings import MOST_INTERVALS, Readings
 
-MOST_INTERVALS = 100_000_000
 _DIRECTION = {"net": 1, "import": 1, "load": 1, "export": -1, "solar": -1}
 
 
@@ -26,18 +28,27 @@ class Trace:
     net_kwh: Floats  # [intervals] import is positive; NaN in a gap
     load_kwh: Floats | None  # [intervals] gross, where the file has it
     filled: Flags  # [intervals] where `meters.gaps` supplied a value
-    metered_kwh: float  # net import, without filled gaps
+    metered_kwh: dict[str, float]  # the total of each role that the file has, without filled gaps
+    net_import_kwh: float  # without filled gaps
 
     @property
     def end(self) -> int:
         return self.first + self.step * len(self.net_kwh)
 
 
-def combine(
-    parts: Sequence[Readings], settings: MeterSettings, clock: ZoneClock, notes: Notes, intervals_left: int
-) -> Trace:
-    """Combine the channels of one meter, which are in absolute time, into a trace of at most `intervals_left`."""
-    meter = parts[0].meter
+@dataclass
+class _Sum:
+    """The circuits of one role, added up."""
+
+    kwh: Floats  # [intervals]
+    missing: Flags  # [intervals] before any filling
+    metered_kwh: float
+
+
+def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -> Trace:
+    """Combine the flows of one meter into a trace of at most `intervals_left`."""
+    meter, notes, clock, rule = flows[0].meter, context.notes, context.run_clock, context.settings.gaps
+    parts = [part for flow in flows for part in flow.parts if len(part.starts)]
     first, last = _extent(parts)
     step = math.gcd(*(_grid(part, first) for part in parts))
     size = (last - first) // step
@@ -46,67 +57,78 @@ def combine(
             f"{parts[0].place(0)}: meter {meter} runs from {clock.text(first)} to {clock.text(last)}, "
             f"which takes the file past the limit of {MOST_INTERVALS:,} intervals, gaps included. Is a year mistyped?"
         )
-    by_role: dict[str, Floats] = {}
-    metered: dict[str, float] = {}
-    missing = np.zeros(size, bool)
-    net_roles = _net_roles(parts)
-    for name in sorted({part.channel for part in parts}):
-        channel = [part for part in parts if part.channel == name]
-        role = channel[0].role
-        kwh = _lay_out(channel, first, step, size, settings, clock, notes)
-        metered[role] = metered.get(role, 0.0) + float(kwh[~np.isnan(kwh)].sum())
-        if channel[0].extra:
-            begin, end = ((instant - first) // step for instant in _extent(channel))
-            kwh[:begin] = kwh[end:] = 0.0
-            notes.count(f"Intervals before {name} begins or after it ends, taken as zero", meter, size - end + begin)
-        if (gaps := np.isnan(kwh)).any():
-            missing |= gaps & (role in net_roles)
-            _fill(kwh, gaps, settings.gaps, step)
-        by_role[role] = by_role.get(role, 0.0) + kwh
-
+    circuits: dict[str, list[Flow]] = {}
+    for flow in flows:
+        circuits.setdefault(flow.circuit, []).append(flow)
+    by_role: dict[str, list[Floats]] = {}
+    for _, circuit in sorted(circuits.items()):
+        by_role.setdefault(circuit[0].quantity.role, []).append(_circuit_kwh(circuit, first, step, size, context))
+    sums = {role: _added_up(laid, step, context) for role, laid in by_role.items()}
+    renamed = true_roles(flows, {role: total.kwh for role, total in sums.items()}, context)
+    sums = {renamed.get(role, role): total for role, total in sums.items()}
+    net_roles = roles_of_the_net_flow(flows, {role: total.kwh for role, total in sums.items()}, context)
     if net_roles in (["solar"], ["export"]):
         notes.gather(f"Meters with {net_roles[0]} alone, taken to draw nothing", meter)
-    net = np.sum([_DIRECTION[role] * by_role[role] for role in net_roles], axis=0)
-    filled = missing & ~np.isnan(net)
-    notes.count(f'Missing intervals, filled by meters.gaps = "{settings.gaps}"', meter, int(filled.sum()))
+    net = np.sum([_DIRECTION[role] * sums[role].kwh for role in net_roles], axis=0)
+    filled = np.any([sums[role].missing for role in net_roles], axis=0) & ~np.isnan(net)
+    notes.count(f'Missing intervals, filled by meters.gaps = "{rule}"', meter, int(filled.sum()))
     notes.count("Missing intervals, not filled (see meters.gaps)", meter, int(np.isnan(net).sum()))
-    load = by_role.get("load") if net_roles != ["export", "load"] else None
-    if load is None and "solar" in by_role and "solar" not in net_roles:
-        load = net + by_role["solar"]
-    return Trace(meter, first, step, net, load, filled, sum(_DIRECTION[role] * metered[role] for role in net_roles))
+    load = sums["load"].kwh if "load" in sums else None
+    if load is None and "solar" in sums and "solar" not in net_roles:
+        load = net + sums["solar"].kwh
+    metered = {role: total.metered_kwh for role, total in sums.items()}
+    return Trace(meter, first, step, net, load, filled, metered, sum(_DIRECTION[r] * metered[r] for r in net_roles))
 
 
-def _net_roles(parts: Sequence[Readings]) -> list[str]:
-    """The roles that add up to net import. Files with both gross and grid flows must not count energy twice."""
-    roles = {part.role for part in parts}
-    if "net" in roles:
-        return ["net"]
-    if roles >= {"import", "export"}:
-        return ["export", "import"]
-    if roles >= {"load", "solar"}:
-        return ["load", "solar"]
-    if len(roles) == 1 or roles == {"load", "export"}:  # beside export, what a bill calls consumption is import
-        return sorted(roles)
-    channels = " and ".join(sorted({f"{part.channel!r} ({part.role})" for part in parts}))
-    raise InputError(
-        f"{parts[0].place(0)}: {channels} do not give the net flow of meter {parts[0].meter}. That takes load and "
-        "solar, or import and export. Say what each holds in meters.columns."
-    )
+def _added_up(circuits: list[Floats], step: int, context: MeterContext) -> _Sum:
+    """The circuits of one role, each with its gaps filled. If no two ever have readings at once, they are one."""
+    gaps = [np.isnan(kwh) for kwh in circuits]
+    if len(circuits) > 1 and all(each.any() for each in gaps) and not context.first_release:
+        readings = np.sum(np.logical_not(gaps), axis=0)
+        if readings.max() == 1 and not any(each.all() for each in gaps):
+            circuits, gaps = [_in_turn(circuits)], [readings == 0]
+    metered_kwh = 0.0
+    for kwh, is_gap in zip(circuits, gaps, strict=True):
+        metered_kwh += float(kwh[~is_gap].sum())
+        if is_gap.any():
+            fill(kwh, is_gap, context.settings.gaps, step)
+    return _Sum(reduce(np.add, circuits, np.zeros(1)), reduce(np.logical_or, gaps), metered_kwh)
 
 
-def _lay_out(
-    channel: Sequence[Readings],
-    first: int,
-    step: int,
-    size: int,
-    settings: MeterSettings,
-    clock: ZoneClock,
-    notes: Notes,
-) -> Floats:
+def _in_turn(series: list[Floats]) -> Floats:
+    """The sum of series that take turns, which has a gap only where all do."""
+    return series[0] if len(series) == 1 else np.where(np.isnan(series).all(axis=0), np.nan, np.nansum(series, axis=0))
+
+
+def _circuit_kwh(flows: list[Flow], first: int, step: int, size: int, context: MeterContext) -> Floats:
+    """One circuit's kWh in each interval [size], with NaN in its gaps."""
+    by_name: dict[str, list[Readings]] = {}
+    for flow in flows:
+        by_name.setdefault(flow.quantity.name, []).extend(part for part in flow.parts if len(part.starts))
+    laid = [_lay_out(parts, first, step, size, context) for _, parts in sorted(by_name.items()) if parts]
+    if not laid:
+        return np.full(size, np.nan)
+    kwh = _in_turn(laid)
+    meter, name = flows[0].meter, min(by_name)
+    if flows[0].is_extra:
+        begin, end = (
+            (instant - first) // step for instant in _extent([part for parts in by_name.values() for part in parts])
+        )
+        kwh[:begin] = kwh[end:] = 0.0
+        context.notes.count(
+            f"Intervals before {name} begins or after it ends, taken as zero", meter, size - end + begin
+        )
+    if flows[0].quantity.role == "solar" and not context.first_release:
+        asleep = zero_while_asleep(kwh, first, step, context.run_clock)
+        context.notes.count("Nights without readings of solar, taken as zero", meter, asleep)
+    return kwh
+
+
+def _lay_out(channel: Sequence[Readings], first: int, step: int, size: int, context: MeterContext) -> Floats:
     """One channel's kWh in each interval [size], with duplicates resolved. A longer reading is spread evenly."""
     whole = channel[0]
-    if len(channel) == 1 and whole.step == step and len(whole.kwh) == size and (np.diff(whole.starts) == step).all():
-        return whole.kwh.copy()
+    if len(channel) == 1 and whole.step == step and len(whole.values) == size and (np.diff(whole.starts) == step).all():
+        return whole.values.copy()
     pieces = [_spread(part, first, step) for part in channel]
     slots, kwh, origin = (np.concatenate(arrays) for arrays in zip(*pieces, strict=True))
     laid = np.full(size, np.nan)
@@ -115,8 +137,7 @@ def _lay_out(
     if not repeats:
         return laid
 
-    meter = channel[0].meter
-    rule = settings.duplicates
+    meter, notes, rule = channel[0].meter, context.notes, context.settings.duplicates
     if rule == "sum":
         laid[slots] = np.bincount(slots, kwh, size)[slots]
         notes.count('Repeated readings, added up by meters.duplicates = "sum"', meter, repeats)
@@ -125,16 +146,21 @@ def _lay_out(
     kept = order[np.unique(slots[order], return_index=True)[1]]
     laid[slots[kept]] = kwh[kept]
     differing = np.flatnonzero(~np.isclose(kwh, laid[slots], rtol=1e-12, atol=0))
-    if len(differing) and rule == "refuse":
+    if len(differing) and rule == "refuse" and not context.questions.is_open("day_first", "time_format", "timezone"):
         part_of = np.repeat(np.arange(len(channel)), [len(piece[0]) for piece in pieces])
         late = differing[0]
         early = int(np.argmax(slots == slots[late]))
-        raise InputError(
+        doubt = (
             f"{channel[part_of[late]].place(origin[late])}: meter {meter} has {kwh[late]:g} kWh in "
-            f"{channel[0].channel!r} from {clock.text(first + slots[late] * step)}, but "
-            f"{channel[part_of[early]].place(origin[early])} has {kwh[early]:g}. Correct the file, or set "
-            'meters.duplicates to "first", "last" or "sum". If a column tells the two apart, set it to "meter" or '
-            '"channel" in meters.columns.'
+            f"{channel[0].name!r} from {context.run_clock.text(first + slots[late] * step)}, but "
+            f"{channel[part_of[early]].place(origin[early])} has {kwh[early]:g}."
+        )
+        advice = (
+            'If one corrects the other, set meters.duplicates to "first" or "last". If they are different meters or '
+            'flows, set the column that tells them apart to "meter" or "channel" in meters.columns.'
+        )
+        context.questions.ask_for(
+            "duplicates", doubt, advice, Entry(comment='"first" or "last", if one corrects the other')
         )
     notes.count("Repeated equal readings, counted once", meter, repeats - len(differing))
     notes.count(f'Repeated differing readings, dropped by meters.duplicates = "{rule}"', meter, len(differing))
@@ -143,10 +169,10 @@ def _lay_out(
 
 def _spread(part: Readings, first: int, step: int) -> tuple[Ints, Floats, Ints]:
     """Split readings into intervals of `step`: each one's index, its kWh, and the reading that it came from."""
-    present = np.flatnonzero(~np.isnan(part.kwh))
+    present = np.flatnonzero(~np.isnan(part.values))
     shares = part.step // step
     slots = (part.starts[present] - first) // step
-    kwh = part.kwh[present]
+    kwh = part.values[present]
     if shares == 1:
         return slots, kwh, present
     return (slots[:, None] + np.arange(shares)).ravel(), np.repeat(kwh / shares, shares), np.repeat(present, shares)
@@ -160,16 +186,3 @@ def _grid(part: Readings, first: int) -> int:
 
 def _extent(parts: Sequence[Readings]) -> tuple[int, int]:
     return min(int(part.starts.min()) for part in parts), max(int(part.starts.max()) + part.step for part in parts)
-
-
-def _fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:
-    """Fill gaps in place, by the rule of `meters.gaps`. Those that it cannot fill stay NaN."""
-    if rule == "zero":
-        kwh[gaps] = 0.0
-    elif rule == "interpolate" and not gaps.all():
-        kwh[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), kwh[~gaps], left=np.nan, right=np.nan)
-    elif rule == "previous_day":
-        day = DAY // step
-        for start in range(day, len(kwh), day):
-            today = kwh[start : start + day]
-            np.copyto(today, kwh[start - day : start][: len(today)], where=np.isnan(today))

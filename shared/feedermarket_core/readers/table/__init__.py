@@ -8,9 +8,9 @@ Columns are addressed by position and rows count from 0 below the header. Every 
 kind of file goes through the same checks. All faults are InputErrors that name the file, the line and the value.
 """
 
-from feedermarket_core.readers.table.files import choose_table, read_sheets, read_table
+from feedermarket_core.readers.table.files import read_sheets, read_table
 from feedermarket_core.readers.table.rows import Rows
 from feedermarket_core.readers.table.table import InputTable, TableOptions, name_key
 from feedermarket_core.readers.table.times import Times
 
-__all__ = ["InputTable", "Rows", "TableOptions", "Times", "choose_table", "name_key", "read_sheets", "read_table"]
+__all__ = ["InputTable", "Rows", "TableOptions", "Times", "name_key", "read_sheets", "read_table"]

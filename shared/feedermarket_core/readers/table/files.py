@@ -32,7 +32,12 @@ def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS)
     `known` is the expected column names, or a test for them. They tell the header from titles, and the table's sheet
     from sheets of notes.
     """
-    return choose_table(read_sheets(path, options), known, options)
+    sheet, *others = likely_sheets(read_sheets(path, options), known)
+    if others:
+        raise InputError(several_tables([sheet, *others], options))
+    if isinstance(sheet, Rows):
+        return table_below(sheet, find_header(sheet, known)[0], options)
+    return replace(sheet, options=options)
 
 
 def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | InputTable]:
@@ -48,18 +53,19 @@ def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | In
     raise InputError(f"{path}: no sheet {options.sheet!r} with data. It has {names}.")
 
 
-def choose_table(
-    sheets: Sequence[Rows | InputTable], known: Known = (), options: TableOptions = _DEFAULTS
-) -> InputTable:
-    """The one sheet that looks most like the table wanted."""
-    headed = [(sheet, *(find_header(sheet, known) if isinstance(sheet, Rows) else (0, 2))) for sheet in sheets]
-    best = max(likeness for _, _, likeness in headed)
-    likely = [entry for entry in headed if entry[2] == best]
-    if len(likely) > 1:
-        cure = options.cure("sheet to the name of one", "Keep one of them in the file.")
-        raise InputError(f"There are several tables: {'; '.join(entry[0].source for entry in likely[:10])}. {cure}")
-    sheet, header, _ = likely[0]
-    return table_below(sheet, header, options) if isinstance(sheet, Rows) else replace(sheet, options=options)
+def likely_sheets(sheets: Sequence[Rows | InputTable], known: Known) -> list[Rows | InputTable]:
+    """The sheets that look most like the table wanted."""
+    if len(sheets) == 1:
+        return list(sheets)
+    likeness = [find_header(sheet, known)[1] if isinstance(sheet, Rows) else 2 for sheet in sheets]
+    best = max(likeness)
+    return [sheet for sheet, score in zip(sheets, likeness, strict=True) if score == best]
+
+
+def several_tables(sheets: Sequence[Rows | InputTable], options: TableOptions) -> str:
+    """The message for a file in which no one sheet stands out."""
+    cure = options.cure("sheet to the name of one", "Keep one of them in the file.")
+    return f"There are several tables: {'; '.join(sheet.source for sheet in sheets[:10])}. {cure}"
 
 
 def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | InputTable]]:

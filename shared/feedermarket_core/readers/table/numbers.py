@@ -8,8 +8,11 @@ import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.table.rows import DoubtError
 
-_MISSING = pa.array(["", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"])
+MISSING: tuple[str, ...] = ("", "-", "--", "---", "?", "na", "n/a", "n/e", "#n/a", "nan", "null", "none", "<na>", "\\n")
+MISSING += ("unknown", "unavailable")
+NUMBER = r"^[+\-−]?[.,]?\d[\d.,'’ \x{a0}\x{202f}]*([eE][+-]?\d+)?$"  # with any marks, as a pattern for Arrow
 _MARKS = {"point": (r"\.", ","), "comma": (",", r"\.")}  # the decimal mark and the other one, as patterns
 _SPACES = "[ '’\u00a0\u202f]"
 
@@ -53,20 +56,24 @@ def parse_numbers(cells: pa.Array, decimal: str, sure: bool, place: Callable[[in
     """
     coded = pc.dictionary_encode(cells)
     words, index = coded.dictionary, coded.indices.to_numpy()
-    missing = pc.is_in(pc.utf8_lower(words), _MISSING)
+    missing = pc.is_in(pc.utf8_lower(words), pa.array(MISSING))
     other = _MARKS[decimal][1]
+
+    def first(flags: pa.Array) -> str:
+        at = int(np.argmax(flags.to_numpy(zero_copy_only=False)[index]))
+        return f"{place(at)}: {cells[at].as_py()[:60]!r}"
 
     def refuse(flags: pa.Array, fault: str) -> None:
         if flags.true_count:
-            at = int(np.argmax(flags.to_numpy(zero_copy_only=False)[index]))
-            raise InputError(f"{place(at)}: {cells[at].as_py()[:60]!r} {fault}")
+            raise InputError(f"{first(flags)} {fault}")
 
     wrong = pc.invert(pc.or_(missing, _fits(words, decimal)))
     refuse(pc.and_(wrong, _fits(words, "comma" if decimal == "point" else "point")), _mixed(decimal))
     refuse(wrong, "is not a number. Correct it, or leave the cell empty.")
     if not sure:
         doubtful = pc.match_substring_regex(words, rf"^[+\-−]?\d+{other}\d{{3}}$")
-        refuse(doubtful, f"may have decimals or a thousands separator. {cure}")
+        if doubtful.true_count:
+            raise DoubtError(f"{first(doubtful)} may have decimals or a thousands separator. {cure}", setting="decimal")
     digits = pc.replace_substring_regex(words, f"{other}|{_SPACES}", "")
     digits = pc.replace_substring(pc.replace_substring(digits, ",", "."), "−", "-")
     numbers = pc.cast(pc.if_else(missing, "nan", digits), pa.float64())

@@ -17,6 +17,14 @@ MOST_CELLS = 100_000_000
 _PADDING = " \t\n\u00a0\u202f\u200b\ufeff"
 
 
+class DoubtError(InputError):
+    """The file can be read in two ways, and the `setting` of `TableOptions` says which is meant."""
+
+    def __init__(self, *problems: str, setting: str = "") -> None:
+        super().__init__(*problems)
+        self.setting = setting
+
+
 def check_size(cells: int, source: str) -> None:
     if cells > MOST_CELLS:
         raise InputError(f"{source}: more than the limit of {MOST_CELLS:,} cells. Keep only the part that you need.")

@@ -187,6 +187,16 @@ def table_below(rows: Rows, header: int, options: TableOptions) -> InputTable:
     """The table that has row `header` as its header. Repeats of the header are dropped."""
     names = rows.row(header)
     body = np.arange(header + 1, len(rows))
+    # Files that were joined end to end repeat their header.
+    alike = body[rows.reach[body] == len(names)]
+    for column in reversed(range(min(len(names), MOST_COLUMNS))):
+        if len(alike):
+            alike = alike[pc.equal(rows.take(alike, column), names[column]).to_numpy(zero_copy_only=False)]
+    return table_of(rows, header, names, np.delete(body, alike - body[:1]), options)
+
+
+def table_of(rows: Rows, header: int, names: Sequence[str], body: Ints, options: TableOptions) -> InputTable:
+    """The table of the rows `body`, under `names`, which come from row `header`."""
     if len(names) > MOST_COLUMNS:
         raise InputError(f"{rows.place(header)}: more than the limit of {MOST_COLUMNS:,} columns.")
     if len(long := body[rows.reach[body] > len(names)]):
@@ -195,24 +205,29 @@ def table_below(rows: Rows, header: int, options: TableOptions) -> InputTable:
             f"{len(names)}. Is a column's name missing, or does a value hold the delimiter?"
         )
     check_size(len(names) * len(body), rows.source)
-    # Files that were joined end to end repeat their header.
-    alike = body[rows.reach[body] == len(names)]
-    for column in reversed(range(len(names))):
-        if len(alike):
-            alike = alike[pc.equal(rows.take(alike, column), names[column]).to_numpy(zero_copy_only=False)]
-    body = np.delete(body, alike - body[:1])
     if not len(body):
         raise InputError(f"{rows.source}: no rows below the header on line {rows.lines[header]}.")
-    title = " ".join(cell for row in range(header) for cell in rows.row(row) if cell)
-    columns = _Body(rows, body)
     return InputTable(
         rows.source,
-        title,
+        " ".join(cell for row in range(header) for cell in rows.row(row) if cell),
         tuple(names),
-        columns,
+        _Body(rows, body),
         rows.lines[body],
         rows.widths[body],
         options,
         rows.delimiter,
         note=rows.note,
     )
+
+
+def check_widths(table: InputTable, last: int, first: int, what: str) -> None:
+    """Refuse a row that lacks a cell. It would pass for a gap, with its later values in the wrong columns."""
+    short = table.widths <= last
+    if last < len(table.names) - 1:
+        blank = pc.equal(table.columns[last], "").to_numpy(zero_copy_only=False)
+        short |= blank & (table.widths < len(table.names))
+    if short.any():
+        row = int(np.argmax(short))
+        expected = last + 1 - first
+        found = max(0, min(int(table.widths[row]) - first, expected - 1))
+        raise InputError(f"{table.place(row)}: {found} {what}, expected {expected}. Is a column missing?")

@@ -4,14 +4,15 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.table.rows import DoubtError
 
 DAY = 86_400
 _EPOCH = date(1970, 1, 1).toordinal()
@@ -19,13 +20,13 @@ _EXCEL_EPOCH_DAYS = 25_569
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: month for month, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
 _OFFSET_HOURS = {"z": 0, "utc": 0, "gmt": 0, "aest": 10, "aedt": 11, "acst": 9.5, "acdt": 10.5, "awst": 8}
-_OFFSET_HOURS |= {"nzst": 12, "nzdt": 13, "cet": 1, "cest": 2}
+_OFFSET_HOURS |= {"nzst": 12, "nzdt": 13, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*")
 _SPLIT = r"^(?P<date>.*?)(?:(?:,?\s+|t|_)(?P<time>\d{1,2}(?::\d\d|\s*[ap]\.?m).*))?$"
 _CLOCK = re.compile(r"(\d{1,2})(?:[:.]([0-5]\d)(?:[:.]([0-5]\d(?:[.,]\d+)?))?)?\s*(?:([ap])\.?m\.?)?\s*(.*)")
 _OFFSET = re.compile(r"(?:utc|gmt)?\s*([+-])(0?\d|1[0-4])(?::?([0-5]\d))?")
-_COMPACT = r"^((?:19|20)\d{6})[t ]?([0-2]\d)([0-5]\d)([0-5]\d)?(z|[+-][\d:]+)?$"
+_COMPACT = r"^((?:19|20)\d{6})[t :_-]?([0-2]\d)([0-5]\d)([0-5]\d)?(z|[+-][\d:]+)?$"
 _DOTTED_TIME = r"^(\S+\d[./-]\d+ +\d{1,2})\.(\d\d)"
 
 
@@ -45,7 +46,7 @@ def time_of_day(text: str) -> tuple[int, float] | None:
         return None
     hour = int(match[1])
     am_pm = match[4]
-    zone = match[5]
+    zone = match[5].strip("()")
     if am_pm:
         if hour > 12:
             return None
@@ -53,7 +54,7 @@ def time_of_day(text: str) -> tuple[int, float] | None:
     seconds = hour * 3600 + int(match[2] or 0) * 60 + round(float((match[3] or "0").replace(",", ".")))
     if seconds > DAY:
         return None
-    if not zone:
+    if zone in ("", "dst"):
         return seconds, np.nan
     if offset := _OFFSET.fullmatch(zone):
         return seconds, int(offset[1] + "1") * (int(offset[2]) * 3600 + int(offset[3] or 0) * 60)
@@ -118,7 +119,7 @@ def parse_times(
     """
     coded = pc.dictionary_encode(cells)
     index = coded.indices.to_numpy()
-    if pc.all(pc.match_substring_regex(coded.dictionary, r"^1\d{9}(000)?$")).as_py():
+    if pc.all(pc.match_substring_regex(coded.dictionary, r"^1\d{9}(\d{3}|\d{6}|\d{9}|\.\d+)?$")).as_py():
         wall = pc.cast(pc.utf8_slice_codeunits(coded.dictionary, 0, 10), pa.int64()).to_numpy()
         return Times(wall[index], np.zeros(len(index)), "Times are read as Unix time, in UTC.")
 
@@ -127,9 +128,9 @@ def parse_times(
     dates, clocks = (pc.dictionary_encode(halves.field(half)) for half in ("date", "time"))
     date_of, clock_of = dates.indices.to_numpy()[index], clocks.indices.to_numpy()[index]
 
-    def fault(flags: np.ndarray, text: str) -> InputError:
+    def first(flags: Flags) -> str:
         row = int(np.argmax(flags))
-        return InputError(f"{place(row)}: {cells[row].as_py()[:60]!r} {text}")
+        return f"{place(row)}: {cells[row].as_py()[:60]!r}"
 
     candidates = (
         np.array([_date_candidates(text[:100]) for text in dates.dictionary.to_pylist()], float).reshape(-1, 3).T
@@ -137,17 +138,34 @@ def parse_times(
     times = [time_of_day(text.strip()) if text else (0, np.nan) for text in clocks.dictionary.to_pylist()]
     unreadable = np.isnan(candidates[:2]).all(axis=0)[date_of] | np.array([t is None for t in times], bool)[clock_of]
     if unreadable.any():
-        raise fault(unreadable, "is not a date or time. Write it like 2012-07-01 13:30, or delete the row.")
+        raise InputError(f"{first(unreadable)} is not a date or time. Write it like 2012-07-01 13:30.")
     dotted = all("." in text for text in dates.dictionary.to_pylist())  # nobody writes 07.01.2012 for 1 July
     days, note = _choose_order(
-        candidates, day_first, usually_day_first or dotted, lambda flags, text: fault(flags[date_of], text), cure
+        candidates, day_first, usually_day_first or dotted, lambda flags: first(flags[date_of]), cure
     )
     seconds, offset = np.array(times, float).reshape(-1, 2).T
     return Times((days[date_of] + seconds[clock_of]).astype(np.int64), offset[clock_of], note)
 
 
+def in_format(text: str, spelling: str) -> tuple[int, float] | None:
+    """Seconds since 1970 and the UTC offset or NaN, of a time in a `strptime` format. None if it does not fit.
+
+    24:00 is allowed. A format without a date gives 1 January 1900.
+    """
+    text, closes_day = re.subn(r"(?<![\d:])24(?=:00(:00)?$)", "00", text)
+    try:
+        moment = datetime.strptime(text, spelling)
+    except (ValueError, re.error):
+        return None
+    seconds = moment.hour * 3600 + moment.minute * 60 + round(moment.second + moment.microsecond / 1e6)
+    offset = moment.utcoffset()
+    return (
+        moment.toordinal() - _EPOCH + closes_day
+    ) * DAY + seconds, np.nan if offset is None else offset.total_seconds()
+
+
 def _choose_order(
-    candidates: Floats, day_first: bool | None, usual: bool, fault: Callable[[np.ndarray, str], InputError], cure: str
+    candidates: Floats, day_first: bool | None, usual: bool, first: Callable[[Flags], str], cure: str
 ) -> tuple[Floats, str]:
     """Decide whether the day or the month comes first. Returns the dates, and a note on the order."""
     by_day, by_month, by_year = candidates
@@ -156,12 +174,16 @@ def _choose_order(
     if day_first is None:
         not_day, not_month = np.isnan(by_day), np.isnan(by_month)
         if not not_day.any() and not not_month.any() and not (usual and np.ptp(by_day) <= np.ptp(by_month)):
-            raise fault(by_day != by_month, f"may have the day or the month first. {cure}")
+            doubt = f"{first(by_day != by_month)} may have the day or the month first. {cure}"
+            raise DoubtError(doubt, setting="day_first")
         day_first = bool(not_day.sum() <= not_month.sum())
         # With two-digit years, 23-07-01 to 23-07-05 would otherwise pass for five years.
         if np.ptp(by_year) < np.ptp(by_day if day_first else by_month):
-            raise fault(by_day != by_year, f"may have the year first or last. Write years with four digits. {cure}")
+            doubt = f"{first(by_day != by_year)} may have the year first or last. Write years with four digits."
+            raise DoubtError(doubt, setting="time_format")
     days, order = (by_day, "day") if day_first else (by_month, "month")
     if np.isnan(days).any():
-        raise fault(np.isnan(days), f"is not a date with the {order} first, as this file is read. Use one order.")
+        raise InputError(
+            f"{first(np.isnan(days))} is not a date with the {order} first, as this file is read. Use one order."
+        )
     return days, f"Dates are read with the {order} first."

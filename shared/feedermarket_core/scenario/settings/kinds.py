@@ -1,7 +1,6 @@
 """The kinds of value that settings take."""
 
 import re
-from datetime import date, datetime, time
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -32,20 +31,6 @@ def _as_bands(value: Any) -> Any:
             raise ValueError(f"two prices start at {start}.")
         bands[start.zfill(5)] = price
     return dict(sorted(bands.items()))
-
-
-def as_moment(value: Any) -> Any:
-    """Parses a date, or a date and time, which must be a whole minute in the years 1900 to 2200."""
-    if isinstance(value, date) and not isinstance(value, datetime):
-        value = datetime.combine(value, time())
-    elif value is not None and not isinstance(value, datetime):
-        try:
-            value = datetime.fromisoformat(value)
-        except (ValueError, TypeError):
-            raise ValueError(f"{value!r} is not a date. Write it year first, as 2012-07-02T00:00:00.") from None
-    if value is not None and not (1900 <= value.year <= 2200 and value.second == value.microsecond == 0):
-        raise ValueError(f"{value.isoformat()} should be a whole minute in the years 1900 to 2200.")
-    return value
 
 
 SizeRange = Annotated[tuple[Size, Size], AfterValidator(_ascending)]

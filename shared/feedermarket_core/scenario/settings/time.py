@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.validation import Checked, Name, Positive, Size
-from feedermarket_core.base.zones import Zone
-from feedermarket_core.scenario.settings.kinds import Count, Share, as_moment
+from feedermarket_core.base.zones import Zone, as_moment
+from feedermarket_core.scenario.settings.kinds import Count, Share
 
 # Each length in steps, and the setting that gives it in hours instead.
 IN_HOURS = {"steps": "hours", "warm_up_steps": "warm_up_hours", "horizon": "horizon_hours"}

@@ -1,12 +1,21 @@
-"""What the name of a column or channel says about its readings."""
+"""What the name of a column or channel says about its values."""
 
 import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal, get_args
 
-from feedermarket_core.readers.meters.settings import Role, Unit
+from feedermarket_core.readers.series.settings import Role, Unit
 from feedermarket_core.readers.table import name_key
+
+MARKET_TIME_NAME = "settlementdate"  # in Australia's market data: the end of the interval, in UTC+10
+CURRENCY = r"[$€£¥]|aud|usd|nzd|cad|eur|euros?|gbp|chf|dkk|nok|sek|pln|czk|dollars?|kr"
+CENTS = r"c|ct|p|cents?|pence|¢|[øö]re|rp"
+PER_ENERGY = r"(?:/|(?<![A-Za-z])per|(?<![A-Z])Per|(?<![A-Za-z])PER)[ _]*(?i:[km]?wh|(?:kilo|mega)watt)"
+_ANY_UNIT = (
+    r"[km]?(w|va|var)[ ·-]?h?|(kilo|mega)?watts?([ -]hours?)?|v|volts|a|amps|hz|%|(°|deg ?)?c|m[3³]|pu|w/m[2²]"
+    rf"|{CURRENCY}|({CURRENCY}|{CENTS}) ?(/|per) ?[km]wh"
+)
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -17,7 +26,7 @@ def _words(text: str) -> tuple[str, ...]:
 _METER_WORDS = _words("nmi customer meter site household home house dwelling building consumer user client icp mpan")
 METER_NAMES = (
     *(word + ending for word in _METER_WORDS for ending in ("", "id", "no", "number", "name")),
-    *_words("lclid dataid id name"),
+    *_words("lclid dataid id name mprn"),
 )
 CHANNEL_NAMES = _words(
     "consumptioncategory category channel nmisuffix suffix direction register registerid flow type variable"
@@ -27,20 +36,36 @@ QUALITY_NAMES = _words("rowquality quality qualityflag qualitymethod flag status
 
 UNITS: dict[str, Unit] = {unit.lower(): unit for unit in get_args(Unit)}
 _ROLES: dict[Role, tuple[str, ...]] = {  # the first that matches holds: "solar export" is export
-    "export": _words("export exports exported feedin injection"),
-    "import": _words("import imports imported"),
-    "solar": _words("solar pv generation generated gen production gg"),
+    "export": _words("export exports exported feedin injection injected returned sold"),
+    "import": _words("import imports imported offtake purchased bought"),
+    "solar": _words("solar pv generation generated gen production produced yield gg"),
     "load": _words("load consumption consumed demand usage gc cl"),
 }
 _TIME = _words("date day time timestamp datetime stamp ts utc gmt aest epoch unix")
 _START = _words("start starting begin beginning from")
 _END = _words("end ending to until")
+_START_ABROAD = _words("von beginn van fra debut début inicio")
+_END_ABROAD = _words("bis ende tot til fin")
 _OTHER_QUANTITIES = _words(
-    "price cost tariff rate temp temperature voltage volts amps frequency hz irradiance humidity soc reactive "
+    "price cost temp temperature voltage volts amps frequency hz irradiance humidity soc reactive "
     "kvar kvarh varh kva kvah pf factor postcode capacity kwp latitude longitude "
-    "index unnamed serial forecast"
+    "index unnamed serial forecast gas m3 m³ therm therms ccf mj gj litres liters gallons co2 apparent var vah mvar "
+    "mvarh mva qload qgen"
+)
+# A part of the load, or a flow between the home's own devices.
+_INSIDE_THE_HOME = _words(
+    "self selfconsumption direct directly own battery storage charge charging discharge discharging ev heatpump "
+    "dishwasher fridge freezer oven dryer washer"
 )
 _OTHER_UNLESS_UNIT = _words("year month weekday hour minute duration length current")
+# The parts of one meter's flow. A weak mark, such as T1, may as well be the name of a meter.
+_MARK = "(?i)(?<![a-z0-9])(?:{})(?![a-z0-9])".format
+PHASE = _MARK(r"l[ _]?[123]|ph(?:ase)?[ _-]?(?:l?[123]|[abcrst])")
+REGISTER = _MARK(
+    r"(?:super[ _-]?)?(?:off|on|mid)?[ _-]?peak|shoulder|(?:low|high|normal|day|night)[ _-](?:tariff|rate)"
+    r"|(?:tariff|rate|register)[ _]?\d\d?"
+)
+WEAK_REGISTER = _MARK(r"t[1-4]|day|night|low|high|normal|ht|nt")
 _CUMULATIVE = _words("cumulative accumulated register counter")
 _FILLERS = _words(
     "net supply general energy power active real gross grid value reading plus interval period local mean avg"
@@ -61,11 +86,12 @@ class Meaning:
     other: bool = False  # not active power or energy
     total: bool = False
     cumulative: bool = False
+    inside: bool = False  # perhaps no flow of a whole home, such as a battery's or an appliance's
 
 
 def _split(name: str) -> list[tuple[str, list[str]]]:
     """Each piece of a name as written, with its words: `netLoad` has two."""
-    name = re.sub(r"(?i)(?<![a-z])(kilo|mega)?[ _-]?watts?", lambda m: f" {(m[1] or '')[:1]}w", name[:200])
+    name = re.sub(r"(?i)(?<![a-z])(kilo|mega|k)?[ _-]?watts?", lambda m: f" {(m[1] or '')[:1]}w", name[:200])
     name = re.sub(r"(?i)(?<![a-z])([km])[ _]([wv])[ _]?(h|ar?h?)?(?![a-z])", r"\1\2\3", name)
     name = re.sub(r"(?i)(?<![a-z])([km]?w)[ _.·*-]?h(?:r|ours?)?(?![a-z])", r"\1h", name)
     name = re.sub(r"(?i)feed[ _-]in", "feedin", name)
@@ -78,17 +104,19 @@ def _split(name: str) -> list[tuple[str, list[str]]]:
     return pieces
 
 
-def _words_of(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     return [word for _, words in _split(name) for word in words]
 
 
 @lru_cache(maxsize=1024)
 def meaning(name: str) -> Meaning:
-    words = _words_of(name)
+    words = words_of(name)
     # A leading W is more likely "west" than watts.
     units = {UNITS[word] for at, word in enumerate(words) if word in UNITS and (at or word != "w" or len(words) == 1)}
     has_unit = bool(units)
     role = next((role for role, names in _ROLES.items() if set(names) & set(words)), None)
+    if "grid" in words and role not in ("import", "export"):
+        role = _flow_at_the_grid(words) or role
     sign: Literal["import", "export"] | None = None
     if "net" in words:
         sign = "export" if role in ("export", "solar") or "supply" in words else "import" if role else None
@@ -99,32 +127,51 @@ def meaning(name: str) -> Meaning:
         unit=units.pop() if len(units) == 1 else None,
         rest="_".join(piece for piece, parts in _split(name) if not _ALL.issuperset(parts)),
         other=bool(set(words) & {*_OTHER_QUANTITIES, *(() if has_unit else _OTHER_UNLESS_UNIT)})
-        or bool(re.search(r"(?i)(/|per[ _])\s*[km]?wh", name)),
+        or _is_money(name, words, has_unit),
         total=bool({"total", "sum", "aggregate"} & set(words)),
         cumulative=bool(set(words) & set(_CUMULATIVE)),
+        inside=bool(set(words) & set(_INSIDE_THE_HOME)),
     )
+
+
+def _flow_at_the_grid(words: list[str]) -> Role | None:
+    """`Grid consumption` and `from grid` are import, and `to grid` is export."""
+    before = [word for word in words[: words.index("grid")] if word != "the"][-1:]
+    if before in (["to"], ["into"]):
+        return "export"
+    return "import" if before == ["from"] or set(words) & set(_ROLES["load"]) else None
+
+
+def _is_money(name: str, words: list[str], has_unit: bool) -> bool:
+    """Whether a name is that of a price or a cost. `Import tariff 2 (kWh)` is not: it is one register's energy."""
+    if re.search(PER_ENERGY, name) or re.search("[$€£¥¢]", name):
+        return True
+    if not {"tariff", "rate"} & set(words):
+        return False
+    has_money = any(re.fullmatch(f"{CURRENCY}|{CENTS}", word) for word in words)
+    has_energy = has_unit or bool({"electricity", "consumption", "usage"} & set(words))
+    return has_money or not (has_energy and re.search(REGISTER, name))
+
+
+def unit_alone(cell: str) -> bool:
+    """Whether a cell holds a unit and nothing else, as in a row of units."""
+    return bool(re.fullmatch(_ANY_UNIT, cell.strip("[]() "), re.IGNORECASE)) or bool(re.fullmatch(r"\[.{1,12}\]", cell))
 
 
 def names_time(name: str) -> bool:
     """Whether a column's name suggests dates or times."""
-    return bool({*_TIME, *_START, *_END} & set(_words_of(name)))
+    return bool({*_TIME, *_START, *_END} & set(words_of(name)))
 
 
 def stamp_in(name: str) -> Literal["start", "end"] | None:
     """Whether a column's name says that its times mark the start or the end of an interval."""
-    words = set(_words_of(name))
-    start, end = bool(words & set(_START)), bool(words & set(_END))
+    if name_key(name) == MARKET_TIME_NAME:
+        return "end"
+    words = {*words_of(name), *words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))}
+    start, end = bool(words & {*_START, *_START_ABROAD}), bool(words & {*_END, *_END_ABROAD})
     return None if start == end else "start" if start else "end"
 
 
-def zone_in(name: str) -> str | None:
-    """The time zone in a column's name, as in `start (UTC)`."""
-    if offset := re.search(r"(?i)(?:utc|gmt) ?([+-]\d\d?(?::\d\d)?)", name):
-        return f"UTC{offset[1]}"
-    words = set(_words_of(name))
-    return "UTC" if words & {"utc", "gmt"} else "UTC+10" if "aest" in words else None
-
-
 def is_header_word(name: str) -> bool:
-    """Whether a cell could only be in the header of a table of readings."""
+    """Whether a cell could only be in the header of a time series."""
     return name_key(name) in METER_NAMES or (len(name) < 40 and (names_time(name) or bool(meaning(name).unit)))

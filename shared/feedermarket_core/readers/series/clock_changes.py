@@ -1,13 +1,15 @@
 """Move readings from the wall clock to absolute time, keeping their energy across clock changes."""
 
 from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
-from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.clock import ZoneClock, wall_text
-from feedermarket_core.readers.meters.readings import Notes, Readings
+from feedermarket_core.readers.series.clock import DAY, ZoneClock, wall_text
+from feedermarket_core.readers.series.context import Context
+from feedermarket_core.readers.series.questions import Entry
+from feedermarket_core.readers.series.readings import Readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +32,10 @@ class _Placement:
 class WallTimeConverter:
     """Converts the start times of readings from a zone's wall clock to absolute time."""
 
-    def __init__(self, clock: ZoneClock, notes: Notes) -> None:
+    def __init__(self, clock: ZoneClock, context: Context) -> None:
         self._clock = clock
-        self._notes = notes
+        self._context = context
+        self._notes = context.notes
         self._last: tuple[Ints, _Placement] | None = None  # most channels of a file have the same days
 
     def from_day_rows(self, readings: Readings, clock_is_known: bool) -> Readings:
@@ -42,7 +45,7 @@ class WallTimeConverter:
             self._last = readings.starts, _Placement.of(before, after, np.flatnonzero(before < after))
         placement = self._last[1]
         if clock_is_known and len(stray := _with_energy(readings, placement.skipped)):
-            readings = replace(readings, kwh=self._carried_forward(readings, stray))
+            readings = replace(readings, values=self._carried_forward(readings, stray))
             what = (
                 f"Readings in an hour that {self._clock.name} skips (is that the file's clock?), added to the next hour"
             )
@@ -54,31 +57,43 @@ class WallTimeConverter:
         # The interval that ends as the clock jumps is stamped by the old clock in some files and by the new in others.
         shift = min((0, readings.step), key=lambda shift: self._misfits(readings, shift)) if stamped_at_end else 0
         before, after = (instants - shift for instants in self._clock.instants(readings.starts + shift))
+        if np.array_equal(before, after):
+            return self._place(readings, _Placement.of(before, after, before[:0]), stamped_at_end)
         repeated = np.flatnonzero(before < after)
         moves = np.diff(np.delete(readings.starts, repeated))
         rises, falls = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
-        kwh = readings.kwh.copy()
+        values = readings.values.copy()
         single = []  # readings whose time in a repeated hour comes only once
         for start in np.unique(readings.starts[repeated]):
             passes = repeated[readings.starts[repeated] == start][:: -1 if falls > rises else 1]
             if len(passes) == 1:
                 single.append(passes[0])
             elif min(rises, falls) > len(moves) / 10:
-                kwh[passes] = kwh[passes].mean()
+                values[passes] = values[passes].mean()
                 self._notes.count("Readings of a repeated hour in unsorted rows, averaged", readings.meter, len(passes))
             before[passes[1::2]] = after[passes[1::2]]
         placement = _Placement.of(before, after, np.array(single, np.int64))
-        return self._place(replace(readings, kwh=kwh), placement, stamped_at_end)
+        return self._place(replace(readings, values=values), placement, stamped_at_end)
+
+    def from_log(self, wall: Ints) -> Ints:
+        """The instants of uneven times. In a repeated hour, the second pass begins where the times jump back."""
+        before, after = self._clock.instants(wall)
+        direction = -1 if np.sum(np.sign(np.diff(wall))) < 0 else 1
+        repeated = np.flatnonzero(before < after)[::direction]
+        for hour in np.split(repeated, np.flatnonzero(np.abs(np.diff(wall[repeated])) > DAY) + 1):
+            second = hour[1:][np.maximum.accumulate(np.diff(wall[hour]) <= 0)]
+            before[second] = after[second]
+        return before
 
     def _carried_forward(self, readings: Readings, stray: Ints) -> Floats:
-        """The kWh, with each `stray` reading of a skipped hour added to the one an hour later in its row."""
-        kwh = readings.kwh.copy()
+        """The values, with each `stray` reading of a skipped hour added to the one an hour later in its row."""
+        values = readings.values.copy()
         instants = self._clock.instants(readings.starts)[0]
         for index in stray:
             later = np.flatnonzero((instants == instants[index]) & (readings.lines == readings.lines[index]))[-1]
-            if later != index and not np.isnan(kwh[later]):
-                kwh[later], kwh[index] = kwh[later] + kwh[index], 0.0
-        return kwh
+            if later != index and not np.isnan(values[later]):
+                values[later], values[index] = values[later] + values[index], 0.0
+        return values
 
     def _misfits(self, readings: Readings, shift: int) -> tuple[int, int]:
         """How badly the times fit this clock when moved by `shift` seconds, as two counts to minimise.
@@ -93,35 +108,57 @@ class WallTimeConverter:
 
     def _place(self, readings: Readings, placement: _Placement, stamped_at_end: bool | None) -> Readings:
         if len(stray := _with_energy(readings, placement.skipped)):
-            raise self._in_skipped_hour(readings, int(stray[0]), stamped_at_end)
+            self._ask_about_skipped_hour(readings, int(stray[0]), stamped_at_end)
         zone, meter = self._clock.name, readings.meter
         self._notes.count(f"Empty readings in an hour that {zone} skips, dropped", meter, len(placement.skipped))
-        what = f"Readings that stand once for an hour that {zone} repeats, halved between its two passes"
+        values = readings.values.copy()
+        if self._context.kind.is_level:
+            outcome = "used for both of its passes"
+            if len(placement.halved) and self._clock is self._context.run_clock:
+                doubt = (
+                    f"{readings.place(placement.halved[0])}: clocks in {zone} repeat this hour, but it is here once."
+                )
+                self._ask_for_clock(doubt, readings.starts[placement.halved[0]])
+        else:
+            outcome = "halved between its two passes"
+            values[placement.halved] /= 2
+        what = f"Readings that stand once for an hour that {zone} repeats, {outcome}"
         self._notes.count(what, meter, len(placement.halved))
-        kwh = readings.kwh.copy()
-        kwh[placement.halved] /= 2
         return replace(
-            readings, starts=placement.starts, kwh=kwh[placement.order], lines=readings.lines[placement.order]
+            readings, starts=placement.starts, values=values[placement.order], lines=readings.lines[placement.order]
         )
 
-    def _in_skipped_hour(self, readings: Readings, index: int, stamped_at_end: bool | None) -> InputError:
-        """The error for energy in a skipped hour. `stamped_at_end` is None where the layout leaves no doubt."""
+    def _ask_about_skipped_hour(self, readings: Readings, index: int, stamped_at_end: bool | None) -> None:
+        """`stamped_at_end` is None where the layout leaves no doubt."""
+        section, questions = self._context.section, self._context.questions
+        if questions.is_open("day_first", "time_format", "stamp"):
+            return
         stamp = wall_text(readings.starts[index] + (readings.step if stamped_at_end else 0))
-        fault = (
+        doubt = (
             f"{readings.place(index)}: the reading at {stamp} is not zero, but its interval falls in the hour that "
             f"clocks in {self._clock.name} skip."
         )
         if stamped_at_end is False and not self._misfits(readings, -readings.step)[0]:
-            return InputError(
-                f"{fault} That hour is empty if the times mark the end of each interval. If they do, set "
-                'meters.stamp = "end", and meters.midnight_ends_date = true if 0:00 closes the date beside it.'
+            advice = (
+                "That hour is empty if the times mark the end of each interval. If they do, set "
+                f'{section}.stamp = "end", and {section}.midnight_ends_date = true if 0:00 closes the date beside it. '
+                f"If not, set {section}.timezone."
             )
-        standard = self._clock.moment(self._clock.instants(readings.starts)[1][index]).strftime("%z")
-        return InputError(
-            f"{fault} Set meters.timezone to the file's clock, such as "
+            questions.ask_for("stamp", doubt, advice)
+            for setting in ("midnight_ends_date", "timezone"):
+                questions.offer(setting, Entry(is_optional=True))
+        else:
+            self._ask_for_clock(doubt, readings.starts[index])
+
+    def _ask_for_clock(self, doubt: str, wall: int) -> None:
+        moments = (self._clock.moment(instants[0]) for instants in self._clock.instants(np.array([wall])))
+        standard = min(moments, key=lambda moment: moment.utcoffset() or timedelta()).strftime("%z")
+        advice = (
+            f"Set {self._context.section}.timezone to the file's clock, such as "
             f'"UTC{standard[:3]}:{standard[3:]}" if it keeps standard time all year.'
         )
+        self._context.questions.ask_for("timezone", doubt, advice)
 
 
 def _with_energy(readings: Readings, among: Ints) -> Ints:
-    return among[np.abs(readings.kwh[among]) > 0]
+    return among[np.abs(readings.values[among]) > 0]

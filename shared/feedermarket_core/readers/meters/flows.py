@@ -1,0 +1,161 @@
+"""A flow of energy at a meter, and how a column or channel of a file comes to have a role, a unit and a sign."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import cast, get_args
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.readers.meters.settings import MeterSettings
+from feedermarket_core.readers.series import names
+from feedermarket_core.readers.series.context import OTHER, Context, Kind
+from feedermarket_core.readers.series.names import Meaning
+from feedermarket_core.readers.series.questions import Entry, listed
+from feedermarket_core.readers.series.readings import Readings
+from feedermarket_core.readers.series.settings import ColumnSettings, Role, Unit
+
+ONLY_METER = "1"
+ROLE_CHOICES = listed((*get_args(Role), "meter", "ignore"))
+_KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
+
+
+def channel_meaning(name: str) -> Meaning:
+    if re.fullmatch(r"(?i)[ebqk]\d", name):  # the suffixes of NEM12
+        return Meaning(role="import" if name[0] in "Ee" else "export", other=name[0] in "QqKk")
+    return names.meaning(name)
+
+
+def _role_of(name: str) -> str | None:
+    meaning = channel_meaning(name)
+    return OTHER if meaning.other else meaning.role
+
+
+class MeterContext(Context):
+    settings: MeterSettings
+
+    def __init__(self, settings: MeterSettings, timezone: str, first_release: bool = False) -> None:
+        super().__init__(Kind("meters", "reading", _role_of, is_level=False), settings, timezone, first_release)
+
+    def ask_for_roles(self, topic: str, doubt: str, keys: list[str], advice: str = "", choices: str = "") -> None:
+        """Ask what these columns or channels hold."""
+        self.questions.ask(topic, doubt, advice or f"In meters.columns, set each to {ROLE_CHOICES}.")
+        for key in keys:
+            self.questions.offer_in("columns", key, Entry(comment=choices or ROLE_CHOICES))
+        if not choices and not self.settings.sign:
+            comment = 'for a "net" flow: "import" or "export", whichever is positive'
+            self.questions.offer("sign", Entry(comment=comment, is_optional=True))
+
+
+def as_stated(meaning: Meaning, stated: ColumnSettings | None) -> Meaning:
+    """What a column or channel holds, where the user's word takes the place of its name's."""
+    if stated is None:
+        return meaning
+    unit = cast(Unit | None, stated.unit) or meaning.unit
+    if stated.role not in get_args(Role):
+        return Meaning(unit=unit, other=stated.role == "ignore", cumulative=meaning.cumulative)
+    return Meaning(role=cast(Role, stated.role), unit=unit, rest=meaning.rest, cumulative=meaning.cumulative)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A column or channel whose role, unit and sign are known, or are assumed while they are asked about."""
+
+    name: str
+    key: str  # how the settings name it
+    role: Role
+    unit: Unit
+    flipped: bool  # the file has export positive
+    stated: ColumnSettings | None
+    is_total: bool = False
+
+    @classmethod
+    def of(
+        cls, name: str, key: str, meaning: Meaning, stated: ColumnSettings | None, place: str, context: MeterContext
+    ) -> "Quantity":
+        """The caller asks about a role or a sign that is missing, since the best question depends on the table."""
+        settings, questions = context.settings, context.questions
+        own_unit = stated.unit if stated else None
+        if meaning.unit and settings.unit not in (None, meaning.unit) and not own_unit:
+            doubt = (
+                f"{place}: the file gives the unit of {name!r} as {meaning.unit}, but meters.unit is {settings.unit!r}."
+            )
+            questions.ask(
+                "two units",
+                doubt,
+                "Remove that setting, and give any unit that the file lacks or has wrong in meters.columns.",
+            )
+            questions.offer_in(
+                "columns", key, Entry({"role": meaning.role or "net", "unit": "?"}, "if its unit is wrong", True)
+            )
+        if meaning.sign and settings.sign not in (None, meaning.sign):
+            doubt = (
+                f"{place}: the file gives the sign of {name!r} as {meaning.sign}, but meters.sign is {settings.sign!r}."
+            )
+            questions.ask(
+                "two signs", doubt, 'Remove that setting. If the name is wrong, set it to "net" in meters.columns.'
+            )
+            questions.offer_in("columns", key, Entry("net", "if its name is wrong", True))
+        role = meaning.role or "net"
+        sign = meaning.sign or settings.sign
+        if not (unit := meaning.unit or settings.unit):
+            entry = Entry(comment=f"{listed(get_args(Unit))}: energy in an interval, or mean power")
+            questions.ask_for("unit", f"{place}: nothing gives the unit of {name!r}.", "Set meters.unit.", entry)
+        what = f"net flow with {sign} positive" if role == "net" else role
+        context.notes.gather(f"Read as {what}, in {unit}", repr(name))
+        return cls(name, key, role, unit or "kWh", role == "net" and sign == "export", stated)
+
+    @property
+    def is_energy(self) -> bool:
+        return self.unit.endswith("h")
+
+    def to_kwh(self, step: int) -> float:
+        """The factor that converts a reading over `step` seconds to kWh."""
+        return _KILO[self.unit[0]] * (1.0 if self.is_energy else step / 3600)
+
+    def signed(self, values: Floats, place: str, context: MeterContext) -> Floats:
+        """`values` with the sign that the role implies. Values that contradict the role are asked about."""
+        flipped = self.flipped
+        if self.role != "net" and (values < 0).any():
+            positive, negative = values[values > 0].sum(), -values[values < 0].sum()
+            outward = self.role in ("solar", "export")
+            expected = "import" if outward else "export"
+            doubt = f"{place}: {self.name!r} is read as {self.role}, but goes down to {np.nanmin(values):g}."
+            if context.settings.sign == expected and positive < 0.05 * negative:
+                flipped = True
+                context.notes.gather(f'Turned positive, as meters.sign is "{expected}"', repr(self.name))
+            elif positive < 0.05 * negative:
+                advice = f'If {self.role} is negative in this file, set meters.sign = "{expected}".'
+                context.questions.ask_for(
+                    "sign", doubt, advice, Entry(comment=f'"{expected}", if {self.role} is negative')
+                )
+            elif outward and negative > 0.05 * positive:  # a small night draw by an inverter is usual
+                advice = 'If it is a net flow, set it to "net" in meters.columns, and set meters.sign.'
+                if self.stated:
+                    context.notes.warn("negative", f"{doubt} {advice}")
+                else:
+                    context.ask_for_roles("negative", doubt, [self.key], advice)
+        return -values if flipped else values
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """One column or channel of one meter in absolute time."""
+
+    quantity: Quantity
+    parts: list[Readings]  # in kWh; a net reading is positive for import
+    circuit: str  # flows of one circuit take turns, as tariff registers do, so only a time that all lack is a gap
+    is_extra: bool = False  # it may be added or removed, as controlled load may
+
+    @classmethod
+    def of(cls, quantity: Quantity, parts: list[Readings], circuit: str = "", is_extra: bool = False) -> "Flow":
+        """From `parts` in the file's unit."""
+        in_kwh = [
+            part if (factor := quantity.to_kwh(part.step)) == 1 else replace(part, values=part.values * factor)
+            for part in parts
+        ]
+        return cls(quantity, in_kwh, circuit or quantity.name, is_extra)
+
+    @property
+    def meter(self) -> str:
+        return self.parts[0].meter

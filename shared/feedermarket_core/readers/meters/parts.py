@@ -1,0 +1,58 @@
+"""The parts of one flow: the phases of a meter, and its tariff registers."""
+
+import re
+from contextlib import suppress
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.series import names
+from feedermarket_core.readers.table import InputTable, name_key
+
+_ROWS_EXAMINED = 2000
+
+
+class Part(NamedTuple):
+    """What a name such as `Import L2` says."""
+
+    kind: Literal["phase", "register", "weak register"]
+    mark: str  # such as "l2"
+    whole: str  # the name without it
+
+
+def part_in(name: str) -> Part | None:
+    name = name[:200]
+    if found := re.search(names.PHASE, name):
+        return Part("phase", name_key(found[0]), re.sub(names.PHASE, " ", name))
+    if found := re.search(names.REGISTER, name):
+        return Part("register", name_key(found[0]), re.sub(names.WEAK_REGISTER, " ", re.sub(names.REGISTER, " ", name)))
+    if found := re.search(names.WEAK_REGISTER, name):
+        return Part("weak register", name_key(found[0]), re.sub(names.WEAK_REGISTER, " ", name))
+    return None
+
+
+def is_controlled_load(name: str) -> bool:
+    """Whether a name is that of a separate circuit, which adds to the general load."""
+    return bool(re.search(r"(?i)controlled|(?<![a-z])cl(?![a-z])", name))
+
+
+def first_values(cells: InputTable, columns: list[int]) -> Floats:
+    """[rows, columns] from the top of a table, with zeros for blanks. All are zero if any is no number."""
+    with suppress(InputError):
+        return np.nan_to_num(cells.select(np.arange(min(len(cells), _ROWS_EXAMINED))).matrix(columns))
+    return np.zeros((1, len(columns)))
+
+
+def take_turns(values: Floats) -> bool:
+    """Whether only one of these columns, which may be running totals, is active at most times."""
+    moves = np.diff(values, axis=0)
+    fewer, more = sorted((np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)))
+    are_totals = more > 6 * fewer + 2
+    active = np.count_nonzero(moves if are_totals else values, axis=1)
+    return bool(np.count_nonzero(active > 1) <= 0.15 * np.count_nonzero(active))
+
+
+def add_up_to(parts: Floats, whole: Floats) -> bool:
+    return bool(whole.any() and np.abs(parts.sum(axis=1) - whole).sum() <= 0.02 * np.abs(whole).sum())

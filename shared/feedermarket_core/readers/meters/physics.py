@@ -1,0 +1,178 @@
+"""Check what was read against what homes do: the sun shines by day, a home draws kilowatts, energy flows once.
+
+A doubt is a question where the reading rests on an assumption of ours, and a warning where it rests on what the file
+or the user says.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats
+from feedermarket_core.readers.meters.flows import Flow, MeterContext, Quantity
+from feedermarket_core.readers.meters.parts import part_in
+from feedermarket_core.readers.meters.traces import Trace
+from feedermarket_core.readers.series.clock import DAY
+
+_DAYS_EXAMINED = 14
+_HOURS = np.arange(24) + 0.5
+_IS_NIGHT = (_HOURS > 22) | (_HOURS < 3)
+_SOLAR_NOON_H, _MOST_HOURS_OFF = 12.75, 4.0  # on wall clocks, with room for summer time and for roofs that face west
+_MOST_KW, _LEAST_KW = 100.0, 0.02  # of a home's peak
+_MOST_COMPARED = 60  # flows, each with each
+
+
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    """A flow's energy in each hour of the run's day, [24], over its first days."""
+
+    meter: str
+    quantity: Quantity
+    step: int
+    kwh: Floats  # in the direction of its role
+    reverse_kwh: Floats
+    has_whole_day: bool
+
+    @property
+    def label(self) -> str:
+        return repr(self.quantity.name)
+
+    @property
+    def net_kwh(self) -> Floats:
+        return self.kwh - self.reverse_kwh
+
+
+class Physics:
+    """Collects the meters of a file, one at a time, and then checks them."""
+
+    def __init__(self, source: str, is_clock_assumed: bool, are_channels_sure: bool, context: MeterContext) -> None:
+        """`are_channels_sure` is for a format in which no channel repeats another."""
+        self._source, self._context = source, context
+        self._is_clock_assumed, self._are_channels_sure = is_clock_assumed, are_channels_sure
+        self._profiles: list[_Profile] = []
+        self._peak_kw: dict[str, float] = {}
+
+    def add(self, flows: list[Flow], trace: Trace) -> None:
+        profiles = [self._profile(flow) for flow in flows]
+        self._profiles += profiles
+        extremes = np.fmax.reduce(trace.net_kwh), -np.fmin.reduce(trace.net_kwh)
+        self._peak_kw[trace.meter] = float(np.nan_to_num(max(extremes))) * 3600 / trace.step
+        if len(profiles) > 1 and not self._are_channels_sure:
+            self._check_repeats(profiles)
+
+    def check(self) -> None:
+        if not self._profiles:
+            return
+        self._check_sizes()
+        self._check_the_sun()
+        if len(self._peak_kw) > 1 and not self._are_channels_sure:
+            self._check_repeats(self._profiles)
+
+    def _profile(self, flow: Flow) -> _Profile:
+        kwh, seconds = np.zeros((2, 24)), 0
+        for part in flow.parts:
+            count = _DAYS_EXAMINED * DAY // part.step
+            starts, values = part.starts[:count], part.values[:count]
+            if len(starts):
+                offset = self._context.run_clock.moment(starts[0]).utcoffset()
+                hours = (starts + (int(offset.total_seconds()) if offset else 0)) // 3600 % 24
+                kwh += [np.bincount(hours, np.fmax(side, 0), 24) for side in (values, -values)]
+                seconds += len(starts) * part.step
+        return _Profile(flow.meter, flow.quantity, flow.parts[0].step, kwh[0], kwh[1], seconds >= 0.95 * DAY)
+
+    def _check_sizes(self) -> None:
+        meter = max(self._peak_kw, key=self._peak_kw.__getitem__)
+        peak_kw = self._peak_kw[meter] * self._context.settings.scale
+        if peak_kw and not _LEAST_KW <= peak_kw <= _MOST_KW:
+            more = ", meters.cumulative and meters.scale" if peak_kw > _MOST_KW else ""
+            warning = (
+                f"{self._source}: the highest power is {peak_kw:,.4g} kW, at meter {meter}, which is far "
+                f"{'more' if peak_kw > _MOST_KW else 'less'} than a home's. Check meters.unit{more}."
+            )
+            self._context.notes.warn("size", warning.replace("e+0", "e"))
+
+    def _check_the_sun(self) -> None:
+        context, source = self._context, self._source
+        profiles = [profile for profile in self._profiles if profile.has_whole_day]
+        solar = [profile for profile in profiles if profile.quantity.role == "solar"]
+        noon = _noon(np.sum([profile.kwh for profile in solar], axis=0)) if solar else None
+        if noon is not None and _hours_apart(noon, _SOLAR_NOON_H) > _MOST_HOURS_OFF:
+            doubt = (
+                f"{source}: its solar is highest at about {round(noon) % 24}:00 on the run's clock, "
+                f"{context.run_clock.name}."
+            )
+            advice = "Set meters.timezone to the file's clock, and time.timezone to that of the homes."
+            if self._is_clock_assumed and not context.questions.is_open("start", "time_format", "columns"):
+                context.questions.ask_for("timezone", doubt, advice)
+            context.notes.warn("night", f"{doubt} {advice}")
+        for profile in profiles:
+            role, name = profile.quantity.role, f"{source}: {profile.label} of meter {profile.meter}"
+            outward = profile.kwh if role in ("solar", "export") else profile.reverse_kwh
+            night_share = outward[_IS_NIGHT].sum() / outward.sum() if outward.sum() > 0.5 else 0.0
+            if night_share > (0.05 if role == "solar" else 0.15):
+                settings = "meters.sign" if role == "net" else "meters.columns"
+                warning = f"{name} {'generates' if role == 'solar' else 'exports'} at night. Check {settings}"
+                context.notes.warn("night", f"{warning}, meters.timezone and time.timezone.")
+            elif role not in ("solar", "export") and _is_like_solar(profile.kwh) and not part_in(profile.quantity.name):
+                warning = f"{name} is read as drawn from the grid, but follows the sun."
+                context.notes.warn("sun", f"{warning} Check meters.columns and meters.sign.")
+
+    def _check_repeats(self, profiles: list[_Profile]) -> None:
+        """Look for a flow that equals another of its role, or the sum of all others."""
+        by_role: dict[str, list[_Profile]] = {}
+        for profile in profiles:
+            if not _is_like(profile.net_kwh, np.full(24, profile.net_kwh.mean())) and not part_in(
+                profile.quantity.name
+            ):
+                by_role.setdefault(profile.quantity.role, []).append(profile)
+        for alike in by_role.values():
+            largest = max(alike, key=lambda profile: np.abs(profile.net_kwh).sum())
+            others = [profile for profile in alike if profile is not largest]
+            if len(others) > 1 and _is_like(largest.net_kwh, np.sum([other.net_kwh for other in others], axis=0)):
+                share = np.abs(others[0].net_kwh).sum() / np.abs(largest.net_kwh).sum()
+                is_scaled = _is_like(others[0].net_kwh, share * largest.net_kwh)
+                self._doubt(
+                    f"{largest.label} of meter {largest.meter} is the sum of the others",
+                    [largest],
+                    not is_scaled and not largest.quantity.stated and largest.quantity.key != others[0].quantity.key,
+                )
+            for one, other in combinations(alike[:_MOST_COMPARED], 2):
+                if one.quantity.name != other.quantity.name and _is_like(one.net_kwh, other.net_kwh):
+                    forms = {(each.quantity.unit, each.quantity.is_total, each.step) for each in (one, other)}
+                    is_joined = all(each.quantity.stated and each.quantity.stated.meter for each in (one, other))
+                    asks = len(forms) > 1 and one.meter == other.meter and not is_joined
+                    self._doubt(f"{one.label} and {other.label} hold the same energy", [one, other], asks)
+
+    def _doubt(self, doubt: str, profiles: list[_Profile], asks: bool) -> None:
+        doubt = f"{self._source}: {doubt}, so that one flow may be counted twice."
+        advice = 'If it is, set a repeat to "ignore" in meters.columns.'
+        if asks:
+            keys = [profile.quantity.key for profile in profiles]
+            self._context.ask_for_roles(
+                "twice", doubt, keys, f'{advice} If not, give each like {{ role = "load", meter = "north" }}.'
+            )
+        else:
+            self._context.notes.warn("twice", f"{doubt} {advice}")
+
+
+def _is_like(one: Floats, other: Floats) -> bool:
+    return bool(np.abs(one - other).sum() <= 0.02 * np.abs(one).sum())
+
+
+def _hours_apart(one: float, other: float) -> float:
+    return abs((one - other + 12) % 24 - 12)
+
+
+def _noon(kwh: Floats) -> float | None:
+    """The hour around which a day's energy lies, or None if it does not lie around one as the sun's does."""
+    if np.count_nonzero(kwh) < 5:
+        return None
+    centre = np.sum(kwh * np.exp(2j * np.pi * _HOURS / 24)) / kwh.sum()
+    return float(np.angle(centre) * 12 / np.pi % 24) if abs(centre) > 0.55 else None
+
+
+def _is_like_solar(kwh: Floats) -> bool:
+    if kwh[_IS_NIGHT].sum() > 0.002 * kwh.sum() or (noon := _noon(kwh)) is None:
+        return False
+    return _hours_apart(noon, _SOLAR_NOON_H) < 2

@@ -1,0 +1,130 @@
+"""The columns of a table of time series, with what the file and the user say about each, and the rows that count."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.readers.series import names
+from feedermarket_core.readers.series.context import ColumnFinder, Context
+from feedermarket_core.readers.series.header import GUARDED, HeadedTable
+from feedermarket_core.readers.series.notes import some_of
+from feedermarket_core.readers.series.settings import ColumnSettings
+from feedermarket_core.readers.table import InputTable, name_key
+from feedermarket_core.readers.table.numbers import MISSING, NUMBER
+
+_MOST_COLUMNS_IN_A_LEGEND = 200
+_WITH_UNIT = r"(?P<sign>-?)(?P<before>[$€£]?) ?(?P<number>-?[\d.,]*\d) ?(?P<after>[^\d\s.,]\S{0,9})?"
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    index: int
+    name: str  # with its unit, where the file gives that apart; may be blank
+    key: str  # how the settings name it: by its name, or as "#3" if that is blank or not its alone
+    stated: ColumnSettings | None = None
+    legend: str = ""  # what the remarks around the table say about it
+    is_stacked: bool = False  # it stands for a column per date or time, beside which no other column holds values
+
+    @property
+    def role(self) -> str | None:
+        """The role that the user gave it."""
+        return self.stated.role if self.stated else None
+
+    @property
+    def label(self) -> str:
+        """How a message names it."""
+        if not self.name:
+            return f"column {self.key}"
+        return f"{self.name!r} (column {self.key})" if self.key == f"#{self.index + 1}" else repr(self.name)
+
+
+def read_columns(table: HeadedTable, context: Context) -> tuple[InputTable, list[Column]]:
+    """The rows that count, and the columns."""
+    aliases: list[tuple[str, ...]] = list(zip(table.plain_names, table.cells.names, strict=True))
+    cells = _with_plain_cells(_where(table.cells, ColumnFinder(aliases), context))
+    counts = Counter(table.plain_names)
+    remarks = [", ".join(filter(None, row)) for row in table.remarks]
+    if len(aliases) > _MOST_COLUMNS_IN_A_LEGEND:
+        remarks = []
+    columns = [
+        Column(at, name, plain if plain and counts[plain] == 1 else f"#{at + 1}", stated, _legend(plain, remarks))
+        for at, (plain, name, stated) in enumerate(
+            zip(table.plain_names, cells.names, context.stated_columns(aliases), strict=True)
+        )
+    ]
+    return cells, columns
+
+
+def has_numbers(cells: InputTable, column: Column, loosely: bool = False) -> bool:
+    """Whether any cell is a number, or `loosely` begins like one."""
+    whole = cells.columns[column.index]
+    pattern = r"^\W*\d" if loosely else NUMBER
+    return any(pc.match_substring_regex(part, pattern).true_count for part in (whole[:10], whole))
+
+
+def filled_texts(cells: InputTable, column: Column) -> list[str]:
+    """A column's distinct texts, without blanks and their like."""
+    return [text for text in cells.labels(column.index)[0] if text.lower() not in MISSING]
+
+
+def _legend(name: str, remarks: list[str]) -> str:
+    """What a remark such as `P: PV power (W)` or `time in UTC` says about a column."""
+    if not name or len(name) > 60:
+        return ""
+    pattern = rf"(?:^|[,;:#] *){re.escape(name)}(?: *[:=]| in) +([^,;]{{1,80}})"
+    return next((found[1] for remark in remarks if (found := re.search(pattern, remark[:2000]))), "")
+
+
+def _where(cells: InputTable, finder: ColumnFinder, context: Context) -> InputTable:
+    for key, wanted in context.settings.where.items():
+        setting = f"{context.section}.where"
+        if len(found := finder.find(key)) != 1:
+            cause = (
+                f'{len(found)} columns {key!r}. Name one by its position, as "#3".' if found else f"no column {key!r}."
+            )
+            raise InputError(f"{setting}: {cells.source} has {cause}{'' if found else did_you_mean(key, cells.names)}")
+        texts, index = cells.labels(found[0])
+        plain = [_plain(text) for text in texts]
+        is_kept = np.zeros(len(texts), bool)
+        for text in [wanted] if isinstance(wanted, str) else wanted:
+            if _plain(text) not in plain:
+                hint = did_you_mean(text, texts[:1000]) or f" It has {some_of(map(repr, texts))}."
+                raise InputError(f"{setting}: no row of {cells.source} has {text!r} in {key!r}.{hint}")
+            is_kept |= np.array([_plain(text) == each for each in plain])
+        rows = np.flatnonzero(is_kept[index])
+        context.notes.say(f"{len(rows):,} of {len(cells):,} rows count, by their {key!r} ({setting}).")
+        cells = cells.select(rows)
+    return cells
+
+
+def _plain(text: str) -> str:
+    return without_zero_decimal(re.sub(GUARDED, r"\1", text.strip().casefold()))
+
+
+def without_zero_decimal(text: str) -> str:
+    """A whole number as it was before it passed through a column of floats."""
+    return re.sub(r"^(\d+)\.0$", r"\1", text)
+
+
+def _with_plain_cells(cells: InputTable) -> InputTable:
+    """The table without the guards in `="00:15"`, and with a unit as in `0.5 kWh` or `$0.20` moved to the name."""
+    all_names, changed = list(cells.names), {}
+    for column, cell in enumerate(cells.row(0)):
+        parts = re.fullmatch(_WITH_UNIT, cell[:60])
+        unit = parts["before"] + (parts["after"] or "") if parts else ""
+        if name_key(all_names[column]) in names.METER_NAMES:
+            continue
+        if re.match(GUARDED, cell):
+            changed[column] = pc.replace_substring_regex(cells.columns[column], GUARDED, r"\1")
+        elif parts and unit and names.unit_alone(unit) and (names.meaning(unit).unit or names.meaning(unit).other):
+            pattern = f"^(-?){re.escape(parts['before'])} ?(-?[\\d.,]*\\d) ?{re.escape(parts['after'] or '')}$"
+            changed[column] = pc.replace_substring_regex(cells.columns[column], pattern, r"\1\2")
+            all_names[column] = f"{all_names[column]} {unit}".strip()
+    if not changed:
+        return cells
+    columns = tuple(changed[at] if at in changed else cells.columns[at] for at in range(len(all_names)))
+    return replace(cells, names=tuple(all_names), columns=columns)

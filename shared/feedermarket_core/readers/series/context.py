@@ -1,0 +1,124 @@
+"""What every stage of reading one file shares: the kind of series, the user's settings, the notes and the questions."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from feedermarket_core.base.errors import InputError, did_you_mean
+from feedermarket_core.readers.series.clock import ZoneClock
+from feedermarket_core.readers.series.notes import Notes
+from feedermarket_core.readers.series.questions import Questions
+from feedermarket_core.readers.series.settings import ColumnSettings, SeriesSettings
+from feedermarket_core.readers.table import TableOptions, name_key
+
+OTHER = "other"  # the role of a quantity that the caller has no use for
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of series."""
+
+    section: str  # of its settings; empty if it has none
+    noun: str  # what a row holds, such as "price"
+    role_of: Callable[[str], str | None]  # what the name of a column or channel says that it holds, or OTHER
+    is_level: bool  # a value holds over its interval, as a price does, where energy would add up
+    example: str = ""  # how to write a file of a kind that has no settings
+    usual_stamp: str | None = None  # holds where nothing else says
+
+
+class Context:
+    """The reading of one file.
+
+    With `first_release`, a file is read without the checks and the joins that the first release lacked. That serves
+    only to finish a run that it began.
+    """
+
+    def __init__(self, kind: Kind, settings: SeriesSettings, timezone: str, first_release: bool = False) -> None:
+        self.kind = kind
+        self.section = kind.section
+        self.settings = settings
+        self.run_clock = ZoneClock(timezone)
+        self.first_release = first_release
+        self.options = TableOptions(settings.sheet, settings.decimal, settings.day_first, kind.section)
+        self.notes = Notes()
+        self.questions = Questions(kind.section, settings, kind.example)
+        self._stated = {
+            key: value if isinstance(value, ColumnSettings) else ColumnSettings(role=value)
+            for key, value in settings.columns.items()
+        }
+        self._loosely = {name_key(key): key for key in self._stated if "*" not in key}
+        self._patterns = [key for key in self._stated if "*" in key]
+        self._used: set[str] = set()
+
+    def stated_columns(self, names: list[tuple[str, ...]]) -> list[ColumnSettings | None]:
+        """What `columns` says about each column of a table, given the names by which each may be called.
+
+        A name or a position wins over a pattern.
+        """
+        stated: list[ColumnSettings | None] = [None] * len(names)
+        finder = ColumnFinder(names)
+        for key in sorted(self._stated, key=lambda key: ("*" in key, -len(key))):
+            for column in finder.find(key):
+                stated[column] = stated[column] or self._stated[key]
+                self._used.add(key)
+        return stated
+
+    def stated_channel(self, name: str) -> ColumnSettings | None:
+        """What `columns` says about a channel. A pattern holds for channels only if it fits no column."""
+        key = name if name in self._stated else self._loosely.get(name_key(name)) if name else None
+        if key is None and name:
+            key = next((key for key in self._patterns if key not in self._used and _fits(key, name)), None)
+        return None if key is None else self._stated[key]
+
+    def check_stated(self, source: str, columns: list[str], channels: list[str]) -> None:
+        """Refuse a key of `columns` that names none of the file's columns or channels."""
+        finder = ColumnFinder([(channel,) for channel in channels], has_positions=False)
+        if unknown := [key for key in self._stated if key not in self._used and not finder.find(key)]:
+            known = [*columns, *channels]
+            raise InputError(
+                *(
+                    f"{self.section}.columns: {source} has no column or channel {key!r}.{did_you_mean(key, known)}"
+                    for key in unknown
+                )
+            )
+
+    def see(self, setting: str) -> str:
+        """The words that point a note to a setting."""
+        return f" (see {self.section}.{setting})" if self.section else ""
+
+
+class ColumnFinder:
+    """Finds the columns that a key of the settings means."""
+
+    def __init__(self, names: list[tuple[str, ...]], has_positions: bool = True) -> None:
+        self._names = names
+        self._positions = len(names) if has_positions else 0
+        self._exactly: dict[str, list[int]] = {}
+        self._loosely: dict[str, list[int]] = {}
+        for column, aliases in enumerate(names):
+            for name in set(filter(None, aliases)):
+                self._exactly.setdefault(name, []).append(column)
+                self._loosely.setdefault(name_key(name), []).append(column)
+
+    def find(self, key: str) -> list[int]:
+        """By the exact name, else by a pattern with *, by "#3" for the third, by the name in any case, or by "3"."""
+        if key in self._exactly:
+            return self._exactly[key]
+        if "*" in key:
+            return [column for column, aliases in enumerate(self._names) if _fits(key, aliases[0])]
+        number = re.fullmatch(r"#?([0-9]{1,6})", key)
+        by_position = [int(number[1]) - 1] if number and 0 < int(number[1]) <= self._positions else []
+        return by_position if key.startswith("#") and by_position else self._loosely.get(name_key(key), by_position)
+
+
+def _fits(pattern: str, name: str) -> bool:
+    first, *middle, last = pattern.casefold().split("*")
+    rest = name.casefold()
+    if not rest.startswith(first):
+        return False
+    rest = rest.removeprefix(first)
+    for piece in filter(None, middle):
+        _, found, rest = rest.partition(piece)
+        if not found:
+            return False
+    return rest.endswith(last)

@@ -1,0 +1,75 @@
+"""What the layouts of a table share: its numbers, and the way to get each series out of it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.readers.series.columns import Column
+from feedermarket_core.readers.series.context import Context
+from feedermarket_core.readers.series.labels import Group
+from feedermarket_core.readers.series.readings import Readings
+from feedermarket_core.readers.table import InputTable
+from feedermarket_core.readers.table.rows import DoubtError
+
+
+class Series(NamedTuple):
+    """The values of one column in one group of rows, in the file's order, and the names to give them."""
+
+    meter: str
+    name: str
+    values: Floats
+
+
+class Layout(ABC):
+    """The series of a table.
+
+    The methods that place values in time take them from the caller, who may have turned their sign.
+    """
+
+    @abstractmethod
+    def values(self, group: Group, column: Column) -> Floats:
+        """A series' values, in the file's order."""
+
+    @abstractmethod
+    def in_time_order(self, group: Group, values: Floats) -> Floats:
+        """The same values, earliest first."""
+
+    @abstractmethod
+    def readings(self, group: Group, series: Series, is_mean: bool) -> list[Readings]:
+        """A series in absolute time, in a part for each length of interval. Its values are amounts, or else means."""
+
+    @abstractmethod
+    def totals(self, group: Group, series: Series) -> tuple[Readings, int]:
+        """A series of running totals, with the rising times at which they were read as its `starts`.
+
+        With it comes how far after a multiple of its `step` the intervals begin.
+        """
+
+
+def numbers_of(cells: InputTable, columns: list[int], groups: list[Group], context: Context) -> Floats:
+    """[rows, columns]. Rows outside `groups` are NaN, whatever they hold."""
+    if sum(len(group.rows) for group in groups) < len(cells):
+        rows = np.sort(np.concatenate([group.rows for group in groups]))
+        numbers = np.full((len(cells), len(columns)), np.nan)
+        numbers[rows] = _matrix(cells.select(rows), columns, context)
+        return numbers
+    return _matrix(cells, columns, context)
+
+
+def _matrix(cells: InputTable, columns: list[int], context: Context) -> Floats:
+    try:
+        return cells.matrix(columns)
+    except DoubtError as doubt:
+        context.questions.ask_for(doubt.setting, str(doubt))
+        options = replace(cells.options, decimal="comma" if cells.delimiter == ";" else "point")
+        return replace(cells, options=options).matrix(columns)
+
+
+def as_log(like: Readings, instants: Ints) -> Readings:
+    """The values in the order of their `instants`. Of several at one instant, the last that is not blank counts."""
+    order = np.lexsort((~np.isnan(like.values), instants))
+    order = order[np.append(np.diff(instants[order]) > 0, True)]
+    return replace(like, starts=instants[order], values=like.values[order], lines=like.lines[order])

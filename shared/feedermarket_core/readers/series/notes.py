@@ -1,0 +1,64 @@
+"""The notes that tell a user how a file was read."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+_NAMES_SHOWN = 5
+
+
+@dataclass
+class Notes:
+    """Sentences on how a file was read. What happens to many meters is told once, with a count."""
+
+    sentences: list[str] = field(default_factory=list)
+    warnings: dict[str, str] = field(default_factory=dict)  # by topic
+    roles: dict[str, str] = field(default_factory=dict)  # of each column and channel, keyed as in the settings
+    _lists: dict[str, set[str]] = field(default_factory=dict)
+    _counts: dict[str, Counter[str]] = field(default_factory=dict)
+
+    def say(self, sentence: str) -> None:
+        """Add a sentence, once."""
+        if sentence and sentence not in self.sentences:
+            self.sentences.append(sentence)
+
+    def warn(self, topic: str, sentence: str) -> None:
+        """Add a doubt about a reading that was accepted. The first on a topic stands for all."""
+        self.warnings.setdefault(topic, sentence)
+
+    def gather(self, what: str, name: str) -> None:
+        """Add a name to the note "`what`: names"."""
+        self._lists.setdefault(what, set()).add(name)
+
+    def count(self, what: str, meter: str, number: int) -> None:
+        """Add to the note "`what`: total, of these meters". A series that is no meter's has the name ""."""
+        if number:
+            self._counts.setdefault(what, Counter())[meter] += int(number)
+
+    def all(self) -> tuple[str, ...]:
+        """Every note, without the warnings."""
+        counted = [
+            f"{what}: {count.total():,}" + (f", of {name_meters(count)}." if any(count) else ".")
+            for what, count in self._counts.items()
+        ]
+        listed = [f"{what}: {some_of(sorted(names, key=natural_order))}." for what, names in self._lists.items()]
+        return (*self.sentences, *sorted(listed), *sorted(counted))
+
+
+def natural_order(name: str) -> tuple[list[str], str]:
+    """A sort key that puts meter 2 before meter 10."""
+    return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", name.casefold())], name
+
+
+def some_of(names: Iterable[str]) -> str:
+    """The first few names with commas between, and how many more there are."""
+    listed = list(names)
+    hidden = len(listed) - _NAMES_SHOWN
+    return ", ".join(listed[:_NAMES_SHOWN]) + (f" and {hidden:,} more" if hidden > 0 else "")
+
+
+def name_meters(ids: Iterable[str]) -> str:
+    ordered = sorted(ids, key=natural_order)
+    noun = "meters" if len(ordered) > 1 else "meter"
+    return f"{noun} {some_of(ordered)}"

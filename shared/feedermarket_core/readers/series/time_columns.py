@@ -1,0 +1,190 @@
+"""Find the columns of a table that hold dates, times of day or the numbers of intervals."""
+
+import re
+from dataclasses import dataclass, field, replace
+from datetime import timedelta, timezone
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.series import names
+from feedermarket_core.readers.series.clock import DAY, wall_text
+from feedermarket_core.readers.series.columns import Column
+from feedermarket_core.readers.series.context import Context
+from feedermarket_core.readers.series.header import shape_of
+from feedermarket_core.readers.table import InputTable, name_key
+from feedermarket_core.readers.table.times import in_format, is_date, time_of_day
+
+_PARTS = ("year", "month", "day")
+_COLUMNS_SEARCHED = 40
+_MOST_JOINED = 6
+_NUMBER_NAME = (
+    r"(settlement|trading|delivery)?(period|interval|halfhour|hour|hr|he|tp|sp|slot)(ending|beginning|number|no|id)?"
+)
+_RANGES = (
+    r"^(?P<start>.*\d[:.]\d\d.*?)\s+(?:-|–|to|bis)\s+(?P<end>.*\d[:.]\d\d.*)$",
+    r"^(?P<start>\d{4}-.*:.*)/(?P<end>\d{4}-.*)$",
+    r"^(?P<start>.*\d:\d\d(?: ?[aApP][mM])?) ?(?:-|–|to) ?(?P<end>\d\d?:\d\d(?::\d\d)?(?: ?[aApP][mM])?)$",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TimeCells:
+    """The cells of one column of times, in a usual spelling."""
+
+    column: Column
+    name: str
+    cells: pa.Array
+
+    @property
+    def first(self) -> str:
+        return self.cells[0].as_py()
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    dates: list[TimeCells] = field(default_factory=list)  # with or without times of day
+    clocks: list[TimeCells] = field(default_factory=list)  # times of day
+    numbers: list[TimeCells] = field(default_factory=list)  # of the intervals of a day, if the dates stand alone
+    unreadable: list[Column] = field(default_factory=list)  # meant as times
+    used: set[int] = field(default_factory=set)
+
+
+def find_time_columns(cells: InputTable, columns: list[Column], context: Context) -> TimeColumns:
+    """Sort out which of `columns` hold times. A column of ranges, such as 0:00-0:30, gives a start and an end."""
+    columns = [column for column in columns if column.role in (None, "date", "time")]
+    found = TimeColumns()
+    candidates = _in_stated_format(cells, columns, found, context) or _from_parts(cells, columns, found)
+    top = [cells.row(row) for row in range(min(3, len(cells)))]
+    for column in columns:
+        texts = [row[column.index] for row in top if row[column.index]]
+        if column.index in found.used or not texts:
+            continue
+        if not any(shape_of(text) == "number" for text in texts):
+            if any(map(str.isdigit, texts[0])):
+                candidates += _split_ranges(TimeCells(column, column.name, cells.columns[column.index]))
+        elif (re.match(r"\d{5}", texts[0]) and _is_meant_as_time(column)) or _is_unix_time(column, texts):
+            found.dates.append(TimeCells(column, column.name, cells.columns[column.index]))
+        elif texts[0].isdigit() and (column.role or re.fullmatch(_NUMBER_NAME, name_key(column.name))):
+            found.numbers.append(TimeCells(column, column.name, cells.columns[column.index]))
+    for candidate in candidates:
+        column = candidate.column
+        texts = [text for text in candidate.cells[:3].to_pylist() if text]
+        is_named = bool(column.role) or names.names_time(column.name)
+        if any(time_of_day(text) and (":" in text or is_named) for text in texts):
+            found.clocks.append(candidate)
+        elif any(map(is_date, texts)):
+            found.dates.append(candidate)
+        elif is_named:
+            found.unreadable.append(column)
+    if not found.clocks and not any(":" in each.first for each in found.dates):
+        _find_by_numbers(cells, [column for column in columns if column.index not in found.used], found)
+    found.used.update(each.column.index for each in (*found.dates, *found.clocks))
+    return found
+
+
+def usual_count(highest: int) -> int | None:
+    """The intervals in a usual day, from the most in any day, which may have had its clock put back."""
+    return next((count for count in (24, 48, 96, 288) if highest in (count, count * 25 // 24)), None)
+
+
+def _find_by_numbers(cells: InputTable, columns: list[Column], found: TimeColumns) -> None:
+    """Add dates like 20120701 and the numbers of a day's intervals, whatever their columns are named."""
+    for column in columns[:_COLUMNS_SEARCHED]:
+        whole = TimeCells(column, column.name, cells.columns[column.index])
+        if not whole.first.isdecimal() or column.role:
+            continue
+        texts = pc.unique(whole.cells[:100_000])
+        if not found.dates and pc.all(pc.match_substring_regex(texts, r"^(19[7-9]|20[0-4])\d[01]\d[0-3]\d$")).as_py():
+            found.dates.append(whole)
+        elif found.dates and not found.numbers and usual_count(len(texts)):
+            numbers = {text.lstrip("0") for text in texts.to_pylist()} - {""}
+            if numbers == {str(number) for number in range(1, len(numbers) + 1)}:
+                found.numbers.append(whole)
+
+
+def _is_meant_as_time(column: Column) -> bool:
+    """Whether a column of numbers is one of times by its name. `Energy to grid` is not."""
+    meaning = names.meaning(column.name)
+    return bool(column.role) or (names.names_time(column.name) and not (meaning.role or meaning.unit))
+
+
+def _is_unix_time(column: Column, texts: list[str]) -> bool:
+    """Whether a column without a name holds seconds since 1970. A meter's number would not change."""
+    return not column.name and len(set(texts)) > 1 and all(re.fullmatch(r"1\d{9}", text) for text in texts)
+
+
+def _split_ranges(whole: TimeCells) -> list[TimeCells]:
+    pattern = next((pattern for pattern in _RANGES if re.match(pattern, whole.first[:200])), None)
+    if pattern is None:
+        return [whole]
+    halves = pc.extract_regex(whole.cells, pattern)
+    start, end = (pc.if_else(halves.is_valid(), halves.field(half), whole.cells) for half in ("start", "end"))
+    if pattern == _RANGES[-1] and re.search(r"\S-\d\d:\d\d$", whole.first):
+        # 13:00-05:00 is a time with its offset, which hardly changes from row to row.
+        clocks = pc.replace_substring_regex(start[:100], r"^.*[ T]", "")
+        if 2 * len(pc.unique(end[:100])) <= max(len(pc.unique(clocks)), 2):
+            return [whole]
+    name = " ".join(word for word in whole.name.split() if not names.stamp_in(word))
+    return [TimeCells(whole.column, f"{name} start", start), TimeCells(whole.column, f"{name} end", end)]
+
+
+def _joined(cells: InputTable, columns: list[Column], separator: str) -> pa.Array:
+    return pc.binary_join_element_wise(*(cells.columns[column.index] for column in columns), separator)
+
+
+def _from_parts(cells: InputTable, columns: list[Column], found: TimeColumns) -> list[TimeCells]:
+    """The dates of a table with columns for the year, the month and the day, and its times if it has minutes too."""
+    by_name = {name_key(column.name): column for column in columns[:_COLUMNS_SEARCHED]}
+    if not all(part in by_name for part in _PARTS) or any(shape_of(cell) == "date" for cell in cells.row(0)):
+        return []
+    parts = [by_name[part] for part in _PARTS]
+    joined = [TimeCells(parts[-1], "date", _joined(cells, parts, "-"))]
+    if "hour" in by_name and "minute" in by_name:
+        parts += [by_name["hour"], by_name["minute"]]
+        clock = pc.replace_substring_regex(_joined(cells, parts[-2:], ":"), r":(\d)$", r":0\1")
+        joined.append(TimeCells(by_name["hour"], "time", clock))
+    found.used.update(column.index for column in parts)
+    return joined
+
+
+def _in_stated_format(
+    cells: InputTable, columns: list[Column], found: TimeColumns, context: Context
+) -> list[TimeCells]:
+    """The times that are spelled as `time_format` says, in one column or in several."""
+    if not (spelling := context.settings.time_format):
+        return []
+    stated = [column for column in columns if column.role]
+    pool = stated or columns[:_COLUMNS_SEARCHED]
+    sizes = range(1, _MOST_JOINED + 1)
+    runs = [pool[at : at + size] for size in sizes for at in range(len(pool) + 1 - size)]
+    row = cells.row(0)
+    respelled = []
+    for run in runs:
+        text = " ".join(row[column.index] for column in run)
+        if not found.used & {column.index for column in run} and in_format(text, spelling):
+            found.used.update(column.index for column in run)
+            respelled.append(_respelled(cells, run, spelling, context))
+    if not respelled:
+        meant = stated or [column for column in pool if names.names_time(column.name)] or pool[:1]
+        text = " ".join(row[column.index] for column in meant)
+        raise InputError(f"{cells.place(0)}: {text[:60]!r} does not fit {context.section}.time_format, {spelling!r}.")
+    return respelled
+
+
+def _respelled(cells: InputTable, run: list[Column], spelling: str, context: Context) -> TimeCells:
+    coded = pc.dictionary_encode(_joined(cells, run, " "))
+    has_date = bool(re.search("%[Yy]", spelling))
+    usual = []
+    for at, text in enumerate(coded.dictionary.to_pylist()):
+        if not (time := in_format(text, spelling)):
+            row = int(np.argmax(coded.indices.to_numpy() == at))
+            raise InputError(f"{cells.place(row)}: {text[:60]!r} does not fit {context.section}.time_format.")
+        wall, offset = time
+        zone = "" if np.isnan(offset) else f" {timezone(timedelta(seconds=offset))}"
+        usual.append((wall_text(wall) if has_date else wall_text(wall % DAY)[11:]) + zone)
+    name = " ".join(column.name for column in run)
+    column = run[0] if run[0].role or len(run) == 1 else replace(run[0], name=name)
+    return TimeCells(column, name, pa.array(usual).take(coded.indices))

@@ -1,0 +1,124 @@
+"""Running totals, as on a meter's dial: how to tell them, and the amount in each interval."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Flags, Floats, Ints
+from feedermarket_core.readers.series.context import Context
+from feedermarket_core.readers.series.readings import Readings
+from feedermarket_core.readers.series.uneven import LONGEST_SILENCE, onto_steps
+
+_FEWEST_RISES = 6
+_LONGEST_DROPOUT = 50  # readings
+_ROOM = 3.0  # how many times the highest ordinary rate a change may be, and still be ordinary
+
+Likeness = Literal["certain", "likely", "ramp", "possible", "no"]
+
+
+def likeness_to_a_total(values: Floats) -> Likeness:
+    """How much values in the order of their times look like a running total.
+
+    One is "certain" far above zero, and "likely" from near zero or with resets. A "ramp" rises in equal steps from near
+    zero, as made-up readings do too. Values that hardly move are "possible".
+    """
+    moves = np.diff(values[~np.isnan(values)] if np.isnan(values).any() else values)
+    rises, falls = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
+    if 3 * falls > rises + 3:
+        return "no"
+    present = values[~np.isnan(values)]
+    if rises < _FEWEST_RISES:
+        return "possible"
+    steps = moves[moves > 0]
+    if falls <= rises / 20 + 1 and np.median(present) > 100 * np.median(steps) + np.ptp(present) * (falls == 0) / 2:
+        return "certain"
+    is_reset = (moves < 0) & (present[1:] < present[:-1] / 2)
+    if len(present) <= 24 or 6 * falls > rises or falls - np.count_nonzero(is_reset) > rises / 50:
+        return "possible"
+    if np.ptp(steps) <= 1e-6 * steps.max():
+        return "ramp"
+    # A load that builds up through each day also falls back at once, but its last rises are no smaller than its first.
+    return "likely" if not falls or present.max() > 4 * np.median(steps) else "possible"
+
+
+def amounts_from_totals(
+    log: Readings, phase: int, may_fall: bool, most_per_second: float, context: Context
+) -> Readings:
+    """The amount in each step of `log.step`, from a log whose `starts` are the rising times at which totals were read.
+
+    A net total `may_fall`. A jump of more than `most_per_second`, far beyond all others, is not taken as an amount.
+    """
+    notes = context.notes
+    kept = np.flatnonzero(~np.isnan(log.values))
+    if len(kept) > 1:
+        dropouts = _dropouts(log.values[kept], log.starts[kept], may_fall)
+        notes.count("Totals that dip for a moment, left out", log.meter, int(dropouts.sum()))
+        kept = kept[~dropouts]
+    if len(kept) < 2:
+        return replace(log, starts=log.starts[:1], values=np.full(1, np.nan), lines=log.lines[:1])
+    totals, times = log.values[kept], log.starts[kept]
+    amounts, lengths = np.diff(totals), np.diff(times)
+    ordinary = _highest_rate(amounts, lengths, may_fall) * lengths
+    for at in np.flatnonzero(amounts < (-ordinary if may_fall else 0)):
+        was_rising = bool(at > 0 and amounts[at - 1] > 0)
+        what, amounts[at] = _across_a_fall(totals[at], totals[at + 1], ordinary[at], was_rising)
+        notes.gather(what, f"{log.name!r} on line {log.lines[kept[at + 1]]}")
+    rates = np.abs(np.nan_to_num(amounts)) / lengths
+    for at in np.flatnonzero(
+        rates > max(most_per_second, 20 * np.quantile(rates[rates > 0], 0.9) if rates.any() else 0)
+    ):
+        amounts[at] = np.nan
+        notes.gather("Totals that jump, which leaves a gap", f"{log.name!r} on line {log.lines[kept[at + 1]]}")
+
+    usual = max(float(np.median(lengths)), log.step)
+    is_small = np.abs(amounts) <= 2 * np.median(np.abs(amounts[amounts > 0])) if (amounts > 0).any() else amounts == 0
+    is_outage = (lengths > max(LONGEST_SILENCE, usual)) & ~is_small
+    notes.count("Stretches of over 6 hours without a total, left as gaps", log.meter, int(is_outage.sum()))
+    notes.count(
+        "Shorter stretches without a total, filled evenly",
+        log.meter,
+        int((~is_outage & (lengths > 2 * usual - 1)).sum()),
+    )
+    amounts[is_outage] = np.nan
+    log = replace(log, lines=log.lines[kept[1:]])
+    if (lengths == log.step).all() and times[0] % log.step == phase:
+        return replace(log, starts=times[:-1], values=amounts)
+    return onto_steps(log, times, amounts, False, phase)
+
+
+def _highest_rate(amounts: Floats, lengths: Ints, may_fall: bool) -> float:
+    """The most per second that is still ordinary. The few highest are left aside, as they may be faults."""
+    rates = (np.abs(amounts) if may_fall else amounts) / lengths
+    return _ROOM * float(np.quantile(rates[rates > 0], 0.95, method="lower")) if (rates > 0).any() else 0.0
+
+
+def _dropouts(totals: Floats, times: Ints, may_fall: bool) -> Flags:
+    """The readings at which a total has dropped, only to come back to where it was."""
+    amounts = np.diff(totals)
+    rate = _highest_rate(amounts, np.diff(times), may_fall)
+    is_dropout = np.zeros(len(totals), bool)
+    for at in np.flatnonzero(amounts < (-rate * np.diff(times) if may_fall else 0)):
+        if is_dropout[at]:
+            continue
+        later = totals[at + 1 : at + 1 + _LONGEST_DROPOUT]
+        is_back = later >= totals[at] - (rate * (times[at + 1 : at + 1 + len(later)] - times[at]) if may_fall else 0)
+        back = at + 1 + int(is_back.argmax())
+        # After a reset, a total climbs back by ordinary steps.
+        is_sudden = totals[back] - totals[back - 1] > rate * (times[back] - times[back - 1])
+        if is_back.any() and (is_sudden or totals[at + 1] > totals[at] / 2):
+            is_dropout[at + 1 : back] = True
+    return is_dropout
+
+
+def _across_a_fall(before: float, after: float, ordinary: float, was_rising: bool) -> tuple[str, float]:
+    """What has happened where a total falls, and the amount in that interval."""
+    if before > 0 and after >= 0:
+        rolled = 10 ** math.ceil(math.log10(before) + 1e-12) - before + after
+        if rolled <= ordinary and before > 30 * ordinary:
+            return "Totals that roll over, counted on", rolled
+        # A total that is cleared just as it is read has lost what came since the reading before.
+        if after <= ordinary and (after > 0 or not was_rising):
+            return "Totals that are reset, counted from zero", after
+    return "Totals that fall back, which leaves a gap", math.nan

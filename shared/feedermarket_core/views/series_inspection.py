@@ -1,0 +1,173 @@
+"""The part of `feedermarket inspect` that is about meter data and prices."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.meters.read import read_meters
+from feedermarket_core.readers.meters.traces import Trace
+from feedermarket_core.readers.series import names
+from feedermarket_core.readers.series.clock import ZoneClock
+from feedermarket_core.readers.series.notes import some_of
+from feedermarket_core.readers.table import Rows, name_key, read_sheets
+from feedermarket_core.readers.tariff import names_a_price, read_tariff
+from feedermarket_core.scenario.settings import Scenario
+
+_ROWS_SEARCHED = 40
+_MOST_COLUMNS_LISTED = 30
+_MOST_BYTES_SEARCHED = 20_000_000  # a larger file is meter data, and is not worth reading twice
+_DAY_HEADINGS = {
+    "net_import_kw": "Net import, kW",
+    "load_kw": "Load, kW",
+    "solar_kw": "Solar, kW",
+    "import_c_per_kwh": "Import, c/kWh",
+    "export_c_per_kwh": "Export, c/kWh",
+}
+
+
+def likely_kinds(path: Path, scenario: Scenario) -> list[str]:
+    """The kinds to try for a file that is no feeder, by the user's settings or else by the words at its top."""
+    has_settings = [bool(section.model_fields_set - {"file"}) for section in (scenario.meters, scenario.tariff)]
+    if has_settings == [False, True]:
+        return ["prices"]
+    cells: list[str] = []
+    with suppress(InputError, OSError):
+        for sheet in read_sheets(path)[:10] if path.stat().st_size <= _MOST_BYTES_SEARCHED else ():
+            rows = map(sheet.row, range(min(len(sheet), _ROWS_SEARCHED))) if isinstance(sheet, Rows) else [sheet.names]
+            cells += [cell for row in rows for cell in row[:_ROWS_SEARCHED] if not cell[:1].isdigit()]
+    if {"node", "connection"} & set(map(name_key, cells)) and not any(map(names.names_time, cells)):
+        return ["fleet", "meters"]
+    if (
+        not any(names_a_price(cell) or ("tariff" in cell.lower() and names.meaning(cell).other) for cell in cells)
+        or has_settings[0]
+    ):
+        return ["meters", "fleet"] if cells else ["meters", "fleet", "prices"]
+    meanings = [names.meaning(cell) for cell in cells if not names_a_price(cell)]
+    has_a_homes_flows = any(meaning.unit in ("kWh", "Wh", "kW", "W") and not meaning.other for meaning in meanings)
+    return ["meters"] if has_a_homes_flows else ["prices", "meters"]
+
+
+def inspect_meters(path: Path, scenario: Scenario) -> dict[str, Any]:
+    meters = read_meters(scenario.meters.model_copy(update={"file": path}), scenario.time.timezone)
+    start, end = (moment.isoformat() for moment in meters.span(scenario.time.timezone))
+    totals = [_totals_kwh(trace) for trace in meters.traces]
+    return {
+        "kind": "meters",
+        "format": "meter data",
+        "meters": len(meters.ids),
+        "step_minutes": meters.step_minutes,
+        "start": start,
+        "end": end,
+        "columns": meters.roles,
+        "net_import_kwh": meters.net_import_kwh,
+        **{f"{role}_kwh": _known(math.fsum(each[role] for each in totals)) for role in totals[0]},
+        "average_day": _average_day_kw(meters.traces, ZoneClock(scenario.time.timezone)),
+        "notes": [*meters.warnings, *meters.notes],
+        "warnings": list(meters.warnings),
+    }
+
+
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else value + 0.0
+
+
+def _gross_load_kwh(trace: Trace) -> Floats | None:
+    """[intervals], or None where a meter exports and its solar is unknown."""
+    if trace.load_kwh is not None:
+        return trace.load_kwh
+    if set(trace.metered_kwh) == {"solar"}:
+        return 0.0 * trace.net_kwh
+    has_export = trace.metered_kwh.get("export", 0) > 0 or (trace.net_kwh < 0).any()
+    return None if has_export else trace.net_kwh
+
+
+def _totals_kwh(trace: Trace) -> dict[str, float]:
+    """A meter's four flows without filled gaps, as metered or else as they follow from the others. NaN is unknown."""
+    is_measured = ~trace.filled & ~np.isnan(trace.net_kwh)
+    net, load = trace.net_kwh[is_measured], _gross_load_kwh(trace)
+    load = np.full(1, np.nan) if load is None else np.nan_to_num(load[is_measured])
+    derived = {
+        "import": net[net > 0].sum(),
+        "export": -net[net < 0].sum(),
+        "load": load.sum(),
+        "solar": np.sum(load - net),
+    }
+    return {role: trace.metered_kwh.get(role, float(kwh)) for role, kwh in derived.items()}
+
+
+def _average_day_kw(traces: tuple[Trace, ...], clock: ZoneClock) -> dict[str, list[float | None]]:
+    """The mean power of one meter in each hour of the run's day."""
+    kwh, hours = np.zeros((2, 24)), np.zeros(24)
+    for trace in traces:
+        load = _gross_load_kwh(trace)
+        is_measured = ~trace.filled & ~np.isnan(trace.net_kwh if load is None else trace.net_kwh + load)
+        hour = clock.wall(trace.first + trace.step * np.arange(len(is_measured)))[is_measured] // 3600 % 24
+        hours += np.bincount(hour, minlength=24) * trace.step / 3600
+        kwh[0] += np.bincount(hour, trace.net_kwh[is_measured], 24)
+        kwh[1] += np.nan if load is None else np.bincount(hour, load[is_measured], 24)
+    net_kw, load_kw = kwh / np.where(hours > 0, hours, np.nan)
+    day = {"net_import_kw": net_kw, "load_kw": load_kw, "solar_kw": load_kw - net_kw}
+    return {key: list(map(_known, kw.tolist())) for key, kw in day.items() if not np.isnan(kw).all()}
+
+
+def inspect_prices(path: Path, scenario: Scenario) -> dict[str, Any]:
+    series = read_tariff(scenario.tariff.model_copy(update={"file": path}), scenario.time.timezone)
+    levels, clock = series.levels, ZoneClock(scenario.time.timezone)
+    start, end = (None if levels.is_daily else clock.moment(edge).isoformat() for edge in levels.edges[[0, -1]])
+    bought, sold = levels.values
+    lengths = np.diff(levels.edges)
+    day = _average_day(levels.edges, levels.values, ZoneClock("UTC") if levels.is_daily else clock)
+    return {
+        "kind": "prices",
+        "format": "a price series",
+        "step_minutes": int(lengths.min()) // 60,
+        "start": start,
+        "end": end,
+        "columns": series.notes.roles,
+        "mean_c_per_kwh": float(np.average(bought, weights=lengths)),
+        "mean_export_c_per_kwh": float(np.average(sold, weights=lengths)),
+        "import_c_per_kwh": [float(bought.min()), float(bought.max())],
+        "export_c_per_kwh": [float(sold.min()), float(sold.max())],
+        "average_day": dict(zip(("import_c_per_kwh", "export_c_per_kwh"), day, strict=True)),
+        "notes": [*series.notes.warnings.values(), *series.notes.all()],
+        "warnings": list(series.notes.warnings.values()),
+    }
+
+
+def _average_day(edges: Ints, values: Floats, clock: ZoneClock) -> list[list[float | None]]:
+    """The mean of each row of `values` in each hour of the day."""
+    quarters = np.arange(-(-edges[0] // 900) * 900, edges[-1], 900)  # every zone's hours begin on one
+    fine = np.union1d(edges, quarters)
+    hour, lengths = clock.wall(fine[:-1]) // 3600 % 24, np.diff(fine)
+    seconds = np.bincount(hour, lengths, 24)
+    sums = [np.bincount(hour, row[np.searchsorted(edges, fine[:-1], "right") - 1] * lengths, 24) for row in values]
+    return [list(map(_known, (each / np.where(seconds > 0, seconds, np.nan)).tolist())) for each in sums]
+
+
+def roles_text(roles: dict[str, str]) -> list[str]:
+    """The lines that give the columns of each role."""
+    by_role: dict[str, list[str]] = {}
+    for name, role in roles.items():
+        by_role.setdefault(role, []).append(repr(name))
+    join = ", ".join if len(roles) <= _MOST_COLUMNS_LISTED else some_of
+    return (
+        ["  Columns and channels:", *(f"    {role}: {join(found)}" for role, found in by_role.items())] if roles else []
+    )
+
+
+def average_day_text(day: dict[str, list[float | None]]) -> list[str]:
+    """The lines of a table with a column for each three hours."""
+    if not day:
+        return []
+    title = "An average day of one meter" if "net_import_kw" in day else "An average day"
+    lines = [f"  {title}:", f"    {'From':<15}" + "".join(f"{f'{hour}:00':>8}" for hour in range(0, 24, 3))]
+    for key, hourly in day.items():
+        blocks = [[value for value in hourly[hour : hour + 3] if value is not None] for hour in range(0, 24, 3)]
+        cells = [f"{round(sum(block) / len(block), 2) + 0.0:.2f}" if block else "-" for block in blocks]
+        lines.append(f"    {_DAY_HEADINGS[key]:<15}" + "".join(f" {cell:>7}" for cell in cells))
+    return lines
