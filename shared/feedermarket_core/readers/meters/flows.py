@@ -13,9 +13,11 @@ from feedermarket_core.readers.series.context import OTHER, Context, Kind
 from feedermarket_core.readers.series.names import Meaning
 from feedermarket_core.readers.series.questions import Entry, listed
 from feedermarket_core.readers.series.readings import Readings
-from feedermarket_core.readers.series.settings import ColumnSettings, Role, Unit
+from feedermarket_core.readers.series.settings import UNANSWERED, ColumnSettings, Role, Unit
 
 ONLY_METER = "1"
+MOST_KW_OF_A_HOME = 100.0
+MOST_FLOWS_OF_A_HOME = 12  # more columns are those of many meters
 ROLE_CHOICES = listed((*get_args(Role), "meter", "ignore"))
 _KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
 
@@ -86,7 +88,7 @@ class Quantity:
                 "Remove that setting, and give any unit that the file lacks or has wrong in meters.columns.",
             )
             questions.offer_in(
-                "columns", key, Entry({"role": meaning.role or "net", "unit": "?"}, "if its unit is wrong", True)
+                "columns", key, Entry({"role": meaning.role or "net", "unit": UNANSWERED}, "if its unit is wrong", True)
             )
         if meaning.sign and settings.sign not in (None, meaning.sign):
             doubt = (

@@ -5,12 +5,13 @@ or the user says.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.readers.meters.flows import Flow, MeterContext, Quantity
+from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, MOST_KW_OF_A_HOME, Flow, MeterContext, Quantity
 from feedermarket_core.readers.meters.parts import part_in
 from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series.clock import DAY
@@ -19,7 +20,7 @@ _DAYS_EXAMINED = 14
 _HOURS = np.arange(24) + 0.5
 _IS_NIGHT = (_HOURS > 22) | (_HOURS < 3)
 _SOLAR_NOON_H, _MOST_HOURS_OFF = 12.75, 4.0  # on wall clocks, with room for summer time and for roofs that face west
-_MOST_KW, _LEAST_KW = 100.0, 0.02  # of a home's peak
+_LEAST_KW = 0.02  # of a home's peak
 _MOST_COMPARED = 60  # flows, each with each
 
 
@@ -38,9 +39,13 @@ class _Profile:
     def label(self) -> str:
         return repr(self.quantity.name)
 
-    @property
+    @cached_property
     def net_kwh(self) -> Floats:
         return self.kwh - self.reverse_kwh
+
+    @cached_property
+    def is_flat(self) -> bool:
+        return _is_like(self.net_kwh, self.net_kwh.sum() / 24)
 
 
 class Physics:
@@ -84,13 +89,15 @@ class Physics:
     def _check_sizes(self) -> None:
         meter = max(self._peak_kw, key=self._peak_kw.__getitem__)
         peak_kw = self._peak_kw[meter] * self._context.settings.scale
-        if peak_kw and not _LEAST_KW <= peak_kw <= _MOST_KW:
-            more = ", meters.cumulative and meters.scale" if peak_kw > _MOST_KW else ""
-            warning = (
-                f"{self._source}: the highest power is {peak_kw:,.4g} kW, at meter {meter}, which is far "
-                f"{'more' if peak_kw > _MOST_KW else 'less'} than a home's. Check meters.unit{more}."
-            )
-            self._context.notes.warn("size", warning.replace("e+0", "e"))
+        if peak_kw > MOST_KW_OF_A_HOME:
+            doubt, settings = f"{peak_kw:,.0f} kW, far more", "meters.unit, meters.cumulative and meters.scale"
+        elif 0 < peak_kw < _LEAST_KW:
+            doubt, settings = f"only {peak_kw:.2g} kW, far less", "meters.unit"
+        else:
+            return
+        self._context.notes.warn(
+            "size", f"{self._source}: meter {meter} reaches {doubt} than a home. Check {settings}."
+        )
 
     def _check_the_sun(self) -> None:
         context, source = self._context, self._source
@@ -115,34 +122,37 @@ class Physics:
                 warning = f"{name} {'generates' if role == 'solar' else 'exports'} at night. Check {settings}"
                 context.notes.warn("night", f"{warning}, meters.timezone and time.timezone.")
             elif role not in ("solar", "export") and _is_like_solar(profile.kwh) and not part_in(profile.quantity.name):
-                warning = f"{name} is read as drawn from the grid, but follows the sun."
-                context.notes.warn("sun", f"{warning} Check meters.columns and meters.sign.")
+                doubt = f"{name} is read as drawn, but follows the sun."
+                if profile.quantity.stated or not profile.quantity.key or len(profiles) > MOST_FLOWS_OF_A_HOME:
+                    context.notes.warn("sun", f"{doubt} Check meters.columns and meters.sign.")
+                elif not context.questions.is_open("columns"):
+                    context.ask_for_roles("sun", doubt, [each.quantity.key for each in profiles if each.quantity.key])
 
     def _check_repeats(self, profiles: list[_Profile]) -> None:
         """Look for a flow that equals another of its role, or the sum of all others."""
         by_role: dict[str, list[_Profile]] = {}
         for profile in profiles:
-            if not _is_like(profile.net_kwh, np.full(24, profile.net_kwh.mean())) and not part_in(
-                profile.quantity.name
-            ):
+            if not profile.is_flat and not part_in(profile.quantity.name):
                 by_role.setdefault(profile.quantity.role, []).append(profile)
         for alike in by_role.values():
-            largest = max(alike, key=lambda profile: np.abs(profile.net_kwh).sum())
-            others = [profile for profile in alike if profile is not largest]
-            if len(others) > 1 and _is_like(largest.net_kwh, np.sum([other.net_kwh for other in others], axis=0)):
-                share = np.abs(others[0].net_kwh).sum() / np.abs(largest.net_kwh).sum()
-                is_scaled = _is_like(others[0].net_kwh, share * largest.net_kwh)
-                self._doubt(
-                    f"{largest.label} of meter {largest.meter} is the sum of the others",
-                    [largest],
-                    not is_scaled and not largest.quantity.stated and largest.quantity.key != others[0].quantity.key,
-                )
+            self._check_for_a_sum(alike)
             for one, other in combinations(alike[:_MOST_COMPARED], 2):
                 if one.quantity.name != other.quantity.name and _is_like(one.net_kwh, other.net_kwh):
                     forms = {(each.quantity.unit, each.quantity.is_total, each.step) for each in (one, other)}
                     is_joined = all(each.quantity.stated and each.quantity.stated.meter for each in (one, other))
                     asks = len(forms) > 1 and one.meter == other.meter and not is_joined
                     self._doubt(f"{one.label} and {other.label} hold the same energy", [one, other], asks)
+
+    def _check_for_a_sum(self, profiles: list[_Profile]) -> None:
+        largest = max(profiles, key=lambda profile: np.abs(profile.net_kwh).sum())
+        others = [profile.net_kwh for profile in profiles if profile is not largest]
+        if len(others) < 2 or not _is_like(largest.net_kwh, np.sum(others, axis=0)):
+            return
+        # Made-up homes are often one shape in several sizes.
+        is_scaled = _is_like(others[0], largest.net_kwh * np.abs(others[0]).sum() / np.abs(largest.net_kwh).sum())
+        has_own_key = sum(profile.quantity.key == largest.quantity.key for profile in profiles) == 1
+        asks = has_own_key and not is_scaled and not largest.quantity.stated
+        self._doubt(f"{largest.label} of meter {largest.meter} is the sum of the others", [largest], asks)
 
     def _doubt(self, doubt: str, profiles: list[_Profile], asks: bool) -> None:
         doubt = f"{self._source}: {doubt}, so that one flow may be counted twice."
@@ -156,7 +166,7 @@ class Physics:
             self._context.notes.warn("twice", f"{doubt} {advice}")
 
 
-def _is_like(one: Floats, other: Floats) -> bool:
+def _is_like(one: Floats, other: Floats | float) -> bool:
     return bool(np.abs(one - other).sum() <= 0.02 * np.abs(one).sum())
 
 

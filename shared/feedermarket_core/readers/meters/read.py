@@ -7,7 +7,8 @@ import numpy as np
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.flows import Flow, MeterContext
 from feedermarket_core.readers.meters.meters import Meters
-from feedermarket_core.readers.meters.nem12 import first_record, read_nem12
+from feedermarket_core.readers.meters.nem12 import read_nem12
+from feedermarket_core.readers.meters.nem12_records import first_record
 from feedermarket_core.readers.meters.physics import Physics
 from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.meters.tables import MeterTable

@@ -6,6 +6,7 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.readers.meters.flows import MeterContext, Quantity
 from feedermarket_core.readers.series.names import Meaning
 from feedermarket_core.readers.series.questions import Entry
+from feedermarket_core.readers.series.settings import UNANSWERED
 from feedermarket_core.readers.series.totals import Likeness, likeness_to_a_total
 
 
@@ -30,7 +31,7 @@ class RunningTotals:
             if own or rises:
                 doubt = f"{place}: {name} is to be a running total, but {quantity.unit} is a unit of power."
                 context.questions.ask("cumulative", doubt, "Give its unit of energy in meters.columns.")
-                context.questions.offer_in("columns", quantity.key, Entry({"role": quantity.role, "unit": "?"}))
+                context.questions.offer_in("columns", quantity.key, Entry({"role": quantity.role, "unit": UNANSWERED}))
             context.notes.gather("Not read as running totals, as they are power", name)
             return False
         if stated:

@@ -63,6 +63,9 @@ def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -
     by_role: dict[str, list[Floats]] = {}
     for _, circuit in sorted(circuits.items()):
         by_role.setdefault(circuit[0].quantity.role, []).append(_circuit_kwh(circuit, first, step, size, context))
+    for role in (role for role, laid in by_role.items() if len(laid) > 1):
+        found = sorted({flow.quantity.name for flow in flows if flow.quantity.role == role})
+        notes.gather(f"Added up as {role}", " + ".join(map(repr, found)))
     sums = {role: _added_up(laid, step, context) for role, laid in by_role.items()}
     renamed = true_roles(flows, {role: total.kwh for role, total in sums.items()}, context)
     sums = {renamed.get(role, role): total for role, total in sums.items()}

@@ -1,7 +1,6 @@
-"""Choose the columns of readings in a table, and find the meter that each belongs to."""
+"""Choose the columns of readings in a table, and find those that are the parts of one flow."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +11,6 @@ from feedermarket_core.readers.meters.parts import (
     Part,
     add_up_to,
     first_values,
-    is_controlled_load,
     part_in,
     take_turns,
 )
@@ -23,6 +21,7 @@ from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.read import SeriesTable
 
+_FURTHER_MARK = r"(?i)(?<![a-z0-9])(l[ _]?4|t[ _]?5)(?!\d)"  # shows that L1 or T1 numbers a meter
 JOINING = 'To add columns up as one meter, give each like { role = "import", meter = "home" }.'
 
 
@@ -59,8 +58,6 @@ def value_columns(table: SeriesTable, context: MeterContext) -> list[ValueColumn
     columns = _without_unclear(table, columns, context)
     if not columns:
         raise InputError(f"{table.cells.source}: no column holds readings of active power or energy.")
-    columns = _with_meters(table, columns, context)
-    _ask_about_double_counts(table, columns, context)
     return columns
 
 
@@ -73,7 +70,7 @@ def _meaning(column: Column) -> Meaning:
     return as_stated(meaning, column.stated)
 
 
-def _ask(
+def ask_about(
     table: SeriesTable, doubt: str, columns: list[ValueColumn], context: MeterContext, joins: bool = False
 ) -> None:
     found = some_of(each.column.label for each in columns)
@@ -123,55 +120,56 @@ def _without_reactive(table: SeriesTable, columns: list[ValueColumn], context: M
         else:
             kept.append(each)
     if doubtful:
-        _ask(table, "reactive power may be in", doubtful, context)
+        ask_about(table, "reactive power may be in", doubtful, context)
     return kept
 
 
 def _with_parts(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
     """The columns, with the phases or the tariff registers of one meter marked as parts of one flow."""
-    marked = [(each, part) for each in columns if not each.stated_meter and (part := part_in(each.column.name))]
-    if not marked:
+    if not (sets := _sets_of_parts(columns)):
         return columns
-    has_more_lines = any(
-        re.search(r"(?i)(?<![a-z0-9])[lt][ _]?[5-9](?!\d)|(?<![a-z0-9])l[ _]?4", each.column.name) for each in columns
-    )
-    registers = [(each.meaning.role, part.mark) for each, part in marked if part.kind == "register"]
-    is_one_meter = len(set(registers)) == len(registers)  # so that a digit in a name can only number the register
-    alike: dict[tuple[str | None, str, str], list[ValueColumn]] = {}
-    for each, part in marked:
-        rest = names.meaning(part.whole).rest
-        if part.kind == "register" and is_one_meter:
-            rest = "_".join(word for word in rest.split("_") if not word.isdigit())
-        each = replace(each, part=part, meaning=replace(each.meaning, rest=rest))
-        alike.setdefault((each.meaning.role, rest, part.kind), []).append(each)
-
     by_index = {each.column.index: each for each in columns}
     wholes: dict[str, list[ValueColumn]] = {}
     for each in columns:
         if not part_in(each.column.name):
             wholes.setdefault(each.meaning.rest, []).append(each)
-    for (role, rest, kind), parts in alike.items():
-        marks = {each.part.mark for each in parts if each.part}
-        if len(marks) < max(len(parts), 2) or (has_more_lines and kind != "register"):
-            continue
+    for (role, rest, kind), parts in sets.items():
         values = first_values(table.cells, [each.column.index for each in parts])
         found = some_of(each.column.label for each in parts)
-        is_stated = all(each.column.role for each in parts)
-        for whole in wholes.get(rest, [])[:4] if not is_stated else ():
-            if role in (None, whole.meaning.role) and add_up_to(
-                values, first_values(table.cells, [whole.column.index])[:, 0]
-            ):
-                context.notes.gather("Columns left out, as another holds their sum", found)
-                for each in parts:
-                    del by_index[each.column.index]
-                break
-        else:
-            if len(parts) == 3 if kind == "phase" else take_turns(values):
-                context.notes.gather(f"Added up as the {kind.split()[-1]}s of one meter (see meters.columns)", found)
-                by_index |= {each.column.index: each for each in parts}
-            elif kind != "weak register":
-                _ask(table, "the parts of one meter, or several meters, may be in", parts, context, joins=True)
+        totals = [whole.column.index for whole in wholes.get(rest, [])[:8] if role in (None, whole.meaning.role)]
+        has_total = any(add_up_to(values, first_values(table.cells, [total])[:, 0]) for total in totals)
+        are_parts = len(parts) == 3 if kind == "phase" else take_turns(values)
+        if has_total and not all(each.column.role for each in parts):
+            context.notes.gather("Columns left out, as another holds their sum", found)
+            for each in parts:
+                del by_index[each.column.index]
+        elif are_parts:
+            context.notes.gather(f"Added up as the {kind.split()[-1]}s of one meter (see meters.columns)", found)
+            by_index |= {each.column.index: each for each in parts}
+        elif kind != "weak register" and not all(each.column.role for each in parts):
+            ask_about(table, "the parts of one meter, or several meters, may be in", parts, context, joins=True)
     return list(by_index.values())
+
+
+def _sets_of_parts(columns: list[ValueColumn]) -> dict[tuple[str | None, str, str], list[ValueColumn]]:
+    """The columns whose names differ only by the mark of a part, by their role, their meter and the kind of part."""
+    marked = [(each, part) for each in columns if not each.stated_meter and (part := part_in(each.column.name))]
+    registers = [(each.meaning.role, part.mark) for each, part in marked if part.kind == "register"]
+    is_one_meter = len(set(registers)) == len(registers)  # so that a digit in a name can only number the register
+    if marked and any(re.search(_FURTHER_MARK, each.column.name) for each in columns):
+        marked = [(each, part) for each, part in marked if part.kind == "register"]
+    sets: dict[tuple[str | None, str, str], list[ValueColumn]] = {}
+    for each, part in marked:
+        rest = names.meaning(part.whole).rest
+        if part.kind == "register" and is_one_meter:
+            rest = "_".join(word for word in rest.split("_") if not word.isdigit())
+        each = replace(each, part=part, meaning=replace(each.meaning, rest=rest))
+        sets.setdefault((each.meaning.role, rest, part.kind), []).append(each)
+    return {
+        key: parts
+        for key, parts in sets.items()
+        if len({each.part.mark for each in parts if each.part}) == len(parts) > 1
+    }
 
 
 def _without_unclear(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
@@ -187,98 +185,8 @@ def _without_unclear(table: SeriesTable, columns: list[ValueColumn], context: Me
         clear = [each for each in clear if not (each.meaning.inside and each.meaning.role)] or clear
     known = {each.column.index for each in clear}
     if clear and (unclear := [each for each in columns if each.column.index not in known]):
-        _ask(table, "nothing says what is in", unclear, context, joins=True)
+        ask_about(table, "nothing says what is in", unclear, context, joins=True)
         if lacking := [each for each in unclear if not each.meaning.unit and not context.settings.unit]:
             context.questions.offer("unit", Entry(comment=f"if {lacking[0].column.label} counts", is_optional=True))
         return clear
     return columns
-
-
-def _with_meters(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    free = [each for each in columns if not each.stated_meter]
-    unsettled = [each for each in free if not each.column.role]
-    flows = list({each.flow: each.meaning for each in free}.values())
-    is_long = table.labels.meter is not None or (table.labels.is_guess and len(columns) == 1)
-    if is_long or _describe_one_meter(flows, is_explained=not unsettled):
-        joined = {each.stated_meter for each in columns} - {None}
-        meter = joined.pop() if len(joined) == 1 else None
-        return [replace(each, meter=each.stated_meter or meter or ONLY_METER) for each in columns]
-    if len({bool(each.meaning.rest) for each in unsettled}) > 1 and all(each.meaning.role for each in unsettled):
-        found = some_of(each.column.label for each in unsettled)
-        _ask_for_meters(f"{table.cells.source}: cannot tell which meters are meant by {found}.", unsettled, context)
-    elif len({bool(each.meaning.rest) for each in unsettled}) > 1:
-        _ask(table, "nothing says what is in", unsettled, context, joins=True)
-    columns = [replace(each, meter=each.stated_meter or _meter_of(each)) for each in columns]
-    if not context.first_release:
-        columns = _with_one_spelling(columns, context)
-    roles: dict[str, set[str | None]] = {}
-    for each in columns:
-        roles.setdefault(each.meter, set()).add(each.meaning.role)
-    if len(roles) > 1:
-        context.notes.say(f"The columns hold {len(roles):,} meters: {some_of(roles)} (see meters.columns).")
-    exporting = [each for each in columns if roles[each.meter] == {"export"} and not each.stated_meter]
-    if exporting and any(role != {"export"} for role in roles.values()) and not context.first_release:
-        doubt = (
-            f"{table.cells.source}: by its name, {exporting[0].column.label} is a meter of its own that only exports."
-        )
-        _ask_for_meters(doubt, columns, context)
-    return columns
-
-
-def _ask_for_meters(doubt: str, columns: list[ValueColumn], context: MeterContext) -> None:
-    advice = 'In meters.columns, check the role of each and name its meter, or set it to "ignore".'
-    context.questions.ask("meters", doubt, advice)
-    for each in columns:
-        entry = Entry({"role": each.meaning.role or "?", "meter": "?"}, "columns of one meter and role are added up")
-        context.questions.offer_in("columns", each.column.key, entry)
-
-
-def _describe_one_meter(meanings: list[Meaning], is_explained: bool) -> bool:
-    """Whether the columns are different flows of one meter.
-
-    `house_load` and `rooftop_pv` are. `home1_load` and `home2_pv` are two meters, unless `meters.columns` names them.
-    """
-    roles = [meaning.role for meaning in meanings]
-    rests = {meaning.rest for meaning in meanings}
-    numbered = len({re.sub(r"\d+", "", rest) for rest in rests}) < len(rests)
-    are_different = None not in roles and len(set(roles)) == len(roles)
-    return are_different and (len(rests) > 1 or rests == {""}) and (is_explained or not numbered)
-
-
-def _meter_of(each: ValueColumn) -> str:
-    if each.part or (each.column.name and (each.meaning.role or each.meaning.unit)):
-        return each.meaning.rest or ONLY_METER
-    return each.column.name or each.column.key.removeprefix("#") or ONLY_METER
-
-
-def _with_one_spelling(columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    """`North_load` and `NORTH_pv` are one meter. `a_load` and `A_load` are two."""
-    flows = Counter((each.meter.casefold(), each.meaning.role) for each in columns if not each.part)
-    apart = {meter for (meter, _), count in flows.items() if count > 1}
-    spelling: dict[str, str] = {}
-    respelled = []
-    for each in columns:
-        first = spelling.setdefault(each.meter.casefold(), each.meter)
-        if first != each.meter and first.casefold() not in apart and not each.stated_meter:
-            context.notes.gather("Read as one meter, spelled in two ways", f"{first!r} and {each.meter!r}")
-            each = replace(each, meter=first)
-        respelled.append(each)
-    return respelled
-
-
-def _ask_about_double_counts(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> None:
-    """Ask about columns that may hold the same energy twice, such as a total beside its parts."""
-    unsettled = [each for each in columns if not each.column.role]
-    if table.labels.channel is not None and len(columns) > 1 and not all(each.meaning.role for each in columns):
-        _ask(table, "cannot tell the readings among", columns, context)
-    roles = Counter({each.flow: each.meaning.role for each in columns}.values())
-    totals = [each for each in unsettled if each.meaning.total and roles[each.meaning.role] > 1]
-    if totals and len(totals) < len(columns):
-        _ask(table, "other columns may be counted again in", totals, context)
-    shared: dict[tuple[str, str], list[ValueColumn]] = {}
-    for each in unsettled:
-        if not is_controlled_load(each.column.name):
-            shared.setdefault((each.meter, each.meaning.role or "net"), []).append(each)
-    for found in shared.values():
-        if len({each.flow for each in found}) > 1 and (found[0].meaning.role or context.settings.sign):
-            _ask(table, "one meter's flow may be given twice in", found, context)

@@ -36,7 +36,7 @@ class WallTimeConverter:
         self._clock = clock
         self._context = context
         self._notes = context.notes
-        self._last: tuple[Ints, _Placement] | None = None  # most channels of a file have the same days
+        self._last: tuple[Ints, _Placement] | None = None  # most series of a file have the same times
 
     def from_day_rows(self, readings: Readings, clock_is_known: bool) -> Readings:
         """Convert rows that have the same columns every day. A column in a repeated hour holds both passes."""
@@ -54,25 +54,28 @@ class WallTimeConverter:
 
     def from_stamps(self, readings: Readings, stamped_at_end: bool) -> Readings:
         """Convert a row per interval. A time that comes twice in a repeated hour is its first and second pass."""
+        if self._last and np.array_equal(self._last[0], readings.starts):
+            return self._place(readings, self._last[1], stamped_at_end)
         # The interval that ends as the clock jumps is stamped by the old clock in some files and by the new in others.
         shift = min((0, readings.step), key=lambda shift: self._misfits(readings, shift)) if stamped_at_end else 0
         before, after = (instants - shift for instants in self._clock.instants(readings.starts + shift))
-        if np.array_equal(before, after):
-            return self._place(readings, _Placement.of(before, after, before[:0]), stamped_at_end)
         repeated = np.flatnonzero(before < after)
         moves = np.diff(np.delete(readings.starts, repeated))
         rises, falls = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
         values = readings.values.copy()
+        is_reusable = not (stamped_at_end and (before > after).any()) and shift == 0  # whatever the values are
         single = []  # readings whose time in a repeated hour comes only once
         for start in np.unique(readings.starts[repeated]):
             passes = repeated[readings.starts[repeated] == start][:: -1 if falls > rises else 1]
             if len(passes) == 1:
                 single.append(passes[0])
             elif min(rises, falls) > len(moves) / 10:
+                is_reusable = False
                 values[passes] = values[passes].mean()
                 self._notes.count("Readings of a repeated hour in unsorted rows, averaged", readings.meter, len(passes))
             before[passes[1::2]] = after[passes[1::2]]
         placement = _Placement.of(before, after, np.array(single, np.int64))
+        self._last = (readings.starts, placement) if is_reusable else None
         return self._place(replace(readings, values=values), placement, stamped_at_end)
 
     def from_log(self, wall: Ints) -> Ints:

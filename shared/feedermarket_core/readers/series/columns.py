@@ -27,6 +27,7 @@ class Column:
     key: str  # how the settings name it: by its name, or as "#3" if that is blank or not its alone
     stated: ColumnSettings | None = None
     legend: str = ""  # what the remarks around the table say about it
+    first: str = ""  # its first cell
     is_stacked: bool = False  # it stands for a column per date or time, beside which no other column holds values
 
     @property
@@ -50,20 +51,19 @@ def read_columns(table: HeadedTable, context: Context) -> tuple[InputTable, list
     remarks = [", ".join(filter(None, row)) for row in table.remarks]
     if len(aliases) > _MOST_COLUMNS_IN_A_LEGEND:
         remarks = []
-    columns = [
-        Column(at, name, plain if plain and counts[plain] == 1 else f"#{at + 1}", stated, _legend(plain, remarks))
-        for at, (plain, name, stated) in enumerate(
-            zip(table.plain_names, cells.names, context.stated_columns(aliases), strict=True)
-        )
-    ]
+    stated, first = context.stated_columns(aliases), cells.row(0)
+    columns = []
+    for at, plain in enumerate(table.plain_names):
+        key = plain if plain and counts[plain] == 1 else f"#{at + 1}"
+        columns.append(Column(at, cells.names[at], key, stated[at], _legend(plain, remarks), first[at]))
     return cells, columns
 
 
 def has_numbers(cells: InputTable, column: Column, loosely: bool = False) -> bool:
     """Whether any cell is a number, or `loosely` begins like one."""
-    whole = cells.columns[column.index]
-    pattern = r"^\W*\d" if loosely else NUMBER
-    return any(pc.match_substring_regex(part, pattern).true_count for part in (whole[:10], whole))
+    if re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", column.first):
+        return True
+    return pc.match_substring_regex(cells.columns[column.index], r"^\W*\d" if loosely else NUMBER).true_count > 0
 
 
 def filled_texts(cells: InputTable, column: Column) -> list[str]:

@@ -18,7 +18,7 @@ from feedermarket_core.readers.series.time_columns import TimeColumns
 from feedermarket_core.readers.series.zones import file_clock
 from feedermarket_core.readers.table import InputTable
 
-_ASSUMED_START, _ASSUMED_STEP = datetime(2001, 1, 1), 60
+ASSUMED_START, _ASSUMED_STEP = datetime(2001, 1, 1), 60
 
 
 def counted_stamps(
@@ -38,7 +38,7 @@ def counted_stamps(
         _ask_for_times(cells, found, context)
 
     clock = file_clock(None, cells.source, context)
-    start = on_the_clock(settings.start or _ASSUMED_START, clock.name, f"{section}.start")
+    start = on_the_clock(settings.start or ASSUMED_START, clock.name, f"{section}.start")
     step = step or _ASSUMED_STEP
     instants = np.zeros(len(cells), np.int64) + round(start.timestamp())
     for group in groups:
@@ -83,7 +83,7 @@ def _ask_for_times(cells: InputTable, found: TimeColumns, context: Context) -> N
     count_rows = " and ".join(f"{section}.{setting}" for setting in lacking)
     if found.unreadable and len(lacking) == 2:
         column = found.unreadable[0]
-        doubt = f"{cells.place(0, column.index)}: {cells.row(0)[column.index][:60]!r} is not a usual date or time."
+        doubt = f"{cells.place(0, column.index)}: {column.first[:60]!r} is not a usual date or time."
         advice = f"Set {section}.time_format to its spelling. If it has no year, set {count_rows} instead."
         questions.ask_for("time_format", doubt, advice)
         for setting in lacking:

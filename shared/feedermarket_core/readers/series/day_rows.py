@@ -12,6 +12,7 @@ from feedermarket_core.readers.series.clock import DAY, ZoneClock
 from feedermarket_core.readers.series.clock_changes import WallTimeConverter
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
+from feedermarket_core.readers.series.counted import ASSUMED_START
 from feedermarket_core.readers.series.header import shape_of
 from feedermarket_core.readers.series.labels import Group, Labels
 from feedermarket_core.readers.series.layout import Layout, Series, as_log, numbers_of
@@ -84,22 +85,47 @@ def read_days(
     context.notes.say(f"{layout} with a row per day; columns mark the {stamp} of {step // 60}-minute intervals.")
     check_widths(cells, max(columns), min(columns), "readings")
 
+    if context.settings.interval_minutes not in (None, step // 60):
+        raise InputError(
+            f"{cells.source}: its header has {step // 60}-minute steps. Remove {context.section}.interval_minutes."
+        )
+    if found.dates:
+        wall, name = _dates(cells, found, is_ausgrid, context)
+    else:
+        wall, name = _counted_dates(cells, labels, found, context), ""
+    check_span(wall, cells.lines, f"{cells.source} {cells.line_word}")
+    clock = file_clock(_AUSGRID_ZONE if is_published else zone_in(name) or zone, cells.source, context)
+    tell_clock(clock, wall, context)
+    return Days(wall, clock, columns, starts, step, stamp, is_ausgrid)
+
+
+def _dates(cells: InputTable, found: TimeColumns, is_ausgrid: bool, context: Context) -> tuple[Ints, str]:
+    """Each row's midnight in wall time, and the name of the column that gives it."""
+    if context.settings.start:
+        doubt = f"{context.section}.start: is for a file without dates, and {cells.source} has them."
+        raise InputError(f"{doubt} Did you mean time.start?")
     named = [each for each in found.dates if each.column.role or names.names_time(each.name)]
-    if not found.dates:
-        if found.unreadable:
-            column = found.unreadable[0]
-            doubt = f"{cells.place(0)}: {cells.row(0)[column.index][:60]!r} is not a date."
-            context.questions.ask_for("time_format", doubt, f"Correct it, or set {context.section}.time_format.")
-        raise InputError(f'{cells.source}: no column has the date. Set it to "date" in {context.section}.columns.')
     dates = choose_times(cells, named or found.dates, context)
     wall = parse_dates(cells, dates, context, usually_day_first=is_ausgrid).wall
     if len(timed := np.flatnonzero(wall % DAY)):
         place, cell = cells.place(timed[0], dates.column.index), dates.cells[timed[0]].as_py()
         raise InputError(f"{place}: {cell!r} should be a date alone, as the row holds a day.")
-    check_span(wall, cells.lines, f"{cells.source} {cells.line_word}")
-    clock = file_clock(_AUSGRID_ZONE if is_published else zone_in(dates.name) or zone, cells.source, context)
-    tell_clock(clock, wall, context)
-    return Days(wall, clock, columns, starts, step, stamp, is_ausgrid)
+    return wall, dates.name
+
+
+def _counted_dates(cells: InputTable, labels: Labels, found: TimeColumns, context: Context) -> Ints:
+    """Each row's midnight in wall time, where the days follow one another from `start`."""
+    section, start = context.section, context.settings.start
+    if found.unreadable and not start:
+        doubt = f"{cells.place(0)}: {found.unreadable[0].first[:60]!r} is not a date."
+        context.questions.ask_for("time_format", doubt, f"Correct it, or set {section}.time_format.")
+    elif not start:
+        advice = f'Set it to "date" in {section}.columns. If the days follow one another, set {section}.start.'
+        context.questions.ask_for("start", f"{cells.source}: no column has the date.", advice)
+    wall = np.full(len(cells), np.datetime64((start or ASSUMED_START).date(), "s").astype(np.int64))
+    for group in labels.groups(cells, None, context):
+        wall[group.rows] += DAY * np.arange(len(group.rows))
+    return wall
 
 
 def _slots(

@@ -69,7 +69,7 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
     body, footer = _body(rows, first, anchor, shape)
 
     if header is None:
-        plain = full = [""] * int(rows.reach[body].max())
+        plain = full = [""] * int(rows.reach[body].max(initial=0))
         context.notes.say(f"No row names the columns, so they go by their positions{context.see('header_row')}.")
     else:
         plain, full = _names([_uncommented(rows.row(row)) for row in block], block.index(header))

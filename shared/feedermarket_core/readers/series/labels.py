@@ -1,7 +1,7 @@
 """The columns that give a row its meter, channel, unit and quality, and the groups into which they split a table."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow.compute as pc
@@ -9,15 +9,11 @@ import pyarrow.compute as pc
 from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.columns import Column, filled_texts, without_zero_decimal
-from feedermarket_core.readers.series.context import OTHER, Context
+from feedermarket_core.readers.series.columns import Column, without_zero_decimal
+from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.notes import some_of
-from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import rows_by_code
 from feedermarket_core.readers.table import InputTable, name_key
-
-_SHARE_OF_REPEATS = 0.1  # of the rows. Fewer repeated times come from a clock change or an overlap
-_MOST_CHANNELS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,108 +134,3 @@ def _meters(
 
 def _both(texts: list[str], one: int, other: int) -> str:
     return f"{texts[one]!r} and {texts[other]!r}"
-
-
-def with_channel_by_content(
-    labels: Labels,
-    groups: list[Group],
-    cells: InputTable,
-    spare: list[Column],
-    values: list[Column],
-    times: Ints,
-    context: Context,
-) -> Labels:
-    """The labels, with any column that tells apart the rows of one time, or that alone says what the `values` are.
-
-    `spare` is the columns that could. One whose texts name no flow is asked about.
-    """
-    if (meter := labels.meter) and not (meter.role or labels.channel or context.first_release):
-        found = {context.kind.role_of(group.meter) for group in groups[:_MOST_CHANNELS]}
-        if found & {"load", "import"} and found & {"solar", "export"} and name_key(meter.name) in ("name", "id"):
-            return replace(labels, meter=None, channel=meter, is_guess=True)
-    if not spare:
-        return labels
-    code = np.zeros(len(cells), np.int64)
-    for number, group in enumerate(groups):
-        code[group.rows] = number
-    keys = code * (np.ptp(times) + 1) + (times - times.min())
-    repeats = 0 if _rises(keys) else len(keys) - len(np.unique(keys))
-    may_replace = labels.channel is None or (len({group.channel for group in groups}) == 1 and not labels.channel.role)
-    if repeats > _SHARE_OF_REPEATS * len(keys):
-        if not (separating := _separating(cells, spare, keys, repeats)):
-            return labels
-        for column in separating:
-            texts = filled_texts(cells, column)
-            if may_replace and len(texts) <= _MOST_CHANNELS and _names_flows(texts, context):
-                return replace(labels, channel=column, is_guess=True)
-        if getattr(context.settings, "duplicates", "refuse") == "refuse" and _differ(cells, values, keys):
-            _ask_about(cells, separating[0], context)
-            return (
-                replace(labels, meter=separating[0]) if labels.meter is None else replace(labels, channel=separating[0])
-            )
-    elif labels.channel is None and not context.kind.is_level and len(values) <= 1:
-        return _with_description(labels, cells, spare, values, context)
-    return labels
-
-
-def _names_flows(texts: list[str], context: Context) -> bool:
-    roles = set(map(context.kind.role_of, texts))
-    return roles >= {"import", "export"} if context.kind.is_level else roles not in ({None}, {OTHER})
-
-
-def _rises(keys: Ints) -> bool:
-    return bool((np.diff(keys) > 0).all())
-
-
-def _separating(cells: InputTable, spare: list[Column], keys: Ints, repeats: int) -> list[Column]:
-    """The columns that tell most rows of one key apart, with the fewest texts first. A row's number does not count."""
-    key_of = np.unique(keys, return_inverse=True)[1]
-    found = []
-    for column in spare[:_MOST_CHANNELS]:
-        texts, index = cells.labels(column.index)
-        if 1 < len(texts) <= max(len(cells) // 2, 3):
-            left = len(keys) - len(np.unique(key_of * len(texts) + index))
-            if left <= 0.6 * repeats:
-                found.append((left, len(texts), column.index, column))
-    return [column for *_, column in sorted(found)]
-
-
-def _differ(cells: InputTable, values: list[Column], keys: Ints) -> bool:
-    """Whether rows of one key have different values. Two downloads that overlap do not."""
-    order = np.argsort(keys, kind="stable")
-    same_key = np.diff(keys[order]) == 0
-    by_column = (cells.labels(column.index)[1][order] for column in values[:_MOST_CHANNELS])
-    return not values or any((np.diff(index)[same_key] != 0).any() for index in by_column)
-
-
-def _ask_about(cells: InputTable, column: Column, context: Context) -> None:
-    section, questions = context.section, context.questions
-    texts = some_of(map(repr, filled_texts(cells, column)))
-    doubt = f"{cells.source}: rows of the same time differ in {column.label}, which has {texts}."
-    if context.kind.is_level:
-        questions.ask("label", doubt, f"Choose the rows that count in {section}.where.")
-        questions.offer_in("where", column.key, Entry(comment=f"one of {texts}"))
-        return
-    advice = (
-        f'In {section}.columns, set it to "meter" if these are homes, to "channel" if they are flows of a home, or to '
-        f'"time" if they number the intervals of a day. If only some rows count, choose them in {section}.where.'
-    )
-    questions.ask("label", doubt, advice)
-    questions.offer_in("columns", column.key, Entry(comment='"meter", "channel" or "time"'))
-
-
-def _with_description(
-    labels: Labels, cells: InputTable, spare: list[Column], values: list[Column], context: Context
-) -> Labels:
-    """The labels, with a column such as `Read Type` as the channel if nothing else says what the values are."""
-    is_known = any(column.role or context.kind.role_of(column.name) for column in values)
-    is_known |= bool(getattr(context.settings, "sign", None))
-    for column in spare:
-        texts = filled_texts(cells, column)
-        if len(texts) > _MOST_CHANNELS or context.first_release:
-            continue
-        roles = set(map(context.kind.role_of, texts))
-        is_two_way = "export" in roles and bool(roles & {"import", "load"})
-        if is_two_way or (len(texts) == 1 and not is_known and roles - {None, OTHER}):
-            return replace(labels, channel=column, is_guess=True)
-    return labels

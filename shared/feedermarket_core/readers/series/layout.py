@@ -10,7 +10,7 @@ from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.labels import Group
-from feedermarket_core.readers.series.readings import Readings
+from feedermarket_core.readers.series.readings import Readings, check_magnitude
 from feedermarket_core.readers.table import InputTable
 from feedermarket_core.readers.table.rows import DoubtError
 
@@ -55,8 +55,10 @@ def numbers_of(cells: InputTable, columns: list[int], groups: list[Group], conte
         rows = np.sort(np.concatenate([group.rows for group in groups]))
         numbers = np.full((len(cells), len(columns)), np.nan)
         numbers[rows] = _matrix(cells.select(rows), columns, context)
-        return numbers
-    return _matrix(cells, columns, context)
+    else:
+        numbers = _matrix(cells, columns, context)
+    check_magnitude(numbers, lambda at: cells.place(at // len(columns), columns[at % len(columns)]))
+    return numbers
 
 
 def _matrix(cells: InputTable, columns: list[int], context: Context) -> Floats:

@@ -80,6 +80,14 @@ class Levels:
         return by_minute.reshape(len(self.values), timeline.steps, -1).mean(axis=2), notes
 
 
+class _Steps(NamedTuple):
+    """One series over N consecutive intervals."""
+
+    edges: Ints  # [N + 1]
+    values: Floats  # [N]
+    lines: Ints  # [N]
+
+
 def candidates_in(table: SeriesTable, general_role: str) -> list[Candidate]:
     """Each series of a table that the user has not left out, with its role if the user or a name gives one.
 
@@ -117,17 +125,23 @@ def read_levels(table: SeriesTable, chosen: list[Candidate]) -> Levels:
     else:
         layout = table.read(columns, groups)
         series = [_consecutive(_readings(layout, candidate, context), context) for candidate in chosen]
-    first, end = max(edges[0] for edges, _, _ in series), min(edges[-1] for edges, _, _ in series)
+    edges = series[0].edges
+    if any(not np.array_equal(each.edges, edges) for each in series):
+        edges, series = _on_common_edges(series, cells.source, context)
+    values, lines = np.array([each.values for each in series]), np.array([each.lines for each in series])
+    return Levels(cells.source, context.kind.noun, edges, values, lines, cells.line_word, is_daily)
+
+
+def _on_common_edges(series: list[_Steps], source: str, context: Context) -> tuple[Ints, list[_Steps]]:
+    first, end = max(each.edges[0] for each in series), min(each.edges[-1] for each in series)
     if first >= end:
-        raise InputError(f"{cells.source}: its {context.kind.noun}s have no time in common.")
-    edges = reduce(np.union1d, (edges for edges, _, _ in series))
+        raise InputError(f"{source}: its {context.kind.noun}s have no time in common.")
+    edges = reduce(np.union1d, (each.edges for each in series))
     if first > edges[0] or end < edges[-1]:
         context.notes.say(f"Only the time that has all of the {context.kind.noun}s counts.")
     edges = edges[(edges >= first) & (edges <= end)]
-    at = [np.searchsorted(own, edges[:-1], "right") - 1 for own, _, _ in series]
-    values = np.array([values[index] for (_, values, _), index in zip(series, at, strict=True)])
-    lines = np.array([lines[index] for (_, _, lines), index in zip(series, at, strict=True)])
-    return Levels(cells.source, context.kind.noun, edges, values, lines, cells.line_word, is_daily)
+    indices = [np.searchsorted(each.edges, edges[:-1], "right") - 1 for each in series]
+    return edges, [_Steps(edges, each.values[at], each.lines[at]) for each, at in zip(series, indices, strict=True)]
 
 
 def _readings(layout: Layout, candidate: Candidate, context: Context) -> list[Readings]:
@@ -137,8 +151,8 @@ def _readings(layout: Layout, candidate: Candidate, context: Context) -> list[Re
     return layout.readings(candidate.group, series, is_mean=True)
 
 
-def _consecutive(parts: list[Readings], context: Context) -> tuple[Ints, Floats, Ints]:
-    """The edges [n + 1], values and lines of one series. Blanks at either end are dropped, and a gap is refused."""
+def _consecutive(parts: list[Readings], context: Context) -> _Steps:
+    """One series from its parts. Blanks at either end are dropped, and a gap is refused."""
     noun, source = context.kind.noun, parts[0].source
     starts, values, lines = (
         np.concatenate([getattr(part, name) for part in parts]) for name in ("starts", "values", "lines")
@@ -174,10 +188,10 @@ def _consecutive(parts: list[Readings], context: Context) -> tuple[Ints, Floats,
         )
     outside = is_blank & ((starts < starts[order[0]]) | (starts >= starts[order[-1]] + lengths[order[-1]]))
     context.notes.count(f"Rows without a {noun} before the first or after the last, dropped", "", int(outside.sum()))
-    return np.append(starts[order], starts[order[-1]] + lengths[order[-1]]), values[order], lines[order]
+    return _Steps(np.append(starts[order], starts[order[-1]] + lengths[order[-1]]), values[order], lines[order])
 
 
-def _daily(table: SeriesTable, candidate: Candidate) -> tuple[Ints, Floats, Ints]:
+def _daily(table: SeriesTable, candidate: Candidate) -> _Steps:
     """As `_consecutive`, for times of day. Each value holds from its time to the next, or since the time before."""
     cells, context, stamps = table.cells, table.context, table.times
     assert isinstance(stamps, Stamps)
@@ -209,4 +223,4 @@ def _daily(table: SeriesTable, candidate: Candidate) -> tuple[Ints, Floats, Ints
         rows = np.roll(rows, -1)
     if times[0]:  # the last value runs on past midnight
         times, rows = np.append(0, times), np.append(rows[-1], rows)
-    return np.append(times, DAY), values[rows], cells.lines[rows]
+    return _Steps(np.append(times, DAY), values[rows], cells.lines[rows])

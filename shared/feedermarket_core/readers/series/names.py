@@ -7,6 +7,7 @@ from typing import Literal, get_args
 
 from feedermarket_core.readers.series.settings import Role, Unit
 from feedermarket_core.readers.table import name_key
+from feedermarket_core.readers.table.table import MOST_COLUMNS
 
 MARKET_TIME_NAME = "settlementdate"  # in Australia's market data: the end of the interval, in UTC+10
 CURRENCY = r"[$€£¥]|aud|usd|nzd|cad|eur|euros?|gbp|chf|dkk|nok|sek|pln|czk|dollars?|kr"
@@ -89,6 +90,7 @@ class Meaning:
     inside: bool = False  # perhaps no flow of a whole home, such as a battery's or an appliance's
 
 
+@lru_cache(maxsize=16)
 def _split(name: str) -> list[tuple[str, list[str]]]:
     """Each piece of a name as written, with its words: `netLoad` has two."""
     name = re.sub(r"(?i)(?<![a-z])(kilo|mega|k)?[ _-]?watts?", lambda m: f" {(m[1] or '')[:1]}w", name[:200])
@@ -108,7 +110,7 @@ def words_of(name: str) -> list[str]:
     return [word for _, words in _split(name) for word in words]
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=MOST_COLUMNS + 1024)
 def meaning(name: str) -> Meaning:
     words = words_of(name)
     # A leading W is more likely "west" than watts.
@@ -127,7 +129,8 @@ def meaning(name: str) -> Meaning:
         unit=units.pop() if len(units) == 1 else None,
         rest="_".join(piece for piece, parts in _split(name) if not _ALL.issuperset(parts)),
         other=bool(set(words) & {*_OTHER_QUANTITIES, *(() if has_unit else _OTHER_UNLESS_UNIT)})
-        or _is_money(name, words, has_unit),
+        or _is_money(name, words, has_unit)
+        or set(words) - _ALL in ({"water"}, {"heat"}),  # unlike `hot water` and `heat pump`
         total=bool({"total", "sum", "aggregate"} & set(words)),
         cumulative=bool(set(words) & set(_CUMULATIVE)),
         inside=bool(set(words) & set(_INSIDE_THE_HOME)),

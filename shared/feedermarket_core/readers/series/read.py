@@ -1,5 +1,6 @@
 """Open a table of time series: find its header, its times, the labels of its rows and its columns of numbers."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -19,7 +20,8 @@ from feedermarket_core.readers.series.day_rows import (
 )
 from feedermarket_core.readers.series.header import find_table
 from feedermarket_core.readers.series.interval_rows import IntervalRows
-from feedermarket_core.readers.series.labels import Group, Labels, with_channel_by_content
+from feedermarket_core.readers.series.label_search import with_label_by_content
+from feedermarket_core.readers.series.labels import Group, Labels
 from feedermarket_core.readers.series.layout import Layout
 from feedermarket_core.readers.series.stamps import Stamps, read_stamps
 from feedermarket_core.readers.series.time_columns import TimeColumns, find_time_columns
@@ -73,38 +75,48 @@ def open_series(sheets: Sequence[Rows | InputTable], context: Context) -> Series
         times = read_days(cells, day_columns, labels, found, zone, context)
     else:
         times = read_stamps(cells, found, zone, context)
-    seconds = _time_of_each_row(cells, times, found)
+    taken |= found.used
 
-    rest = [column for column in _with_their_units(cells, columns) if column.index not in taken | found.used]
+    rest = [column for column in _with_their_units(cells, columns) if column.index not in taken]
     values = [column for column in rest if column.is_stacked]
     if not values and not day_columns:
         values = [column for column in rest if _holds_values(cells, column, context)]
-    if labels.unit is None:
-        labels = replace(labels, unit=_column_of_units(cells, rest))
-    groups = labels.groups(cells, seconds, context)
-    for _ in range(0 if seconds is None else _MOST_LABELS_FOUND):
-        assert seconds is not None
-        wanted = [column for column in values if column.role or context.kind.role_of(column.name) != OTHER]
-        indices = {column.index for column in values}
-        spare = [column for column in rest if not column.role and column.index not in labels.columns]
-        spare = [column for column in spare if column.index not in indices or _is_code(cells, column, values)]
-        if (fuller := with_channel_by_content(labels, groups, cells, spare, wanted, seconds, context)) == labels:
-            break
-        labels, groups = fuller, fuller.groups(cells, seconds, context)
-        values = [column for column in values if column.index not in labels.columns]
+    labels = replace(labels, unit=labels.unit or _column_of_units(rest))
+    labels, groups = _grouped(cells, labels, rest, values, _time_of_each_row(cells, times, found), context)
+    values = [column for column in values if column.index not in labels.columns]
+    if day_columns:
+        values = [Column(-1, words_beside_the_time(columns[min(day_columns)].name), "", is_stacked=True)]
     context.check_stated(cells.source, all_names, sorted({group.channel for group in groups}))
     labels.tell_quality(cells, context)
-
-    is_daily = isinstance(times, Stamps) and not times.has_dates and context.kind.is_level
-    if not isinstance(times, Days) and (times is None or context.settings.start or not (times.has_dates or is_daily)):
-        times = counted_stamps(cells, times, found, groups, context)
     roles = dict.fromkeys(found.used, "time") | labels.columns
     for column in columns:
         if column.key and column.index not in day_columns:
             context.notes.roles[column.key] = roles.get(column.index, "ignore")
-    if day_columns:
-        values = [Column(-1, words_beside_the_time(columns[min(day_columns)].name), "", is_stacked=True)]
+
+    # A level with only times of day holds for every day. Other series need dates.
+    lacks_dates = isinstance(times, Stamps) and not times.has_dates and not context.kind.is_level
+    if times is None or (isinstance(times, Stamps) and (lacks_dates or context.settings.start)):
+        times = counted_stamps(cells, times, found, groups, context)
     return SeriesTable(cells, headed.remarks, values, labels, groups, times, context)
+
+
+def _grouped(
+    cells: InputTable, labels: Labels, rest: list[Column], values: list[Column], times: Ints | None, context: Context
+) -> tuple[Labels, list[Group]]:
+    """The labels, with any that are found among the `rest` of the columns, and the groups of rows that they give."""
+    groups = labels.groups(cells, times, context)
+    if times is None:
+        return labels, groups
+    holds_values = set(values)
+    spare = [each for each in rest if not each.role and (each not in holds_values or _is_code(cells, each, values))]
+    wanted = [each for each in values if each.role or context.kind.role_of(each.name) != OTHER]
+    for _ in range(_MOST_LABELS_FOUND):
+        taken = labels.columns
+        spare, wanted = ([each for each in some if each.index not in taken] for some in (spare, wanted))
+        if (fuller := with_label_by_content(labels, groups, cells, spare, wanted, times, context)) == labels:
+            break
+        labels, groups = fuller, fuller.groups(cells, times, context)
+    return labels, groups
 
 
 def _time_of_each_row(cells: InputTable, times: Days | Stamps | None, found: TimeColumns) -> Ints | None:
@@ -140,15 +152,12 @@ def _with_their_units(cells: InputTable, columns: list[Column]) -> list[Column]:
     return columns
 
 
-def _column_of_units(cells: InputTable, columns: list[Column]) -> Column | None:
+def _column_of_units(columns: list[Column]) -> Column | None:
     """The one column that is known to give units only by what is in it."""
-    first = cells.row(0)
     found = [
         column
         for column in columns
-        if not column.role
-        and names.unit_alone(unit := first[column.index])
-        and names.meaning(unit).unit in _UNITS_IN_CELLS
+        if not column.role and names.unit_alone(column.first) and names.meaning(column.first).unit in _UNITS_IN_CELLS
     ]
     return found[0] if len(found) == 1 else None
 
@@ -161,17 +170,15 @@ def _holds_values(cells: InputTable, column: Column, context: Context) -> bool:
         return has_numbers(cells, column, loosely=True) or not filled_texts(cells, column)
     if not has_numbers(cells, column):
         return False
-    top = cells.columns[column.index][:1000]
-    is_id = pc.all(pc.match_substring_regex(top, r"^\d{7,}$")).as_py() and _has_few_texts(cells, column)
-    return not is_id
+    is_id = bool(re.fullmatch("[0-9]{7,}", column.first)) and _is_whole(cells, column)
+    return not (is_id and len(pc.unique(cells.columns[column.index])) <= max(1, len(cells) // _ROWS_PER_LABEL))
 
 
 def _is_code(cells: InputTable, column: Column, values: list[Column]) -> bool:
     """Whether a column of numbers may label the rows, as a meter's number or an interval's does."""
-    if len(values) not in range(2, _ROWS_PER_LABEL) or names.meaning(column.name).unit:
-        return False
-    return pc.all(pc.ascii_is_decimal(cells.columns[column.index][:1000])).as_py()
+    is_one_of_few = 1 < len(values) < _ROWS_PER_LABEL
+    return is_one_of_few and not names.meaning(column.name).unit and _is_whole(cells, column)
 
 
-def _has_few_texts(cells: InputTable, column: Column) -> bool:
-    return len(pc.unique(cells.columns[column.index])) <= max(1, len(cells) // _ROWS_PER_LABEL)
+def _is_whole(cells: InputTable, column: Column) -> bool:
+    return column.first.isdecimal() and pc.all(pc.ascii_is_decimal(cells.columns[column.index][:1000])).as_py()

@@ -1,5 +1,6 @@
 """The common form that every layout is read into, and the limits on its times."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from feedermarket_core.readers.series.clock import DAY, wall_text
 
 MOST_YEARS = 30
 MOST_INTERVALS = 100_000_000
+_LARGEST = 1e30
 _YEARS = np.array(["1900", "2200"], "datetime64[s]").astype(np.int64)
 
 
@@ -39,6 +41,13 @@ def check_span(wall: Ints, lines: Ints, source: str) -> None:
         )
     if wall[first] < _YEARS[0] or wall[last] > _YEARS[1]:
         raise InputError(f"{source} {lines[first]}: {wall_text(wall[first])} is not in the years 1900 to 2199.")
+
+
+def check_magnitude(values: Floats, place: Callable[[int], str]) -> None:
+    """Refuse a value that no sum could hold, such as a logger's mark for a fault. `place` takes its flat index."""
+    if values.size and max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None)) > _LARGEST:
+        at = int(np.argmax(np.abs(values) > _LARGEST))
+        raise InputError(f"{place(at)}: {values.flat[at]:g} is too large. Correct it, or leave the cell empty.")
 
 
 def is_valid_step(step: int, is_level: bool) -> bool:

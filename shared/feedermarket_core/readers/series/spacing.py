@@ -8,6 +8,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Flags, Ints
 
 PROOF_OF_SPACING = 12  # this many equal spacings in a row show an interval length, and are not gaps by chance
+_BETWEEN_CLOCK_CHANGES = 120 * 86_400  # seconds, at least
 _LONGEST_CHANGE = 3600  # longer spacings in a row are gaps
 
 
@@ -20,14 +21,14 @@ class Spacing:
     step: int  # the longest on which all times lie; for uneven times, the usual distance
     odd_row: int | None = None  # the first whose time is off the steps, which makes the series uneven
     is_rounded: bool = False  # the times were a few seconds off
-    is_gapless: bool = False
+    is_gapless: bool = False  # apart from an hour now and then, as at a clock change
 
 
 def usual_distance(times: Ints) -> int | None:
     """The most common spacing between consecutive times, or None if all are the same."""
-    moves = np.diff(times)
-    if len(moves) and moves[0] and (moves == moves[0]).all():
-        return abs(int(moves[0]))
+    moves = np.abs(np.diff(times))
+    if len(moves) and moves[0] and np.mean(moves == moves[0]) > 0.99 and np.ptp(times) > 0.9 * moves[0] * len(moves):
+        return int(moves[0])
     moves = np.diff(np.sort(times))
     distances, counts = np.unique(moves[moves > 0], return_counts=True)
     return int(distances[counts.argmax()]) if len(distances) else None
@@ -35,7 +36,7 @@ def usual_distance(times: Ints) -> int | None:
 
 def find_spacing(rows: Ints, times: Ints, is_blank: Flags, step: int) -> Spacing:
     """The spacing of `times`, which are mostly `step` apart. Blank rows that lie off the steps are dropped."""
-    if not (times[0] % 60 or step % 60) and (np.abs(np.diff(times)) == step).all():
+    if not (times[0] % 60 or step % 60) and _is_gapless(times, step):
         return Spacing(rows, times, step, is_gapless=True)
     counts = ~is_blank | is_blank.all()
     is_rounded = False
@@ -52,6 +53,13 @@ def find_spacing(rows: Ints, times: Ints, is_blank: Flags, step: int) -> Spacing
     if not is_regular and len(times) < 2 * len(distances) and np.mean(distances == step) < 0.5:
         return Spacing(rows, times, step, int(rows[counts][np.argmax(np.abs(np.diff(times[counts])) != step) + 1]))
     return Spacing(rows[~is_odd], times[~is_odd], step, is_rounded=is_rounded)
+
+
+def _is_gapless(times: Ints, step: int) -> bool:
+    moves = np.abs(np.diff(times))
+    others = moves[moves != step]
+    are_clock_changes = 3600 % step == 0 and len(others) <= 1 + len(moves) * step // _BETWEEN_CLOCK_CHANGES
+    return not len(others) or (are_clock_changes and bool(((others == 3600 + step) | (others == 3600 - step)).all()))
 
 
 def _without_jitter(times: Ints, counts: Flags) -> tuple[Ints, int] | None:

@@ -1,6 +1,5 @@
 """Each row's time, from the columns of dates and times of a table."""
 
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,9 +14,10 @@ from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import DAY, ZoneClock
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.notes import some_of
+from feedermarket_core.readers.series.numbered import starts_of_numbered
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import check_span
-from feedermarket_core.readers.series.time_columns import TimeCells, TimeColumns, usual_count
+from feedermarket_core.readers.series.time_columns import TimeCells, TimeColumns
 from feedermarket_core.readers.series.zones import file_clock, zone_in
 from feedermarket_core.readers.table import InputTable, Times
 from feedermarket_core.readers.table.rows import DoubtError
@@ -91,7 +91,7 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
         date_apart=date_apart,
     )
     if is_numbered:
-        return _numbered(cells, stamps, last, context)
+        return replace(stamps, wall=starts_of_numbered(cells, wall, last, clock, context), stamp="start")
     if not has_offsets and not np.isnan(offset).all():
         stamps = _with_some_offsets(cells, stamps, offset, last, context)
     others = [each for each in (*found.dates, *found.clocks) if each not in chosen]
@@ -179,43 +179,6 @@ def _with_some_offsets(cells: InputTable, stamps: Stamps, offset: Floats, times:
         context.questions.ask_for("timezone", doubt, f"Set {context.section}.timezone to the clock of such times.")
         return stamps
     return replace(stamps, wall=wall)
-
-
-def _numbered(cells: InputTable, stamps: Stamps, numbers: TimeCells, context: Context) -> Stamps:
-    """The start of each interval, from its date and its number in the day, which counts from 1 or from 0."""
-    is_number = pc.match_substring_regex(numbers.cells, r"^\d{1,4}$").to_numpy(zero_copy_only=False)
-    if not is_number.all():
-        row = int(is_number.argmin())
-        place = cells.place(row, numbers.column.index)
-        raise InputError(f"{place}: {numbers.cells[row].as_py()[:60]!r} is not the number of an interval.")
-    number = pc.cast(numbers.cells, "int64").to_numpy()
-    first = int(number.min() > 0)
-    count = int(number.max()) + 1 - first
-    per_day = 24 if count <= 25 and re.search(r"(?i)(?<!half)(?<!half.)hour", numbers.name) else usual_count(count)
-    if context.settings.interval_minutes:
-        step = 60 * context.settings.interval_minutes
-    elif per_day:
-        step = DAY // per_day
-    else:
-        doubt = f"{cells.source}: {numbers.column.label} numbers intervals up to {number.max()}, of unknown length."
-        context.questions.ask_for("interval_minutes", doubt, f"Set {context.section}.interval_minutes.")
-        step = 60
-    context.notes.say(f"{numbers.column.label} numbers the {step // 60}-minute intervals of each day from {first}.")
-    since_midnight = (number - first) * step
-    if not first and (names.stamp_in(numbers.name) or context.settings.stamp) == "end":
-        since_midnight -= step
-
-    # Where a day has more or fewer numbers than usual, they count the time that has passed and not the wall clock.
-    days, day_of = np.unique(stamps.wall, return_inverse=True)
-    lengths = np.zeros(len(days), np.int64)
-    np.maximum.at(lengths, day_of, (number + 1 - first) * step)
-    midnights = stamps.clock.instants(days)[0]
-    if (too_long := lengths > np.maximum(stamps.clock.instants(days + DAY)[0] - midnights, DAY)).any():
-        place = cells.place(int(np.argmax(too_long[day_of])))
-        doubt = f"{place}: this day has more {step // 60}-minute intervals than it has in {stamps.clock.name}."
-        context.questions.ask_for("timezone", doubt, f"Set {context.section}.timezone to the file's clock.")
-    passed = stamps.clock.wall(midnights[day_of] + since_midnight)
-    return replace(stamps, wall=np.where(lengths[day_of] == DAY, stamps.wall + since_midnight, passed), stamp="start")
 
 
 def _spans(cells: InputTable, stamps: Stamps, others: list[TimeCells], context: Context) -> Ints | None:

@@ -1,0 +1,85 @@
+"""What the channels of a table hold, and which of its groups of rows count."""
+
+import re
+from typing import get_args
+
+from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.meters.flows import (
+    ROLE_CHOICES,
+    MeterContext,
+    as_stated,
+    channel_meaning,
+)
+from feedermarket_core.readers.meters.parts import is_controlled_load, part_in
+from feedermarket_core.readers.series import names
+from feedermarket_core.readers.series.labels import Group
+from feedermarket_core.readers.series.names import Meaning
+from feedermarket_core.readers.series.notes import some_of
+from feedermarket_core.readers.series.questions import Entry
+from feedermarket_core.readers.series.read import SeriesTable
+from feedermarket_core.readers.series.settings import Unit
+from feedermarket_core.readers.table.numbers import MISSING
+
+
+class Channels:
+    def __init__(self, table: SeriesTable, context: MeterContext) -> None:
+        self._table, self._context = table, context
+        self.meanings = {name: self._meaning(name) for name in dict.fromkeys(group.channel for group in table.groups)}
+        self.groups = [group for group in table.groups if self._counts(group)]
+        if not self.groups:
+            raise InputError(f"{table.cells.source}: holds no readings of active power or energy.")
+        self._used = {group.channel: self.meanings[group.channel] for group in self.groups}
+        self.are_several = len(self._used) > 1
+
+    def ask_about_doubts(self) -> None:
+        """Ask about channels that would be added up on the strength of their names alone."""
+        context, source, is_guess = self._context, self._table.cells.source, self._table.labels.is_guess
+        unstated = {name: meaning for name, meaning in self._used.items() if not context.stated_channel(name)}
+        has_roles = any(meaning.role for meaning in self._used.values())
+        unclear = [
+            name for name, each in unstated.items() if (has_roles and each.inside) or (is_guess and not each.role)
+        ]
+        if unclear:
+            doubt = f"{source}: nothing says what is in {some_of(map(repr, unclear))}."
+            context.ask_for_roles("channels", doubt, unclear)
+        by_role: dict[str, list[str]] = {}
+        for name, meaning in unstated.items():
+            is_circuit = part_in(name) or is_controlled_load(name) or meaning != names.meaning(name)  # as E2 is
+            if meaning.role and not is_circuit and not meaning.inside:
+                by_role.setdefault(meaning.role, []).append(name)
+        for found in by_role.values():
+            if len(found) > 1 and (is_guess or any(unstated[name].total for name in found)):
+                doubt = f"{source}: one flow may be given twice, or several meters, in {some_of(map(repr, found))}."
+                advice = (
+                    f"In meters.columns, set each to {ROLE_CHOICES}. Channels of one role are added up, unless each "
+                    'names its own meter, like { role = "load", meter = "north" }.'
+                )
+                context.ask_for_roles("twice in channels", doubt, found, advice)
+
+    def _meaning(self, name: str) -> Meaning:
+        meaning, stated = channel_meaning(name), self._context.stated_channel(name)
+        if meaning.role and meaning.other and not stated and re.search(r"(?i)(?<![a-z])(tariff|rate)", name):
+            doubt = f"{self._table.cells.source}: {name!r} may be energy or a price."
+            advice = f'Set it to "{meaning.role}" or "ignore" in meters.columns.'
+            self._context.ask_for_roles("tariff", doubt, [name], advice)
+        return as_stated(meaning, stated)
+
+    def _counts(self, group: Group) -> bool:
+        """Whether a group's rows hold active power or energy."""
+        context, cell = self._context, names.meaning(group.unit)
+        if group.channel:
+            context.notes.roles.setdefault(group.channel, "ignore")
+        if cell.other or self.meanings[group.channel].other:
+            context.notes.gather(
+                "Left out, as not active power or energy", repr(f"{group.channel} {group.unit}".strip())
+            )
+            return False
+        if group.unit.lower() not in MISSING and not cell.unit and (column := self._table.labels.unit):
+            doubt = (
+                f"{self._table.cells.place(group.rows[0])}: {group.unit!r} is not one of {', '.join(get_args(Unit))}."
+            )
+            advice = 'Choose the rows that count in meters.where, or set the column to "ignore" and give meters.unit.'
+            context.questions.ask("unit cells", doubt, advice)
+            context.questions.offer_in("where", column.key, Entry(comment="the unit of the rows that count"))
+            return False
+        return True

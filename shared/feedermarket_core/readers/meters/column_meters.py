@@ -1,0 +1,114 @@
+"""Find the meter that each column of readings belongs to, where no column names the meters."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+from feedermarket_core.readers.meters.flows import ONLY_METER, MeterContext
+from feedermarket_core.readers.meters.parts import (
+    is_controlled_load,
+)
+from feedermarket_core.readers.meters.value_columns import ValueColumn, ask_about
+from feedermarket_core.readers.series.names import Meaning
+from feedermarket_core.readers.series.notes import some_of
+from feedermarket_core.readers.series.questions import Entry
+from feedermarket_core.readers.series.read import SeriesTable
+from feedermarket_core.readers.series.settings import UNANSWERED
+
+
+def with_meters(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
+    columns = _assigned(table, columns, context)
+    _ask_about_double_counts(table, columns, context)
+    return columns
+
+
+def _assigned(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
+    free = [each for each in columns if not each.stated_meter]
+    unsettled = [each for each in free if not each.column.role]
+    flows = list({each.flow: each.meaning for each in free}.values())
+    is_long = table.labels.meter is not None or (table.labels.is_guess and len(columns) == 1)
+    if is_long or _describe_one_meter(flows, is_explained=not unsettled):
+        joined = {each.stated_meter for each in columns} - {None}
+        meter = joined.pop() if len(joined) == 1 else None
+        return [replace(each, meter=each.stated_meter or meter or ONLY_METER) for each in columns]
+    if len({bool(each.meaning.rest) for each in unsettled}) > 1 and all(each.meaning.role for each in unsettled):
+        found = some_of(each.column.label for each in unsettled)
+        _ask_for_meters(f"{table.cells.source}: cannot tell which meters are meant by {found}.", unsettled, context)
+    elif len({bool(each.meaning.rest) for each in unsettled}) > 1:
+        ask_about(table, "nothing says what is in", unsettled, context, joins=True)
+    columns = [replace(each, meter=each.stated_meter or _meter_of(each)) for each in columns]
+    if not context.first_release:
+        columns = _with_one_spelling(columns, context)
+    roles: dict[str, set[str | None]] = {}
+    for each in columns:
+        roles.setdefault(each.meter, set()).add(each.meaning.role)
+    if len(roles) > 1:
+        context.notes.say(f"The columns hold {len(roles):,} meters: {some_of(roles)} (see meters.columns).")
+    exporting = [each for each in columns if roles[each.meter] == {"export"} and not each.stated_meter]
+    if exporting and any(role != {"export"} for role in roles.values()) and not context.first_release:
+        doubt = (
+            f"{table.cells.source}: by its name, {exporting[0].column.label} is a meter of its own that only exports."
+        )
+        _ask_for_meters(doubt, columns, context)
+    return columns
+
+
+def _ask_for_meters(doubt: str, columns: list[ValueColumn], context: MeterContext) -> None:
+    advice = 'In meters.columns, check the role of each and name its meter, or set it to "ignore".'
+    context.questions.ask("meters", doubt, advice)
+    for each in columns:
+        entry = Entry(
+            {"role": each.meaning.role or UNANSWERED, "meter": UNANSWERED}, "columns of one meter and role are added up"
+        )
+        context.questions.offer_in("columns", each.column.key, entry)
+
+
+def _describe_one_meter(meanings: list[Meaning], is_explained: bool) -> bool:
+    """Whether the columns are different flows of one meter.
+
+    `house_load` and `rooftop_pv` are. `home1_load` and `home2_pv` are two meters, unless `meters.columns` names them.
+    """
+    roles = [meaning.role for meaning in meanings]
+    rests = {meaning.rest for meaning in meanings}
+    numbered = len({re.sub(r"\d+", "", rest) for rest in rests}) < len(rests)
+    are_different = None not in roles and len(set(roles)) == len(roles)
+    return are_different and (len(rests) > 1 or rests == {""}) and (is_explained or not numbered)
+
+
+def _meter_of(each: ValueColumn) -> str:
+    if each.part or (each.column.name and (each.meaning.role or each.meaning.unit)):
+        return each.meaning.rest or ONLY_METER
+    return each.column.name or each.column.key.removeprefix("#") or ONLY_METER
+
+
+def _with_one_spelling(columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
+    """`North_load` and `NORTH_pv` are one meter. `a_load` and `A_load` are two."""
+    flows = Counter((each.meter.casefold(), each.meaning.role) for each in columns if not each.part)
+    apart = {meter for (meter, _), count in flows.items() if count > 1}
+    spelling: dict[str, str] = {}
+    respelled = []
+    for each in columns:
+        first = spelling.setdefault(each.meter.casefold(), each.meter)
+        if first != each.meter and first.casefold() not in apart and not each.stated_meter:
+            context.notes.gather("Read as one meter, spelled in two ways", f"{first!r} and {each.meter!r}")
+            each = replace(each, meter=first)
+        respelled.append(each)
+    return respelled
+
+
+def _ask_about_double_counts(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> None:
+    """Ask about columns that may hold the same energy twice, such as a total beside its parts."""
+    unsettled = [each for each in columns if not each.column.role]
+    if table.labels.channel is not None and len(columns) > 1 and not all(each.meaning.role for each in columns):
+        ask_about(table, "cannot tell the readings among", columns, context)
+    roles = Counter({each.flow: each.meaning.role for each in columns}.values())
+    totals = [each for each in unsettled if each.meaning.total and roles[each.meaning.role] > 1]
+    if totals and len(totals) < len(columns):
+        ask_about(table, "other columns may be counted again in", totals, context)
+    shared: dict[tuple[str, str], list[ValueColumn]] = {}
+    for each in unsettled:
+        if not is_controlled_load(each.column.name):
+            shared.setdefault((each.meter, each.meaning.role or "net"), []).append(each)
+    for found in shared.values():
+        if len({each.flow for each in found}) > 1 and (found[0].meaning.role or context.settings.sign):
+            ask_about(table, "one meter's flow may be given twice in", found, context)
