@@ -1,11 +1,13 @@
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
 from feedermarket_core.views.inspection import inspection_text
+from tests.core.readers.day import EXPORT, IMPORT, LOAD, PRICE, SOLAR, TIMES, lines
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -79,6 +81,45 @@ def test_a_stray_voltage_on_an_unused_winding_is_no_phase(cli, tmp_path):
     )
     found = json.loads(cli("inspect", path, "--json")[1])
     assert 0.99 < found["v_ac_min_pu"] == pytest.approx(found["v_min_pu"])
+
+
+def test_meter_data_shows_each_role_the_four_flows_and_a_day(cli, tmp_path):
+    rows = lines("start,Production (kWh),Feed-in (kWh),Grid Consumption (kWh),Cost", TIMES, SOLAR, EXPORT, IMPORT, "1")
+    (path := tmp_path / "home.csv").write_text("\n".join(rows))
+    found = json.loads(cli("inspect", path, "--json")[1])
+
+    assert list(found["columns"].values()) == ["time", "solar", "export", "import", "ignore"]
+    totals = [found[f"{flow}_kwh"] for flow in ("import", "export", "load", "solar")]
+    assert totals == pytest.approx([IMPORT.sum(), EXPORT.sum(), LOAD.sum(), SOLAR.sum()])
+    assert found["average_day"]["solar_kw"] == pytest.approx(SOLAR.reshape(2, 24, 2).sum(axis=(0, 2)) / 2)
+    text = cli("inspect", path)[1]
+    assert "    import: 'Grid Consumption (kWh)'\n" in text and "An average day of one meter" in text
+
+    path.write_text("\n".join(lines("start,import_kwh,export_kwh", TIMES, IMPORT, EXPORT)))
+    found = json.loads(cli("inspect", path, "--json")[1])
+    assert (found["load_kwh"], found["solar_kwh"], list(found["average_day"])) == (None, None, ["net_import_kw"])
+
+
+@pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet"])
+def test_prices_are_recognised_in_any_kind_of_file(cli, tmp_path, kind):
+    frame = pd.DataFrame({"Interval Start": TIMES, "Import C Per Kwh": PRICE + 10, "Export C Per Kwh": PRICE})
+    getattr(frame, f"to_{kind.replace('xlsx', 'excel')}")(path := tmp_path / f"a.{kind}", index=False)
+    found = json.loads(cli("inspect", path, "--json")[1])
+    assert [found["mean_c_per_kwh"], found["mean_export_c_per_kwh"]] == pytest.approx([PRICE.mean() + 10, PRICE.mean()])
+    assert found["average_day"]["export_c_per_kwh"] == pytest.approx(PRICE.reshape(2, 24, 2).mean(axis=(0, 2)))
+
+
+def test_a_refusals_settings_can_be_pasted_into_a_scenario(cli, tmp_path):
+    (path := tmp_path / "a.csv").write_text("\n".join(lines("start,Hinta", TIMES, 10 * PRICE)))
+    assert "was read as --kind meters" in cli("inspect", path)[2]
+    assert "Did you mean 'prices'" in cli("inspect", path, "--kind", "price")[2]
+    code, _, errors = cli("inspect", path, "--kind", "prices")
+    block = "\n".join(line for line in errors.splitlines() if not line.startswith("error:"))
+    (scenario := tmp_path / "scenario.toml").write_text(block)
+    assert code == cli("inspect", path, "--scenario", scenario)[0] == 2
+    scenario.write_text(block.replace('"?"', '"$/MWh"', 1))
+    found = json.loads(cli("inspect", path, "--scenario", scenario, "--json")[1])
+    assert found["mean_c_per_kwh"] == pytest.approx(PRICE.mean())
 
 
 def test_a_file_that_is_none_of_them_is_bad_input(cli, tmp_path):

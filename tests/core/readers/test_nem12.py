@@ -17,8 +17,8 @@ def channel(suffix="E1", unit="kWh", minutes=30, nmi="N1"):
     return f"200,{nmi},E1B1,1,{suffix},N1,SERIAL,{unit},{minutes},"
 
 
-def day(values, date="20230701", count=48, quality="A"):
-    return f"300,{date},{','.join(map(str, np.broadcast_to(values, count)))},{quality},,,20230801000000,"
+def day(values, date="20230701", count=48, quality="A", updated="20230801000000"):
+    return f"300,{date},{','.join(map(str, np.broadcast_to(values, count)))},{quality},,,{updated},"
 
 
 def net_supply(meters, steps=48, minutes=30):
@@ -72,6 +72,54 @@ def test_every_file_in_a_zip_is_read(read, tmp_path):
     assert net_supply(meters, 96) == [[-2] * 48 + [-4] * 48]
 
 
+@pytest.mark.parametrize("duplicates", ["refuse", "first", "last", "sum"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_newest_update_of_a_day_wins(read, tmp_path, duplicates, order):
+    actual = nem12(channel(minutes=15), day(0.5, count=96, updated="20230901000000"))
+    estimated = nem12(channel(), day(4, quality="E52"), day(2, "20230702", quality="E52"))
+    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+        for name, records in zip("ab", [actual, estimated][::order], strict=True):
+            archive.writestr(f"{name}.csv", "\n".join(records))
+    meters = read(tmp_path / "a.zip", duplicates=duplicates)
+    assert net_supply(meters, 96) == [[-2] * 48 + [-4] * 48]
+    assert "Forward estimates (quality E), used as they are: 48, of meter N1." in meters.notes
+
+
+def days_of(suffix, kwh, *days):
+    return channel(suffix), *(day(kwh, f"2023070{number}") for number in days)
+
+
+@pytest.mark.parametrize("gaps", ["skip", "previous_day"])
+@pytest.mark.parametrize(
+    ("records", "net_kwh"),
+    [
+        ([*days_of("E1", 1, 1, 2, 3), *days_of("B1", 3, 2, 3)], [1, -2, -2]),
+        ([*days_of("E1", 1, 1, 2, 3), *days_of("B1", 3, 1)], [-2, 1, 1]),
+        ([*days_of("E1", 1, 1), *days_of("E2", 2, 2, 3)], [1, 2, 2]),
+        ([*days_of("E2", 1, 1), *days_of("E1", 2, 2, 3)], [1, 2, 2]),
+        ([*days_of("E1", 1, 1, 2), *days_of("E2", 2, 2, 3)], [1, 3, 2]),
+        ([*days_of("E1", 1, 1), *days_of("E2", 4, 1, 2, 3), *days_of("E3", 2, 2, 3)], [5, 6, 6]),
+    ],
+    ids=["solar begins", "solar ends", "replaced", "replaced by a lower", "both on the day", "beside a second circuit"],
+)
+def test_a_channel_may_begin_end_or_be_replaced(read, records, net_kwh, gaps):
+    assert net_supply(read(nem12(*records), gaps=gaps), 144) == [(-2 * np.repeat(net_kwh, 48)).tolist()]
+
+
+@pytest.mark.parametrize(
+    "records",
+    [
+        [*days_of("E1", 1, 1), *days_of("B1", 3, 1, 2, 3)],
+        [*days_of("E1", 1, 1), *days_of("E2", 2, 3)],
+        [*days_of("E1", 1, 1, 2, 3), *days_of("B1", 3, 1, 3)],
+    ],
+    ids=["import ends alone", "a day between two channels", "a day inside a channel"],
+)
+def test_a_missing_day_is_still_a_gap(read, records):
+    with pytest.raises(InputError, match="lacks the one at 2023-07-02 00:00"):
+        net_supply(read(nem12(*records)), 144)
+
+
 def test_a_file_saved_by_a_spreadsheet_reads_the_same(read):
     rows = [row.replace(",", ";").replace(".", ",") + ";;;" for row in nem12(channel(), day(1.125))]
     assert read(rows).net_import_kwh == 54
@@ -97,6 +145,7 @@ def test_an_unusual_channel_is_asked_about(read):
         (nem12(channel(), day(1, count=96)), "line 3: 96 readings, expected 48 for the 30-minute intervals of line 2"),
         (nem12(channel(), day(1)[:50]), "line 3: no quality flag.*cut short"),
         (nem12(channel(), day(1), day([1] * 47 + ["x"], "20230702")), "line 4: 'x' is not a number"),
+        (nem12(channel(), day(1)[:51], day(1)[51:]), "line 4: .* has been wrapped, join this line to the one above"),
         (nem12(day(1)), "line 2: a 300 record with no 200 record"),
         (nem12(channel(), day(1, "20231301")), "line 3: '20231301' is not a date"),
         (nem12(channel(), day(1), "400,1,49,A"), "line 4: a 400 record needs"),

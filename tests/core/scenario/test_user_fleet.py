@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.scenario.file import load_scenario, store_scenario
 from tests.core.scenario.scenarios import build
 
 
@@ -81,6 +82,26 @@ def test_a_day_with_a_clock_change_keeps_its_energy_and_its_tariff(write, day, s
     assert_allclose(-0.5 * built.fleet.net_supply_kw[0], kwh)
     assert f"{built.setup.timeline.time_of(steps):%H:%M}" == "00:00"
     assert f"{built.setup.timeline.time_of(built.setup.upstream.import_c_per_kwh.index(45)):%H:%M}" == "15:00"
+
+
+def test_a_run_keeps_the_warnings_on_its_files_and_stores_their_settings(write, tmp_path):
+    meters = write("m.csv", *(f"{500 + k % 7};x" for k in range(96)))
+    prices = write("p.csv", "area,time,price", "a,00:00,2000", "b,00:00,1")
+    built = build(
+        meters__file=meters,
+        meters__start="2012-12-06T00:00",
+        meters__interval_minutes=30,
+        meters__columns={"#1": {"role": "load", "meter": "h", "unit": "kW"}},
+        upstream__connected=True,
+        tariff__file=prices,
+        tariff__where={"area": ["a"]},
+        tariff__unit="c/kWh",
+        fleet__aggregators=1,
+    )
+    assert ["meters.unit" in built.setup.warnings[0], "tariff.unit" in built.setup.warnings[1]] == [True, True]
+    store_scenario(tmp_path, built.scenario)
+    stored = load_scenario(tmp_path / "scenario.toml", {})
+    assert (stored.meters, stored.tariff) == (built.scenario.meters, built.scenario.tariff)
 
 
 def tariff_of(path, **settings):

@@ -57,7 +57,7 @@ class Channels:
                 context.ask_for_roles("twice in channels", doubt, found, advice)
 
     def _meaning(self, name: str) -> Meaning:
-        meaning, stated = channel_meaning(name), self._context.stated_channel(name)
+        meaning, stated = channel_meaning(name, self._context.first_release), self._context.stated_channel(name)
         if meaning.role and meaning.other and not stated and re.search(r"(?i)(?<![a-z])(tariff|rate)", name):
             doubt = f"{self._table.cells.source}: {name!r} may be energy or a price."
             advice = f'Set it to "{meaning.role}" or "ignore" in meters.columns.'
@@ -66,7 +66,7 @@ class Channels:
 
     def _counts(self, group: Group) -> bool:
         """Whether a group's rows hold active power or energy."""
-        context, cell = self._context, names.meaning(group.unit)
+        context, cell = self._context, names.meaning(f"[{group.unit}]")
         if group.channel:
             context.notes.roles.setdefault(group.channel, "ignore")
         if cell.other or self.meanings[group.channel].other:

@@ -22,10 +22,10 @@ ROLE_CHOICES = listed((*get_args(Role), "meter", "ignore"))
 _KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
 
 
-def channel_meaning(name: str) -> Meaning:
+def channel_meaning(name: str, first_release: bool = False) -> Meaning:
     if re.fullmatch(r"(?i)[ebqk]\d", name):  # the suffixes of NEM12
         return Meaning(role="import" if name[0] in "Ee" else "export", other=name[0] in "QqKk")
-    return names.meaning(name)
+    return names.meaning(name, first_release)
 
 
 def _role_of(name: str) -> str | None:

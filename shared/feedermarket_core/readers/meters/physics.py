@@ -144,15 +144,18 @@ class Physics:
                     self._doubt(f"{one.label} and {other.label} hold the same energy", [one, other], asks)
 
     def _check_for_a_sum(self, profiles: list[_Profile]) -> None:
-        largest = max(profiles, key=lambda profile: np.abs(profile.net_kwh).sum())
-        others = [profile.net_kwh for profile in profiles if profile is not largest]
-        if len(others) < 2 or not _is_like(largest.net_kwh, np.sum(others, axis=0)):
+        if len(profiles) < 3:
+            return
+        kwh = np.array([profile.net_kwh for profile in profiles])
+        at = int(np.abs(2 * kwh - kwh.sum(axis=0)).sum(axis=1).argmin())
+        total, others = profiles[at], np.delete(kwh, at, axis=0)
+        if not _is_like(total.net_kwh, others.sum(axis=0)):
             return
         # Made-up homes are often one shape in several sizes.
-        is_scaled = _is_like(others[0], largest.net_kwh * np.abs(others[0]).sum() / np.abs(largest.net_kwh).sum())
-        has_own_key = sum(profile.quantity.key == largest.quantity.key for profile in profiles) == 1
-        asks = has_own_key and not is_scaled and not largest.quantity.stated
-        self._doubt(f"{largest.label} of meter {largest.meter} is the sum of the others", [largest], asks)
+        is_scaled = _is_like(others[0], total.net_kwh * np.abs(others[0]).sum() / np.abs(total.net_kwh).sum())
+        has_own_key = sum(profile.quantity.key == total.quantity.key for profile in profiles) == 1
+        asks = has_own_key and not is_scaled and not total.quantity.stated
+        self._doubt(f"{total.label} of meter {total.meter} is the sum of the others", [total], asks)
 
     def _doubt(self, doubt: str, profiles: list[_Profile], asks: bool) -> None:
         doubt = f"{self._source}: {doubt}, so that one flow may be counted twice."

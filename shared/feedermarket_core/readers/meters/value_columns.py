@@ -45,7 +45,7 @@ class ValueColumn:
 def value_columns(table: SeriesTable, context: MeterContext) -> list[ValueColumn]:
     columns = []
     for column in table.columns:
-        meaning = _meaning(column)
+        meaning = _meaning(column, context)
         if meaning.other:
             context.notes.gather("Columns left out, as holding no active power or energy", column.label)
         elif column.index == 0 and not column.name and not column.role and any(table.cells.names):
@@ -61,8 +61,8 @@ def value_columns(table: SeriesTable, context: MeterContext) -> list[ValueColumn
     return columns
 
 
-def _meaning(column: Column) -> Meaning:
-    meaning, legend = names.meaning(column.name), names.meaning(column.legend)
+def _meaning(column: Column, context: MeterContext) -> Meaning:
+    meaning, legend = names.meaning(column.name, context.first_release), names.meaning(column.legend)
     if column.legend and not meaning.other:
         meaning = replace(
             meaning, role=meaning.role or legend.role, unit=meaning.unit or legend.unit, other=legend.other

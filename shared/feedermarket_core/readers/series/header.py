@@ -248,12 +248,17 @@ def _names(block: list[list[str]], header: int) -> tuple[list[str], list[str]]:
     for row, cells in enumerate(grid):
         if row > header or is_units[row]:
             for at, cell in enumerate(cells):
-                meaning = names.meaning(cell)
-                if f" {cell} " not in f" {plain[at]} " and (
-                    names.unit_alone(cell) or meaning.unit or meaning.other or cell == "UTC"
-                ):
-                    full[at] = f"{full[at]} {cell if meaning.other else meaning.unit or cell}".strip()
+                if f" {cell} " not in f" {plain[at]} ":
+                    full[at] = f"{full[at]} {_as_unit(cell)}".strip()
     return plain, full
+
+
+def _as_unit(cell: str) -> str:
+    """What a cell of the header adds to the name of its column: a unit, another quantity or a clock, or nothing."""
+    meaning = names.meaning(cell)
+    if meaning.other or cell == "UTC":
+        return cell
+    return meaning.unit or (f"[{cell.strip('[]() ')}]" if names.unit_alone(cell) else "")
 
 
 def _repeats(cells: list[str]) -> bool:

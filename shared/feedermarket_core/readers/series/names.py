@@ -50,9 +50,10 @@ _END_ABROAD = _words("bis ende tot til fin")
 _OTHER_QUANTITIES = _words(
     "price cost temp temperature voltage volts amps frequency hz irradiance humidity soc reactive "
     "kvar kvarh varh kva kvah pf factor postcode capacity kwp latitude longitude "
-    "index unnamed serial forecast gas m3 m³ therm therms ccf mj gj litres liters gallons co2 apparent var vah mvar "
-    "mvarh mva qload qgen"
+    "index unnamed serial forecast gas co2 apparent mvar mvarh qload qgen"
 )
+# These count only in brackets, since m3 may as well be the third meter.
+_OTHER_UNITS = r"(?i)[(\[](m[3³]|therms?|ccf|[mg]j|litres|liters|gallons|var?h?|mva)[)\]]"
 # A part of the load, or a flow between the home's own devices.
 _INSIDE_THE_HOME = _words(
     "self selfconsumption direct directly own battery storage charge charging discharge discharging ev heatpump "
@@ -72,6 +73,9 @@ _FILLERS = _words(
     "net supply general energy power active real gross grid value reading plus interval period local mean avg"
 )
 _ALL = {*UNITS, *sum(_ROLES.values(), ()), *_TIME, *_START, *_END, *_FILLERS, *_CUMULATIVE, "total", "controlled"}
+_LATER_WORDS = set(  # that the first release gave no meaning
+    _words("injected returned sold offtake purchased bought produced yield gas water heat qload qgen apparent co2")
+)
 # Short words would be found by chance inside the names of meters.
 _JOINABLE = "|".join(sorted({word for word in _ALL if len(word) > 2} | {"kw", "pv"}, key=lambda w: (-len(w), w)))
 
@@ -111,13 +115,15 @@ def words_of(name: str) -> list[str]:
 
 
 @lru_cache(maxsize=MOST_COLUMNS + 1024)
-def meaning(name: str) -> Meaning:
-    words = words_of(name)
+def meaning(name: str, first_release: bool = False) -> Meaning:
+    """With `first_release`, only the words that the first release knew count."""
+    words = [word for word in words_of(name) if not (first_release and word in _LATER_WORDS)]
+    known = _ALL - _LATER_WORDS if first_release else _ALL
     # A leading W is more likely "west" than watts.
     units = {UNITS[word] for at, word in enumerate(words) if word in UNITS and (at or word != "w" or len(words) == 1)}
     has_unit = bool(units)
     role = next((role for role, names in _ROLES.items() if set(names) & set(words)), None)
-    if "grid" in words and role not in ("import", "export"):
+    if "grid" in words and role not in ("import", "export") and not first_release:
         role = _flow_at_the_grid(words) or role
     sign: Literal["import", "export"] | None = None
     if "net" in words:
@@ -127,14 +133,20 @@ def meaning(name: str) -> Meaning:
         role=role,
         sign=sign,
         unit=units.pop() if len(units) == 1 else None,
-        rest="_".join(piece for piece, parts in _split(name) if not _ALL.issuperset(parts)),
-        other=bool(set(words) & {*_OTHER_QUANTITIES, *(() if has_unit else _OTHER_UNLESS_UNIT)})
-        or _is_money(name, words, has_unit)
-        or set(words) - _ALL in ({"water"}, {"heat"}),  # unlike `hot water` and `heat pump`
+        rest="_".join(piece for piece, parts in _split(name) if not known.issuperset(parts)),
+        other=_is_other(name, words, has_unit),
         total=bool({"total", "sum", "aggregate"} & set(words)),
         cumulative=bool(set(words) & set(_CUMULATIVE)),
         inside=bool(set(words) & set(_INSIDE_THE_HOME)),
     )
+
+
+def _is_other(name: str, words: list[str], has_unit: bool) -> bool:
+    """Whether a name is that of something other than active power or energy."""
+    if set(words) & {*_OTHER_QUANTITIES, *(() if has_unit else _OTHER_UNLESS_UNIT)} or re.search(_OTHER_UNITS, name):
+        return True
+    is_piped = set(words) - _ALL in ({"water"}, {"heat"})  # unlike `hot water` and `heat pump`
+    return is_piped or _is_money(name, words, has_unit)
 
 
 def _flow_at_the_grid(words: list[str]) -> Role | None:

@@ -116,7 +116,7 @@ def _across_a_fall(before: float, after: float, ordinary: float, was_rising: boo
     """What has happened where a total falls, and the amount in that interval."""
     if before > 0 and after >= 0:
         rolled = 10 ** math.ceil(math.log10(before) + 1e-12) - before + after
-        if rolled <= ordinary and before > 30 * ordinary:
+        if rolled <= (ordinary if after else ordinary / _ROOM) and before > 30 * ordinary:
             return "Totals that roll over, counted on", rolled
         # A total that is cleared just as it is read has lost what came since the reading before.
         if after <= ordinary and (after > 0 or not was_rising):

@@ -1,0 +1,348 @@
+"""Which columns and channels of a meter file count, as what, and for which meter."""
+
+import re
+import tomllib
+from datetime import timedelta
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.core.readers.day import (
+    EDGES,
+    EXPORT,
+    HOURS,
+    IMPORT,
+    LOAD,
+    SOLAR,
+    TIMES,
+    following,
+    lines,
+    net_kwh,
+    refusal,
+    spelled,
+    total,
+)
+
+NET = LOAD - SOLAR
+BY_DAY = (HOURS >= 7) & (HOURS < 14)
+OTHER = LOAD[::-1]
+
+
+def by_channel(header, channels, *more):
+    return [header, *(row for name, kwh in channels.items() for row in lines("", TIMES, name, kwh, *more))]
+
+
+def in_turn(channels):
+    """Rows of a day register or of a night register for each interval."""
+    rows = (
+        f"{time},{name} {'Day' if is_day else 'Night'},{kwh[k]}"
+        for k, (time, is_day) in enumerate(zip(TIMES, BY_DAY, strict=True))
+        for name, kwh in channels.items()
+    )
+    return ["start,Register,Volume (kWh)", *rows]
+
+
+ONE_HOME = {
+    "a type on every row": lines(
+        "TYPE,start,IMPORT (kWh),EXPORT (kWh),COST", "Electric usage", TIMES, IMPORT, EXPORT, "$0.2"
+    ),
+    "grid consumption": lines(
+        "start,Total Production (kWh),Feed-in (kWh),Grid Consumption (kWh)", TIMES, SOLAR, EXPORT, IMPORT
+    ),
+    "consumption that stops during export": lines(
+        "start,PV kWh,Export kWh,Consumption kWh", TIMES, SOLAR, EXPORT, IMPORT
+    ),
+    "produced and consumed": lines("start,Energy Produced (kWh),Energy Consumed (kWh)", TIMES, SOLAR, LOAD),
+    "phases": lines(
+        "start,Import L1 kWh,Import L2 kWh,Import L3 kWh,Export kWh", TIMES, IMPORT / 2, IMPORT / 4, IMPORT / 4, EXPORT
+    ),
+    "phases beside their sum": lines(
+        "start,Load kWh,Load L1 kWh,Load L2 kWh,Load L3 kWh,PV kWh", TIMES, LOAD, LOAD / 2, LOAD / 4, LOAD / 4, SOLAR
+    ),
+    "registers in columns": lines(
+        "start,Import T1 kWh,Import T2 kWh,Export T1 kWh,Export T2 kWh,Gas",
+        TIMES,
+        *(kwh * share for kwh in (IMPORT, EXPORT) for share in (BY_DAY, ~BY_DAY)),
+        OTHER,
+    ),
+    "registers with blanks": lines(
+        "start,Peak usage kWh,Off-peak usage kWh,Solar kWh",
+        TIMES,
+        *(np.where(share, LOAD.astype(str), "") for share in (BY_DAY, ~BY_DAY)),
+        SOLAR,
+    ),
+    "registers in rows": in_turn({"Offtake": IMPORT, "Injection": EXPORT}),
+    "a channel under any name": by_channel("start,Usage Type,Amount (kWh)", {"Consumption": IMPORT, "Feed In": EXPORT}),
+    "unit and flow in the channel": by_channel(
+        "start,Read Type,Read Value,MPRN",
+        {"Active Import (kW)": 2 * IMPORT, "Active Export (kW)": 2 * EXPORT},
+        "19999000001",
+    ),
+    "flows under the name of a meter": by_channel("start,name,kwh", {"load": LOAD, "solar": SOLAR}),
+    "gas and water in rows": by_channel(
+        "start,Type,Net import kWh", {"Electricity": NET, "Gas": OTHER, "Water": OTHER}
+    ),
+    "reactive power": lines("start,load_kwh,pv_kwh,load_kvarh,gas_usage_kwh", TIMES, LOAD, SOLAR, OTHER, OTHER),
+    "an empty column": lines("start,Net Consumption (kWh),Demand (kW)", TIMES, NET, "N/A"),
+    "a unit in every cell": lines(
+        "start,load,pv", TIMES, [f"{kwh} kWh" for kwh in LOAD], [f"{2 * kwh}kW" for kwh in SOLAR]
+    ),
+    "a legend": [
+        *lines("start,L,P,T", TIMES, LOAD, 2000 * SOLAR, "21.5"),
+        "L: load (kWh)",
+        "P: PV power (W)",
+        "T: temperature",
+    ],
+    "an inverter asleep at night": lines("start,load_kwh,pv_kwh", TIMES, LOAD, np.where(SOLAR > 0, SOLAR, np.nan)),
+    "an id in two cases": ["start,meter,net_import_kwh", *lines("", TIMES, ["NORTH", *["North"] * 95], NET)],
+    "a name in two cases": lines("start,North1_load_kwh,NORTH1_pv_kwh,x2_load_kwh", TIMES, LOAD, SOLAR, ""),
+}
+
+
+@pytest.mark.parametrize("form", ONE_HOME)
+def test_one_home_is_read_unaided(read, form):
+    meters = read(ONE_HOME[form])
+    assert_allclose(net_kwh(meters), [NET], atol=1e-9)
+    assert meters.net_import_kwh == pytest.approx(NET.sum())
+    assert not meters.warnings
+
+
+def test_consumption_that_stops_while_there_is_generation_is_measured_at_the_grid(read):
+    (billed,) = read(lines("start,Consumption kWh,Generation kWh", TIMES, IMPORT, EXPORT)).traces
+    (gross,) = read(lines("start,Consumption kWh,Generation kWh", TIMES, LOAD, SOLAR)).traces
+    assert (set(billed.metered_kwh), set(gross.metered_kwh)) == ({"import", "export"}, {"load", "solar"})
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "start,h1_L1_load_kwh,h2_L2_load_kwh,h3_L3_load_kwh",
+        "start,T1_load_kwh,T2_load_kwh,T3_load_kwh",
+        "start,a_load_kwh,A_load_kwh,b_load_kwh",
+        "start,m1_load,m2_load,m3_load",
+        "start,O_load_kwh,P_load_kwh,Q_load_kwh",
+    ],
+)
+def test_homes_whose_names_look_like_parts_stay_apart(read, header):
+    assert len(read(lines(header, TIMES, LOAD, OTHER, np.roll(LOAD, 7)), unit="kWh").ids) == 3
+
+
+def test_ids_in_two_cases_with_the_same_times_are_two_meters(read):
+    assert read(by_channel("start,meter,load_kwh", {"ab": LOAD, "AB": OTHER})).ids == ("AB", "ab")
+
+
+def test_active_and_reactive_columns_of_each_home(read):
+    meters = following(
+        read, lines("start,A_pload,A_qload,B_pload,B_qload", TIMES, LOAD, LOAD / 3, OTHER, LOAD / 4), unit="kWh"
+    )
+    assert meters.ids == ("A", "B")
+    assert_allclose(net_kwh(meters), [LOAD, OTHER])
+
+
+def test_columns_are_joined_into_a_meter_with_their_own_units(read):
+    rows = lines("start,a,b,c,d", TIMES, IMPORT / 2, 1000 * IMPORT, total(EXPORT)[:-1], OTHER)
+    columns = {
+        "a": {"role": "import", "meter": "home"},
+        "b": {"role": "import", "meter": "home", "unit": "W"},
+        "c": {"role": "export", "meter": "home", "cumulative": True},
+        "d": {"role": "load", "meter": "shed"},
+    }
+    meters = read(rows, unit="kWh", columns=columns)
+    assert meters.ids == ("home", "shed")
+    assert_allclose(net_kwh(meters, 95), [NET[:95], OTHER[:95]], atol=1e-9)
+
+
+def test_the_users_unit_for_a_column_wins_over_its_name(read):
+    rows = lines("start,load_kw", TIMES, LOAD)
+    assert "as kW, but meters.unit is 'kWh'" in refusal(read, rows, unit="kWh")
+    assert_allclose(net_kwh(read(rows, columns={"load_kw": {"role": "load", "unit": "kWh"}})), [LOAD])
+
+
+ASKED = {
+    "a battery": (
+        lines("start,load_kwh,pv_kwh,battery_export_kwh", TIMES, LOAD, SOLAR, OTHER),
+        "'battery_export_kwh'",
+        {},
+    ),
+    "self-consumption": (
+        lines("start,Consumption kWh,Production kWh,Self-consumption kWh", TIMES, LOAD, SOLAR, SOLAR - EXPORT),
+        "'Self-consumption kWh'",
+        {},
+    ),
+    "P and Q": (lines("start,P,Q", TIMES, NET, LOAD), "reactive power may be in 'Q'", {"P": "net"}),
+    "unknown channels": (
+        by_channel("start,Type,kWh", {"Forbrug": IMPORT, "Leveret": EXPORT}),
+        "nothing says which way",
+        {"Forbrug": "import", "Leveret": "export"},
+    ),
+    "the same energy by the hour": (
+        lines("start,Net import,Units,Net import,Units", TIMES, np.where(HOURS % 1, "-", "1"), "kwh", NET, "kwh"),
+        r"given twice in .*column #2.*column #4",
+        {"#4": "net"},
+    ),
+    "a column that is the sum of the homes": (
+        lines("start,a_net_import_kwh,b_net_import_kwh,street_net_import_kwh", TIMES, NET - OTHER, OTHER, NET),
+        "'street_net_import_kwh' of meter street is the sum of the others",
+        {},
+    ),
+    "registers without a role": (
+        lines(
+            "start,Electricity 1 (Low Tariff),Electricity 2 (Normal Tariff),"
+            "Electricity 1 Returned (Low Tariff),Electricity 2 Returned (Normal Tariff)",
+            TIMES,
+            *(kwh * share for kwh in (IMPORT, EXPORT) for share in (BY_DAY, ~BY_DAY)),
+        ),
+        "nothing says what is in 'Electricity 1",
+        {"Electricity 1 (Low Tariff)": "import", "Electricity 2 (Normal Tariff)": "import"},
+    ),
+}
+
+
+@pytest.mark.parametrize("form", ASKED)
+def test_a_doubtful_column_is_asked_about_once(read, form):
+    rows, doubt, columns = ASKED[form]
+    assert re.search(doubt, refusal(read, rows))
+    optional = ["sign"] * ("net" in columns.values())
+    meters = following(read, rows, columns=columns, unit="kWh", sign="import", optional=optional)
+    assert_allclose(net_kwh(meters).sum(axis=0), NET, atol=1e-9)
+
+
+def test_one_refusal_holds_every_question_and_is_toml(read):
+    times = spelled("%d/%m/%Y %H:%M", [time - timedelta(days=12, hours=3) for time in TIMES])
+    message = refusal(
+        read, lines('when;"A ""x""";B', times, "1.234", np.arange(96) % 5, delimiter=";"), columns={"when": "time"}
+    )
+    block = tomllib.loads("\n".join(line for line in message.splitlines() if line.startswith("    ")))
+    columns = {"when": "time", 'A "x"': "?", "B": "?"}
+    assert block == {"meters": {"day_first": "?", "decimal": "?", "unit": "?", "stamp": "?", "columns": columns}}
+
+
+def test_no_advice_adds_export_to_import(read):
+    rows = by_channel("start,Suunta,kWh", {"A": IMPORT, "B": EXPORT})
+    message = refusal(read, rows)
+    assert "rows of the same time differ in 'Suunta'" in message
+    assert "sum" not in message and "duplicates" not in message
+    named = by_channel("start,CON/GEN,kWh", {"Consumption": IMPORT, "Generation": EXPORT})
+    assert_allclose(net_kwh(read(named, duplicates="sum")), [NET], atol=1e-9)
+
+
+def test_solar_at_night_shows_a_wrong_clock(read):
+    rows = lines("start,load_kwh,pv_kwh", [time - timedelta(hours=11) for time in TIMES], LOAD, SOLAR)
+    assert re.search(r"solar is highest at about 2:00 .* Set meters\.timezone", refusal(read, rows))
+    meters = read(rows, timezone="UTC")
+    assert_allclose(net_kwh(meters), [NET])
+    assert not meters.warnings
+    assert "solar is highest" in read(rows, timezone="Australia/Sydney").warnings[0]
+
+
+def test_one_sign_does_not_turn_solar_into_load(read):
+    assert "'B' of meter B is read as drawn, but follows the sun" in refusal(
+        read, lines("start,A,B", TIMES, LOAD, SOLAR), unit="kWh", sign="import"
+    )
+
+
+@pytest.mark.parametrize(
+    ("rows", "settings", "warning"),
+    [
+        (lines("start,load", TIMES, 1000 * LOAD), {"unit": "kWh"}, r"reaches 1,5\d\d kW, far more .* meters\.unit"),
+        (lines("start,load", TIMES, LOAD), {"unit": "W"}, r"far less than a home. Check meters\.unit"),
+        (lines("start,net_kwh", TIMES, NET), {"sign": "export"}, r"exports at night. Check meters\.sign"),
+        (lines("start,load_kwh,pv_kwh", TIMES, LOAD, OTHER), {}, "'pv_kwh' of meter 1 generates at night"),
+        (lines("start,a_load_kwh,b_load_kw", TIMES, LOAD, 2 * LOAD), {}, "hold the same energy"),
+    ],
+)
+def test_what_the_file_or_the_user_states_is_kept_with_a_warning(read, rows, settings, warning):
+    (found,) = read(rows, **settings).warnings
+    assert re.search(warning, found)
+
+
+def test_a_sum_of_many_homes_that_is_scaled_to_one_gets_no_warning(read):
+    assert not read(lines("start,load_kwh", TIMES, 300 * LOAD), scale=1 / 300).warnings
+
+
+def test_a_clock_that_differs_from_the_runs_is_noted(read):
+    rows = lines("start,load_kwh", [f"{time}+00:00" for time in TIMES], LOAD)
+    assert re.search(r"Australia/Sydney, is 11 h ahead of the file's.*time\.timezone", " ".join(read(rows).notes))
+    assert "time.timezone" not in " ".join(read(rows, run_zone="Europe/London").notes)
+
+
+@pytest.mark.parametrize("first", [0, 2500])
+def test_running_totals_are_asked_about_and_then_differenced(read, first):
+    rows = lines("time,import_kwh,export_kwh,pv_kwh", EDGES, *(total(kwh, first) for kwh in (IMPORT, EXPORT, SOLAR)))
+    assert re.search(r"only rises, like a running total.*meters\.cumulative", refusal(read, rows))
+    for ordered in (rows, [rows[0], *rows[:0:-1]]):
+        meters = following(read, ordered, cumulative=True)
+        assert_allclose(net_kwh(meters), [NET], atol=1e-9)
+        assert meters.traces[0].metered_kwh["solar"] == pytest.approx(SOLAR.sum())
+    assert read(rows, cumulative=False, stamp="start").net_import_kwh == pytest.approx(
+        (total(IMPORT) - total(EXPORT)).sum()
+    )
+
+
+def test_totals_that_are_named_so_need_no_setting(read):
+    rows = lines("time,Cumulative import (kWh),Cumulative export (kWh)", EDGES, total(LOAD, 10), "925.7")
+    assert_allclose(net_kwh(read(rows)), [LOAD])
+
+
+def changed(values, at, new):
+    values = values.astype(object)
+    values[at] = new
+    return values
+
+
+DIAL = total(LOAD, 975)
+
+
+@pytest.mark.parametrize(
+    ("totals", "lost", "note"),
+    [
+        (DIAL % 1000, [], "Totals that roll over, counted on: 'load_kwh' on line"),
+        (
+            np.append(DIAL[:50], DIAL[50:] - DIAL[49]),
+            [],
+            "Totals that are reset, counted from zero: 'load_kwh' on line 52",
+        ),
+        (np.append(DIAL[:50], DIAL[50:] - DIAL[50]), [49], "Totals that fall back, which leaves a gap"),
+        (np.append(DIAL[:50], DIAL[50:] - 400), [49], "Totals that fall back, which leaves a gap"),
+        (np.append(DIAL[:50], DIAL[50:] + 4000), [49], "Totals that jump, which leaves a gap: 'load_kwh' on line 52"),
+        (changed(DIAL, slice(21, 40), "unavailable"), range(20, 40), "Stretches of over 6 hours without a total"),
+    ],
+    ids=["rollover", "reset", "reset as it is read", "a lower dial", "a higher dial", "an outage"],
+)
+def test_a_break_in_a_total_is_handled_or_leaves_a_named_gap(read, totals, lost, note):
+    rows = lines("time,load_kwh", EDGES, totals)
+    assert "running total" in refusal(read, rows)
+    meters = read(rows, cumulative=True)
+    assert_allclose(meters.traces[0].net_kwh, changed(LOAD, list(lost), np.nan).astype(float), atol=1e-9)
+    assert note in " ".join(meters.notes)
+
+
+@pytest.mark.parametrize("cell", [0, ""])
+def test_a_total_that_drops_out_for_a_moment_keeps_its_energy(read, cell):
+    meters = read(lines("time,load_kwh", EDGES, changed(DIAL, 30, cell)), cumulative=True)
+    assert_allclose(net_kwh(meters), [changed(LOAD, [29, 30], LOAD[29:31].mean()).astype(float)], atol=1e-9)
+
+
+def test_a_daily_yield_starts_again_each_day(read):
+    rows = lines("time,pv_kwh", EDGES, np.append(total(SOLAR[:48])[:-1], total(SOLAR[48:])))
+    assert_allclose(net_kwh(following(read, rows, cumulative=True)), [-SOLAR], atol=1e-9)
+
+
+def test_a_net_total_may_fall(read):
+    rows = lines("time,net_import_kwh", EDGES, total(NET, 500))
+    assert_allclose(net_kwh(read(rows, cumulative=True)), [NET], atol=1e-9)
+
+
+def test_readings_that_cannot_be_totals_are_not_differenced(read):
+    assert "falls too often to be a running total" in refusal(
+        read, lines("start,load_kwh", TIMES, LOAD), cumulative=True
+    )
+    mixed = lines("start,load_kwh,pv_kwh", TIMES, LOAD, total(SOLAR, 900)[:-1])
+    assert_allclose(net_kwh(read(mixed, cumulative=True), 95), [NET[:95]], atol=1e-9)
+
+
+def test_a_ramp_is_read_as_written_with_a_warning(read):
+    meters = read(lines("start,load_kwh", TIMES, np.arange(96) / 8))
+    assert meters.net_import_kwh == 570
+    assert "meters.cumulative" in meters.warnings[0]
