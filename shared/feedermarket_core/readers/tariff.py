@@ -19,15 +19,18 @@ from feedermarket_core.readers.tariff_settings import PriceUnit, TariffSettings
 
 _CENTS_PER_KWH = {"c/kWh": 1.0, "$/kWh": 100.0, "$/MWh": 0.1}
 _UNIT_IN_NAME = {
-    "c/kWh": rf"(\b({names.CENTS})|cents?|¢)[ .]?(/|per)? ?kwh",
+    "c/kWh": rf"(\b({names.CENTS})|cents?|¢)[ .]?({names.CURRENCY})? ?(/|per)? ?kwh",
     "$/kWh": rf"({names.CURRENCY}) ?(/|per)? ?kwh",
     "$/MWh": rf"({names.CURRENCY}) ?(/|per)? ?mwh|^rrp$",
 }
 _ROLE_IN_NAME = {
     "import": "import|buy|purchase",
-    "export": "export|sell|feed ?in",
+    "export": r"export|sell|feed ?in|\bfit\b",
     "price": r"price|tariff|^rrp|[km]wh",
 }
+_SOME_PRICE = r"\d ?(\S{1,4}) ?(/|per) ?[kM]Wh"  # in a remark, as a cap is
+_AMOUNT = r"volume|quantity|demand|consumption|usage"
+_PART_OF_A_PRICE = r"congestion|loss|network|distribution|\bfee|\btax|margin\b|rebate|solar"
 _MOST_ASKED_ABOUT = 5  # of more columns, the user names only the ones that count
 _USUAL_C_PER_KWH = 0.5, 300.0  # of the mean size of a price. Beyond them, the unit is probably another
 
@@ -66,7 +69,9 @@ def names_a_price(name: str) -> bool:
 
 
 def _words(name: str) -> str:
-    return re.sub(r"(k|m)(?:ilo|ega)watt ?hours?", r"\1wh", re.sub(r"[\s_-]+", " ", name[:200].casefold()))
+    return re.sub(
+        r"(k|m)(?:ilo|ega)watt ?hours?", r"\1wh", re.sub(r"[\s_-]+", " ", name[:200].replace("GBp", "p").casefold())
+    )
 
 
 def _role_of(name: str) -> str | None:
@@ -75,10 +80,20 @@ def _role_of(name: str) -> str | None:
 
 
 def _unit_in(text: str) -> str | None:
+    text = re.sub(r"\b0[.,]0*1 ?\S+", "", text[:200])  # 0.01 EUR/kWh is not EUR/kWh
     return next((unit for unit, pattern in _UNIT_IN_NAME.items() if re.search(pattern, _words(text))), None)
 
 
 _PRICES = Kind("tariff", "price", _role_of, is_level=True)
+
+
+def _is_amount(text: str) -> bool:
+    """Whether a name is that of an amount, as `Volume (MWh)` and `Import (MW)` are."""
+    return (
+        not names_a_price(text)
+        and bool(names.meaning(text).unit or re.search(_AMOUNT, _words(text)))
+        and not re.search("tariff|rate", _words(text))
+    )
 
 
 def _choose(table: SeriesTable) -> list[Candidate]:
@@ -87,14 +102,17 @@ def _choose(table: SeriesTable) -> list[Candidate]:
     if not candidates:
         raise InputError(f"{table.cells.source}: no column holds prices. Its columns are {some_of(table.cells.names)}.")
     named = [each for each in candidates if each.role]
-    # Beside a price, `Volume (MWh)` and `Import (MW)` are none.
-    named = [
-        each for each in named if each.stated or names_a_price(each.text) or not names.meaning(each.text).unit
-    ] or named
-    if not named and len(candidates) == 1 and not names.meaning(candidates[0].text).unit:
+    if len(candidates) > 1:
+        named = [each for each in named if each.stated or not _is_amount(each.text)]
+    elif not named and not _is_amount(candidates[0].text):
         named = [candidates[0]._replace(role="price")]
-    roles = sorted(each.role or "" for each in named)
-    if roles in (["price"], ["export", "import"]):
+    others = [each for each in candidates if not each.role and not _is_amount(each.text)]
+    may_be_a_part = any(re.search(_PART_OF_A_PRICE, _words(each.text)) and not each.stated for each in named)
+    if sorted(each.role or "" for each in named) in (["price"], ["export", "import"]) and not (
+        may_be_a_part and others
+    ):
+        for each in others:
+            table.context.notes.gather("Columns left out, as not named as prices", repr(each.key))
         return sorted(named, key=lambda each: each.role != "import")
 
     shown = named if len(named) > 1 else candidates
@@ -126,7 +144,16 @@ def _unit(table: SeriesTable, candidate: Candidate, settings: TariffSettings) ->
         context.questions.ask("unit", f"{source}: {label} is in {in_name}.", advice)
         entry = Entry({"role": candidate.role, "unit": settings.unit}, "if its name is wrong", is_optional=True)
         context.questions.offer_in("columns", candidate.key, entry)
-    if not unit and len(in_remarks := {_unit_in(cell) for row in table.remarks for cell in row} - {None}) == 1:
+    if (
+        not unit
+        and len(
+            in_remarks := {
+                _unit_in(cell) for row in table.remarks for cell in row if not re.search(_SOME_PRICE, cell[:200])
+            }
+            - {None}
+        )
+        == 1
+    ):
         unit = in_remarks.pop()
     if not unit:
         choices = listed(get_args(PriceUnit))

@@ -20,7 +20,7 @@ from feedermarket_core.scenario.settings import Scenario
 
 _ROWS_SEARCHED = 40
 _MOST_COLUMNS_LISTED = 30
-_MOST_BYTES_SEARCHED = 20_000_000  # a larger file is meter data, and is not worth reading twice
+_MOST_BYTES_SEARCHED = 20_000_000  # a larger file is most likely meter data, and is not worth reading twice
 _DAY_HEADINGS = {
     "net_import_kw": "Net import, kW",
     "load_kw": "Load, kW",
@@ -31,25 +31,34 @@ _DAY_HEADINGS = {
 
 
 def likely_kinds(path: Path, scenario: Scenario) -> list[str]:
-    """The kinds to try for a file that is no feeder, by the user's settings or else by the words at its top."""
-    has_settings = [bool(section.model_fields_set - {"file"}) for section in (scenario.meters, scenario.tariff)]
-    if has_settings == [False, True]:
+    """The kinds to try for a file that is no feeder: by the scenario, else by the words at its top."""
+    for kind, settings in (("meters", scenario.meters), ("prices", scenario.tariff)):
+        if settings.file == path.resolve():
+            return [kind]
+    cells = _cells_at_the_top(path)
+    if {"node", "connection"} & set(map(name_key, cells)) and not any(map(names.names_time, cells)):
+        return ["fleet", "meters"]
+    prices = [cell for cell in cells if names_a_price(cell) or ("tariff" in cell.lower() and names.meaning(cell).other)]
+    meanings = [names.meaning(cell) for cell in cells if cell not in prices]
+    has_a_homes_flows = any(meaning.unit in ("kWh", "Wh", "kW", "W") and not meaning.other for meaning in meanings)
+    for_meters, for_prices = (
+        bool(settings.model_fields_set - {"file", "timezone"}) for settings in (scenario.meters, scenario.tariff)
+    )
+    if for_prices and not for_meters and not has_a_homes_flows:
         return ["prices"]
+    if prices and not has_a_homes_flows and not (for_meters and not for_prices):
+        return ["prices", "meters"]
+    return ["meters", "fleet"] if cells else ["meters", "fleet", "prices"]
+
+
+def _cells_at_the_top(path: Path) -> list[str]:
+    """The words among the first rows. Empty if the file cannot be read, or is large."""
     cells: list[str] = []
     with suppress(InputError, OSError):
         for sheet in read_sheets(path)[:10] if path.stat().st_size <= _MOST_BYTES_SEARCHED else ():
             rows = map(sheet.row, range(min(len(sheet), _ROWS_SEARCHED))) if isinstance(sheet, Rows) else [sheet.names]
             cells += [cell for row in rows for cell in row[:_ROWS_SEARCHED] if not cell[:1].isdigit()]
-    if {"node", "connection"} & set(map(name_key, cells)) and not any(map(names.names_time, cells)):
-        return ["fleet", "meters"]
-    if (
-        not any(names_a_price(cell) or ("tariff" in cell.lower() and names.meaning(cell).other) for cell in cells)
-        or has_settings[0]
-    ):
-        return ["meters", "fleet"] if cells else ["meters", "fleet", "prices"]
-    meanings = [names.meaning(cell) for cell in cells if not names_a_price(cell)]
-    has_a_homes_flows = any(meaning.unit in ("kWh", "Wh", "kW", "W") and not meaning.other for meaning in meanings)
-    return ["meters"] if has_a_homes_flows else ["prices", "meters"]
+    return cells
 
 
 def inspect_meters(path: Path, scenario: Scenario) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
@@ -15,6 +15,7 @@ from tests.core.readers.day import (
     IMPORT,
     LOAD,
     SOLAR,
+    START,
     TIMES,
     following,
     lines,
@@ -84,6 +85,11 @@ ONE_HOME = {
         "start,Type,Net import kWh", {"Electricity": NET, "Gas": OTHER, "Water": OTHER}
     ),
     "reactive power": lines("start,load_kwh,pv_kwh,load_kvarh,gas_usage_kwh", TIMES, LOAD, SOLAR, OTHER, OTHER),
+    "a column of states": lines("start,net_import_kwh,grid_state", TIMES, NET, np.where(NET > 0, "import", "export")),
+    "a size in a name": lines("start,Load kWh,Own generation kWh (6.6 kWp)", TIMES, LOAD, SOLAR),
+    "kWh per hour": lines("start,Net import (kWh/h)", TIMES, 2 * NET),
+    "a register that is no total": lines("start,Register net import kWh", TIMES, NET),
+    "phases in rows": by_channel("start,phase,net_import_kwh", {"A": NET * BY_DAY, "B": NET * ~BY_DAY, "C": "0"}),
     "an empty column": lines("start,Net Consumption (kWh),Demand (kW)", TIMES, NET, "N/A"),
     "a unit in every cell": lines(
         "start,load,pv", TIMES, [f"{kwh} kWh" for kwh in LOAD], [f"{2 * kwh}kW" for kwh in SOLAR]
@@ -121,11 +127,37 @@ def test_consumption_that_stops_while_there_is_generation_is_measured_at_the_gri
         "start,T1_load_kwh,T2_load_kwh,T3_load_kwh",
         "start,a_load_kwh,A_load_kwh,b_load_kwh",
         "start,m1_load,m2_load,m3_load",
+        "start,ev_home_load,no_battery_load,MJ_load",
         "start,O_load_kwh,P_load_kwh,Q_load_kwh",
     ],
 )
 def test_homes_whose_names_look_like_parts_stay_apart(read, header):
     assert len(read(lines(header, TIMES, LOAD, OTHER, np.roll(LOAD, 7)), unit="kWh").ids) == 3
+
+
+def test_meters_may_have_flows_in_their_names(read):
+    assert len(read(by_channel("start,name,load_kwh", {"Solar St": LOAD, "Load Lane": OTHER})).ids) == 2
+
+
+@pytest.mark.parametrize(
+    ("rows", "doubt"),
+    [
+        (lines("start,Import Standard kWh,Import Economy kWh", TIMES, LOAD * BY_DAY, LOAD * ~BY_DAY), "take turns"),
+        (
+            lines("start,Import kWh,Export kWh (feed-in tariff)", TIMES, IMPORT, EXPORT),
+            "nothing says what is in 'Export",
+        ),
+        (by_channel("start,meter,load_kwh,fuel", {"a": LOAD}, "Gas"), r"'fuel' has 'Gas'.*meters\.where"),
+        (by_channel("start,flat,load_kwh", {"a": "0.5", "b": "0.5"}), "rows of the same time differ in 'flat'"),
+        (lines("time,import_kwh", EDGES[:20], total(LOAD)[:20]), "only rises"),
+        (lines("time,import_kwh", EDGES, np.arange(97) / 2), "only rises"),
+        (lines("time,net_import_kwh", EDGES, total(NET, 500)), "moves little"),
+        (lines("time,Cumulative import kWh,Export kWh", EDGES, total(LOAD), "20.0"), "'Export kWh' hardly moves"),
+    ],
+    ids=range(8),
+)
+def test_what_could_be_misread_is_asked_about(read, rows, doubt):
+    assert re.search(doubt, refusal(read, rows))
 
 
 def test_ids_in_two_cases_with_the_same_times_are_two_meters(read):
@@ -306,9 +338,18 @@ DIAL = total(LOAD, 975)
         (np.append(DIAL[:50], DIAL[50:] - DIAL[50]), [49], "Totals that fall back, which leaves a gap"),
         (np.append(DIAL[:50], DIAL[50:] - 400), [49], "Totals that fall back, which leaves a gap"),
         (np.append(DIAL[:50], DIAL[50:] + 4000), [49], "Totals that jump, which leaves a gap: 'load_kwh' on line 52"),
+        (np.append(DIAL[:50], DIAL[50:] + 20), [49], "Totals that jump"),
         (changed(DIAL, slice(21, 40), "unavailable"), range(20, 40), "Stretches of over 6 hours without a total"),
     ],
-    ids=["rollover", "reset", "reset as it is read", "a lower dial", "a higher dial", "an outage"],
+    ids=[
+        "rollover",
+        "reset",
+        "reset as it is read",
+        "a lower dial",
+        "a higher dial",
+        "a slightly higher dial",
+        "an outage",
+    ],
 )
 def test_a_break_in_a_total_is_handled_or_leaves_a_named_gap(read, totals, lost, note):
     rows = lines("time,load_kwh", EDGES, totals)
@@ -318,7 +359,7 @@ def test_a_break_in_a_total_is_handled_or_leaves_a_named_gap(read, totals, lost,
     assert note in " ".join(meters.notes)
 
 
-@pytest.mark.parametrize("cell", [0, ""])
+@pytest.mark.parametrize("cell", [0, "", DIAL[30] + 9])
 def test_a_total_that_drops_out_for_a_moment_keeps_its_energy(read, cell):
     meters = read(lines("time,load_kwh", EDGES, changed(DIAL, 30, cell)), cumulative=True)
     assert_allclose(net_kwh(meters), [changed(LOAD, [29, 30], LOAD[29:31].mean()).astype(float)], atol=1e-9)
@@ -327,6 +368,13 @@ def test_a_total_that_drops_out_for_a_moment_keeps_its_energy(read, cell):
 def test_a_daily_yield_starts_again_each_day(read):
     rows = lines("time,pv_kwh", EDGES, np.append(total(SOLAR[:48])[:-1], total(SOLAR[48:])))
     assert_allclose(net_kwh(following(read, rows, cumulative=True)), [-SOLAR], atol=1e-9)
+
+
+def test_a_total_in_a_row_with_two_ends_is_read_at_the_end(read):
+    rows = lines("from,to,import_kwh,export_kwh", TIMES, EDGES[1:], total(IMPORT, 50)[1:], -total(EXPORT, 70)[1:])
+    (trace,) = read(rows, cumulative=True).traces
+    assert trace.first == datetime.fromisoformat(START).timestamp() + 1800
+    assert_allclose(trace.net_kwh, NET[1:], atol=1e-9)
 
 
 def test_a_net_total_may_fall(read):

@@ -13,8 +13,8 @@ def nem12(*records):
     return ["100,NEM12,202301010000,FROM,TO", *records, "900"]
 
 
-def channel(suffix="E1", unit="kWh", minutes=30, nmi="N1"):
-    return f"200,{nmi},E1B1,1,{suffix},N1,SERIAL,{unit},{minutes},"
+def channel(suffix="E1", unit="kWh", minutes=30, nmi="N1", serial="SERIAL"):
+    return f"200,{nmi},E1B1,1,{suffix},N1,{serial},{unit},{minutes},"
 
 
 def day(values, date="20230701", count=48, quality="A", updated="20230801000000"):
@@ -83,6 +83,17 @@ def test_the_newest_update_of_a_day_wins(read, tmp_path, duplicates, order):
     meters = read(tmp_path / "a.zip", duplicates=duplicates)
     assert net_supply(meters, 96) == [[-2] * 48 + [-4] * 48]
     assert "Forward estimates (quality E), used as they are: 48, of meter N1." in meters.notes
+
+
+@pytest.mark.parametrize(("serial", "updated"), [("", "20230701000000"), ("OTHER", "20230701000000"), ("SERIAL", "")])
+def test_a_stale_day_loses_whatever_its_serial_number(read, serial, updated):
+    assert read(nem12(channel(), day(1), channel(serial=serial), day(4, updated=updated))).net_import_kwh == 48
+
+
+def test_a_meter_that_is_swapped_at_midday_shares_that_day(read):
+    old = channel(serial="OLD"), day(1), day([1] * 24 + [0] * 24, "20230702", updated="20230703000000")
+    new = channel(minutes=15), day([0] * 48 + [1] * 48, "20230702", 96), day(1, "20230703", 96)
+    assert net_supply(read(nem12(*old, *new)), 144) == [[-2] * 72 + [-4] * 72]
 
 
 def days_of(suffix, kwh, *days):

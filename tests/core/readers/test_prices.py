@@ -32,6 +32,23 @@ def test_one_of_two_currencies_is_chosen(prices):
     assert (series.notes.roles["SpotPriceEUR"], series.notes.roles["SpotPriceDKK"]) == ("price", "ignore")
 
 
+@pytest.mark.parametrize("names", ["Rate,FiT c/kWh", "LMP,Congestion price", "Spot,Buy volume", "Spot,Volume (MWh)"])
+def test_a_column_that_may_not_be_the_price_is_asked_about(prices, names):
+    assert "tariff.columns" in refusal(prices, lines(f"start,{names}", TIMES, PRICE, "5"), unit="c/kWh")
+
+
+@pytest.mark.parametrize("unit", ["c€/kWh", "GBp/kWh", "cents AUD/kWh", "øre per kilowatt hour"])
+def test_spellings_of_a_cent(prices, unit):
+    rows = ["# Cap: 17500 $/MWh", *lines(f"start,Price ({unit})", TIMES, PRICE)]
+    assert_allclose(prices(rows).levels.values[0], PRICE)
+
+
+def test_hours_may_be_ranges_of_whole_numbers(prices):
+    hours = [f"{hour:02} - {(hour + 1) % 24:02}" for hour in range(24)]
+    levels = prices(lines("Date,Hours,Price (c/kWh)", "2024-01-14", hours, PRICE[:24])).levels
+    assert (levels.edges[0], levels.values[0].tolist()) == (datetime.fromisoformat(START).timestamp(), list(PRICE[:24]))
+
+
 def test_one_of_several_regions_is_chosen(prices):
     rows = [*lines("Region,start,Price (c/kWh)", "N", TIMES, PRICE + 1), *lines("", "S", TIMES, PRICE)]
     assert_allclose(following(prices, rows, where={"Region": "S"}).levels.values[0], PRICE)

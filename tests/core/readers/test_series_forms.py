@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -68,6 +69,15 @@ UNAIDED = {
     "year, month and day apart": lines("Year,Month,Day,Hour,Minute,{name}", spelled("%Y,%m,%d,%H,%M"), VALUES),
     "a zone in the header": lines("Start (CET),{name}", [time - timedelta(hours=10) for time in TIMES], VALUES),
     "a zone in the remarks": ["Time zone: UTC", *lines("Start,{name}", IN_UTC, VALUES)],
+    "a zone in a column": lines("Start,Time Zone,{name}", IN_UTC, "UTC", VALUES),
+    "an offset in a column": lines("Start,utc_offset,{name}", IN_UTC, "+00:00", VALUES),
+    "an offset in the header": lines("Start (UTC − 2.5),{name}", [t - timedelta(hours=2.5) for t in IN_UTC], VALUES),
+    "a zone named the other way": lines("Start (Etc/GMT-11),{name}", TIMES, VALUES),
+    "remarks that name no clock": ["# Local times, not UTC", "# Export time in UTC: 2024-06-01 03:00", *PLAIN],
+    "times as four digits": lines("Date,Klo,{name}", DATES, [int(clock.replace(":", "")) for clock in CLOCKS], VALUES),
+    "hours and their intervals": lines(
+        "Date,Hour,Interval,{name}", DATES, np.arange(96) // 2 % 24 + 1, [1, 2] * 48, VALUES
+    ),
     "two clocks": lines("HourUTC,HourLocal,{name}", IN_UTC[::-1], TIMES[::-1], VALUES[::-1]),
     "a time of download": lines("Date,Updated,Start,{name}", DATES, "2024-02-01 07:40", CLOCKS, VALUES),
     "a stray blank row": [*PLAIN[:30], "2024-01-14 14:10:43,Null", *PLAIN[30:]],
@@ -113,6 +123,10 @@ DESCRIBED = {
     "time_format over columns": (
         lines("a,b,c,{name}", spelled("%y,%m,%d %H%M"), VALUES),
         {"time_format": "%y %m %d %H%M", "columns": {"a": "time", "b": "time", "c": "time"}},
+    ),
+    "time_format with a zone": (
+        lines("start,{name}", spelled("%y%j%H%MZ", IN_UTC), VALUES),
+        {"time_format": "%y%j%H%MZ"},
     ),
     "no times": (lines("{name}", VALUES), {"start": "2024-01-14", "interval_minutes": 30}),
     "decimal commas alone": (
@@ -164,6 +178,21 @@ def test_settings_describe_any_other_form(write, kind, form):
     assert_allclose(read(write(filled("\n".join(rows))), **filled(settings)), VALUES)
 
 
+def test_an_empty_line_among_counted_rows_is_a_missing_value(read):
+    rows = lines("load_kw", VALUES)
+    assert not read("\n\n".join(rows), start="2024-01-14", interval_minutes=30).warnings
+    rows[11] = '""'
+    meters = read(rows, start="2024-01-14", interval_minutes=30)
+    assert_allclose(2 * meters.traces[0].net_kwh, [*VALUES[:10], np.nan, *VALUES[11:]])
+    assert "line 13: follows an empty line" in meters.warnings[0]
+
+
+def test_positions_count_from_the_first_column_of_a_sheet(tmp_path):
+    frame = pd.DataFrame({"start": TIMES, "N": VALUES, "S": 2 * VALUES})
+    frame.to_excel(path := tmp_path / "a.xlsx", index=False, startcol=1)
+    assert_allclose(as_prices(path, unit="c/kWh", columns={"#3": "price"}), VALUES)
+
+
 @pytest.mark.parametrize("kind", ["meters", "prices"])
 def test_at_uneven_times_each_value_holds_until_the_next(write, kind):
     read, words = KINDS[kind]
@@ -186,6 +215,8 @@ def test_at_uneven_times_each_value_holds_until_the_next(write, kind):
         (PLAIN, {"where": {"begin": "x"}}, r"meters\.where: .* has no column 'begin'"),
         (lines("Type,start,{name}", "Power", TIMES, VALUES), {"where": {"Type": "Powr"}}, "Did you mean 'Power'"),
         (["Title", "", *PLAIN], {"header_row": 2}, r"meters\.header_row: line 2 of .* is empty"),
+        (lines("101,102", VALUES, VALUES), {}, r"line 1: its whole numbers may name the columns.*meters\.header_row"),
+        (lines("start,load (mWh)", TIMES, VALUES), {}, "nothing gives the unit"),
         (PLAIN, {"columns": {"#3": "load"}}, "has no column or channel '#3'"),
         ([PLAIN[0], PLAIN[1], "oops,1", *PLAIN[2:]], {}, "line 3: 'oops' is not a date"),
         ([*PLAIN[:-1], "2024-0"], {}, "line 97: '2024-0' is not a date"),

@@ -4,12 +4,7 @@ import re
 from typing import get_args
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.flows import (
-    ROLE_CHOICES,
-    MeterContext,
-    as_stated,
-    channel_meaning,
-)
+from feedermarket_core.readers.meters.flows import ROLE_CHOICES, MeterContext, as_stated, channel_meaning
 from feedermarket_core.readers.meters.parts import is_controlled_load, part_in
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.labels import Group
@@ -37,7 +32,7 @@ class Channels:
         unstated = {name: meaning for name, meaning in self._used.items() if not context.stated_channel(name)}
         has_roles = any(meaning.role for meaning in self._used.values())
         unclear = [
-            name for name, each in unstated.items() if (has_roles and each.inside) or (is_guess and not each.role)
+            name for name, each in unstated.items() if (has_roles and each.is_doubtful) or (is_guess and not each.role)
         ]
         if unclear:
             doubt = f"{source}: nothing says what is in {some_of(map(repr, unclear))}."
@@ -45,7 +40,7 @@ class Channels:
         by_role: dict[str, list[str]] = {}
         for name, meaning in unstated.items():
             is_circuit = part_in(name) or is_controlled_load(name) or meaning != names.meaning(name)  # as E2 is
-            if meaning.role and not is_circuit and not meaning.inside:
+            if meaning.role and not is_circuit and not meaning.is_doubtful:
                 by_role.setdefault(meaning.role, []).append(name)
         for found in by_role.values():
             if len(found) > 1 and (is_guess or any(unstated[name].total for name in found)):
@@ -58,7 +53,10 @@ class Channels:
 
     def _meaning(self, name: str) -> Meaning:
         meaning, stated = channel_meaning(name, self._context.first_release), self._context.stated_channel(name)
-        if meaning.role and meaning.other and not stated and re.search(r"(?i)(?<![a-z])(tariff|rate)", name):
+        may_be_a_price = (
+            meaning.role and (meaning.other or meaning.is_doubtful) and re.search(r"(?i)(?<![a-z])(tariff|rate)", name)
+        )
+        if may_be_a_price and not stated:
             doubt = f"{self._table.cells.source}: {name!r} may be energy or a price."
             advice = f'Set it to "{meaning.role}" or "ignore" in meters.columns.'
             self._context.ask_for_roles("tariff", doubt, [name], advice)
@@ -69,6 +67,9 @@ class Channels:
         context, cell = self._context, names.meaning(f"[{group.unit}]")
         if group.channel:
             context.notes.roles.setdefault(group.channel, "ignore")
+        if group.meter.casefold() == "gas" and not context.first_release:
+            context.notes.gather("Left out, as not active power or energy", repr(group.meter))
+            return False
         if cell.other or self.meanings[group.channel].other:
             context.notes.gather(
                 "Left out, as not active power or energy", repr(f"{group.channel} {group.unit}".strip())

@@ -5,15 +5,15 @@ from collections import Counter
 from dataclasses import replace
 
 from feedermarket_core.readers.meters.flows import ONLY_METER, MeterContext
-from feedermarket_core.readers.meters.parts import (
-    is_controlled_load,
-)
+from feedermarket_core.readers.meters.parts import first_values, is_controlled_load, take_turns
 from feedermarket_core.readers.meters.value_columns import ValueColumn, ask_about
 from feedermarket_core.readers.series.names import Meaning
 from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.read import SeriesTable
 from feedermarket_core.readers.series.settings import UNANSWERED
+
+_MOST_REGISTERS = 4
 
 
 def with_meters(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
@@ -33,7 +33,9 @@ def _assigned(table: SeriesTable, columns: list[ValueColumn], context: MeterCont
         return [replace(each, meter=each.stated_meter or meter or ONLY_METER) for each in columns]
     if len({bool(each.meaning.rest) for each in unsettled}) > 1 and all(each.meaning.role for each in unsettled):
         found = some_of(each.column.label for each in unsettled)
-        _ask_for_meters(f"{table.cells.source}: cannot tell which meters are meant by {found}.", unsettled, context)
+        _ask_for_meters(
+            f"{table.cells.source}: cannot tell which meters are meant by {found}.", unsettled, context, may_repeat=True
+        )
     elif len({bool(each.meaning.rest) for each in unsettled}) > 1:
         ask_about(table, "nothing says what is in", unsettled, context, joins=True)
     columns = [replace(each, meter=each.stated_meter or _meter_of(each)) for each in columns]
@@ -50,16 +52,26 @@ def _assigned(table: SeriesTable, columns: list[ValueColumn], context: MeterCont
             f"{table.cells.source}: by its name, {exporting[0].column.label} is a meter of its own that only exports."
         )
         _ask_for_meters(doubt, columns, context)
+    drawing = [
+        each for each in columns if each.meaning.role in ("load", "import") and not (each.stated_meter or each.part)
+    ]
+    if 1 < len({each.meter for each in drawing}) <= _MOST_REGISTERS and not context.first_release:
+        values = first_values(table.cells, [each.column.index for each in drawing])
+        if values.any(axis=0).all() and values.any(axis=1).mean() > 0.5 and take_turns(values):
+            found = some_of(each.column.label for each in drawing)
+            doubt = f"{table.cells.source}: {found} take turns, as the registers of one meter do."
+            _ask_for_meters(doubt, columns, context)
     return columns
 
 
-def _ask_for_meters(doubt: str, columns: list[ValueColumn], context: MeterContext) -> None:
+def _ask_for_meters(doubt: str, columns: list[ValueColumn], context: MeterContext, may_repeat: bool = False) -> None:
+    """With `may_repeat`, columns of one role may hold the same energy, so their roles are asked for too."""
     advice = 'In meters.columns, check the role of each and name its meter, or set it to "ignore".'
     context.questions.ask("meters", doubt, advice)
+    counts = Counter(each.meaning.role for each in columns)
     for each in columns:
-        entry = Entry(
-            {"role": each.meaning.role or UNANSWERED, "meter": UNANSWERED}, "columns of one meter and role are added up"
-        )
+        role = UNANSWERED if may_repeat and counts[each.meaning.role] > 1 else each.meaning.role or UNANSWERED
+        entry = Entry({"role": role, "meter": UNANSWERED}, 'or "ignore". Columns of one meter and role are added up')
         context.questions.offer_in("columns", each.column.key, entry)
 
 

@@ -7,6 +7,7 @@ from typing import cast, get_args
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import OTHER, Context, Kind
@@ -16,7 +17,6 @@ from feedermarket_core.readers.series.readings import Readings
 from feedermarket_core.readers.series.settings import UNANSWERED, ColumnSettings, Role, Unit
 
 ONLY_METER = "1"
-MOST_KW_OF_A_HOME = 100.0
 MOST_FLOWS_OF_A_HOME = 12  # more columns are those of many meters
 ROLE_CHOICES = listed((*get_args(Role), "meter", "ignore"))
 _KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
@@ -38,6 +38,12 @@ class MeterContext(Context):
 
     def __init__(self, settings: MeterSettings, timezone: str, first_release: bool = False) -> None:
         super().__init__(Kind("meters", "reading", _role_of, is_level=False), settings, timezone, first_release)
+
+    def check_no_other_meters(self, naming: str) -> None:
+        """Refuse several meters in `columns`, for a file in which something is `naming` the meter of each row."""
+        stated = [column for column in self.settings.columns.values() if not isinstance(column, str)]
+        if len({column.meter for column in stated} - {None}) > 1:
+            raise InputError(f"meters.columns: names several meters, but {naming} names the meter of each row.")
 
     def ask_for_roles(self, topic: str, doubt: str, keys: list[str], advice: str = "", choices: str = "") -> None:
         """Ask what these columns or channels hold."""

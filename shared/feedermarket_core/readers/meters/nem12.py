@@ -5,17 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Flags, Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.flows import ROLE_CHOICES, Flow, MeterContext, Quantity, as_stated
-from feedermarket_core.readers.meters.nem12_records import (
-    Channel,
-    channels_in,
-    dates_of,
-    numbers_in,
-    quality_of,
-    update_times_of,
-)
+from feedermarket_core.readers.meters.nem12_records import Channel, channels_in, dates_of, numbers_in, quality_of
+from feedermarket_core.readers.meters.nem12_revisions import ChannelDays, mark_replaced
 from feedermarket_core.readers.series.clock import DAY, ZoneClock
 from feedermarket_core.readers.series.clock_changes import WallTimeConverter
 from feedermarket_core.readers.series.names import UNITS, Meaning
@@ -40,7 +33,10 @@ _CHECK_METERS = ("C", "F")
 def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Flow]]:
     settings, notes = context.settings, context.notes
     describes_a_table = ("header_row", "where", "time_format", "start", "interval_minutes", "cumulative")
-    if stated := [f"meters.{setting}" for setting in describes_a_table if getattr(settings, setting)]:
+    stated = [f"meters.{setting}" for setting in describes_a_table if getattr(settings, setting)]
+    if any(not isinstance(column, str) and column.cumulative for column in settings.columns.values()):
+        stated.append("cumulative from meters.columns")
+    if stated:
         raise InputError(f"{settings.file}: is NEM12, which describes itself. Remove {' and '.join(stated)}.")
     clock = ZoneClock(settings.timezone or _MARKET_TIME)
     notes.say(f"NEM12, on the clock of {clock.name}. It has flows at the grid connection, so gross load is unknown.")
@@ -50,47 +46,30 @@ def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Fl
         for nmi, channel in channels_in(rows, notes):
             meters.setdefault(spelling.setdefault(nmi.upper(), nmi), []).append(channel)
     context.check_stated(str(settings.file), [], sorted({c.suffix for channels in meters.values() for c in channels}))
+    context.check_no_other_meters(f"the NMI in {settings.file}")
 
     converter = WallTimeConverter(clock, context)
     for nmi, channels in meters.items():
-        used = []
+        used: dict[ChannelDays, Quantity] = {}
         for channel in channels:
             if not channel.days:
                 notes.gather("Channels without a day of readings", f"{channel.suffix} of {nmi}")
             elif quantity := _quantity(channel, context):
-                used.append((channel, quantity, dates_of(channel, settings)))
+                used[_days(channel, context)] = quantity
         if not used:
             notes.gather("Meters without a reading, left out", nmi)
             continue
-        are_current = _current_days([(channel, dates) for channel, _, dates in used], context)
+        if not context.first_release:
+            mark_replaced(list(used), adds_meters=settings.duplicates == "sum")
         flows = []
-        for (channel, quantity, dates), is_current in zip(used, are_current, strict=True):
-            notes.count("Days replaced by a later UpdateDateTime", nmi, int(np.count_nonzero(~is_current)))
-            if is_current.any():
-                readings = _readings(nmi, channel, dates, is_current, quantity, context)
+        for days, quantity in used.items():
+            notes.count("Days replaced by a later UpdateDateTime", nmi, int(np.count_nonzero(~days.is_current)))
+            if days.is_current.any():
+                readings = _readings(nmi, days, quantity, context)
                 flows.append(Flow.of(quantity, [converter.from_day_rows(readings, False)]))
         starts = flows[0].parts[0].starts[:1]
         tell_difference(starts, clock.wall(starts) - starts, context)
         yield _in_circuits(flows, context)
-
-
-def _current_days(channels: list[tuple[Channel, Ints]], context: MeterContext) -> list[Flags]:
-    """For each channel with its dates, which of its days no record with a later UpdateDateTime replaces."""
-    by_register: dict[tuple[str, str], list[int]] = {}
-    for at, (channel, _) in enumerate(channels):
-        by_register.setdefault((channel.suffix, channel.serial), []).append(at)
-    are_current = [np.ones(len(dates), bool) for _, dates in channels]
-    for found in by_register.values() if not context.first_release else ():
-        days, day_of = np.unique(np.concatenate([channels[at][1] for at in found]), return_inverse=True)
-        if len(days) == len(day_of):
-            continue
-        updates = np.concatenate([update_times_of(channels[at][0]) for at in found])
-        newest = np.zeros(len(days), np.int64)
-        np.maximum.at(newest, day_of, updates)
-        ends = np.cumsum([len(channels[at][1]) for at in found])
-        for at, flags in zip(found, np.split((updates == newest[day_of]) | (updates == 0), ends[:-1]), strict=True):
-            are_current[at] = flags
-    return are_current
 
 
 def _in_circuits(flows: list[Flow], context: MeterContext) -> list[Flow]:
@@ -150,22 +129,21 @@ def _quantity(channel: Channel, context: MeterContext) -> Quantity | None:
     return Quantity.of(suffix, suffix, meaning, stated, place, context)
 
 
-def _readings(
-    nmi: str, channel: Channel, dates: Ints, is_current: Flags, quantity: Quantity, context: MeterContext
-) -> Readings:
-    rows = channel.rows
-    days = np.array(channel.days)
-    per_day = DAY // channel.step
-    quality = quality_of(channel, per_day)
-    values = numbers_in(rows.block(days, 2, per_day), channel, per_day, context.settings)
+def _days(channel: Channel, context: MeterContext) -> ChannelDays:
+    rows, days, per_day = channel.rows, np.array(channel.days), DAY // channel.step
+    quality = quality_of(channel, per_day).reshape(-1, per_day)
+    values = numbers_in(rows.block(days, 2, per_day), channel, per_day, context.settings).reshape(-1, per_day)
     values[quality == b"N"] = np.nan
     check_magnitude(values, lambda at: rows.place(days[at // per_day]))
-    if not is_current.all():
-        counts = np.repeat(is_current, per_day)
-        days, dates, quality, values = days[is_current], dates[is_current], quality[counts], values[counts]
+    return ChannelDays(channel, dates_of(channel, context.settings), values, quality, np.ones(len(days), bool))
+
+
+def _readings(nmi: str, days: ChannelDays, quantity: Quantity, context: MeterContext) -> Readings:
+    channel, rows = days.channel, days.channel.rows
+    kept = slice(None) if days.is_current.all() else days.is_current
     for flag, what in _QUALITIES.items():
-        context.notes.count(what, nmi, int(np.count_nonzero(quality == flag.encode())))
-    starts = (dates[:, None] + np.arange(0, DAY, channel.step)).ravel()
-    values = quantity.signed(values, rows.place(channel.header), context)
-    lines = np.repeat(rows.lines[days], per_day)
+        context.notes.count(what, nmi, int(np.count_nonzero(days.quality[kept] == flag.encode())))
+    starts = (days.dates[kept, None] + np.arange(0, DAY, channel.step)).ravel()
+    values = quantity.signed(days.values[kept].ravel(), rows.place(channel.header), context)
+    lines = np.repeat(rows.lines[channel.days][kept], DAY // channel.step)
     return Readings(nmi, channel.suffix, channel.step, starts, values, lines, f"{rows.source} line")

@@ -24,6 +24,8 @@ class Part(NamedTuple):
 
 def part_in(name: str) -> Part | None:
     name = name[:200]
+    if len(re.findall(names.PHASE, name)) > 1:  # as L1+L2+L3
+        return None
     if found := re.search(names.PHASE, name):
         return Part("phase", name_key(found[0]), re.sub(names.PHASE, " ", name))
     if found := re.search(names.REGISTER, name):

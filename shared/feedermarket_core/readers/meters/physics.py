@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, MOST_KW_OF_A_HOME, Flow, MeterContext, Quantity
+from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, Flow, MeterContext, Quantity
 from feedermarket_core.readers.meters.parts import part_in
 from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series.clock import DAY
@@ -20,7 +20,7 @@ _DAYS_EXAMINED = 14
 _HOURS = np.arange(24) + 0.5
 _IS_NIGHT = (_HOURS > 22) | (_HOURS < 3)
 _SOLAR_NOON_H, _MOST_HOURS_OFF = 12.75, 4.0  # on wall clocks, with room for summer time and for roofs that face west
-_LEAST_KW = 0.02  # of a home's peak
+_MOST_KW, _LEAST_KW = 100.0, 0.02  # of a home's peak
 _MOST_COMPARED = 60  # flows, each with each
 
 
@@ -89,7 +89,7 @@ class Physics:
     def _check_sizes(self) -> None:
         meter = max(self._peak_kw, key=self._peak_kw.__getitem__)
         peak_kw = self._peak_kw[meter] * self._context.settings.scale
-        if peak_kw > MOST_KW_OF_A_HOME:
+        if peak_kw > _MOST_KW:
             doubt, settings = f"{peak_kw:,.0f} kW, far more", "meters.unit, meters.cumulative and meters.scale"
         elif 0 < peak_kw < _LEAST_KW:
             doubt, settings = f"only {peak_kw:.2g} kW, far less", "meters.unit"
@@ -188,4 +188,5 @@ def _noon(kwh: Floats) -> float | None:
 def _is_like_solar(kwh: Floats) -> bool:
     if kwh[_IS_NIGHT].sum() > 0.002 * kwh.sum() or (noon := _noon(kwh)) is None:
         return False
-    return _hours_apart(noon, _SOLAR_NOON_H) < 2
+    has_dawn = kwh[kwh > 0].min() < 0.3 * kwh.max()  # unlike a pump on a timer
+    return bool(has_dawn) and _hours_apart(noon, _SOLAR_NOON_H) < 2

@@ -1,5 +1,7 @@
 """Decide which columns and channels of a meter file are running totals."""
 
+import re
+
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
@@ -9,61 +11,77 @@ from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.settings import UNANSWERED
 from feedermarket_core.readers.series.totals import Likeness, likeness_to_a_total
 
+_MOST_KWH = 24.0  # that a home draws in one interval
+
 
 class RunningTotals:
     def __init__(self, context: MeterContext) -> None:
         self._context = context
         self._has_total = False
         self._falling: str | None = None  # a series that cannot be a total, although the user says that they are
+        self._steady: tuple[str, Likeness, Meaning, str] | None = None  # one that may be a total if another is
 
     def is_total(self, quantity: Quantity, meaning: Meaning, values: Floats, place: str) -> bool:
         """Whether to read a series as running totals. Its `values` are in the order of their times."""
         context, name = self._context, repr(quantity.name)
         own = quantity.stated.cumulative if quantity.stated else None
         stated = context.settings.cumulative if own is None else own
-        if stated is False or context.first_release or not (quantity.is_energy or stated):
+        if stated is False or context.first_release:
             return False
         likeness = likeness_to_a_total(values)
         if likeness == "no" and context.questions.is_open("time_format"):  # the newest row may come first
             likeness = likeness_to_a_total(values[::-1])
         rises = likeness in ("certain", "likely")
         if not quantity.is_energy:
-            if own or rises:
-                doubt = f"{place}: {name} is to be a running total, but {quantity.unit} is a unit of power."
-                context.questions.ask("cumulative", doubt, "Give its unit of energy in meters.columns.")
-                context.questions.offer_in("columns", quantity.key, Entry({"role": quantity.role, "unit": UNANSWERED}))
-            context.notes.gather("Not read as running totals, as they are power", name)
+            self._doubt_power(quantity, rises, stated, place)
             return False
         if stated:
             is_total = bool(own) or likeness != "no" or _is_net_total(quantity, values)
             if not is_total:
                 self._falling = self._falling or f"{place}: {name}"
                 context.notes.gather("Not read as running totals, as they fall too often", name)
-        else:
-            is_total = rises or meaning.cumulative
-            is_clear = meaning.cumulative and (rises or len(np.unique(values)) <= 2)
-            if is_total and not is_clear:
-                self._ask(name, likeness, is_known=meaning.role is not None, place=place)
-            elif likeness == "ramp" and not is_total:
-                warning = f"{place}: {name} only rises, but is read as each interval's own energy."
-                context.notes.warn("cumulative", f"{warning} If it is a running total, set meters.cumulative = true.")
+        elif meaning.cumulative and (rises or (likeness != "no" and re.search("(?i)cumula", name))):
+            is_total = True
+        elif is_total := rises or _is_net_dial(quantity, values):
+            self._ask(f"{place}: {name} {'only rises' if rises else 'moves little'}, like", likeness, meaning, name)
+        elif is_total := meaning.cumulative and likeness != "no" and not quantity.stated:
+            self._ask(f"{place}: {name} is named like", likeness, meaning, name)
+        elif is_total := likeness == "ramp" and float(np.nanmax(values)) * quantity.to_kwh(3600) > _MOST_KWH:
+            self._ask(f"{place}: {name} only rises, like", likeness, meaning, name)
+        elif likeness == "possible" and np.fmin.reduce(values) > 0:
+            self._steady = self._steady or (f"{place}: {name} hardly moves, like", likeness, meaning, name)
+        elif likeness == "ramp":
+            warning = f"{place}: {name} only rises, but is read as each interval's own energy."
+            context.notes.warn("cumulative", f"{warning} If it is a running total, set meters.cumulative = true.")
         if is_total:
             context.notes.gather("Running totals, each read at its time, of which the differences count", name)
         self._has_total |= is_total
         return is_total
 
     def finish(self) -> None:
-        """Ask, if the user says that the readings are running totals and none can be."""
+        """Ask what only all series together show."""
+        if self._steady and self._has_total:
+            self._ask(*self._steady)
         if self._falling and not self._has_total:
             doubt = f"{self._falling} falls too often to be a running total, but meters.cumulative is true."
             self._context.questions.ask_for("cumulative", doubt, "Remove that setting.", Entry(False))
 
-    def _ask(self, name: str, likeness: Likeness, is_known: bool, place: str) -> None:
-        """`is_known` says that the series has a role, so that it will count."""
-        sign = "only rises, like" if likeness in ("certain", "likely", "ramp") else "is named like"
-        doubt = f"{place}: {name} {sign} a running total on a meter's dial."
+    def _doubt_power(self, quantity: Quantity, rises: bool, stated: bool | None, place: str) -> None:
+        context, name = self._context, repr(quantity.name)
+        doubt = f"{place}: {name} only rises, like a running total, but {quantity.unit} is a unit of power."
+        advice = "If it is a total, give its unit of energy in meters.columns, and set meters.cumulative = true."
+        if stated and rises:
+            context.questions.ask("cumulative", doubt, advice)
+            context.questions.offer_in("columns", quantity.key, Entry({"role": quantity.role, "unit": UNANSWERED}))
+        elif stated:
+            context.notes.gather("Not read as running totals, as they are power", name)
+        elif rises:
+            context.notes.warn("cumulative", f"{doubt} {advice}")
+
+    def _ask(self, sign: str, likeness: Likeness, meaning: Meaning, name: str) -> None:
+        doubt = f"{sign} a running total on a meter's dial."
         advice = "Set meters.cumulative to true if it is one, or to false if each value is an interval's own energy."
-        if not is_known and not self._context.settings.sign:
+        if meaning.role is None and not self._context.settings.sign:
             entry = Entry(comment=f"true or false, if {name} counts", is_optional=True)
         else:
             entry = Entry(True) if likeness == "certain" else Entry()
@@ -74,3 +92,11 @@ def _is_net_total(quantity: Quantity, values: Floats) -> bool:
     """A net total rises and falls, but far more smoothly than a flow does."""
     moves = np.diff(values[~np.isnan(values)])
     return quantity.role == "net" and bool(np.mean(moves[1:] * moves[:-1] >= 0) > 0.7)
+
+
+def _is_net_dial(quantity: Quantity, values: Floats) -> bool:
+    """Whether a net series stays so far from zero, and moves so smoothly, that it can hardly be a home's flow."""
+    if quantity.role != "net" or len(present := values[~np.isnan(values)]) < 24:
+        return False
+    level, move = np.abs(present).min(), np.abs(np.diff(present)).mean()
+    return bool(level * quantity.to_kwh(3600) > 5 and level > 10 * move > 0) and _is_net_total(quantity, values)

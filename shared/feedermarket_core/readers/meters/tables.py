@@ -11,7 +11,6 @@ from feedermarket_core.readers.meters.channels import Channels
 from feedermarket_core.readers.meters.column_meters import with_meters
 from feedermarket_core.readers.meters.flows import (
     MOST_FLOWS_OF_A_HOME,
-    MOST_KW_OF_A_HOME,
     ONLY_METER,
     ROLE_CHOICES,
     Flow,
@@ -33,6 +32,7 @@ from feedermarket_core.readers.series.read import SeriesTable
 from feedermarket_core.readers.series.settings import UNANSWERED, Unit
 from feedermarket_core.readers.series.totals import amounts_from_totals
 
+_LEAST_JUMP_KW = 30.0  # more than a car's charger draws
 _NOT_OF_READINGS = r"(?i)size|capacity|contract|max|nominal|rated|rating|installed|peak"
 
 
@@ -46,6 +46,8 @@ class MeterTable:
         self._channels = Channels(table, context)
         if self._channels.are_several and len(self._columns) == 1 and not context.first_release:
             self._channels.ask_about_doubts()
+        if table.labels.meter is not None:
+            context.check_no_other_meters(f"{table.labels.meter.label} of {table.cells.source}")
         self._remarked_unit = None if context.settings.unit else _unit_in_remarks(table.remarks)
         self._layout = table.read([each.column for each in self._columns], self._channels.groups)
         self._totals = RunningTotals(context)
@@ -76,10 +78,12 @@ class MeterTable:
             return None
         quantity = self._quantity(group, each.column, meaning, by_channel, place)
 
-        if self._totals.is_total(quantity, meaning, layout.in_time_order(group, values), place):
+        counts_down = quantity.flipped if quantity.role == "net" else np.fmax.reduce(values) <= 0
+        dial = -values if counts_down else values
+        if self._totals.is_total(quantity, meaning, layout.in_time_order(group, dial), place):
             quantity = replace(quantity, is_total=True)
-            log, phase = layout.totals(group, Series(meter, quantity.name, -values if quantity.flipped else values))
-            most_per_second = MOST_KW_OF_A_HOME / 3600 / quantity.to_kwh(3600)
+            log, phase = layout.totals(group, Series(meter, quantity.name, dial))
+            most_per_second = _LEAST_JUMP_KW / 3600 / quantity.to_kwh(3600)
             parts = [amounts_from_totals(log, phase, quantity.role == "net", most_per_second, context)]
         else:
             is_mean = not quantity.is_energy or context.questions.is_open("unit")  # which leads to fewer questions

@@ -7,21 +7,16 @@ import numpy as np
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.flows import ONLY_METER, ROLE_CHOICES, MeterContext, as_stated
-from feedermarket_core.readers.meters.parts import (
-    Part,
-    add_up_to,
-    first_values,
-    part_in,
-    take_turns,
-)
+from feedermarket_core.readers.meters.parts import Part, add_up_to, first_values, part_in, take_turns
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.columns import Column, has_numbers
 from feedermarket_core.readers.series.names import Meaning
 from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.read import SeriesTable
+from feedermarket_core.readers.series.stamps import Stamps
 
-_FURTHER_MARK = r"(?i)(?<![a-z0-9])(l[ _]?4|t[ _]?5)(?!\d)"  # shows that L1 or T1 numbers a meter
+_FURTHER_MARK = r"(?i)(?<![a-z0-9])(l[ _]?4|[tr][ _]?5)(?!\d)"  # shows that L1 or T1 numbers a meter
 JOINING = 'To add columns up as one meter, give each like { role = "import", meter = "home" }.'
 
 
@@ -113,7 +108,9 @@ def _without_reactive(table: SeriesTable, columns: list[ValueColumn], context: M
         name = each.column.name
         if each.column.role:
             kept.append(each)
-        elif swapped(name, "q", "p") in all_names and swapped(name, "q", "o") not in all_names:
+        elif (
+            swapped(name, "q", "p") in all_names and not {swapped(name, "q", "o"), swapped(name, "q", "r")} & all_names
+        ):
             doubtful.append(each)
         elif "pload" in name.lower() and swapped(name, "p", "q") in all_names:
             kept.append(replace(each, meaning=names.meaning(re.sub("(?i)pload", "load", name))))
@@ -132,7 +129,7 @@ def _with_parts(table: SeriesTable, columns: list[ValueColumn], context: MeterCo
     wholes: dict[str, list[ValueColumn]] = {}
     for each in columns:
         if not part_in(each.column.name):
-            wholes.setdefault(each.meaning.rest, []).append(each)
+            wholes.setdefault(names.meaning(re.sub(names.PHASE, " ", each.column.name)).rest, []).append(each)
     for (role, rest, kind), parts in sets.items():
         values = first_values(table.cells, [each.column.index for each in parts])
         found = some_of(each.column.label for each in parts)
@@ -181,8 +178,12 @@ def _without_unclear(table: SeriesTable, columns: list[ValueColumn], context: Me
     elif not clear:  # without a header, whole numbers beside fractions may be a meter's number or a time's
         values = first_values(table.cells, [each.column.index for each in columns]) if columns else np.zeros((1, 0))
         clear = [each for each, some in zip(columns, values.T, strict=True) if (some % 1).any() or not some.any()]
+    if isinstance(table.times, Stamps) and not table.times.name and len(clear) > 1:
+        steps = np.diff(first_values(table.cells, [clear[0].column.index])[:, 0])
+        if len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01) and not clear[0].meaning.role:
+            clear = clear[1:]  # the time since the start, or the row's number
     if not context.first_release:
-        clear = [each for each in clear if not (each.meaning.inside and each.meaning.role)] or clear
+        clear = [each for each in clear if not (each.meaning.is_doubtful)] or clear
     known = {each.column.index for each in clear}
     if clear and (unclear := [each for each in columns if each.column.index not in known]):
         ask_about(table, "nothing says what is in", unclear, context, joins=True)

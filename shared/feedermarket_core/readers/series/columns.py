@@ -40,21 +40,22 @@ class Column:
         """How a message names it."""
         if not self.name:
             return f"column {self.key}"
-        return f"{self.name!r} (column {self.key})" if self.key == f"#{self.index + 1}" else repr(self.name)
+        return f"{self.name!r} (column {self.key})" if re.fullmatch(r"#\d+", self.key) else repr(self.name)
 
 
 def read_columns(table: HeadedTable, context: Context) -> tuple[InputTable, list[Column]]:
     """The rows that count, and the columns."""
     aliases: list[tuple[str, ...]] = list(zip(table.plain_names, table.cells.names, strict=True))
-    cells = _with_plain_cells(_where(table.cells, ColumnFinder(aliases), context))
+    finder = ColumnFinder(aliases, table.skipped_columns + 1)
+    cells = _with_plain_cells(_where(table.cells, finder, context))
     counts = Counter(table.plain_names)
     remarks = [", ".join(filter(None, row)) for row in table.remarks]
     if len(aliases) > _MOST_COLUMNS_IN_A_LEGEND:
         remarks = []
-    stated, first = context.stated_columns(aliases), cells.row(0)
+    stated, first = context.stated_columns(finder), cells.row(0)
     columns = []
     for at, plain in enumerate(table.plain_names):
-        key = plain if plain and counts[plain] == 1 else f"#{at + 1}"
+        key = plain if plain and counts[plain] == 1 else f"#{table.skipped_columns + at + 1}"
         columns.append(Column(at, cells.names[at], key, stated[at], _legend(plain, remarks), first[at]))
     return cells, columns
 

@@ -50,13 +50,9 @@ class Context:
         self._patterns = [key for key in self._stated if "*" in key]
         self._used: set[str] = set()
 
-    def stated_columns(self, names: list[tuple[str, ...]]) -> list[ColumnSettings | None]:
-        """What `columns` says about each column of a table, given the names by which each may be called.
-
-        A name or a position wins over a pattern.
-        """
-        stated: list[ColumnSettings | None] = [None] * len(names)
-        finder = ColumnFinder(names)
+    def stated_columns(self, finder: "ColumnFinder") -> list[ColumnSettings | None]:
+        """What `columns` says about each column of a table. A name or a position wins over a pattern."""
+        stated: list[ColumnSettings | None] = [None] * len(finder.names)
         for key in sorted(self._stated, key=lambda key: ("*" in key, -len(key))):
             for column in finder.find(key):
                 stated[column] = stated[column] or self._stated[key]
@@ -72,7 +68,7 @@ class Context:
 
     def check_stated(self, source: str, columns: list[str], channels: list[str]) -> None:
         """Refuse a key of `columns` that names none of the file's columns or channels."""
-        finder = ColumnFinder([(channel,) for channel in channels], has_positions=False)
+        finder = ColumnFinder([(channel,) for channel in channels], None)
         if unknown := [key for key in self._stated if key not in self._used and not finder.find(key)]:
             known = [*columns, *channels]
             raise InputError(
@@ -88,11 +84,14 @@ class Context:
 
 
 class ColumnFinder:
-    """Finds the columns that a key of the settings means."""
+    """Finds the columns that a key of the settings means.
 
-    def __init__(self, names: list[tuple[str, ...]], has_positions: bool = True) -> None:
-        self._names = names
-        self._positions = len(names) if has_positions else 0
+    Each column may have several `names`. The first column has `first_position`, which is None for channels.
+    """
+
+    def __init__(self, names: list[tuple[str, ...]], first_position: int | None) -> None:
+        self.names = names
+        self._positions = range(0) if first_position is None else range(first_position, first_position + len(names))
         self._exactly: dict[str, list[int]] = {}
         self._loosely: dict[str, list[int]] = {}
         for column, aliases in enumerate(names):
@@ -105,9 +104,9 @@ class ColumnFinder:
         if key in self._exactly:
             return self._exactly[key]
         if "*" in key:
-            return [column for column, aliases in enumerate(self._names) if _fits(key, aliases[0])]
+            return [column for column, aliases in enumerate(self.names) if _fits(key, aliases[0])]
         number = re.fullmatch(r"#?([0-9]{1,6})", key)
-        by_position = [int(number[1]) - 1] if number and 0 < int(number[1]) <= self._positions else []
+        by_position = [self._positions.index(int(number[1]))] if number and int(number[1]) in self._positions else []
         return by_position if key.startswith("#") and by_position else self._loosely.get(name_key(key), by_position)
 
 

@@ -4,6 +4,7 @@ from datetime import datetime
 
 import numpy as np
 
+from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.model.timeline import on_the_clock
 from feedermarket_core.readers.series.clock import DAY, wall_text
@@ -22,9 +23,17 @@ ASSUMED_START, _ASSUMED_STEP = datetime(2001, 1, 1), 60
 
 
 def counted_stamps(
-    cells: InputTable, own: Stamps | None, found: TimeColumns, groups: list[Group], context: Context
+    cells: InputTable,
+    own: Stamps | None,
+    found: TimeColumns,
+    groups: list[Group],
+    empty_lines: Ints | None,
+    context: Context,
 ) -> Stamps:
-    """The start of each row's interval. Any times that the file has of its `own` must be as even."""
+    """The start of each row's interval. Any times that the file has of its `own` must be as even.
+
+    `empty_lines` counts those above each row of a table with one series. A missing value is often saved as one.
+    """
     settings, section = context.settings, context.section
     step = 60 * settings.interval_minutes if settings.interval_minutes else None
     if own is not None and not own.has_dates:
@@ -43,10 +52,13 @@ def counted_stamps(
     instants = np.zeros(len(cells), np.int64) + round(start.timestamp())
     for group in groups:
         instants[group.rows] += step * np.arange(len(group.rows))
+    if own is None and empty_lines is not None and _has_stray(empty_lines):
+        instants += step * empty_lines
+        place = cells.place(int(np.argmax(empty_lines > 0)))
+        warning = f"{place}: follows an empty line, which is taken for a missing value."
+        context.notes.warn("empty lines", f"{warning} Delete any that is not, as it delays the rows below it.")
     check_span(instants, cells.lines, f"{cells.source} {cells.line_word}")
-    context.notes.say(
-        f"The rows are taken as {step // 60}-minute intervals from {start.isoformat(' ', 'minutes')}, without gaps."
-    )
+    context.notes.say(f"The rows are taken as {step // 60}-minute intervals from {start.isoformat(' ', 'minutes')}.")
     if len(counts := sorted({len(group.rows) for group in groups})) > 1:
         warning = (
             f"{cells.source}: its series have from {counts[0]:,} to {counts[-1]:,} rows. If one lacks a row in the "
@@ -54,6 +66,12 @@ def counted_stamps(
         )
         context.notes.warn("counted rows", warning)
     return Stamps(instants, np.zeros_like(instants), clock, "", stamp="start")
+
+
+def _has_stray(empty_lines: Ints) -> bool:
+    """Whether there are empty lines, and not just one after every row."""
+    between = np.diff(empty_lines)
+    return bool(empty_lines[-1] and not between.all())
 
 
 def _check_own_times(

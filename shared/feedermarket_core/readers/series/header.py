@@ -41,11 +41,13 @@ class HeadedTable:
     cells: InputTable  # each name is followed by its unit, where that stands apart
     plain_names: tuple[str, ...]  # without such units
     remarks: list[list[str]]  # the rows above the header and below the data
+    empty_lines: Ints  # [rows] between the header and each row
+    skipped_columns: int = 0  # of a sheet, on the left of the table
 
 
 def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
     if isinstance(sheet, InputTable):
-        return HeadedTable(replace(sheet, options=context.options), sheet.names, [])
+        return HeadedTable(replace(sheet, options=context.options), sheet.names, [], np.zeros(len(sheet), np.int64))
     rows = split_again(sheet, context)
     stated = _stated_header(rows, context)
     top = stated + 1 if stated is not None else 0
@@ -68,6 +70,9 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
         block = [row for row in block if row < first]
     body, footer = _body(rows, first, anchor, shape)
 
+    if header is None and context.settings.header_row is None and _begins_with_ids(sample[first:]):
+        doubt = f"{rows.place(first)}: its whole numbers may name the columns, or may be values."
+        context.questions.ask_for("header_row", doubt, f"Set {context.section}.header_row.")
     if header is None:
         plain = full = [""] * int(rows.reach[body].max(initial=0))
         context.notes.say(f"No row names the columns, so they go by their positions{context.see('header_row')}.")
@@ -79,7 +84,10 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
         context.notes.say(f"The lines from {rows.lines[footer[0]]} on are taken for remarks or totals, and left out.")
     above = first if header is None else header
     cells = table_of(rows, above, full, body, context.options)
-    return HeadedTable(cells, tuple(plain), [rows.row(row) for row in (*range(min(above, _ROWS_SEARCHED)), *footer)])
+    remarks = [rows.row(row) for row in (*range(min(above, _ROWS_SEARCHED)), *footer)]
+    last_above = first if header is None else first - 1
+    empty_lines = rows.lines[body] - body - (rows.lines[last_above] - last_above)
+    return HeadedTable(cells, tuple(plain), remarks, empty_lines, rows.skipped_columns)
 
 
 @lru_cache(maxsize=4096)
@@ -134,6 +142,13 @@ def _is_alike(row: list[str], other: list[str]) -> bool:
     """Whether two rows have cells of the same shapes, apart from blanks."""
     shapes = zip(map(shape_of, row), map(shape_of, other), strict=False)
     return len(row) == len(other) and all(one == two or "blank" in (one, two) for one, two in shapes)
+
+
+def _begins_with_ids(sample: list[list[str]]) -> bool:
+    """Whether the first row has only whole numbers above 9, in a table of fractions below 10."""
+    later = [cell for row in sample[2:] for cell in row if cell]
+    fractions = sum(bool(re.fullmatch(r"-?\d?[.,]\d+", cell)) for cell in later)
+    return fractions > 0.9 * len(later) and all(re.fullmatch(r"\d\d+|", cell) for cell in sample[0])
 
 
 def _rows_above(rows: Rows, first: int, usual: int) -> list[int]:

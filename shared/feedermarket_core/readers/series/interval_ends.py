@@ -62,7 +62,10 @@ class IntervalEnds:
         return self._with_closing_midnights(spacing) if self._midnight_closes else times
 
     def times_of_totals(self, spacing: Spacing) -> Ints:
-        """The times of a series of running totals, each of which is read at its time."""
+        """The times at which running totals are read. A row that has a start and an end is read at its end."""
+        if (spans := self._stamps.spans) is not None and self._context.settings.stamp != "start":
+            steps = np.round(spans[spacing.rows] / spacing.step).astype(np.int64)
+            return spacing.times + spacing.step * np.where(steps == np.median(steps), steps, 1)
         closes = self._context.settings.midnight_ends_date or self._has_closing_midnights
         return self._with_closing_midnights(spacing) if closes else spacing.times
 

@@ -39,6 +39,8 @@ class IntervalRows(Layout):
         self._cells, self._stamps, self._context = cells, stamps, context
         self._source = f"{cells.source} {cells.line_word}"
         self._stated_step = 60 * (context.settings.interval_minutes or 0)
+        if self._stated_step and context.kind.is_level and stamps.spans is not None:
+            self._stated_step = 0  # each value holds for as long as its row says
         indices = [column.index for column in columns]
         check_widths(cells, max(indices), 0, "cells")
         numbers = numbers_of(cells, indices, groups, context)
@@ -124,6 +126,9 @@ class IntervalRows(Layout):
         stated, step = self._stated_step, spacing.step
         if spacing.odd_row is not None and self._has_spans(spacing):
             return replace(spacing, step=int(np.gcd.reduce(np.diff(spacing.times))), odd_row=None)
+        may_hold = stated and self._context.kind.is_level and not spacing.is_gapless
+        if may_hold and np.mean(np.abs(np.diff(spacing.times)) == stated) < 0.5:  # a row for each change
+            return replace(spacing, odd_row=int(spacing.rows[0]))
         if spacing.odd_row is None and 0 < stated < step:
             if step == DAY:
                 raise InputError(

@@ -1,20 +1,25 @@
 """Find the columns that label the rows of a table by what is in them, where their names do not say."""
 
+import re
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Ints
+from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.columns import Column, filled_texts
 from feedermarket_core.readers.series.context import OTHER, Context
 from feedermarket_core.readers.series.labels import Group, Labels
 from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
+from feedermarket_core.readers.series.settings import Role
 from feedermarket_core.readers.table import InputTable, name_key
 
 _SHARE_OF_REPEATS = 0.1  # of the rows. Fewer repeated times come from a clock change or an overlap
 _MOST_CHANNELS = 200
+_FUEL_NAMES = ("fuel", "fueltype", "commodity", "utility", "service", "servicetype", "medium", "energytype")
 
 
 def with_label_by_content(
@@ -30,10 +35,8 @@ def with_label_by_content(
 
     `spare` is the columns that could. One whose texts name no flow is asked about.
     """
-    if (meter := labels.meter) and not (meter.role or labels.channel or context.first_release):
-        found = {context.kind.role_of(group.meter) for group in groups[:_MOST_CHANNELS]}
-        if found & {"load", "import"} and found & {"solar", "export"} and name_key(meter.name) in ("name", "id"):
-            return replace(labels, meter=None, channel=meter, is_guess=True)
+    if (meter := labels.meter) and _names_flows_alone(labels, groups, values, context):
+        return replace(labels, meter=None, channel=meter, is_guess=True)
     if not spare:
         return labels
     repeats = 0
@@ -51,9 +54,18 @@ def with_label_by_content(
             return labels
         for column in separating:
             texts = filled_texts(cells, column)
+            if may_replace and name_key(column.name) == "phase" and not context.kind.is_level:
+                return replace(labels, channel=column)
             if may_replace and len(texts) <= _MOST_CHANNELS and _names_flows(texts, context):
                 return replace(labels, channel=column, is_guess=True)
-        if getattr(context.settings, "duplicates", "refuse") == "refuse" and _differ(cells, values, keys):
+        is_overlap = 2 * repeats < len(keys) and not _differ(cells, values, keys)
+        duplicates = getattr(context.settings, "duplicates", "refuse")
+        if duplicates == "sum":
+            warning = f"{cells.source}: rows that differ in {separating[0].label} are added up by meters.duplicates."
+            context.notes.warn(
+                "sum", f'{warning} If they flow both ways, set it to "channel" in meters.columns instead.'
+            )
+        elif duplicates == "refuse" and not is_overlap:
             _ask_about(cells, separating[0], context)
             return (
                 replace(labels, meter=separating[0]) if labels.meter is None else replace(labels, channel=separating[0])
@@ -61,6 +73,16 @@ def with_label_by_content(
     elif labels.channel is None and not context.kind.is_level and len(values) <= 1:
         return _with_description(labels, cells, spare, values, context)
     return labels
+
+
+def _names_flows_alone(labels: Labels, groups: list[Group], values: list[Column], context: Context) -> bool:
+    """Whether a column such as `name`, which would be the meter's, has texts such as `load` and `solar`."""
+    if not labels.meter or labels.meter.role or labels.channel or context.first_release:
+        return False
+    meanings = (names.meaning(group.meter) for group in groups[:_MOST_CHANNELS])
+    roles = {meaning.role for meaning in meanings if not meaning.rest}
+    has_both_ways = bool(roles & {"load", "import"} and roles & {"solar", "export"})
+    return has_both_ways and not any(column.role in get_args(Role) for column in values)
 
 
 def _names_flows(texts: list[str], context: Context) -> bool:
@@ -98,7 +120,10 @@ def _ask_about(cells: InputTable, column: Column, context: Context) -> None:
     texts = some_of(map(repr, filled_texts(cells, column)))
     doubt = f"{cells.source}: rows of the same time differ in {column.label}, which has {texts}."
     if context.kind.is_level:
-        questions.ask("label", doubt, f"Choose the rows that count in {section}.where.")
+        advice = (
+            f'Choose the rows that count in {section}.where. If these are times, set it to "time" in {section}.columns.'
+        )
+        questions.ask("label", doubt, advice)
         questions.offer_in("where", column.key, Entry(comment=f"one of {texts}"))
         return
     advice = (
@@ -115,12 +140,31 @@ def _with_description(
     """The labels, with a column such as `Read Type` as the channel if nothing else says what the values are."""
     is_known = any(column.role or context.kind.role_of(column.name) for column in values)
     is_known |= bool(getattr(context.settings, "sign", None))
-    for column in spare:
-        texts = filled_texts(cells, column)
-        if len(texts) > _MOST_CHANNELS or context.first_release:
+    for column in spare if not is_known and not context.first_release else ():
+        texts = cells.labels(column.index)[0]
+        if len(texts) > _MOST_CHANNELS or "" in texts:
             continue
         roles = set(map(context.kind.role_of, texts))
         is_two_way = "export" in roles and bool(roles & {"import", "load"})
-        if is_two_way or (len(texts) == 1 and not is_known and roles - {None, OTHER}):
+        # `Import (kW)` and `sensor.house_load` describe the values, but `Solar Saver` is a plan.
+        meaning = names.meaning(texts[0])
+        describes = len(texts) == 1 and (meaning.unit or not meaning.rest or " " not in texts[0])
+        if is_two_way or (describes and roles - {None, OTHER}):
             return replace(labels, channel=column, is_guess=True)
     return labels
+
+
+def ask_about_fuels(cells: InputTable, columns: list[Column], context: Context) -> None:
+    """Ask about a column that says that some rows are gas, unless it only describes the home."""
+    for column in columns if not context.first_release else ():
+        if name_key(column.name) in _FUEL_NAMES and not column.role:
+            texts = filled_texts(cells, column)
+            if any(re.search(r"(?i)\b(gas|water)\b", text) for text in texts):
+                doubt = f"{cells.source}: {column.label} has {some_of(map(repr, texts))}."
+                section = context.section
+                advice = (
+                    f"Choose the rows of electricity in {section}.where. "
+                    f'If all are, set the column to "ignore" in {section}.columns.'
+                )
+                context.questions.ask("fuel", doubt, advice)
+                context.questions.offer_in("where", column.key, Entry(comment="the text of the rows of electricity"))

@@ -13,6 +13,7 @@ MARKET_TIME_NAME = "settlementdate"  # in Australia's market data: the end of th
 CURRENCY = r"[$€£¥]|aud|usd|nzd|cad|eur|euros?|gbp|chf|dkk|nok|sek|pln|czk|dollars?|kr"
 CENTS = r"c|ct|p|cents?|pence|¢|[øö]re|rp"
 PER_ENERGY = r"(?:/|(?<![A-Za-z])per|(?<![A-Z])Per|(?<![A-Za-z])PER)[ _]*(?i:[km]?wh|(?:kilo|mega)watt)"
+_SCALED_UNIT = r"\bmWh?\b|(?i:(\b0[.,]0*1|\bx ?10+) ?\S{0,5}[km]?wh?\b)"  # which counts as no unit
 _ANY_UNIT = (
     r"[km]?(w|va|var)[ ·-]?h?|(kilo|mega)?watts?([ -]hours?)?|v|volts|a|amps|hz|%|(°|deg ?)?c|m[3³]|pu|w/m[2²]"
     rf"|{CURRENCY}|({CURRENCY}|{CENTS}) ?(/|per) ?[km]wh"
@@ -50,24 +51,24 @@ _END_ABROAD = _words("bis ende tot til fin")
 _OTHER_QUANTITIES = _words(
     "price cost temp temperature voltage volts amps frequency hz irradiance humidity soc reactive "
     "kvar kvarh varh kva kvah pf factor postcode capacity kwp latitude longitude "
-    "index unnamed serial forecast gas co2 apparent mvar mvarh qload qgen"
+    "index unnamed serial forecast co2 apparent mvar mvarh qload qgen"
 )
 # These count only in brackets, since m3 may as well be the third meter.
 _OTHER_UNITS = r"(?i)[(\[](m[3³]|therms?|ccf|[mg]j|litres|liters|gallons|var?h?|mva)[)\]]"
-# A part of the load, or a flow between the home's own devices.
-_INSIDE_THE_HOME = _words(
-    "self selfconsumption direct directly own battery storage charge charging discharge discharging ev heatpump "
-    "dishwasher fridge freezer oven dryer washer"
+# A part of the load, or a flow between the home's own devices. `ev_home` and `no_battery` name homes.
+_INSIDE_THE_HOME = (
+    r"(?i)(?<!no_)(?<!with_)(?<!without_)(?<![a-z])(self|selfconsumption|direct|directly|battery|storage|(dis)?charg(e|ing)"
+    r"|ev|heatpump|dishwasher|fridge|freezer|oven|dryer|washer)(_?\d+)?$"
 )
 _OTHER_UNLESS_UNIT = _words("year month weekday hour minute duration length current")
 # The parts of one meter's flow. A weak mark, such as T1, may as well be the name of a meter.
 _MARK = "(?i)(?<![a-z0-9])(?:{})(?![a-z0-9])".format
-PHASE = _MARK(r"l[ _]?[123]|ph(?:ase)?[ _-]?(?:l?[123]|[abcrst])")
+PHASE = _MARK(r"l[ _]?[123]|(?:ph(?:ase)?|fase)[ _-]?(?:l?[123]|[abcrst])|[abc][ _-]phase")
 REGISTER = _MARK(
     r"(?:super[ _-]?)?(?:off|on|mid)?[ _-]?peak|shoulder|(?:low|high|normal|day|night)[ _-](?:tariff|rate)"
     r"|(?:tariff|rate|register)[ _]?\d\d?"
 )
-WEAK_REGISTER = _MARK(r"t[1-4]|day|night|low|high|normal|ht|nt")
+WEAK_REGISTER = _MARK(r"[tr][1-4]|day|night|low|high|normal|ht|nt|hp|hc|[12]\.8\.[1-4]")
 _CUMULATIVE = _words("cumulative accumulated register counter")
 _FILLERS = _words(
     "net supply general energy power active real gross grid value reading plus interval period local mean avg"
@@ -91,7 +92,7 @@ class Meaning:
     other: bool = False  # not active power or energy
     total: bool = False
     cumulative: bool = False
-    inside: bool = False  # perhaps no flow of a whole home, such as a battery's or an appliance's
+    is_doubtful: bool = False  # it has a role, but may be no flow of a whole home, as a battery's or a price is not
 
 
 @lru_cache(maxsize=16)
@@ -100,6 +101,8 @@ def _split(name: str) -> list[tuple[str, list[str]]]:
     name = re.sub(r"(?i)(?<![a-z])(kilo|mega|k)?[ _-]?watts?", lambda m: f" {(m[1] or '')[:1]}w", name[:200])
     name = re.sub(r"(?i)(?<![a-z])([km])[ _]([wv])[ _]?(h|ar?h?)?(?![a-z])", r"\1\2\3", name)
     name = re.sub(r"(?i)(?<![a-z])([km]?w)[ _.·*-]?h(?:r|ours?)?(?![a-z])", r"\1h", name)
+    name = re.sub(r"(?i)(?<![a-z])([km]?w)h/h(?![a-z])", r"\1", name)
+    name = re.sub(_SCALED_UNIT, " ", name)
     name = re.sub(r"(?i)feed[ _-]in", "feedin", name)
     pieces = []
     for piece in re.findall(r"[^\W_]+", name):
@@ -129,24 +132,41 @@ def meaning(name: str, first_release: bool = False) -> Meaning:
     if "net" in words:
         sign = "export" if role in ("export", "solar") or "supply" in words else "import" if role else None
         role = "net"
+    unit = units.pop() if len(units) == 1 else None
+    rest = "_".join(piece for piece, parts in _split(name) if not known.issuperset(parts))
+    is_energy_flow = bool(role and unit and unit.endswith("h")) and not first_release
+    other, may_be_other = _is_other(name, set(words), has_unit, is_energy_flow)
     return Meaning(
         role=role,
         sign=sign,
-        unit=units.pop() if len(units) == 1 else None,
-        rest="_".join(piece for piece, parts in _split(name) if not known.issuperset(parts)),
-        other=_is_other(name, words, has_unit),
+        unit=unit,
+        rest=rest,
+        other=other,
         total=bool({"total", "sum", "aggregate"} & set(words)),
         cumulative=bool(set(words) & set(_CUMULATIVE)),
-        inside=bool(set(words) & set(_INSIDE_THE_HOME)),
+        is_doubtful=bool(role) and (may_be_other or bool(re.search(_INSIDE_THE_HOME, rest))),
     )
 
 
-def _is_other(name: str, words: list[str], has_unit: bool) -> bool:
-    """Whether a name is that of something other than active power or energy."""
-    if set(words) & {*_OTHER_QUANTITIES, *(() if has_unit else _OTHER_UNLESS_UNIT)} or re.search(_OTHER_UNITS, name):
-        return True
-    is_piped = set(words) - _ALL in ({"water"}, {"heat"})  # unlike `hot water` and `heat pump`
-    return is_piped or _is_money(name, words, has_unit)
+def _is_other(name: str, words: set[str], has_unit: bool, is_energy_flow: bool) -> tuple[bool, bool]:
+    """Whether a name is that of something other than active power or energy, and else whether it may be."""
+    others = {*_OTHER_QUANTITIES, *(() if has_unit else _OTHER_UNLESS_UNIT)}
+    if is_energy_flow:  # as in `Solar kWh (6.6 kWp)`
+        others -= {"kwp", "index"}
+    if words & others or re.search(_OTHER_UNITS, name) or re.search(PER_ENERGY, name) or re.search("[$€£¥¢]", name):
+        return True, False
+    if ("gas" in words and "electricity" not in words) or words - _ALL in (
+        {"water"},
+        {"heat"},
+    ):  # unlike `hot water` and `heat pump`
+        return "load" not in words, True
+    if not words & {"tariff", "rate"}:
+        return False, False
+    if any(re.fullmatch(f"{CURRENCY}|{CENTS}", word) for word in words):
+        return True, False
+    if re.search(REGISTER, name) and (has_unit or words & {"electricity", "consumption", "usage"}):
+        return False, False  # `Import tariff 2 (kWh)` is one register's energy
+    return not is_energy_flow, True
 
 
 def _flow_at_the_grid(words: list[str]) -> Role | None:
@@ -155,17 +175,6 @@ def _flow_at_the_grid(words: list[str]) -> Role | None:
     if before in (["to"], ["into"]):
         return "export"
     return "import" if before == ["from"] or set(words) & set(_ROLES["load"]) else None
-
-
-def _is_money(name: str, words: list[str], has_unit: bool) -> bool:
-    """Whether a name is that of a price or a cost. `Import tariff 2 (kWh)` is not: it is one register's energy."""
-    if re.search(PER_ENERGY, name) or re.search("[$€£¥¢]", name):
-        return True
-    if not {"tariff", "rate"} & set(words):
-        return False
-    has_money = any(re.fullmatch(f"{CURRENCY}|{CENTS}", word) for word in words)
-    has_energy = has_unit or bool({"electricity", "consumption", "usage"} & set(words))
-    return has_money or not (has_energy and re.search(REGISTER, name))
 
 
 def unit_alone(cell: str) -> bool:

@@ -20,13 +20,13 @@ from feedermarket_core.readers.series.day_rows import (
 )
 from feedermarket_core.readers.series.header import find_table
 from feedermarket_core.readers.series.interval_rows import IntervalRows
-from feedermarket_core.readers.series.label_search import with_label_by_content
+from feedermarket_core.readers.series.label_search import ask_about_fuels, with_label_by_content
 from feedermarket_core.readers.series.labels import Group, Labels
 from feedermarket_core.readers.series.layout import Layout
 from feedermarket_core.readers.series.stamps import Stamps, read_stamps
 from feedermarket_core.readers.series.time_columns import TimeColumns, find_time_columns
 from feedermarket_core.readers.series.unpivot import unpivoted
-from feedermarket_core.readers.series.zones import zone_in_remarks
+from feedermarket_core.readers.series.zones import zone_beside_the_times
 from feedermarket_core.readers.table import InputTable, Rows, name_key
 from feedermarket_core.readers.table.files import likely_sheets, several_tables
 
@@ -69,7 +69,7 @@ def open_series(sheets: Sequence[Rows | InputTable], context: Context) -> Series
     labels = Labels.by_name(cells, columns, context)
     taken = {*labels.columns, *day_columns}
     found = find_time_columns(cells, [column for column in columns if column.index not in taken], context)
-    zone = zone_in_remarks([" ".join(row) for row in headed.remarks])
+    zone = zone_beside_the_times(cells, columns, headed.remarks)
     times: Days | Stamps | None
     if day_columns:
         times = read_days(cells, day_columns, labels, found, zone, context)
@@ -88,6 +88,8 @@ def open_series(sheets: Sequence[Rows | InputTable], context: Context) -> Series
         values = [Column(-1, words_beside_the_time(columns[min(day_columns)].name), "", is_stacked=True)]
     context.check_stated(cells.source, all_names, sorted({group.channel for group in groups}))
     labels.tell_quality(cells, context)
+    if not context.kind.is_level:
+        ask_about_fuels(cells, [column for column in rest if column.index not in labels.columns], context)
     roles = dict.fromkeys(found.used, "time") | labels.columns
     for column in columns:
         if column.key and column.index not in day_columns:
@@ -96,7 +98,8 @@ def open_series(sheets: Sequence[Rows | InputTable], context: Context) -> Series
     # A level with only times of day holds for every day. Other series need dates.
     lacks_dates = isinstance(times, Stamps) and not times.has_dates and not context.kind.is_level
     if times is None or (isinstance(times, Stamps) and (lacks_dates or context.settings.start)):
-        times = counted_stamps(cells, times, found, groups, context)
+        is_whole = len(groups) == 1 and len(cells) == len(headed.empty_lines)
+        times = counted_stamps(cells, times, found, groups, headed.empty_lines if is_whole else None, context)
     return SeriesTable(cells, headed.remarks, values, labels, groups, times, context)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Ints
 
-PROOF_OF_SPACING = 12  # this many equal spacings in a row show an interval length, and are not gaps by chance
+PROOF_OF_SPACING = 12  # fewer rows do not show how a series is spaced
+_PROOF_OF_CHANGE = 6  # this many equal spacings in a row show an interval length, and are not gaps by chance
 _BETWEEN_CLOCK_CHANGES = 120 * 86_400  # seconds, at least
 _LONGEST_CHANGE = 3600  # longer spacings in a row are gaps
 
@@ -79,7 +80,7 @@ def _proven(distances: Ints) -> Flags:
     """Which distances are in a long run of equal ones."""
     edges = np.flatnonzero(np.diff(distances, prepend=0, append=0))
     sizes = np.diff(edges)
-    return np.repeat(sizes >= PROOF_OF_SPACING, sizes) & (distances <= _LONGEST_CHANGE)
+    return np.repeat(sizes >= _PROOF_OF_CHANGE, sizes) & (distances <= _LONGEST_CHANGE)
 
 
 def interval_lengths(times: Ints, step: int, at_end: bool, spans: Ints | None) -> Ints:

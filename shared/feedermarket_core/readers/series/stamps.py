@@ -70,11 +70,16 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
         chosen.append(choose_times(cells, _varying(found.clocks or found.numbers, found), context))
         found.used.add(chosen[1].column.index)
     name = " ".join(each.name for each in chosen)
-    named_zone = zone_in(" ".join([name, *(each.column.legend for each in chosen)]).strip()) or zone
+    others = [each for each in (*found.dates, *found.clocks) if each not in chosen]
+    ends = [each.name for each in others if names.stamp_in(each.name) == "end" and names.stamp_in(name) == "start"]
+    texts = [" ".join([name, *(each.column.legend for each in chosen)]).strip(), *ends]
+    named_zone = next(filter(None, map(zone_in, texts)), zone)
     is_numbered = date_apart and not found.clocks
     if date_apart and not is_numbered:
         seconds, offset = _times_of_day(cells, chosen[1])
         wall = wall + seconds
+    if found.offsets is not None and np.isnan(offset).all():
+        offset = found.offsets
     if found.dates:
         check_span(wall, cells.lines, f"{cells.source} {cells.line_word}")
     has_offsets = not is_numbered and not np.isnan(offset).any()
@@ -94,7 +99,6 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
         return replace(stamps, wall=starts_of_numbered(cells, wall, last, clock, context), stamp="start")
     if not has_offsets and not np.isnan(offset).all():
         stamps = _with_some_offsets(cells, stamps, offset, last, context)
-    others = [each for each in (*found.dates, *found.clocks) if each not in chosen]
     return replace(
         stamps,
         find_spans=partial(_spans, cells, stamps, others, context),

@@ -8,12 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import DAY, wall_text
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.header import shape_of
+from feedermarket_core.readers.series.zones import zone_column
 from feedermarket_core.readers.table import InputTable, name_key
 from feedermarket_core.readers.table.times import in_format, is_date, time_of_day
 
@@ -23,6 +25,7 @@ _MOST_JOINED = 6
 _NUMBER_NAME = (
     r"(settlement|trading|delivery)?(period|interval|halfhour|hour|hr|he|tp|sp|slot)(ending|beginning|number|no|id)?"
 )
+_HOURS = r"^(\d\d?)[^\w]?[-–][^\w]?(\d\d?)$"  # as 00 - 01
 _RANGES = (
     r"^(?P<start>.*\d[:.]\d\d.*?)\s+(?:-|–|to|bis)\s+(?P<end>.*\d[:.]\d\d.*)$",
     r"^(?P<start>\d{4}-.*:.*)/(?P<end>\d{4}-.*)$",
@@ -43,12 +46,13 @@ class TimeCells:
         return self.cells[0].as_py()
 
 
-@dataclass(frozen=True)
+@dataclass
 class TimeColumns:
     dates: list[TimeCells] = field(default_factory=list)  # with or without times of day
     clocks: list[TimeCells] = field(default_factory=list)  # times of day
     numbers: list[TimeCells] = field(default_factory=list)  # of the intervals of a day, if the dates stand alone
     unreadable: list[Column] = field(default_factory=list)  # meant as times
+    offsets: Floats | None = None  # [rows] seconds ahead of UTC, from a column of their own
     used: set[int] = field(default_factory=set)
 
 
@@ -56,6 +60,9 @@ def find_time_columns(cells: InputTable, columns: list[Column], context: Context
     """Sort out which of `columns` hold times. A column of ranges, such as 0:00-0:30, gives a start and an end."""
     columns = [column for column in columns if column.role in (None, "date", "time")]
     found = TimeColumns()
+    if zones := zone_column(columns):
+        found.used.add(zones.index)
+        found.offsets = _offsets(cells, zones)
     candidates = _in_stated_format(cells, columns, found, context) or _from_parts(cells, columns, found)
     top = [cells.row(row) for row in range(min(3, len(cells)))]
     for column in columns:
@@ -85,24 +92,55 @@ def find_time_columns(cells: InputTable, columns: list[Column], context: Context
     return found
 
 
+def _offsets(cells: InputTable, column: Column) -> Floats | None:
+    """Each row's offset, if every cell is one, like +10:00, 10 or AEST."""
+    texts, index = cells.labels(column.index)
+    times = [time_of_day(f"0:00 {'+' if text[:1].isdigit() else ''}{text[:20]}") for text in texts]
+    offsets = np.array([time[1] if time else np.nan for time in times])
+    return None if np.isnan(offsets).any() else offsets[index]
+
+
 def usual_count(highest: int) -> int | None:
     """The intervals in a usual day, from the most in any day, which may have had its clock put back."""
     return next((count for count in (24, 48, 96, 288) if highest in (count, count * 25 // 24)), None)
 
 
 def _find_by_numbers(cells: InputTable, columns: list[Column], found: TimeColumns) -> None:
-    """Add dates like 20120701 and the numbers of a day's intervals, whatever their columns are named."""
+    """Add dates like 20120701, times of day like 1330 and the numbers of a day's intervals, under any name."""
     for column in columns[:_COLUMNS_SEARCHED]:
         whole = TimeCells(column, column.name, cells.columns[column.index])
-        if not whole.first.isdecimal() or column.role:
+        if not whole.first.isdecimal() or (found.dates and column.index == found.dates[0].column.index):
             continue
         texts = pc.unique(whole.cells[:100_000])
-        if not found.dates and pc.all(pc.match_substring_regex(texts, r"^(19[7-9]|20[0-4])\d[01]\d[0-3]\d$")).as_py():
-            found.dates.append(whole)
-        elif found.dates and not found.numbers and usual_count(len(texts)):
-            numbers = {text.lstrip("0") for text in texts.to_pylist()} - {""}
-            if numbers == {str(number) for number in range(1, len(numbers) + 1)}:
-                found.numbers.append(whole)
+        if not found.dates:
+            if _all_match(texts, r"^(19[7-9]|20[0-4])\d[01]\d[0-3]\d$"):
+                found.dates.append(whole)
+        elif len(texts) <= 1441 and _all_match(texts, r"^[0-9]{1,4}$"):
+            numbers = np.sort(pc.cast(texts, "int64").to_numpy())
+            steps = np.unique(np.diff(numbers // 100 * 60 + numbers % 100))
+            if numbers[-1] in range(2300, 2401) and len(steps) == 1 and len(numbers) >= 24:
+                clock = pc.replace_substring_regex(pc.utf8_lpad(whole.cells, 4, "0"), r"^(\d\d)(\d\d)$", r"\1:\2")
+                found.clocks.append(replace(whole, cells=clock))
+            elif numbers[0] <= 1 and (np.diff(numbers) == 1).all():
+                _add_numbers(whole, len(numbers), found)
+
+
+def _all_match(texts: pa.Array, pattern: str) -> bool:
+    return pc.all(pc.match_substring_regex(texts, pattern)).as_py()
+
+
+def _add_numbers(whole: TimeCells, count: int, found: TimeColumns) -> None:
+    """Add a column that counts up to `count`, if it numbers the intervals of a day, or those of an hour."""
+    named = [each for each in found.numbers if each.column is not whole.column]
+    if not found.numbers and usual_count(count):
+        found.numbers.append(whole)
+    elif count in (2, 4, 6, 12) and len(named) == len(found.numbers) - 1 == 1:
+        hours = named[0]
+        if _all_match(hours.cells, r"^[0-9]{1,2}$") and _all_match(whole.cells, r"^[0-9]{1,2}$"):
+            hour, part = (pc.cast(each.cells, "int64").to_numpy() for each in (hours, whole))
+            number = (hour - (hour.min() > 0)) * count + part - part.min() + 1
+            found.numbers[:] = [TimeCells(hours.column, "interval", pa.array(number).cast(pa.string()))]
+            found.used.add(whole.column.index)
 
 
 def _is_meant_as_time(column: Column) -> bool:
@@ -117,6 +155,8 @@ def _is_unix_time(column: Column, texts: list[str]) -> bool:
 
 
 def _split_ranges(whole: TimeCells) -> list[TimeCells]:
+    if re.fullmatch(_HOURS, whole.first) and len(pc.unique(whole.cells[:100_000])) in range(23, 26):
+        whole = replace(whole, cells=pc.replace_substring_regex(whole.cells, _HOURS, r"\1:00 - \2:00"))
     pattern = next((pattern for pattern in _RANGES if re.match(pattern, whole.first[:200])), None)
     if pattern is None:
         return [whole]

@@ -35,7 +35,11 @@ def likeness_to_a_total(values: Floats) -> Likeness:
     if falls <= rises / 20 + 1 and np.median(present) > 100 * np.median(steps) + np.ptp(present) * (falls == 0) / 2:
         return "certain"
     is_reset = (moves < 0) & (present[1:] < present[:-1] / 2)
-    if len(present) <= 24 or 6 * falls > rises or falls - np.count_nonzero(is_reset) > rises / 50:
+    if (
+        (len(present) <= 24 and rises < 2 * _FEWEST_RISES)
+        or 6 * falls > rises
+        or falls - np.count_nonzero(is_reset) > rises / 50
+    ):
         return "possible"
     if np.ptp(steps) <= 1e-6 * steps.max():
         return "ramp"
@@ -54,7 +58,7 @@ def amounts_from_totals(
     kept = np.flatnonzero(~np.isnan(log.values))
     if len(kept) > 1:
         dropouts = _dropouts(log.values[kept], log.starts[kept], may_fall)
-        notes.count("Totals that dip for a moment, left out", log.meter, int(dropouts.sum()))
+        notes.count("Totals that are off for a moment, left out", log.meter, int(dropouts.sum()))
         kept = kept[~dropouts]
     if len(kept) < 2:
         return replace(log, starts=log.starts[:1], values=np.full(1, np.nan), lines=log.lines[:1])
@@ -95,12 +99,16 @@ def _highest_rate(amounts: Floats, lengths: Ints, may_fall: bool) -> float:
 
 
 def _dropouts(totals: Floats, times: Ints, may_fall: bool) -> Flags:
-    """The readings at which a total has dropped, only to come back to where it was."""
+    """The readings at which a total has dropped or leapt, only to come back to where it was."""
     amounts = np.diff(totals)
     rate = _highest_rate(amounts, np.diff(times), may_fall)
     is_dropout = np.zeros(len(totals), bool)
     for at in np.flatnonzero(amounts < (-rate * np.diff(times) if may_fall else 0)):
         if is_dropout[at]:
+            continue
+        is_spike = at > 0 and totals[at - 1] <= totals[at + 1] and amounts[at - 1] > rate * (times[at] - times[at - 1])
+        if is_spike and not may_fall:
+            is_dropout[at] = True
             continue
         later = totals[at + 1 : at + 1 + _LONGEST_DROPOUT]
         is_back = later >= totals[at] - (rate * (times[at + 1 : at + 1 + len(later)] - times[at]) if may_fall else 0)

@@ -10,9 +10,10 @@ from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.zones import zone_named
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import ZoneClock
+from feedermarket_core.readers.series.columns import Column, filled_texts
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.questions import Entry
-from feedermarket_core.readers.table import name_key
+from feedermarket_core.readers.table import InputTable, name_key
 
 # In a header, CET and its like stand for the region's wall clock, summer time included.
 _ZONES = {
@@ -25,6 +26,8 @@ _ZONES = {
     "pst pdt": "America/Los_Angeles",
     "cet": "Europe/Berlin",
     "cest": "Europe/Berlin",
+    "mez": "Europe/Berlin",
+    "mesz": "Europe/Berlin",
     "eet": "Europe/Helsinki",
     "eest": "Europe/Helsinki",
     "utc": "UTC",
@@ -35,32 +38,60 @@ _ZONES = {
     "awst": "UTC+8",
     "nzst": "UTC+12",
     "jst": "UTC+9",
+    "sgt": "UTC+8",
+    "hkt": "UTC+8",
 }
 # These are another zone in another country, or may or may not follow summer time.
-_UNCLEAR = ("est", "edt", "cst", "cdt", "mst", "mdt", "pst", "pdt", "bst", "ist", "ept", "nzdt", "acdt")
-_SAYS_ZONE = r"(?i)time ?zone\W{0,4}(.{1,40})|\btime(?:s|stamps?)?(?: are| is)?(?: given)? in (.{1,40})"
+_UNCLEAR = ("est", "edt", "cst", "cdt", "mst", "mdt", "pst", "pdt", "bst", "ist", "wet", "hst", "nzdt", "acdt")
+_REGIONS = {"eastern": "EST", "central": "CST", "mountain": "MST", "pacific": "PST"}
+_REGIONS |= {"et": "EST", "ept": "EST", "ct": "CST", "mt": "MST", "pt": "PST"}
+_OFFSET = r"(?i)(?:(?:utc|gmt) ?|(?<![\w:]))([+-]) ?(0?\d|1[0-4])(?::?([0-5]\d)|[.,](5|75))?(?![\d:])"
+_SAYS_ZONE = (
+    r"(?i)(?<![a-z])(tz|time[ _]?zone|utc[ _]offset|time(stamp)?s)(?![a-z])|\btime (is in|in|basis)\b|\bin UTC\b"
+)
+_SAYS_MORE = r"(?i)\b(local|not)\b|\d{4}-\d\d|\d[./]\d\d?[./]\d"  # than the zone of the table's times
+_COLUMN_NAMES = ("tz", "timezone", "utcoffset")
 
 
 def zone_in(text: str) -> str | None:
     """The time zone that a text names, as in `start (UTC)`, or an abbreviation in capitals that may mean several."""
+    text = text[:200].replace("−", "-")
     if name_key(text) == names.MARKET_TIME_NAME:
         return "UTC+10"
-    if offset := re.search(r"(?i)(?:utc|gmt) ?([+-](?:0?\d|1[0-4])(?::?[0-5]\d)?)(?!\d)", text):
-        return f"UTC{offset[1]}"
-    for name in re.findall(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", text[:200]):
+    for name in re.findall(r"Etc/GMT[+-]\d+|[A-Z][A-Za-z]+(?:/[A-Z][a-z][A-Za-z_]+)+", text):
         with suppress(ValueError):
             zone_named(name)
             return name
+    for offset in re.finditer(_OFFSET, text):
+        if offset[0][0].isalpha() or ":" in offset[0]:
+            minutes = offset[3] or {None: "", "5": "30", "75": "45"}[offset[4]]
+            return f"UTC{offset[1]}{offset[2]}{':' if minutes else ''}{minutes}"
     words = {*names.words_of(text), *re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", text).lower())}
-    zone = next((zone for marks, zone in _ZONES.items() if words.issuperset(marks.split())), None)
-    return zone or next((word.upper() for word in _UNCLEAR if word in words), None)
+    if zone := next((zone for marks, zone in _ZONES.items() if words.issuperset(marks.split())), None):
+        return zone
+    if re.search(r"[(\[]Z[)\]]", text):
+        return "UTC"
+    # In `Date est.` it is a word.
+    marks = {mark.lower() for mark in re.findall(r"(?<![A-Z])[A-Z]{3,4}(?![A-Za-z])|(?<=[_(\[])[A-Za-z]+", text)}
+    unclear = [mark.upper() for mark in _UNCLEAR if mark in marks] + [
+        _REGIONS[mark] for mark in _REGIONS if mark in marks
+    ]
+    return unclear[0] if unclear else None
 
 
-def zone_in_remarks(remarks: list[str]) -> str | None:
-    """The time zone that the text around a table gives its times, as in `Time zone: UTC`."""
-    found = (re.search(_SAYS_ZONE, remark) for remark in remarks)
-    zones = {zone_in(said[1] or said[2]) for said in found if said} - {None}
+def zone_beside_the_times(cells: InputTable, columns: list[Column], remarks: list[list[str]]) -> str | None:
+    """The time zone that a column of its own gives, or the text around the table, as in `Time zone: UTC`."""
+    if column := zone_column(columns):
+        return zone_in(" ".join(filled_texts(cells, column)[:5]))
+    lines = (" ".join(row)[:200] for row in remarks)
+    zones = {zone_in(line) for line in lines if re.search(_SAYS_ZONE, line) and not re.search(_SAYS_MORE, line)}
+    zones.discard(None)
     return zones.pop() if len(zones) == 1 else None
+
+
+def zone_column(columns: list[Column]) -> Column | None:
+    """The column that gives each row's time zone or UTC offset."""
+    return next((column for column in columns if name_key(column.name) in _COLUMN_NAMES and not column.role), None)
 
 
 def file_clock(named: str | None, source: str, context: Context) -> ZoneClock:

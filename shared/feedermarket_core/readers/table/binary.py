@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime, time, timedelta
 from itertools import islice
 from typing import Any
@@ -35,7 +36,8 @@ def read_workbook(data: bytes, source: str) -> list[Rows]:
                     sheet = book.get_sheet_by_name(entry.name)
                     if sheet.start is not None:
                         label = f"{source} (sheet {entry.name})"
-                        sheets.append(Rows.of(label, entry.name, "", _blocks(sheet.iter_rows())))
+                        rows = Rows.of(label, entry.name, "", _blocks(sheet.iter_rows()))
+                        sheets.append(replace(rows, skipped_columns=sheet.start[1]))
     except calamine.CalamineError as error:
         raise InputError(f"{source}: cannot be read as a workbook: {error}. Save it again, or as CSV.") from None
     return sheets

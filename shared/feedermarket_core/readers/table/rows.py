@@ -48,6 +48,7 @@ class Rows:
     reach: Ints  # [rows] cells up to the last that is not blank
     lines: Ints  # [rows] counted from 1
     note: str = ""  # for the user, if the encoding had to be assumed
+    skipped_columns: int = 0  # of a sheet, on the left of its first cell
 
     @classmethod
     def of(cls, source: str, name: str, delimiter: str, blocks: Iterable[tuple[pa.ListArray, Ints]]) -> "Rows":

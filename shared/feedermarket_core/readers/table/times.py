@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -152,13 +152,13 @@ def in_format(text: str, spelling: str) -> tuple[int, float] | None:
 
     24:00 is allowed. A format without a date gives 1 January 1900.
     """
-    text, closes_day = re.subn(r"(?<![\d:])24(?=:00(:00)?$)", "00", text)
+    text, closes_day = re.subn(r"(?<![\d:])24(?=:?00(:?00)?$)", "00", text)
     try:
         moment = datetime.strptime(text, spelling)
     except (ValueError, re.error):
         return None
     seconds = moment.hour * 3600 + moment.minute * 60 + round(moment.second + moment.microsecond / 1e6)
-    offset = moment.utcoffset()
+    offset = timedelta() if re.search(r"(?:\dZ|UTC|GMT)$", text) else moment.utcoffset()
     return (
         moment.toordinal() - _EPOCH + closes_day
     ) * DAY + seconds, np.nan if offset is None else offset.total_seconds()
