@@ -240,6 +240,18 @@ def test_a_doubtful_column_is_asked_about_once(read, form):
     assert_allclose(net_kwh(meters).sum(axis=0), NET, atol=1e-9)
 
 
+def test_one_flow_by_the_hour_and_by_the_half_hour_is_not_added_up(read):
+    hourly = np.where(HOURS % 1, "", LOAD.reshape(-1, 2).sum(axis=1).repeat(2).astype(str))
+    rows = lines("start,kWh,kWh", TIMES, hourly, LOAD)
+    assert "hold the same energy" in refusal(read, rows, columns={"#2": "load", "#3": "load"})
+    assert read(rows, columns={"#2": "load", "#3": "ignore"}).net_import_kwh == pytest.approx(LOAD.sum())
+
+
+def test_solar_that_is_missing_at_noon_is_a_gap(read):
+    (trace,) = read(lines("start,pv_kwh", TIMES, np.where((HOURS > 9) & (HOURS < 15), np.nan, SOLAR))).traces
+    assert np.isnan(trace.net_kwh).sum() == 22
+
+
 def test_one_refusal_holds_every_question_and_is_toml(read):
     times = spelled("%d/%m/%Y %H:%M", [time - timedelta(days=12, hours=3) for time in TIMES])
     message = refusal(

@@ -66,9 +66,14 @@ def test_a_label_of_the_tariff_period_is_no_channel(prices):
 
 def test_the_market_may_go_from_half_hours_to_five_minutes(prices):
     ends = [*EDGES[1:49], *(EDGES[48] + timedelta(minutes=5 * k) for k in range(1, 97))]
-    levels = prices(lines("SETTLEMENTDATE,TOTALDEMAND,RRP", ends, "7000", 10 * np.append(PRICE[:48], PRICE))).levels
+    rows = lines("SETTLEMENTDATE,TOTALDEMAND,RRP", ends, "7000", 10 * np.append(PRICE[:48], PRICE))
+    levels = prices(rows).levels
     assert np.diff(levels.edges).tolist() == [1800] * 48 + [300] * 96
     assert levels.edges[0] == datetime.fromisoformat("2024-01-14T00:00+10:00").timestamp()
+    assert prices(rows, interval_minutes=5).levels.edges.tolist() == levels.edges.tolist()
+    assert_allclose(
+        prices(rows, interval_minutes=30).levels.values[0], [*PRICE[:48], *PRICE.reshape(-1, 6).mean(axis=1)]
+    )
 
 
 @pytest.mark.parametrize(("day", "hours"), [((2024, 3, 31), 23), ((2024, 10, 27), 25), ((2024, 7, 1), 24)])
@@ -80,7 +85,7 @@ def test_a_european_day_has_its_own_hours_wherever_the_run_is(prices, day, hours
         cells = [(wall, PRICE[hour]) for hour, wall in enumerate(walls)]
         cells[2:2] = [(datetime(*day, 2), "")] * (hours == 23)
         rows = [
-            "MTU (CET/CEST),Price [ct/kWh]",
+            "MTU (CET/CEST),Price [ct/kWh],Zone",
             *(f"{t:%d.%m.%Y %H:%M} - {t + timedelta(hours=1):%d.%m.%Y %H:%M},{p}" for t, p in cells),
         ]
     elif form == "numbered":

@@ -4,9 +4,9 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.readers.meters.settings import GapRule
-from feedermarket_core.readers.series.clock import DAY, ZoneClock
+from feedermarket_core.readers.series.clock import DAY
 
-_LONGEST_NIGHT = 20 * 3600
+_SHORTEST_NIGHT, _LONGEST_NIGHT = 4 * 3600, 20 * 3600
 
 
 def fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:
@@ -22,16 +22,22 @@ def fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:
             np.copyto(today, kwh[start - day : start][: len(today)], where=np.isnan(today))
 
 
-def zero_while_asleep(solar_kwh: Floats, first: int, step: int, clock: ZoneClock) -> int:
-    """Fill each night with zeros, in place, if the inverter never reports near midnight. Returns how many nights."""
+def zero_while_asleep(solar_kwh: Floats, step: int) -> int:
+    """Fill each night with zeros, in place, for an inverter that reports only by day. Returns how many nights.
+
+    A night is a gap between low readings, over hours of the day that never have a reading.
+    """
     gaps = np.isnan(solar_kwh)
     if not gaps.any() or gaps.all():
         return 0
-    is_midnight = (clock.wall(first + step * np.arange(len(gaps))) + 3600) % DAY < 2 * 3600
-    if not gaps[is_midnight].all():
+    slot = np.arange(len(gaps)) % (DAY // step)
+    is_always_blank = np.bincount(slot, ~gaps) == 0
+    if np.count_nonzero(is_always_blank) * step < _SHORTEST_NIGHT:
         return 0
     begins, ends = np.flatnonzero(np.diff(gaps, prepend=False, append=False)).reshape(-1, 2).T
-    midnights = np.append(0, np.cumsum(is_midnight))
-    is_night = (midnights[ends] > midnights[begins]) & ((ends - begins) * step <= _LONGEST_NIGHT)
+    blank_slots = np.append(0, np.cumsum(is_always_blank[slot]))
+    is_low = np.pad(solar_kwh <= 0.4 * np.nanmax(solar_kwh), 1, constant_values=True)
+    is_night = (blank_slots[ends] > blank_slots[begins]) & is_low[begins] & is_low[ends + 1]
+    is_night &= (ends - begins) * step <= _LONGEST_NIGHT
     solar_kwh[np.flatnonzero(gaps)[np.repeat(is_night, ends - begins)]] = 0.0
     return int(is_night.sum())

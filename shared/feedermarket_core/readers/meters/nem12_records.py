@@ -80,7 +80,7 @@ def channels_in(rows: Rows, notes: Notes) -> Iterator[tuple[str, Channel]]:
             channel = None
         elif kind in ("300", "400"):
             raise InputError(f"{rows.place(row)}: a {kind} record with no {int(kind) - 100} record before it.")
-        elif kind != "500":
+        elif kind != "500" and not kind.startswith("#"):
             raise InputError(
                 f"{rows.place(row)}: {kind[:60]!r} does not begin a NEM12 record. If a long record has been wrapped, "
                 "join this line to the one above. A remark that holds no readings can go."

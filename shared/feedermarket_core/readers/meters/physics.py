@@ -84,7 +84,8 @@ class Physics:
                 hours = (starts + (int(offset.total_seconds()) if offset else 0)) // 3600 % 24
                 kwh += [np.bincount(hours, np.fmax(side, 0), 24) for side in (values, -values)]
                 seconds += len(starts) * part.step
-        return _Profile(flow.meter, flow.quantity, flow.parts[0].step, kwh[0], kwh[1], seconds >= 0.95 * DAY)
+        step = next((part.step for part in flow.parts if not np.isnan(part.values[:1000]).all()), 0)
+        return _Profile(flow.meter, flow.quantity, step, kwh[0], kwh[1], seconds >= 0.95 * DAY)
 
     def _check_sizes(self) -> None:
         meter = max(self._peak_kw, key=self._peak_kw.__getitem__)

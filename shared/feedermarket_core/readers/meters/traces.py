@@ -122,7 +122,7 @@ def _circuit_kwh(flows: list[Flow], first: int, step: int, size: int, context: M
             f"Intervals before {name} begins or after it ends, taken as zero", meter, size - end + begin
         )
     if flows[0].quantity.role == "solar" and not context.first_release:
-        asleep = zero_while_asleep(kwh, first, step, context.run_clock)
+        asleep = zero_while_asleep(kwh, step)
         context.notes.count("Nights without readings of solar, taken as zero", meter, asleep)
     return kwh
 

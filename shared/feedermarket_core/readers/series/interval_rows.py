@@ -126,7 +126,7 @@ class IntervalRows(Layout):
         stated, step = self._stated_step, spacing.step
         if spacing.odd_row is not None and self._has_spans(spacing):
             return replace(spacing, step=int(np.gcd.reduce(np.diff(spacing.times))), odd_row=None)
-        may_hold = stated and self._context.kind.is_level and not spacing.is_gapless
+        may_hold = stated and self._context.kind.is_level and not spacing.is_gapless and len(spacing.times) > 1
         if may_hold and np.mean(np.abs(np.diff(spacing.times)) == stated) < 0.5:  # a row for each change
             return replace(spacing, odd_row=int(spacing.rows[0]))
         if spacing.odd_row is None and 0 < stated < step:
@@ -175,8 +175,9 @@ class IntervalRows(Layout):
     def _by_length(self, spacing: Spacing, times: Ints, series: Series, at_end: bool) -> list[tuple[int, Ints | slice]]:
         """Each length of interval that a series has, and its rows among those of `spacing`."""
         is_present = ~np.isnan(series.values)
+        is_fixed = self._stated_step and not self._context.kind.is_level  # and longer spacings are gaps
         whole: list[tuple[int, Ints | slice]] = [(spacing.step, slice(None))]
-        if self._stated_step or not is_present.any() or (spacing.is_gapless and is_present.all()):
+        if is_fixed or not is_present.any() or (spacing.is_gapless and is_present.all()):
             return whole
         spans = None if self._stamps.spans is None else self._stamps.spans[spacing.rows][is_present]
         lengths = np.full(len(times), spacing.step)

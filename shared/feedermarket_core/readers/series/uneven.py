@@ -8,7 +8,6 @@ from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.readings import MOST_INTERVALS, Readings
-from feedermarket_core.readers.series.spacing import usual_distance
 
 _LEAST_COVER = 0.9  # the share of a step that must have values
 LONGEST_SILENCE = 6 * 3600  # a longer one is an outage
@@ -19,10 +18,9 @@ def from_uneven_times(log: Readings, is_mean: bool, at_end: bool, context: Conte
     since the one before.
     """
     times, values = log.starts, log.values
-    distances = np.diff(times)
-    usual = usual_distance(times) or log.step
-    # The value at one end of the log has no neighbour to bound it, unless the log is even.
-    margin = usual if 2 * np.count_nonzero(np.abs(distances - usual) <= 1) >= len(distances) else 0
+    # The value at one end of the log has no neighbour to bound it, unless the rows there are evenly spaced.
+    outermost = np.diff(times[:4] if at_end else times[-4:]) if len(times) > 1 else np.array([log.step])
+    margin = int(np.median(outermost)) if np.ptp(outermost) <= 2 else 0
     edges = np.append(times[0] - margin, times) if at_end else np.append(times, times[-1] + margin)
     lengths = np.diff(edges)
     if not context.kind.is_level:

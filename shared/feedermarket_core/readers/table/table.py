@@ -225,7 +225,8 @@ def check_widths(table: InputTable, last: int, first: int, what: str) -> None:
     short = table.widths <= last
     if last < len(table.names) - 1:
         blank = pc.equal(table.columns[last], "").to_numpy(zero_copy_only=False)
-        short |= blank & (table.widths < len(table.names))
+        usual = len(table.names) if blank.all() else min(len(table.names), table.widths[~blank].max())
+        short |= blank & (table.widths < usual)
     if short.any():
         row = int(np.argmax(short))
         expected = last + 1 - first
