@@ -4,6 +4,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from feedermarket_core.readers.table.files import first_rows
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
 from feedermarket_core.views.inspection import inspection_text
@@ -107,6 +108,14 @@ def test_prices_are_recognised_in_any_kind_of_file(cli, tmp_path, kind):
     found = json.loads(cli("inspect", path, "--json")[1])
     assert [found["mean_c_per_kwh"], found["mean_export_c_per_kwh"]] == pytest.approx([PRICE.mean() + 10, PRICE.mean()])
     assert found["average_day"]["export_c_per_kwh"] == pytest.approx(PRICE.reshape(2, 24, 2).mean(axis=(0, 2)))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_large_file_is_recognised_by_its_beginning(cli, tmp_path, encoding):
+    starts = pd.date_range("2020-01-01", periods=50_000, freq="5min", tz="UTC")
+    pd.DataFrame({"start": starts, "Spot €/MWh": 80.0}).to_csv(tmp_path / "a.csv", index=False, encoding=encoding)
+    assert first_rows(tmp_path / "a.csv")[0] == ["start", "Spot €/MWh"]
+    assert json.loads(cli("inspect", tmp_path / "a.csv", "--json")[1])["mean_c_per_kwh"] == pytest.approx(8)
 
 
 def test_a_refusals_settings_can_be_pasted_into_a_scenario(cli, tmp_path):

@@ -15,6 +15,7 @@ from feedermarket_core.readers.feeders.own_load import OwnLoad
 from feedermarket_core.readers.feeders.read import is_feeder_file
 from feedermarket_core.readers.feeders.result import FeederFile
 from feedermarket_core.readers.fleet import read_fleet
+from feedermarket_core.readers.table.files import first_rows
 from feedermarket_core.scenario.feeder import read_file
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.views.series_inspection import (
@@ -81,14 +82,17 @@ def inspection(path: Path, scenario: Scenario, kind: str | None = None) -> Found
     readers = {"feeder": _feeder, "meters": inspect_meters, "fleet": _fleet, "prices": inspect_prices}
     if kind is not None and kind not in readers:
         raise InputError(f"--kind: {kind!r} is not one of {', '.join(readers)}.{did_you_mean(kind, readers)}")
-    kinds = [kind] if kind else ["feeder"] if is_feeder_file(path) else likely_kinds(path, scenario)
+    if kind is not None:
+        return readers[kind](path, scenario)
+    rows = first_rows(path)
+    kinds = ["feeder"] if is_feeder_file(path, rows) else likely_kinds(path, rows, scenario)
     errors = []
     for likely in kinds:
         try:
             return readers[likely](path, scenario)
         except InputError as error:
             errors.append(error)
-    if not kind and path.is_file():
+    if rows:
         errors[0].add_note(f"The file was read as --kind {kinds[0]}. The kinds are {', '.join(readers)}.")
     raise errors[0]
 

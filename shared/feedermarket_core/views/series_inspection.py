@@ -1,26 +1,23 @@
 """The part of `feedermarket inspect` that is about meter data and prices."""
 
 import math
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats, Ints
-from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.readers.meters.read import read_meters
 from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import ZoneClock
 from feedermarket_core.readers.series.notes import some_of
-from feedermarket_core.readers.table import Rows, name_key, read_sheets
+from feedermarket_core.readers.table import name_key
 from feedermarket_core.readers.tariff import names_a_price, read_tariff
 from feedermarket_core.scenario.settings import Scenario
 
-_ROWS_SEARCHED = 40
+_COLUMNS_SEARCHED = 40
 _MOST_COLUMNS_LISTED = 30
-_MOST_BYTES_SEARCHED = 20_000_000  # a larger file is most likely meter data, and is not worth reading twice
 _DAY_HEADINGS = {
     "net_import_kw": "Net import, kW",
     "load_kw": "Load, kW",
@@ -30,12 +27,12 @@ _DAY_HEADINGS = {
 }
 
 
-def likely_kinds(path: Path, scenario: Scenario) -> list[str]:
+def likely_kinds(path: Path, first_rows: list[list[str]], scenario: Scenario) -> list[str]:
     """The kinds to try for a file that is no feeder: by the scenario, else by the words at its top."""
     for kind, settings in (("meters", scenario.meters), ("prices", scenario.tariff)):
         if settings.file == path.resolve():
             return [kind]
-    cells = _cells_at_the_top(path)
+    cells = [cell for row in first_rows for cell in row[:_COLUMNS_SEARCHED] if not cell[:1].isdigit()]
     if {"node", "connection"} & set(map(name_key, cells)) and not any(map(names.names_time, cells)):
         return ["fleet", "meters"]
     prices = [cell for cell in cells if names_a_price(cell) or ("tariff" in cell.lower() and names.meaning(cell).other)]
@@ -51,20 +48,9 @@ def likely_kinds(path: Path, scenario: Scenario) -> list[str]:
     return ["meters", "fleet"] if cells else ["meters", "fleet", "prices"]
 
 
-def _cells_at_the_top(path: Path) -> list[str]:
-    """The words among the first rows. Empty if the file cannot be read, or is large."""
-    cells: list[str] = []
-    with suppress(InputError, OSError):
-        for sheet in read_sheets(path)[:10] if path.stat().st_size <= _MOST_BYTES_SEARCHED else ():
-            rows = map(sheet.row, range(min(len(sheet), _ROWS_SEARCHED))) if isinstance(sheet, Rows) else [sheet.names]
-            cells += [cell for row in rows for cell in row[:_ROWS_SEARCHED] if not cell[:1].isdigit()]
-    return cells
-
-
 def inspect_meters(path: Path, scenario: Scenario) -> dict[str, Any]:
     meters = read_meters(scenario.meters.model_copy(update={"file": path}), scenario.time.timezone)
     start, end = (moment.isoformat() for moment in meters.span(scenario.time.timezone))
-    totals = [_totals_kwh(trace) for trace in meters.traces]
     return {
         "kind": "meters",
         "format": "meter data",
@@ -74,8 +60,7 @@ def inspect_meters(path: Path, scenario: Scenario) -> dict[str, Any]:
         "end": end,
         "columns": meters.roles,
         "net_import_kwh": meters.net_import_kwh,
-        **{f"{role}_kwh": _known(math.fsum(each[role] for each in totals)) for role in totals[0]},
-        "average_day": _average_day_kw(meters.traces, ZoneClock(scenario.time.timezone)),
+        **_totals_and_day(meters.traces, ZoneClock(scenario.time.timezone)),
         "notes": [*meters.warnings, *meters.notes],
         "warnings": list(meters.warnings),
     }
@@ -95,30 +80,42 @@ def _gross_load_kwh(trace: Trace) -> Floats | None:
     return None if has_export else trace.net_kwh
 
 
-def _totals_kwh(trace: Trace) -> dict[str, float]:
-    """A meter's four flows without filled gaps, as metered or else as they follow from the others. NaN is unknown."""
+def _measured_kwh(trace: Trace) -> tuple[Flags, Floats, Floats]:
+    """The intervals without a gap, filled or not, and the net import and gross load, which are zero in the others.
+
+    The load is NaN where it is unknown.
+    """
     is_measured = ~trace.filled & ~np.isnan(trace.net_kwh)
-    net, load = trace.net_kwh[is_measured], _gross_load_kwh(trace)
-    load = np.full(1, np.nan) if load is None else np.nan_to_num(load[is_measured])
-    derived = {
-        "import": net[net > 0].sum(),
-        "export": -net[net < 0].sum(),
-        "load": load.sum(),
-        "solar": np.sum(load - net),
+    load = _gross_load_kwh(trace)
+    load = np.full(len(is_measured), np.nan) if load is None else np.where(is_measured & ~np.isnan(load), load, 0.0)
+    return is_measured, np.where(is_measured, trace.net_kwh, 0.0), load
+
+
+def _totals_and_day(traces: tuple[Trace, ...], clock: ZoneClock) -> dict[str, Any]:
+    """The four flows of all meters, as metered or as they follow from the others, and one meter's average day."""
+    totals = dict.fromkeys(("import", "export", "load", "solar"), 0.0)
+    by_span: dict[tuple[int, int, int], Floats] = {}  # [3, intervals]: meters with a reading, net import and load
+    for trace in traces:
+        is_measured, net, load = measured = _measured_kwh(trace)
+        drawn, net_kwh, load_kwh = np.maximum(net, 0).sum(), net.sum(), load.sum()
+        derived = {"import": drawn, "export": drawn - net_kwh, "load": load_kwh, "solar": load_kwh - net_kwh}
+        for role, kwh in derived.items():
+            totals[role] += trace.metered_kwh.get(role, float(kwh))
+        span = trace.first, trace.step, len(is_measured)
+        by_span[span] = by_span.get(span, 0.0) + np.array(measured, np.float64)
+    return {
+        **{f"{role}_kwh": _known(kwh) for role, kwh in totals.items()},
+        "average_day": _average_day_kw(by_span, clock),
     }
-    return {role: trace.metered_kwh.get(role, float(kwh)) for role, kwh in derived.items()}
 
 
-def _average_day_kw(traces: tuple[Trace, ...], clock: ZoneClock) -> dict[str, list[float | None]]:
+def _average_day_kw(by_span: dict[tuple[int, int, int], Floats], clock: ZoneClock) -> dict[str, list[float | None]]:
     """The mean power of one meter in each hour of the run's day."""
     kwh, hours = np.zeros((2, 24)), np.zeros(24)
-    for trace in traces:
-        load = _gross_load_kwh(trace)
-        is_measured = ~trace.filled & ~np.isnan(trace.net_kwh if load is None else trace.net_kwh + load)
-        hour = clock.wall(trace.first + trace.step * np.arange(len(is_measured)))[is_measured] // 3600 % 24
-        hours += np.bincount(hour, minlength=24) * trace.step / 3600
-        kwh[0] += np.bincount(hour, trace.net_kwh[is_measured], 24)
-        kwh[1] += np.nan if load is None else np.bincount(hour, load[is_measured], 24)
+    for (first, step, count), (meters, *energies) in by_span.items():
+        hour = clock.wall(first + step * np.arange(count)) // 3600 % 24
+        hours += np.bincount(hour, meters, 24) * step / 3600
+        kwh += [np.bincount(hour, each, 24) for each in energies]
     net_kw, load_kw = kwh / np.where(hours > 0, hours, np.nan)
     day = {"net_import_kw": net_kw, "load_kw": load_kw, "solar_kw": load_kw - net_kw}
     return {key: list(map(_known, kw.tolist())) for key, kw in day.items() if not np.isnan(kw).all()}

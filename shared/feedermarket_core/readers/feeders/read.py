@@ -17,10 +17,10 @@ from feedermarket_core.readers.feeders.opendss.equivalent import read_opendss_ba
 from feedermarket_core.readers.feeders.pandapower import read_pandapower
 from feedermarket_core.readers.feeders.reduce import reduce_network
 from feedermarket_core.readers.feeders.result import FeederFile
-from feedermarket_core.readers.table import Rows, TableOptions, read_sheets
+from feedermarket_core.readers.table import TableOptions
+from feedermarket_core.readers.table.files import first_rows
 
 _HEAD_BYTES = 65_536
-_HEAD_ROWS = 100
 _DSS_CLASSES = rb"circuit|vsource|line|linecode|linegeometry|transformer|load|loadshape|pvsystem|generator|capacitor"
 _SIGNATURES = {  # by a format's suffix, the pattern that identifies it in a file with another name
     ".json": rb'"pandapowerNet"',
@@ -56,19 +56,9 @@ def read_feeder(
         return checked_against_reference(read_opendss_circuit(path, base_kv, root))
 
 
-def is_feeder_file(path: Path) -> bool:
-    """Whether the file is meant as a feeder. It may still be faulty."""
-    if _format(path):
-        return True
-    try:
-        sheets = read_sheets(path) if path.stat().st_size <= line_table.MOST_BYTES else []
-    except (InputError, OSError):
-        return False
-    for sheet in sheets:
-        rows = map(sheet.row, range(min(len(sheet), _HEAD_ROWS))) if isinstance(sheet, Rows) else [list(sheet.names)]
-        if any(map(line_table.is_header, rows)):
-            return True
-    return False
+def is_feeder_file(path: Path, rows: list[list[str]] | None = None) -> bool:
+    """Whether the file is meant as a feeder. It may still be faulty. `rows` spares reading its `first_rows` again."""
+    return bool(_format(path)) or any(map(line_table.is_header, first_rows(path) if rows is None else rows))
 
 
 @contextmanager

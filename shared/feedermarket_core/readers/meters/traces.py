@@ -92,8 +92,9 @@ def _added_up(circuits: list[Floats], step: int, context: MeterContext) -> _Sum:
             circuits, gaps = [_in_turn(circuits)], [readings == 0]
     metered_kwh = 0.0
     for kwh, is_gap in zip(circuits, gaps, strict=True):
-        metered_kwh += float(kwh[~is_gap].sum())
-        if is_gap.any():
+        has_gaps = is_gap.any()
+        metered_kwh += float((kwh[~is_gap] if has_gaps else kwh).sum())
+        if has_gaps:
             fill(kwh, is_gap, context.settings.gaps, step)
     return _Sum(reduce(np.add, circuits, np.zeros(1)), reduce(np.logical_or, gaps), metered_kwh)
 

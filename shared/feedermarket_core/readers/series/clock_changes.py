@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.readers.series.clock import DAY, ZoneClock, wall_text
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.questions import Entry
@@ -20,13 +20,17 @@ class _Placement:
     starts: Ints  # [placed]
     skipped: Ints  # readings in an hour that the clock skips, which are not placed
     halved: Ints  # readings that cover both passes of a repeated hour, which are placed twice
+    is_halved: Flags  # [placed]
 
     @classmethod
     def of(cls, before: Ints, after: Ints, halved: Ints) -> "_Placement":
         kept = np.flatnonzero(before <= after)
         order, starts = np.concatenate([kept, halved]), np.concatenate([before[kept], after[halved]])
         by_time = np.argsort(starts, kind="stable")
-        return cls(order[by_time], starts[by_time], np.flatnonzero(before > after), halved)
+        is_halved = np.zeros(len(before), bool)
+        is_halved[halved] = True
+        order = order[by_time]
+        return cls(order, starts[by_time], np.flatnonzero(before > after), halved, is_halved[order])
 
 
 class WallTimeConverter:
@@ -114,7 +118,7 @@ class WallTimeConverter:
             self._ask_about_skipped_hour(readings, int(stray[0]), stamped_at_end)
         zone, meter = self._clock.name, readings.meter
         self._notes.count(f"Empty readings in an hour that {zone} skips, dropped", meter, len(placement.skipped))
-        values = readings.values.copy()
+        values = readings.values[placement.order]
         if self._context.kind.is_level:
             outcome = "used for both of its passes"
             if len(placement.halved) and self._clock is self._context.run_clock:
@@ -124,12 +128,10 @@ class WallTimeConverter:
                 self._ask_for_clock(doubt, readings.starts[placement.halved[0]])
         else:
             outcome = "halved between its two passes"
-            values[placement.halved] /= 2
+            values[placement.is_halved] /= 2
         what = f"Readings that stand once for an hour that {zone} repeats, {outcome}"
         self._notes.count(what, meter, len(placement.halved))
-        return replace(
-            readings, starts=placement.starts, values=values[placement.order], lines=readings.lines[placement.order]
-        )
+        return replace(readings, starts=placement.starts, values=values, lines=readings.lines[placement.order])
 
     def _ask_about_skipped_hour(self, readings: Readings, index: int, stamped_at_end: bool | None) -> None:
         """`stamped_at_end` is None where the layout leaves no doubt."""

@@ -58,7 +58,7 @@ def find_spacing(rows: Ints, times: Ints, is_blank: Flags, step: int) -> Spacing
 
 def _is_gapless(times: Ints, step: int) -> bool:
     moves = np.abs(np.diff(times))
-    others = moves[moves != step]
+    others = moves[(moves != step) & (moves != 0)]
     are_clock_changes = 3600 % step == 0 and len(others) <= 1 + len(moves) * step // _BETWEEN_CLOCK_CHANGES
     return not len(others) or (are_clock_changes and bool(((others == 3600 + step) | (others == 3600 - step)).all()))
 

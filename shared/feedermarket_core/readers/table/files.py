@@ -1,11 +1,13 @@
 """Open a table file, detecting its format from its content and not from its name."""
 
+import codecs
 import gzip
 import io
 import lzma
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
@@ -24,6 +26,9 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _NOT_DATA = {".pdf", ".doc", ".docx", ".md", ".html", ".png", ".jpg"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError, ValueError)
 _MOST_NESTING = 2
+_PACKED = (b"PAR1", _OLD_EXCEL, b"PK", b"\x1f\x8b")
+_HEAD_BYTES, _HEAD_ROWS = 1_000_000, 100
+_MOST_BYTES_FOR_A_LOOK = 10_000_000
 
 
 def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS) -> InputTable:
@@ -51,6 +56,24 @@ def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | In
         return chosen
     names = ", ".join(repr(name) for name, _ in sheets if name) or "none"
     raise InputError(f"{path}: no sheet {options.sheet!r} with data. It has {names}.")
+
+
+def first_rows(path: Path) -> list[list[str]]:
+    """The first rows of each sheet, to tell what a file holds. Empty if it cannot be read, or is a large archive."""
+    with suppress(InputError, OSError), path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+        if len(head) == _HEAD_BYTES and head.startswith(_PACKED):
+            sheets = read_sheets(path) if path.stat().st_size <= _MOST_BYTES_FOR_A_LOOK else []
+        else:
+            if len(head) == _HEAD_BYTES:  # cut at the end of a line, which in UTF-16 takes a further byte
+                head = head[: head.rfind(b"\n") + 1 + head.startswith(codecs.BOM_UTF16_LE)]
+            sheets = [sheet for _, sheet in _open(head, str(path), "", [], 0)]
+        tops = (
+            map(sheet.row, range(min(len(sheet), _HEAD_ROWS))) if isinstance(sheet, Rows) else [list(sheet.names)]
+            for sheet in sheets
+        )
+        return [row for top in tops for row in top]
+    return []
 
 
 def likely_sheets(sheets: Sequence[Rows | InputTable], known: Known) -> list[Rows | InputTable]:
