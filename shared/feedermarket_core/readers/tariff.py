@@ -51,8 +51,7 @@ def read_tariff(settings: TariffSettings, timezone: str, first_release: bool = F
         chosen = _choose(table)
         factors = [_CENTS_PER_KWH[_unit(table, candidate, settings)] for candidate in chosen]
         levels = read_levels(table, chosen)
-    with np.errstate(over="ignore"):
-        c_per_kwh = np.array(factors)[:, None] * levels.values
+    c_per_kwh = np.array(factors)[:, None] * levels.values
     _check_sizes(replace(levels, values=c_per_kwh), context.notes)
     bought, sold = c_per_kwh[0] + settings.import_margin_c_per_kwh, c_per_kwh[-1]
     if (crossed := sold > bought).any():
@@ -69,9 +68,8 @@ def names_a_price(name: str) -> bool:
 
 
 def _words(name: str) -> str:
-    return re.sub(
-        r"(k|m)(?:ilo|ega)watt ?hours?", r"\1wh", re.sub(r"[\s_-]+", " ", name[:200].replace("GBp", "p").casefold())
-    )
+    spaced = re.sub(r"[\s_-]+", " ", name[:200].replace("GBp", "p").casefold())
+    return re.sub(r"(k|m)(?:ilo|ega)watt ?hours?", r"\1wh", spaced)
 
 
 def _role_of(name: str) -> str | None:
@@ -108,30 +106,28 @@ def _choose(table: SeriesTable) -> list[Candidate]:
         named = [candidates[0]._replace(role="price")]
     others = [each for each in candidates if not each.role and not _is_amount(each.text)]
     may_be_a_part = any(re.search(_PART_OF_A_PRICE, _words(each.text)) and not each.stated for each in named)
-    if sorted(each.role or "" for each in named) in (["price"], ["export", "import"]) and not (
-        may_be_a_part and others
-    ):
+    is_complete = sorted(each.role or "" for each in named) in (["price"], ["export", "import"])
+    if is_complete and not (may_be_a_part and others):
         for each in others:
             table.context.notes.gather("Columns left out, as not named as prices", repr(each.key))
         return sorted(named, key=lambda each: each.role != "import")
 
     shown = named if len(named) > 1 else candidates
+    _ask_for_the_price(table, shown, candidates)
+    return [next((each for each in named if not _unit_in(each.text)), shown[0])]  # to find the other questions
+
+
+def _ask_for_the_price(table: SeriesTable, likely: list[Candidate], candidates: list[Candidate]) -> None:
     questions = table.context.questions
-    found = some_of(
-        dict.fromkeys(repr(each.group.channel) if each.group.channel else each.column.label for each in shown)
-    )
-    doubt = f"{table.cells.source}: needs one price, or one each for import and export, and has {found}."
-    advice = (
-        'In tariff.columns, set one to "price", or one to "import" and one to "export". The others then do not count.'
-    )
+    labels = dict.fromkeys(repr(each.group.channel) if each.group.channel else each.column.label for each in likely)
+    doubt = f"{table.cells.source}: needs one price, or one each for import and export, and has {some_of(labels)}."
+    advice = 'In tariff.columns, set one to "price", or one to "import" and one to "export". The rest are left out.'
     questions.ask("prices", doubt, advice)
-    for each in (*shown, *candidates)[:200]:
-        is_optional = each not in shown or len(shown) > _MOST_ASKED_ABOUT
+    for each in (*likely, *candidates)[:200]:
+        is_optional = each not in likely or len(likely) > _MOST_ASKED_ABOUT
+        entry = Entry(comment='"price", "import", "export" or "ignore"', is_optional=is_optional)
         for key in filter(None, (each.group.channel, each.column.key if len(table.columns) > 1 else each.key)):
-            questions.offer_in(
-                "columns", key, Entry(comment='"price", "import", "export" or "ignore"', is_optional=is_optional)
-            )
-    return [next((each for each in named if not _unit_in(each.text)), shown[0])]
+            questions.offer_in("columns", key, entry)
 
 
 def _unit(table: SeriesTable, candidate: Candidate, settings: TariffSettings) -> str:

@@ -135,6 +135,23 @@ def test_homes_whose_names_look_like_parts_stay_apart(read, header):
     assert len(read(lines(header, TIMES, LOAD, OTHER, np.roll(LOAD, 7)), unit="kWh").ids) == 3
 
 
+def test_one_homes_solar_does_not_take_turns_with_anothers_lack_of_it(read):
+    meters = read(lines("start,R1_load_kwh,R1_pv_kwh,R2_load_kwh,R2_pv_kwh", TIMES, LOAD, SOLAR, OTHER, "0"))
+    assert_allclose(net_kwh(meters), [NET, OTHER])
+
+
+def test_meters_may_be_named_like_comments_and_totals(read):
+    rows = ["meter,load_kwh", *lines("", "#1", -LOAD / 100), *lines("", "Max", LOAD)]
+    meters = read(rows, start="2024-01-14", interval_minutes=30, columns={"load_kwh": "net"}, sign="import")
+    assert_allclose(net_kwh(meters), [-LOAD / 100, LOAD])
+
+
+def test_a_daily_total_that_passes_yesterdays_in_one_leap_is_no_dropout(read):
+    kwh = changed(LOAD, 90, 9).astype(float)
+    rows = lines("time,load_kwh", EDGES, np.append(total(kwh[:48]), total(kwh[48:])[1:]))
+    assert_allclose(net_kwh(read(rows, cumulative=True)), [kwh], atol=1e-9)
+
+
 def test_meters_may_have_flows_in_their_names(read):
     assert len(read(by_channel("start,name,load_kwh", {"Solar St": LOAD, "Load Lane": OTHER})).ids) == 2
 

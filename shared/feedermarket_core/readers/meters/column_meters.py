@@ -31,37 +31,36 @@ def _assigned(table: SeriesTable, columns: list[ValueColumn], context: MeterCont
         joined = {each.stated_meter for each in columns} - {None}
         meter = joined.pop() if len(joined) == 1 else None
         return [replace(each, meter=each.stated_meter or meter or ONLY_METER) for each in columns]
-    if len({bool(each.meaning.rest) for each in unsettled}) > 1 and all(each.meaning.role for each in unsettled):
-        found = some_of(each.column.label for each in unsettled)
-        _ask_for_meters(
-            f"{table.cells.source}: cannot tell which meters are meant by {found}.", unsettled, context, may_repeat=True
-        )
-    elif len({bool(each.meaning.rest) for each in unsettled}) > 1:
-        ask_about(table, "nothing says what is in", unsettled, context, joins=True)
+    if len({bool(each.meaning.rest) for each in unsettled}) > 1:  # some name a meter, and some do not
+        if all(each.meaning.role for each in unsettled):
+            found = some_of(each.column.label for each in unsettled)
+            doubt = f"{table.cells.source}: cannot tell which meters are meant by {found}."
+            _ask_for_meters(doubt, unsettled, context, may_repeat=True)
+        else:
+            ask_about(table, "nothing says what is in", unsettled, context, joins=True)
     columns = [replace(each, meter=each.stated_meter or _meter_of(each)) for each in columns]
     if not context.first_release:
         columns = _with_one_spelling(columns, context)
-    roles: dict[str, set[str | None]] = {}
-    for each in columns:
-        roles.setdefault(each.meter, set()).add(each.meaning.role)
-    if len(roles) > 1:
-        context.notes.say(f"The columns hold {len(roles):,} meters: {some_of(roles)} (see meters.columns).")
-    exporting = [each for each in columns if roles[each.meter] == {"export"} and not each.stated_meter]
-    if exporting and any(role != {"export"} for role in roles.values()) and not context.first_release:
-        doubt = (
-            f"{table.cells.source}: by its name, {exporting[0].column.label} is a meter of its own that only exports."
-        )
+        _ask_about_unlikely_meters(table, columns, context)
+    if len(meters := dict.fromkeys(each.meter for each in columns)) > 1:
+        context.notes.say(f"The columns hold {len(meters):,} meters: {some_of(meters)} (see meters.columns).")
+    return columns
+
+
+def _ask_about_unlikely_meters(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> None:
+    """Ask about meters that are more likely the parts of one: one that only exports, or several that take turns."""
+    source = table.cells.source
+    not_only_exporting = {each.meter for each in columns if each.meaning.role != "export"}
+    free = [each for each in columns if not each.stated_meter]
+    if not_only_exporting and (exporting := [each for each in free if each.meter not in not_only_exporting]):
+        doubt = f"{source}: by its name, {exporting[0].column.label} is a meter of its own that only exports."
         _ask_for_meters(doubt, columns, context)
-    drawing = [
-        each for each in columns if each.meaning.role in ("load", "import") and not (each.stated_meter or each.part)
-    ]
-    if 1 < len({each.meter for each in drawing}) <= _MOST_REGISTERS and not context.first_release:
+    drawing = [each for each in free if each.meaning.role in ("load", "import") and not each.part]
+    if 1 < len({each.meter for each in drawing}) <= _MOST_REGISTERS:
         values = first_values(table.cells, [each.column.index for each in drawing])
         if values.any(axis=0).all() and values.any(axis=1).mean() > 0.5 and take_turns(values):
             found = some_of(each.column.label for each in drawing)
-            doubt = f"{table.cells.source}: {found} take turns, as the registers of one meter do."
-            _ask_for_meters(doubt, columns, context)
-    return columns
+            _ask_for_meters(f"{source}: {found} take turns, as the registers of one meter do.", columns, context)
 
 
 def _ask_for_meters(doubt: str, columns: list[ValueColumn], context: MeterContext, may_repeat: bool = False) -> None:

@@ -15,11 +15,13 @@ _MOST_KWH = 24.0  # that a home draws in one interval
 
 
 class RunningTotals:
+    """Decides for one series at a time, and at the end asks what only all of them together show."""
+
     def __init__(self, context: MeterContext) -> None:
         self._context = context
         self._has_total = False
         self._falling: str | None = None  # a series that cannot be a total, although the user says that they are
-        self._steady: tuple[str, Likeness, Meaning, str] | None = None  # one that may be a total if another is
+        self._steady: str | None = None  # one that may be a total if another is
 
     def is_total(self, quantity: Quantity, meaning: Meaning, values: Floats, place: str) -> bool:
         """Whether to read a series as running totals. Its `values` are in the order of their times."""
@@ -42,26 +44,44 @@ class RunningTotals:
                 context.notes.gather("Not read as running totals, as they fall too often", name)
         elif meaning.cumulative and (rises or (likeness != "no" and re.search("(?i)cumula", name))):
             is_total = True
-        elif is_total := rises or _is_net_dial(quantity, values):
-            self._ask(f"{place}: {name} {'only rises' if rises else 'moves little'}, like", likeness, meaning, name)
-        elif is_total := meaning.cumulative and likeness != "no" and not quantity.stated:
-            self._ask(f"{place}: {name} is named like", likeness, meaning, name)
-        elif is_total := likeness == "ramp" and float(np.nanmax(values)) * quantity.to_kwh(3600) > _MOST_KWH:
-            self._ask(f"{place}: {name} only rises, like", likeness, meaning, name)
-        elif likeness == "possible" and np.fmin.reduce(values) > 0:
-            self._steady = self._steady or (f"{place}: {name} hardly moves, like", likeness, meaning, name)
-        elif likeness == "ramp":
-            warning = f"{place}: {name} only rises, but is read as each interval's own energy."
-            context.notes.warn("cumulative", f"{warning} If it is a running total, set meters.cumulative = true.")
+        else:
+            is_total = self._seems_a_total(quantity, meaning, values, likeness, place)
         if is_total:
             context.notes.gather("Running totals, each read at its time, of which the differences count", name)
         self._has_total |= is_total
         return is_total
 
+    def _seems_a_total(
+        self, quantity: Quantity, meaning: Meaning, values: Floats, likeness: Likeness, place: str
+    ) -> bool:
+        """Whether a series about which the user says nothing shows signs of a total. If so, it is asked about."""
+        series = f"{place}: {quantity.name!r}"
+        is_steep = likeness == "ramp" and np.nanmax(values) * quantity.to_kwh(3600) > _MOST_KWH
+        if likeness in ("certain", "likely") or is_steep:
+            sign = "only rises,"
+        elif _is_net_dial(quantity, values):
+            sign = "moves little,"
+        elif meaning.cumulative and likeness != "no" and not quantity.stated:
+            sign = "is named"
+        else:
+            if likeness == "ramp":
+                warning = f"{series} only rises, but is read as each interval's own energy."
+                self._context.notes.warn(
+                    "cumulative", f"{warning} If it is a running total, set meters.cumulative = true."
+                )
+            elif likeness == "possible" and np.fmin.reduce(values) > 0:
+                self._steady = self._steady or f"{series} hardly moves,"
+            return False
+        if meaning.role is None and not self._context.settings.sign:
+            entry = Entry(comment=f"true or false, if {quantity.name!r} counts", is_optional=True)
+        else:
+            entry = Entry(True) if likeness == "certain" else Entry()
+        self._ask(f"{series} {sign}", entry)
+        return True
+
     def finish(self) -> None:
-        """Ask what only all series together show."""
         if self._steady and self._has_total:
-            self._ask(*self._steady)
+            self._ask(self._steady, Entry())
         if self._falling and not self._has_total:
             doubt = f"{self._falling} falls too often to be a running total, but meters.cumulative is true."
             self._context.questions.ask_for("cumulative", doubt, "Remove that setting.", Entry(False))
@@ -78,20 +98,17 @@ class RunningTotals:
         elif rises:
             context.notes.warn("cumulative", f"{doubt} {advice}")
 
-    def _ask(self, sign: str, likeness: Likeness, meaning: Meaning, name: str) -> None:
-        doubt = f"{sign} a running total on a meter's dial."
+    def _ask(self, finding: str, entry: Entry) -> None:
         advice = "Set meters.cumulative to true if it is one, or to false if each value is an interval's own energy."
-        if meaning.role is None and not self._context.settings.sign:
-            entry = Entry(comment=f"true or false, if {name} counts", is_optional=True)
-        else:
-            entry = Entry(True) if likeness == "certain" else Entry()
-        self._context.questions.ask_for("cumulative", doubt, advice, entry)
+        self._context.questions.ask_for(
+            "cumulative", f"{finding} like a running total on a meter's dial.", advice, entry
+        )
 
 
 def _is_net_total(quantity: Quantity, values: Floats) -> bool:
     """A net total rises and falls, but far more smoothly than a flow does."""
     moves = np.diff(values[~np.isnan(values)])
-    return quantity.role == "net" and bool(np.mean(moves[1:] * moves[:-1] >= 0) > 0.7)
+    return quantity.role == "net" and bool(np.count_nonzero(moves[1:] * moves[:-1] >= 0) > 0.7 * len(moves))
 
 
 def _is_net_dial(quantity: Quantity, values: Floats) -> bool:

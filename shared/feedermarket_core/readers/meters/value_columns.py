@@ -99,20 +99,17 @@ def _without_reactive(table: SeriesTable, columns: list[ValueColumn], context: M
     """The columns, without each Q that has a P of the same name. Beside `qload`, `pload` is known to be load."""
     all_names = {column.name.lower() for column in table.columns}
 
-    def swapped(name: str, old: str, new: str) -> str:
+    def has_sibling(name: str, old: str, new: str) -> bool:
         other = re.sub(rf"(?<![a-z]){old}(?=load|gen|[^a-z]|$)", new, name.lower())
-        return other if other != name.lower() else "\0"
+        return other != name.lower() and other in all_names
 
     kept, doubtful = [], []
     for each in columns:
-        name = each.column.name
-        if each.column.role:
-            kept.append(each)
-        elif (
-            swapped(name, "q", "p") in all_names and not {swapped(name, "q", "o"), swapped(name, "q", "r")} & all_names
-        ):
+        name = "" if each.column.role else each.column.name
+        # Beside O or R, Q is a letter like any other.
+        if has_sibling(name, "q", "p") and not has_sibling(name, "q", "o") and not has_sibling(name, "q", "r"):
             doubtful.append(each)
-        elif "pload" in name.lower() and swapped(name, "p", "q") in all_names:
+        elif "pload" in name.lower() and has_sibling(name, "p", "q"):
             kept.append(replace(each, meaning=names.meaning(re.sub("(?i)pload", "load", name))))
         else:
             kept.append(each)
@@ -130,12 +127,16 @@ def _with_parts(table: SeriesTable, columns: list[ValueColumn], context: MeterCo
     for each in columns:
         if not part_in(each.column.name):
             wholes.setdefault(names.meaning(re.sub(names.PHASE, " ", each.column.name)).rest, []).append(each)
+    samples = {key: first_values(table.cells, [each.column.index for each in parts]) for key, parts in sets.items()}
+    # T1 and T2 are registers only if all such columns take turns. A home's solar does so with another's lack of it.
+    weak = [values for (_, _, kind), values in samples.items() if kind == "weak register"]
+    are_weak_parts = all(map(take_turns, weak)) and any(values.any(axis=0).all() for values in weak)
     for (role, rest, kind), parts in sets.items():
-        values = first_values(table.cells, [each.column.index for each in parts])
+        values = samples[role, rest, kind]
         found = some_of(each.column.label for each in parts)
         totals = [whole.column.index for whole in wholes.get(rest, [])[:8] if role in (None, whole.meaning.role)]
         has_total = any(add_up_to(values, first_values(table.cells, [total])[:, 0]) for total in totals)
-        are_parts = len(parts) == 3 if kind == "phase" else take_turns(values)
+        are_parts = {"phase": len(parts) == 3, "register": take_turns(values), "weak register": are_weak_parts}[kind]
         if has_total and not all(each.column.role for each in parts):
             context.notes.gather("Columns left out, as another holds their sum", found)
             for each in parts:
@@ -183,7 +184,7 @@ def _without_unclear(table: SeriesTable, columns: list[ValueColumn], context: Me
         if len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01) and not clear[0].meaning.role:
             clear = clear[1:]  # the time since the start, or the row's number
     if not context.first_release:
-        clear = [each for each in clear if not (each.meaning.is_doubtful)] or clear
+        clear = [each for each in clear if not each.meaning.is_doubtful] or clear
     known = {each.column.index for each in clear}
     if clear and (unclear := [each for each in columns if each.column.index not in known]):
         ask_about(table, "nothing says what is in", unclear, context, joins=True)

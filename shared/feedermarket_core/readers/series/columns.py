@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import ColumnFinder, Context
-from feedermarket_core.readers.series.header import GUARDED, HeadedTable
+from feedermarket_core.readers.series.header import HeadedTable
 from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.settings import ColumnSettings
+from feedermarket_core.readers.series.shapes import GUARDED
 from feedermarket_core.readers.table import InputTable, name_key
 from feedermarket_core.readers.table.numbers import MISSING, NUMBER
 

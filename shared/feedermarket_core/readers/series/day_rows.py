@@ -13,12 +13,12 @@ from feedermarket_core.readers.series.clock_changes import WallTimeConverter
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.counted import ASSUMED_START
-from feedermarket_core.readers.series.header import shape_of
 from feedermarket_core.readers.series.labels import Group, Labels
 from feedermarket_core.readers.series.layout import Layout, Series, as_log, numbers_of
 from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import Readings, check_span, check_step
+from feedermarket_core.readers.series.shapes import shape_of
 from feedermarket_core.readers.series.stamps import choose_times, parse_dates
 from feedermarket_core.readers.series.time_columns import TimeColumns
 from feedermarket_core.readers.series.zones import file_clock, tell_clock, zone_in

@@ -1,9 +1,8 @@
 """Find the table in a sheet of time series: its rows of data, the header above them, and the remarks around them."""
 
 import re
-from collections import Counter
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from statistics import mode
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +12,10 @@ from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import Context
+from feedermarket_core.readers.series.header_names import column_names, is_row_of_units
 from feedermarket_core.readers.series.resplit import split_again
+from feedermarket_core.readers.series.shapes import is_value, shape_of
 from feedermarket_core.readers.table import InputTable, Rows
-from feedermarket_core.readers.table.numbers import MISSING
 from feedermarket_core.readers.table.table import table_of
 
 _ROWS_SEARCHED = 300
@@ -23,14 +23,6 @@ _COLUMNS_SEARCHED = 40
 _MOST_HEADER_ROWS = 10
 _MOST_FOOTER_ROWS = 60
 _PROOF_OF_DATA = 3  # rows in a row. A preamble has dates and numbers too
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_SHAPES = {
-    "number": r"[+\-−]?[.,]?\d[\d'’]*([.,]\d{3})*([.,]\d*)?(e[+-]?\d+)?",
-    "date": rf"([a-z]+\.?,? +)?(\d{{1,4}}([-/.]\d\d?[-/.]|(st|nd|rd|th)?[-/. ]+{_MONTH}[-/., ]+)\d\d"
-    rf"|{_MONTH}[-/. ]+\d\d?(st|nd|rd|th)?[-/., ]+\d\d|\d{{8}}[t :_-]\d{{4}}).*",
-    "clock": r"\d\d?(:\d\d| ?[ap]m\b).*",
-}
-GUARDED = r'^="?([^"=(]*)"?$'  # text that a spreadsheet is not to convert, as ="00:15"
 _SUMMARY = r"(?i)(grand )?(tot(al|ale|aal|als|aux|alt)|sum|summe|somme|gesamt|average|mean|(min|max)(imum)?)\b"
 
 
@@ -56,7 +48,7 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
     first += top
     if first >= len(rows):
         raise InputError(f"{rows.source}: no rows below the header on line {rows.lines[-1]}.")
-    usual = Counter(rows.reach[first : first + _ROWS_SEARCHED].tolist()).most_common(1)[0][0]
+    usual = mode(rows.reach[first : first + _ROWS_SEARCHED].tolist())
 
     if context.settings.header_row == 0:
         block, header = [], None
@@ -77,7 +69,7 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
         plain = full = [""] * int(rows.reach[body].max(initial=0))
         context.notes.say(f"No row names the columns, so they go by their positions{context.see('header_row')}.")
     else:
-        plain, full = _names([_uncommented(rows.row(row)) for row in block], block.index(header))
+        plain, full = column_names([_uncommented(rows.row(row)) for row in block], block.index(header))
     if header is not None and first > header + 1:
         context.notes.say(f"Lines {rows.lines[header]} to {rows.lines[first - 1]} are taken for the header.")
     if footer:
@@ -88,15 +80,6 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
     last_above = first if header is None else first - 1
     empty_lines = rows.lines[body] - body - (rows.lines[last_above] - last_above)
     return HeadedTable(cells, tuple(plain), remarks, empty_lines, rows.skipped_columns)
-
-
-@lru_cache(maxsize=4096)
-def shape_of(cell: str) -> str:
-    """Whether a cell looks like a "number", a "date" or a "clock" time, or is "text" or "blank"."""
-    cell = re.sub(GUARDED, r"\1", cell[:60].lower())
-    if cell in MISSING:
-        return "blank"
-    return next((shape for shape, pattern in _SHAPES.items() if re.fullmatch(pattern, cell, re.DOTALL)), "text")
 
 
 def _stated_header(rows: Rows, context: Context) -> int | None:
@@ -114,15 +97,14 @@ def _find_data(sample: list[list[str]]) -> tuple[int, str, int]:
     It is a column of dates, else of times of day, else of numbers.
     """
     rows_with: dict[tuple[str, int], list[int]] = {}
-    usual = max(Counter(map(len, sample[len(sample) // 2 :])).most_common(1), default=(0, 0))[0]
+    usual = mode(map(len, sample[len(sample) // 2 :])) if sample else 0
     for row, cells in enumerate(sample):
         for column, cell in enumerate(cells):
-            if (shape := shape_of(cell)) in _SHAPES and (shape != "number" or 2 * len(cells) > usual):
-                rows_with.setdefault((shape, column), []).append(row)
+            if is_value(cell) and (shape_of(cell) != "number" or 2 * len(cells) > usual):
+                rows_with.setdefault((shape_of(cell), column), []).append(row)
     if not rows_with:
         return 0, "text", min(1, len(sample))
     longest = max(rows_with.values(), key=lambda found: (len(found), found[-1]))
-    # A column of numbers may have many blanks, so the one that begins first counts.
     shape, anchor = min(
         (key for key, found in rows_with.items() if 2 * len(found) >= len(longest) and found[-1] >= longest[0]),
         key=lambda key: (("date", "clock", "number").index(key[0]), -len(rows_with[key]), key[1]),
@@ -133,7 +115,7 @@ def _find_data(sample: list[list[str]]) -> tuple[int, str, int]:
     if shape != "number":
         return anchor, shape, next(row for row in found if _is_alike(sample[row], sample[first]))
     proven = sample[first]
-    while first and _is_alike(sample[first - 1], proven) and not _is_units(sample[first - 1]):
+    while first and _is_alike(sample[first - 1], proven) and not is_row_of_units(sample[first - 1]):
         first -= 1
     return anchor, shape, first
 
@@ -156,17 +138,17 @@ def _rows_above(rows: Rows, first: int, usual: int) -> list[int]:
     block: list[int] = []
     for row in reversed(range(max(0, first - _ROWS_SEARCHED), first)):
         cells = rows.row(row)
-        shapes = Counter(map(shape_of, cells[:_COLUMNS_SEARCHED]))
-        is_wide = 2 * len(cells) > usual
-        if cells[0].startswith("#") and not (len(cells) == usual and not block):
+        if cells[0].startswith("#") and (block or len(cells) != usual):  # a comment, unless it names each column
             if block:
                 break
-        elif block and (not is_wide or shapes["date"] or rows.lines[block[-1]] - rows.lines[row] > 1):
-            if any(_could_name(rows.row(named), usual) for named in block):
-                break
-            block.append(row)
-        else:
-            block.append(row)
+            continue
+        has_dates = "date" in map(shape_of, cells[:_COLUMNS_SEARCHED])
+        stands_apart = bool(block) and (
+            2 * len(cells) <= usual or has_dates or rows.lines[block[-1]] - rows.lines[row] > 1
+        )
+        if stands_apart and any(_could_name(rows.row(named), usual) for named in block):
+            break
+        block.append(row)
     return block[:_MOST_HEADER_ROWS][::-1] if any(2 * rows.reach[row] > usual for row in block) else []
 
 
@@ -174,23 +156,18 @@ def _could_name(cells: list[str], usual: int) -> bool:
     """Whether a row could name the columns. A faulty row of data cannot, and nor can a row of units."""
     shapes = [shape_of(cell) for cell in cells[:_COLUMNS_SEARCHED]]
     has_names = any(shape == "text" and not re.match(r"\d", cell) for shape, cell in zip(shapes, cells, strict=False))
-    return has_names and 2 * len(cells) > usual and not _is_units(cells)
-
-
-def _is_units(cells: list[str]) -> bool:
-    filled = [cell for cell in cells[:_COLUMNS_SEARCHED] if cell]
-    units = sum(map(names.unit_alone, filled))
-    return units > 0 and 2 * units >= len(filled) - 1
+    return has_names and 2 * len(cells) > usual and not is_row_of_units(cells)
 
 
 def _rank(cells: list[str], anchor: int, context: Context) -> tuple[bool, bool, bool, bool, int]:
     """How much a row of a header looks like its row of names. More is better."""
     cells = _uncommented(cells)[:_COLUMNS_SEARCHED]
     words = {cell for cell in cells if shape_of(cell) in ("text", "clock")}
+    names_the_time = names.names_time(cells[min(anchor, len(cells) - 1)])
     return (
-        not any(shape_of(cell) == "number" for cell in cells) or names.names_time(cells[min(anchor, len(cells) - 1)]),
-        len(words) > 1 and len(cells) > anchor and names.names_time(cells[anchor]),
-        not _is_units(cells),
+        names_the_time or "number" not in map(shape_of, cells),
+        names_the_time and len(words) > 1,
+        not is_row_of_units(cells),
         any(names.is_header_word(cell) or context.kind.role_of(cell) for cell in words),
         len(words),
     )
@@ -200,11 +177,11 @@ def _first_of_the_data(rows: Rows, header: int, first: int, anchor: int) -> int:
     """The row after the header's last. Rows of data with a faulty time stay in the table, to be named there."""
     for row in reversed(range(header + 1, first)):
         cells = rows.row(row)
-        label = cells[anchor] if anchor < len(cells) else ""
+        label = _cell(cells, anchor)
         is_label = shape_of(label) == "text" and not re.match(r"\d", label) and len(label) > 2
-        if not is_label and any(shape_of(cell) in _SHAPES for cell in cells[:_COLUMNS_SEARCHED]):
+        if not is_label and any(is_value(cell) for cell in cells[:_COLUMNS_SEARCHED]):
             first = row
-        elif first - row > 1 or all(shape_of(label) != shape for shape in _SHAPES):
+        elif first - row > 1 or not is_value(label):
             break
     return first
 
@@ -213,7 +190,11 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
     """The rows of data, and the rows of the footer. Comments and repeats of the header are neither."""
     end = len(rows)
     for row in reversed(range(max(first + 1, end - _MOST_FOOTER_ROWS), end)):
-        if not _is_remark(rows.row(row), rows.row(first), anchor, shape):
+        cells = rows.row(row)
+        is_summary = re.match(_SUMMARY, cells[0]) and cells[0] != rows.row(row - 1)[0]  # and no meter named Max
+        if not (is_summary and shape_of(_cell(cells, anchor)) != "date") and not _is_remark(
+            cells, rows.row(first), anchor, shape
+        ):
             break
         end = row
     body = np.arange(first, end)
@@ -221,19 +202,20 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
     odd = body[pc.invert(pc.ascii_is_decimal(pc.utf8_slice_codeunits(labels, 0, 1))).to_numpy(zero_copy_only=False)]
     above = [rows.row(row) for row in range(min(first, _ROWS_SEARCHED))]
     leading = rows.take(odd, 0)
-    is_comment = pc.match_substring_regex(leading, r"^#($|[^#]|##? )").to_numpy(zero_copy_only=False)
-    is_comment &= ~pc.match_substring_regex(leading, r"^#[A-Z/0]+[!?]?$").to_numpy(zero_copy_only=False)  # Excel's
+    is_marked = pc.match_substring_regex(leading, r"^#($|[^#]|##? )").to_numpy(zero_copy_only=False)
+    is_marked &= ~pc.match_substring_regex(leading, r"^#[A-Z/0]+[!?]?$").to_numpy(
+        zero_copy_only=False
+    )  # Excel's errors
+    comments = [row for row in odd[is_marked] if shape_of(_cell(rows.row(row), anchor)) != shape]
     may_repeat = pc.is_in(leading, pa.array([row[0] for row in above], pa.string())).to_numpy(zero_copy_only=False)
-    dropped = [*odd[is_comment], *(row for row in odd[may_repeat & ~is_comment] if rows.row(row) in above)]
+    dropped = [*comments, *(row for row in odd[may_repeat] if rows.row(row) in above)]
     return np.delete(body, np.array(dropped, np.int64) - first), list(range(end, len(rows)))
 
 
 def _is_remark(cells: list[str], first: list[str], anchor: int, shape: str) -> bool:
-    """Whether a row at the end is a legend, a total or the like. One like the `first` row with a faulty time is not."""
-    label = cells[anchor] if anchor < len(cells) else ""
-    if re.match(_SUMMARY, cells[0]) and shape_of(label) != "date":
-        return True
-    has_values = any(shape_of(cell) in _SHAPES for cell in cells[:_COLUMNS_SEARCHED])
+    """Whether a row at the end is a legend or the like. One like the `first` row but with a faulty time is not."""
+    label = _cell(cells, anchor)
+    has_values = any(is_value(cell) for cell in cells[:_COLUMNS_SEARCHED])
     if shape == "number":
         return not has_values and shape_of(cells[0]) == "text"
     if shape_of(label) == shape or re.match(r"\d", label):
@@ -241,50 +223,9 @@ def _is_remark(cells: list[str], first: list[str], anchor: int, shape: str) -> b
     return not has_values or len(cells) != len(first) or not any(cells[: anchor + 1])
 
 
+def _cell(cells: list[str], column: int) -> str:
+    return cells[column] if column < len(cells) else ""
+
+
 def _uncommented(cells: list[str]) -> list[str]:
     return [cells[0].lstrip("# ") or cells[0], *cells[1:]]
-
-
-def _names(block: list[list[str]], header: int) -> tuple[list[str], list[str]]:
-    """Each column's name, and the same with its unit, from the rows of a header. Row `header` has the names."""
-    width = max(map(len, block[header:]))
-    grid = [(row + [""] * width)[:width] for row in block]
-    is_units = [row != header and _is_units(cells) for row, cells in enumerate(block)]
-    worded = [cells for cells, units in zip(grid, is_units, strict=True) if not units]
-    plain = grid[header]
-    if _repeats(plain) and len(worded) > 1:  # each meter's name may stand above the names of its flows
-        stacked = [_merged_cells_filled(cells, plain) for cells in worded]
-        stacked = [cells for cells in stacked if len(set(filter(None, cells))) > 1]
-        joined = [" ".join(dict.fromkeys(filter(None, parts))) for parts in zip(*stacked, strict=True)]
-        plain = joined if joined and not _repeats(joined) else plain
-    below = [cells for cells, units in zip(grid[header + 1 :], is_units[header + 1 :], strict=True) if not units]
-    plain = [name or next((cells[at] for cells in below if cells[at]), "") for at, name in enumerate(plain)]
-    full = list(plain)
-    for row, cells in enumerate(grid):
-        if row > header or is_units[row]:
-            for at, cell in enumerate(cells):
-                if f" {cell} " not in f" {plain[at]} ":
-                    full[at] = f"{full[at]} {_as_unit(cell)}".strip()
-    return plain, full
-
-
-def _as_unit(cell: str) -> str:
-    """What a cell of the header adds to the name of its column: a unit, another quantity or a clock, or nothing."""
-    meaning = names.meaning(cell)
-    if meaning.other or cell == "UTC":
-        return cell
-    return meaning.unit or (f"[{cell.strip('[]() ')}]" if names.unit_alone(cell) else "")
-
-
-def _repeats(cells: list[str]) -> bool:
-    filled = list(filter(None, cells))
-    return len(set(filled)) < len(filled)
-
-
-def _merged_cells_filled(cells: list[str], named: list[str]) -> list[str]:
-    """A row in which each blank above a name repeats the cell on its left, as merged cells are saved."""
-    filled = list(cells)
-    for at in range(2, len(filled)):
-        if named[at] and not filled[at]:
-            filled[at] = filled[at - 1]
-    return filled

@@ -37,42 +37,50 @@ def with_label_by_content(
     """
     if (meter := labels.meter) and _names_flows_alone(labels, groups, values, context):
         return replace(labels, meter=None, channel=meter, is_guess=True)
-    if not spare:
-        return labels
-    repeats = 0
-    if varying := [
-        column for column in spare if not pc.all(pc.equal(cells.columns[column.index], column.first)).as_py()
-    ]:
-        keys = times - times.min()
-        span = keys.max() + 1
-        for number, group in enumerate(groups):
-            keys[group.rows] += number * span
-        repeats = _repeats(keys)
-    may_replace = labels.channel is None or (len({group.channel for group in groups}) == 1 and not labels.channel.role)
-    if repeats > _SHARE_OF_REPEATS * len(cells):
-        if not (separating := _separating(cells, varying, keys, repeats)):
-            return labels
-        for column in separating:
-            texts = filled_texts(cells, column)
-            if may_replace and name_key(column.name) == "phase" and not context.kind.is_level:
-                return replace(labels, channel=column)
-            if may_replace and len(texts) <= _MOST_CHANNELS and _names_flows(texts, context):
-                return replace(labels, channel=column, is_guess=True)
-        is_overlap = 2 * repeats < len(keys) and not _differ(cells, values, keys)
-        duplicates = getattr(context.settings, "duplicates", "refuse")
-        if duplicates == "sum":
-            warning = f"{cells.source}: rows that differ in {separating[0].label} are added up by meters.duplicates."
-            context.notes.warn(
-                "sum", f'{warning} If they flow both ways, set it to "channel" in meters.columns instead.'
-            )
-        elif duplicates == "refuse" and not is_overlap:
-            _ask_about(cells, separating[0], context)
-            return (
-                replace(labels, meter=separating[0]) if labels.meter is None else replace(labels, channel=separating[0])
-            )
-    elif labels.channel is None and not context.kind.is_level and len(values) <= 1:
+    varying = [each for each in spare if not pc.all(pc.equal(cells.columns[each.index], each.first)).as_py()]
+    if varying and _repeats(keys := _keys(times, groups)) > _SHARE_OF_REPEATS * len(cells):
+        separating = _separating(cells, varying, keys)
+        return _with_separating(labels, groups, cells, separating, values, keys, context) if separating else labels
+    if labels.channel is None and not context.kind.is_level and len(values) <= 1:
         return _with_description(labels, cells, spare, values, context)
     return labels
+
+
+def _keys(times: Ints, groups: list[Group]) -> Ints:
+    """[rows] a number that is the same for the rows of one time in one group."""
+    keys = times - times.min()
+    span = keys.max() + 1
+    for number, group in enumerate(groups):
+        keys[group.rows] += number * span
+    return keys
+
+
+def _with_separating(
+    labels: Labels,
+    groups: list[Group],
+    cells: InputTable,
+    separating: list[Column],
+    values: list[Column],
+    keys: Ints,
+    context: Context,
+) -> Labels:
+    """The labels, with one of the columns that tell apart the rows of one key."""
+    has_channels = labels.channel and (labels.channel.role or len({group.channel for group in groups}) > 1)
+    for column in separating if not has_channels else ():
+        texts = filled_texts(cells, column)
+        if name_key(column.name) == "phase" and not context.kind.is_level:
+            return replace(labels, channel=column)
+        if len(texts) <= _MOST_CHANNELS and _names_flows(texts, context):
+            return replace(labels, channel=column, is_guess=True)
+    column, duplicates = separating[0], getattr(context.settings, "duplicates", "refuse")
+    if duplicates == "sum":
+        warning = f"{cells.source}: rows that differ in {column.label} are added up by meters.duplicates."
+        context.notes.warn("sum", f'{warning} If they flow both ways, set it to "channel" in meters.columns instead.')
+    is_overlap = 2 * _repeats(keys) < len(keys) and not _differ(cells, values, keys)
+    if duplicates != "refuse" or is_overlap:
+        return labels
+    _ask_about(cells, column, context)
+    return replace(labels, meter=column) if labels.meter is None else replace(labels, channel=column)
 
 
 def _names_flows_alone(labels: Labels, groups: list[Group], values: list[Column], context: Context) -> bool:
@@ -94,10 +102,10 @@ def _repeats(keys: Ints) -> int:
     return int(np.count_nonzero(np.diff(np.sort(keys)) == 0))
 
 
-def _separating(cells: InputTable, spare: list[Column], keys: Ints, repeats: int) -> list[Column]:
+def _separating(cells: InputTable, spare: list[Column], keys: Ints) -> list[Column]:
     """The columns that tell most rows of one key apart, with the fewest texts first. A row's number does not count."""
     key_of = np.unique(keys, return_inverse=True)[1]
-    found = []
+    repeats, found = _repeats(keys), []
     for column in spare[:_MOST_CHANNELS]:
         texts, index = cells.labels(column.index)
         if 1 < len(texts) <= max(len(cells) // 2, 3):

@@ -14,7 +14,7 @@ from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import DAY, wall_text
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
-from feedermarket_core.readers.series.header import shape_of
+from feedermarket_core.readers.series.shapes import shape_of
 from feedermarket_core.readers.series.zones import zone_column
 from feedermarket_core.readers.table import InputTable, name_key
 from feedermarket_core.readers.table.times import in_format, is_date, time_of_day

@@ -35,16 +35,10 @@ def likeness_to_a_total(values: Floats) -> Likeness:
     if falls <= rises / 20 + 1 and np.median(present) > 100 * np.median(steps) + np.ptp(present) * (falls == 0) / 2:
         return "certain"
     is_reset = (moves < 0) & (present[1:] < present[:-1] / 2)
-    if (
-        (len(present) <= 24 and rises < 2 * _FEWEST_RISES)
-        or 6 * falls > rises
-        or falls - np.count_nonzero(is_reset) > rises / 50
-    ):
+    is_too_short = len(present) <= 24 and rises < 2 * _FEWEST_RISES
+    if is_too_short or 6 * falls > rises or falls - np.count_nonzero(is_reset) > rises / 50:
         return "possible"
-    if np.ptp(steps) <= 1e-6 * steps.max():
-        return "ramp"
-    # A load that builds up through each day also falls back at once, but its last rises are no smaller than its first.
-    return "likely" if not falls or present.max() > 4 * np.median(steps) else "possible"
+    return "ramp" if np.ptp(steps) <= 1e-6 * steps.max() else "likely"
 
 
 def amounts_from_totals(
@@ -70,9 +64,8 @@ def amounts_from_totals(
         what, amounts[at] = _across_a_fall(totals[at], totals[at + 1], ordinary[at], was_rising)
         notes.gather(what, f"{log.name!r} on line {log.lines[kept[at + 1]]}")
     rates = np.abs(np.nan_to_num(amounts)) / lengths
-    for at in np.flatnonzero(
-        rates > max(most_per_second, 20 * np.quantile(rates[rates > 0], 0.9) if rates.any() else 0)
-    ):
+    usual_rate = np.quantile(rates[rates > 0], 0.9) if rates.any() else 0.0
+    for at in np.flatnonzero(rates > max(most_per_second, 20 * usual_rate)):
         amounts[at] = np.nan
         notes.gather("Totals that jump, which leaves a gap", f"{log.name!r} on line {log.lines[kept[at + 1]]}")
 
@@ -80,11 +73,8 @@ def amounts_from_totals(
     is_small = np.abs(amounts) <= 2 * np.median(np.abs(amounts[amounts > 0])) if (amounts > 0).any() else amounts == 0
     is_outage = (lengths > max(LONGEST_SILENCE, usual)) & ~is_small
     notes.count("Stretches of over 6 hours without a total, left as gaps", log.meter, int(is_outage.sum()))
-    notes.count(
-        "Shorter stretches without a total, filled evenly",
-        log.meter,
-        int((~is_outage & (lengths > 2 * usual - 1)).sum()),
-    )
+    is_bridged = ~is_outage & (lengths >= 2 * usual)
+    notes.count("Shorter stretches without a total, filled evenly", log.meter, int(is_bridged.sum()))
     amounts[is_outage] = np.nan
     log = replace(log, lines=log.lines[kept[1:]])
     if (lengths == log.step).all() and times[0] % log.step == phase:
@@ -113,8 +103,9 @@ def _dropouts(totals: Floats, times: Ints, may_fall: bool) -> Flags:
         later = totals[at + 1 : at + 1 + _LONGEST_DROPOUT]
         is_back = later >= totals[at] - (rate * (times[at + 1 : at + 1 + len(later)] - times[at]) if may_fall else 0)
         back = at + 1 + int(is_back.argmax())
-        # After a reset, a total climbs back by ordinary steps.
+        # After a reset, a total climbs back step by step.
         is_sudden = totals[back] - totals[back - 1] > rate * (times[back] - times[back - 1])
+        is_sudden &= abs(totals[back - 1] - totals[at + 1]) < 0.1 * (totals[at] - totals[at + 1])
         if is_back.any() and (is_sudden or totals[at + 1] > totals[at] / 2):
             is_dropout[at + 1 : back] = True
     return is_dropout

@@ -12,8 +12,8 @@ from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import DAY
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
-from feedermarket_core.readers.series.header import shape_of
 from feedermarket_core.readers.series.settings import ColumnSettings
+from feedermarket_core.readers.series.shapes import shape_of
 from feedermarket_core.readers.series.time_columns import usual_count
 from feedermarket_core.readers.table import InputTable, name_key
 from feedermarket_core.readers.table.rows import check_size
