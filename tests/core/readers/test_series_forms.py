@@ -128,6 +128,10 @@ DESCRIBED = {
         lines("start,{name}", spelled("%y%j%H%MZ", IN_UTC), VALUES),
         {"time_format": "%y%j%H%MZ"},
     ),
+    "time_format for ranges": (
+        lines("when,{name}", [f"{a:%y%j%H%M} ~ {b:%y%j%H%M}" for a, b in pairwise(EDGES)], VALUES),
+        {"time_format": "%y%j%H%M"},
+    ),
     "no times": (lines("{name}", VALUES), {"start": "2024-01-14", "interval_minutes": 30}),
     "decimal commas alone": (
         lines("{name}", [str(value).replace(".", ",") for value in VALUES]),
@@ -217,6 +221,7 @@ def test_at_uneven_times_each_value_holds_until_the_next(write, kind):
         (["Title", "", *PLAIN], {"header_row": 2}, r"meters\.header_row: line 2 of .* is empty"),
         (lines("101,102", VALUES, VALUES), {}, r"line 1: its whole numbers may name the columns.*meters\.header_row"),
         (lines("start,load (mWh)", TIMES, VALUES), {}, "nothing gives the unit"),
+        (lines("start,{name}", spelled("%y%m%d%H%M"), VALUES), {}, r"'2401140000' is not a date.*meters\.time_format"),
         (PLAIN, {"columns": {"#3": "load"}}, "has no column or channel '#3'"),
         ([PLAIN[0], PLAIN[1], "oops,1", *PLAIN[2:]], {}, "line 3: 'oops' is not a date"),
         ([*PLAIN[:-1], "2024-0"], {}, "line 97: '2024-0' is not a date"),

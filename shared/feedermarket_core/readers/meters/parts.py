@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
 
 def part_in(name: str) -> Part | None:
-    name = name[:200]
+    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:200])  # as in ImportL1
     if len(re.findall(names.PHASE, name)) > 1:  # as L1+L2+L3
         return None
     if found := re.search(names.PHASE, name):

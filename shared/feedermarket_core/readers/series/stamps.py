@@ -153,6 +153,11 @@ def parse_dates(cells: InputTable, dates: TimeCells, context: Context, usually_d
             with suppress(InputError):
                 readings.append(parse_times(dates.cells, day_first, cells.place, cure))
         return min(readings, key=lambda times: np.ptp(times.wall))
+    except InputError as error:
+        if str(error).startswith(f"{cells.place(0)}:") and not context.settings.time_format:
+            advice = f"If all are spelled so, set {context.section}.time_format."
+            context.questions.ask_for("time_format", str(error), advice)
+        raise
     context.notes.say(times.note)
     return times
 

@@ -25,9 +25,10 @@ _MOST_JOINED = 6
 _NUMBER_NAME = (
     r"(settlement|trading|delivery)?(period|interval|halfhour|hour|hr|he|tp|sp|slot)(ending|beginning|number|no|id)?"
 )
+_BETWEEN_ENDS = r"\s+(?:-|–|~|to|bis)\s+"
 _HOURS = r"^(\d\d?)[^\w]?[-–][^\w]?(\d\d?)$"  # as 00 - 01
 _RANGES = (
-    r"^(?P<start>.*\d[:.]\d\d.*?)\s+(?:-|–|to|bis)\s+(?P<end>.*\d[:.]\d\d.*)$",
+    rf"^(?P<start>.*\d[:.]\d\d.*?){_BETWEEN_ENDS}(?P<end>.*\d[:.]\d\d.*)$",
     r"^(?P<start>\d{4}-.*:.*)/(?P<end>\d{4}-.*)$",
     r"^(?P<start>.*\d:\d\d(?: ?[aApP][mM])?) ?(?:-|–|to) ?(?P<end>\d\d?:\d\d(?::\d\d)?(?: ?[aApP][mM])?)$",
 )
@@ -167,8 +168,15 @@ def _split_ranges(whole: TimeCells) -> list[TimeCells]:
         clocks = pc.replace_substring_regex(start[:100], r"^.*[ T]", "")
         if 2 * len(pc.unique(end[:100])) <= max(len(pc.unique(clocks)), 2):
             return [whole]
-    name = " ".join(word for word in whole.name.split() if not names.stamp_in(word))
-    return [TimeCells(whole.column, f"{name} start", start), TimeCells(whole.column, f"{name} end", end)]
+    return [
+        TimeCells(whole.column, _named_as(whole.name, "start"), start),
+        TimeCells(whole.column, _named_as(whole.name, "end"), end),
+    ]
+
+
+def _named_as(name: str, stamp: str) -> str:
+    """The name for one end of a column of ranges."""
+    return " ".join([*(word for word in name.split() if not names.stamp_in(word)), stamp])
 
 
 def _joined(cells: InputTable, columns: list[Column], separator: str) -> pa.Array:
@@ -200,22 +208,33 @@ def _in_stated_format(
     pool = stated or columns[:_COLUMNS_SEARCHED]
     sizes = range(1, _MOST_JOINED + 1)
     runs = [pool[at : at + size] for size in sizes for at in range(len(pool) + 1 - size)]
-    row = cells.row(0)
     respelled = []
     for run in runs:
-        text = " ".join(row[column.index] for column in run)
-        if not found.used & {column.index for column in run} and in_format(text, spelling):
-            found.used.update(column.index for column in run)
-            respelled.append(_respelled(cells, run, spelling, context))
+        if found.used & {column.index for column in run}:
+            continue
+        name, text = " ".join(column.name for column in run), " ".join(column.first for column in run)
+        ends = re.split(_BETWEEN_ENDS, text)
+        if in_format(text, spelling):
+            parts = {name: _joined(cells, run, " ")}
+        elif len(ends) == 2 and all(in_format(end, spelling) for end in ends):
+            whole = _joined(cells, run, " ")
+            cut_off = {"start": f"{_BETWEEN_ENDS}.*", "end": f".*{_BETWEEN_ENDS}"}
+            parts = {_named_as(name, end): pc.replace_substring_regex(whole, rest, "") for end, rest in cut_off.items()}
+        else:
+            continue
+        found.used.update(column.index for column in run)
+        respelled += [
+            TimeCells(run[0], name, _respelled(cells, each, spelling, context)) for name, each in parts.items()
+        ]
     if not respelled:
         meant = stated or [column for column in pool if names.names_time(column.name)] or pool[:1]
-        text = " ".join(row[column.index] for column in meant)
+        text = " ".join(column.first for column in meant)
         raise InputError(f"{cells.place(0)}: {text[:60]!r} does not fit {context.section}.time_format, {spelling!r}.")
     return respelled
 
 
-def _respelled(cells: InputTable, run: list[Column], spelling: str, context: Context) -> TimeCells:
-    coded = pc.dictionary_encode(_joined(cells, run, " "))
+def _respelled(cells: InputTable, texts: pa.Array, spelling: str, context: Context) -> pa.Array:
+    coded = pc.dictionary_encode(texts)
     has_date = bool(re.search("%[Yy]", spelling))
     usual = []
     for at, text in enumerate(coded.dictionary.to_pylist()):
@@ -225,6 +244,4 @@ def _respelled(cells: InputTable, run: list[Column], spelling: str, context: Con
         wall, offset = time
         zone = "" if np.isnan(offset) else f" {timezone(timedelta(seconds=offset))}"
         usual.append((wall_text(wall) if has_date else wall_text(wall % DAY)[11:]) + zone)
-    name = " ".join(column.name for column in run)
-    column = run[0] if run[0].role or len(run) == 1 else replace(run[0], name=name)
-    return TimeCells(column, name, pa.array(usual).take(coded.indices))
+    return pa.array(usual).take(coded.indices)
