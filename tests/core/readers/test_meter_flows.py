@@ -85,6 +85,7 @@ ONE_HOME = {
         "start,Type,Net import kWh", {"Electricity": NET, "Gas": OTHER, "Water": OTHER}
     ),
     "reactive power": lines("start,load_kwh,pv_kwh,load_kvarh,gas_usage_kwh", TIMES, LOAD, SOLAR, OTHER, OTHER),
+    "a row for either direction": lines("start,Direction,kWh", TIMES, np.where(NET > 0, "Import", "Export"), abs(NET)),
     "a column of states": lines("start,net_import_kwh,grid_state", TIMES, NET, np.where(NET > 0, "import", "export")),
     "a size in a name": lines("start,Load kWh,Own generation kWh (6.6 kWp)", TIMES, LOAD, SOLAR),
     "kWh per hour": lines("start,Net import (kWh/h)", TIMES, 2 * NET),
@@ -152,6 +153,21 @@ def test_a_daily_total_that_passes_yesterdays_in_one_leap_is_no_dropout(read):
     assert_allclose(net_kwh(read(rows, cumulative=True)), [kwh], atol=1e-9)
 
 
+def test_the_users_role_wins_over_a_kind_of_home(read):
+    rows = lines("start,meter,category,usage_kwh", TIMES, "a", "Solar", LOAD)
+    assert_allclose(net_kwh(read(rows, columns={"usage_kwh": "load"})), [LOAD])
+
+
+def test_a_home_without_solar_may_leave_two_of_four_flows_blank(read):
+    rows = lines("start,meter,load_kwh,pv_kwh,import_kwh,export_kwh", TIMES, "a", LOAD, SOLAR, IMPORT, EXPORT)
+    assert_allclose(net_kwh(read(rows + lines("", TIMES, "b", OTHER, "", OTHER, ""))), [NET, OTHER], atol=1e-9)
+
+
+def test_one_home_may_follow_another(read):
+    is_early = np.arange(96) < 40
+    assert read(lines("start,a_load_kwh,b_load_kwh", TIMES, LOAD * is_early, LOAD * ~is_early)).ids == ("a", "b")
+
+
 def test_meters_may_have_flows_in_their_names(read):
     assert len(read(by_channel("start,name,load_kwh", {"Solar St": LOAD, "Load Lane": OTHER})).ids) == 2
 
@@ -170,8 +186,21 @@ def test_meters_may_have_flows_in_their_names(read):
         (lines("time,import_kwh", EDGES, np.arange(97) / 2), "only rises"),
         (lines("time,net_import_kwh", EDGES, total(NET, 500)), "moves little"),
         (lines("time,Cumulative import kWh,Export kWh", EDGES, total(LOAD), "20.0"), "'Export kWh' hardly moves"),
+        (lines("time,Consumption meter kWh", EDGES, total(NET, 14000)), "moves little"),
+        (lines("start,Consumption kWh,Net generation kWh", TIMES, IMPORT, EXPORT), "contradict each other"),
+        (lines("start,Net usage kWh,Export kWh", TIMES, IMPORT, EXPORT), "contradict each other"),
+        (lines("start,Usage kWh,Solar kWh", TIMES, NET, SOLAR), "contradict each other"),
+        (lines("start,Usage kWh,Solar kWh,Export kWh", TIMES, IMPORT + 0.02, SOLAR, EXPORT + 0.02), "contradict each"),
+        (lines("start,House load kWh,Heat pump load kWh", TIMES, LOAD, OTHER / 9), "what is in 'Heat pump"),
+        (lines("start,House load kWh,East PV kWh,West PV kWh", TIMES, LOAD, SOLAR, SOLAR**2), "may be a part of"),
+        (lines("start,meter,category,usage_kwh", TIMES, "a", "Solar", LOAD), "may be a kind of home"),
+        (by_channel("start,Flow,Usage kWh", {"Delivered": IMPORT, "Received": EXPORT}), '"Received" = "[?]"'),
+        (
+            lines("start,load_wh", TIMES, [f"{round(2000 * kwh):,}".replace(",", ".") for kwh in LOAD]),
+            "group thousands",
+        ),
     ],
-    ids=range(8),
+    ids=range(18),
 )
 def test_what_could_be_misread_is_asked_about(read, rows, doubt):
     assert re.search(doubt, refusal(read, rows))
@@ -308,6 +337,7 @@ def test_one_sign_does_not_turn_solar_into_load(read):
     [
         (lines("start,load", TIMES, 1000 * LOAD), {"unit": "kWh"}, r"reaches 1,5\d\d kW, far more .* meters\.unit"),
         (lines("start,load", TIMES, LOAD), {"unit": "W"}, r"far less than a home. Check meters\.unit"),
+        (lines("start,load_kwh", TIMES, np.where(HOURS == 3, -1, LOAD)), {}, "marks a missing reading"),
         (lines("start,net_kwh", TIMES, NET), {"sign": "export"}, r"exports at night. Check meters\.sign"),
         (lines("start,load_kwh,pv_kwh", TIMES, LOAD, OTHER), {}, "'pv_kwh' of meter 1 generates at night"),
         (lines("start,a_load_kwh,b_load_kw", TIMES, LOAD, 2 * LOAD), {}, "hold the same energy"),
@@ -406,8 +436,9 @@ def test_a_total_in_a_row_with_two_ends_is_read_at_the_end(read):
     assert_allclose(trace.net_kwh, NET[1:], atol=1e-9)
 
 
-def test_a_net_total_may_fall(read):
-    rows = lines("time,net_import_kwh", EDGES, total(NET, 500))
+@pytest.mark.parametrize(("name", "first"), [("net_import_kwh", 0), ("consumption_kwh", 14000)])
+def test_a_net_total_may_fall(read, name, first):
+    rows = lines(f"time,{name}", EDGES, total(NET, first))
     assert_allclose(net_kwh(read(rows, cumulative=True)), [NET], atol=1e-9)
 
 

@@ -74,6 +74,14 @@ UNAIDED = {
     "an offset in the header": lines("Start (UTC − 2.5),{name}", [t - timedelta(hours=2.5) for t in IN_UTC], VALUES),
     "a zone named the other way": lines("Start (Etc/GMT-11),{name}", TIMES, VALUES),
     "remarks that name no clock": ["# Local times, not UTC", "# Export time in UTC: 2024-06-01 03:00", *PLAIN],
+    "a zone and what it is not": ["# Times are in UTC, not local time", *lines("Start,{name}", IN_UTC, VALUES)],
+    "another delimiter in a cell": lines("start,Site,{name}", TIMES, "Unit 1; High St|N", VALUES),
+    "a total after each day": [
+        *lines("Date,Start,{name}", DATES[:48], CLOCKS[:48], VALUES[:48]),
+        "2024-01-14,Total,48.2",
+        *lines("", DATES[48:], CLOCKS[48:], VALUES[48:]),
+        "2024-01-15,Total,47.9",
+    ],
     "times as four digits": lines("Date,Klo,{name}", DATES, [int(clock.replace(":", "")) for clock in CLOCKS], VALUES),
     "hours and their intervals": lines(
         "Date,Hour,Interval,{name}", DATES, np.arange(96) // 2 % 24 + 1, [1, 2] * 48, VALUES

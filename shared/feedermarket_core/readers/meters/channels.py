@@ -25,6 +25,19 @@ class Channels:
             raise InputError(f"{table.cells.source}: holds no readings of active power or energy.")
         self._used = {group.channel: self.meanings[group.channel] for group in self.groups}
         self.are_several = len(self._used) > 1
+        pairs = {(group.meter, group.channel) for group in self.groups}
+        self.is_one_per_meter = table.labels.meter is not None and len(pairs) == len({meter for meter, _ in pairs})
+
+    def ask_if_they_describe_homes(self) -> None:
+        """Ask about a column such as `category`, in which `Solar` may be a kind of home and not what is metered."""
+        column, context = self._table.labels.channel, self._context
+        solar = [name for name, meaning in self._used.items() if meaning.role == "solar"]
+        if column and self.is_one_per_meter and solar and not (column.role or context.stated_channel(solar[0])):
+            doubt = (
+                f"{self._table.cells.source}: {solar[0]!r} in {column.label} may be a kind of home, or what is metered."
+            )
+            advice = 'In meters.columns, set the column to "ignore" for the first, or to "channel" for the second.'
+            context.ask_for_roles("kind of home", doubt, [column.key], advice, '"ignore" or "channel"')
 
     def ask_about_doubts(self) -> None:
         """Ask about channels that would be added up on the strength of their names alone."""

@@ -4,6 +4,8 @@ import re
 from collections import Counter
 from dataclasses import replace
 
+import numpy as np
+
 from feedermarket_core.readers.meters.flows import ONLY_METER, MeterContext
 from feedermarket_core.readers.meters.parts import first_values, is_controlled_load, take_turns
 from feedermarket_core.readers.meters.value_columns import ValueColumn, ask_about
@@ -48,17 +50,26 @@ def _assigned(table: SeriesTable, columns: list[ValueColumn], context: MeterCont
 
 
 def _ask_about_unlikely_meters(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> None:
-    """Ask about meters that are more likely the parts of one: one that only exports, or several that take turns."""
+    """Ask about meters that are more likely the parts of one home, such as one that only exports."""
     source = table.cells.source
     not_only_exporting = {each.meter for each in columns if each.meaning.role != "export"}
     free = [each for each in columns if not each.stated_meter]
     if not_only_exporting and (exporting := [each for each in free if each.meter not in not_only_exporting]):
         doubt = f"{source}: by its name, {exporting[0].column.label} is a meter of its own that only exports."
         _ask_for_meters(doubt, columns, context)
+    homes = {each.meter for each in columns if each.meaning.role != "solar"}
+    if len(homes) == 1 and (
+        generating := [each for each in free if each.meter not in homes and not re.search(r"\d", each.meter)]
+    ):
+        _ask_for_meters(
+            f"{source}: {generating[0].column.label} may be a part of meter {homes.pop()}.", columns, context
+        )
     drawing = [each for each in free if each.meaning.role in ("load", "import") and not each.part]
     if 1 < len({each.meter for each in drawing}) <= _MOST_REGISTERS:
         values = first_values(table.cells, [each.column.index for each in drawing])
-        if values.any(axis=0).all() and values.any(axis=1).mean() > 0.5 and take_turns(values):
+        is_active = values.any(axis=1)
+        handovers = np.count_nonzero(np.diff(values[is_active].argmax(axis=1)))
+        if handovers >= len(drawing) and is_active.mean() > 0.5 and take_turns(values):
             found = some_of(each.column.label for each in drawing)
             _ask_for_meters(f"{source}: {found} take turns, as the registers of one meter do.", columns, context)
 

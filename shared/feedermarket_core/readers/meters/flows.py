@@ -124,6 +124,16 @@ class Quantity:
     def signed(self, values: Floats, place: str, context: MeterContext) -> Floats:
         """`values` with the sign that the role implies. Values that contradict the role are asked about."""
         flipped = self.flipped
+        if (
+            self.unit[0] == "W"
+            and not context.settings.decimal
+            and not context.first_release
+            and _lost_thousands(values)
+        ):
+            doubt = f"{place}: {self.name!r} has whole numbers, and a few small ones whose mark may group thousands."
+            context.questions.ask_for(
+                "decimal", doubt, 'Set meters.decimal to "comma" if 1.223 is 1223, or to "point" if 1,223 is.'
+            )
         if self.role != "net" and (values < 0).any():
             positive, negative = values[values > 0].sum(), -values[values < 0].sum()
             outward = self.role in ("solar", "export")
@@ -143,7 +153,23 @@ class Quantity:
                     context.notes.warn("negative", f"{doubt} {advice}")
                 else:
                     context.ask_for_roles("negative", doubt, [self.key], advice)
+            elif len(marks := np.unique(values[values < 0])) == 1 and marks[0] % 1 == 0:
+                context.notes.warn("negative", f"{doubt} If that marks a missing reading, leave those cells empty.")
         return -values if flipped else values
+
+
+def _lost_thousands(values: Floats) -> bool:
+    """Whether watts such as 778 stand beside ones such as 1.223, and none is 1000 or more."""
+    if not 100 < np.fmax.reduce(values) < 1000:
+        return False
+    is_whole = values % 1 == 0
+    others = np.abs(values[~is_whole & ~np.isnan(values)])
+    return bool(
+        len(others)
+        and others.min() >= 1
+        and others.max() < 30
+        and np.median(values[is_whole] if is_whole.any() else 0) > 30
+    )
 
 
 @dataclass(frozen=True, eq=False)

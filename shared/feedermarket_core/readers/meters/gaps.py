@@ -22,6 +22,15 @@ def fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:
             np.copyto(today, kwh[start - day : start][: len(today)], where=np.isnan(today))
 
 
+def zero_the_idle_direction(one: Floats, other: Floats) -> int:
+    """Fill in zeros, in place, where each interval has either import or export, in turn. Returns how many."""
+    has_one, has_other = ~np.isnan(one), ~np.isnan(other)
+    if (has_one & has_other).any() or np.count_nonzero(np.diff(has_one[has_one | has_other])) < 2:
+        return 0
+    one[has_other] = other[has_one] = 0.0
+    return int(np.count_nonzero(has_one | has_other))
+
+
 def zero_while_asleep(solar_kwh: Floats, step: int) -> int:
     """Fill each night with zeros, in place, for an inverter that reports only by day. Returns how many nights.
 

@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.readers.meters.flows import Flow, MeterContext
+from feedermarket_core.readers.series.settings import Role
 
 _INTERVALS_EXAMINED = 5000
 
@@ -38,13 +40,13 @@ def _may_be_export(flows: Sequence[Flow]) -> bool:
 
 
 def _stops_during(drawn: Floats, sent: Floats) -> bool:
-    """Whether nothing is `drawn` at most times when much is `sent`, and only then. A home's own load never stops."""
+    """Whether often nothing is `drawn` when much is `sent`, and only then. A home's own load never stops."""
     drawn, sent = drawn[:_INTERVALS_EXAMINED], sent[:_INTERVALS_EXAMINED]
     is_sending = sent > 0.3 * np.fmax.reduce(sent)
     if not is_sending.any() or not (sent == 0).any():
         return False
     usual = np.nan_to_num(drawn[sent == 0]).mean()
-    return bool(usual > 0 and np.mean(drawn[is_sending] <= 0.01 * usual) > 0.6)
+    return bool(usual > 0 and np.mean(drawn[is_sending] <= 0.01 * usual) > 0.25)
 
 
 def roles_of_the_net_flow(flows: Sequence[Flow], kwh: dict[str, Floats], context: MeterContext) -> list[str]:
@@ -53,10 +55,14 @@ def roles_of_the_net_flow(flows: Sequence[Flow], kwh: dict[str, Floats], context
     roles = next((choice for choice in choices if set(choice) <= set(kwh)), None)
     if len(kwh) == 1:
         return list(kwh)
+    if set(kwh) == {"import", "load"} and np.isclose(np.nansum(kwh["import"]), np.nansum(kwh["load"]), rtol=0.02):
+        return ["import"]  # a home without solar
     if roles is None:
         doubt = "do not give the net flow of meter {}. That takes load and solar, or import and export."
-    elif _contradict(kwh, roles) and not context.first_release and not all(flow.quantity.stated for flow in flows):
-        doubt = "contradict each other at meter {}: more is drawn than its net flow allows."
+    elif not context.first_release and not all(flow.quantity.stated for flow in flows) and _contradict(kwh, roles):
+        doubt = (
+            "contradict each other at meter {}, unless it has a battery. Is one measured elsewhere than it is named?"
+        )
     else:
         return roles
     if not context.questions.is_open("columns"):
@@ -67,9 +73,15 @@ def roles_of_the_net_flow(flows: Sequence[Flow], kwh: dict[str, Floats], context
 
 
 def _contradict(kwh: dict[str, Floats], roles: list[str]) -> bool:
-    """Whether the flows that are not among the `roles` show that those are only a part of the meter's."""
-    if "import" not in kwh or roles == ["export", "import"]:
+    """Whether a meter's flows show that the `roles` are not what their names say, and so give no net flow."""
+    total = {role: float(np.nansum(kwh[role])) if role in kwh else 0.0 for role in get_args(Role)}
+    if roles == ["net"]:  # `Net generation` and `Net usage` may be only one direction
+        net = kwh["net"]
+        lacks_import = not (net > 0).any() and np.mean(net == 0) > 0.2 and total["import"] + total["load"] > 0
+        return bool(lacks_import or (not (net < 0).any() and total["export"] > 0))
+    if roles == ["export", "import"]:
         return False
-    if roles == ["net"]:
-        return bool(np.nansum(kwh["import"]) > 0 and not (kwh["net"] > 0).any() and "export" not in kwh)
-    return bool(np.nansum(kwh["import"]) > 1.5 * np.nansum(kwh["load"]))
+    load = kwh["load"]
+    is_signed = -load[load < 0].sum() > 0.02 * total["solar"] > 0
+    lost_kwh = np.nansum(np.maximum(kwh["solar"] - kwh["export"] - load, 0)) if "export" in kwh else 0.0
+    return bool(is_signed or total["import"] > 1.5 * total["load"] or lost_kwh > 0.1 * total["solar"] > 0)

@@ -160,7 +160,7 @@ class Physics:
 
     def _doubt(self, doubt: str, profiles: list[_Profile], asks: bool) -> None:
         doubt = f"{self._source}: {doubt}, so that one flow may be counted twice."
-        advice = 'If it is, set a repeat to "ignore" in meters.columns.'
+        advice = "If it is, leave a repeat out with meters.columns or meters.where."
         if asks:
             keys = [profile.quantity.key for profile in profiles]
             self._context.ask_for_roles(

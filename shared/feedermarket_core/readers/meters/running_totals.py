@@ -38,7 +38,8 @@ class RunningTotals:
             self._doubt_power(quantity, rises, stated, place)
             return False
         if stated:
-            is_total = bool(own) or likeness != "no" or _is_net_total(quantity, values)
+            is_total = bool(own) or likeness != "no" or is_net_dial(quantity, values)
+            is_total |= quantity.role == "net" and _is_smooth(values)
             if not is_total:
                 self._falling = self._falling or f"{place}: {name}"
                 context.notes.gather("Not read as running totals, as they fall too often", name)
@@ -59,7 +60,7 @@ class RunningTotals:
         is_steep = likeness == "ramp" and np.nanmax(values) * quantity.to_kwh(3600) > _MOST_KWH
         if likeness in ("certain", "likely") or is_steep:
             sign = "only rises,"
-        elif _is_net_dial(quantity, values):
+        elif is_net_dial(quantity, values):
             sign = "moves little,"
         elif meaning.cumulative and likeness != "no" and not quantity.stated:
             sign = "is named"
@@ -84,7 +85,8 @@ class RunningTotals:
             self._ask(self._steady, Entry())
         if self._falling and not self._has_total:
             doubt = f"{self._falling} falls too often to be a running total, but meters.cumulative is true."
-            self._context.questions.ask_for("cumulative", doubt, "Remove that setting.", Entry(False))
+            advice = 'Set it to false, or if the total also runs backwards, set the column to "net" in meters.columns.'
+            self._context.questions.ask_for("cumulative", doubt, advice)
 
     def _doubt_power(self, quantity: Quantity, rises: bool, stated: bool | None, place: str) -> None:
         context, name = self._context, repr(quantity.name)
@@ -105,15 +107,16 @@ class RunningTotals:
         )
 
 
-def _is_net_total(quantity: Quantity, values: Floats) -> bool:
-    """A net total rises and falls, but far more smoothly than a flow does."""
+def _is_smooth(values: Floats) -> bool:
+    """Whether values rise and fall as a net total does, far more smoothly than a flow."""
     moves = np.diff(values[~np.isnan(values)])
-    return quantity.role == "net" and bool(np.count_nonzero(moves[1:] * moves[:-1] >= 0) > 0.7 * len(moves))
+    keep_on, turn = (np.count_nonzero(sign * moves[1:] * moves[:-1] > 0) for sign in (1, -1))
+    return bool(keep_on > 2 * turn)
 
 
-def _is_net_dial(quantity: Quantity, values: Floats) -> bool:
-    """Whether a net series stays so far from zero, and moves so smoothly, that it can hardly be a home's flow."""
-    if quantity.role != "net" or len(present := values[~np.isnan(values)]) < 24:
+def is_net_dial(quantity: Quantity, values: Floats) -> bool:
+    """Whether a series runs both ways, but so smoothly and so far from zero that it can hardly be a flow."""
+    level, span = np.fmin.reduce(values), np.fmax.reduce(values) - np.fmin.reduce(values)
+    if quantity.role == "solar" or len(values) < 24 or not level * quantity.to_kwh(3600) > 5 or level < span:
         return False
-    level, move = np.abs(present).min(), np.abs(np.diff(present)).mean()
-    return bool(level * quantity.to_kwh(3600) > 5 and level > 10 * move > 0) and _is_net_total(quantity, values)
+    return likeness_to_a_total(values) == "no" and _is_smooth(values)

@@ -18,7 +18,7 @@ from feedermarket_core.readers.meters.flows import (
     Quantity,
 )
 from feedermarket_core.readers.meters.parts import part_in
-from feedermarket_core.readers.meters.running_totals import RunningTotals
+from feedermarket_core.readers.meters.running_totals import RunningTotals, is_net_dial
 from feedermarket_core.readers.meters.value_columns import JOINING, ValueColumn, value_columns
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.columns import Column
@@ -46,6 +46,9 @@ class MeterTable:
         self._channels = Channels(table, context)
         if self._channels.are_several and len(self._columns) == 1 and not context.first_release:
             self._channels.ask_about_doubts()
+        draws = [each for each in self._columns if each.meaning.role in ("load", "import") and not each.column.role]
+        if len(draws) == len(self._columns) and not context.first_release:
+            self._channels.ask_if_they_describe_homes()
         if table.labels.meter is not None:
             context.check_no_other_meters(f"{table.labels.meter.label} of {table.cells.source}")
         self._remarked_unit = None if context.settings.unit else _unit_in_remarks(table.remarks)
@@ -84,7 +87,8 @@ class MeterTable:
             quantity = replace(quantity, is_total=True)
             log, phase = layout.totals(group, Series(meter, quantity.name, dial))
             most_per_second = _LEAST_JUMP_KW / 3600 / quantity.to_kwh(3600)
-            parts = [amounts_from_totals(log, phase, quantity.role == "net", most_per_second, context)]
+            may_fall = quantity.role == "net" or is_net_dial(quantity, log.values)
+            parts = [amounts_from_totals(log, phase, may_fall, most_per_second, context)]
         else:
             is_mean = not quantity.is_energy or context.questions.is_open("unit")  # which leads to fewer questions
             parts = layout.readings(
@@ -109,6 +113,8 @@ class MeterTable:
         if self._context.first_release:
             return True
         is_stated = bool(self._context.stated_channel(group.channel))
+        if each.column.role and self._channels.is_one_per_meter and not is_stated:
+            return False
         is_vague = of_column == "load" and not each.column.role  # as `Usage` is
         return not self._has_column_roles and (is_stated or self._channels.are_several or is_vague)
 
@@ -141,14 +147,17 @@ class MeterTable:
         name = " ".join(filter(None, [group.channel, column.name])) or column.key or "readings"
         if column.name and column.key.startswith("#"):
             name = f"{name} ({column.key})"
-        key, stated = (
-            (group.channel, context.stated_channel(group.channel)) if by_channel else (column.key, column.stated)
+        stated = context.stated_channel(group.channel) if by_channel else column.stated
+        # Only its channel can give one of several series in a column another role.
+        is_keyed_by_channel = by_channel or (
+            self._channels.are_several and len(self._columns) == 1 and bool(group.channel)
         )
+        key = group.channel if is_keyed_by_channel else column.key
         quantity = Quantity.of(name, key, meaning, stated, place, context)
         if quantity.role == "net" and not (meaning.sign or context.settings.sign):
             lacks_only_sign = meaning.role and not (by_channel and self._channels.are_several)
             self._roleless.setdefault("" if lacks_only_sign else key, (place, repr(name)))
-        if not by_channel:
+        if not is_keyed_by_channel:
             roles.pop(group.channel, None)
         elif column.key:
             roles[column.key] = "readings"

@@ -10,7 +10,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.flows import Flow, MeterContext
-from feedermarket_core.readers.meters.gaps import fill, zero_while_asleep
+from feedermarket_core.readers.meters.gaps import fill, zero_the_idle_direction, zero_while_asleep
 from feedermarket_core.readers.meters.net_flow import roles_of_the_net_flow, true_roles
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import MOST_INTERVALS, Readings
@@ -66,6 +66,9 @@ def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -
     for role in (role for role, laid in by_role.items() if len(laid) > 1):
         found = sorted({flow.quantity.name for flow in flows if flow.quantity.role == role})
         notes.gather(f"Added up as {role}", " + ".join(map(repr, found)))
+    if len(by_role) == 2 and "export" in by_role and not context.first_release:
+        idle = zero_the_idle_direction(*(laid[0] for laid in by_role.values()))
+        notes.count("Intervals with a row for only one direction, taken as zero in the other", meter, idle)
     sums = {role: _added_up(laid, step, context) for role, laid in by_role.items()}
     renamed = true_roles(flows, {role: total.kwh for role, total in sums.items()}, context)
     sums = {renamed.get(role, role): total for role, total in sums.items()}

@@ -59,9 +59,8 @@ def value_columns(table: SeriesTable, context: MeterContext) -> list[ValueColumn
 def _meaning(column: Column, context: MeterContext) -> Meaning:
     meaning, legend = names.meaning(column.name, context.first_release), names.meaning(column.legend)
     if column.legend and not meaning.other:
-        meaning = replace(
-            meaning, role=meaning.role or legend.role, unit=meaning.unit or legend.unit, other=legend.other
-        )
+        role = meaning.role or (legend.role if legend.unit else None)
+        meaning = replace(meaning, role=role, unit=meaning.unit or legend.unit, other=legend.other)
     return as_stated(meaning, column.stated)
 
 

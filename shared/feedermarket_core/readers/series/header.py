@@ -187,7 +187,7 @@ def _first_of_the_data(rows: Rows, header: int, first: int, anchor: int) -> int:
 
 
 def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[int]]:
-    """The rows of data, and the rows of the footer. Comments and repeats of the header are neither."""
+    """The rows of data, and the rows of the footer. Comments, subtotals and repeats of the header are neither."""
     end = len(rows)
     for row in reversed(range(max(first + 1, end - _MOST_FOOTER_ROWS), end)):
         cells = rows.row(row)
@@ -209,6 +209,13 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
     comments = [row for row in odd[is_marked] if shape_of(_cell(rows.row(row), anchor)) != shape]
     may_repeat = pc.is_in(leading, pa.array([row[0] for row in above], pa.string())).to_numpy(zero_copy_only=False)
     dropped = [*comments, *(row for row in odd[may_repeat] if rows.row(row) in above)]
+    for column, cell in enumerate(rows.row(first)[:_COLUMNS_SEARCHED]):
+        if (shape_of(cell) == "clock" and column == anchor + 1) or (
+            column == anchor and shape != "number"
+        ):  # a subtotal has a word in place of a time
+            some = odd if column == anchor else body
+            is_subtotal = pc.match_substring_regex(rows.take(some, column), f"^{_SUMMARY}")
+            dropped += some[is_subtotal.to_numpy(zero_copy_only=False)].tolist()
     return np.delete(body, np.array(dropped, np.int64) - first), list(range(end, len(rows)))
 
 

@@ -58,7 +58,8 @@ _OTHER_UNITS = r"(?i)[(\[](m[3³]|therms?|ccf|[mg]j|litres|liters|gallons|var?h?
 # A part of the load, or a flow between the home's own devices. `ev_home` and `no_battery` name homes.
 _INSIDE_THE_HOME = (
     r"(?i)(?<!no_)(?<!with_)(?<!without_)(?<![a-z])(self|selfconsumption|direct|directly|battery|storage|(dis)?charg(e|ing)"
-    r"|ev|heatpump|dishwasher|fridge|freezer|oven|dryer|washer)(_?\d+)?$"
+    r"|ev|wallbox|charger|(heat_?|pool_?)?pump|pool|boiler|heater|heating|hot_water|air_?con\w*|hvac|light(s|ing)"
+    r"|kitchen|dishwasher|fridge|freezer|oven|dryer|washer)(_?\d+)?$"
 )
 _OTHER_UNLESS_UNIT = _words("year month weekday hour minute duration length current")
 # The parts of one meter's flow. A weak mark, such as T1, may as well be the name of a meter.

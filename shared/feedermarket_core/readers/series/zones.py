@@ -24,6 +24,11 @@ _ZONES = {
     "est edt": "America/New_York",
     "cst cdt": "America/Chicago",
     "pst pdt": "America/Los_Angeles",
+    "australian eastern standard": "UTC+10",
+    "nem time": "UTC+10",
+    "uk time": "Europe/London",
+    "central european": "Europe/Berlin",
+    "zulu": "UTC",
     "cet": "Europe/Berlin",
     "cest": "Europe/Berlin",
     "mez": "Europe/Berlin",
@@ -49,7 +54,7 @@ _OFFSET = r"(?i)(?:(?:utc|gmt) ?|(?<![\w:]))([+-]) ?(0?\d|1[0-4])(?::?([0-5]\d)|
 _SAYS_ZONE = (
     r"(?i)(?<![a-z])(tz|time[ _]?zone|utc[ _]offset|time(stamp)?s)(?![a-z])|\btime (is in|in|basis)\b|\bin UTC\b"
 )
-_SAYS_MORE = r"(?i)\b(local|not)\b|\d{4}-\d\d|\d[./]\d\d?[./]\d"  # than the zone of the table's times
+_SAYS_MORE = r"(?i)\blocal\b|\d{4}-\d\d|\d[./]\d\d?[./]\d"  # than the zone of the table's times
 _COLUMN_NAMES = ("tz", "timezone", "utcoffset")
 
 
@@ -83,7 +88,7 @@ def zone_beside_the_times(cells: InputTable, columns: list[Column], remarks: lis
     """The time zone that a column of its own gives, or the text around the table, as in `Time zone: UTC`."""
     if column := zone_column(columns):
         return zone_in(" ".join(filled_texts(cells, column)[:5]))
-    lines = (" ".join(row)[:200] for row in remarks)
+    lines = (re.split(r"(?i)\bnot\b", " ".join(row)[:200])[0] for row in remarks)
     zones = {zone_in(line) for line in lines if re.search(_SAYS_ZONE, line) and not re.search(_SAYS_MORE, line)}
     zones.discard(None)
     return zones.pop() if len(zones) == 1 else None
@@ -105,6 +110,7 @@ def file_clock(named: str | None, source: str, context: Context) -> ZoneClock:
     if named not in (datetime(2020, month, 1, tzinfo=context.run_clock.zone).tzname() for month in (1, 7)):
         doubt = f"{source}: its times are in {named}, which is not one clock everywhere and all year."
         context.questions.ask_for("timezone", doubt, f"Set {context.section}.timezone.")
+    context.notes.say(f"{named} is taken for the run's wall clock, with any summer time{context.see('timezone')}.")
     return context.run_clock
 
 

@@ -29,7 +29,14 @@ def _find_delimiter(text: str) -> str:
     # Commas also occur in decimals and titles, so another delimiter wins if it is on over 60% as many lines.
     lines_with = {mark: sum(mark in line for line in sample) for mark in ";\t|,"}
     rival = max(";\t|", key=lines_with.__getitem__)
-    return rival if lines_with[rival] > 0.6 * lines_with[","] else ","
+    return rival if lines_with[rival] > 0.6 * lines_with[","] and not _is_inside_cells(rival, sample) else ","
+
+
+def _is_inside_cells(mark: str, lines: list[str]) -> bool:
+    """Whether the lines with `mark` all have as many commas as a header above them, which lacks it."""
+    first = next(at for at, line in enumerate(lines) if mark in line)
+    commas = {line.count(",") for line in lines[first:] if mark in line}
+    return first > 0 and commas == {lines[first - 1].count(",")} != {0}
 
 
 def _blocks(text: str, position: int, line: int, delimiter: str, source: str) -> Iterator[tuple[pa.ListArray, Ints]]:
