@@ -199,8 +199,9 @@ def test_meters_may_have_flows_in_their_names(read):
             lines("start,load_wh", TIMES, [f"{round(2000 * kwh):,}".replace(",", ".") for kwh in LOAD]),
             "group thousands",
         ),
+        (lines("start,Usage kWh,Solar kWh,Import kWh", TIMES, LOAD, SOLAR, OTHER / 9), "contradict each other"),
     ],
-    ids=range(18),
+    ids=range(19),
 )
 def test_what_could_be_misread_is_asked_about(read, rows, doubt):
     assert re.search(doubt, refusal(read, rows))
@@ -427,6 +428,17 @@ def test_a_total_that_drops_out_for_a_moment_keeps_its_energy(read, cell):
 def test_a_daily_yield_starts_again_each_day(read):
     rows = lines("time,pv_kwh", EDGES, np.append(total(SOLAR[:48])[:-1], total(SOLAR[48:])))
     assert_allclose(net_kwh(following(read, rows, cumulative=True)), [-SOLAR], atol=1e-9)
+
+
+def test_two_dials_without_a_label_are_not_merged(read):
+    rows = lines("time,load_kwh", EDGES, DIAL) + lines("", EDGES, DIAL + 500)
+    assert "line 99: has the time of" in refusal(read, rows, columns={"load_kwh": {"role": "load", "cumulative": True}})
+
+
+def test_a_meter_that_only_exports_gets_a_warning(read):
+    rows = [*lines("start,meter,direction,kwh", TIMES, "a", "import", IMPORT), *lines("", TIMES, "b", "export", EXPORT)]
+    assert "nothing but export for meter b" in read(rows).warnings[0]
+    assert_allclose(net_kwh(read(rows, columns={"meter": "ignore"})), [NET], atol=1e-9)
 
 
 def test_a_total_in_a_row_with_two_ends_is_read_at_the_end(read):

@@ -9,6 +9,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
+from feedermarket_core.readers.series.readings import check_magnitude
 from feedermarket_core.readers.table import InputTable, name_key
 
 _ROWS_EXAMINED = 2000
@@ -43,7 +44,9 @@ def is_controlled_load(name: str) -> bool:
 def first_values(cells: InputTable, columns: list[int]) -> Floats:
     """[rows, columns] from the top of a table, with zeros for blanks. All are zero if any is no number."""
     with suppress(InputError):
-        return np.nan_to_num(cells.select(np.arange(min(len(cells), _ROWS_EXAMINED))).matrix(columns))
+        values = cells.select(np.arange(min(len(cells), _ROWS_EXAMINED))).matrix(columns)
+        check_magnitude(values, str)
+        return np.nan_to_num(values)
     return np.zeros((1, len(columns)))
 
 

@@ -15,6 +15,7 @@ from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, Flow, M
 from feedermarket_core.readers.meters.parts import part_in
 from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series.clock import DAY
+from feedermarket_core.readers.series.notes import name_meters
 
 _DAYS_EXAMINED = 14
 _HOURS = np.arange(24) + 0.5
@@ -70,6 +71,12 @@ class Physics:
         if not self._profiles:
             return
         self._check_sizes()
+        others = {profile.meter for profile in self._profiles if profile.quantity.role != "export"}
+        if others and (exporting := set(self._peak_kw) - others):
+            warning = f"{self._source} has nothing but export for {name_meters(exporting)}, read as a home by itself."
+            self._context.notes.warn(
+                "export", f'{warning} If the file holds one home, set the column of meters to "ignore".'
+            )
         self._check_the_sun()
         if len(self._peak_kw) > 1 and not self._are_channels_sure:
             self._check_repeats(self._profiles)

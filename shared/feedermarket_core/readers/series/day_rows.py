@@ -166,7 +166,7 @@ def _slots(
 
 class DayRows(Layout):
     def __init__(self, cells: InputTable, days: Days, groups: list[Group], context: Context) -> None:
-        self._cells, self._days = cells, days
+        self._cells, self._days, self._context = cells, days, context
         self._numbers = numbers_of(cells, days.columns, groups, context)
         self._converter = WallTimeConverter(days.clock, context)
 
@@ -182,7 +182,8 @@ class DayRows(Layout):
 
     def totals(self, group: Group, series: Series) -> tuple[Readings, int]:
         like = self._on_the_wall(group, series)
-        log = as_log(like, self._days.clock.instants(like.starts + (like.step if self._days.stamp == "end" else 0))[0])
+        wall = like.starts + (like.step if self._days.stamp == "end" else 0)
+        log = as_log(like, self._days.clock.instants(wall)[0], self._context)
         return log, int(log.starts[0]) % log.step
 
     def _on_the_wall(self, group: Group, series: Series) -> Readings:

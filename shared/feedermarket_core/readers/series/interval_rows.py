@@ -95,7 +95,7 @@ class IntervalRows(Layout):
             step = math.gcd(step, 3600)
         lines = self._cells.lines[spacing.rows]
         like = Readings(series.meter, series.name, step, times, series.values, lines, self._source)
-        return as_log(like, self._converter.from_log(times) if self._converter else times)
+        return as_log(like, self._converter.from_log(times) if self._converter else times, self._context)
 
     def _find_spacings(self, groups: list[Group], is_blank: Flags) -> dict[Group, Spacing]:
         cells, seconds = self._cells, self._stamps.seconds

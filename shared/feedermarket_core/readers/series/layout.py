@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.labels import Group
 from feedermarket_core.readers.series.readings import Readings, check_magnitude
 from feedermarket_core.readers.table import InputTable
 from feedermarket_core.readers.table.rows import DoubtError
+
+_SHARE_OF_CORRECTIONS = 0.05  # of the rows. More repeated times are several series
 
 
 class Series(NamedTuple):
@@ -70,8 +73,17 @@ def _matrix(cells: InputTable, columns: list[int], context: Context) -> Floats:
         return replace(cells, options=options).matrix(columns)
 
 
-def as_log(like: Readings, instants: Ints) -> Readings:
-    """The values in the order of their `instants`. Of several at one instant, the last that is not blank counts."""
+def as_log(like: Readings, instants: Ints, context: Context) -> Readings:
+    """The values in the order of their `instants`. Of a few at one instant, the last that is not blank counts."""
     order = np.lexsort((~np.isnan(like.values), instants))
-    order = order[np.append(np.diff(instants[order]) > 0, True)]
+    is_replaced = np.diff(instants[order]) == 0
+    differing = np.flatnonzero(is_replaced & (np.abs(np.diff(like.values[order])) > 0))
+    if len(differing) > _SHARE_OF_CORRECTIONS * len(order):
+        first, second = order[differing[0] : differing[0] + 2]
+        raise InputError(
+            f"{like.place(second)}: has the time of {like.place(first)} with another value, as {len(differing):,} rows "
+            f"do. Say which column tells them apart{context.see('columns')}."
+        )
+    context.notes.count("Values replaced by a later row of the same time", like.meter, len(differing))
+    order = order[np.append(~is_replaced, True)]
     return replace(like, starts=instants[order], values=like.values[order], lines=like.lines[order])

@@ -80,12 +80,11 @@ def find_time_columns(cells: InputTable, columns: list[Column], context: Context
     for candidate in candidates:
         column = candidate.column
         texts = [text for text in candidate.cells[:3].to_pylist() if text]
-        is_named = bool(column.role) or names.names_time(column.name)
-        if any(time_of_day(text) and (":" in text or is_named) for text in texts):
+        if any(map(time_of_day, texts)):
             found.clocks.append(candidate)
         elif any(map(is_date, texts)):
             found.dates.append(candidate)
-        elif is_named:
+        elif column.role or names.names_time(column.name):
             found.unreadable.append(column)
     if not found.clocks and not any(":" in each.first for each in found.dates):
         _find_by_numbers(cells, [column for column in columns if column.index not in found.used], found)
@@ -190,7 +189,7 @@ def _from_parts(cells: InputTable, columns: list[Column], found: TimeColumns) ->
         return []
     parts = [by_name[part] for part in _PARTS]
     joined = [TimeCells(parts[-1], "date", _joined(cells, parts, "-"))]
-    if "hour" in by_name and "minute" in by_name:
+    if "hour" in by_name and "minute" in by_name and by_name["minute"].first != "60":  # which only closes the hour
         parts += [by_name["hour"], by_name["minute"]]
         clock = pc.replace_substring_regex(_joined(cells, parts[-2:], ":"), r":(\d)$", r":0\1")
         joined.append(TimeCells(by_name["hour"], "time", clock))
