@@ -309,6 +309,13 @@ def test_one_refusal_holds_every_question_and_is_toml(read):
     assert block == {"meters": {"day_first": "?", "decimal": "?", "unit": "?", "stamp": "?", "columns": columns}}
 
 
+def test_a_refusal_shows_the_header_and_the_channel_that_were_assumed(read):
+    rows = ["A title", *by_channel("start,Usage Type,Amount", {"Consumption": IMPORT, "Feed In": EXPORT})]
+    message = refusal(read, rows)
+    assert "# header_row = 2 " in message and '# "Usage Type" = "channel" ' in message
+    assert_allclose(net_kwh(following(read, rows, unit="kWh")), [NET], atol=1e-9)
+
+
 def test_no_advice_adds_export_to_import(read):
     rows = by_channel("start,Suunta,kWh", {"A": IMPORT, "B": EXPORT})
     message = refusal(read, rows)

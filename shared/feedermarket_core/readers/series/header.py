@@ -13,6 +13,7 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.header_names import column_names, is_row_of_units
+from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.resplit import split_again
 from feedermarket_core.readers.series.shapes import is_value, shape_of
 from feedermarket_core.readers.table import InputTable, Rows
@@ -70,6 +71,8 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
         context.notes.say(f"No row names the columns, so they go by their positions{context.see('header_row')}.")
     else:
         plain, full = column_names([_uncommented(rows.row(row)) for row in block], block.index(header))
+    if header and stated is None:
+        context.questions.offer("header_row", Entry(int(rows.lines[header]), "as it is taken to be", is_optional=True))
     if header is not None and first > header + 1:
         context.notes.say(f"Lines {rows.lines[header]} to {rows.lines[first - 1]} are taken for the header.")
     if footer:

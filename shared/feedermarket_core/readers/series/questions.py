@@ -81,12 +81,15 @@ class Questions:
 
     def offer_in(self, table: str, key: str, entry: Entry) -> None:
         """Add an entry of `columns` or `where` to the settings that the refusal offers."""
-        self._entries.setdefault(table, {}).setdefault(key, entry)
+        entries = self._entries.setdefault(table, {})
+        if key not in entries or (entries[key].is_optional and not entry.is_optional):
+            entries[key] = entry
 
     def is_open(self, *settings: str) -> bool:
         """Whether an answer to any of these settings has been assumed."""
-        assumed = {key for key, entry in self._entries.get("", {}).items() if not entry.is_optional}
-        return bool({*assumed, *self._entries} & set(settings))
+        plain = {key for key, entry in self._entries.get("", {}).items() if not entry.is_optional}
+        tables = {table for table, entries in self._entries.items() if not all(e.is_optional for e in entries.values())}
+        return bool((plain | tables) & set(settings))
 
     def _block(self) -> str:
         """The settings as TOML. Its lines are indented, so that they are shown without a prefix."""
@@ -94,7 +97,8 @@ class Questions:
         lines = [f"[{self.section}]", *(_line(key, entry) for key, entry in plain)]
         for table in ("columns", "where"):
             if offered := self._entries.get(table):
-                entries = {key: Entry(value) for key, value in getattr(self.settings, table).items()} | offered
+                entries = {key: Entry(value) for key, value in getattr(self.settings, table).items()}
+                entries |= {key: entry for key, entry in offered.items() if not (entry.is_optional and key in entries)}
                 lines.append(f"[{self.section}.{table}]")
                 lines += [_line(_toml(key), entry) for key, entry in list(entries.items())[:_MOST_COLUMNS]]
                 if (hidden := len(entries) - _MOST_COLUMNS) > 0:

@@ -23,6 +23,7 @@ from feedermarket_core.readers.series.interval_rows import IntervalRows
 from feedermarket_core.readers.series.label_search import ask_about_fuels, with_label_by_content
 from feedermarket_core.readers.series.labels import Group, Labels
 from feedermarket_core.readers.series.layout import Layout
+from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.stamps import Stamps, read_stamps
 from feedermarket_core.readers.series.time_columns import TimeColumns, find_time_columns
 from feedermarket_core.readers.series.unpivot import unpivoted
@@ -88,6 +89,11 @@ def open_series(sheets: Sequence[Rows | InputTable], context: Context) -> Series
         values = [Column(-1, words_beside_the_time(columns[min(day_columns)].name), "", is_stacked=True)]
     context.check_stated(cells.source, all_names, sorted({group.channel for group in groups}))
     labels.tell_quality(cells, context)
+    if labels.is_guess and labels.channel:
+        context.notes.say(
+            f"{labels.channel.label} is taken for the channel, as its texts name flows{context.see('columns')}."
+        )
+        context.questions.offer_in("columns", labels.channel.key, Entry("channel", "as it is taken to be", True))
     if not context.kind.is_level:
         ask_about_fuels(cells, [column for column in rest if column.index not in labels.columns], context)
     roles = dict.fromkeys(found.used, "time") | labels.columns
