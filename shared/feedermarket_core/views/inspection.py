@@ -80,10 +80,10 @@ _NODE_ERRORS = ("v_error_pu", "v_phase_error_pu")  # of a balanced model. With p
 def inspection(path: Path, scenario: Scenario, kind: str | None = None) -> Found:
     """Summarise a file. Without its `kind`, detect whether it holds a feeder, meter data, a fleet or prices."""
     readers = {"feeder": _feeder, "meters": inspect_meters, "fleet": _fleet, "prices": inspect_prices}
-    if kind is not None and kind not in readers:
-        raise InputError(f"--kind: {kind!r} is not one of {', '.join(readers)}.{did_you_mean(kind, readers)}")
-    if kind is not None:
+    if kind in readers:
         return readers[kind](path, scenario)
+    if kind is not None:
+        raise InputError(f"--kind: {kind!r} is not one of {', '.join(readers)}.{did_you_mean(kind, readers)}")
     rows = first_rows(path)
     kinds = ["feeder"] if is_feeder_file(path, rows) else likely_kinds(path, rows, scenario)
     errors = []

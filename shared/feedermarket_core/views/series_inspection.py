@@ -12,11 +12,11 @@ from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import ZoneClock
 from feedermarket_core.readers.series.notes import some_of
+from feedermarket_core.readers.series.shapes import COLUMNS_SEARCHED
 from feedermarket_core.readers.table import name_key
 from feedermarket_core.readers.tariff import names_a_price, read_tariff
 from feedermarket_core.scenario.settings import Scenario
 
-_COLUMNS_SEARCHED = 40
 _MOST_COLUMNS_LISTED = 30
 _DAY_HEADINGS = {
     "net_import_kw": "Net import, kW",
@@ -32,7 +32,7 @@ def likely_kinds(path: Path, first_rows: list[list[str]], scenario: Scenario) ->
     for kind, settings in (("meters", scenario.meters), ("prices", scenario.tariff)):
         if settings.file == path.resolve():
             return [kind]
-    cells = [cell for row in first_rows for cell in row[:_COLUMNS_SEARCHED] if not cell[:1].isdigit()]
+    cells = [cell for row in first_rows for cell in row[:COLUMNS_SEARCHED] if not cell[:1].isdigit()]
     if {"node", "connection"} & set(map(name_key, cells)) and not any(map(names.names_time, cells)):
         return ["fleet", "meters"]
     prices = [cell for cell in cells if names_a_price(cell) or ("tariff" in cell.lower() and names.meaning(cell).other)]

@@ -74,7 +74,7 @@ def test_a_workbook_keeps_its_row_numbers_and_typed_cells(write):
     assert table.place(1).endswith("(sheet Data) line 6")
     assert table.texts(table.require("node")) == ["7", "8"]
     assert table.numbers(table.require("kw")).tolist() == [0.1, 1.5]
-    assert np.diff(table.times(table.require("when")).wall).tolist() == [13.5 * 3600]
+    assert np.diff(table.times(table.columns[table.require("when")]).wall).tolist() == [13.5 * 3600]
 
 
 def test_one_of_several_sheets_must_be_chosen(write):
@@ -91,7 +91,8 @@ def test_parquet_keeps_every_digit_and_its_time_zone(tmp_path):
     parquet.write_table(pa.table(columns), tmp_path / "a.parquet")
     table = read_table(tmp_path / "a.parquet")
     np.testing.assert_array_equal(table.numbers(1), [0.1 + 0.2, np.nan])
-    assert (table.times(0).wall - table.times(0).offset).tolist() == [0, 1800]
+    times = table.times(table.columns[0])
+    assert (times.wall - times.offset).tolist() == [0, 1800]
     assert table.place(1, 1).endswith("a.parquet row 2, column 'x'")
 
 

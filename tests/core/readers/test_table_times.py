@@ -9,7 +9,8 @@ from feedermarket_core.readers.table import TableOptions, read_table
 def times(write):
     def times(*cells, day_first=None):
         options = TableOptions(day_first=day_first, section="tariff")
-        found = read_table(write(["when|x", *(f"{cell}|1" for cell in cells)]), options=options).times(0)
+        table = read_table(write(["when|x", *(f"{cell}|1" for cell in cells)]), options=options)
+        found = table.times(table.columns[0])
         return [str(moment)[:16] for moment in found.wall.astype("datetime64[s]")], found.offset / 3600, found.note
 
     return times

@@ -41,8 +41,7 @@ class MeterContext(Context):
 
     def check_no_other_meters(self, naming: str) -> None:
         """Refuse several meters in `columns`, for a file in which something is `naming` the meter of each row."""
-        stated = [column for column in self.settings.columns.values() if not isinstance(column, str)]
-        if len({column.meter for column in stated} - {None}) > 1:
+        if len({column.meter for column in self.stated.values()} - {None}) > 1:
             raise InputError(f"meters.columns: names several meters, but {naming} names the meter of each row.")
 
     def ask_for_roles(self, topic: str, doubt: str, keys: list[str], advice: str = "", choices: str = "") -> None:
@@ -156,6 +155,13 @@ class Quantity:
             elif len(marks := np.unique(values[values < 0])) == 1 and marks[0] % 1 == 0:
                 context.notes.warn("negative", f"{doubt} If that marks a missing reading, leave those cells empty.")
         return -values if flipped else values
+
+
+def is_near(kwh: Floats | float, reference: Floats, share: float = 0.02) -> bool:
+    """Whether a series differs from a reference by at most this share of its energy, where both have readings."""
+    difference = np.abs(kwh - reference)
+    both = ~np.isnan(difference)
+    return bool(difference[both].sum() <= share * np.abs(reference[both]).sum())
 
 
 def _lost_thousands(values: Floats) -> bool:

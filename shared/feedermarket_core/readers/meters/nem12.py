@@ -14,10 +14,9 @@ from feedermarket_core.readers.series.clock_changes import WallTimeConverter
 from feedermarket_core.readers.series.names import UNITS, Meaning
 from feedermarket_core.readers.series.readings import Readings, check_magnitude, check_step
 from feedermarket_core.readers.series.settings import Role
-from feedermarket_core.readers.series.zones import tell_difference
+from feedermarket_core.readers.series.zones import MARKET_TIME, tell_difference
 from feedermarket_core.readers.table import Rows
 
-_MARKET_TIME = "UTC+10"
 _QUALITIES = {
     "E": "Forward estimates (quality E), used as they are",
     "F": "Final substitutes (quality F), used as they are",
@@ -34,11 +33,11 @@ def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Fl
     settings, notes = context.settings, context.notes
     describes_a_table = ("header_row", "where", "time_format", "start", "interval_minutes", "cumulative")
     stated = [f"meters.{setting}" for setting in describes_a_table if getattr(settings, setting)]
-    if any(not isinstance(column, str) and column.cumulative for column in settings.columns.values()):
+    if any(column.cumulative for column in context.stated.values()):
         stated.append("cumulative from meters.columns")
     if stated:
         raise InputError(f"{settings.file}: is NEM12, which describes itself. Remove {' and '.join(stated)}.")
-    clock = ZoneClock(settings.timezone or _MARKET_TIME)
+    clock = ZoneClock(settings.timezone or MARKET_TIME)
     notes.say(f"NEM12, on the clock of {clock.name}. It has flows at the grid connection, so gross load is unknown.")
     meters: dict[str, list[Channel]] = {}
     spelling: dict[str, str] = {}
@@ -131,7 +130,7 @@ def _quantity(channel: Channel, context: MeterContext) -> Quantity | None:
 
 def _days(channel: Channel, context: MeterContext) -> ChannelDays:
     rows, days, per_day = channel.rows, np.array(channel.days), DAY // channel.step
-    quality = quality_of(channel, per_day).reshape(-1, per_day)
+    quality = quality_of(channel, per_day)
     values = numbers_in(rows.block(days, 2, per_day), channel, per_day, context.settings).reshape(-1, per_day)
     values[quality == b"N"] = np.nan
     check_magnitude(values, lambda at: rows.place(days[at // per_day]))

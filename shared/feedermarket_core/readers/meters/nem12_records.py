@@ -118,7 +118,7 @@ def numbers_in(cells: pa.Array, channel: Channel, per_day: int, settings: MeterS
 
 
 def quality_of(channel: Channel, per_day: int) -> np.ndarray:
-    """Each reading's quality flag. A day's flag follows its readings, so finding it also checks their number."""
+    """The quality flags, [days, intervals]. A day's flag follows its readings, so this also checks their number."""
     rows = channel.rows
     flags = rows.take(np.array(channel.days), 2 + per_day).to_pylist()
     for flag in Counter(flags):
@@ -143,4 +143,4 @@ def quality_of(channel: Channel, per_day: int) -> np.ndarray:
                 f"flag, not {', '.join(rows.row(row)[1:4])}."
             )
         quality[day, int(event[1]) - 1 : int(event[2])] = event[3]
-    return quality.ravel()
+    return quality

@@ -7,7 +7,7 @@ from typing import get_args
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.readers.meters.flows import Flow, MeterContext
+from feedermarket_core.readers.meters.flows import Flow, MeterContext, is_near
 from feedermarket_core.readers.series.settings import Role
 
 _INTERVALS_EXAMINED = 5000
@@ -55,7 +55,7 @@ def roles_of_the_net_flow(flows: Sequence[Flow], kwh: dict[str, Floats], context
     roles = next((choice for choice in choices if set(choice) <= set(kwh)), None)
     if len(kwh) == 1:
         return list(kwh)
-    if set(kwh) == {"import", "load"} and _is_near(kwh["import"], kwh["load"], 0.02):
+    if set(kwh) == {"import", "load"} and is_near(kwh["import"], kwh["load"]):
         return ["import"]  # a home without solar
     if roles is None:
         doubt = "do not give the net flow of meter {}. That takes load and solar, or import and export."
@@ -86,12 +86,6 @@ def _contradict(kwh: dict[str, Floats], roles: list[str]) -> bool:
     lost_kwh = np.nansum(np.maximum(kwh["solar"] - kwh["export"] - load, 0)) if "export" in kwh else 0.0
     if "import" in kwh:  # which is all of the load at night
         at_night = kwh["solar"] == 0
-        if total["import"] > 1.5 * total["load"] or not _is_near(kwh["import"][at_night], load[at_night], 0.3):
+        if total["import"] > 1.5 * total["load"] or not is_near(kwh["import"][at_night], load[at_night], 0.3):
             return True
     return bool(is_signed or lost_kwh > 0.1 * total["solar"] > 0)
-
-
-def _is_near(one: Floats, other: Floats, share: float) -> bool:
-    """Whether two series differ by at most this share of the second's energy, where both have readings."""
-    both = ~np.isnan(one + other)
-    return bool(np.abs(one - other)[both].sum() <= share * np.abs(other[both]).sum())

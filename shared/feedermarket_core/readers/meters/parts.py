@@ -8,6 +8,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.meters.flows import is_near
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.readings import check_magnitude
 from feedermarket_core.readers.table import InputTable, name_key
@@ -60,4 +61,4 @@ def take_turns(values: Floats) -> bool:
 
 
 def add_up_to(parts: Floats, whole: Floats) -> bool:
-    return bool(whole.any() and np.abs(parts.sum(axis=1) - whole).sum() <= 0.02 * np.abs(whole).sum())
+    return bool(whole.any() and is_near(parts.sum(axis=1), whole))

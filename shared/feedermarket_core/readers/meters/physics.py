@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, Flow, MeterContext, Quantity
+from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, Flow, MeterContext, Quantity, is_near
 from feedermarket_core.readers.meters.parts import part_in
 from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series.clock import DAY
@@ -46,7 +46,7 @@ class _Profile:
 
     @cached_property
     def is_flat(self) -> bool:
-        return _is_like(self.net_kwh, self.net_kwh.sum() / 24)
+        return is_near(self.net_kwh.sum() / 24, self.net_kwh)
 
 
 class Physics:
@@ -145,7 +145,7 @@ class Physics:
         for alike in by_role.values():
             self._check_for_a_sum(alike)
             for one, other in combinations(alike[:_MOST_COMPARED], 2):
-                if one.quantity.name != other.quantity.name and _is_like(one.net_kwh, other.net_kwh):
+                if one.quantity.name != other.quantity.name and is_near(other.net_kwh, one.net_kwh):
                     forms = {(each.quantity.unit, each.quantity.is_total, each.step) for each in (one, other)}
                     is_joined = all(each.quantity.stated and each.quantity.stated.meter for each in (one, other))
                     asks = len(forms) > 1 and one.meter == other.meter and not is_joined
@@ -157,10 +157,10 @@ class Physics:
         kwh = np.array([profile.net_kwh for profile in profiles])
         at = int(np.abs(2 * kwh - kwh.sum(axis=0)).sum(axis=1).argmin())
         total, others = profiles[at], np.delete(kwh, at, axis=0)
-        if not _is_like(total.net_kwh, others.sum(axis=0)):
+        if not is_near(others.sum(axis=0), total.net_kwh):
             return
         # Made-up homes are often one shape in several sizes.
-        is_scaled = _is_like(others[0], total.net_kwh * np.abs(others[0]).sum() / np.abs(total.net_kwh).sum())
+        is_scaled = is_near(total.net_kwh * np.abs(others[0]).sum() / np.abs(total.net_kwh).sum(), others[0])
         has_own_key = sum(profile.quantity.key == total.quantity.key for profile in profiles) == 1
         asks = has_own_key and not is_scaled and not total.quantity.stated
         self._doubt(f"{total.label} of meter {total.meter} is the sum of the others", [total], asks)
@@ -175,10 +175,6 @@ class Physics:
             )
         else:
             self._context.notes.warn("twice", f"{doubt} {advice}")
-
-
-def _is_like(one: Floats, other: Floats | float) -> bool:
-    return bool(np.abs(one - other).sum() <= 0.02 * np.abs(one).sum())
 
 
 def _hours_apart(one: float, other: float) -> float:

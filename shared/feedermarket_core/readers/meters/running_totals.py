@@ -116,7 +116,8 @@ def _is_smooth(values: Floats) -> bool:
 
 def is_net_dial(quantity: Quantity, values: Floats) -> bool:
     """Whether a series runs both ways, but so smoothly and so far from zero that it can hardly be a flow."""
-    level, span = np.fmin.reduce(values), np.fmax.reduce(values) - np.fmin.reduce(values)
+    level = np.fmin.reduce(values)
+    span = np.fmax.reduce(values) - level
     if quantity.role == "solar" or len(values) < 24 or not level * quantity.to_kwh(3600) > 5 or level < span:
         return False
     return likeness_to_a_total(values) == "no" and _is_smooth(values)

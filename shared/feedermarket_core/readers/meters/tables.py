@@ -11,7 +11,6 @@ from feedermarket_core.readers.meters.channels import Channels
 from feedermarket_core.readers.meters.column_meters import with_meters
 from feedermarket_core.readers.meters.flows import (
     MOST_FLOWS_OF_A_HOME,
-    ONLY_METER,
     ROLE_CHOICES,
     Flow,
     MeterContext,
@@ -64,7 +63,7 @@ class MeterTable:
             for each in self._columns:
                 sources.setdefault(group.meter or (stated and stated.meter) or each.meter, []).append((group, each))
         for meter, found in sources.items():
-            yield [flow for group, each in found if (flow := self._flow(meter or ONLY_METER, group, each))]
+            yield [flow for group, each in found if (flow := self._flow(meter, group, each))]
         self._ask_about_roleless()
         self._totals.finish()
 

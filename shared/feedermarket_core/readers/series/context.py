@@ -42,34 +42,34 @@ class Context:
         self.options = TableOptions(settings.sheet, settings.decimal, settings.day_first, kind.section)
         self.notes = Notes()
         self.questions = Questions(kind.section, settings, kind.example)
-        self._stated = {
+        self.stated = {  # the setting `columns`, with each entry in its long form
             key: value if isinstance(value, ColumnSettings) else ColumnSettings(role=value)
             for key, value in settings.columns.items()
         }
-        self._loosely = {name_key(key): key for key in self._stated if "*" not in key}
-        self._patterns = [key for key in self._stated if "*" in key]
+        self._loosely = {name_key(key): key for key in self.stated if "*" not in key}
+        self._patterns = [key for key in self.stated if "*" in key]
         self._used: set[str] = set()
 
     def stated_columns(self, finder: "ColumnFinder") -> list[ColumnSettings | None]:
         """What `columns` says about each column of a table. A name or a position wins over a pattern."""
         stated: list[ColumnSettings | None] = [None] * len(finder.names)
-        for key in sorted(self._stated, key=lambda key: ("*" in key, -len(key))):
+        for key in sorted(self.stated, key=lambda key: ("*" in key, -len(key))):
             for column in finder.find(key):
-                stated[column] = stated[column] or self._stated[key]
+                stated[column] = stated[column] or self.stated[key]
                 self._used.add(key)
         return stated
 
     def stated_channel(self, name: str) -> ColumnSettings | None:
         """What `columns` says about a channel. A pattern holds for channels only if it fits no column."""
-        key = name if name in self._stated else self._loosely.get(name_key(name)) if name else None
+        key = name if name in self.stated else self._loosely.get(name_key(name)) if name else None
         if key is None and name:
             key = next((key for key in self._patterns if key not in self._used and _fits(key, name)), None)
-        return None if key is None else self._stated[key]
+        return None if key is None else self.stated[key]
 
     def check_stated(self, source: str, columns: list[str], channels: list[str]) -> None:
         """Refuse a key of `columns` that names none of the file's columns or channels."""
         finder = ColumnFinder([(channel,) for channel in channels], None)
-        if unknown := [key for key in self._stated if key not in self._used and not finder.find(key)]:
+        if unknown := [key for key in self.stated if key not in self._used and not finder.find(key)]:
             known = [*columns, *channels]
             raise InputError(
                 *(

@@ -57,7 +57,7 @@ def counted_stamps(
         place = cells.place(int(np.argmax(empty_lines > 0)))
         warning = f"{place}: follows an empty line, which is taken for a missing value."
         context.notes.warn("empty lines", f"{warning} Delete any that is not, as it delays the rows below it.")
-    check_span(instants, cells.lines, f"{cells.source} {cells.line_word}")
+    check_span(instants, cells.lines, cells.place_prefix)
     context.notes.say(f"The rows are taken as {step // 60}-minute intervals from {start.isoformat(' ', 'minutes')}.")
     if len(counts := sorted({len(group.rows) for group in groups})) > 1:
         warning = (

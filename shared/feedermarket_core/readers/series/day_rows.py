@@ -93,7 +93,7 @@ def read_days(
         wall, name = _dates(cells, found, is_ausgrid, context)
     else:
         wall, name = _counted_dates(cells, labels, found, context), ""
-    check_span(wall, cells.lines, f"{cells.source} {cells.line_word}")
+    check_span(wall, cells.lines, cells.place_prefix)
     clock = file_clock(_AUSGRID_ZONE if is_published else zone_in(name) or zone, cells.source, context)
     tell_clock(clock, wall, context)
     return Days(wall, clock, columns, starts, step, stamp, is_ausgrid)
@@ -190,5 +190,4 @@ class DayRows(Layout):
         days, cells = self._days, self._cells
         starts = (days.dates[group.rows, None] + days.starts).ravel()
         lines = np.repeat(cells.lines[group.rows], len(days.columns))
-        source = f"{cells.source} {cells.line_word}"
-        return Readings(series.meter, series.name, days.step, starts, series.values, lines, source)
+        return Readings(series.meter, series.name, days.step, starts, series.values, lines, cells.place_prefix)

@@ -15,12 +15,10 @@ from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.header_names import column_names, is_row_of_units
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.resplit import split_again
-from feedermarket_core.readers.series.shapes import is_value, shape_of
+from feedermarket_core.readers.series.shapes import COLUMNS_SEARCHED, ROWS_SEARCHED, is_value, shape_of
 from feedermarket_core.readers.table import InputTable, Rows
 from feedermarket_core.readers.table.table import table_of
 
-_ROWS_SEARCHED = 300
-_COLUMNS_SEARCHED = 40
 _MOST_HEADER_ROWS = 10
 _MOST_FOOTER_ROWS = 60
 _PROOF_OF_DATA = 3  # rows in a row. A preamble has dates and numbers too
@@ -44,12 +42,12 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
     rows = split_again(sheet, context)
     stated = _stated_header(rows, context)
     top = stated + 1 if stated is not None else 0
-    sample = [rows.row(row)[:_COLUMNS_SEARCHED] for row in range(top, min(len(rows), top + _ROWS_SEARCHED))]
+    sample = [rows.row(row)[:COLUMNS_SEARCHED] for row in range(top, min(len(rows), top + ROWS_SEARCHED))]
     anchor, shape, first = _find_data(sample)
     first += top
     if first >= len(rows):
         raise InputError(f"{rows.source}: no rows below the header on line {rows.lines[-1]}.")
-    usual = mode(rows.reach[first : first + _ROWS_SEARCHED].tolist())
+    usual = mode(rows.reach[first : first + ROWS_SEARCHED].tolist())
 
     if context.settings.header_row == 0:
         block, header = [], None
@@ -79,7 +77,7 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
         context.notes.say(f"The lines from {rows.lines[footer[0]]} on are taken for remarks or totals, and left out.")
     above = first if header is None else header
     cells = table_of(rows, above, full, body, context.options)
-    remarks = [rows.row(row) for row in (*range(min(above, _ROWS_SEARCHED)), *footer)]
+    remarks = [rows.row(row) for row in (*range(min(above, ROWS_SEARCHED)), *footer)]
     last_above = first if header is None else first - 1
     empty_lines = rows.lines[body] - body - (rows.lines[last_above] - last_above)
     return HeadedTable(cells, tuple(plain), remarks, empty_lines, rows.skipped_columns)
@@ -139,13 +137,13 @@ def _begins_with_ids(sample: list[list[str]]) -> bool:
 def _rows_above(rows: Rows, first: int, usual: int) -> list[int]:
     """The rows above the data that are about as wide as it, and so may be its header."""
     block: list[int] = []
-    for row in reversed(range(max(0, first - _ROWS_SEARCHED), first)):
+    for row in reversed(range(max(0, first - ROWS_SEARCHED), first)):
         cells = rows.row(row)
         if cells[0].startswith("#") and (block or len(cells) != usual):  # a comment, unless it names each column
             if block:
                 break
             continue
-        has_dates = "date" in map(shape_of, cells[:_COLUMNS_SEARCHED])
+        has_dates = "date" in map(shape_of, cells[:COLUMNS_SEARCHED])
         stands_apart = bool(block) and (
             2 * len(cells) <= usual or has_dates or rows.lines[block[-1]] - rows.lines[row] > 1
         )
@@ -157,14 +155,14 @@ def _rows_above(rows: Rows, first: int, usual: int) -> list[int]:
 
 def _could_name(cells: list[str], usual: int) -> bool:
     """Whether a row could name the columns. A faulty row of data cannot, and nor can a row of units."""
-    shapes = [shape_of(cell) for cell in cells[:_COLUMNS_SEARCHED]]
+    shapes = [shape_of(cell) for cell in cells[:COLUMNS_SEARCHED]]
     has_names = any(shape == "text" and not re.match(r"\d", cell) for shape, cell in zip(shapes, cells, strict=False))
     return has_names and 2 * len(cells) > usual and not is_row_of_units(cells)
 
 
 def _rank(cells: list[str], anchor: int, context: Context) -> tuple[bool, bool, bool, bool, int]:
     """How much a row of a header looks like its row of names. More is better."""
-    cells = _uncommented(cells)[:_COLUMNS_SEARCHED]
+    cells = _uncommented(cells)[:COLUMNS_SEARCHED]
     words = {cell for cell in cells if shape_of(cell) in ("text", "clock")}
     names_the_time = names.names_time(cells[min(anchor, len(cells) - 1)])
     return (
@@ -182,7 +180,7 @@ def _first_of_the_data(rows: Rows, header: int, first: int, anchor: int) -> int:
         cells = rows.row(row)
         label = _cell(cells, anchor)
         is_label = shape_of(label) == "text" and not re.match(r"\d", label) and len(label) > 2
-        if not is_label and any(is_value(cell) for cell in cells[:_COLUMNS_SEARCHED]):
+        if not is_label and any(is_value(cell) for cell in cells[:COLUMNS_SEARCHED]):
             first = row
         elif first - row > 1 or not is_value(label):
             break
@@ -203,7 +201,7 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
     body = np.arange(first, end)
     labels = rows.take(body, anchor)
     odd = body[pc.invert(pc.ascii_is_decimal(pc.utf8_slice_codeunits(labels, 0, 1))).to_numpy(zero_copy_only=False)]
-    above = [rows.row(row) for row in range(min(first, _ROWS_SEARCHED))]
+    above = [rows.row(row) for row in range(min(first, ROWS_SEARCHED))]
     leading = rows.take(odd, 0)
     is_marked = pc.match_substring_regex(leading, r"^#($|[^#]|##? )").to_numpy(zero_copy_only=False)
     is_marked &= ~pc.match_substring_regex(leading, r"^#[A-Z/0]+[!?]?$").to_numpy(
@@ -212,7 +210,7 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
     comments = [row for row in odd[is_marked] if shape_of(_cell(rows.row(row), anchor)) != shape]
     may_repeat = pc.is_in(leading, pa.array([row[0] for row in above], pa.string())).to_numpy(zero_copy_only=False)
     dropped = [*comments, *(row for row in odd[may_repeat] if rows.row(row) in above)]
-    for column, cell in enumerate(rows.row(first)[:_COLUMNS_SEARCHED]):
+    for column, cell in enumerate(rows.row(first)[:COLUMNS_SEARCHED]):
         if (shape_of(cell) == "clock" and column == anchor + 1) or (
             column == anchor and shape != "number"
         ):  # a subtotal has a word in place of a time
@@ -225,7 +223,7 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
 def _is_remark(cells: list[str], first: list[str], anchor: int, shape: str) -> bool:
     """Whether a row at the end is a legend or the like. One like the `first` row but with a faulty time is not."""
     label = _cell(cells, anchor)
-    has_values = any(is_value(cell) for cell in cells[:_COLUMNS_SEARCHED])
+    has_values = any(is_value(cell) for cell in cells[:COLUMNS_SEARCHED])
     if shape == "number":
         return not has_values and shape_of(cells[0]) == "text"
     if shape_of(label) == shape or re.match(r"\d", label):

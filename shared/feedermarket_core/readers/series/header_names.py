@@ -1,12 +1,11 @@
 """The names of the columns, from a header of one row or of several."""
 
 from feedermarket_core.readers.series import names
-
-_COLUMNS_SEARCHED = 40
+from feedermarket_core.readers.series.shapes import COLUMNS_SEARCHED
 
 
 def is_row_of_units(cells: list[str]) -> bool:
-    filled = [cell for cell in cells[:_COLUMNS_SEARCHED] if cell]
+    filled = [cell for cell in cells[:COLUMNS_SEARCHED] if cell]
     units = sum(map(names.unit_alone, filled))
     return units > 0 and 2 * units >= len(filled) - 1
 

@@ -13,8 +13,6 @@ from feedermarket_core.readers.series.spacing import Spacing, interval_lengths
 from feedermarket_core.readers.series.stamps import Stamps
 from feedermarket_core.readers.table import InputTable
 
-_QUARTER_HOUR = 900  # every UTC offset is a multiple of it
-
 
 class IntervalEnds:
     """Each matter is settled when it is first needed, so that a file of running totals is not asked about it."""
@@ -57,7 +55,7 @@ class IntervalEnds:
             return times - self._wall(spacing) % step
         if self.stamp != "end":
             return times
-        if step > _QUARTER_HOUR / 5 and step % 300 == 0 and self._wall(spacing)[0] % step == step - 60:  # 0:59 for 1:00
+        if step % 300 == 0 and self._wall(spacing)[0] % step == step - 60:  # 0:59 for 1:00
             return times + 60
         return self._with_closing_midnights(spacing) if self._midnight_closes else times
 

@@ -37,7 +37,6 @@ class IntervalRows(Layout):
         self, cells: InputTable, stamps: Stamps, columns: list[Column], groups: list[Group], context: Context
     ) -> None:
         self._cells, self._stamps, self._context = cells, stamps, context
-        self._source = f"{cells.source} {cells.line_word}"
         self._stated_step = 60 * (context.settings.interval_minutes or 0)
         if self._stated_step and context.kind.is_level and stamps.spans is not None:
             self._stated_step = 0  # each value holds for as long as its row says
@@ -72,9 +71,11 @@ class IntervalRows(Layout):
         lines = self._cells.lines[spacing.rows]
         parts = []
         for step, rows in self._by_length(spacing, times, series, at_end):
-            check_step(step, f"{self._source} {lines[rows][0]}", self._context.kind.is_level)
+            check_step(step, f"{self._cells.place_prefix} {lines[rows][0]}", self._context.kind.is_level)
             starts = times[rows] - (step if at_end else 0)
-            part = Readings(series.meter, series.name, step, starts, series.values[rows], lines[rows], self._source)
+            part = Readings(
+                series.meter, series.name, step, starts, series.values[rows], lines[rows], self._cells.place_prefix
+            )
             parts.append(self._converter.from_stamps(part, at_end) if self._converter else part)
         return parts
 
@@ -94,7 +95,7 @@ class IntervalRows(Layout):
         if not self._context.kind.is_level:
             step = math.gcd(step, 3600)
         lines = self._cells.lines[spacing.rows]
-        like = Readings(series.meter, series.name, step, times, series.values, lines, self._source)
+        like = Readings(series.meter, series.name, step, times, series.values, lines, self._cells.place_prefix)
         return as_log(like, self._converter.from_log(times) if self._converter else times, self._context)
 
     def _find_spacings(self, groups: list[Group], is_blank: Flags) -> dict[Group, Spacing]:

@@ -8,14 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from feedermarket_core.readers.series.context import Context
+from feedermarket_core.readers.series.shapes import ROWS_SEARCHED
 from feedermarket_core.readers.table import Rows
-
-_ROWS_SEARCHED = 300
 
 
 def split_again(rows: Rows, context: Context) -> Rows:
     """The rows, split at spaces if that is their delimiter, or joined if they were split at a decimal comma."""
-    sample = [rows.row(row)[:3] for row in range(min(len(rows), _ROWS_SEARCHED))]
+    sample = [rows.row(row)[:3] for row in range(min(len(rows), ROWS_SEARCHED))]
     is_spaced = [len(row) == 1 and bool(re.search(r"\d[^ ]* +[+-]?[\d.]+$", row[0][-99:])) for row in sample]
     if 2 * sum(is_spaced) > len(sample):
         cells, delimiter = pc.utf8_split_whitespace(_whole_lines(rows)), " "

@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from feedermarket_core.readers.table.numbers import MISSING
 
+ROWS_SEARCHED, COLUMNS_SEARCHED = 300, 40  # the top left corner of a sheet, whose cells show its layout
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _SHAPES = {
     "number": r"[+\-−]?[.,]?\d[\d'’]*([.,]\d{3})*([.,]\d*)?(e[+-]?\d+)?",

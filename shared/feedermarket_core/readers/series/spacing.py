@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Ints
+from feedermarket_core.readers.series.clock import DAY
 
 PROOF_OF_SPACING = 12  # fewer rows do not show how a series is spaced
 _PROOF_OF_CHANGE = 6  # this many equal spacings in a row show an interval length, and are not gaps by chance
-_BETWEEN_CLOCK_CHANGES = 120 * 86_400  # seconds, at least
+_BETWEEN_CLOCK_CHANGES = 120 * DAY  # seconds, at least
 _LONGEST_CHANGE = 3600  # longer spacings in a row are gaps
 
 

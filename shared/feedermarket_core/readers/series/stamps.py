@@ -21,7 +21,7 @@ from feedermarket_core.readers.series.time_columns import TimeCells, TimeColumns
 from feedermarket_core.readers.series.zones import file_clock, zone_in
 from feedermarket_core.readers.table import InputTable, Times
 from feedermarket_core.readers.table.rows import DoubtError
-from feedermarket_core.readers.table.times import parse_times, time_of_day
+from feedermarket_core.readers.table.times import time_of_day
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
     if found.offsets is not None and np.isnan(offset).all():
         offset = found.offsets
     if found.dates:
-        check_span(wall, cells.lines, f"{cells.source} {cells.line_word}")
+        check_span(wall, cells.lines, cells.place_prefix)
     has_offsets = not is_numbered and not np.isnan(offset).any()
     clock = context.run_clock if has_offsets else file_clock(named_zone, cells.source, context)
     last = chosen[-1]
@@ -101,8 +101,8 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
         stamps = _with_some_offsets(cells, stamps, offset, last, context)
     return replace(
         stamps,
-        find_spans=partial(_spans, cells, stamps, others, context),
-        find_other_walls=partial(_other_walls, cells, [each for each in others if each in found.dates], context),
+        find_spans=partial(_spans, cells, stamps, others),
+        find_other_walls=partial(_other_walls, cells, [each for each in others if each in found.dates]),
     )
 
 
@@ -141,9 +141,8 @@ def choose_times(cells: InputTable, candidates: list[TimeCells], context: Contex
 
 
 def parse_dates(cells: InputTable, dates: TimeCells, context: Context, usually_day_first: bool = False) -> Times:
-    cure = cells.options.cure("day_first to true or false", "Write dates like 2012-07-01.")
     try:
-        times = parse_times(dates.cells, context.settings.day_first, cells.place, cure, usually_day_first)
+        times = cells.times(dates.cells, usually_day_first)
     except DoubtError as doubt:
         advice = f"Or set {context.section}.time_format." if doubt.setting == "time_format" else ""
         context.questions.ask_for(doubt.setting, str(doubt), advice)
@@ -151,7 +150,7 @@ def parse_dates(cells: InputTable, dates: TimeCells, context: Context, usually_d
         readings = []
         for day_first in (True, False):
             with suppress(InputError):
-                readings.append(parse_times(dates.cells, day_first, cells.place, cure))
+                readings.append(replace(cells, options=replace(cells.options, day_first=day_first)).times(dates.cells))
         return min(readings, key=lambda times: np.ptp(times.wall))
     except InputError as error:
         if str(error).startswith(f"{cells.place(0)}:") and not context.settings.time_format:
@@ -190,7 +189,7 @@ def _with_some_offsets(cells: InputTable, stamps: Stamps, offset: Floats, times:
     return replace(stamps, wall=wall)
 
 
-def _spans(cells: InputTable, stamps: Stamps, others: list[TimeCells], context: Context) -> Ints | None:
+def _spans(cells: InputTable, stamps: Stamps, others: list[TimeCells]) -> Ints | None:
     ends = [each for each in others if names.stamp_in(each.name) == "end" and ":" in each.first]
     if names.stamp_in(stamps.name) != "start" or not ends:
         return None
@@ -198,17 +197,17 @@ def _spans(cells: InputTable, stamps: Stamps, others: list[TimeCells], context: 
     with suppress(InputError):
         if time_of_day(end.first):
             return (_times_of_day(cells, end)[0] - stamps.wall - 1) % DAY + 1
-        times = parse_times(end.cells, context.settings.day_first, cells.place, "")
+        times = cells.times(end.cells)
         if stamps.offset is None or np.isnan(times.offset).any():
             return times.wall - stamps.wall
         return times.wall - times.offset.astype(np.int64) - stamps.seconds
     return None
 
 
-def _other_walls(cells: InputTable, others: list[TimeCells], context: Context) -> list[Ints]:
+def _other_walls(cells: InputTable, others: list[TimeCells]) -> list[Ints]:
     walls = []
     for other in others:
         if ":" in other.first and not names.stamp_in(other.name):
             with suppress(InputError):
-                walls.append(parse_times(other.cells, context.settings.day_first, cells.place, "").wall)
+                walls.append(cells.times(other.cells).wall)
     return walls

@@ -14,13 +14,12 @@ from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import DAY, wall_text
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
-from feedermarket_core.readers.series.shapes import shape_of
+from feedermarket_core.readers.series.shapes import COLUMNS_SEARCHED, shape_of
 from feedermarket_core.readers.series.zones import zone_column
 from feedermarket_core.readers.table import InputTable, name_key
 from feedermarket_core.readers.table.times import in_format, is_date, time_of_day
 
 _PARTS = ("year", "month", "day")
-_COLUMNS_SEARCHED = 40
 _MOST_JOINED = 6
 _NUMBER_NAME = (
     r"(settlement|trading|delivery)?(period|interval|halfhour|hour|hr|he|tp|sp|slot)(ending|beginning|number|no|id)?"
@@ -107,7 +106,7 @@ def usual_count(highest: int) -> int | None:
 
 def _find_by_numbers(cells: InputTable, columns: list[Column], found: TimeColumns) -> None:
     """Add dates like 20120701, times of day like 1330 and the numbers of a day's intervals, under any name."""
-    for column in columns[:_COLUMNS_SEARCHED]:
+    for column in columns[:COLUMNS_SEARCHED]:
         whole = TimeCells(column, column.name, cells.columns[column.index])
         if not whole.first.isdecimal() or (found.dates and column.index == found.dates[0].column.index):
             continue
@@ -184,7 +183,7 @@ def _joined(cells: InputTable, columns: list[Column], separator: str) -> pa.Arra
 
 def _from_parts(cells: InputTable, columns: list[Column], found: TimeColumns) -> list[TimeCells]:
     """The dates of a table with columns for the year, the month and the day, and its times if it has minutes too."""
-    by_name = {name_key(column.name): column for column in columns[:_COLUMNS_SEARCHED]}
+    by_name = {name_key(column.name): column for column in columns[:COLUMNS_SEARCHED]}
     if not all(part in by_name for part in _PARTS) or any(shape_of(cell) == "date" for cell in cells.row(0)):
         return []
     parts = [by_name[part] for part in _PARTS]
@@ -204,7 +203,7 @@ def _in_stated_format(
     if not (spelling := context.settings.time_format):
         return []
     stated = [column for column in columns if column.role]
-    pool = stated or columns[:_COLUMNS_SEARCHED]
+    pool = stated or columns[:COLUMNS_SEARCHED]
     sizes = range(1, _MOST_JOINED + 1)
     runs = [pool[at : at + size] for size in sizes for at in range(len(pool) + 1 - size)]
     respelled = []

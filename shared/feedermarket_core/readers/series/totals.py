@@ -24,11 +24,12 @@ def likeness_to_a_total(values: Floats) -> Likeness:
     One is "certain" far above zero, and "likely" from near zero or with resets. A "ramp" rises in equal steps from near
     zero, as made-up readings do too. Values that hardly move are "possible".
     """
-    moves = np.diff(values[~np.isnan(values)] if np.isnan(values).any() else values)
+    is_blank = np.isnan(values)
+    present = values[~is_blank] if is_blank.any() else values
+    moves = np.diff(present)
     rises, falls = np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)
     if 3 * falls > rises + 3:
         return "no"
-    present = values[~np.isnan(values)]
     if rises < _FEWEST_RISES:
         return "possible"
     steps = moves[moves > 0]

@@ -15,6 +15,7 @@ from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.table import InputTable, name_key
 
+MARKET_TIME = "UTC+10"  # of Australia's National Electricity Market, all year
 # In a header, CET and its like stand for the region's wall clock, summer time included.
 _ZONES = {
     "aest aedt": "Australia/Sydney",
@@ -25,7 +26,7 @@ _ZONES = {
     "cst cdt": "America/Chicago",
     "pst pdt": "America/Los_Angeles",
     "australian eastern standard": "UTC+10",
-    "nem time": "UTC+10",
+    "nem time": MARKET_TIME,
     "uk time": "Europe/London",
     "central european": "Europe/Berlin",
     "zulu": "UTC",
@@ -62,7 +63,7 @@ def zone_in(text: str) -> str | None:
     """The time zone that a text names, as in `start (UTC)`, or an abbreviation in capitals that may mean several."""
     text = text[:200].replace("−", "-")
     if name_key(text) == names.MARKET_TIME_NAME:
-        return "UTC+10"
+        return MARKET_TIME
     for name in re.findall(r"Etc/GMT[+-]\d+|[A-Z][A-Za-z]+(?:/[A-Z][a-z][A-Za-z_]+)+", text):
         with suppress(ValueError):
             zone_named(name)

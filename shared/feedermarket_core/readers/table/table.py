@@ -75,9 +75,14 @@ class InputTable:
     def __len__(self) -> int:
         return len(self.lines)
 
+    @property
+    def place_prefix(self) -> str:
+        """What stands before a line's number in a message: `lines.csv line`."""
+        return f"{self.source} {self.line_word}"
+
     def place(self, row: int, column: int | None = None) -> str:
         """The start of a message: `lines.csv line 14`, or `lines.csv line 14, column 'r_ohm'`."""
-        where = f"{self.source} {self.line_word} {self.lines[row]}"
+        where = f"{self.place_prefix} {self.lines[row]}"
         return where if column is None else f"{where}, column {self.names[column] or column + 1!r}"
 
     def find(self, *names: str) -> int | None:
@@ -137,10 +142,10 @@ class InputTable:
             values[top : top + size] = self._numbers(cells, partial(place, top)).reshape(-1, count)
         return values
 
-    def times(self, column: int, usually_day_first: bool = False) -> Times:
-        """Dates, with times of day and UTC offsets where the cells have them. A blank is an error."""
+    def times(self, cells: pa.Array, usually_day_first: bool = False) -> Times:
+        """Dates from a cell for each row, with any times of day and UTC offsets. A blank is an error."""
         cure = self.options.cure("day_first to true or false", "Write dates like 2012-07-01.")
-        return parse_times(self.columns[column], self.options.day_first, self.place, cure, usually_day_first)
+        return parse_times(cells, self.options.day_first, self.place, cure, usually_day_first)
 
     def _numbers(self, cells: pa.Array, place: Callable[[int], str]) -> Floats:
         chosen = self.options.decimal
