@@ -140,17 +140,7 @@ def _unit(table: SeriesTable, candidate: Candidate, settings: TariffSettings) ->
         context.questions.ask("unit", f"{source}: {label} is in {in_name}.", advice)
         entry = Entry({"role": candidate.role, "unit": settings.unit}, "if its name is wrong", is_optional=True)
         context.questions.offer_in("columns", candidate.key, entry)
-    if (
-        not unit
-        and len(
-            in_remarks := {
-                _unit_in(cell) for row in table.remarks for cell in row if not re.search(_SOME_PRICE, cell[:200])
-            }
-            - {None}
-        )
-        == 1
-    ):
-        unit = in_remarks.pop()
+    unit = unit or _unit_in_remarks(table.remarks)
     if not unit:
         choices = listed(get_args(PriceUnit))
         entry = Entry(comment=f"{choices}, with $ for any currency")
@@ -159,6 +149,13 @@ def _unit(table: SeriesTable, candidate: Candidate, settings: TariffSettings) ->
     side = "the price of import and export" if candidate.role == "price" else f"the {candidate.role} price"
     context.notes.gather(f"Read as {side}, in {unit}", label)
     return unit
+
+
+def _unit_in_remarks(remarks: list[list[str]]) -> str | None:
+    """The one unit that the text around a table names."""
+    units = {_unit_in(cell) for row in remarks for cell in row if not re.search(_SOME_PRICE, cell[:200])}
+    units.discard(None)
+    return units.pop() if len(units) == 1 else None
 
 
 def _check_sizes(prices: Levels, notes: Notes) -> None:

@@ -37,14 +37,14 @@ def likely_kinds(path: Path, first_rows: list[list[str]], scenario: Scenario) ->
         return ["fleet", "meters"]
     prices = [cell for cell in cells if names_a_price(cell) or ("tariff" in cell.lower() and names.meaning(cell).other)]
     meanings = [names.meaning(cell) for cell in cells if cell not in prices]
-    has_a_homes_flows = any(meaning.unit in ("kWh", "Wh", "kW", "W") and not meaning.other for meaning in meanings)
-    for_meters, for_prices = (
-        bool(settings.model_fields_set - {"file", "timezone"}) for settings in (scenario.meters, scenario.tariff)
-    )
-    if for_prices and not for_meters and not has_a_homes_flows:
-        return ["prices"]
-    if prices and not has_a_homes_flows and not (for_meters and not for_prices):
-        return ["prices", "meters"]
+    has_energy_or_power = any(meaning.unit in ("kWh", "Wh", "kW", "W") and not meaning.other for meaning in meanings)
+    has_meter_settings = bool(scenario.meters.model_fields_set - {"file", "timezone"})
+    has_price_settings = bool(scenario.tariff.model_fields_set - {"file", "timezone"})
+    if not has_energy_or_power:
+        if has_price_settings and not has_meter_settings:
+            return ["prices"]
+        if prices and (has_price_settings or not has_meter_settings):
+            return ["prices", "meters"]
     return ["meters", "fleet"] if cells else ["meters", "fleet", "prices"]
 
 
@@ -157,13 +157,13 @@ def _average_day(edges: Ints, values: Floats, clock: ZoneClock) -> list[list[flo
 
 def roles_text(roles: dict[str, str]) -> list[str]:
     """The lines that give the columns of each role."""
+    if not roles:
+        return []
     by_role: dict[str, list[str]] = {}
     for name, role in roles.items():
         by_role.setdefault(role, []).append(repr(name))
     join = ", ".join if len(roles) <= _MOST_COLUMNS_LISTED else some_of
-    return (
-        ["  Columns and channels:", *(f"    {role}: {join(found)}" for role, found in by_role.items())] if roles else []
-    )
+    return ["  Columns and channels:", *(f"    {role}: {join(found)}" for role, found in by_role.items())]
 
 
 def average_day_text(day: dict[str, list[float | None]]) -> list[str]:

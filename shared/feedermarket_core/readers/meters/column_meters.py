@@ -58,12 +58,10 @@ def _ask_about_unlikely_meters(table: SeriesTable, columns: list[ValueColumn], c
         doubt = f"{source}: by its name, {exporting[0].column.label} is a meter of its own that only exports."
         _ask_for_meters(doubt, columns, context)
     homes = {each.meter for each in columns if each.meaning.role != "solar"}
-    if len(homes) == 1 and (
-        generating := [each for each in free if each.meter not in homes and not re.search(r"\d", each.meter)]
-    ):
-        _ask_for_meters(
-            f"{source}: {generating[0].column.label} may be a part of meter {homes.pop()}.", columns, context
-        )
+    generating = [each for each in free if each.meter not in homes and not re.search(r"\d", each.meter)]
+    if len(homes) == 1 and generating:
+        doubt = f"{source}: {generating[0].column.label} may be a part of meter {homes.pop()}."
+        _ask_for_meters(doubt, columns, context)
     drawing = [each for each in free if each.meaning.role in ("load", "import") and not each.part]
     if 1 < len({each.meter for each in drawing}) <= _MOST_REGISTERS:
         values = first_values(table.cells, [each.column.index for each in drawing])

@@ -84,25 +84,16 @@ class Quantity:
         settings, questions = context.settings, context.questions
         own_unit = stated.unit if stated else None
         if meaning.unit and settings.unit not in (None, meaning.unit) and not own_unit:
-            doubt = (
-                f"{place}: the file gives the unit of {name!r} as {meaning.unit}, but meters.unit is {settings.unit!r}."
-            )
-            questions.ask(
-                "two units",
-                doubt,
-                "Remove that setting, and give any unit that the file lacks or has wrong in meters.columns.",
-            )
-            questions.offer_in(
-                "columns", key, Entry({"role": meaning.role or "net", "unit": UNANSWERED}, "if its unit is wrong", True)
-            )
+            doubt = f"the file gives the unit of {name!r} as {meaning.unit}, but meters.unit is {settings.unit!r}."
+            advice = "Remove that setting, and give any unit that the file lacks or has wrong in meters.columns."
+            questions.ask("two units", f"{place}: {doubt}", advice)
+            own = {"role": meaning.role or "net", "unit": UNANSWERED}
+            questions.offer_in("columns", key, Entry(own, "if its unit is wrong", is_optional=True))
         if meaning.sign and settings.sign not in (None, meaning.sign):
-            doubt = (
-                f"{place}: the file gives the sign of {name!r} as {meaning.sign}, but meters.sign is {settings.sign!r}."
-            )
-            questions.ask(
-                "two signs", doubt, 'Remove that setting. If the name is wrong, set it to "net" in meters.columns.'
-            )
-            questions.offer_in("columns", key, Entry("net", "if its name is wrong", True))
+            doubt = f"the file gives the sign of {name!r} as {meaning.sign}, but meters.sign is {settings.sign!r}."
+            advice = 'Remove that setting. If the name is wrong, set it to "net" in meters.columns.'
+            questions.ask("two signs", f"{place}: {doubt}", advice)
+            questions.offer_in("columns", key, Entry("net", "if its name is wrong", is_optional=True))
         role = meaning.role or "net"
         sign = meaning.sign or settings.sign
         if not (unit := meaning.unit or settings.unit):
@@ -122,17 +113,8 @@ class Quantity:
 
     def signed(self, values: Floats, place: str, context: MeterContext) -> Floats:
         """`values` with the sign that the role implies. Values that contradict the role are asked about."""
+        self._check_thousands(values, place, context)
         flipped = self.flipped
-        if (
-            self.unit[0] == "W"
-            and not context.settings.decimal
-            and not context.first_release
-            and _lost_thousands(values)
-        ):
-            doubt = f"{place}: {self.name!r} has whole numbers, and a few small ones whose mark may group thousands."
-            context.questions.ask_for(
-                "decimal", doubt, 'Set meters.decimal to "comma" if 1.223 is 1223, or to "point" if 1,223 is.'
-            )
         if self.role != "net" and (values < 0).any():
             positive, negative = values[values > 0].sum(), -values[values < 0].sum()
             outward = self.role in ("solar", "export")
@@ -155,6 +137,14 @@ class Quantity:
             elif len(marks := np.unique(values[values < 0])) == 1 and marks[0] % 1 == 0:
                 context.notes.warn("negative", f"{doubt} If that marks a missing reading, leave those cells empty.")
         return -values if flipped else values
+
+    def _check_thousands(self, values: Floats, place: str, context: MeterContext) -> None:
+        """Ask about watts or watt-hours in which a thousands separator may have been read as a decimal mark."""
+        if self.unit[0] != "W" or context.settings.decimal or context.first_release or not _lost_thousands(values):
+            return
+        doubt = f"{place}: {self.name!r} has whole numbers, and a few small ones whose mark may group thousands."
+        advice = 'Set meters.decimal to "comma" if 1.223 is 1223, or to "point" if 1,223 is.'
+        context.questions.ask_for("decimal", doubt, advice)
 
 
 def is_near(kwh: Floats | float, reference: Floats, share: float = 0.02) -> bool:

@@ -46,9 +46,9 @@ def _share_days_of_change(records: list[ChannelDays]) -> list[int]:
     days = []
     for old in records:
         day = old.dates.max()
-        for new in (
-            each for (first, serial), each in first_days.items() if first == day and serial != old.channel.serial
-        ):
+        for (first, serial), new in first_days.items():
+            if first != day or serial == old.channel.serial:
+                continue
             before, after = old.values[old.dates.argmax()], new.values[new.dates.argmin()]
             if not ((before > 0).any() and (after > 0).any()):
                 continue

@@ -52,10 +52,10 @@ class _Profile:
 class Physics:
     """Collects the meters of a file, one at a time, and then checks them."""
 
-    def __init__(self, source: str, is_clock_assumed: bool, are_channels_sure: bool, context: MeterContext) -> None:
-        """`are_channels_sure` is for a format in which no channel repeats another."""
+    def __init__(self, source: str, context: MeterContext, *, is_clock_assumed: bool, may_repeat_flows: bool) -> None:
+        """A table `may_repeat_flows`, as a sum beside its parts does. The channels of NEM12 never do."""
         self._source, self._context = source, context
-        self._is_clock_assumed, self._are_channels_sure = is_clock_assumed, are_channels_sure
+        self._is_clock_assumed, self._may_repeat_flows = is_clock_assumed, may_repeat_flows
         self._profiles: list[_Profile] = []
         self._peak_kw: dict[str, float] = {}
 
@@ -64,21 +64,16 @@ class Physics:
         self._profiles += profiles
         extremes = np.fmax.reduce(trace.net_kwh), -np.fmin.reduce(trace.net_kwh)
         self._peak_kw[trace.meter] = float(np.nan_to_num(max(extremes))) * 3600 / trace.step
-        if len(profiles) > 1 and not self._are_channels_sure:
+        if len(profiles) > 1 and self._may_repeat_flows:
             self._check_repeats(profiles)
 
     def check(self) -> None:
         if not self._profiles:
             return
         self._check_sizes()
-        others = {profile.meter for profile in self._profiles if profile.quantity.role != "export"}
-        if others and (exporting := set(self._peak_kw) - others):
-            warning = f"{self._source} has nothing but export for {name_meters(exporting)}, read as a home by itself."
-            self._context.notes.warn(
-                "export", f'{warning} If the file holds one home, set the column of meters to "ignore".'
-            )
+        self._check_export_alone()
         self._check_the_sun()
-        if len(self._peak_kw) > 1 and not self._are_channels_sure:
+        if len(self._peak_kw) > 1 and self._may_repeat_flows:
             self._check_repeats(self._profiles)
 
     def _profile(self, flow: Flow) -> _Profile:
@@ -106,6 +101,14 @@ class Physics:
         self._context.notes.warn(
             "size", f"{self._source}: meter {meter} reaches {doubt} than a home. Check {settings}."
         )
+
+    def _check_export_alone(self) -> None:
+        """Warn of a meter that only exports, which is more likely the export meter of another home in the file."""
+        others = {profile.meter for profile in self._profiles if profile.quantity.role != "export"}
+        if others and (exporting := set(self._peak_kw) - others):
+            doubt = f"{self._source} has nothing but export for {name_meters(exporting)}, read as a home by itself."
+            advice = 'If the file holds one home, set the column of meters to "ignore".'
+            self._context.notes.warn("export", f"{doubt} {advice}")
 
     def _check_the_sun(self) -> None:
         context, source = self._context, self._source

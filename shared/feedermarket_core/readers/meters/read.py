@@ -53,6 +53,7 @@ def _open(context: MeterContext) -> tuple[Iterator[list[Flow]], Physics]:
             context.notes.say(sheet.note)
             if sheet not in nem12:
                 context.notes.gather("Left out, as not NEM12", sheet.source)
-        return read_nem12(nem12, context), Physics(str(path), False, True, context)
+        return read_nem12(nem12, context), Physics(str(path), context, is_clock_assumed=False, may_repeat_flows=False)
     table = open_series(sheets, context)
-    return MeterTable(table, context).flows(), Physics(table.cells.source, table.is_clock_assumed, False, context)
+    physics = Physics(table.cells.source, context, is_clock_assumed=table.is_clock_assumed, may_repeat_flows=True)
+    return MeterTable(table, context).flows(), physics

@@ -63,9 +63,10 @@ def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -
     by_role: dict[str, list[Floats]] = {}
     for _, circuit in sorted(circuits.items()):
         by_role.setdefault(circuit[0].quantity.role, []).append(_circuit_kwh(circuit, first, step, size, context))
-    for role in (role for role, laid in by_role.items() if len(laid) > 1):
-        found = sorted({flow.quantity.name for flow in flows if flow.quantity.role == role})
-        notes.gather(f"Added up as {role}", " + ".join(map(repr, found)))
+    for role, laid in by_role.items():
+        if len(laid) > 1:
+            found = sorted({flow.quantity.name for flow in flows if flow.quantity.role == role})
+            notes.gather(f"Added up as {role}", " + ".join(map(repr, found)))
     if len(by_role) == 2 and "export" in by_role and not context.first_release:
         idle = zero_the_idle_direction(*(laid[0] for laid in by_role.values()))
         notes.count("Intervals with a row for only one direction, taken as zero in the other", meter, idle)

@@ -193,9 +193,8 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
     for row in reversed(range(max(first + 1, end - _MOST_FOOTER_ROWS), end)):
         cells = rows.row(row)
         is_summary = re.match(_SUMMARY, cells[0]) and cells[0] != rows.row(row - 1)[0]  # and no meter named Max
-        if not (is_summary and shape_of(_cell(cells, anchor)) != "date") and not _is_remark(
-            cells, rows.row(first), anchor, shape
-        ):
+        is_total = is_summary and shape_of(_cell(cells, anchor)) != "date"
+        if not is_total and not _is_remark(cells, rows.row(first), anchor, shape):
             break
         end = row
     body = np.arange(first, end)
@@ -204,16 +203,13 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
     above = [rows.row(row) for row in range(min(first, ROWS_SEARCHED))]
     leading = rows.take(odd, 0)
     is_marked = pc.match_substring_regex(leading, r"^#($|[^#]|##? )").to_numpy(zero_copy_only=False)
-    is_marked &= ~pc.match_substring_regex(leading, r"^#[A-Z/0]+[!?]?$").to_numpy(
-        zero_copy_only=False
-    )  # Excel's errors
-    comments = [row for row in odd[is_marked] if shape_of(_cell(rows.row(row), anchor)) != shape]
+    is_excel_error = pc.match_substring_regex(leading, r"^#[A-Z/0]+[!?]?$").to_numpy(zero_copy_only=False)
+    comments = [row for row in odd[is_marked & ~is_excel_error] if shape_of(_cell(rows.row(row), anchor)) != shape]
     may_repeat = pc.is_in(leading, pa.array([row[0] for row in above], pa.string())).to_numpy(zero_copy_only=False)
     dropped = [*comments, *(row for row in odd[may_repeat] if rows.row(row) in above)]
     for column, cell in enumerate(rows.row(first)[:COLUMNS_SEARCHED]):
-        if (shape_of(cell) == "clock" and column == anchor + 1) or (
-            column == anchor and shape != "number"
-        ):  # a subtotal has a word in place of a time
+        # A subtotal has a word in place of a time.
+        if (shape_of(cell) == "clock" and column == anchor + 1) or (column == anchor and shape != "number"):
             some = odd if column == anchor else body
             is_subtotal = pc.match_substring_regex(rows.take(some, column), f"^{_SUMMARY}")
             dropped += some[is_subtotal.to_numpy(zero_copy_only=False)].tolist()

@@ -29,7 +29,8 @@ class IntervalEnds:
             doubt = f"{self._cells.source}: {stamps.name!r} marks each interval's {named}."
             advice = f'Remove {section}.stamp. If the name is wrong, set it to "time" in {section}.columns.'
             self._context.questions.ask("stamp", doubt, advice)
-            self._context.questions.offer_in("columns", stamps.key, Entry("time", "if its name is wrong", True))
+            entry = Entry("time", "if its name is wrong", is_optional=True)
+            self._context.questions.offer_in("columns", stamps.key, entry)
         return stamps.stamp or chosen or named
 
     @cached_property
@@ -141,9 +142,9 @@ class IntervalEnds:
 
     @staticmethod
     def _length(spacing: Spacing, at: int, at_end: bool) -> int:
-        return (
-            spacing.step if spacing.is_gapless else int(interval_lengths(spacing.times, spacing.step, at_end, None)[at])
-        )
+        if spacing.is_gapless:
+            return spacing.step
+        return int(interval_lengths(spacing.times, spacing.step, at_end, None)[at])
 
     def _ask_for_stamp(self) -> None:
         spacing = self._spacings[0]

@@ -66,12 +66,13 @@ def _with_separating(
 ) -> Labels:
     """The labels, with one of the columns that tell apart the rows of one key."""
     has_channels = labels.channel and (labels.channel.role or len({group.channel for group in groups}) > 1)
-    for column in separating if not has_channels else ():
-        texts = filled_texts(cells, column)
-        if name_key(column.name) == "phase" and not context.kind.is_level:
-            return replace(labels, channel=column)
-        if len(texts) <= _MOST_CHANNELS and _names_flows(texts, context):
-            return replace(labels, channel=column, is_guess=True)
+    if not has_channels:
+        for column in separating:
+            texts = filled_texts(cells, column)
+            if name_key(column.name) == "phase" and not context.kind.is_level:
+                return replace(labels, channel=column)
+            if len(texts) <= _MOST_CHANNELS and _names_flows(texts, context):
+                return replace(labels, channel=column, is_guess=True)
     column, duplicates = separating[0], getattr(context.settings, "duplicates", "refuse")
     if duplicates == "sum":
         warning = f"{cells.source}: rows that differ in {column.label} are added up by meters.duplicates."
@@ -148,7 +149,9 @@ def _with_description(
     """The labels, with a column such as `Read Type` as the channel if nothing else says what the values are."""
     is_known = any(column.role or context.kind.role_of(column.name) for column in values)
     is_known |= bool(getattr(context.settings, "sign", None))
-    for column in spare if not is_known and not context.first_release else ():
+    if is_known or context.first_release:
+        return labels
+    for column in spare:
         texts = cells.labels(column.index)[0]
         if len(texts) > _MOST_CHANNELS or "" in texts:
             continue
@@ -164,7 +167,7 @@ def _with_description(
 
 def ask_about_fuels(cells: InputTable, columns: list[Column], context: Context) -> None:
     """Ask about a column that says that some rows are gas, unless it only describes the home."""
-    for column in columns if not context.first_release else ():
+    for column in columns:
         if name_key(column.name) in _FUEL_NAMES and not column.role:
             texts = filled_texts(cells, column)
             if any(re.search(r"(?i)\b(gas|water)\b", text) for text in texts):

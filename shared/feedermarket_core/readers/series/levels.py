@@ -174,9 +174,8 @@ def _consecutive(parts: list[Readings], context: Context) -> _Steps:
     distances = np.diff(starts[order])
     is_odd = distances != lengths[order[:-1]]
     if is_odd.any():  # a clock change lengthens or shortens an interval of several hours
-        is_odd &= (lengths[order[:-1]] <= 3600) | (
-            np.diff(context.run_clock.wall(starts[order])) != lengths[order[:-1]]
-        )
+        wall_distances = np.diff(context.run_clock.wall(starts[order]))
+        is_odd &= (lengths[order[:-1]] <= 3600) | (wall_distances != lengths[order[:-1]])
     if is_odd.any():
         before, row = order[is_odd.argmax() : is_odd.argmax() + 2]
         if len(blank := np.flatnonzero(is_blank & (starts > starts[before]) & (starts < starts[row]))):

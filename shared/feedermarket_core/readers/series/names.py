@@ -156,10 +156,8 @@ def _is_other(name: str, words: set[str], has_unit: bool, is_energy_flow: bool) 
         others -= {"kwp", "index"}
     if words & others or re.search(_OTHER_UNITS, name) or re.search(PER_ENERGY, name) or re.search("[$€£¥¢]", name):
         return True, False
-    if ("gas" in words and "electricity" not in words) or words - _ALL in (
-        {"water"},
-        {"heat"},
-    ):  # unlike `hot water` and `heat pump`
+    is_water_or_heat = words - _ALL in ({"water"}, {"heat"})  # unlike `hot water` and `heat pump`
+    if is_water_or_heat or ("gas" in words and "electricity" not in words):
         return "load" not in words, True
     if not words & {"tariff", "rate"}:
         return False, False

@@ -93,8 +93,10 @@ def open_series(sheets: Sequence[Rows | InputTable], context: Context) -> Series
         context.notes.say(
             f"{labels.channel.label} is taken for the channel, as its texts name flows{context.see('columns')}."
         )
-        context.questions.offer_in("columns", labels.channel.key, Entry("channel", "as it is taken to be", True))
-    if not context.kind.is_level:
+        context.questions.offer_in(
+            "columns", labels.channel.key, Entry("channel", "as it is taken to be", is_optional=True)
+        )
+    if not context.kind.is_level and not context.first_release:
         ask_about_fuels(cells, [column for column in rest if column.index not in labels.columns], context)
     roles = dict.fromkeys(found.used, "time") | labels.columns
     for column in columns:
@@ -153,8 +155,10 @@ def _choose_sheet(sheets: Sequence[Rows | InputTable], context: Context) -> Rows
 def _with_their_units(cells: InputTable, columns: list[Column]) -> list[Column]:
     """The columns. Where several have a column of units on their right, each has that unit added to its name."""
     units = [column for column in columns[1:] if name_key(column.name) in names.UNIT_NAMES and not column.role]
+    if len(units) < 2:
+        return columns
     columns = list(columns)
-    for unit in units if len(units) > 1 else ():
+    for unit in units:
         if len(texts := {text.casefold() for text in filled_texts(cells, unit)}) == 1:
             left = columns[unit.index - 1]
             columns[left.index] = replace(left, name=f"{left.name} {texts.pop()}")

@@ -64,7 +64,6 @@ def check_step(step: int, place: str, is_level: bool = False) -> None:
 
 def rows_by_code(codes: Ints) -> list[Ints]:
     """The rows of each distinct code, in the file's order."""
-    order = np.argsort(
-        codes.astype(np.uint16) if codes.max() < 1 << 16 else codes, kind="stable"
-    )  # by radix, if it can
+    keys = codes.astype(np.uint16) if codes.max() < 1 << 16 else codes  # NumPy sorts 16 bits by radix, far faster
+    order = np.argsort(keys, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)

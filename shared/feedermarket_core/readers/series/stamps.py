@@ -90,8 +90,8 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
         offset.astype(np.int64) if has_offsets else None,
         clock,
         name,
-        last.column.key,
-        bool(last.column.role),
+        key=last.column.key,
+        is_stated=bool(last.column.role),
         has_dates=bool(found.dates),
         date_apart=date_apart,
     )
@@ -112,9 +112,8 @@ def _varying(candidates: list[TimeCells], found: TimeColumns) -> list[TimeCells]
         return candidates
     counts = {each: len(pc.unique(each.cells[:5000])) for each in (*found.dates, *found.clocks, *found.numbers)}
     is_steady = {each: 4 * counts[each] < max(counts.values()) and not each.column.role for each in candidates}
-    return [
-        each for each in candidates if not is_steady[each] or (each in found.dates and ":" not in each.first)
-    ] or candidates
+    kept = [each for each in candidates if not is_steady[each] or (each in found.dates and ":" not in each.first)]
+    return kept or candidates
 
 
 def choose_times(cells: InputTable, candidates: list[TimeCells], context: Context) -> TimeCells:

@@ -35,9 +35,7 @@ def unpivoted(cells: InputTable, columns: list[Column], context: Context) -> tup
         row, at = np.divmod(np.arange(len(cells) * len(dated)), len(dated))
         if has_clock:  # so that time runs on
             at, row = np.divmod(np.arange(len(row)), len(cells))
-        return _stacked(
-            cells, columns, dict(zip(dated, (column.name for column in dated), strict=True)), row, at, "date", ""
-        )
+        return _stacked(cells, columns, {column: column.name for column in dated}, row, at, "date", "")
     if has_clock or not all(re.fullmatch(r"[^:]*|.*[ T]0?0:00(:00)?", date) for date in dates):
         return cells, columns
     if not dates and not any(names.names_time(column.name) for column in columns):

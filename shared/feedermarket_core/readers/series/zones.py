@@ -79,9 +79,8 @@ def zone_in(text: str) -> str | None:
         return "UTC"
     # In `Date est.` it is a word.
     marks = {mark.lower() for mark in re.findall(r"(?<![A-Z])[A-Z]{3,4}(?![A-Za-z])|(?<=[_(\[])[A-Za-z]+", text)}
-    unclear = [mark.upper() for mark in _UNCLEAR if mark in marks] + [
-        _REGIONS[mark] for mark in _REGIONS if mark in marks
-    ]
+    unclear = [mark.upper() for mark in _UNCLEAR if mark in marks]
+    unclear += [zone for mark, zone in _REGIONS.items() if mark in marks]
     return unclear[0] if unclear else None
 
 

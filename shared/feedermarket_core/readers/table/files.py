@@ -68,11 +68,13 @@ def first_rows(path: Path) -> list[list[str]]:
             if len(head) == _HEAD_BYTES:  # cut at the end of a line, which in UTF-16 takes a further byte
                 head = head[: head.rfind(b"\n") + 1 + head.startswith(codecs.BOM_UTF16_LE)]
             sheets = [sheet for _, sheet in _open(head, str(path), "", [], 0)]
-        tops = (
-            map(sheet.row, range(min(len(sheet), _HEAD_ROWS))) if isinstance(sheet, Rows) else [list(sheet.names)]
-            for sheet in sheets
-        )
-        return [row for top in tops for row in top]
+        rows: list[list[str]] = []
+        for sheet in sheets:
+            if isinstance(sheet, Rows):
+                rows += map(sheet.row, range(min(len(sheet), _HEAD_ROWS)))
+            else:
+                rows.append(list(sheet.names))
+        return rows
     return []
 
 

@@ -159,9 +159,8 @@ def in_format(text: str, spelling: str) -> tuple[int, float] | None:
         return None
     seconds = moment.hour * 3600 + moment.minute * 60 + round(moment.second + moment.microsecond / 1e6)
     offset = timedelta() if re.search(r"(?:\dZ|UTC|GMT)$", text) else moment.utcoffset()
-    return (
-        moment.toordinal() - _EPOCH + closes_day
-    ) * DAY + seconds, np.nan if offset is None else offset.total_seconds()
+    days = moment.toordinal() - _EPOCH + closes_day
+    return days * DAY + seconds, np.nan if offset is None else offset.total_seconds()
 
 
 def _choose_order(
