@@ -54,7 +54,7 @@ def read_source_voltage(path: Path, timeline: Timeline) -> tuple[Floats, list[st
 
 
 def _with_decimal_mark(table: SeriesTable) -> SeriesTable:
-    """No voltage in pu has a thousands separator, so 1.000 and 1,000 are never in doubt."""
+    """The table with its decimal mark set. No voltage in pu has thousands, so 1.000 and 1,000 are both one."""
     cells = table.cells
     columns = [column for column in table.columns if _VOLTAGES.role_of(column.name)] or table.columns
     has_commas = any("," in text for column in columns for text in cells.labels(column.index)[0])

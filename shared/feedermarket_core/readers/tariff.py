@@ -12,7 +12,7 @@ from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import Context, Kind
 from feedermarket_core.readers.series.levels import Candidate, Levels, candidates_in, read_levels
 from feedermarket_core.readers.series.notes import Notes, some_of
-from feedermarket_core.readers.series.questions import Entry, listed
+from feedermarket_core.readers.series.questions import Entry, quoted_choices
 from feedermarket_core.readers.series.read import SeriesTable, open_series
 from feedermarket_core.readers.table import read_sheets
 from feedermarket_core.readers.tariff_settings import PriceUnit, TariffSettings
@@ -142,7 +142,7 @@ def _unit(table: SeriesTable, candidate: Candidate, settings: TariffSettings) ->
         context.questions.offer_in("columns", candidate.key, entry)
     unit = unit or _unit_in_remarks(table.remarks)
     if not unit:
-        choices = listed(get_args(PriceUnit))
+        choices = quoted_choices(get_args(PriceUnit))
         entry = Entry(comment=f"{choices}, with $ for any currency")
         context.questions.ask_for("unit", f"{source}: {label} names no unit.", f"Set tariff.unit to {choices}.", entry)
         return "c/kWh"

@@ -28,7 +28,7 @@ _DAY_HEADINGS = {
 
 
 def likely_kinds(path: Path, first_rows: list[list[str]], scenario: Scenario) -> list[str]:
-    """The kinds to try for a file that is no feeder: by the scenario, else by the words at its top."""
+    """The kinds of file to try, in order. The scenario decides if it names the file, and else the first rows do."""
     for kind, settings in (("meters", scenario.meters), ("prices", scenario.tariff)):
         if settings.file == path.resolve():
             return [kind]
@@ -66,12 +66,12 @@ def inspect_meters(path: Path, scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def _known(value: float) -> float | None:
+def _nan_as_none(value: float) -> float | None:
     return None if math.isnan(value) else value + 0.0
 
 
 def _gross_load_kwh(trace: Trace) -> Floats | None:
-    """[intervals], or None where a meter exports and its solar is unknown."""
+    """The gross load in each interval, or None if the meter exports and its solar is unknown."""
     if trace.load_kwh is not None:
         return trace.load_kwh
     if set(trace.metered_kwh) == {"solar"}:
@@ -81,9 +81,9 @@ def _gross_load_kwh(trace: Trace) -> Floats | None:
 
 
 def _measured_kwh(trace: Trace) -> tuple[Flags, Floats, Floats]:
-    """The intervals without a gap, filled or not, and the net import and gross load, which are zero in the others.
+    """Which intervals were measured, and the net import and gross load in them. Gaps, even filled ones, count as zero.
 
-    The load is NaN where it is unknown.
+    The load is NaN if it is unknown.
     """
     is_measured = ~trace.filled & ~np.isnan(trace.net_kwh)
     load = _gross_load_kwh(trace)
@@ -104,7 +104,7 @@ def _totals_and_day(traces: tuple[Trace, ...], clock: ZoneClock) -> dict[str, An
         span = trace.first, trace.step, len(is_measured)
         by_span[span] = by_span.get(span, 0.0) + np.array(measured, np.float64)
     return {
-        **{f"{role}_kwh": _known(kwh) for role, kwh in totals.items()},
+        **{f"{role}_kwh": _nan_as_none(kwh) for role, kwh in totals.items()},
         "average_day": _average_day_kw(by_span, clock),
     }
 
@@ -118,7 +118,7 @@ def _average_day_kw(by_span: dict[tuple[int, int, int], Floats], clock: ZoneCloc
         kwh += [np.bincount(hour, each, 24) for each in energies]
     net_kw, load_kw = kwh / np.where(hours > 0, hours, np.nan)
     day = {"net_import_kw": net_kw, "load_kw": load_kw, "solar_kw": load_kw - net_kw}
-    return {key: list(map(_known, kw.tolist())) for key, kw in day.items() if not np.isnan(kw).all()}
+    return {key: list(map(_nan_as_none, kw.tolist())) for key, kw in day.items() if not np.isnan(kw).all()}
 
 
 def inspect_prices(path: Path, scenario: Scenario) -> dict[str, Any]:
@@ -152,7 +152,7 @@ def _average_day(edges: Ints, values: Floats, clock: ZoneClock) -> list[list[flo
     hour, lengths = clock.wall(fine[:-1]) // 3600 % 24, np.diff(fine)
     seconds = np.bincount(hour, lengths, 24)
     sums = [np.bincount(hour, row[np.searchsorted(edges, fine[:-1], "right") - 1] * lengths, 24) for row in values]
-    return [list(map(_known, (each / np.where(seconds > 0, seconds, np.nan)).tolist())) for each in sums]
+    return [list(map(_nan_as_none, (each / np.where(seconds > 0, seconds, np.nan)).tolist())) for each in sums]
 
 
 def roles_text(roles: dict[str, str]) -> list[str]:

@@ -57,7 +57,7 @@ def read_feeder(
 
 
 def is_feeder_file(path: Path, rows: list[list[str]] | None = None) -> bool:
-    """Whether the file is meant as a feeder. It may still be faulty. `rows` spares reading its `first_rows` again."""
+    """Whether the file is meant as a feeder, even a faulty one. `rows` is its `first_rows`, if already read."""
     return bool(_format(path)) or any(map(line_table.is_header, first_rows(path) if rows is None else rows))
 
 

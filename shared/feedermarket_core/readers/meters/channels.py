@@ -17,6 +17,8 @@ from feedermarket_core.readers.table.numbers import MISSING
 
 
 class Channels:
+    """The meaning of each channel of a table, and the groups of rows that hold active power or energy."""
+
     def __init__(self, table: SeriesTable, context: MeterContext) -> None:
         self._table, self._context = table, context
         self.meanings = {name: self._meaning(name) for name in dict.fromkeys(group.channel for group in table.groups)}
@@ -40,7 +42,7 @@ class Channels:
             context.ask_for_roles("kind of home", doubt, [column.key], advice, '"ignore" or "channel"')
 
     def ask_about_doubts(self) -> None:
-        """Ask about channels that would be added up on the strength of their names alone."""
+        """Ask about channels whose names are unclear, or that may hold one flow twice."""
         context, source, is_guess = self._context, self._table.cells.source, self._table.labels.is_guess
         unstated = {name: meaning for name, meaning in self._used.items() if not context.stated_channel(name)}
         has_roles = any(meaning.role for meaning in self._used.values())

@@ -1,4 +1,4 @@
-"""A flow of energy at a meter, and how a column or channel of a file comes to have a role, a unit and a sign."""
+"""A flow of energy at a meter, and the role, unit and sign of the column or channel that holds it."""
 
 import re
 from dataclasses import dataclass, replace
@@ -12,13 +12,13 @@ from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import OTHER, Context, Kind
 from feedermarket_core.readers.series.names import Meaning
-from feedermarket_core.readers.series.questions import Entry, listed
+from feedermarket_core.readers.series.questions import Entry, quoted_choices
 from feedermarket_core.readers.series.readings import Readings
 from feedermarket_core.readers.series.settings import UNANSWERED, ColumnSettings, Role, Unit
 
 ONLY_METER = "1"
 MOST_FLOWS_OF_A_HOME = 12  # more columns are those of many meters
-ROLE_CHOICES = listed((*get_args(Role), "meter", "ignore"))
+ROLE_CHOICES = quoted_choices((*get_args(Role), "meter", "ignore"))
 _KILO = {"k": 1.0, "W": 1e-3, "M": 1e3}
 
 
@@ -34,15 +34,17 @@ def _role_of(name: str) -> str | None:
 
 
 class MeterContext(Context):
+    """The reading of one meter file."""
+
     settings: MeterSettings
 
     def __init__(self, settings: MeterSettings, timezone: str, first_release: bool = False) -> None:
         super().__init__(Kind("meters", "reading", _role_of, is_level=False), settings, timezone, first_release)
 
-    def check_no_other_meters(self, naming: str) -> None:
-        """Refuse several meters in `columns`, for a file in which something is `naming` the meter of each row."""
+    def check_no_other_meters(self, label: str) -> None:
+        """Refuse several meters in `columns` where the file gives each row's meter. `label` says where it does."""
         if len({column.meter for column in self.stated.values()} - {None}) > 1:
-            raise InputError(f"meters.columns: names several meters, but {naming} names the meter of each row.")
+            raise InputError(f"meters.columns: names several meters, but {label} names the meter of each row.")
 
     def ask_for_roles(self, topic: str, doubt: str, keys: list[str], advice: str = "", choices: str = "") -> None:
         """Ask what these columns or channels hold."""
@@ -55,7 +57,7 @@ class MeterContext(Context):
 
 
 def as_stated(meaning: Meaning, stated: ColumnSettings | None) -> Meaning:
-    """What a column or channel holds, where the user's word takes the place of its name's."""
+    """The meaning of a column or channel, with the user's settings in place of what its name says."""
     if stated is None:
         return meaning
     unit = cast(Unit | None, stated.unit) or meaning.unit
@@ -80,7 +82,10 @@ class Quantity:
     def of(
         cls, name: str, key: str, meaning: Meaning, stated: ColumnSettings | None, place: str, context: MeterContext
     ) -> "Quantity":
-        """The caller asks about a role or a sign that is missing, since the best question depends on the table."""
+        """The quantity that a name and the settings give. A missing unit, or a contradiction, is asked about.
+
+        The caller asks about a missing role or sign, since the best question depends on the table.
+        """
         settings, questions = context.settings, context.questions
         own_unit = stated.unit if stated else None
         if meaning.unit and settings.unit not in (None, meaning.unit) and not own_unit:
@@ -97,7 +102,7 @@ class Quantity:
         role = meaning.role or "net"
         sign = meaning.sign or settings.sign
         if not (unit := meaning.unit or settings.unit):
-            entry = Entry(comment=f"{listed(get_args(Unit))}: energy in an interval, or mean power")
+            entry = Entry(comment=f"{quoted_choices(get_args(Unit))}: energy in an interval, or mean power")
             questions.ask_for("unit", f"{place}: nothing gives the unit of {name!r}.", "Set meters.unit.", entry)
         what = f"net flow with {sign} positive" if role == "net" else role
         context.notes.gather(f"Read as {what}, in {unit}", repr(name))
@@ -175,16 +180,16 @@ class Flow:
     quantity: Quantity
     parts: list[Readings]  # in kWh; a net reading is positive for import
     circuit: str  # flows of one circuit take turns, as tariff registers do, so only a time that all lack is a gap
-    is_extra: bool = False  # it may be added or removed, as controlled load may
+    is_secondary: bool = False  # as controlled load is: zero before its first reading and after its last, not a gap
 
     @classmethod
-    def of(cls, quantity: Quantity, parts: list[Readings], circuit: str = "", is_extra: bool = False) -> "Flow":
-        """From `parts` in the file's unit."""
+    def of(cls, quantity: Quantity, parts: list[Readings], circuit: str = "", is_secondary: bool = False) -> "Flow":
+        """A flow from `parts` that are still in the file's unit."""
         in_kwh = [
             part if (factor := quantity.to_kwh(part.step)) == 1 else replace(part, values=part.values * factor)
             for part in parts
         ]
-        return cls(quantity, in_kwh, circuit or quantity.name, is_extra)
+        return cls(quantity, in_kwh, circuit or quantity.name, is_secondary)
 
     @property
     def meter(self) -> str:

@@ -23,7 +23,10 @@ def fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:
 
 
 def zero_the_idle_direction(one: Floats, other: Floats) -> int:
-    """Fill in zeros, in place, where each interval has either import or export, in turn. Returns how many."""
+    """Set the missing direction to zero, in place, if each interval has a reading of import or of export but not both.
+
+    Returns the number of intervals.
+    """
     has_one, has_other = ~np.isnan(one), ~np.isnan(other)
     if (has_one & has_other).any() or np.count_nonzero(np.diff(has_one[has_one | has_other])) < 2:
         return 0

@@ -59,7 +59,7 @@ def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Fl
             notes.gather("Meters without a reading, left out", nmi)
             continue
         if not context.first_release:
-            mark_replaced(list(used), adds_meters=settings.duplicates == "sum")
+            mark_replaced(list(used), by_serial=settings.duplicates == "sum")
         flows = []
         for days, quantity in used.items():
             notes.count("Days replaced by a later UpdateDateTime", nmi, int(np.count_nonzero(~days.is_current)))
@@ -72,7 +72,7 @@ def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Fl
 
 
 def _in_circuits(flows: list[Flow], context: MeterContext) -> list[Flow]:
-    """The flows, with a channel that takes over from another in the same circuit.
+    """The flows, each with its circuit. A channel that takes over from another continues that one's circuit.
 
     The first circuit of import is the main one, and where it is absent there is a gap. Any other may come and go.
     """
@@ -100,7 +100,7 @@ def _in_circuits(flows: list[Flow], context: MeterContext) -> list[Flow]:
     if "import" in main and not context.first_release:
         main.pop("export", None)
     return [
-        replace(flow, circuit=(circuit := circuit_of[flow.quantity.name]), is_extra=circuit not in main.values())
+        replace(flow, circuit=(circuit := circuit_of[flow.quantity.name]), is_secondary=circuit not in main.values())
         for flow in flows
     ]
 

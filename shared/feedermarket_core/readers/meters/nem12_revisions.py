@@ -19,14 +19,14 @@ class ChannelDays:
     is_current: Flags  # [days] no other record replaces it
 
 
-def mark_replaced(records: list[ChannelDays], adds_meters: bool) -> None:
+def mark_replaced(records: list[ChannelDays], by_serial: bool) -> None:
     """Clear `is_current` for each day of one NMI that a record with a later UpdateDateTime replaces.
 
-    With `adds_meters`, a record replaces only those of its own physical meter.
+    With `by_serial`, a record replaces only those with the same meter serial number.
     """
     by_suffix: dict[tuple[str, str], list[ChannelDays]] = {}
     for each in records:
-        by_suffix.setdefault((each.channel.suffix, each.channel.serial if adds_meters else ""), []).append(each)
+        by_suffix.setdefault((each.channel.suffix, each.channel.serial if by_serial else ""), []).append(each)
     for found in by_suffix.values():
         days, day_of = np.unique(np.concatenate([each.dates for each in found]), return_inverse=True)
         if len(days) == len(day_of):

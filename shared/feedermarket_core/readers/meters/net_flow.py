@@ -13,8 +13,11 @@ from feedermarket_core.readers.series.settings import Role
 _INTERVALS_EXAMINED = 5000
 
 
-def true_roles(flows: Sequence[Flow], kwh: dict[str, Floats], context: MeterContext) -> dict[str, str]:
-    """The roles that are others in truth. What a bill calls consumption is import, and its generation may be export."""
+def corrected_roles(flows: Sequence[Flow], kwh: dict[str, Floats], context: MeterContext) -> dict[str, str]:
+    """A new role for each that is named as a gross flow, but is measured at the grid connection.
+
+    What a bill calls consumption is import, and what it calls generation may be export.
+    """
     roles = set(kwh)
     renamed = {}
     if roles == {"load", "export"}:
@@ -40,7 +43,7 @@ def _may_be_export(flows: Sequence[Flow]) -> bool:
 
 
 def _stops_during(drawn: Floats, sent: Floats) -> bool:
-    """Whether often nothing is `drawn` when much is `sent`, and only then. A home's own load never stops."""
+    """Whether `drawn` often falls to zero while `sent` is high. Import does that, and a home's gross load does not."""
     drawn, sent = drawn[:_INTERVALS_EXAMINED], sent[:_INTERVALS_EXAMINED]
     is_sending = sent > 0.3 * np.fmax.reduce(sent)
     if not is_sending.any() or not (sent == 0).any():
@@ -73,7 +76,7 @@ def roles_of_the_net_flow(flows: Sequence[Flow], kwh: dict[str, Floats], context
 
 
 def _contradict(kwh: dict[str, Floats], roles: list[str]) -> bool:
-    """Whether a meter's flows show that the `roles` are not what their names say, and so give no net flow."""
+    """Whether a meter's flows fail to balance, which shows that one of these `roles` is misnamed."""
     total = {role: float(np.nansum(kwh[role])) if role in kwh else 0.0 for role in get_args(Role)}
     if roles == ["net"]:  # `Net generation` and `Net usage` may be only one direction
         net = kwh["net"]

@@ -19,7 +19,7 @@ _ROWS_EXAMINED = 2000
 class Part(NamedTuple):
     """What a name such as `Import L2` says."""
 
-    kind: Literal["phase", "register", "weak register"]
+    kind: Literal["phase", "register", "uncertain register"]
     mark: str  # such as "l2"
     whole: str  # the name without it
 
@@ -31,9 +31,11 @@ def part_in(name: str) -> Part | None:
     if found := re.search(names.PHASE, name):
         return Part("phase", name_key(found[0]), re.sub(names.PHASE, " ", name))
     if found := re.search(names.REGISTER, name):
-        return Part("register", name_key(found[0]), re.sub(names.WEAK_REGISTER, " ", re.sub(names.REGISTER, " ", name)))
-    if found := re.search(names.WEAK_REGISTER, name):
-        return Part("weak register", name_key(found[0]), re.sub(names.WEAK_REGISTER, " ", name))
+        return Part(
+            "register", name_key(found[0]), re.sub(names.UNCERTAIN_REGISTER, " ", re.sub(names.REGISTER, " ", name))
+        )
+    if found := re.search(names.UNCERTAIN_REGISTER, name):
+        return Part("uncertain register", name_key(found[0]), re.sub(names.UNCERTAIN_REGISTER, " ", name))
     return None
 
 
@@ -52,7 +54,7 @@ def first_values(cells: InputTable, columns: list[int]) -> Floats:
 
 
 def take_turns(values: Floats) -> bool:
-    """Whether only one of these columns, which may be running totals, is active at most times."""
+    """Whether these columns seldom record energy at the same time, as tariff registers do. They may be totals."""
     moves = np.diff(values, axis=0)
     fewer, more = sorted((np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)))
     are_totals = more > 6 * fewer + 2
@@ -61,4 +63,5 @@ def take_turns(values: Floats) -> bool:
 
 
 def add_up_to(parts: Floats, whole: Floats) -> bool:
+    """Whether the columns `parts`, [rows, parts], add up to the column `whole`."""
     return bool(whole.any() and is_near(parts.sum(axis=1), whole))

@@ -1,7 +1,7 @@
 """Check what was read against what homes do: the sun shines by day, a home draws kilowatts, energy flows once.
 
-A doubt is a question where the reading rests on an assumption of ours, and a warning where it rests on what the file
-or the user says.
+A failed check becomes a question only where the reader has assumed a role or a clock. What the file or the user states
+is kept, with a warning.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _HOURS = np.arange(24) + 0.5
 _IS_NIGHT = (_HOURS > 22) | (_HOURS < 3)
 _SOLAR_NOON_H, _MOST_HOURS_OFF = 12.75, 4.0  # on wall clocks, with room for summer time and for roofs that face west
 _MOST_KW, _LEAST_KW = 100.0, 0.02  # of a home's peak
-_MOST_COMPARED = 60  # flows, each with each
+_MOST_COMPARED = 60  # flows of one role, of which every pair is compared
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ _MOST_KWH = 24.0  # that a home draws in one interval
 
 
 class RunningTotals:
-    """Decides for one series at a time, and at the end asks what only all of them together show."""
+    """Tells the running totals of one file from its interval readings, one series at a time."""
 
     def __init__(self, context: MeterContext) -> None:
         self._context = context
@@ -38,7 +38,7 @@ class RunningTotals:
             self._doubt_power(quantity, rises, stated, place)
             return False
         if stated:
-            is_total = bool(own) or likeness != "no" or is_net_dial(quantity, values)
+            is_total = bool(own) or likeness != "no" or is_net_total(quantity, values)
             is_total |= quantity.role == "net" and _is_smooth(values)
             if not is_total:
                 self._falling = self._falling or f"{place}: {name}"
@@ -55,15 +55,15 @@ class RunningTotals:
     def _seems_a_total(
         self, quantity: Quantity, meaning: Meaning, values: Floats, likeness: Likeness, place: str
     ) -> bool:
-        """Whether a series about which the user says nothing shows signs of a total. If so, it is asked about."""
+        """Whether a series looks like a total, where `cumulative` is not set. If so, the user is asked."""
         series = f"{place}: {quantity.name!r}"
         is_steep = likeness == "ramp" and np.nanmax(values) * quantity.to_kwh(3600) > _MOST_KWH
         if likeness in ("certain", "likely") or is_steep:
-            sign = "only rises,"
-        elif is_net_dial(quantity, values):
-            sign = "moves little,"
+            symptom = "only rises,"
+        elif is_net_total(quantity, values):
+            symptom = "moves little,"
         elif meaning.cumulative and likeness != "no" and not quantity.stated:
-            sign = "is named"
+            symptom = "is named"
         else:
             if likeness == "ramp":
                 warning = f"{series} only rises, but is read as each interval's own energy."
@@ -77,10 +77,11 @@ class RunningTotals:
             entry = Entry(comment=f"true or false, if {quantity.name!r} counts", is_optional=True)
         else:
             entry = Entry(True) if likeness == "certain" else Entry()
-        self._ask(f"{series} {sign}", entry)
+        self._ask(f"{series} {symptom}", entry)
         return True
 
     def finish(self) -> None:
+        """Ask the questions that depend on whether any series of the file is a total."""
         if self._steady and self._has_total:
             self._ask(self._steady, Entry())
         if self._falling and not self._has_total:
@@ -114,8 +115,8 @@ def _is_smooth(values: Floats) -> bool:
     return bool(keep_on > 2 * turn)
 
 
-def is_net_dial(quantity: Quantity, values: Floats) -> bool:
-    """Whether a series runs both ways, but so smoothly and so far from zero that it can hardly be a flow."""
+def is_net_total(quantity: Quantity, values: Floats) -> bool:
+    """Whether a series looks like a running total of net energy: it rises and falls smoothly, far above zero."""
     level = np.fmin.reduce(values)
     span = np.fmax.reduce(values) - level
     if quantity.role == "solar" or len(values) < 24 or not level * quantity.to_kwh(3600) > 5 or level < span:

@@ -17,7 +17,7 @@ from feedermarket_core.readers.meters.flows import (
     Quantity,
 )
 from feedermarket_core.readers.meters.parts import part_in
-from feedermarket_core.readers.meters.running_totals import RunningTotals, is_net_dial
+from feedermarket_core.readers.meters.running_totals import RunningTotals, is_net_total
 from feedermarket_core.readers.meters.value_columns import JOINING, ValueColumn, value_columns
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.columns import Column
@@ -53,10 +53,11 @@ class MeterTable:
         self._remarked_unit = None if context.settings.unit else _unit_in_remarks(table.remarks)
         self._layout = table.read([each.column for each in self._columns], self._channels.groups)
         self._totals = RunningTotals(context)
-        self._roleless: dict[str, tuple[str, str]] = {}  # place and name, by key; by "" where only a sign is lacking
+        # The place and name of each series without a role, by its key. The key "" stands for any that lack only a sign.
+        self._roleless: dict[str, tuple[str, str]] = {}
 
     def flows(self) -> Iterator[list[Flow]]:
-        """One meter at a time, so that a large file is never held in two forms."""
+        """The flows of one meter at a time, so that a large file is never held in two forms."""
         sources: dict[str, list[tuple[Group, ValueColumn]]] = {}
         for group in self._channels.groups:
             stated = self._context.stated_channel(group.channel)
@@ -86,7 +87,7 @@ class MeterTable:
             quantity = replace(quantity, is_total=True)
             log, phase = layout.totals(group, Series(meter, quantity.name, dial))
             most_per_second = _LEAST_JUMP_KW / 3600 / quantity.to_kwh(3600)
-            may_fall = quantity.role == "net" or is_net_dial(quantity, log.values)
+            may_fall = quantity.role == "net" or is_net_total(quantity, log.values)
             parts = [amounts_from_totals(log, phase, may_fall, most_per_second, context)]
         else:
             is_mean = not quantity.is_energy or context.questions.is_open("unit")  # which leads to fewer questions
@@ -95,7 +96,7 @@ class MeterTable:
             )
         part = each.part or (None if context.first_release else part_in(group.channel))
         circuit = f"{quantity.role} {each.flow}" if part and part.kind != "phase" else ""
-        return Flow.of(quantity, parts, circuit, is_extra=group.channel.upper() == "CL")
+        return Flow.of(quantity, parts, circuit, is_secondary=group.channel.upper() == "CL")
 
     def _goes_by_channel(self, group: Group, each: ValueColumn) -> bool:
         """Whether a series has the role of its channel, and not that of its column.
@@ -141,7 +142,7 @@ class MeterTable:
         return meaning
 
     def _quantity(self, group: Group, column: Column, meaning: Meaning, by_channel: bool, place: str) -> Quantity:
-        """A series' quantity. Its role is noted, or is kept to be asked about."""
+        """The quantity of one series. Its role goes into the notes, and a missing one is asked about at the end."""
         context, roles = self._context, self._context.notes.roles
         name = " ".join(filter(None, [group.channel, column.name])) or column.key or "readings"
         if column.name and column.key.startswith("#"):

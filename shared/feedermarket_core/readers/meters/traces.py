@@ -11,7 +11,7 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.flows import Flow, MeterContext
 from feedermarket_core.readers.meters.gaps import fill, zero_the_idle_direction, zero_while_asleep
-from feedermarket_core.readers.meters.net_flow import roles_of_the_net_flow, true_roles
+from feedermarket_core.readers.meters.net_flow import corrected_roles, roles_of_the_net_flow
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import MOST_INTERVALS, Readings
 
@@ -71,7 +71,7 @@ def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -
         idle = zero_the_idle_direction(*(laid[0] for laid in by_role.values()))
         notes.count("Intervals with a row for only one direction, taken as zero in the other", meter, idle)
     sums = {role: _added_up(laid, step, context) for role, laid in by_role.items()}
-    renamed = true_roles(flows, {role: total.kwh for role, total in sums.items()}, context)
+    renamed = corrected_roles(flows, {role: total.kwh for role, total in sums.items()}, context)
     sums = {renamed.get(role, role): total for role, total in sums.items()}
     net_roles = roles_of_the_net_flow(flows, {role: total.kwh for role, total in sums.items()}, context)
     if net_roles in (["solar"], ["export"]):
@@ -118,7 +118,7 @@ def _circuit_kwh(flows: list[Flow], first: int, step: int, size: int, context: M
         return np.full(size, np.nan)
     kwh = _in_turn(laid)
     meter, name = flows[0].meter, min(by_name)
-    if flows[0].is_extra:
+    if flows[0].is_secondary:
         begin, end = (
             (instant - first) // step for instant in _extent([part for parts in by_name.values() for part in parts])
         )

@@ -67,6 +67,7 @@ def _meaning(column: Column, context: MeterContext) -> Meaning:
 def ask_about(
     table: SeriesTable, doubt: str, columns: list[ValueColumn], context: MeterContext, joins: bool = False
 ) -> None:
+    """Ask for the roles of these columns. With `joins`, the advice also shows how to add columns up as one meter."""
     found = some_of(each.column.label for each in columns)
     advice = f"In meters.columns, set each to {ROLE_CHOICES}.{f' {JOINING}' if joins else ''}"
     keys, choices = [each.column.key for each in columns], ""
@@ -127,15 +128,18 @@ def _with_parts(table: SeriesTable, columns: list[ValueColumn], context: MeterCo
         if not part_in(each.column.name):
             wholes.setdefault(names.meaning(re.sub(names.PHASE, " ", each.column.name)).rest, []).append(each)
     samples = {key: first_values(table.cells, [each.column.index for each in parts]) for key, parts in sets.items()}
-    # T1 and T2 are registers only if all such columns take turns. A home's solar does so with another's lack of it.
-    weak = [values for (_, _, kind), values in samples.items() if kind == "weak register"]
-    are_weak_parts = all(map(take_turns, weak)) and any(values.any(axis=0).all() for values in weak)
+    # T1 and T2 are registers only if each such set takes turns, and one has readings in every column. A home
+    # with solar beside one without would otherwise pass for two registers.
+    uncertain = [values for (_, _, kind), values in samples.items() if kind == "uncertain register"]
+    are_registers = all(map(take_turns, uncertain)) and any(values.any(axis=0).all() for values in uncertain)
     for (role, rest, kind), parts in sets.items():
         values = samples[role, rest, kind]
         found = some_of(each.column.label for each in parts)
         totals = [whole.column.index for whole in wholes.get(rest, [])[:8] if role in (None, whole.meaning.role)]
         has_total = any(add_up_to(values, first_values(table.cells, [total])[:, 0]) for total in totals)
-        are_parts = {"phase": len(parts) == 3, "register": take_turns(values), "weak register": are_weak_parts}[kind]
+        are_parts = {"phase": len(parts) == 3, "register": take_turns(values), "uncertain register": are_registers}[
+            kind
+        ]
         if has_total and not all(each.column.role for each in parts):
             context.notes.gather("Columns left out, as another holds their sum", found)
             for each in parts:
@@ -143,7 +147,7 @@ def _with_parts(table: SeriesTable, columns: list[ValueColumn], context: MeterCo
         elif are_parts:
             context.notes.gather(f"Added up as the {kind.split()[-1]}s of one meter (see meters.columns)", found)
             by_index |= {each.column.index: each for each in parts}
-        elif kind != "weak register" and not all(each.column.role for each in parts):
+        elif kind != "uncertain register" and not all(each.column.role for each in parts):
             ask_about(table, "the parts of one meter, or several meters, may be in", parts, context, joins=True)
     return list(by_index.values())
 
@@ -170,7 +174,7 @@ def _sets_of_parts(columns: list[ValueColumn]) -> dict[tuple[str | None, str, st
 
 
 def _without_unclear(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    """If some names give a role or a unit, a column whose name does not is too uncertain to read."""
+    """The columns whose names give a role or a unit, if any do. The others are then asked about."""
     clear = [each for each in columns if each.meaning.role or each.column.role]
     clear = clear or [each for each in columns if each.meaning.unit]
     if not clear and any(table.cells.names):

@@ -25,11 +25,11 @@ _WITH_UNIT = r"(?P<sign>-?)(?P<before>[$€£]?) ?(?P<number>-?[\d.,]*\d) ?(?P<a
 class Column:
     index: int
     name: str  # with its unit, where the file gives that apart; may be blank
-    key: str  # how the settings name it: by its name, or as "#3" if that is blank or not its alone
+    key: str  # how the settings name it: by its name, or as "#3" if the name is blank or repeated
     stated: ColumnSettings | None = None
     legend: str = ""  # what the remarks around the table say about it
     first: str = ""  # its first cell
-    is_stacked: bool = False  # it stands for a column per date or time, beside which no other column holds values
+    is_stacked: bool = False  # it holds all the values of a table that had a column per date or time
 
     @property
     def role(self) -> str | None:

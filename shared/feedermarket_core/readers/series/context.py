@@ -21,9 +21,9 @@ class Kind:
     section: str  # of its settings; empty if it has none
     noun: str  # what a row holds, such as "price"
     role_of: Callable[[str], str | None]  # what the name of a column or channel says that it holds, or OTHER
-    is_level: bool  # a value holds over its interval, as a price does, where energy would add up
+    is_level: bool  # a value holds throughout its interval, as a price or a voltage does. Energy adds up instead
     example: str = ""  # how to write a file of a kind that has no settings
-    usual_stamp: str | None = None  # holds where nothing else says
+    usual_stamp: str | None = None  # "start" or "end", used if neither the file nor the user says
 
 
 class Context:

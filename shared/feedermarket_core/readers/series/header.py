@@ -21,7 +21,7 @@ from feedermarket_core.readers.table.table import table_of
 
 _MOST_HEADER_ROWS = 10
 _MOST_FOOTER_ROWS = 60
-_PROOF_OF_DATA = 3  # rows in a row. A preamble has dates and numbers too
+_PROOF_OF_DATA = 3  # consecutive rows. A preamble has dates and numbers too
 _SUMMARY = r"(?i)(grand )?(tot(al|ale|aal|als|aux|alt)|sum|summe|somme|gesamt|average|mean|(min|max)(imum)?)\b"
 
 

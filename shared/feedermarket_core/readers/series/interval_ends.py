@@ -15,7 +15,10 @@ from feedermarket_core.readers.table import InputTable
 
 
 class IntervalEnds:
-    """Each matter is settled when it is first needed, so that a file of running totals is not asked about it."""
+    """Decides where in its interval each time lies.
+
+    It decides only when first needed, since running totals are read at their times and raise no such question.
+    """
 
     def __init__(self, cells: InputTable, stamps: Stamps, spacings: list[Spacing], context: Context) -> None:
         self._cells, self._stamps, self._spacings, self._context = cells, stamps, spacings, context
@@ -118,7 +121,7 @@ class IntervalEnds:
             self._context.questions.ask_for("midnight_ends_date", doubt, advice)
 
     def _by_whole_days(self) -> str | None:
-        """The one stamp with which the file holds whole days."""
+        """The stamp, "start" or "end", with which the file holds whole days. None if both or neither do."""
         stamps = self._stamps
         earliest = min(self._spacings, key=lambda spacing: (spacing.times.min(), spacing.step))
         latest = max(self._spacings, key=lambda spacing: (spacing.times.max(), -spacing.step))

@@ -86,7 +86,7 @@ class IntervalRows(Layout):
         return log, step_phase(log, self._context) if self._is_log(spacing) else int(log.starts[0]) % log.step
 
     def _is_log(self, spacing: Spacing) -> bool:
-        """Whether the rows are brought onto other intervals than their own."""
+        """Whether the rows must be resampled: they are uneven, too close together, or of an invalid length."""
         is_valid = is_valid_step(spacing.step, self._context.kind.is_level)
         return spacing.odd_row is not None or spacing.step < self._stated_step or not is_valid
 

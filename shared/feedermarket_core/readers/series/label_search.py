@@ -31,9 +31,9 @@ def with_label_by_content(
     times: Ints,
     context: Context,
 ) -> Labels:
-    """The labels, with any column that tells apart the rows of one time, or that alone says what the `values` are.
+    """The labels, with one more if a column tells apart the rows of one time, or says what the `values` are.
 
-    `spare` is the columns that could. One whose texts name no flow is asked about.
+    `spare` is the columns to search. One whose texts name no flow is asked about.
     """
     if (meter := labels.meter) and _names_flows_alone(labels, groups, values, context):
         return replace(labels, meter=None, channel=meter, is_guess=True)

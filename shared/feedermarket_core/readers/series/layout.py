@@ -48,7 +48,7 @@ class Layout(ABC):
     def totals(self, group: Group, series: Series) -> tuple[Readings, int]:
         """A series of running totals, with the rising times at which they were read as its `starts`.
 
-        With it comes how far after a multiple of its `step` the intervals begin.
+        Also returns the seconds by which the intervals begin after a multiple of its `step`.
         """
 
 
@@ -74,7 +74,7 @@ def _matrix(cells: InputTable, columns: list[int], context: Context) -> Floats:
 
 
 def as_log(like: Readings, instants: Ints, context: Context) -> Readings:
-    """The values in the order of their `instants`. Of a few at one instant, the last that is not blank counts."""
+    """The values in the order of their `instants`. Where one repeats, its last value that is not blank counts."""
     order = np.lexsort((~np.isnan(like.values), instants))
     is_replaced = np.diff(instants[order]) == 0
     differing = np.flatnonzero(is_replaced & (np.abs(np.diff(like.values[order])) > 0))

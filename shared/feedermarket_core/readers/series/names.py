@@ -62,14 +62,14 @@ _INSIDE_THE_HOME = (
     r"|kitchen|dishwasher|fridge|freezer|oven|dryer|washer)(_?\d+)?$"
 )
 _OTHER_UNLESS_UNIT = _words("year month weekday hour minute duration length current")
-# The parts of one meter's flow. A weak mark, such as T1, may as well be the name of a meter.
+# The parts of one meter's flow. An uncertain register, such as T1, may also be the name of a meter.
 _MARK = "(?i)(?<![a-z0-9])(?:{})(?![a-z0-9])".format
 PHASE = _MARK(r"l[ _]?[123]|(?:ph(?:ase)?|fase)[ _-]?(?:l?[123]|[abcrst])|[abc][ _-]phase")
 REGISTER = _MARK(
     r"(?:super[ _-]?)?(?:off|on|mid)?[ _-]?peak|shoulder|(?:low|high|normal|day|night)[ _-](?:tariff|rate)"
     r"|(?:tariff|rate|register)[ _]?\d\d?"
 )
-WEAK_REGISTER = _MARK(r"[tr][1-4]|day|night|low|high|normal|ht|nt|hp|hc|[12]\.8\.[1-4]")
+UNCERTAIN_REGISTER = _MARK(r"[tr][1-4]|day|night|low|high|normal|ht|nt|hp|hc|[12]\.8\.[1-4]")
 _CUMULATIVE = _words("cumulative accumulated register counter")
 _FILLERS = _words(
     "net supply general energy power active real gross grid value reading plus interval period local mean avg"

@@ -86,7 +86,7 @@ class Questions:
             entries[key] = entry
 
     def is_open(self, *settings: str) -> bool:
-        """Whether an answer to any of these settings has been assumed."""
+        """Whether any of these settings has been asked for, so that the reading goes on with an assumed value."""
         plain = {key for key, entry in self._entries.get("", {}).items() if not entry.is_optional}
         tables = {table for table, entries in self._entries.items() if not all(e.is_optional for e in entries.values())}
         return bool((plain | tables) & set(settings))
@@ -121,7 +121,7 @@ def _toml(value: Any) -> str:
     return "".join(char if char.isprintable() else f"\\U{ord(char):08X}" for char in text)
 
 
-def listed(choices: tuple[str, ...]) -> str:
-    """`"a", "b" or "c"`"""
+def quoted_choices(choices: tuple[str, ...]) -> str:
+    """The values that a setting may have, as `"a", "b" or "c"`."""
     *most, last = (f'"{choice}"' for choice in choices)
     return f"{', '.join(most)} or {last}" if most else last

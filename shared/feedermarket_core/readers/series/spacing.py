@@ -78,7 +78,7 @@ def _without_jitter(times: Ints, counts: Flags) -> tuple[Ints, int] | None:
 
 
 def _proven(distances: Ints) -> Flags:
-    """Which distances are in a long run of equal ones."""
+    """Which distances lie in a run of equal ones that is long enough to show an interval's length."""
     edges = np.flatnonzero(np.diff(distances, prepend=0, append=0))
     sizes = np.diff(edges)
     return np.repeat(sizes >= _PROOF_OF_CHANGE, sizes) & (distances <= _LONGEST_CHANGE)

@@ -107,7 +107,7 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
 
 
 def _varying(candidates: list[TimeCells], found: TimeColumns) -> list[TimeCells]:
-    """The candidates without any that changes far less often than another time does, as that of a download would."""
+    """The columns of times, without any that hardly changes from row to row, such as the time of the download."""
     if len(candidates) == 1:
         return candidates
     counts = {each: len(pc.unique(each.cells[:5000])) for each in (*found.dates, *found.clocks, *found.numbers)}

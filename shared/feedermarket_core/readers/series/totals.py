@@ -21,8 +21,8 @@ Likeness = Literal["certain", "likely", "ramp", "possible", "no"]
 def likeness_to_a_total(values: Floats) -> Likeness:
     """How much values in the order of their times look like a running total.
 
-    One is "certain" far above zero, and "likely" from near zero or with resets. A "ramp" rises in equal steps from near
-    zero, as made-up readings do too. Values that hardly move are "possible".
+    Rising values are "certain" if they are far above zero, and "likely" if they start near zero or have resets. A
+    "ramp" rises from near zero in equal steps, as made-up readings also do. Values that hardly move are "possible".
     """
     is_blank = np.isnan(values)
     present = values[~is_blank] if is_blank.any() else values
@@ -84,7 +84,7 @@ def amounts_from_totals(
 
 
 def _highest_rate(amounts: Floats, lengths: Ints, may_fall: bool) -> float:
-    """The most per second that is still ordinary. The few highest are left aside, as they may be faults."""
+    """The fastest plausible change per second. The few highest rates are ignored, as they may be faults."""
     rates = (np.abs(amounts) if may_fall else amounts) / lengths
     return _ROOM * float(np.quantile(rates[rates > 0], 0.95, method="lower")) if (rates > 0).any() else 0.0
 

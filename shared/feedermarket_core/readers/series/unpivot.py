@@ -90,7 +90,7 @@ def _stacked(
 ) -> tuple[InputTable, list[Column]]:
     """The table with one column of values in place of those in `times`, and a column `name` that gives their times.
 
-    Each new row is from the old `row`, and from the column `at` among them.
+    For each new row, `row` is the old row, and `at` is the old column's position in `times`.
     """
     kept = [column for column in columns if column not in times and not names.meaning(column.name).total]
     check_size(len(row) * (len(kept) + 2), cells.source)

@@ -55,7 +55,7 @@ _OFFSET = r"(?i)(?:(?:utc|gmt) ?|(?<![\w:]))([+-]) ?(0?\d|1[0-4])(?::?([0-5]\d)|
 _SAYS_ZONE = (
     r"(?i)(?<![a-z])(tz|time[ _]?zone|utc[ _]offset|time(stamp)?s)(?![a-z])|\btime (is in|in|basis)\b|\bin UTC\b"
 )
-_SAYS_MORE = r"(?i)\blocal\b|\d{4}-\d\d|\d[./]\d\d?[./]\d"  # than the zone of the table's times
+_SAYS_MORE = r"(?i)\blocal\b|\d{4}-\d\d|\d[./]\d\d?[./]\d"  # such a remark may be about another time
 _COLUMN_NAMES = ("tz", "timezone", "utcoffset")
 
 

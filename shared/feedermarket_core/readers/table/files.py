@@ -28,7 +28,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, Ru
 _MOST_NESTING = 2
 _PACKED = (b"PAR1", _OLD_EXCEL, b"PK", b"\x1f\x8b")
 _HEAD_BYTES, _HEAD_ROWS = 1_000_000, 100
-_MOST_BYTES_FOR_A_LOOK = 10_000_000
+_MOST_BYTES_PREVIEWED = 10_000_000
 
 
 def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS) -> InputTable:
@@ -63,7 +63,7 @@ def first_rows(path: Path) -> list[list[str]]:
     with suppress(InputError, OSError), path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
         if len(head) == _HEAD_BYTES and head.startswith(_PACKED):
-            sheets = read_sheets(path) if path.stat().st_size <= _MOST_BYTES_FOR_A_LOOK else []
+            sheets = read_sheets(path) if path.stat().st_size <= _MOST_BYTES_PREVIEWED else []
         else:
             if len(head) == _HEAD_BYTES:  # cut at the end of a line, which in UTF-16 takes a further byte
                 head = head[: head.rfind(b"\n") + 1 + head.startswith(codecs.BOM_UTF16_LE)]

@@ -18,7 +18,7 @@ _PADDING = " \t\n\u00a0\u202f\u200b\ufeff"
 
 
 class DoubtError(InputError):
-    """The file can be read in two ways, and the `setting` of `TableOptions` says which is meant."""
+    """A file that can be read in two ways. `setting` names the setting that would decide, such as "decimal"."""
 
     def __init__(self, *problems: str, setting: str = "") -> None:
         super().__init__(*problems)
