@@ -17,6 +17,9 @@ _noise = np.random.default_rng(0)
 LOAD = _noise.uniform(0.1, 0.8, 96).round(3)
 SOLAR = (np.clip(np.cos((HOURS - 12.5) / 4), 0, None) * _noise.uniform(1, 2, 96)).round(3)
 IMPORT, EXPORT = np.maximum(LOAD - SOLAR, 0).round(3), np.maximum(SOLAR - LOAD, 0).round(3)
+NET = LOAD - SOLAR
+BY_DAY = (HOURS >= 7) & (HOURS < 14)  # the hours of a day register
+OTHER = LOAD[::-1]  # another home's load
 PRICE = _noise.uniform(5, 30, 96).round(2)
 
 
@@ -25,6 +28,10 @@ def lines(header, *columns, delimiter=","):
     count = max(len(column) for column in columns if not isinstance(column, str))
     cells = [[column] * count if isinstance(column, str) else column for column in columns]
     return [*([header] if header else []), *(delimiter.join(map(str, row)) for row in zip(*cells, strict=True))]
+
+
+def by_channel(header, channels, *more):
+    return [header, *(row for name, kwh in channels.items() for row in lines("", TIMES, name, kwh, *more))]
 
 
 def spelled(spelling, times=TIMES):
