@@ -11,6 +11,7 @@ from pathlib import Path
 USUAL, IMAGE = "python:3.12-slim", "feedermarket:test"
 _PACKAGES = "python3,python3-pip,python3-venv,python-is-python3"
 _BOOKWORM_PYTHON = "3.11"
+_WITHOUT_WHEELS = ("nkeys",)  # pure Python, but published only as source
 
 
 def _works(*words):
@@ -44,8 +45,11 @@ def base_image(root):
             _run("mmdebstrap", "--variant=apt", f"--include={_PACKAGES}", "bookworm", tar := Path(folder, "base.tar"))
             _run("docker", "import", tar, "feedermarket-base:debian")
             tar.unlink()
-        wheels = ["--dest", Path(folder, "wheels"), "--only-binary=:all:", "--python-version", _BOOKWORM_PYTHON]
-        _run(sys.executable, "-m", "pip", "download", *wheels, "--constraint", root / "constraints.txt", *needs)
+        pip, pinned = (sys.executable, "-m", "pip"), ("--constraint", root / "constraints.txt")
+        wheels = Path(folder, "wheels")
+        _run(*pip, "wheel", "--no-deps", "--wheel-dir", wheels, *pinned, *_WITHOUT_WHEELS)
+        for_bookworm = "--only-binary=:all:", "--python-version", _BOOKWORM_PYTHON
+        _run(*pip, "download", "--dest", wheels, "--find-links", wheels, *for_bookworm, *pinned, *needs)
         Path(folder, "Dockerfile").write_text(
             "FROM feedermarket-base:debian\nCOPY wheels /wheels\n"
             "ENV PATH=/usr/sbin:/usr/bin PIP_NO_INDEX=1 PIP_FIND_LINKS=/wheels\n"

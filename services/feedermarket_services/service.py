@@ -5,7 +5,7 @@ A service keeps nothing that the stream does not hold, so starting it and restar
 
 import asyncio
 from collections.abc import AsyncIterator, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.model.window import SolverError
@@ -13,7 +13,7 @@ from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.operator import End, Settlement
 from feedermarket_services.logs import current_step
 from feedermarket_services.tasks import first_of
-from feedermarket_services.transport.heartbeat import GOODBYE, Heartbeat
+from feedermarket_services.transport.heartbeat import FAILED, GOODBYE, Heartbeat
 from feedermarket_services.transport.inbox import Inbox, Kind
 from feedermarket_services.transport.interface import Bus
 
@@ -43,8 +43,10 @@ class Service:
             end: End = await first_of(ending, self.inbox.fill(), self._work(), self.heartbeat.keep(self._patience_s))
         except RunError as error:
             end = End(sender=name, error=str(error))
-            with suppress(TimeoutError, RunError):
+            try:
                 await asyncio.wait_for(self.bus.publish(end), 5)
+            except (TimeoutError, RunError):  # as when the stream is full
+                await self.heartbeat.stop(f"{FAILED}{error}")
         except Exception as error:
             await self.heartbeat.stop(f"{type(error).__name__}: {error}")
             raise

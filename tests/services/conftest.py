@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import pytest
 
-from feedermarket.launch.broker import find_server
+from feedermarket.launch.server_program import find_server
 from tests.stack import wait_for
 
 
@@ -20,9 +20,9 @@ def start_server(tmp_path):
 
     def start_server(port, **config):
         path = tmp_path / f"server-{port}.conf"
-        store = {"store_dir": str(tmp_path / f"store-{port}")}
-        path.write_text(json.dumps({"listen": f"127.0.0.1:{port}", "jetstream": store, **config}, indent=1))
-        started.append(subprocess.Popen([find_server(), "--config", path], stderr=subprocess.DEVNULL))
+        config["jetstream"] = {"store_dir": str(tmp_path / f"store-{port}"), **config.get("jetstream", {})}
+        path.write_text(json.dumps({"listen": f"127.0.0.1:{port}", **config}, indent=1))
+        started.append(subprocess.Popen([find_server().path, "--config", path], stderr=subprocess.DEVNULL))
         wait_for(lambda: listens(port), 20)
         return started[-1]
 

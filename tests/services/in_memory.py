@@ -1,7 +1,9 @@
 """A run whose services a test starts, kills and disturbs one by one, on the memory transport."""
 
 import asyncio
+import json
 from contextlib import asynccontextmanager
+from types import SimpleNamespace
 
 import feedermarket
 from feedermarket.launch.computation import BlasLimit, ComputeThreads
@@ -83,7 +85,11 @@ async def services_of(path, settings):
 
 def message_in(packet):
     """None for a heartbeat."""
-    return None if ".alive." in packet.subject else decode(packet.payload, None)
+    if ".alive." in packet.subject:
+        return None
+    if ".to." in packet.subject:  # no service reads what goes to an external participant
+        return SimpleNamespace(**json.loads(packet.payload))
+    return decode(packet.payload, None)
 
 
 def play(path, settings, *disturbances):

@@ -3,13 +3,30 @@
 import asyncio
 from contextlib import asynccontextmanager
 
+from feedermarket_core.protocol.messages.operator import End
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.nats.address import Address
 from feedermarket_services.transport.nats.connection import connect
 
 
-def connected(port):
-    """A context manager for a connection to the NATS server on this port of loopback."""
-    return connect(Address((f"nats://127.0.0.1:{port}",)), "main", "test", 20)
+def connected(port, settings=None, patience_s=20):
+    """A context manager for a connection to the NATS server on this port of loopback, with a scenario's login."""
+    bus = load_scenario(None, {"bus.url": f"nats://127.0.0.1:{port}"} | (settings or {})).bus
+    return connect(Address.of(bus), "main", "test", patience_s)
+
+
+async def round_trip(connection, count=3, size=10):
+    """Store a message from each of `count` senders in a new stream. Returns how many are read back unchanged."""
+    bus, received = connection.bus("abc-1"), asyncio.Queue()
+    messages = [End(sender=f"sender-{number}", error="x" * size) for number in range(count)]
+    async with asyncio.timeout(60):
+        await bus.create_stream()
+        for message in (End(sender="unasked"), *messages):
+            await bus.publish(message)
+        subjects = [bus.channel.of_kind("end", message.sender) for message in messages]
+        deliveries = await first_of(take(received, count), bus.follow(subjects, received.put_nowait))
+    return sum(delivery.payload == message.encode() for delivery, message in zip(deliveries, messages, strict=True))
 
 
 async def take(queue, count):

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 from contextlib import suppress
 
 import pytest
@@ -19,6 +20,7 @@ class Relay:
         self._server_port = server_port
         self._to_lose, self._cuts = None, False
         self.lost = 0
+        self.consumers = set()  # the names of those that the client has asked for
         self.statuses = asyncio.Queue()  # the codes with which the server ended pulls
 
     def lose_once(self, message, cut_the_connection):
@@ -35,6 +37,7 @@ class Relay:
     async def _pass_up(self, from_client, to_server):
         with suppress(OSError):
             while data := await from_client.read(65536):
+                self.consumers.update(re.findall(rb"CONSUMER\.CREATE\.[^.]+\.(\w+)", data))
                 to_server.write(data)
         to_server.close()
 
@@ -97,7 +100,7 @@ async def test_a_lost_message_is_read_again(writer, relay, reader, lost_step, cu
     assert [json.loads(delivery.payload)["step"] for delivery in deliveries] == [0, 1, 2]
 
 
-async def test_a_reader_that_loses_nothing_keeps_its_consumer(writer, relay, reader, port):
+async def test_a_reader_that_loses_nothing_keeps_its_consumer(writer, relay, reader):
     """A pull ends at its limit of bytes (409) or of time (408). Neither is a loss."""
     await writer.publish(End(sender="clock", error=os.urandom(9_000_000).hex()))
     received, statuses = asyncio.Queue(), []
@@ -105,6 +108,4 @@ async def test_a_reader_that_loses_nothing_keeps_its_consumer(writer, relay, rea
         await take(received, 1)
         while statuses.count(408) < 2:
             statuses += await take(relay.statuses, 1)
-    async with connected(port) as connection:
-        stream = await connection.client.jetstream().stream_info(writer.channel.stream)
-    assert (409 in statuses, stream.state.consumer_count) == (True, 1)
+    assert (409 in statuses, len(relay.consumers)) == (True, 1)

@@ -18,7 +18,7 @@ from feedermarket_core.market.clearing import clear
 from feedermarket_core.network import ieee13
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_services.transport.nats.address import LIMITED_USERS, inbox_of
+from feedermarket_services.transport.nats.rights import OPEN_READERS, inbox_of
 from tests.services.in_memory import play
 from tests.soak import VICTIMS, disturbed_run
 from tests.stack import LONGER, MEMORY, SMALL, differences, launched
@@ -85,7 +85,7 @@ async def read_all_it_can(login):
     """Every payload that this login can get: by subscribing, from a consumer, or by asking the stream."""
     heard, refused = [], []
     unread = Counter()  # by consumer: what the stream already held for it, and has not yet delivered
-    limited = login["user"] in LIMITED_USERS
+    limited = login["user"] in OPEN_READERS
 
     async def note(error):
         refused.append(str(error))

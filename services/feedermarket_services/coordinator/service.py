@@ -10,7 +10,6 @@ from feedermarket_core.market.metering import metered
 from feedermarket_core.protocol.ac_checks import correction_in, powers_in
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import Capability, DefaultOffer, Offer, Trade
-from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.dnsp import AcCheck, EnvelopeNotice, Proposal
 from feedermarket_core.protocol.messages.iterations import NodeResult
 from feedermarket_core.protocol.messages.operator import Settlement, Tick
@@ -27,12 +26,25 @@ from feedermarket_services.transport.request_reply import Endpoint
 _START_GRACE_S = 60.0  # before the first deadline runs, since hosts may have to compile their solver
 
 
+class _CoordinatorInbox(Inbox):
+    """Reads the run's setup first. In private clearing, the coordinator does not ask for offers, and may not."""
+
+    def __init__(self, bus: Bus) -> None:
+        super().__init__(bus, [Tick, AcCheck, EnvelopeNotice, Trade, Proposal, PriceNotice, Settlement])
+
+    async def fill(self) -> None:
+        setup_only = Inbox(self._bus, [])
+        context = await first_of(setup_only.until(lambda: setup_only.context), setup_only.fill())
+        kinds = (Capability, NodeResult) if context.traits.is_private else (Offer, DefaultOffer)
+        self._subjects += [self._bus.channel.of_kind(kind.kind_name()) for kind in kinds]
+        await super().fill()
+
+
 class Coordinator(Service):
     context: RunContext
 
     def __init__(self, bus: Bus) -> None:
-        from_others: list[type[Message]] = [Tick, Offer, Capability, AcCheck, NodeResult, EnvelopeNotice, Trade]
-        super().__init__(bus, Inbox(bus, [*from_others, DefaultOffer, Proposal, PriceNotice, Settlement]))
+        super().__init__(bus, _CoordinatorInbox(bus))
 
     async def serve(self) -> None:
         await self._join()
@@ -75,13 +87,9 @@ class Coordinator(Service):
 
     async def _join(self) -> None:
         """Catches up with the stream, and waits for the clock and the hosts of the aggregators."""
-        sent_before: list[type[Message]] = [Settlement, PriceNotice]
-        if not self.bus.limited:
-            sent_before.append(DefaultOffer)
-        self.context = await self.inbox.catch_up(*sent_before)
+        self.context = await self.inbox.catch_up(Settlement, PriceNotice)
         if not self.context.traits.is_private:
-            if self.bus.limited:
-                raise RunError("the coordinator's credentials cannot read offers, which central clearing needs.")
+            await self.inbox.catch_up(DefaultOffer)
             await asyncio.to_thread(compile_solvers, self.context.setup.physical_storage)
         self._endpoint = await Endpoint(self.bus, self.context).listen("coordinator")
         await self.inbox.until(lambda: self.inbox.newest(Tick))

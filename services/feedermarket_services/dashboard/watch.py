@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal, TypeVar
 
-from feedermarket_core.base.errors import FeedermarketError
+from feedermarket_core.base.errors import FeedermarketError, RunError
 from feedermarket_core.protocol.messages.operator import Control, Tick
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views.history import History
@@ -80,7 +80,10 @@ class Watch:
                 logger.info("joined the run")
                 await asyncio.to_thread(self._open, bus.channel.run_id)
                 self._live = bus, (inbox := Inbox(bus, [Tick, Control]))
-                await first_of(inbox.until(lambda: inbox.end), inbox.fill(), self._until_replaced(connection, run))
+                try:
+                    await first_of(inbox.until(lambda: inbox.end), inbox.fill(), self._until_replaced(connection, run))
+                except RunError as error:  # the run's folder can still be shown
+                    logger.warning("the run can no longer be steered: %s", error)
                 self._live = None
             await asyncio.sleep(0.2)
 

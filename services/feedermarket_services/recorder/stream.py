@@ -31,6 +31,8 @@ async def open_stream(connection: Connection, folder: RunFolder) -> tuple[Bus, b
 
 async def _can_go_on(bus: Bus, folder: RunFolder) -> bool:
     """False after a failure, and if the stream is behind the folder, as it can be after a power cut."""
+    if await bus.last(bus.channel.subject("open", "round", "ledger", "*")):
+        return False  # an earlier release wrote it, and had the ledger on a subject that is no longer read
     if (end := await bus.last(bus.channel.of_kind("end"))) and json.loads(end.payload)["error"]:
         return False
     if not (rounds := folder.log.rounds()):

@@ -30,9 +30,8 @@ class Delivery:
 class Bus(ABC):
     """One service's access to one run."""
 
-    def __init__(self, channel: Channel, limited: bool = False) -> None:
+    def __init__(self, channel: Channel) -> None:
         self.channel = channel
-        self.limited = limited  # its credentials cannot read the private kinds, such as offers
 
     @property
     @abstractmethod
@@ -60,7 +59,10 @@ class Bus(ABC):
 
     @abstractmethod
     async def follow(self, subjects: Sequence[str], receive: Callable[[Delivery], None]) -> None:
-        """Pass every stored message on `subjects` to `receive`, in order from the oldest, until cancelled."""
+        """Pass every stored message on `subjects` to `receive`, in order from the oldest, until cancelled.
+
+        Every service does this all the time. So it is here that the broker's refusal of anything raises RunError.
+        """
 
     @abstractmethod
     async def last(self, subject: str) -> Delivery | None:

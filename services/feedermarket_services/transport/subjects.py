@@ -9,7 +9,7 @@ from functools import lru_cache
 
 DEFAULT_CHANNEL = "main"
 
-_PRIVATE_KINDS = ("offer", "standin", "state")
+_PRIVATE_KINDS = ("offer", "standin", "state", "ledger")
 _KINDS_OF_THE_WHOLE_RUN = ("setup", "control", "end")
 
 
@@ -55,6 +55,9 @@ class Channel:
         access = "private" if kind in _PRIVATE_KINDS else "open"
         lifetime = "run" if kind in _KINDS_OF_THE_WHOLE_RUN else "round"
         return self.subject(access, lifetime, kind, token(sender) if sender else "*")
+
+    def is_open(self, stored_subject: str) -> bool:
+        return stored_subject.split(".")[-4] == "open"
 
     def is_of_a_round(self, stored_subject: str) -> bool:
         return stored_subject.split(".")[-3] == "round"

@@ -51,9 +51,7 @@ def service(
             'bus.transport: is "memory", where all services share one process. A service on its own needs "nats".'
         )
     if role == "broker":
-        alone.serve_broker(
-            settings.bus, (folder or Path("runs", ".broker")).resolve(), settings.design().traits.is_private
-        )
+        alone.serve_broker(settings, (folder or Path("runs", ".broker")).resolve())
     known: Any = role
     try:
         alone.serve(known, settings, folder or Path("runs"), host, health_file, listen)

@@ -8,4 +8,6 @@
 - `environment`: the variables that they are started with.
 - `collector`: how often Python's garbage collector runs.
 - `alone`: one service on NATS, for `feedermarket service`.
+- `container`: what starts that service in the compose stack.
+- `server_program`: which nats-server the broker runs.
 """

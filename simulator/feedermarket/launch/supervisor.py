@@ -13,12 +13,13 @@ from feedermarket.launch.jobs import jobs_of
 from feedermarket.launch.monitor import BROKER_STORE, CREDENTIALS, POLL_S, SERVICES_LOG, Monitor, claimed, unwritable
 from feedermarket.launch.nats_job import NatsJob
 from feedermarket.launch.process import Process
+from feedermarket.launch.server_program import find_server
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario
 from feedermarket_services.dashboard.listener import Listener
 from feedermarket_services.service import MOST_DEATHS
-from feedermarket_services.transport.nats.address import LIMITED_USERS, Address
+from feedermarket_services.transport.nats.address import Address
 from feedermarket_services.transport.subjects import DEFAULT_CHANNEL, Channel
 
 
@@ -32,7 +33,6 @@ def supervise(
     """Returns when the run is complete. However it ends, no process is left and the summary says how."""
     bus = built.scenario.bus
     channel = bus.channel or (folder.manifest["id"] if bus.url else DEFAULT_CHANNEL)
-    has_limited_users = built.context.traits.is_private and not bus.url
     with claimed(folder) as log, fork_server() as server, ExitStack() as stack:
         work: dict[str, NatsJob | list[str]] = {}
         try:
@@ -41,15 +41,13 @@ def supervise(
             else:
                 store, credentials = folder.path.resolve() / BROKER_STORE, folder.path / CREDENTIALS
                 work["broker"], address = broker.configure(
-                    bus, Channel(channel), store, credentials, secrets.token_hex(24), has_limited_users
+                    find_server(bus.server), built.scenario, Channel(channel), store, credentials, secrets.token_hex(24)
                 )
         except OSError as error:
             raise unwritable(folder, error) from None
         for job in jobs_of(built, folder.path, bus.processes, dashboard, paused):
-            if has_limited_users and job.role in LIMITED_USERS:
-                work[job.name] = NatsJob(job, broker.limited_to(job.role, address), channel)
-            else:
-                work[job.name] = NatsJob(job, address, channel)
+            login = address if bus.url or job.role == address.user else broker.as_role(job.role, address)
+            work[job.name] = NatsJob(job, login, channel)
         processes = []
         for name, assignment in work.items():
             processes.append(Process(name, assignment, log, None if name == "broker" else server))

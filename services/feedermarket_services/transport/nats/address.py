@@ -1,6 +1,7 @@
-"""Where a NATS broker is, how to log in to it, and what a limited user may do there."""
+"""Where a NATS broker is, how to log in to it, and how new it has to be."""
 
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -8,10 +9,12 @@ from urllib.parse import unquote, urlsplit
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.text import read_text
 from feedermarket_core.scenario.settings.bus import BusSettings
-from feedermarket_services.transport.subjects import Channel
 
-LIMITED_USERS = ("coordinator", "dnsp")  # they may read only what is open
 PASSWORD_VARIABLE = "FEEDERMARKET_PASSWORD"
+OLDEST_VERSION = (2, 10)  # of the server: the first whose consumers take several filters
+
+_MOST_CREDENTIAL_BYTES = 1_000_000
+_CREDENTIAL_BLOCKS = {"NATS USER JWT": r"[\w-]+\.[\w-]+\.[\w-]+", "USER NKEY SEED": "SU[A-Z2-7]{56}"}
 
 
 @dataclass(frozen=True)
@@ -21,15 +24,11 @@ class Address:
     servers: tuple[str, ...]
     user: str | None = None
     password: str | None = field(default=None, repr=False)
-    credentials_file: Path | None = None
+    credentials: str | None = field(default=None, repr=False)  # the text of a .creds file
     tls_ca_file: Path | None = None
     tls_cert_file: Path | None = None
     tls_key_file: Path | None = None
     replicas: int = 1
-
-    @property
-    def is_limited(self) -> bool:
-        return self.user in LIMITED_USERS
 
     @classmethod
     def of(cls, bus: BusSettings) -> "Address":
@@ -44,25 +43,25 @@ class Address:
         password = os.environ.get(PASSWORD_VARIABLE)
         if urls[0].password:
             password = unquote(urls[0].password)
-        if path := files.pop("password_file", None):
-            password = read_text(path, 10_000).strip()
+        if bus.password_file:
+            password = read_text(bus.password_file, 10_000).strip()
+        credentials = _read_credentials(bus.credentials_file) if bus.credentials_file else None
         servers = tuple(f"{url.scheme}://{url.netloc.rpartition('@')[2]}" for url in urls)
         user = bus.user or unquote(urls[0].username or "") or None
-        return cls(servers, user, password, replicas=bus.replicas, **files)
+        return cls(
+            servers, user, password, credentials, bus.tls_ca_file, bus.tls_cert_file, bus.tls_key_file, bus.replicas
+        )
 
 
-def inbox_of(user: str) -> str:
-    """The prefix of a limited user's reply subjects. Under the usual prefix, it could read everyone's replies."""
-    return f"_INBOX_{user}"
+def dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))
 
 
-def limited_rights(name: str, user: str) -> dict[str, dict[str, list[str]]]:
-    """A limited user's permissions on the channel `name`, as a NATS server's configuration states them."""
-    channel = Channel(name, "*")
-    both = [channel.heartbeat()]
-    reading = [f"$JS.API.CONSUMER.CREATE.*.*.{channel.subject('open', '>')}", "$JS.API.CONSUMER.MSG.NEXT.*.*"]
-    writing = [channel.subject("open", "round", ">"), channel.of_kind("end"), channel.subject("talk", "*", user)]
-    return {
-        "publish": {"allow": [*both, *reading, *writing, channel.common("which")]},
-        "subscribe": {"allow": [*both, f"{inbox_of(user)}.>", channel.direct(user)]},
-    }
+def _read_credentials(path: Path) -> str:
+    """A .creds file in its plain form. The client misreads Windows line ends, and loops for ever on another file."""
+    text, blocks = read_text(path, _MOST_CREDENTIAL_BYTES), []
+    for title, pattern in _CREDENTIAL_BLOCKS.items():
+        if not (found := re.search(rf"BEGIN {title}-+\s+({pattern})\s+-+END", text)):
+            raise InputError(f"bus.credentials_file: {path} is not a NATS .creds file: it has no valid {title} block.")
+        blocks.append(f"-----BEGIN {title}-----\n{found[1]}\n------END {title}------\n")
+    return "\n".join(blocks)

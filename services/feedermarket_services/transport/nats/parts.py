@@ -6,18 +6,20 @@ from collections.abc import Iterator, Mapping
 
 PART_HEADER = "Feedermarket-Part"
 
-_HEADER_ROOM = 2048  # the broker's limit includes headers, and closes the connection of a client that passes it
+_HEADER_ROOM = 256  # beside the id. The broker's limit includes the headers, and it drops a client that passes it
 _MOST_WAITING = 4096
 
 
 def split(message_id: str, payload: bytes, max_payload: int) -> Iterator[tuple[dict[str, str], bytes]]:
     """Headers and body of each part. The broker drops a part whose id it has already stored."""
-    size = min(max_payload, 1 << 20) - _HEADER_ROOM
+    size = max_payload - len(message_id) - _HEADER_ROOM
     if len(payload) <= size:
         yield {"Nats-Msg-Id": message_id}, payload
         return
     # With the digest, the parts of a restarted sender cannot mix with those of its first try.
-    digest, count = hashlib.sha256(payload).hexdigest()[:16], -(-len(payload) // size)
+    content = hashlib.sha256(payload)
+    content.update(b"%d" % size)
+    digest, count = content.hexdigest()[:16], -(-len(payload) // size)
     for index in range(count):
         headers = {"Nats-Msg-Id": f"{message_id}/{digest}/{index}", PART_HEADER: f"{digest} {index} {count}"}
         yield headers, payload[index * size : (index + 1) * size]
@@ -32,7 +34,7 @@ class Joiner:
     def add(self, subject: str, headers: Mapping[str, str] | None, body: bytes) -> bytes | None:
         """The whole message, once its last part has come."""
         header = headers.get(PART_HEADER) if headers else None
-        found = re.fullmatch(r"(\w{16}) (\d{1,4}) (\d{1,4})", header) if header else None
+        found = re.fullmatch(r"(\w{16}) (\d{1,9}) (\d{1,9})", header) if header else None
         if not found or int(found[2]) >= int(found[3]):
             return body
         key = (subject, found[1], int(found[3]))
