@@ -18,6 +18,7 @@ from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.aggregator import Capability
 from feedermarket_core.protocol.messages.iterations import NodeResult, Sweep
+from feedermarket_core.protocol.messages.operator import Tick
 from feedermarket_core.protocol.offers import connections_of
 from feedermarket_services.service import START_PATIENCE_S, Service, at_step
 from feedermarket_services.signals import fleet_at, request_plans
@@ -36,7 +37,7 @@ def agent_of(node: str) -> str:
 
 class Nodes(Service):
     def __init__(self, bus: Bus) -> None:
-        super().__init__(bus, Inbox(bus, [Capability]))
+        super().__init__(bus, Inbox(bus, [Tick, Capability]))
 
     async def serve(self) -> None:
         context = await self.inbox.catch_up()
@@ -44,6 +45,7 @@ class Nodes(Service):
             return
         agents = [_Agent(self.bus, self.inbox, context, node) for node in range(len(context.network.nodes))]
         await all_of(*(agent.listen() for agent in agents))
+        await self.inbox.one(Tick, 0)  # no deadline runs while the user has paused the clock
         with at_step(0):
             await all_of(*(agent.clear() for agent in agents))
 

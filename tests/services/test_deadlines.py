@@ -1,5 +1,6 @@
 """What happens when a worker, a host, a node agent or a whole service does not answer in time."""
 
+import asyncio
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,11 @@ from numpy.testing import assert_allclose
 
 import feedermarket
 from feedermarket import RunError
-from feedermarket_services import service
+from feedermarket_core.protocol.messages.operator import Control
+from feedermarket_services import nodes, service
 from feedermarket_services.coordinator import service as coordinator
-from tests.services.in_memory import kill_before, lose, matches, play, start_before
+from tests.services.in_memory import Services, kill_before, lose, matches, play, start_before
+from tests.simulation.virtual_time import VirtualLoop
 from tests.stack import SMALL, differences
 
 STOP = SMALL | {"time.horizon": 4, "bus.deadline_s": 0.2, "bus.processes": 2}
@@ -148,6 +151,25 @@ def test_a_lost_message_between_peers_stops_the_run(tmp_path):
     settings = STOP | {"market.clearing": "peer", "time.steps": 1}
     with pytest.raises(RunError, match=r"step 0: node:\d+ fell silent\. Peers do not recover"):
         play(tmp_path, settings, lose(kind="sweep", call=2, sender="node:11"))
+
+
+@pytest.mark.slow
+def test_peers_wait_for_as_long_as_the_run_is_paused(tmp_path, monkeypatch):
+    monkeypatch.setattr(nodes, "START_PATIENCE_S", 1)
+    services = Services(tmp_path, STOP | {"market.clearing": "peer", "time.steps": 1, "time.horizon": 1})
+    services.jobs["clock"] = replace(services.jobs["clock"], paused=True)
+
+    async def pause_and_play():
+        services.start()
+        await asyncio.sleep(20)
+        assert [name for name, task in services.tasks.items() if task.done()] == []
+        async with services.broker.connect() as connection:
+            await connection.bus(await connection.wait_for_run()).publish(Control(pause_before=None, pace_s=0))
+        await services.finish()
+
+    with asyncio.Runner(loop_factory=lambda: VirtualLoop(lambda: 0)) as runner:
+        runner.run(pause_and_play())
+    assert feedermarket.open_run(tmp_path).verify() == []
 
 
 def test_a_service_that_stays_away_stops_the_run_by_name(tmp_path, monkeypatch):
