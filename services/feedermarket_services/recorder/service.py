@@ -13,6 +13,7 @@ from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
 from feedermarket_services.recorder import stream
 from feedermarket_services.recorder.archive import Archive
+from feedermarket_services.recorder.brokers import record_broker
 from feedermarket_services.service import MOST_DEATHS, Service, at_step
 from feedermarket_services.tasks import finish_in_thread, first_of
 from feedermarket_services.transport.heartbeat import BEAT_S
@@ -35,6 +36,8 @@ class Recorder(Service):
     async def open(cls, connection: Connection, path: Path, supervised: bool) -> Self:
         """Open the stream of the run in `path`, and announce it to the other services."""
         folder = RunFolder(path)
+        if program := await connection.broker_program():
+            record_broker(path, program)
         bus, was_there = await stream.open_stream(connection, folder)
         recorder = cls(bus, folder, supervised)
         if was_there:

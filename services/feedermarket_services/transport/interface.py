@@ -134,3 +134,7 @@ class Connection(ABC):
     @abstractmethod
     async def stored_runs(self) -> list[str]:
         """The runs that have a stream on this channel."""
+
+    async def broker_program(self) -> dict[str, str] | None:
+        """The version of the broker's program and, if known, its hash and source. None if there is no such program."""
+        return None

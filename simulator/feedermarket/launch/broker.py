@@ -89,7 +89,8 @@ def configure(
     for role in ROLES:
         if role != main_user:
             add_user(role, rights_of(role, channel.name, bus, traits), credentials / "roles" / f"{role}.json")
-    config = {"listen": listen, "authorization": {"users": users, "timeout": 10}}
+    tags = [f"sha256:{program.sha256()}", f"source:{program.source}"]  # for the recorder
+    config = {"listen": listen, "server_tags": tags, "authorization": {"users": users, "timeout": 10}}
     _write_private(store / "server.conf", json.dumps(config, indent=2, ensure_ascii=False))
     command = [str(program.path), "--config", str(store / "server.conf"), "--jetstream", "--store_dir", str(store)]
     return command, Address((url,), main_user, password)

@@ -22,12 +22,11 @@ _OLDEST_TESTED = (2, 10, 25)
 @dataclass(frozen=True)
 class ServerProgram:
     path: Path
-    source: str  # "bus.server", "PATH" or the package's name
+    source: str  # "bus.server", "path" or the package's name
 
-    def identity(self) -> dict[str, str]:
-        """What a run records of it, beside the version that the running server states."""
+    def sha256(self) -> str:
         with self.path.open("rb") as file:
-            return {"source": self.source, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+            return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def find_server(named: str | None = None) -> ServerProgram:
@@ -40,7 +39,7 @@ def find_server(named: str | None = None) -> ServerProgram:
         if not found or Path(found).resolve() == packaged:  # an active virtual environment is on the PATH too
             continue
         if _version_of(found) >= _OLDEST_TESTED:
-            return ServerProgram(Path(found), "PATH")
+            return ServerProgram(Path(found), "path")
     if packaged:
         return ServerProgram(packaged, PACKAGE)
     raise InputError(

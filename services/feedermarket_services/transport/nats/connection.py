@@ -1,6 +1,7 @@
 """A service's connection to a NATS broker, through which it finds the current run."""
 
 import asyncio
+import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -12,9 +13,9 @@ from feedermarket_services.transport.interface import Bus, Connection
 from feedermarket_services.transport.nats.address import Address, dotted
 from feedermarket_services.transport.nats.bus import NatsBus
 from feedermarket_services.transport.nats.limits import version_of
-from feedermarket_services.transport.nats.link import CLIENT_ERRORS, RETRY_AFTER_S, Link
+from feedermarket_services.transport.nats.link import CLIENT_ERRORS, REQUEST_TIMEOUT_S, RETRY_AFTER_S, Link
 from feedermarket_services.transport.nats.login import open_link
-from feedermarket_services.transport.nats.rights import OPEN_READERS
+from feedermarket_services.transport.nats.rights import OPEN_READERS, SERVER_INFO
 from feedermarket_services.transport.subjects import Channel
 
 
@@ -22,10 +23,6 @@ class NatsConnection(Connection):
     def __init__(self, link: Link, address: Address, channel: str) -> None:
         super().__init__(channel)
         self.client, self._link, self._address, self._subjects = link.client, link, address, Channel(channel)
-
-    @property
-    def server_version(self) -> str:
-        return dotted(version_of(self.client))
 
     def bus(self, run: str) -> Bus:
         one_filter = self._address.user in OPEN_READERS
@@ -53,6 +50,18 @@ class NatsConnection(Connection):
         answer = await self._link.api("STREAM.NAMES", {"subject": self._subjects.common(">")})
         prefix = self._subjects.stream
         return [name.removeprefix(prefix) for name in answer["streams"] or [] if name.startswith(prefix)]
+
+    async def broker_program(self) -> dict[str, str]:
+        """Our own broker has the hash and the source of its program as tags, which the recorder's login may ask for."""
+        program = {"version": dotted(version_of(self.client))}
+        if self._address.user == "recorder":
+            with suppress(*CLIENT_ERRORS):
+                answer = await self.client.request(SERVER_INFO, timeout=REQUEST_TIMEOUT_S)
+                for tag in json.loads(answer.data)["server"].get("tags", []):
+                    key, _, value = tag.partition(":")
+                    if key in ("sha256", "source"):
+                        program[key] = value
+        return program
 
     async def wait_for_another_service(self, patience_s: float) -> None:
         """Wait until any message is sent on this channel."""

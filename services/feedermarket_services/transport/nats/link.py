@@ -16,6 +16,7 @@ from nats.aio.subscription import DEFAULT_SUB_PENDING_MSGS_LIMIT, Subscription
 from nats.js.errors import APIError, NoStreamResponseError, ServiceUnavailableError
 
 from feedermarket_core.base.errors import RunError
+from feedermarket_services.transport.nats.rights import OPTIONAL
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +26,6 @@ CLIENT_ERRORS = (nats.errors.Error, TimeoutError, OSError)  # all that a call of
 RETRY_AFTER_S = 0.1
 REQUEST_TIMEOUT_S = 3
 IDLE_CONSUMER_S = 5  # after this, the broker removes the consumer of a service that was killed
-DELETE_CONSUMER = "$JS.API.CONSUMER.DELETE"
 
 _MOST_TIMEOUTS = 20  # a minute. After a failed write, the server answers no request to store
 _MOST_REFUSED_LOGINS = 5  # in a row. Another server of the cluster may accept it, or a connection may come free
@@ -76,7 +76,7 @@ class Link:
             logger.info("broker: %s", words)
         self.last_error = words
         if "permissions violation" in words.lower():
-            if DELETE_CONSUMER.lower() not in words.lower():  # then the consumer expires instead
+            if not any(subject.lower() in words.lower() for subject in OPTIONAL):
                 self.refusal = self.refusal or words
         elif isinstance(error, ssl.SSLError) or any(phrase in words.lower() for phrase in _REFUSED_LOGIN):
             self._refused_logins += 1

@@ -18,13 +18,8 @@ from nats.aio.msg import Msg
 from feedermarket_core.base.errors import RunError
 from feedermarket_services.transport.interface import Delivery
 from feedermarket_services.transport.nats import parts
-from feedermarket_services.transport.nats.link import (
-    CLIENT_ERRORS,
-    DELETE_CONSUMER,
-    IDLE_CONSUMER_S,
-    RETRY_AFTER_S,
-    Link,
-)
+from feedermarket_services.transport.nats.link import CLIENT_ERRORS, IDLE_CONSUMER_S, RETRY_AFTER_S, Link
+from feedermarket_services.transport.nats.rights import DELETE_CONSUMER
 from feedermarket_services.transport.subjects import Channel, for_any_sender
 
 logger = logging.getLogger(__name__)

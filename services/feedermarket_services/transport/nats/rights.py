@@ -20,6 +20,11 @@ ROLES = tuple(_WRITES)
 # These cannot read private subjects, except for the coordinator where it is sent the offers.
 OPEN_READERS = ("clock", "dnsp", "coordinator", "nodes", "dashboard")
 
+DELETE_CONSUMER = "$JS.API.CONSUMER.DELETE"
+SERVER_INFO = "$SYS.REQ.USER.INFO"
+# A run does without these rights: a consumer then expires instead, and only the server's version is recorded.
+OPTIONAL = (DELETE_CONSUMER, SERVER_INFO)
+
 Permissions = dict[str, dict[str, list[str]]]
 
 
@@ -49,7 +54,8 @@ def rights_of(role: str, channel_name: str, bus: BusSettings, traits: Traits) ->
         publish += map(channel.to_participant, bus.outside)
         subscribe += map(channel.from_participant, bus.outside)
     if role == "recorder":
-        publish += [channel.subject("open", ">"), channel.subject("private", ">"), "$JS.API.INFO", "$JS.API.STREAM.>"]
+        publish += [channel.subject("open", ">"), channel.subject("private", ">")]
+        publish += ["$JS.API.INFO", "$JS.API.STREAM.>", SERVER_INFO]
         publish += [f"{inbox_of(user)}.>" for user in (None, *ROLES)]  # it tells all who ask which run is current
         subscribe.append(channel.common(">"))
     return {"publish": {"allow": publish}, "subscribe": {"allow": subscribe}}
@@ -57,7 +63,7 @@ def rights_of(role: str, channel_name: str, bus: BusSettings, traits: Traits) ->
 
 def _reading(role: str, channel: Channel, traits: Traits) -> list[str]:
     """The subjects of JetStream's API through which a role reads the stream."""
-    pulling = ["$JS.API.CONSUMER.MSG.NEXT.*.*", "$JS.API.CONSUMER.DELETE.*.*"]
+    pulling = ["$JS.API.CONSUMER.MSG.NEXT.*.*", f"{DELETE_CONSUMER}.*.*"]
     if role not in OPEN_READERS:
         return ["$JS.API.CONSUMER.CREATE.>", "$JS.API.STREAM.MSG.GET.*", *pulling]
     if role == "coordinator" and not traits.is_private:
