@@ -9,7 +9,7 @@ BYTECODE := $(BIN)/python -m compileall -q shared services simulator
 PYTEST := $(BYTECODE) && $(BIN)/python -c "from feedermarket_core.market.clearing import compile_solvers as load; load(); load(True)" \
 	&& $(BIN)/pytest --quiet -rfEs --dist=worksteal
 
-.PHONY: run test test-slow test-lowest soak stack-test check bench pins
+.PHONY: run test test-slow test-lowest simulate fuzz soak stack-test check bench pins
 
 run: .venv/installed  ## replay the default day; pass options as ARGS="--set fleet.aggregators=30"
 	$(BIN)/feedermarket run $(ARGS)
@@ -26,10 +26,16 @@ test-lowest: .venv/installed  ## the tests, in .venv-lowest, with the oldest ver
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable ".[dev]"
 	.venv-lowest/bin/pytest --quiet --numprocesses=2 -m "not slow" -W default $(ARGS)
 
+simulate: .venv/installed-dev  ## 10,000 simulated faults; ARGS="--case admm --replay 7" shows one run
+	$(BIN)/python -m tests.simulation $(ARGS)
+
+fuzz: .venv/installed-dev  ## damaged input for every parser; ARGS="nem12 --inputs 5000 --seed 1"
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
 soak: .venv/installed-dev  ## 100 seeded kills; ARGS="--kills 20 --seed 1"
 	$(BIN)/python -m tests.soak $(ARGS)
 
-stack-test: .venv/installed-dev  ## the compose stack, undisturbed and with faults; ARGS=--short cuts the default day
+stack-test: .venv/installed-dev  ## the compose stack, undisturbed and with faults; ARGS=--short leaves out the longest checks
 	$(BIN)/python -m tests.compose $(ARGS)
 
 check: .venv/installed-dev  ## style, types and import rules

@@ -139,8 +139,8 @@ def launched(path, settings=None, *options):
         run.popen.communicate()
 
 
-def differences(first, second):
-    """The columns in which two runs differ by more than 1e-6 of the column's largest value, timings aside."""
+def differences(first, second, share=1e-6):
+    """The columns in which two runs differ by more than `share` of the column's largest value, timings aside."""
     found = []
     # A line of the account is what is left of incomes that may cancel, so its rounding is of their size.
     largest_income_c = feedermarket.open_run(first).dispatch.energy_income_c.abs().max()
@@ -152,7 +152,7 @@ def differences(first, second):
         for key in one.columns.difference(_TIMINGS + _RESIDUALS):
             if one[key].dtype.kind == "f":
                 least_size = largest_income_c if name == "totals" and key in Account._fields else 0
-                allowed = 1e-6 * one[key].abs().fillna(0).to_numpy().max(initial=least_size)
+                allowed = share * one[key].abs().fillna(0).to_numpy().max(initial=least_size)
                 same = np.allclose(one[key], other[key], rtol=0, atol=allowed, equal_nan=True)
             else:
                 same = one[key].equals(other[key])

@@ -1,7 +1,5 @@
 """A service that is killed in mid-round, and started again, changes no result."""
 
-import asyncio
-import random
 from collections import Counter
 
 import pytest
@@ -105,27 +103,6 @@ def test_a_run_that_lost_its_stream_in_mid_round_is_resumed_from_its_last_round(
         play(tmp_path, MODES[mode] | MEMORY, cut_the_power)
     assert len(list((tmp_path / "log").glob("0*"))) == 1
     run = feedermarket.resume(tmp_path)
-    assert (differences(run.path, without_restarts(mode).path), run.verify()) == ([], [])
-
-
-@pytest.mark.usefixtures("many_restarts")
-@pytest.mark.parametrize("mode", ["central", *(pytest.param(mode, marks=pytest.mark.slow) for mode in [*MODES][1:])])
-def test_random_restarts_delays_and_resends_change_nothing(tmp_path, without_restarts, mode):
-    killed_at = {}
-
-    async def disturb(services, packet, message):
-        if message.kind in ("setup", "end", "signal", "answer"):
-            return None
-        rng = random.Random(f"{mode} {message.key}")  # so that the draws do not depend on the order of arrival
-        for _ in range(rng.randrange(20)):
-            await asyncio.sleep(0)  # others overtake it
-        if rng.random() < 0.15 and message.key not in killed_at:
-            killed_at[message.key] = rng.choice(list(services.jobs))
-            await services.restart(killed_at[message.key])
-        return [packet] * rng.choice((1, 1, 2))
-
-    run = play(tmp_path, MODES[mode], *silences_in(mode), disturb)
-    assert len(set(killed_at.values())) >= 3
     assert (differences(run.path, without_restarts(mode).path), run.verify()) == ([], [])
 
 

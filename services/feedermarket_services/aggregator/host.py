@@ -14,7 +14,7 @@ from feedermarket_services.aggregator.answering import SignalResponder
 from feedermarket_services.aggregator.batch import Batcher
 from feedermarket_services.aggregator.gateway import Gateway, send_to_participant
 from feedermarket_services.aggregator.share import Share
-from feedermarket_services.aggregator.worker import RESTORE_PATIENCE_S, BaseWorker, Worker
+from feedermarket_services.aggregator.worker import BaseWorker, Worker
 from feedermarket_services.service import Service
 from feedermarket_services.signals import WHOLE_FLEET, fleet_at
 from feedermarket_services.tasks import all_of, first_of
@@ -23,6 +23,8 @@ from feedermarket_services.transport.interface import Bus
 from feedermarket_services.transport.request_reply import Endpoint
 
 logger = logging.getLogger(__name__)
+
+_RESTORE_PATIENCE_S = 5.0  # how long to wait for the stored states, before looking for those of a later round
 
 
 class Host(Service):
@@ -78,7 +80,7 @@ class Host(Service):
             found = stored.by_sender(State, settled.step, settled.attempt)
             return found if len(found) == len(workers) else None
 
-        found = await first_of(stored.until(states), stored.fill(), self.bus.wait_connected(RESTORE_PATIENCE_S))
+        found = await first_of(stored.until(states), stored.fill(), self.bus.wait_connected(_RESTORE_PATIENCE_S))
         for worker in workers if found else []:
             worker.restore(found[worker.name])
         return bool(found)
@@ -89,7 +91,7 @@ class Host(Service):
         return True
 
     async def _wait_until_left_behind(self, workers: list[BaseWorker]) -> bool:
-        """Returns False once a round was trimmed from the stream before this host had read it.
+        """Returns False once a round was trimmed before this host had read it, or a worker is two rounds behind.
 
         That happens when the run goes on while these workers are held. Until then, it drops finished rounds from the
         inbox.
@@ -97,7 +99,8 @@ class Host(Service):
         step = workers[0].step
         while True:
             await self.inbox.until(lambda: self.step_after(Tick) > step + 1)  # noqa: B023
-            if not (self.inbox.newest(Tick, step) and self.inbox.newest(Settlement, step)):
+            was_trimmed = not (self.inbox.newest(Tick, step) and self.inbox.newest(Settlement, step))
+            if was_trimmed or any(worker.step < step for worker in workers):
                 await self.inbox.catch_up(Settlement)
                 return False
             step += 1

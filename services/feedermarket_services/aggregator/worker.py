@@ -19,8 +19,6 @@ from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
 
-RESTORE_PATIENCE_S = 5.0  # how long to wait for a stored state, before taking it as trimmed from the stream
-
 
 class BaseWorker:
     """Plays each round for some aggregators: built-in ones, a custom participant or an external one."""
@@ -85,9 +83,11 @@ class Worker(BaseWorker):
                 self._stored_kwh = fleet.x0_kwh
 
     async def _adopt_held_state(self, notice: PriceNotice) -> None:
-        """Take the stored energy from the state that the coordinator published in this held worker's name."""
+        """Take the stored energy from the state that the coordinator publishes in this held worker's name.
+
+        If that state has been trimmed from the stream, the worker waits here until its host restores it.
+        """
         states = Inbox(self._bus, [State], [self.name])
-        patience = self._bus.wait_connected(RESTORE_PATIENCE_S)  # if it was trimmed, the host restores this worker
-        state = await first_of(states.one(State, notice.step, notice.attempt), states.fill(), patience)
-        if state and state.stored_kwh:
+        state = await first_of(states.one(State, notice.step, notice.attempt), states.fill())
+        if state.stored_kwh:
             self._stored_kwh = np.array(state.stored_kwh)

@@ -44,10 +44,10 @@ class WorkerRound:
         """The fleet as the coordinator may know it: in private clearing, only its connections."""
         workers, steps = self._setup.workers, self._setup.window_steps(self._step)
         if self._context.traits.is_private:
-            await self._hold(await self._wait_for("capability", lambda: self._inbox.by_sender(Capability, self._step)))
+            await self._gather(Capability)
             capabilities = self._inbox.by_sender(Capability, self._step)
             return connections_of([capabilities[worker] for worker in workers], steps)
-        await self._hold(await self._wait_for("offer", lambda: self._inbox.by_sender(Offer, self._step)))
+        await self._gather(Offer)
         offered = self._inbox.by_sender(Offer, self._step)
         offers: list[FleetMessage] = [self.held.get(worker) or offered[worker] for worker in workers]
         return fleet_of(offers, steps)
@@ -72,10 +72,18 @@ class WorkerRound:
             if fault := trade_fault(trade, fleet, cleared, workers[worker].start):
                 reasons[worker] = f"its trade was rejected: {fault}"
         if reasons:
-            await self._hold(reasons)
+            await self._hold(reasons, self.attempt + 1)
             return None
         trades = [traded()[worker] for worker in workers]
         return joined(trades, "p_kw"), joined(trades, "q_kvar")
+
+    async def _gather(self, kind: type[Message]) -> None:
+        """Wait for each worker's first message of the round, and hold those who send none.
+
+        They are held in attempt 1, also by a coordinator that was restarted when it had held only some of them.
+        """
+        if reasons := await self._wait_for(kind.kind_name(), lambda: self._inbox.by_sender(kind, self._step)):
+            await self._hold(reasons, attempt=1)
 
     async def _wait_for(self, what: str, arrived: Callable[[], Mapping[str, Message]]) -> dict[str, str]:
         """The workers that are neither held nor heard from by the deadline, each with that reason."""
@@ -89,10 +97,8 @@ class WorkerRound:
         await first_of(everyone, self._bus.wait_connected(deadline_s))
         return dict.fromkeys(missing(), f"it sent no valid {what} within {deadline_s:g} s")
 
-    async def _hold(self, reasons: dict[str, str]) -> None:
-        """Starts a new attempt with a default offer for each of these workers, or stops the run."""
-        if not reasons:
-            return
+    async def _hold(self, reasons: dict[str, str], attempt: int) -> None:
+        """Starts this attempt with a default offer for each of these workers, or stops the run."""
         first, names = next(iter(reasons)), ", ".join(list(reasons)[:_MOST_NAMED])
         if len(reasons) > _MOST_NAMED:
             names += f" and {len(reasons) - _MOST_NAMED} more"
@@ -102,7 +108,7 @@ class WorkerRound:
                 problem += f" To go on without a silent participant, set {Feature.HOLDING.value}."
             raise RunError(problem)
         logger.warning("holding %s at a default (%s: %s)", names, first, reasons[first])
-        self.attempt += 1
+        self.attempt = attempt
         for worker, reason in reasons.items():
             fleet = _idle(await self._last_known(worker))
             self.held[worker] = default_offer_of(fleet, worker, self._step, self.attempt, reason)
