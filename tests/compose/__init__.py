@@ -1,0 +1,1 @@
+"""The test of the compose stack, which `make stack-test` runs."""
