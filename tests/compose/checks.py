@@ -141,7 +141,7 @@ def australian_preset(stack):
     """The Australian preset matches: a street with phases, AC-safe limits and real inverters."""
     expected = stack.mount('preset = "australia"\ntime.start = 2012-12-06T11:00:00\ntime.steps = 4')
     stack.compose("up", "--detach")
-    assert stack.finish(expected).table("customers").shape[0] > 0
+    assert len(stack.finish(expected).table("connections")) > 0  # a table of runs with phases
 
 
 def windows_checkout(stack):

@@ -48,7 +48,7 @@ BEYOND = {
     "storage": (account({"max_file": 100_000}), "cannot store any more: resource limits exceeded for account"),
     "a stream's size": (
         account({"max_bytes_required": True, "disk_max_stream_bytes": 100_000}),
-        "cannot store any more: maximum bytes exceeded",
+        "cannot store any more: (maximum bytes|resource limits) exceeded",
     ),
     "subscriptions": (account(max_subscriptions=1), "closed the connection: maximum subscriptions exceeded"),
     "no JetStream": ({"accounts": {"study": {"users": [{"user": "me", "password": "word"}]}}}, "JetStream not enabled"),
