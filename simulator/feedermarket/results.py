@@ -42,7 +42,7 @@ class Run:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The content of `summary.json`."""
+        """The content of `summary.json`, without its seal."""
         return self._folder.summary()
 
     @property
@@ -143,7 +143,7 @@ class Run:
     def _current_charts(self) -> "RunCharts":
         from feedermarket.reports.notebook import RunCharts
 
-        if self._charts is None or self._charts.rounds != self._folder.log.rounds():
+        if self._charts is None or self._charts.rounds != self._folder.rounds():
             self._charts = RunCharts(self._folder)
         return self._charts
 
@@ -160,7 +160,7 @@ class Run:
         return (
             entry
             for recorded in takewhile(lambda wanted: self._is_recorded(wanted, follow), steps)
-            for entry in self._folder.log.read(recorded, self._folder.context, sealed=False)
+            for entry in self._folder.log.read(recorded, self._folder.context)
             if kind in (None, entry.message.kind) and sender in (None, entry.message.sender)
         )
 
@@ -168,10 +168,10 @@ class Run:
         path = self._folder.log.path(step)
         while wait and not path.exists() and self._folder.status() == "running":
             time.sleep(0.1)
-        return path.exists()
+        return path.exists() or step < self._folder.rounds()  # which raises if the file was lost
 
     def _check_step(self, step: int) -> None:
-        rounds = self._folder.log.rounds()
+        rounds = self._folder.rounds()
         if not 0 <= step < rounds:
             has = f"has the steps 0 to {rounds - 1}, and no step {step}" if rounds else "has no recorded round"
             raise InputError(f"{self.path}: {has}.")

@@ -12,6 +12,7 @@ from feedermarket.progress import progress_in_rounds
 from feedermarket.results import Run
 from feedermarket_core.base.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.repair import find_damage
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
 from feedermarket_core.scenario.custom_participants import with_trusted_code
 from feedermarket_core.scenario.file import input_files, load_scenario
@@ -39,14 +40,25 @@ def run(
 
 
 def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool = False) -> Run:
-    """Finish an interrupted run. Raises InputError if its inputs have changed, or if it is still going.
+    """Finish an interrupted run, or repair a damaged one.
 
+    Raises InputError if rounds have to be played and the inputs have changed, or if the run is still going.
     `participants` must name the code of the run's custom participants, each as "MODULE:CLASS".
     """
     folder = RunFolder(Path(path))
-    if folder.is_complete():
+    if folder.is_unfinished():
+        return finish(rebuild_scenario(folder, participants), folder, progress)  # the launcher repairs it first
+    if not (damage := find_damage(folder)):
+        folder.complete()  # in case it was cut off while it removed its parts
         return Run(folder.path)
-    return finish(rebuild_scenario(folder, participants), folder, progress)
+    try:
+        if damage.intact_rounds < folder.setup.steps:
+            return finish(rebuild_scenario(folder, participants), folder, progress)
+        with folder.running():  # with no round to play, the inputs are not needed
+            folder.complete()
+    except InputError as error:
+        raise InputError(damage.problem, *error.problems) from None
+    return Run(folder.path)
 
 
 def prepare(

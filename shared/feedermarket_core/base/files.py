@@ -1,5 +1,6 @@
 """Atomic writes: a file is either complete or not there."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with partial.open("wb") as file:
+            with partial.open("w+b") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -24,7 +25,8 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise RunError(f"{path} could not be written: {error.strerror or error}.") from None
+        cure = " Free some space, and try again." if error.errno == errno.ENOSPC else ""
+        raise RunError(f"{path} could not be written: {error.strerror or error}.{cure}") from None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -6,67 +6,34 @@ path, so that it can be moved or sent to someone else.
 
 import json
 import logging
-import platform
 import secrets
+import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from functools import cache, cached_property
-from importlib.metadata import version
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from filelock import FileLock, Timeout
 
 from feedermarket_core.base.errors import InputError, RunError
-from feedermarket_core.base.files import write_text
 from feedermarket_core.base.paths import path_shortener
-from feedermarket_core.formats.versions import check_format
-from feedermarket_core.protocol.context import RunContext
-from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.record.log import SETUP, Entry, Log
+from feedermarket_core.record.damage import REPLAY, DamageError
+from feedermarket_core.record.json_files import write_manifest, write_summary
+from feedermarket_core.record.log import Entry, Log
+from feedermarket_core.record.repair import repair
 from feedermarket_core.record.round import Round
-from feedermarket_core.record.summary import summarise
-from feedermarket_core.record.table_files import TableFiles
+from feedermarket_core.record.stored_run import LOCK, StoredRun
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
 from feedermarket_core.scenario.file import store_scenario
 from feedermarket_core.scenario.settings import Scenario
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
 logger = logging.getLogger(__name__)
 
-FORMAT = "feedermarket-run/1"
 
-_TABLES_BY_STEP = ("prices", "totals", "metrics")
-_PACKAGES = (
-    "feedermarket",
-    "numpy",
-    "scipy",
-    "numba",
-    "cvxpy",
-    "piqp",
-    "clarabel",
-    "scs",
-    "power-grid-model",
-    "nats-py",
-)
-
-
-class RunFolder:
-    """A run on disk: its manifest, scenario, log, tables and summary."""
-
-    def __init__(self, path: Path) -> None:
-        """Opens a run that exists."""
-        self.path, self.log = path, Log(path / "log")
-        if not (path / "run.json").is_file():
-            raise InputError(f"{path}: " + ("not a run: it has no run.json." if path.exists() else "no such run."))
-        self.manifest = _read_json(path / "run.json")
-        check_format(self.manifest.get("format"), FORMAT, str(path))
+class RunFolder(StoredRun):
+    """A run on disk that can be written to: created, locked, added to and completed."""
 
     @classmethod
     def create(cls, path: Path, built: BuiltScenario) -> "RunFolder":
@@ -82,17 +49,18 @@ class RunFolder:
             ) from None
         except OSError as error:
             raise InputError(f"{path}: cannot be created: {error.strerror}.") from None
-        store_scenario(path, built.scenario)
-        Log(path / "log").write(SETUP, [Entry(time.time(), built.setup.encode(), built.setup)])
-        _write_json(path / "summary.json", {"status": "running", "steps": 0})
-        versions = {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
-        manifest = {
-            "format": FORMAT,
-            "id": secrets.token_hex(6),
-            "input_sha256": built.input_hashes,
-            "versions": versions,
-        }
-        _write_json(path / "run.json", manifest)
+        run_id = secrets.token_hex(6)
+        try:
+            store_scenario(path, built.scenario)
+            Log(path / "log").begin(run_id, Entry(time.time(), built.setup.encode(), built.setup))
+            write_summary(path, run_id, {"status": "running", "steps": 0})
+            write_manifest(path, run_id, built.input_hashes)
+        except RunError:  # the folder is emptied, so that the same command can be given again
+            shutil.rmtree(path / "log", ignore_errors=True)
+            for name in ("scenario.toml", "summary.json"):
+                with suppress(OSError):
+                    (path / name).unlink()
+            raise
         return cls(path)
 
     @classmethod
@@ -116,37 +84,36 @@ class RunFolder:
             break
         return cls.create(path, built)
 
-    @cached_property
-    def setup(self) -> Setup:
-        return self.log.setup()
-
-    @cached_property
-    def context(self) -> RunContext:
-        return RunContext(self.setup)
-
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Locks the run, so that only one launcher plays it, and records in the summary how it ends.
+        """Locks the run, so that only one launcher plays it, repairs any damage, and records how the run ends."""
+        with self._locked():
+            repair(self)
+            try:
+                if not self.is_complete():
+                    self.mark("running")
+                yield
+            except BaseException as error:
+                failed = isinstance(error, Exception)
+                with suppress(RunError):  # the disk may be full
+                    if not self.is_complete():
+                        self.mark("failed" if failed else "interrupted", str(error) if failed else None)
+                raise
 
-        The operating system releases the lock when its holder dies.
-        """
-        lock = FileLock(self.path / ".lock", timeout=0.5)  # `status` holds it for a moment
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """Holds the run's lock. The operating system releases it when its holder dies."""
+        lock = FileLock(self.path / LOCK, timeout=0.5)  # `status` holds it for a moment
         try:
             lock.acquire()
         except Timeout:
             raise InputError(f"{self.path}: this run is still going.") from None
         except OSError as error:
-            raise InputError(f"{self.path}: cannot be written to: {error.strerror}.") from None
+            raise InputError(
+                f"{self.path}: cannot be written to: {error.strerror}. Copy it to where it can, and resume the copy."
+            ) from None
         try:
-            if not self.is_complete():
-                self.mark("running")
             yield
-        except BaseException as error:
-            failed = isinstance(error, Exception)
-            with suppress(RunError):  # the disk may be full
-                if not self.is_complete():
-                    self.mark("failed" if failed else "interrupted", str(error) if failed else None)
-            raise
         finally:
             lock.release()
 
@@ -181,7 +148,10 @@ class RunFolder:
             built = build_scenario(scenario)
             if not (changes := self.changes_in(built)):
                 return built
-            refusal = InputError(*(f"{self.path}: cannot be resumed: {change}." for change in changes))
+            refusal = InputError(
+                *(f"{self.path}: cannot be resumed: {change}." for change in changes),
+                "Restore its scenario.toml and the files that it names as they were, or run it anew.",
+            )
         except InputError as error:  # perhaps a question that the first release did not ask
             refusal = error
         with suppress(InputError):
@@ -195,96 +165,30 @@ class RunFolder:
                 return built
         raise refusal
 
-    def summary(self) -> dict[str, Any]:
-        return _read_json(self.path / "summary.json")
-
-    def status(self) -> str:
-        """The summary's status, but "interrupted" where the launcher was killed before it could say so."""
-        status = str(self.summary().get("status"))
-        just_created = time.time() - (self.path / "run.json").stat().st_mtime < 5
-        if status == "running" and not just_created:
-            with suppress(Timeout, OSError), FileLock(self.path / ".lock", timeout=0):
-                return str(self.summary().get("status")).replace("running", "interrupted")
-        return status
-
-    def is_complete(self) -> bool:
-        return self.summary().get("status") == "complete"
-
-    def round(self, step: int) -> Round:
-        return Round(self.context, step, self.log.read(step, self.context))
-
     def add_round(self, settled: Round) -> None:
         """Stores a round: its rows of each table, and then its log file."""
         from feedermarket_core.record.tables import tables_of
 
-        self._table_files.write_part(settled.step, tables_of(settled))
+        self.table_files.write_part(settled.step, tables_of(settled))
         self.log.write(settled.step, settled.entries)
-
-    def table(self, name: str, columns: list[str] | None = None) -> "pa.Table":
-        """A table with all rounds so far. Raises RunError if there is none yet."""
-        import pyarrow as pa
-
-        if not (pieces := list(self.pieces(name, columns))):
-            raise RunError(f"{self.path}: no round has been recorded.")
-        return pa.concat_tables(pieces)
-
-    def pieces(self, name: str, columns: list[str] | None = None, steps: range | None = None) -> Iterator["pa.Table"]:
-        """A table in pieces of bounded size, each of whole rounds. By default, of all rounds."""
-        yield from self._table_files.read(name, columns, range(self.log.rounds()) if steps is None else steps)
-
-    def figures(self) -> dict[str, Any]:
-        """The summary's figures, computed anew from the tables."""
-        from feedermarket_core.record.arrow import to_numpy
-
-        steps = range(self.log.rounds())
-
-        def pieces(name: str, keys: list[str]) -> Iterator[list[Any]]:
-            return ([to_numpy(piece[key]) for key in keys] for piece in self.pieces(name, keys, steps))
-
-        @cache
-        def small_table(name: str) -> "pa.Table":
-            return self.table(name)
-
-        def column(name: str, key: str) -> Any:
-            if name in _TABLES_BY_STEP:  # most of their columns are wanted
-                return to_numpy(small_table(name)[key])
-            return np.concatenate([values for (values,) in pieces(name, [key])])
-
-        return summarise(self.context, len(steps), column, pieces)
 
     def complete(self) -> None:
         """Join the tables and write the summary. It can be called again, wherever it was cut off."""
         if not self.is_complete():
             from feedermarket_core.record.tables import table_names
 
-            self._table_files.join_parts(table_names(self.setup), range(self.log.rounds()))
+            if (rounds := self.log.rounds()) < self.setup.steps:
+                raise DamageError(f"{self.log.path(rounds)} is missing.", REPLAY)
+            self.table_files.join_parts(table_names(self.setup), range(self.setup.steps))
             self.mark("complete")
-        self._table_files.remove_parts()
+        self.table_files.remove_parts()
 
     def mark(self, status: str, error: str | None = None) -> None:
         """Writes the summary with this status."""
         figures = {"steps": self.log.rounds()} if status == "running" else self.figures()
         outcome = {"status": status, "error": self.path_shortener()(error)} if error else {"status": status}
-        _write_json(self.path / "summary.json", outcome | figures)
+        write_summary(self.path, self.manifest["id"], outcome | figures)
 
     def path_shortener(self) -> Callable[[str], str]:
         """A function that takes the absolute paths out of a text that is to be stored here."""
         return path_shortener([self.path, self.path.resolve()])
-
-    @property
-    def _table_files(self) -> TableFiles:
-        return TableFiles(self.path, lambda: self.setup.steps)
-
-
-def _write_json(path: Path, content: dict[str, Any]) -> None:
-    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
-
-
-def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        raise RunError(f"{path} cannot be read: {error}.") from None
-    if not isinstance(content, dict):
-        raise RunError(f"{path} is damaged.")
-    return content

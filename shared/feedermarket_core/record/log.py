@@ -1,12 +1,15 @@
 """The message log: one gzipped file of JSON lines for the setup, and one for each round.
 
 A line is {"at": SECONDS, "message": {...}}. The last is a seal: the SHA-256 of the seal before it and of the lines.
+It also names the run, except in a log that the first release began.
 """
 
 import hashlib
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from gzip import BadGzipFile
 from pathlib import Path
 
 from isal import igzip, isal_zlib  # the gzip format, several times faster than the standard library
@@ -17,11 +20,14 @@ from feedermarket_core.protocol.codec import KINDS, UnreadableError, decode
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.record.damage import REPLAY, RESTORE, DamageError
 
 SETUP = -1  # the step under which the setup is logged, before the first round
 
 _BATCH_BYTES = 2_000_000
 _LINE_START = re.compile(rb'\{"at":(\d+\.\d+),"message":')
+_RUN_ID = re.compile(rb',"run":"(\w+)"')
+_ROUND_FILE = re.compile(r"(\d{6,})\.jsonl\.gz")
 _KIND_ORDER = {kind: at for at, kind in enumerate(KINDS)}
 
 
@@ -53,6 +59,21 @@ class Log:
             known += 1
         return known
 
+    def steps(self) -> list[int]:
+        """The rounds that have a file, in order. Those after a gap are among them."""
+        names = (_ROUND_FILE.fullmatch(path.name) for path in self.folder.glob("*.jsonl.gz"))
+        return sorted(int(name[1]) for name in names if name)
+
+    @cached_property
+    def run_id(self) -> str | None:
+        """The run that the setup's seal names."""
+        return _run_named_in(self._lines(SETUP)[-1])
+
+    def begin(self, run_id: str, setup: Entry) -> None:
+        """Writes the first file of a new run's log."""
+        self.run_id = run_id
+        self.write(SETUP, [setup])
+
     def write(self, step: int, entries: Iterable[Entry]) -> None:
         """Writes and seals one round's file.
 
@@ -62,26 +83,31 @@ class Log:
         ordered = sorted(
             entries, key=lambda entry: (entry.message.attempt, _KIND_ORDER[entry.message.kind], entry.message.sender)
         )
+        run = b',"run":"%s"' % self.run_id.encode() if self.run_id else b""
         compressor = isal_zlib.compressobj(1, wbits=31)  # as gzip
         with whole_file(self.path(step)) as file:
             for lines in _in_batches(entry.line() for entry in ordered):
                 digest.update(lines)
                 file.write(compressor.compress(lines))
-            seal = b'{"seal":"%s"}\n' % digest.hexdigest().encode()
+            seal = b'{"seal":"%s"%s}\n' % (digest.hexdigest().encode(), run)
             file.write(compressor.compress(seal) + compressor.flush())
         self._last_seal = (step, seal)
 
-    def read(self, step: int, context: RunContext | None, sealed: bool = True) -> Iterator[Entry]:
-        """One round's entries.
-
-        Raises RunError where the file is missing or damaged, or, if `sealed`, is not as it was written.
-        """
-        previous = self._seal(step - 1) if sealed else b""
+    def check(self, step: int) -> list[bytes]:
+        """The lines of one round's messages. Raises DamageError if its file is missing, or is not as it was written."""
         *lines, seal = self._lines(step)
+        digest = hashlib.sha256(self._seal(step - 1))
+        for line in lines:
+            digest.update(line)
+        if digest.hexdigest().encode() not in seal:
+            or_else = "" if step == SETUP else f", or it does not follow from {self.path(step - 1).name}"
+            raise self._damage(step, f": a message was changed, added or removed{or_else}: the seal does not match.")
         self._last_seal = (step, seal)
-        if sealed and hashlib.sha256(b"".join([previous, *lines])).hexdigest().encode() not in seal:
-            raise RunError(f"{self.path(step)}: a message was changed, added or removed: the seal does not match.")
-        for number, line in enumerate(lines, 1):
+        return lines
+
+    def read(self, step: int, context: RunContext | None) -> Iterator[Entry]:
+        """One round's entries, from a file that has passed `check`."""
+        for number, line in enumerate(self.check(step), 1):
             try:
                 if not (start := _LINE_START.match(line)):
                     raise UnreadableError("malformed", "it is not an entry of the log")
@@ -93,7 +119,7 @@ class Log:
     def setup(self) -> Setup:
         messages = [entry.message for entry in self.read(SETUP, None)]
         if len(messages) != 1 or not isinstance(messages[0], Setup):
-            raise RunError(f"{self.path(SETUP)}: does not hold the run's setup.")
+            raise self._damage(SETUP, ": does not hold the run's setup.")
         return messages[0]
 
     def _seal(self, step: int) -> bytes:
@@ -105,12 +131,24 @@ class Log:
         try:
             *lines, rest = igzip.decompress(self.path(step).read_bytes()).split(b"\n")
         except FileNotFoundError:
-            raise RunError(f"{self.path(step)} is missing.") from None
-        except (OSError, EOFError, isal_zlib.error) as error:  # type: ignore[misc]
-            raise RunError(f"{self.path(step)} is damaged: {error}.") from None
+            raise self._damage(step, " is missing.") from None
+        except (BadGzipFile, EOFError, isal_zlib.error) as error:  # type: ignore[misc]
+            raise self._damage(step, f" is damaged: {error}.") from None
+        except OSError as error:  # the file may be intact, so this is no reason for a repair
+            raise RunError(f"{self.path(step)} cannot be read: {error.strerror}.") from None
         if rest or not lines:
-            raise RunError(f"{self.path(step)} is damaged: it does not end with a seal.")
+            raise self._damage(step, " is damaged: it does not end with a seal.")
+        if step != SETUP and _run_named_in(lines[-1]) != self.run_id:
+            raise self._damage(step, f" is of another run than {self.path(SETUP).name}.")
         return [line + b"\n" for line in lines]
+
+    def _damage(self, step: int, problem: str) -> DamageError:
+        return DamageError(f"{self.path(step)}{problem}", RESTORE if step == SETUP else REPLAY)
+
+
+def _run_named_in(seal: bytes) -> str | None:
+    found = _RUN_ID.search(seal)
+    return found[1].decode() if found else None
 
 
 def _in_batches(lines: Iterable[bytes]) -> Iterator[bytes]:

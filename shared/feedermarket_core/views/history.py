@@ -15,7 +15,6 @@ from feedermarket_core.network.tree import Tree
 from feedermarket_core.record.customers import RunCustomers
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.market_nodes import MarketNodes
-from feedermarket_core.record.round import Round
 from feedermarket_core.record.summary import summarise
 from feedermarket_core.views.blocks import Axis
 from feedermarket_core.views.words import clock
@@ -46,13 +45,13 @@ class History:
 
     def __init__(self, folder: RunFolder) -> None:
         self.folder, self.setup = folder, folder.setup
-        self.steps = folder.log.rounds()
+        self.steps = folder.rounds()
         self.context, self.network = folder.context, folder.context.network
         self._tables: _Cache = {}
         self._of_single: _Cache = {}
         self._summary: dict[str, Any] = {}
         self._totals: dict[Hashable, tuple[int, dict[str, Floats]]] = {}
-        self.round = lru_cache(maxsize=2)(self._round)
+        self.round = lru_cache(maxsize=2)(folder.round)
 
     def refresh(self) -> None:
         """Takes in the rounds that have been recorded since."""
@@ -150,9 +149,6 @@ class History:
         ticks = np.flatnonzero(np.diff(minutes // every, prepend=(minutes[0] - 1) // every)).tolist()
         names = [clock(step, setup) for step in range(setup.steps)]
         return Axis(f"Time ({setup.timezone})", names, ticks or [0], is_time=True)
-
-    def _round(self, step: int) -> Round:
-        return Round(self.context, step, self.folder.log.read(step, self.context, sealed=False))
 
     def _of_one(self, table: str, row: int, rows: int) -> pa.Table:
         """Row number `row` of the `rows` that a table has in each step."""

@@ -20,7 +20,7 @@ def view(path: RunPath, listen: Listen = None) -> None:
     from feedermarket_core.record.folder import RunFolder
     from feedermarket_services.dashboard.listener import Listener
 
-    RunFolder(path).log.setup()  # a damaged run is refused here, and not shown as an empty page
+    RunFolder(path).summary()  # a damaged run is refused here, and not shown as an empty page
     serve_until_interrupted(path, Listener.at(listen))
 
 

@@ -3,8 +3,7 @@
 import shutil
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
+import pyarrow.compute as pc
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
@@ -14,6 +13,7 @@ from feedermarket_core.record import paid_prices
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views import aggregator, day, words
 from feedermarket_core.views.history import Choice, History
+from tests.damage import forge_table
 from tests.forgery import forge, raised
 from tests.random_scenarios import DESIGNS, random_scenario
 
@@ -197,10 +197,13 @@ def test_verify_finds_a_cent_with_no_payer(field, market, tmp_path):
 
 def test_verify_finds_money_that_was_moved_between_parties(retail, tmp_path):
     path = shutil.copytree(retail.path, tmp_path / "run")
-    totals = pq.read_table(path / "tables" / "totals.parquet").to_pandas()
-    totals = totals.assign(homes_c=totals.homes_c + 1, retailer_margin_c=totals.retailer_margin_c - 1)
-    pq.write_table(pa.Table.from_pandas(totals), path / "tables" / "totals.parquet")
-    assert "step 0: homes_c in the table totals is not what the log gives." in feedermarket.open_run(path).verify()
+    forge_table(
+        path,
+        "totals",
+        homes_c=lambda table: pc.add(table["homes_c"], 1),
+        retailer_margin_c=lambda table: pc.subtract(table["retailer_margin_c"], 1),
+    )
+    assert "step 0: homes_c in the table totals is not what the log gives" in feedermarket.open_run(path).verify()[0]
 
 
 MIXES = [

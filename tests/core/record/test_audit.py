@@ -1,12 +1,13 @@
 import gzip
-import json
 
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 import pytest
 
 from feedermarket_core.record.audit import audit
+from feedermarket_core.record.damage import REBUILD
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.json_files import write_summary
+from tests.damage import forge_table
 from tests.forgery import forge, raised
 
 
@@ -53,10 +54,11 @@ def test_a_missing_file_of_the_log_fails(copied_run, cli, name):
     assert (status, "missing" in errors) == (1, True)
 
 
-def test_tables_and_summary_must_agree_with_the_log(copied_run):
-    summary = json.loads((copied_run / "summary.json").read_text())
-    (copied_run / "summary.json").write_text(json.dumps(summary | {"welfare_c": summary["welfare_c"] + 1}))
-    assert list(audit(RunFolder(copied_run))) == ["summary.json: welfare_c is not what the log gives."]
-    table = pq.read_table(path := copied_run / "tables" / "prices.parquet")
-    pq.write_table(table.set_column(2, "energy_c_per_kwh", pc.add(table["energy_c_per_kwh"], 0.01)), path)
-    assert "energy_c_per_kwh in the table prices" in next(audit(RunFolder(copied_run)))
+def test_tables_and_summary_must_agree_with_the_log_even_under_a_new_seal(copied_run):
+    folder = RunFolder(copied_run)
+    summary = folder.summary()
+    write_summary(copied_run, folder.manifest["id"], summary | {"welfare_c": summary["welfare_c"] + 1})
+    assert list(audit(folder)) == [f"summary.json: welfare_c is not what the log gives. {REBUILD}"]
+    forge_table(copied_run, "prices", energy_c_per_kwh=lambda table: pc.add(table["energy_c_per_kwh"], 0.01))
+    [problem] = audit(RunFolder(copied_run))
+    assert problem.startswith("step 0: energy_c_per_kwh in the table prices")

@@ -4,7 +4,6 @@ import shutil
 
 import numpy as np
 import pandas as pd
-import pyarrow.parquet as pq
 import pytest
 
 import feedermarket
@@ -12,6 +11,7 @@ from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.summary import summarise
 from feedermarket_core.record.tables import TABLES, table_names
 from feedermarket_core.views.words import summary_text
+from tests.damage import forge_table
 from tests.lane import BAND_VOLTS, STEPS
 
 BASE_VOLTS = 400 / 3**0.5
@@ -161,9 +161,7 @@ def test_steps_with_no_ac_solution_are_violations_without_extremes(run):
 
 def test_verify_covers_the_new_tables(run, tmp_path):
     assert run.verify() == []
-    path = shutil.copytree(run.path, tmp_path / "copy") / "tables" / "connections.parquet"
-    table = pq.read_table(path)
-    pq.write_table(table.set_column(table.column_names.index("v_max_pu"), "v_max_pu", table["v_min_pu"]), path)
+    forge_table(shutil.copytree(run.path, tmp_path / "copy"), "connections", v_max_pu=lambda table: table["v_min_pu"])
     assert "v_max_pu in the table connections" in feedermarket.open_run(tmp_path / "copy").verify()[0]
 
 

@@ -45,7 +45,7 @@ def test_a_run_does_not_load_pandas(tmp_path):
 
 
 def written(path, steps):
-    files = TableFiles(path, lambda: steps)
+    files = TableFiles(path, lambda: steps, "a1", needs_seals=True)
     for step in range(steps):
         rows = {"step": to_arrow(np.full(step % 3, step)), "kw": to_arrow(np.arange(step % 3) + step / 10)}
         files.write_part(step, {"some": pa.table(rows)})
@@ -85,7 +85,7 @@ def test_a_damaged_part_is_refused_by_name(tmp_path, damage):
     if damage != "missing":
         part.write_bytes(damaged[damage])
 
-    with pytest.raises(RunError, match=r"the table some in .* cannot be read: .*000002\.zip"):
+    with pytest.raises(RunError, match=r"000002\.zip is (damaged|missing)"):
         list(files.read("some", None, range(3)))
 
 
