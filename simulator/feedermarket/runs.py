@@ -51,10 +51,12 @@ def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool =
     if not (damage := find_damage(folder)):
         folder.complete()  # in case it was cut off while it removed its parts
         return Run(folder.path)
+    # Where tables with no seals differ from the log, only the scenario shows that the log is the one to believe.
+    needs_inputs = damage.in_log or (damage.in_tables and not folder.is_sealed)
     try:
-        if damage.intact_rounds < folder.setup.steps:
+        if needs_inputs:
             return finish(rebuild_scenario(folder, participants), folder, progress)
-        with folder.running():  # with no round to play, the inputs are not needed
+        with folder.running():
             folder.complete()
     except InputError as error:
         raise InputError(damage.problem, *error.problems) from None

@@ -82,8 +82,10 @@ def _differing_column(found: pa.Table | None, expected: pa.Table) -> str | None:
 
 
 def _same_column(found: pa.ChunkedArray, expected: pa.ChunkedArray) -> bool:
+    if found.equals(expected):
+        return True
     if not pa.types.is_floating(expected.type) or found.type != expected.type or len(found) != len(expected):
-        return bool(found.equals(expected))
+        return False
     return bool(np.allclose(to_numpy(found), to_numpy(expected), rtol=ROUNDING, atol=1e-5, equal_nan=True))
 
 

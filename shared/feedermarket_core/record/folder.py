@@ -150,7 +150,7 @@ class RunFolder(StoredRun):
                 return built
             refusal = InputError(
                 *(f"{self.path}: cannot be resumed: {change}." for change in changes),
-                "Restore its scenario.toml and the files that it names as they were, or run it anew.",
+                "Its scenario.toml does not give what log/setup.jsonl.gz holds. Restore what changed, or run anew.",
             )
         except InputError as error:  # perhaps a question that the first release did not ask
             refusal = error

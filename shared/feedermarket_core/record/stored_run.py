@@ -69,6 +69,8 @@ class StoredRun:
             shown[self.path / "summary.json"] = min(stated, planned)
         rounds = self._logged_rounds()
         if later := [path for path, count in shown.items() if count > rounds]:
+            if rounds:
+                self.log.check(0)  # or else the setup is another run's, and so is the number of planned rounds
             raise DamageError(
                 f"{self.log.path(rounds)} is missing, though {later[0]} is from a later point of the run.", REPLAY
             )

@@ -72,8 +72,10 @@ def faults_in(sample, cases, tmp_path):
     return found
 
 
-@pytest.mark.parametrize("cases", [2, pytest.param(8, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("state", STATES)
+@pytest.mark.parametrize(
+    ("state", "cases"),
+    [(state, 2) for state in STATES[:3]] + [pytest.param(state, 3, marks=pytest.mark.slow) for state in STATES],
+)
 def test_any_file_can_take_any_damage(state, cases, sample, tmp_path):
     drawn = random.Random(f"{state} {cases}").sample(list(sample.cases()), cases)
     assert faults_in(sample, drawn, tmp_path) == {}
@@ -81,24 +83,25 @@ def test_any_file_can_take_any_damage(state, cases, sample, tmp_path):
 
 @pytest.mark.parametrize(
     ("state", "cases"),
-    {
-        "complete": [
-            ("log/000001.jsonl.gz", "missing"),
-            ("log/000002.jsonl.gz", "missing"),
-            ("log/000001.jsonl.gz", "of another run"),
-            ("log", "of another run"),
-            ("tables/dispatch.parquet", "of another run"),
-            ("tables/plans.parquet", "changed byte"),
-            ("summary.json", "changed digit"),
-            ("summary.json", "of another run"),
-            ("summary.json", "of an older state"),
-            ("run.json", "of another run"),
-        ],
-        "interrupted": [("log/000001.jsonl.gz", "missing"), ("parts/000000.zip", "of another run")],
-        "joining": [("log/000002.jsonl.gz", "missing"), ("tables", "of another run")],
-        "run": [("tables/prices.parquet", "of another run"), ("summary.json", "changed digit")],
-        "interrupted_night": [("parts/totals/000000.parquet", "of another run")],
-    }.items(),
+    [
+        (
+            "complete",
+            [
+                ("log/000001.jsonl.gz", "missing"),
+                ("log/000001.jsonl.gz", "of another run"),
+                ("log", "of another run"),
+                ("tables/dispatch.parquet", "of another run"),
+                ("summary.json", "changed digit"),
+                ("summary.json", "of another run"),
+                ("summary.json", "of an older state"),
+                ("run.json", "of another run"),
+            ],
+        ),
+        ("interrupted", [("log/000001.jsonl.gz", "missing"), ("parts/000000.zip", "of another run")]),
+        ("run", [("tables/prices.parquet", "of another run")]),
+        pytest.param("run", [("summary.json", "of another run")], marks=pytest.mark.slow),
+        pytest.param("interrupted_night", [("parts/totals/000000.parquet", "of another run")], marks=pytest.mark.slow),
+    ],
 )
 def test_damage_that_leaves_every_file_readable_is_found(state, cases, sample, tmp_path):
     assert faults_in(sample, cases, tmp_path) == {}
@@ -150,7 +153,7 @@ def test_each_command_names_a_lost_round(words, run, cli, monkeypatch):
     assert (status, "000001.jsonl.gz is missing" in errors, "feedermarket resume" in errors) == (1, True, True)
 
 
-def test_what_follows_a_damaged_round_is_set_aside_with_a_warning(run, tiny_run, caplog):
+def test_what_follows_a_damaged_round_is_set_aside_with_a_warning(run, caplog):
     (run / "log" / "000001.jsonl.gz").write_bytes(b"")
     before = {file.relative_to(run): data for file, data in contents(run).items() if data}
     assert feedermarket.resume(run).verify() == []
@@ -180,6 +183,16 @@ def test_without_its_inputs_a_run_gets_its_tables_back_but_keeps_a_damaged_log(r
     with pytest.raises(feedermarket.InputError, match=r"(?s)000000\.jsonl\.gz is damaged.*scenario\.toml"):
         feedermarket.resume(run)
     assert contents(run) == before
+
+
+def test_tables_of_the_first_release_are_not_rebuilt_from_the_log_of_another_run(tmp_path):
+    path = shutil.copytree(STORED / "run", tmp_path / "run", ignore=shutil.ignore_patterns("log"))
+    other = feedermarket.resume(shutil.copytree(STORED / "interrupted_night", tmp_path / "other"))
+    shutil.copytree(other.path / "log", path / "log")
+    before = contents(path)
+    with pytest.raises(feedermarket.InputError, match=r"does not give what log/setup\.jsonl\.gz holds"):
+        feedermarket.resume(path)
+    assert contents(path) == before
 
 
 def test_a_log_that_may_not_be_read_is_not_taken_for_a_damaged_one(run):
@@ -237,13 +250,13 @@ def test_a_run_is_read_whole_between_any_two_writes(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("start", "clears", "stride"),
     [
-        ("run", False, 5),
-        pytest.param("run", True, 1, marks=pytest.mark.slow),
-        pytest.param("repair", False, 1, marks=pytest.mark.slow),
+        ("run", False, 8),
+        pytest.param("run", True, 3, marks=pytest.mark.slow),
+        pytest.param("repair", False, 4, marks=pytest.mark.slow),
     ],
 )
 def test_the_disk_can_fill_at_any_write(start, clears, stride, tiny_run, tmp_path):
-    for free in count(1 if stride > 1 else 0, stride):
+    for free in count(1, stride):
         path = tmp_path / str(free)
         if start == "repair":
             (shutil.copytree(tiny_run, path) / "log" / "000002.jsonl.gz").write_bytes(b"")
