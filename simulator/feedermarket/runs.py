@@ -52,7 +52,7 @@ def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool =
         folder.complete()  # in case it was cut off while it removed its parts
         return Run(folder.path)
     # Where tables with no seals differ from the log, only the scenario shows that the log is the one to believe.
-    needs_inputs = damage.in_log or (damage.in_tables and not folder.is_sealed)
+    needs_inputs = damage.intact_rounds < folder.setup.steps or (damage.in_tables and not folder.is_sealed)
     try:
         if needs_inputs:
             return finish(rebuild_scenario(folder, participants), folder, progress)

@@ -9,7 +9,7 @@ from feedermarket_core.record.comparison import TableComparison, differing_figur
 from feedermarket_core.record.damage import REBUILD
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.record.round import Round
-from feedermarket_core.record.tables import table_names
+from feedermarket_core.record.tables import table_names, tables_of
 
 Check = Callable[[Round, Round | None], Iterable[str]]  # the problems of a round, given the one before it
 
@@ -39,9 +39,10 @@ def _problems(folder: RunFolder, more: Sequence[Check], on_progress: Callable[[i
         try:
             settled = folder.round(step)
             problems = _in_step(step, [*check_round(settled, previous), *account.check(settled)])
+            expected = None if problems else tables_of(settled)
         except RunError as error:
-            settled, problems = None, [str(error)]
-        problems += map(str, tables.faults(step, None if problems else settled))
+            settled, expected, problems = None, None, [str(error)]
+        problems += map(str, tables.faults(step, expected))
         if settled and not problems:
             try:
                 problems = _in_step(step, [problem for check in more for problem in check(settled, previous)])

@@ -1,7 +1,7 @@
 """Compares a run's stored tables and summary with those that its log gives."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,7 @@ import pyarrow as pa
 from feedermarket_core.record.agreement import ROUNDING, differ
 from feedermarket_core.record.arrow import to_numpy
 from feedermarket_core.record.damage import REBUILD, DamageError
-from feedermarket_core.record.round import Round
 from feedermarket_core.record.table_files import TableFiles
-from feedermarket_core.record.tables import tables_of
 
 
 class TableComparison:
@@ -22,9 +20,8 @@ class TableComparison:
         self._files = files
         self._tables = {name: _RowsByStep(files.read(name, None, steps)) for name in names}
 
-    def faults(self, step: int, settled: Round | None) -> list[DamageError]:
-        """The faults in the rows of the next step. Where `settled` is None, those rows are only read."""
-        expected = tables_of(settled) if settled else None
+    def faults(self, step: int, expected: Mapping[str, pa.Table] | None) -> list[DamageError]:
+        """The faults in the rows of the next step. Where nothing is `expected`, those rows are only read."""
         faults = {}
         for name, rows in self._tables.items():
             try:

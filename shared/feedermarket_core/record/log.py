@@ -5,6 +5,7 @@ It also names the run, except in a log that the first release began.
 """
 
 import hashlib
+import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -61,8 +62,11 @@ class Log:
 
     def steps(self) -> list[int]:
         """The rounds that have a file, in order. Those after a gap are among them."""
-        names = (_ROUND_FILE.fullmatch(path.name) for path in self.folder.glob("*.jsonl.gz"))
-        return sorted(int(name[1]) for name in names if name)
+        try:
+            names = os.listdir(self.folder)  # noqa: PTH208 - a year has 17,520 files, and paths are slow to make
+        except OSError as error:
+            raise RunError(f"{self.folder} cannot be read: {error.strerror}.") from None
+        return sorted(int(found[1]) for found in map(_ROUND_FILE.fullmatch, names) if found)
 
     @cached_property
     def run_id(self) -> str | None:

@@ -40,7 +40,7 @@ def find_damage(run: StoredRun) -> Damage | None:
         return Damage(error.problem, intact, in_log=True)
     if problem := _problem_in(lambda: _check_tables(run, range(intact))):
         return Damage(problem, intact, in_tables=True)
-    if problem := _problem_in(lambda: run.summary(unchecked=())):
+    if problem := _problem_in(lambda: _check_summary(run)):
         return Damage(problem, intact)
     return None
 
@@ -75,12 +75,18 @@ def _check_tables(run: StoredRun, steps: range) -> None:
     names = table_names(run.setup)
     if run.is_complete():
         run.table_files.require_joined(names)
-    if not run.is_sealed:
+    if run.is_complete() or not run.is_sealed:  # an unfinished run goes on without deriving all its rows again
         run.compare_tables(steps)
         return
     for name in names:
         for _ in run.table_files.read(name, ["step"], steps):  # reading a file checks its seal
             pass
+
+
+def _check_summary(run: StoredRun) -> None:
+    summary = run.summary()
+    if summary["status"] == "complete":
+        run.compare_summary(summary)
 
 
 def _problem_in(check: Callable[[], object]) -> str | None:

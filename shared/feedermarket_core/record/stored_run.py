@@ -43,7 +43,7 @@ class StoredRun:
         self.manifest, self.is_sealed = read_manifest(path)
         self.table_files = TableFiles(path, lambda: self.setup.steps, self.manifest["id"], self.is_sealed)
         self._tables_are_trusted = self.is_sealed
-        self._compared: tuple[dict[str, Any], Collection[str]] | None = None  # a dashboard asks again and again
+        self._compared_summary: dict[str, Any] | None = None  # a dashboard asks again and again
 
     @cached_property
     def setup(self) -> Setup:
@@ -61,16 +61,17 @@ class StoredRun:
         """The number of recorded rounds. Raises DamageError if other files show that the log has lost some."""
         # These are looked at before the log is counted, since a run that is going adds to the log first.
         planned = self.setup.steps
-        shown = {self.log.path(step): step + 1 for step in self.log.steps() if step < planned}
+        listed = [step for step in self.log.steps() if step < planned]
+        shown = {self.log.path(step): step + 1 for step in listed[-1:]}  # the rounds that each file presupposes
         shown |= dict.fromkeys(self.table_files.joined_files(), planned)
         with suppress(DamageError):
             summary = self.stated_summary()
             stated = planned if summary["status"] == "complete" else summary.get("steps", 0)
             shown[self.path / "summary.json"] = min(stated, planned)
-        rounds = self._logged_rounds()
+        rounds = self._logged_rounds(known=sum(at == step for at, step in enumerate(listed)))
+        if rounds and not self.is_sealed:
+            self.log.check(0)  # only its seal shows that the setup is not another run's
         if later := [path for path, count in shown.items() if count > rounds]:
-            if rounds:
-                self.log.check(0)  # or else the setup is another run's, and so is the number of planned rounds
             raise DamageError(
                 f"{self.log.path(rounds)} is missing, though {later[0]} is from a later point of the run.", REPLAY
             )
@@ -80,26 +81,19 @@ class StoredRun:
         """The content of `summary.json`, checked against its seal but not against the other files."""
         return read_summary(self.path, self.manifest["id"])[0]
 
-    def summary(self, unchecked: Collection[str] = ("warnings",)) -> dict[str, Any]:
-        """The content of `summary.json`. Raises DamageError unless it is of the rounds that the log has.
-
-        One with no seal is compared with the tables, apart from the `unchecked` keys. By default that is the text of
-        its warnings, whose wording is no reason to refuse a run.
-        """
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`. Raises DamageError unless it is of the rounds that the log has."""
         self._check_manifest()  # or else a sound summary would get the blame
         path = self.path / "summary.json"
         summary, is_sealed = read_summary(self.path, self.manifest["id"])
         rounds = self.rounds()
-        if summary["status"] == "running" and summary.keys() <= {"status", "steps"}:
+        if summary["status"] == "running" and summary.keys() <= {"status", "steps"}:  # the steps at its start
             return summary
         if summary.get("steps", rounds) != rounds:
             raise DamageError(f"{path} is of {summary['steps']} rounds, but the log has {rounds}.", REBUILD)
-        if not is_sealed and (summary, unchecked) != self._compared:
-            from feedermarket_core.record.comparison import differing_figures
-
-            if keys := [key for key in differing_figures(summary, self.figures()) if key not in unchecked]:
-                raise DamageError(f"{path}: {keys[0]} is not what the log gives.", REBUILD)
-            self._compared = deepcopy(summary), unchecked
+        if not is_sealed and summary != self._compared_summary:
+            self.compare_summary(summary, unchecked=["warnings"])  # their wording is no reason to refuse a run
+            self._compared_summary = deepcopy(summary)
         return summary
 
     def status(self) -> str:
@@ -156,15 +150,22 @@ class StoredRun:
     def compare_tables(self, steps: range) -> None:
         """Raises DamageError unless every table's rows of these steps are what the log gives."""
         from feedermarket_core.record.comparison import TableComparison
-        from feedermarket_core.record.tables import table_names
+        from feedermarket_core.record.tables import table_names, tables_of
 
         comparison = TableComparison(self.table_files, table_names(self.setup), steps)
         for step in steps:
-            if faults := comparison.faults(step, self.round(step)):
+            if faults := comparison.faults(step, tables_of(self.round(step))):
                 raise faults[0]
         if faults := comparison.faults_after(steps.stop - 1):
             raise faults[0]
         self._tables_are_trusted = True
+
+    def compare_summary(self, summary: dict[str, Any], unchecked: Collection[str] = ()) -> None:
+        """Raises DamageError unless a summary's figures are what the tables give."""
+        from feedermarket_core.record.comparison import differing_figures
+
+        if keys := [key for key in differing_figures(summary, self.figures()) if key not in unchecked]:
+            raise DamageError(f"{self.path / 'summary.json'}: {keys[0]} is not what the log gives.", REBUILD)
 
     def _check_manifest(self) -> None:
         if self.log.run_id != (self.manifest["id"] if self.is_sealed else None):
@@ -186,8 +187,8 @@ class StoredRun:
         is_small = sum(self.log.path(step).stat().st_size for step in steps) <= _MOST_COMPARED_BYTES
         return steps if is_small else steps[-1:]
 
-    def _logged_rounds(self) -> int:
-        return min(self.log.rounds(), self.setup.steps)
+    def _logged_rounds(self, known: int = 0) -> int:
+        return min(self.log.rounds(known), self.setup.steps)
 
     def _is_locked(self) -> bool:
         """Whether a launcher may be playing the run."""

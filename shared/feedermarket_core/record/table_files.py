@@ -154,7 +154,7 @@ class TableFiles:
             try:
                 path.unlink()
             except OSError as error:
-                raise RunError(f"{path} could not be removed: {error.strerror}.") from None
+                raise RunError(f"{path} could not be removed: {error.strerror}. Remove it, and resume again.") from None
 
     def write_joined(self, name: str, pieces: Iterator["pa.Table"]) -> None:
         import pyarrow.parquet as pq

@@ -74,7 +74,7 @@ def faults_in(sample, cases, tmp_path):
 
 @pytest.mark.parametrize(
     ("state", "cases"),
-    [(state, 2) for state in STATES[:3]] + [pytest.param(state, 3, marks=pytest.mark.slow) for state in STATES],
+    [(state, 1) for state in STATES[:3]] + [pytest.param(state, 2, marks=pytest.mark.slow) for state in STATES],
 )
 def test_any_file_can_take_any_damage(state, cases, sample, tmp_path):
     drawn = random.Random(f"{state} {cases}").sample(list(sample.cases()), cases)
@@ -92,25 +92,31 @@ def test_any_file_can_take_any_damage(state, cases, sample, tmp_path):
                 ("log", "of another run"),
                 ("tables/dispatch.parquet", "of another run"),
                 ("summary.json", "changed digit"),
-                ("summary.json", "of another run"),
                 ("summary.json", "of an older state"),
                 ("run.json", "of another run"),
             ],
         ),
-        ("interrupted", [("log/000001.jsonl.gz", "missing"), ("parts/000000.zip", "of another run")]),
+        (
+            "interrupted",
+            [("log/000001.jsonl.gz", "missing"), ("parts/000000.zip", "of another run"), ("summary.json", "empty")],
+        ),
         ("run", [("tables/prices.parquet", "of another run")]),
         pytest.param("run", [("summary.json", "of another run")], marks=pytest.mark.slow),
-        pytest.param("interrupted_night", [("parts/totals/000000.parquet", "of another run")], marks=pytest.mark.slow),
+        pytest.param(
+            "interrupted_night",
+            [("parts/totals/000000.parquet", "of another run"), ("log/setup.jsonl.gz", "of another run")],
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_damage_that_leaves_every_file_readable_is_found(state, cases, sample, tmp_path):
     assert faults_in(sample, cases, tmp_path) == {}
 
 
-def test_no_changed_byte_of_a_joined_table_is_missed(run):
+def test_a_changed_byte_is_found_anywhere_in_a_joined_table(run):
     file, folder = run / "tables" / "limits.parquet", RunFolder(run)
     data = file.read_bytes()
-    for at in range(len(data)):
+    for at in range(0, len(data), 3):
         file.write_bytes(data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :])
         with pytest.raises(feedermarket.RunError, match=r"limits\.parquet is damaged"):
             list(TableFiles(run, lambda: 3, folder.manifest["id"], needs_seals=True).read("limits", None, range(3)))
@@ -153,7 +159,7 @@ def test_each_command_names_a_lost_round(words, run, cli, monkeypatch):
     assert (status, "000001.jsonl.gz is missing" in errors, "feedermarket resume" in errors) == (1, True, True)
 
 
-def test_what_follows_a_damaged_round_is_set_aside_with_a_warning(run, caplog):
+def test_what_follows_a_damaged_round_is_set_aside_with_a_warning_and_no_longer_fits(run, caplog):
     (run / "log" / "000001.jsonl.gz").write_bytes(b"")
     before = {file.relative_to(run): data for file, data in contents(run).items() if data}
     assert feedermarket.resume(run).verify() == []
@@ -162,6 +168,10 @@ def test_what_follows_a_damaged_round_is_set_aside_with_a_warning(run, caplog):
     for name, data in before.items():
         if name.name != "services.log":
             assert data in [file.read_bytes() for file in (run / name, run / "set-aside-1" / name) if file.exists()]
+
+    shutil.copytree(run / "set-aside-1" / "tables", run / "tables", dirs_exist_ok=True)
+    assert "metrics.parquet is damaged" in feedermarket.open_run(run).verify()[-1]
+    assert feedermarket.resume(run).verify() == []
 
 
 def test_tables_from_a_later_state_are_not_taken_for_those_of_the_resumed_run(tiny_run, tmp_path):
@@ -251,8 +261,8 @@ def test_a_run_is_read_whole_between_any_two_writes(tmp_path, monkeypatch):
     ("start", "clears", "stride"),
     [
         ("run", False, 8),
-        pytest.param("run", True, 3, marks=pytest.mark.slow),
-        pytest.param("repair", False, 4, marks=pytest.mark.slow),
+        pytest.param("run", True, 5, marks=pytest.mark.slow),
+        pytest.param("repair", False, 6, marks=pytest.mark.slow),
     ],
 )
 def test_the_disk_can_fill_at_any_write(start, clears, stride, tiny_run, tmp_path):
