@@ -39,7 +39,8 @@ def verification(
     scenario = with_trusted_code(load_scenario(folder.path / "scenario.toml", {}), participants)
     custom_participants = load_participants(scenario, setup.timeline, setup.feeder.nodes(), [])
     if list(custom_participants) != setup.guests:
-        return iter(["scenario.toml does not list the participants that the log has."]), None
+        problem = "scenario.toml does not list the participants that log/setup.jsonl.gz has. Restore what changed."
+        return iter([problem]), None
     checks: list[Check] = [partial(check_custom_participants, custom_participants)]
     if not equilibrium:
         return audit(folder, checks, on_progress), None

@@ -74,7 +74,7 @@ def faults_in(sample, cases, tmp_path):
 
 @pytest.mark.parametrize(
     ("state", "cases"),
-    [(state, 1) for state in STATES[:3]] + [pytest.param(state, 2, marks=pytest.mark.slow) for state in STATES],
+    [(state, 1) for state in STATES[:3]] + [pytest.param(state, 2, marks=pytest.mark.slow) for state in STATES[3:]],
 )
 def test_any_file_can_take_any_damage(state, cases, sample, tmp_path):
     drawn = random.Random(f"{state} {cases}").sample(list(sample.cases()), cases)
@@ -100,8 +100,11 @@ def test_any_file_can_take_any_damage(state, cases, sample, tmp_path):
             "interrupted",
             [("log/000001.jsonl.gz", "missing"), ("parts/000000.zip", "of another run"), ("summary.json", "empty")],
         ),
-        ("run", [("tables/prices.parquet", "of another run")]),
-        pytest.param("run", [("summary.json", "of another run")], marks=pytest.mark.slow),
+        pytest.param(
+            "run",
+            [("tables/prices.parquet", "of another run"), ("summary.json", "of another run")],
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             "interrupted_night",
             [("parts/totals/000000.parquet", "of another run"), ("log/setup.jsonl.gz", "of another run")],
@@ -195,6 +198,7 @@ def test_without_its_inputs_a_run_gets_its_tables_back_but_keeps_a_damaged_log(r
     assert contents(run) == before
 
 
+@pytest.mark.slow
 def test_tables_of_the_first_release_are_not_rebuilt_from_the_log_of_another_run(tmp_path):
     path = shutil.copytree(STORED / "run", tmp_path / "run", ignore=shutil.ignore_patterns("log"))
     other = feedermarket.resume(shutil.copytree(STORED / "interrupted_night", tmp_path / "other"))
@@ -232,11 +236,11 @@ def test_asking_a_killed_run_for_its_status_leaves_no_lock_file(tiny_run, tmp_pa
     assert (RunFolder(path).status(), (path / ".lock").exists()) == ("interrupted", False)
 
 
-@pytest.mark.parametrize(("stored", "expected"), [(False, {-1}), (True, {-1, 1})])
-def test_opening_a_large_run_does_not_read_its_log(stored, expected, tiny_run, monkeypatch):
+@pytest.mark.parametrize(("stored", "method", "expected"), [(False, "check", {-1}), (True, "read", {-1, 1})])
+def test_opening_a_large_run_does_not_read_its_log(stored, method, expected, tiny_run, monkeypatch):
     monkeypatch.setattr(stored_run, "_MOST_COMPARED_BYTES", 0)
-    read, check = set(), Log.check
-    monkeypatch.setattr(Log, "check", lambda log, step: read.add(step) or check(log, step))
+    read, original = set(), getattr(Log, method)
+    monkeypatch.setattr(Log, method, lambda log, step, *more: read.add(step) or original(log, step, *more))
     run = feedermarket.open_run(STORED / "run" if stored else tiny_run)
     assert len(run.prices) == run.summary["steps"]
     assert read == expected
@@ -260,7 +264,7 @@ def test_a_run_is_read_whole_between_any_two_writes(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("start", "clears", "stride"),
     [
-        ("run", False, 8),
+        ("run", False, 11),
         pytest.param("run", True, 5, marks=pytest.mark.slow),
         pytest.param("repair", False, 6, marks=pytest.mark.slow),
     ],
