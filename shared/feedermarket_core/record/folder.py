@@ -150,7 +150,7 @@ class RunFolder(StoredRun):
                 return built
             refusal = InputError(
                 *(f"{self.path}: cannot be resumed: {change}." for change in changes),
-                "Its scenario.toml does not give what log/setup.jsonl.gz holds. Restore what changed, or run anew.",
+                "Its scenario.toml does not give what run.json and log/setup.jsonl.gz hold. Restore what has changed.",
             )
         except InputError as error:  # perhaps a question that the first release did not ask
             refusal = error

@@ -204,7 +204,7 @@ def test_tables_of_the_first_release_are_not_rebuilt_from_the_log_of_another_run
     other = feedermarket.resume(shutil.copytree(STORED / "interrupted_night", tmp_path / "other"))
     shutil.copytree(other.path / "log", path / "log")
     before = contents(path)
-    with pytest.raises(feedermarket.InputError, match=r"does not give what log/setup\.jsonl\.gz holds"):
+    with pytest.raises(feedermarket.InputError, match=r"does not give what .* log/setup\.jsonl\.gz hold"):
         feedermarket.resume(path)
     assert contents(path) == before
 
