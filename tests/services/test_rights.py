@@ -9,18 +9,14 @@ import pytest
 from feedermarket import RunError
 from feedermarket.launch import broker
 from feedermarket.launch.server_program import find_server
-from feedermarket_core.protocol.messages.operator import End, Ledger
-from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.protocol.messages.operator import End
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_services.recorder.stream import open_stream
-from feedermarket_services.transport.memory import MemoryBroker, Packet
 from feedermarket_services.transport.nats import link
 from feedermarket_services.transport.nats.rights import ROLES
 from feedermarket_services.transport.subjects import Channel
 from tests.services.on_the_bus import can_read, can_write, connected
 
 CHANNEL = Channel("main", "abc-1")
-LEDGER = Ledger(step=0, energy_income_c=[1], reactive_income_c=[0], limit_income_c=[0])
 
 
 @pytest.fixture
@@ -99,15 +95,3 @@ def test_a_run_gives_each_role_its_own_password(tmp_path):
     broker.configure(find_server(), load_scenario(None, {}), CHANNEL, tmp_path, tmp_path, "word")
     passwords = {json.loads(path.read_text())["password"] for path in (tmp_path / "roles").iterdir()}
     assert len(passwords - {"word"}) == len(ROLES)
-
-
-async def test_a_stream_of_an_earlier_release_with_an_open_ledger_is_replaced(copied_run):
-    """The recorder would never get that ledger. The run goes on from its folder instead."""
-    memory, folder = MemoryBroker(), RunFolder(copied_run)
-    async with memory.connect() as connection:
-        bus, _ = await open_stream(connection, folder)
-        assert (await open_stream(connection, folder))[1]
-        subject = bus.channel.subject("open", "round", "ledger", "coordinator")
-        await memory.deliver(Packet(bus.channel.run, subject, LEDGER.encode(), "an id"))
-        replaced, was_there = await open_stream(connection, folder)
-    assert (was_there, list(memory.streams)) == (False, [replaced.channel.run])

@@ -30,16 +30,23 @@ async def open_stream(connection: Connection, folder: RunFolder) -> tuple[Bus, b
 
 
 async def _can_go_on(bus: Bus, folder: RunFolder) -> bool:
-    """False after a failure, and if the stream is behind the folder, as it can be after a power cut."""
+    """False after a failure, and unless the stream holds the round that the folder needs next.
+
+    The stream can be behind the folder after a power cut, and ahead of it once a damaged folder has been repaired.
+    """
     if await bus.last(bus.channel.subject("open", "round", "ledger", "*")):
         return False  # an earlier release wrote it, and had the ledger on a subject that is no longer read
     if (end := await bus.last(bus.channel.of_kind("end"))) and json.loads(end.payload)["error"]:
         return False
-    if not (rounds := folder.log.rounds()):
-        return True
-    grid = await bus.last(bus.channel.of_kind("grid", "dnsp"))
-    step = re.search(rb'"step":(\d+)', grid.payload) if grid else None
-    return step is not None and int(step[1]) >= rounds - 1
+    on_disk = folder.log.rounds()
+    return await _rounds_with(bus, "recorded") <= on_disk <= await _rounds_with(bus, "grid")
+
+
+async def _rounds_with(bus: Bus, kind: str) -> int:
+    """The number of rounds up to the last that has a message of this kind."""
+    last = await bus.last(bus.channel.of_kind(kind))
+    step = re.search(rb'"step":(\d+)', last.payload) if last else None
+    return int(step[1]) + 1 if step else 0
 
 
 async def _seed(bus: Bus, folder: RunFolder) -> None:
