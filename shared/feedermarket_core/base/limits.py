@@ -15,6 +15,7 @@ PROFILE_VALUES = 50_000_000  # aggregators × steps of data
 STREET_VALUES = 5_000_000  # the distinct shapes of a feeder's file × the steps before they repeat
 WINDOW_VALUES = 5_000_000  # aggregators × horizon
 SCENARIO_BYTES = 1_000_000
+KEY_PARTS = 100  # of a dotted key in a scenario
 CASE_BYTES = 400_000_000
 MAGNITUDE = 1e9  # of any one power, energy, price or weight
 VARIANTS = 10_000

@@ -3,6 +3,8 @@
 import codecs
 import io
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from feedermarket_core.base.errors import InputError, did_you_mean
@@ -14,13 +16,31 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LONG_LINE = re.compile(r"(?m)^(.{900}).{100,}(.{500})$")
+
+
+@contextmanager
+def short_refusals() -> Iterator[None]:
+    """A decorator for a file's reader, which cuts the middle out of each very long line of its refusals.
+
+    A refusal quotes names and values from the file, which may be of any length. The ends hold its place and cause.
+    """
+    try:
+        yield
+    except InputError as error:
+        error.args = error.problems = tuple(_LONG_LINE.sub(r"\1 [...] \2", problem) for problem in error.problems)
+        raise
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            too_large = path.stat().st_size > most_bytes
-            data = b"" if too_large else file.read(most_bytes + 1)
+            size = path.stat().st_size
+            too_large = size > most_bytes
+            # A read reserves all that it asks for, so the limit is asked for only where the size is unknown.
+            data = b"" if too_large else file.read(size + 1)
+            if len(data) > size:  # as from a pipe
+                data += file.read(most_bytes + 1 - len(data))
     except FileNotFoundError:
         siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
         raise InputError(f"{path}: no such file.{did_you_mean(path.name, siblings)}") from None

@@ -4,6 +4,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterator
+from functools import cache
 from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -99,12 +100,17 @@ def _short(value: Any) -> str:
 def _suggest_key(model: type[BaseModel], path: tuple[str | int, ...], value: Any) -> str:
     """A hint for an unknown key: the table that it belongs in, a close spelling, or else the valid keys."""
     names = [part for part in path if isinstance(part, str)]
-    known = list(_key_paths(model))
+    known = _known_keys(model)
     moved = [key for key in known if key[-1] == names[-1]]
     if len(moved) == 1 and not isinstance(value, dict):
         return f" Did you mean {'.'.join(moved[0])!r}?"
     siblings = [key[-1] for key in known if list(key[:-1]) == names[:-1]]
     return did_you_mean(names[-1], siblings) or f" The keys here are {', '.join(siblings)}."
+
+
+@cache
+def _known_keys(model: type[BaseModel]) -> list[tuple[str, ...]]:
+    return list(_key_paths(model))
 
 
 def _key_paths(annotation: Any) -> Iterator[tuple[str, ...]]:

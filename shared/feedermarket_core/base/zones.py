@@ -1,12 +1,15 @@
 """Parse and validate the time zones and the dates that settings name."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from functools import cache
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator
 
+from feedermarket_core.base import limits
 from feedermarket_core.base.errors import did_you_mean
 
 
@@ -15,11 +18,14 @@ def zone_named(name: str) -> tzinfo:
     if offset := re.fullmatch(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
         size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         return timezone(-size if offset[1] == "-" else size)
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        hint = did_you_mean(name, available_timezones()) or " Write it like 'Australia/Sydney' or 'UTC+10'."
-        raise ValueError(f"{name!r} is not a time zone.{hint}") from None
+    if len(name) <= limits.NAME_CHARACTERS:  # zoneinfo imports each part of a name as a package, by recursion
+        with suppress(KeyError, ValueError, OSError):
+            return ZoneInfo(name)
+    hint = did_you_mean(name, _zone_names()) or " Write it like 'Australia/Sydney' or 'UTC+10'."
+    raise ValueError(f"{name!r} is not a time zone.{hint}")
+
+
+_zone_names = cache(available_timezones)  # which opens every zone's file
 
 
 def _is_a_zone(name: str) -> str:

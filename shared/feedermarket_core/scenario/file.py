@@ -17,7 +17,7 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.files import write_text
 from feedermarket_core.base.paths import as_seen_from
-from feedermarket_core.base.text import read_bytes
+from feedermarket_core.base.text import read_bytes, short_refusals
 from feedermarket_core.base.validation import pasting_hint, text_of, validate
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.scenario.settings import FORMAT, Scenario
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _COMMENT_WIDTH = 108  # without the leading "# "
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_KEY = re.compile(f"(?:{_KEY_PART}){{{limits.KEY_PARTS}}}")  # tomllib's work grows with the square of its parts
 _SECTIONS = {
     name: field.annotation
     for name, field in Scenario.model_fields.items()
@@ -56,6 +58,7 @@ _TYPES = {
 PATH_KEYS = [key for key, types in _TYPES.items() if Path in types]
 
 
+@short_refusals()
 def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
     """Read and validate a scenario file, or the defaults, with `overrides` applied by their dotted keys.
 
@@ -66,6 +69,9 @@ def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
         text = text_of(read_bytes(path, limits.SCENARIO_BYTES), str(path))
         if not text.strip():
             logger.warning("%s is empty, so it changes no setting.", path)
+        if long_key := _LONG_KEY.search(text):
+            line = text.count("\n", 0, long_key.start()) + 1
+            raise InputError(f"{path} line {line}: a key has more than the limit of {limits.KEY_PARTS} parts.")
         try:
             content = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
@@ -73,7 +79,7 @@ def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
         except (RecursionError, ValueError):
             raise InputError(f"{path}: not a scenario: it is nested too deeply, or holds an endless number.") from None
         check_format(content.get("format", FORMAT), FORMAT, str(path))
-        _anchor_paths(content, path.parent)
+        _anchor_paths(content, path.parent, f"{path}: ")
         _drop_replaced_lengths(content, overrides)
     for key, value in overrides.items():
         _override(content, key, plain(value))
@@ -165,8 +171,8 @@ def locate_model(model: str, folder: Path) -> str:
     return model
 
 
-def _anchor_paths(content: dict[str, Any], folder: Path) -> None:
-    """Make every path in `content` absolute, taking relative ones to start at `folder`."""
+def _anchor_paths(content: dict[str, Any], folder: Path, prefix: str = "") -> None:
+    """Make every path in `content` absolute, taking relative ones to start at `folder`. `prefix` leads a refusal."""
     if isinstance(participants := content.get("participants"), list):
         for participant in participants:
             if isinstance(participant, dict) and isinstance(participant.get("model"), str):
@@ -177,7 +183,7 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> None:
             try:
                 table[name] = (folder / Path(value).expanduser()).resolve()
             except (OSError, RuntimeError, ValueError):
-                raise InputError(f"{section}.{name}: {str(value)[:200]!r} is not a path.") from None
+                raise InputError(f"{prefix}{section}.{name}: {str(value)[:200]!r} is not a path.") from None
 
 
 def input_files(scenario: Scenario) -> dict[str, Path]:
