@@ -27,6 +27,7 @@ _QUALITIES = {
 # NEM12 names flows from the grid's side: E is the grid's export, and so the customer's import.
 _ROLES: dict[str, Role] = {"E": "import", "B": "export"}
 _CHECK_METERS = ("C", "F")
+_MOST_CHANNELS = 200  # of one NMI. Each is compared with every other
 
 
 def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Flow]]:
@@ -49,6 +50,11 @@ def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Fl
 
     converter = WallTimeConverter(clock, context)
     for nmi, channels in meters.items():
+        if len({(channel.suffix, channel.serial) for channel in channels}) > _MOST_CHANNELS:
+            raise InputError(
+                f"{channels[-1].rows.place(channels[-1].header)}: the NMI {nmi} has more than the limit of "
+                f"{_MOST_CHANNELS} pairs of a suffix and a meter's serial number."
+            )
         used: dict[ChannelDays, Quantity] = {}
         for channel in channels:
             if not channel.days:

@@ -42,12 +42,14 @@ def mark_replaced(records: list[ChannelDays], by_serial: bool) -> None:
 
 def _share_days_of_change(records: list[ChannelDays]) -> list[int]:
     """Find the days on which one physical meter stops and another starts, and blank each one's zeros in place."""
-    first_days = {(each.dates.min(), each.channel.serial): each for each in records}
+    starting: dict[int, dict[str, ChannelDays]] = {}  # by first day and serial number
+    for each in records:
+        starting.setdefault(each.dates.min(), {})[each.channel.serial] = each
     days = []
     for old in records:
         day = old.dates.max()
-        for (first, serial), new in first_days.items():
-            if first != day or serial == old.channel.serial:
+        for serial, new in starting.get(day, {}).items():
+            if serial == old.channel.serial:
                 continue
             before, after = old.values[old.dates.argmax()], new.values[new.dates.argmin()]
             if not ((before > 0).any() and (after > 0).any()):

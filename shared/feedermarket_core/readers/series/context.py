@@ -11,6 +11,8 @@ from feedermarket_core.readers.series.questions import Questions
 from feedermarket_core.readers.series.settings import ColumnSettings, SeriesSettings
 from feedermarket_core.readers.table import TableOptions, name_key
 
+_SPARE_INTERVALS = 5_000_000
+_INTERVALS_PER_READING = 1440  # a day of minutes
 OTHER = "other"  # the role of a quantity that the caller has no use for
 
 
@@ -49,6 +51,16 @@ class Context:
         self._loosely = {name_key(key): key for key in self.stated if "*" not in key}
         self._patterns = [key for key in self.stated if "*" in key]
         self._used: set[str] = set()
+        self._spare_intervals = _SPARE_INTERVALS
+
+    def reserve_intervals(self, intervals: int, readings: int, place: str) -> None:
+        """Count the even intervals that some readings are about to be laid on, so that a few cannot fill the memory."""
+        self._spare_intervals += _INTERVALS_PER_READING * readings - intervals
+        if self._spare_intervals < 0:
+            raise InputError(
+                f"{place}: {readings:,} readings are spread over {intervals:,} intervals, which takes the file past "
+                f"the limit of {_SPARE_INTERVALS:,}, plus {_INTERVALS_PER_READING:,} a reading. Is a year mistyped?"
+            )
 
     def stated_columns(self, finder: "ColumnFinder") -> list[ColumnSettings | None]:
         """What `columns` says about each column of a table. A name or a position wins over a pattern."""

@@ -211,7 +211,7 @@ def _in_stated_format(
         if found.used & {column.index for column in run}:
             continue
         name, text = " ".join(column.name for column in run), " ".join(column.first for column in run)
-        ends = re.split(_BETWEEN_ENDS, text)
+        ends = re.split(_BETWEEN_ENDS, text[:200])
         if in_format(text, spelling):
             parts = {name: _joined(cells, run, " ")}
         elif len(ends) == 2 and all(in_format(end, spelling) for end in ends):

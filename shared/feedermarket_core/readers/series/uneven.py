@@ -31,7 +31,7 @@ def from_uneven_times(log: Readings, is_mean: bool, at_end: bool, context: Conte
         f"The rows are averaged over {log.step // 60}-minute intervals. Each value holds "
         f"{'since the row before' if at_end else 'until the next row'}, for up to {longest / 60:.4g} minutes."
     )
-    return onto_steps(log, edges, values * lengths if is_mean else values, is_mean, step_phase(log, context))
+    return onto_steps(log, edges, values * lengths if is_mean else values, is_mean, step_phase(log, context), context)
 
 
 def step_phase(log: Readings, context: Context) -> int:
@@ -39,7 +39,7 @@ def step_phase(log: Readings, context: Context) -> int:
     return int(log.starts[0] - context.run_clock.wall(log.starts[:1])[0]) % log.step
 
 
-def onto_steps(log: Readings, edges: Ints, amounts: Floats, as_means: bool, phase: int) -> Readings:
+def onto_steps(log: Readings, edges: Ints, amounts: Floats, as_means: bool, phase: int, context: Context) -> Readings:
     """Share out `amounts` [n] between `edges` [n + 1] over steps of `log.step`, each evenly over its own time.
 
     The result is amounts, or `as_means` their means per second. A step that lacks values for much of its time is NaN,
@@ -47,8 +47,10 @@ def onto_steps(log: Readings, edges: Ints, amounts: Floats, as_means: bool, phas
     """
     step = log.step
     first = (edges[0] - phase) // step * step + phase
-    if (edges[-1] - first) // step > MOST_INTERVALS:
+    intervals = int(edges[-1] - first) // step
+    if intervals > MOST_INTERVALS:
         raise InputError(f"{log.place(0)}: the series has more than the limit of {MOST_INTERVALS:,} intervals.")
+    context.reserve_intervals(intervals, len(amounts), log.place(0))
     grid = np.arange(first, edges[-1] + step, step)
 
     def per_step(values: Floats) -> Floats:

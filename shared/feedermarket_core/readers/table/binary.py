@@ -19,6 +19,7 @@ from feedermarket_core.readers.table.rows import MOST_BYTES, Rows, check_size, t
 from feedermarket_core.readers.table.table import InputTable, TableOptions
 
 _BLOCK_ROWS = 2_000
+_SPARE_CELLS, _CELLS_PER_FILLED = 2_000_000, 100  # the extent that a sheet may have, blanks included
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
 
 
@@ -38,7 +39,10 @@ def read_workbook(data: bytes, source: str) -> list[Rows]:
                         label = f"{source} (sheet {entry.name})"
                         rows = Rows.of(label, entry.name, "", _blocks(sheet.iter_rows()))
                         sheets.append(replace(rows, skipped_columns=sheet.start[1]))
-    except calamine.CalamineError as error:
+    except BaseException as error:
+        # Some faults, such as a date beyond all range, end in a Rust panic. Its class cannot be imported.
+        if not isinstance(error, calamine.CalamineError | OverflowError) and type(error).__name__ != "PanicException":
+            raise
         raise InputError(f"{source}: cannot be read as a workbook: {error}. Save it again, or as CSV.") from None
     return sheets
 
@@ -49,15 +53,21 @@ def _check_extent(data: bytes, source: str) -> None:
         for member in archive.infolist():
             if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", member.filename):
                 continue
-            rows = columns = 0
+            rows = columns = filled = 0
             with archive.open(member) as file:
                 tail = b""
                 while block := file.read(1 << 22):
                     if cells := _FILLED_CELL.findall(tail + block):
-                        rows = max(rows, int(cells[-1][1][:10]))
+                        filled += len(cells)
+                        rows = max(rows, *(int(row[:10]) for row in {row for _, row in cells}))
                         columns = max(columns, *map(_column_number, {letters for letters, _ in cells}))
                         check_size(rows * columns, source)
                     tail = block[-200:]
+            if rows * columns > _SPARE_CELLS + _CELLS_PER_FILLED * filled:
+                raise InputError(
+                    f"{source}: a sheet reaches to row {rows:,} and column {columns:,}, with only {filled:,} cells "
+                    "filled. Delete any stray cell far from the table, or save the table as CSV."
+                )
 
 
 def _column_number(letters: bytes) -> int:

@@ -125,7 +125,7 @@ def _open_zip(data: bytes, source: str, unpacked: list[int], depth: int) -> list
         for member in sorted(archive.infolist(), key=lambda member: member.filename):
             path = PurePosixPath(member.filename)
             hidden = any(part.startswith((".", "__MACOSX")) for part in path.parts)
-            if member.is_dir() or hidden or path.suffix.lower() in _NOT_DATA:
+            if member.filename.endswith("/") or hidden or path.suffix.lower() in _NOT_DATA:
                 continue
             with archive.open(member) as file:
                 found = _open(file.read(member.file_size), f"{source} ({path})", str(path), unpacked, depth + 1)

@@ -87,7 +87,7 @@ class InputTable:
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that the header has, compared by `name_key`."""
-        keys = [name_key(name) for name in self.names]
+        keys = self._keys
         for key in map(name_key, names):
             if keys.count(key) > 1:
                 raise InputError(f"{self.source}: two columns are named {self.names[keys.index(key)]!r}. Keep one.")
@@ -157,6 +157,10 @@ class InputTable:
         return parse_numbers(cells, chosen or self._decimal, bool(chosen), place, cure)
 
     @cached_property
+    def _keys(self) -> list[str]:
+        return [name_key(name) for name in self.names]
+
+    @cached_property
     def _decimal(self) -> str:
         columns = (self.columns[column] for column in range(len(self.names)))
         return find_decimal(columns) or ("comma" if self.delimiter == ";" else "point")
@@ -177,7 +181,7 @@ def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> t
         cells = [cell for cell in rows.row(row)[:_ROWS_SEARCHED] if cell]
         if 2 * len(cells) <= min(usual, _ROWS_SEARCHED) and not (usual == 2 == reach[row]):
             continue
-        has_number = any(re.fullmatch(r"[+-]?\d*[.,]?\d+([eE][+-]?\d+)?", cell) for cell in cells)
+        has_number = any(re.fullmatch(r"[+-]?(\d*[.,])?\d+([eE][+-]?\d+)?", cell) for cell in cells)
         hits = sum(map(is_known, cells))
         ranks[row] = (hits, not has_number if hits else bool(reach[row] >= usual))
         if has_number:
@@ -191,10 +195,11 @@ def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> t
 def table_below(rows: Rows, header: int, options: TableOptions) -> InputTable:
     """The table that has row `header` as its header. Repeats of the header are dropped."""
     names = rows.row(header)
+    _check_column_count(rows, header, names)
     body = np.arange(header + 1, len(rows))
     # Files that were joined end to end repeat their header.
     alike = body[rows.reach[body] == len(names)]
-    for column in reversed(range(min(len(names), MOST_COLUMNS))):
+    for column in reversed(range(len(names))):
         if len(alike):
             alike = alike[pc.equal(rows.take(alike, column), names[column]).to_numpy(zero_copy_only=False)]
     return table_of(rows, header, names, np.delete(body, alike - body[:1]), options)
@@ -202,8 +207,7 @@ def table_below(rows: Rows, header: int, options: TableOptions) -> InputTable:
 
 def table_of(rows: Rows, header: int, names: Sequence[str], body: Ints, options: TableOptions) -> InputTable:
     """The table of the rows `body`, under `names`, which come from row `header`."""
-    if len(names) > MOST_COLUMNS:
-        raise InputError(f"{rows.place(header)}: more than the limit of {MOST_COLUMNS:,} columns.")
+    _check_column_count(rows, header, names)
     if len(long := body[rows.reach[body] > len(names)]):
         raise InputError(
             f"{rows.place(long[0])}: {rows.reach[long[0]]} cells, but the header on line {rows.lines[header]} has "
@@ -223,6 +227,11 @@ def table_of(rows: Rows, header: int, names: Sequence[str], body: Ints, options:
         rows.delimiter,
         note=rows.note,
     )
+
+
+def _check_column_count(rows: Rows, header: int, names: Sequence[str]) -> None:
+    if len(names) > MOST_COLUMNS:
+        raise InputError(f"{rows.place(header)}: more than the limit of {MOST_COLUMNS:,} columns.")
 
 
 def check_widths(table: InputTable, last: int, first: int, what: str) -> None:

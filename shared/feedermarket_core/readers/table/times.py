@@ -15,6 +15,7 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.table.rows import DoubtError
 
 DAY = 86_400
+_MOST_CHARACTERS = 100  # of a date or a time of day. The patterns backtrack on a long text
 _EPOCH = date(1970, 1, 1).toordinal()
 _EXCEL_EPOCH_DAYS = 25_569
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -41,7 +42,7 @@ class Times:
 
 def time_of_day(text: str) -> tuple[int, float] | None:
     """Seconds after midnight (24:00 is allowed) and the UTC offset or NaN. None if `text` is no time of day."""
-    match = _CLOCK.fullmatch(text.lower())
+    match = _CLOCK.fullmatch(text.lower()) if len(text) <= _MOST_CHARACTERS else None
     if not match or not (match[2] or match[4]):
         return None
     hour = int(match[1])
@@ -103,7 +104,7 @@ def _standard_spelling(cells: pa.Array) -> pa.Array:
 
 def is_date(text: str) -> bool:
     """Whether a cell looks like a date. Bare day numbers do not count: they could be anything."""
-    parts = re.match(_SPLIT, _standard_spelling(pa.array([text[:100]]))[0].as_py(), re.DOTALL)
+    parts = re.match(_SPLIT, _standard_spelling(pa.array([text[:_MOST_CHARACTERS]]))[0].as_py(), re.DOTALL)
     if not parts or re.fullmatch(r"\d{5}([.,]\d+)?", text):
         return False
     return any(value is not None for value in _date_candidates(parts["date"]))
@@ -132,9 +133,8 @@ def parse_times(
         row = int(np.argmax(flags))
         return f"{place(row)}: {cells[row].as_py()[:60]!r}"
 
-    candidates = (
-        np.array([_date_candidates(text[:100]) for text in dates.dictionary.to_pylist()], float).reshape(-1, 3).T
-    )
+    readings = [_date_candidates(text[:_MOST_CHARACTERS]) for text in dates.dictionary.to_pylist()]
+    candidates = np.array(readings, float).reshape(-1, 3).T
     times = [time_of_day(text.strip()) if text else (0, np.nan) for text in clocks.dictionary.to_pylist()]
     unreadable = np.isnan(candidates[:2]).all(axis=0)[date_of] | np.array([t is None for t in times], bool)[clock_of]
     if unreadable.any():
