@@ -78,6 +78,7 @@ class MatlabScript:
     def __init__(self, text: str, source: str, tables: Mapping[str, Mapping[str, int]]) -> None:
         self.values: dict[str, Value] = {}
         self.outputs: list[str] = []  # of the file's function
+        self._structs: set[str] = set()  # the names that have a field
         self._text = text
         self._source = source
         self._tables = tables
@@ -122,7 +123,8 @@ class MatlabScript:
             self._take()
             if self._accept("("):
                 self._expect(")")
-            self.values |= {name: _scalar(value) for name, value in zip(names, table.values(), strict=False)}
+            for name, value in zip(names, table.values(), strict=False):
+                self._set(name, _scalar(value))
         elif self._accept("define_constants"):
             self.values |= {name: _scalar(value) for table in self._tables.values() for name, value in table.items()}
         else:
@@ -130,11 +132,17 @@ class MatlabScript:
             if self._token.text == "(":
                 self._assign_part(name)
             elif self._accept("="):
-                if name in self.outputs and any(known.startswith(f"{name}.") for known in self.values):
+                if name in self._structs and name in self.outputs:
                     self._fail(f"it replaces the whole of {name}")
-                self.values[name] = self._value()
+                self._set(name, self._value())
             else:
                 self._fail("it is not an assignment")
+
+    def _set(self, name: str, value: Value) -> None:
+        self.values[name] = value
+        struct, dot, _ = name.partition(".")
+        if dot:
+            self._structs.add(struct)
 
     def _assign_part(self, name: str) -> None:
         matrix = self._matrix_named(name)
@@ -169,6 +177,8 @@ class MatlabScript:
             self._fail("a range must be of whole numbers")
         first, last = parts[0].item(), parts[-1].item()
         step = parts[1].item() if len(parts) == 3 else 1.0
+        if math.isinf(last - first):
+            self._fail("the ends of a range are too far apart")
         count = max((last - first) // step + 1, 0)
         self._count_cells(count)
         return first + step * np.arange(count)[None, :]
@@ -253,7 +263,7 @@ class MatlabScript:
             self._fail("an index needs a row and a column")
         columns = self._index(matrix.shape[1])
         self._expect(")")
-        self._count_cells(len(rows) * len(columns))
+        self._count_cells(max(len(rows) * len(columns), len(rows), len(columns)))
         return rows, columns
 
     def _index(self, size: int) -> Ints:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.text import read_text
@@ -11,6 +12,7 @@ from feedermarket_core.readers.feeders.matlab import MatlabScript
 from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedDevice, ParsedNetwork, Source, shunt_kva
 
 _MOST_BYTES = 3_000_000
+_MOST_ROWS = 4 * limits.BUSES
 _PLACEHOLDER_KV = 1.0
 
 
@@ -82,11 +84,14 @@ def _rows(matrix: Floats, name: str, place: str) -> list[dict[str, float]]:
     columns = {column: _COLUMNS[table][column] for column in names.split()}
     if matrix.shape[1] < max(columns.values()):
         raise InputError(f"{place} has {matrix.shape[1]} columns, and needs at least {max(columns.values())}.")
+    if len(matrix) > _MOST_ROWS:
+        raise InputError(f"{place} has {len(matrix):,} rows. The limit is {_MOST_ROWS:,}.")
     for column, number in columns.items():
         values = matrix[:, number - 1]
         if len(wrong := np.flatnonzero(np.isnan(values) if column == "RATE_A" else ~np.isfinite(values))):
             raise InputError(f"{place} row {wrong[0] + 1}: {column} is {values[wrong[0]]}, not a finite number.")
-    return [{column: row[number - 1] for column, number in columns.items()} for row in matrix.tolist()]
+    read = matrix[:, [number - 1 for number in columns.values()]]
+    return [dict(zip(columns, row, strict=True)) for row in read.tolist()]
 
 
 def _bus(network: ParsedNetwork, number: float, element: str) -> str:

@@ -26,7 +26,7 @@ _MOST_SCRIPTS = 10_000
 _MOST_NESTING = 30
 _LINES_PER_BUS = 4  # at most, with those that are open or dead
 _BUS_PROPERTIES = ("bus", "bus1", "bus2")
-_ZERO = re.compile(r"(?i)[+-]?(0+\.?0*|\.0+)(e[+-]?\d+)?")
+_ZERO = re.compile(r"(?i)[+-]?(0++\.?0*|\.0+)(e[+-]?\d+)?")
 _FILE_FOR_ARRAY = re.compile(r"(?i)(file|sng\w*|dbl\w*)\s*=")
 
 
@@ -193,6 +193,8 @@ class DssScript:
             copy = self._copy(self._require(parameter.bare, place), is_text=kind not in ("sngfile", "dblfile"))
             return Parameter(parameter.name, copy)
         if _FILE_FOR_ARRAY.match(parameter.bare) and (inner := parameters_of(parameter.bare, place)):
+            if not words.spelt_out(inner[0].name, words.DATA_FILES):
+                raise InputError(f"{place}: {inner[0].name[:30]} is not file, sngfile or dblfile.")
             parts = " ".join(map(str, (self._with_copied_file(inner[0], place), *inner[1:])))
             return Parameter(parameter.name, one_word(parts, place))
         return parameter
