@@ -141,3 +141,9 @@ def test_settings_are_described_and_load_nothing_heavy():
     assert all(field.description for field in MeterSettings.model_fields.values())
     code = "import sys, feedermarket_core.readers.meters.settings; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_an_uneven_log_with_a_row_decades_later_cannot_fill_the_memory(read):
+    times = ["2000-01-01 00:00:00", "2000-01-01 00:00:20", "2000-01-01 00:01:50", "2025-01-01 00:00:00"]
+    with pytest.raises(InputError, match=r"line 2: 4 readings are spread over 13,\d+,\d+ intervals"):
+        read(["start,load_kw", *(f"{time},1" for time in times)], interval_minutes=1)

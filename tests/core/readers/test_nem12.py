@@ -172,3 +172,24 @@ def test_an_unusual_channel_is_asked_about(read):
 def test_faults_are_named_with_their_line(read, rows, message):
     with pytest.raises(InputError, match=message):
         read(rows)
+
+
+def test_a_refusal_cuts_a_very_long_field_short(read):
+    with pytest.raises(InputError, match=r"meters\.csv line 2: a 200 record needs .*9 \[\.\.\.\] 9+'\.$") as refusal:
+        read(nem12(channel(minutes="9" * 100_000), day(1)))
+    assert len(str(refusal.value)) < 1500
+
+
+@pytest.mark.parametrize("channels", [[("N1", "E1"), ("N2", "E1"), ("N3", "E1")], [("N1", f"E{n}") for n in "123"]])
+def test_a_few_days_that_are_decades_apart_cannot_fill_the_memory(read, channels):
+    days = [day(1, date, 288) for date in ("19990101", "20250101")]
+    records = [record for nmi, suffix in channels for record in (channel(suffix, minutes=5, nmi=nmi), *days)]
+    with pytest.raises(InputError, match=r"line \d+: [\d,]+ readings are spread over .* Is a year mistyped"):
+        read(nem12(*records))
+
+
+def test_one_nmi_has_a_limited_number_of_channels(read):
+    records = [record for serial in range(201) for record in (channel(serial=serial), day(1))]
+    assert read(nem12(*records[:-2])).net_import_kwh == 48
+    with pytest.raises(InputError, match="line 402: the NMI N1 has more than the limit of 200"):
+        read(nem12(*records))

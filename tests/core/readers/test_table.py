@@ -1,6 +1,7 @@
 import csv
 import gzip
 import io
+import tracemalloc
 import zipfile
 from datetime import date, datetime, time
 
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.table import TableOptions, delimited, files, read_table, rows
+from tests.fuzz.capped import within_the_cap_on_time
 
 CLEAN = "from,to,r_ohm\na,b,0.5\nb,c,1200.25\n"
 
@@ -185,3 +187,48 @@ def test_a_matrix_read_in_pieces_keeps_values_and_lines(write, monkeypatch):
     assert read_table(write(lines)).matrix([1, 2]).tolist() == [[row, row + 0.5] for row in range(9)]
     with pytest.raises(InputError, match="line 11, column 'b': 'z'"):
         read_table(write([*lines, "x,1,z,y"])).matrix([1, 2])
+
+
+def test_a_small_file_reserves_little_memory(write):
+    path = write(CLEAN)
+    tracemalloc.start()
+    read_table(path)
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak_bytes < rows.MOST_BYTES / 10
+
+
+def test_a_long_run_of_digits_does_not_stall_the_search_for_the_header(write):
+    with within_the_cap_on_time():
+        assert read_table(write(f"{CLEAN}{'1' * 50_000}x,d,1\n")).names == ("from", "to", "r_ohm")
+
+
+def test_a_wide_table_is_searched_for_many_names_quickly(write):
+    table = read_table(write([",".join(f"c{at}" for at in range(20_000)), "1"]))
+    with within_the_cap_on_time():
+        assert [table.find(f"C {at}") for at in range(1000)] == list(range(1000))
+
+
+def test_too_many_columns_are_refused_before_repeats_of_the_header_are_sought(write, monkeypatch):
+    monkeypatch.delattr(rows.Rows, "take")
+    with pytest.raises(InputError, match="line 1: more than the limit of 50,000 columns"):
+        read_table(write(["a," * 50_001] * 2))
+
+
+def test_a_zip_member_without_a_name_is_read(write):
+    assert len(read_table(write(zipped({zipfile.ZipInfo(""): CLEAN})))) == 2
+
+
+def edited_workbook(old, new):
+    with zipfile.ZipFile(io.BytesIO(workbook({"a": [["at", "kw"], [datetime(2012, 7, 1), 1]]}))) as archive:
+        return zipped({name: archive.read(name).replace(old, new) for name in archive.namelist()})
+
+
+def test_a_workbook_with_a_date_beyond_all_range_is_refused(write):
+    with pytest.raises(InputError, match=r"a\.xlsx: cannot be read as a workbook"):
+        read_table(write(edited_workbook(b"<v>41091</v>", b"<v>-1e300</v>"), "a.xlsx"))
+
+
+def test_a_stray_cell_far_from_a_small_table_is_refused(write):
+    with pytest.raises(InputError, match="reaches to row 99,999 and column 100, with only 4 cells"):
+        read_table(write(edited_workbook(b'r="A2"', b'r="CV99999"')))

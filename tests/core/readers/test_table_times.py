@@ -3,6 +3,7 @@ import pytest
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.table import TableOptions, read_table
+from tests.fuzz.capped import within_the_cap_on_time
 
 
 @pytest.fixture
@@ -71,3 +72,13 @@ def test_one_clear_date_settles_the_order_of_day_and_month(times):
 def test_doubtful_dates_are_refused(times, cells, message):
     with pytest.raises(InputError, match=message):
         times(*cells)
+
+
+def test_a_long_run_of_spaces_in_a_time_is_refused_quickly(times):
+    with within_the_cap_on_time(), pytest.raises(InputError, match=r"line 2: .* is not a date or time"):
+        times(f'"2012-07-14 1:00{" " * 2000}x\ny"')
+
+
+def test_a_long_run_of_spaces_is_quickly_found_not_to_fit_a_stated_format(read):
+    with within_the_cap_on_time(), pytest.raises(InputError, match=r"does not fit meters\.time_format"):
+        read(["start,load_kwh", f"2012-07-14{' ' * 100_000}x,1"], time_format="%Y %j")

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.scenario.file import load_scenario, parse_overrides, write_scenario
 from feedermarket_core.scenario.settings import Scenario
+from tests.fuzz.capped import within_the_cap_on_time
 
 UNUSUAL = """
 seed = 7
@@ -249,3 +250,25 @@ def test_files_saved_on_windows_read_the_same_and_an_assumed_encoding_is_reporte
 def test_an_empty_file_gives_the_defaults_with_a_warning(load, caplog):
     assert load("\n") == Scenario()
     assert "scenario.toml is empty" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("seed = 1\n" + "a.'b' . \"c\"." * 34 + "d = 1", "line 2: a key has more than the limit of 100 parts"),
+        (f"[time]\ntimezone = '{'a/' * 1000}a'", "time.timezone: .* is not a time zone"),
+        ('[meters]\nfile = "a\\u0000"', "meters.file: .* is not a path"),
+        ("a" * 100_000 + " = 1", r"a \[\.\.\.\] a+: unknown key"),
+    ],
+    ids=["a key of many parts", "a zone of many parts", "a NUL in a path", "a long key"],
+)
+def test_an_outsized_or_odd_entry_is_refused_with_the_files_name(tmp_path, text, message):
+    (tmp_path / "odd.toml").write_text(text)
+    with pytest.raises(InputError, match=rf"odd\.toml.*{message}"):
+        load_scenario(tmp_path / "odd.toml", {})
+
+
+def test_many_unknown_keys_are_refused_quickly(tmp_path):
+    (tmp_path / "many.toml").write_text("".join(f"k{at} = 1\n" for at in range(3000)))
+    with within_the_cap_on_time(), pytest.raises(InputError, match="and 2,960 more"):
+        load_scenario(tmp_path / "many.toml", {})

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from hypothesis import strategies as st
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.ac import base_case_flow
@@ -13,6 +12,30 @@ from feedermarket_core.readers.feeders.own_load import OwnLoad
 from feedermarket_core.readers.feeders.read import read_feeder
 
 EXAMPLES = Path(__file__).parents[4] / "examples" / "data"
+SMALL_CASE = """function mpc = small
+mpc.baseMVA = 10;
+mpc.bus = [ % in kVA
+  1 3   0 0 0 0   1 1 0 12.5 1 1 1;
+  2 1 100 0 0 0.3 1 1 0 12.5 1 1 1;
+  3 1 200 0 0 0   1 1 0 12.5 1 1 1;
+];
+mpc.gen = [1 0 0 9 -9 1.03 10 1 9 0];
+mpc.branch = [
+  1 2 0.5 0.25 0 4 0 0 0 0 1
+  3 2 1.5 0.75 0 0 0 0 0 0 1
+];
+mpc.bus_name = {'a; 100%'; 'it''s}'; 'c'};
+[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, ...
+    VA, BASE_KV] = idx_bus;
+[F_BUS, T_BUS, BR_R, BR_X] = idx_brch;
+Vbase = mpc.bus(1, BASE_KV) * 1e3;
+Sbase = mpc.baseMVA * 1e6;
+mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
+mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
+pf = 0.8;
+mpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));
+mpc.bus(:, PD) = mpc.bus(:, PD) * pf;
+"""
 
 quick = settings(
     max_examples=100,
@@ -65,15 +88,6 @@ def refusal(path, **options):
     with pytest.raises(InputError) as caught:
         read_feeder(path, **options)
     return str(caught.value)
-
-
-@st.composite
-def damaged(draw, text, pieces):
-    """`text` with a few stretches replaced by some of `pieces`."""
-    for _ in range(draw(st.integers(1, 3))):
-        at, length = draw(st.integers(0, len(text))), draw(st.integers(0, 6))
-        text = text[:at] + draw(st.sampled_from(pieces)) + text[at + length :]
-    return text
 
 
 def assert_read_or_refused_by_name(path, **options):

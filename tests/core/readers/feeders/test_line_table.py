@@ -1,6 +1,5 @@
 import openpyxl
 import pytest
-from hypothesis import given
 
 from feedermarket_core.readers.feeders.read import read_feeder
 from feedermarket_core.readers.feeders.result import Load
@@ -89,9 +88,3 @@ def test_the_root(write, rows, root, nodes):
 )
 def test_a_doubtful_table_is_refused(write, rows, message):
     assert message in refusal(write(rows))
-
-
-@files.quick
-@given(files.damaged(STREET, ["", ",", "\n", "-", "0", "1e300", "1e-320", "nan", "yes", "pole1", '"', ";"]))
-def test_a_damaged_table_never_crashes(write, text):
-    files.assert_read_or_refused_by_name(write(text))

@@ -1,5 +1,4 @@
 import pytest
-from hypothesis import given
 from numpy.testing import assert_allclose
 
 from feedermarket_core.base import limits
@@ -121,11 +120,3 @@ def test_phase_by_phase_a_table_may_have_more_buses(write):
     path = write([HEAD, *(f"{bus // 2},{bus},0.001,0,0.003,0,," for bus in range(1, limits.NODES + 1))])
     assert len(read_feeder(path, 0.4, phases="auto").feeder.lines) == limits.NODES
     assert 'With feeder.phases = "each" it is 50,000' in refusal(path, base_kv=0.4)
-
-
-@files.quick
-@given(
-    files.damaged(f"{HEAD}\ns,a,0.2,0.1,0.8,0.3,10,b\na,b,0.1,0,,,4,ab\n", ["", "0", ",", "1e9", "1e-300", "n", "\n"])
-)
-def test_a_damaged_table_never_crashes(write, text):
-    files.assert_read_or_refused_by_name(write(text), base_kv=0.4, phases="each")

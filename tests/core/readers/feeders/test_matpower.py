@@ -2,41 +2,18 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.feeders.matlab import MatlabScript
 from feedermarket_core.readers.feeders.read import read_feeder
 from tests.core.readers.feeders import feeder_files as files
-from tests.core.readers.feeders.feeder_files import refusal
-
-CASE = """function mpc = small
-mpc.baseMVA = 10;
-mpc.bus = [ % in kVA
-  1 3   0 0 0 0   1 1 0 12.5 1 1 1;
-  2 1 100 0 0 0.3 1 1 0 12.5 1 1 1;
-  3 1 200 0 0 0   1 1 0 12.5 1 1 1;
-];
-mpc.gen = [1 0 0 9 -9 1.03 10 1 9 0];
-mpc.branch = [
-  1 2 0.5 0.25 0 4 0 0 0 0 1
-  3 2 1.5 0.75 0 0 0 0 0 0 1
-];
-mpc.bus_name = {'a; 100%'; 'it''s}'; 'c'};
-[PQ, PV, REF, NONE, BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, ...
-    VA, BASE_KV] = idx_bus;
-[F_BUS, T_BUS, BR_R, BR_X] = idx_brch;
-Vbase = mpc.bus(1, BASE_KV) * 1e3;
-Sbase = mpc.baseMVA * 1e6;
-mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
-mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
-pf = 0.8;
-mpc.bus(:, QD) = mpc.bus(:, PD) * sin(acos(pf));
-mpc.bus(:, PD) = mpc.bus(:, PD) * pf;
-"""
+from tests.core.readers.feeders.feeder_files import SMALL_CASE, refusal
+from tests.fuzz.capped import within_the_cap_on_time
 
 
-@pytest.mark.parametrize("saved", [CASE, CASE.replace("\n", "\r\n").encode("utf-16"), CASE.replace("mpc", "s") + "end"])
+@pytest.mark.parametrize(
+    "saved", [SMALL_CASE, SMALL_CASE.replace("\n", "\r\n").encode("utf-16"), SMALL_CASE.replace("mpc", "s") + "end"]
+)
 def test_the_conversions_at_the_end_of_a_case_are_followed(write, saved):
     file = read_feeder(write(saved, "small.m"))
     assert [(line.near, line.r_ohm, line.limit_kva) for line in file.feeder.lines] == [
@@ -48,17 +25,17 @@ def test_the_conversions_at_the_end_of_a_case_are_followed(write, saved):
 
 
 def test_a_case_of_version_1(write):
-    old = CASE.replace("mpc = small", "[baseMVA, bus, gen, branch] = small").replace("mpc.", "")
-    assert read_feeder(write(old, "old.m")).feeder == read_feeder(write(CASE, "new.m")).feeder
+    old = SMALL_CASE.replace("mpc = small", "[baseMVA, bus, gen, branch] = small").replace("mpc.", "")
+    assert read_feeder(write(old, "old.m")).feeder == read_feeder(write(SMALL_CASE, "new.m")).feeder
 
 
 def test_charging_lies_behind_the_tap(write):
-    sites = files.sites_of(read_feeder(write(CASE + "mpc.branch(2, [5 9]) = [0.01 1.25];", "a.m")))
+    sites = files.sites_of(read_feeder(write(SMALL_CASE + "mpc.branch(2, [5 9]) = [0.01 1.25];", "a.m")))
     assert (sites["3"].shunt_kvar, sites["2"].shunt_kvar) == pytest.approx((-50 / 1.25**2, -350))
 
 
 def test_a_generator_at_a_load_bus_is_fixed_and_no_load(write):
-    file = read_feeder(write(CASE + "mpc.gen = [mpc.gen; 3 0.05 0.01 0 0 1 1 1 1 0];", "a.m"))
+    file = read_feeder(write(SMALL_CASE + "mpc.gen = [mpc.gen; 3 0.05 0.01 0 0 1 1 1 1 0];", "a.m"))
     assert (files.sites_of(file)["3"].load_kw, len(file.loads)) == (-50, 2)
 
 
@@ -110,10 +87,23 @@ def test_a_statement_that_cannot_be_followed_is_refused_with_its_line(text):
     ],
 )
 def test_a_faulty_case_is_refused(write, change, message):
-    assert message in refusal(write(CASE + change, "a.m"))
+    assert message in refusal(write(SMALL_CASE + change, "a.m"))
 
 
-@files.quick
-@given(files.damaged(CASE, ["", "0", "-", "1e308", "1e-320", "Inf", "[]", *"[](){}':;,\n^", "end", "..."]))
-def test_a_damaged_case_never_crashes(write, text):
-    files.assert_read_or_refused_by_name(write(text, "a.m"))
+@pytest.mark.parametrize(
+    ("statements", "message"),
+    [
+        ("a = -1e308:1e308;", "the ends of a range are too far apart"),
+        ("a = 1:5e6; none = a([], :);" + "b = none(:, :);" * 5, "computes more than the limit"),
+        ("k = (1:200001)'; mpc.bus = [k k k k k k k k k k];", "mpc.bus has 200,001 rows. The limit is 200,000"),
+    ],
+    ids=["a range that overflows", "indices of an empty matrix", "rows from a range"],
+)
+def test_a_short_statement_cannot_ask_for_endless_work(write, statements, message):
+    assert message in refusal(write(SMALL_CASE + statements, "a.m"))
+
+
+def test_an_output_is_set_quickly_among_many_variables():
+    text = "function mpc = a\n" + "".join(f"x{at} = 1; mpc = {at};" for at in range(12_000))
+    with within_the_cap_on_time():
+        assert MatlabScript(text, "a.m", {}).values["mpc"] == 11_999

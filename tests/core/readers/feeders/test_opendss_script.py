@@ -3,13 +3,12 @@ from contextlib import suppress
 
 import opendssdirect
 import pytest
-from hypothesis import given
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.opendss import harmless, words
+from feedermarket_core.readers.feeders.opendss import harmless
 from feedermarket_core.readers.feeders.opendss.engine.solutions import describe
 from feedermarket_core.readers.feeders.opendss.script import DssScript
-from tests.core.readers.feeders import feeder_files as files
+from tests.fuzz.capped import within_the_cap_on_time
 
 
 @pytest.fixture
@@ -148,14 +147,12 @@ def test_a_faulty_script_is_refused_with_its_line(flatten, line, message):
         flatten(line)
 
 
-@files.quick
-@given(
-    files.damaged((files.EXAMPLES / "village.dss").read_text(), ["", *'\n=(["~!', "\nredirect ", "\nshow ", "file="])
-)
-def test_a_damaged_script_gives_only_harmless_commands(flatten, text):
-    try:
-        commands = [text.split()[0] for text in texts(flatten(text))]
-    except InputError as error:
-        assert "master.dss line" in str(error)
-    else:
-        assert all("=" in word or word in (*words.EDITS, *words.PASSED, "more", "set", "solve") for word in commands)
+def test_a_length_with_many_leading_zeros_is_kept_and_read_quickly(flatten):
+    length = "0" * 50_000 + "1"
+    with within_the_cap_on_time():
+        assert texts(flatten(f"New Line.a length={length}")) == [f"new Line.a length={length}"]
+
+
+def test_files_in_place_of_an_array_do_not_nest(flatten):
+    with pytest.raises(InputError, match="line 2: sngx is not file, sngfile or dblfile"):
+        flatten("New LoadShape.s mult=" + "(sngx=" * 3000)

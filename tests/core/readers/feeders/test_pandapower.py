@@ -139,9 +139,3 @@ CELLS += [("trafo", column) for column in (*TAP, "pfe_kw")] + [("bus", "geo"), (
 def test_a_wrong_cell_never_crashes(net, cell, value):
     table, column = cell
     files.assert_read_or_refused_by_name(net(**{table: [TABLES[table][0] | {column: value}, *TABLES[table][1:]]}))
-
-
-@files.quick
-@given(files.damaged((files.EXAMPLES / "village.json").read_text(), ["", "0", "null", "[]", ",", '"']))
-def test_damaged_json_never_crashes(write, text):
-    files.assert_read_or_refused_by_name(write(text, "net.json"))
