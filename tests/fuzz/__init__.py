@@ -9,5 +9,6 @@
 - `verdict`: what counts as a find.
 - `capped`: the child process and its caps, which need Linux.
 - `campaign`: the loop over seeds, which saves each find.
+- `planted`: a parser with known faults, which the harness is tested on.
 - `guided`: campaigns that coverage guides, where atheris is installed.
 """

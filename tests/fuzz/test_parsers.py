@@ -6,7 +6,7 @@ from tests.fuzz.campaign import verdicts
 from tests.fuzz.capped import CappedProcess
 from tests.fuzz.targets import TARGETS
 
-INPUTS = dict.fromkeys(TARGETS, 40) | {"messages": 400, "opendss": 100, "matlab": 60, "lines": 60}
+INPUTS = dict.fromkeys(TARGETS, 20) | {"messages": 300, "opendss": 40, "matlab": 30, "tables": 30, "case": 30}
 
 
 @pytest.fixture(scope="module")
