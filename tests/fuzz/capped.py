@@ -13,6 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest import mock
 
+from tests.fuzz.mutations import unpacked_size
 from tests.fuzz.verdict import Verdict, examine
 
 MEMORY_BYTES = 1_000_000_000  # all the data of the process, with that of its libraries
@@ -100,7 +101,7 @@ def examine_within(cpu_seconds, target, files, parent=None):
     The timer's signal has no handler in Python, so the kernel ends the process even inside C code.
     """
     if cpu_seconds:
-        size = sum(map(len, files.values()))
+        size = sum(map(unpacked_size, files.values()))
         signal.setitimer(signal.ITIMER_PROF, cpu_seconds + size / _BYTES_PER_FURTHER_SECOND)
     verdict = examine(target, files, parent)
     signal.setitimer(signal.ITIMER_PROF, 0)

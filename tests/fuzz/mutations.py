@@ -6,6 +6,8 @@ import io
 import re
 import struct
 import zipfile
+import zlib
+from contextlib import suppress
 
 _MOST_BYTES = 400_000  # of a file. Work that grows with the square of this passes the cap on time
 _NUMBERS = """
@@ -61,6 +63,14 @@ def zipped(members):
         for name, content in members.items():
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
     return buffer.getvalue()
+
+
+def unpacked_size(data):
+    """The bytes in a file, or in all that it holds if it is a sound archive."""
+    with suppress(OSError, EOFError, zlib.error):
+        if data.startswith(b"\x1f\x8b"):
+            return unpacked_size(gzip.decompress(data))
+    return max(len(data), sum(map(unpacked_size, _members(data).values())))
 
 
 def _mutated_file(data, other, rng):
@@ -190,7 +200,8 @@ def _encoded(data, rng):
 
 def _archived(data, rng):
     for _ in range(rng.choice([1, 1, 2, 5])):
-        members = {f"part{at}.csv": data for at in range(min(rng.choice([1, 2, 300]), 1 + _count(data, rng)))}
+        count = min(rng.choice([1, 2, 300]), 1 + _MOST_BYTES // (1 + unpacked_size(data)))
+        members = {f"part{at}.csv": data for at in range(count)}
         data = rng.choice([gzip.compress(data, mtime=0), zipped(members)])
     return data
 

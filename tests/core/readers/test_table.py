@@ -219,6 +219,12 @@ def test_a_zip_member_without_a_name_is_read(write):
     assert len(read_table(write(zipped({zipfile.ZipInfo(""): CLEAN})))) == 2
 
 
+def test_archives_inside_an_archive_share_one_limit_on_their_files(write):
+    inner = zipped({f"{at}.pdf": "" for at in range(7000)})
+    with pytest.raises(InputError, match=r"\(c\.zip\): unpacks to more than the limit of 20,000 files"):
+        read_table(write(zipped(dict.fromkeys(["a.zip", "b.zip", "c.zip"], inner))))
+
+
 def edited_workbook(old, new):
     with zipfile.ZipFile(io.BytesIO(workbook({"a": [["at", "kw"], [datetime(2012, 7, 1), 1]]}))) as archive:
         return zipped({name: archive.read(name).replace(old, new) for name in archive.namelist()})

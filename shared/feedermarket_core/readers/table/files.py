@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 from feedermarket_core.base.errors import InputError
@@ -26,9 +26,26 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _NOT_DATA = {".pdf", ".doc", ".docx", ".md", ".html", ".png", ".jpg"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError, ValueError)
 _MOST_NESTING = 2
+_MOST_MEMBERS = 20_000  # of an archive and those inside it
 _PACKED = (b"PAR1", _OLD_EXCEL, b"PK", b"\x1f\x8b")
 _HEAD_BYTES, _HEAD_ROWS = 1_000_000, 100
 _MOST_BYTES_PREVIEWED = 10_000_000
+
+
+@dataclass
+class _Unpacked:
+    """All that is unpacked from one file, whose archives share the limits."""
+
+    size: int = 0
+    members: int = 0
+
+    def add(self, size: int, members: int, source: str) -> None:
+        self.size += size
+        self.members += members
+        if self.size > MOST_BYTES:
+            raise InputError(f"{source}: unpacks to more than the limit of {MOST_BYTES / 1e6:g} MB.")
+        if self.members > _MOST_MEMBERS:
+            raise InputError(f"{source}: unpacks to more than the limit of {_MOST_MEMBERS:,} files.")
 
 
 def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS) -> InputTable:
@@ -47,7 +64,7 @@ def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS)
 
 def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | InputTable]:
     """Every sheet or zip member that is not empty, or the one in `options`. Parquet comes as a finished Table."""
-    sheets = [sheet for sheet in _open(read_bytes(path, MOST_BYTES), str(path), "", [], 0) if len(sheet[1])]
+    sheets = [sheet for sheet in _open(read_bytes(path, MOST_BYTES), str(path), "", _Unpacked(), 0) if len(sheet[1])]
     if not sheets:
         raise InputError(f"{path}: holds no data.")
     if options.sheet is None:
@@ -67,7 +84,7 @@ def first_rows(path: Path) -> list[list[str]]:
         else:
             if len(head) == _HEAD_BYTES:  # cut at the end of a line, which in UTF-16 takes a further byte
                 head = head[: head.rfind(b"\n") + 1 + head.startswith(codecs.BOM_UTF16_LE)]
-            sheets = [sheet for _, sheet in _open(head, str(path), "", [], 0)]
+            sheets = [sheet for _, sheet in _open(head, str(path), "", _Unpacked(), 0)]
         rows: list[list[str]] = []
         for sheet in sheets:
             if isinstance(sheet, Rows):
@@ -93,8 +110,8 @@ def several_tables(sheets: Sequence[Rows | InputTable], options: TableOptions) -
     return f"There are several tables: {'; '.join(sheet.source for sheet in sheets[:10])}. {cure}"
 
 
-def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | InputTable]]:
-    """The sheets in `data`, by name. `unpacked` collects the size of all that is unpacked, for one shared limit."""
+def _open(data: bytes, source: str, name: str, unpacked: _Unpacked, depth: int) -> list[tuple[str, Rows | InputTable]]:
+    """The sheets in `data`, by name."""
     if data.startswith(b"PAR1"):
         return [(name, read_parquet(data, source))]
     if data.startswith(_OLD_EXCEL):
@@ -109,15 +126,15 @@ def _open(data: bytes, source: str, name: str, unpacked: list[int], depth: int) 
             return _open_zip(data, source, unpacked, depth)
         with gzip.open(io.BytesIO(data)) as file:
             while block := file.read(1 << 24):  # measured before it is kept, as gzip's own size field wraps around
-                _count_unpacked(unpacked, len(block), source)
+                unpacked.add(len(block), 0, source)
         return _open(gzip.decompress(data), source, name, unpacked, depth + 1)
     except _DAMAGE as error:
         raise InputError(f"{source}: cannot be unpacked: {error}. Is it damaged, or locked with a password?") from None
 
 
-def _open_zip(data: bytes, source: str, unpacked: list[int], depth: int) -> list[tuple[str, Rows | InputTable]]:
+def _open_zip(data: bytes, source: str, unpacked: _Unpacked, depth: int) -> list[tuple[str, Rows | InputTable]]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _count_unpacked(unpacked, sum(member.file_size for member in archive.infolist()), source)
+        unpacked.add(sum(member.file_size for member in archive.infolist()), len(archive.infolist()), source)
         if _WORKBOOK_PARTS.intersection(archive.namelist()):
             return [(rows.name, rows) for rows in read_workbook(data, source)]
         sheets = []
@@ -133,9 +150,3 @@ def _open_zip(data: bytes, source: str, unpacked: list[int], depth: int) -> list
             check_size(cells, source)
             sheets += found
         return sheets
-
-
-def _count_unpacked(unpacked: list[int], size: int, source: str) -> None:
-    unpacked.append(size)
-    if sum(unpacked) > MOST_BYTES:
-        raise InputError(f"{source}: unpacks to more than the limit of {MOST_BYTES / 1e6:g} MB.")
