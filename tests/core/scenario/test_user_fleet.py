@@ -141,3 +141,9 @@ def test_the_repeated_hour_of_a_price_series_is_taken_in_order(write):
 def test_a_price_series_that_could_be_misread_is_refused(write, header, minutes, message):
     with pytest.raises(InputError, match=message):
         tariff_of(write("p.csv", header, *(f"2012-12-06 00:{minute:02},{k}" for k, minute in enumerate(minutes))))
+
+
+def test_a_refusal_cuts_a_very_long_name_of_a_meter_short(write, meters):
+    fleet = write("fleet.csv", "node,meter", f"1,{'m' * 5000}")
+    with pytest.raises(InputError, match=r"line 2: the meter 'm+ \[\.\.\.\] m+'"):
+        build(fleet__file=fleet, meters__file=meters)
