@@ -34,6 +34,6 @@ RUN python -c "from feedermarket_core.market.clearing import compile_solvers; co
 # The plain image has the program in /, and the Alpine one in /usr/local/bin. COPY fails unless some pattern matches,
 # which /etc/passwd does in the base image.
 ARG NATS_IMAGE
-COPY --from=nats /nats-serve[r] /usr/local/bin/nats-serve[r] /etc/passw[d] /opt/nats/
+COPY --from=nats /nats-serve[r] /us[r]/local/bin/nats-server /et[c]/passwd /opt/nats/
 RUN [ -z "$NATS_IMAGE" ] || /opt/nats/nats-server --version
 ENTRYPOINT ["feedermarket"]

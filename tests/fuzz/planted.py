@@ -36,7 +36,7 @@ def planted(path):
         case b"empty":
             raise InputError("")
         case b"enormous":
-            raise InputError(f"{path}: {'x' * 5000}")
+            raise InputError(f"{path}: " + "a line\n" * 100_000)
         case b"nameless":
             raise InputError("It is faulty.")
         case _:

@@ -7,7 +7,6 @@ from pathlib import PureWindowsPath
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.base.text import short_refusals
 from feedermarket_core.formats.case import read_case
 from feedermarket_core.protocol.codec import UnreadableError, decode
 from feedermarket_core.readers.feeders.opendss import words
@@ -49,7 +48,6 @@ def _series_settings(path, section):
     return settings.model_copy(update={"file": path})
 
 
-@short_refusals()
 def table(path):
     first_rows(path)
     found = read_table(path, ["from", "to", "r_ohm"])
@@ -96,7 +94,6 @@ class _ConfinedScript(DssScript):
         return None if path.anchor or written.startswith(("/", "\\")) or ".." in path.parts else super()._find(written)
 
 
-@short_refusals()
 def opendss(path):
     """Flatten a script, which is all that our own code parses. OpenDSS is not started."""
     scratch = path.with_name("scratch")

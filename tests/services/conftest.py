@@ -6,6 +6,7 @@ from contextlib import suppress
 import pytest
 
 from feedermarket.launch.server_program import find_server
+from feedermarket_services.transport.nats import link
 from tests.stack import wait_for
 
 
@@ -30,3 +31,10 @@ def start_server(tmp_path):
     for server in started:
         server.kill()
         server.wait()
+
+
+@pytest.fixture
+def short_patience(monkeypatch):
+    """A request that gets no answer, or a refusal, is given up sooner."""
+    monkeypatch.setattr(link, "REQUEST_TIMEOUT_S", 0.3)
+    monkeypatch.setattr(link, "_USUAL_PATIENCE_S", 0.3)

@@ -71,12 +71,6 @@ def start(start_server):
     return start
 
 
-@pytest.fixture
-def short_patience(monkeypatch):
-    monkeypatch.setattr(link, "REQUEST_TIMEOUT_S", 0.5)
-    monkeypatch.setattr(link, "_USUAL_PATIENCE_S", 0.3)
-
-
 @pytest.mark.parametrize("name", WITHIN)
 async def test_messages_arrive_within_a_limit(start, name):
     async with connected(*start(WITHIN[name])) as connection:

@@ -57,7 +57,8 @@ async def test_stray_messages_are_counted_and_change_nothing(tmp_path, start_ser
 
 
 @pytest.mark.slow
-async def test_a_run_outlives_the_leader_of_its_stream(tmp_path, start_server, longer_run):
+@pytest.mark.parametrize("loses_the_leader", [True, False])
+async def test_a_run_outlives_a_server_of_its_cluster(tmp_path, start_server, longer_run, loses_the_leader):
     ports = {f"server-{number}": (free_port(), free_port()) for number in range(3)}
     routes = [f"nats://127.0.0.1:{route}" for _, route in ports.values()]
     servers = {
@@ -71,7 +72,7 @@ async def test_a_run_outlives_the_leader_of_its_stream(tmp_path, start_server, l
         run.wait_for_round(5)
         [stream] = await streams_on(urls[0])
         assert len(stream.cluster.replicas) == 2
-        servers[stream.cluster.leader].kill()
+        servers[stream.cluster.leader if loses_the_leader else stream.cluster.replicas[0].name].kill()
         assert run.rounds() < 55
         assert run.finish() == 0, run.stderr
     assert differences(run.path, longer_run) == []

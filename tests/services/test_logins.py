@@ -29,6 +29,7 @@ def test_a_run_gives_the_same_tables_with_each_login(tmp_path, start_server, sma
     assert differences(run.path, small_run) == []
 
 
+@pytest.mark.usefixtures("short_patience")
 @pytest.mark.parametrize("login", LOGINS)
 async def test_a_service_logs_in_again_after_the_server_is_restarted(tmp_path, start_server, login):
     config, settings = login(tmp_path)
@@ -76,6 +77,7 @@ def test_a_run_stops_where_only_one_side_has_a_certificate(tmp_path, start_serve
     assert re.search(words, run.stderr), run.stderr
 
 
+@pytest.mark.usefixtures("short_patience")
 async def test_a_login_that_is_withdrawn_in_mid_run_stops_the_service(tmp_path, start_server):
     config, settings = with_password(tmp_path)
     server = start_server(port := free_port(), **config)

@@ -11,7 +11,6 @@ from feedermarket.launch import broker
 from feedermarket.launch.server_program import find_server
 from feedermarket_core.protocol.messages.operator import End
 from feedermarket_core.scenario.file import load_scenario
-from feedermarket_services.transport.nats import link
 from feedermarket_services.transport.nats.rights import ROLES
 from feedermarket_services.transport.subjects import Channel
 from tests.services.on_the_bus import can_read, can_write, connected
@@ -20,9 +19,8 @@ CHANNEL = Channel("main", "abc-1")
 
 
 @pytest.fixture
-def logins(tmp_path, monkeypatch):
+def logins(tmp_path, short_patience):
     """Starts the embedded broker for a design, and gives a function that connects as any of its users."""
-    monkeypatch.setattr(link, "REQUEST_TIMEOUT_S", 0.5)
     servers = []
 
     def logins(clearing):

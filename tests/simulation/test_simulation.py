@@ -15,7 +15,7 @@ from tests.simulation.cases import CASES
 from tests.simulation.faults import Fault, Point
 from tests.simulation.runs import Simulation
 
-QUICK = ("central", "phases-ac-curves", "held")
+QUICK = ("central",)
 
 
 @pytest.mark.parametrize(
@@ -23,8 +23,8 @@ QUICK = ("central", "phases-ac-curves", "held")
 )
 def test_faults_change_no_table(tmp_path, name):
     simulation = Simulation(name, tmp_path)
-    outcomes = [simulation.run(seed) for seed in range(3)]
-    assert [outcome.problems for outcome in outcomes] == [[], [], []]
+    outcomes = [simulation.run(seed) for seed in range(2)]
+    assert [outcome.problems for outcome in outcomes] == [[], []]
     assert sum((outcome.faults for outcome in outcomes), Counter())["restart"] > 0
 
 

@@ -1,9 +1,11 @@
 """The errors that reach users. Each names the place and the cause, and is shown without a traceback."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 _MOST_PROBLEMS_SHOWN = 40
+_LONG_LINE = re.compile(r"(?m)^(.{900}).{100,}(.{500})$")
 
 
 class FeedermarketError(Exception):
@@ -11,11 +13,15 @@ class FeedermarketError(Exception):
 
 
 class InputError(FeedermarketError):
-    """Bad input, found before any work starts. `problems` lists all that were found."""
+    """Bad input, found before any work starts. `problems` lists all that were found.
+
+    A problem may quote a name or a value of any length, so a very long line loses its middle. Its ends hold the place
+    and the cause.
+    """
 
     def __init__(self, *problems: str) -> None:
-        super().__init__(*problems)
-        self.problems = problems
+        self.problems = tuple(_LONG_LINE.sub(r"\1 [...] \2", problem) for problem in problems)
+        super().__init__(*self.problems)
 
     def __str__(self) -> str:
         lines = list(self.problems[:_MOST_PROBLEMS_SHOWN])

@@ -3,8 +3,6 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from feedermarket_core.base.errors import InputError, did_you_mean
@@ -16,20 +14,6 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LONG_LINE = re.compile(r"(?m)^(.{900}).{100,}(.{500})$")
-
-
-@contextmanager
-def short_refusals() -> Iterator[None]:
-    """A decorator for a file's reader, which cuts the middle out of each very long line of its refusals.
-
-    A refusal quotes names and values from the file, which may be of any length. The ends hold its place and cause.
-    """
-    try:
-        yield
-    except InputError as error:
-        error.args = error.problems = tuple(_LONG_LINE.sub(r"\1 [...] \2", problem) for problem in error.problems)
-        raise
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:

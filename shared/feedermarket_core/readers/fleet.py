@@ -10,7 +10,6 @@ import numpy as np
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.base.text import short_refusals
 from feedermarket_core.readers.phase_names import PHASE_ADVICE, phases_in
 from feedermarket_core.readers.table import InputTable, name_key, read_table
 
@@ -51,7 +50,6 @@ class FleetFile:
     numbers: dict[str, Floats]
 
 
-@short_refusals()
 def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
     """Read and check a fleet file. If the feeder's `nodes` are given, each node must be one of them."""
     table = read_table(path, _KNOWN)

@@ -7,7 +7,6 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.base.text import short_refusals
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.readers.series.context import Context, Kind
 from feedermarket_core.readers.series.levels import candidates_in, read_levels
@@ -29,7 +28,6 @@ _VOLTAGES = Kind(
 )
 
 
-@short_refusals()
 def read_source_voltage(path: Path, timeline: Timeline) -> tuple[Floats, list[str]]:
     """The mean voltage of the phases a, b and c in each step, [3, steps] in pu, and notes for the user."""
     context = Context(_VOLTAGES, SeriesSettings(), timeline.timezone)

@@ -8,7 +8,6 @@ import numpy as np
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.base.text import short_refusals
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import Context, Kind
 from feedermarket_core.readers.series.levels import Candidate, Levels, candidates_in, read_levels
@@ -42,7 +41,6 @@ class PriceSeries:
     notes: Notes
 
 
-@short_refusals()
 def read_tariff(settings: TariffSettings, timezone: str, first_release: bool = False) -> PriceSeries:
     """Read `settings.file`. `timezone` is the run's, and `Context` explains `first_release`. Raises InputError."""
     if settings.file is None:

@@ -12,7 +12,6 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.base.paths import path_shortener
-from feedermarket_core.base.text import short_refusals
 from feedermarket_core.designs.traits import Feature
 from feedermarket_core.model.events import Event
 from feedermarket_core.model.fleet import Fleet
@@ -75,7 +74,6 @@ class BuiltScenario:
         return self.context.window(0, self.forecast.window(self.setup, 0, self.fleet.x0_kwh))
 
 
-@short_refusals()
 def build_scenario(scenario: Scenario, first_release: bool = False) -> BuiltScenario:
     """Reads the scenario's files, draws its fleet, and loads the code of its custom participants.
 

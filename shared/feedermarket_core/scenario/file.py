@@ -17,7 +17,7 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.files import write_text
 from feedermarket_core.base.paths import as_seen_from
-from feedermarket_core.base.text import read_bytes, short_refusals
+from feedermarket_core.base.text import read_bytes
 from feedermarket_core.base.validation import pasting_hint, text_of, validate
 from feedermarket_core.formats.versions import check_format
 from feedermarket_core.scenario.settings import FORMAT, Scenario
@@ -58,7 +58,6 @@ _TYPES = {
 PATH_KEYS = [key for key, types in _TYPES.items() if Path in types]
 
 
-@short_refusals()
 def load_scenario(path: Path | None, overrides: Mapping[str, Any]) -> Scenario:
     """Read and validate a scenario file, or the defaults, with `overrides` applied by their dotted keys.
 

@@ -13,7 +13,7 @@ from nats.js.errors import NotFoundError
 from feedermarket_services.transport.interface import Bus, Delivery, Handler, Unsubscribe
 from feedermarket_services.transport.nats import parts
 from feedermarket_services.transport.nats.limits import largest_stream_bytes
-from feedermarket_services.transport.nats.link import CLIENT_ERRORS, REQUEST_TIMEOUT_S, Link, RefusedError
+from feedermarket_services.transport.nats.link import CLIENT_ERRORS, Link, RefusedError
 from feedermarket_services.transport.nats.reader import StreamReader
 from feedermarket_services.transport.subjects import Channel
 
@@ -28,7 +28,7 @@ class NatsBus(Bus):
         """`one_filter` is for a login that may have the right to read only open subjects."""
         super().__init__(channel)
         self._link, self._client, self._one_filter, self._replicas = link, link.client, one_filter, replicas
-        self._jetstream = link.client.jetstream(timeout=REQUEST_TIMEOUT_S)
+        self._jetstream = link.jetstream
         self._reader = StreamReader(link, channel, one_filter)
         self._small, self._large = asyncio.Semaphore(_SMALL_IN_FLIGHT), asyncio.Semaphore(_LARGE_IN_FLIGHT)
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 import nats.errors
 from nats.aio.msg import Msg
@@ -47,7 +48,8 @@ class NatsConnection(Connection):
         return run
 
     async def stored_runs(self) -> list[str]:
-        answer = await self._link.api("STREAM.NAMES", {"subject": self._subjects.common(">")})
+        ask = partial(self._link.api, "STREAM.NAMES", {"subject": self._subjects.common(">")})
+        answer = await self._link.with_retries(ask)
         prefix = self._subjects.stream
         return [name.removeprefix(prefix) for name in answer["streams"] or [] if name.startswith(prefix)]
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from nats.aio.client import Client
@@ -59,7 +60,7 @@ async def _is_accepted(link: Link, subject: str, size: int) -> bool:
 
 async def largest_stream_bytes(link: Link, replicas: int) -> int:
     """The largest size that the account lets a new stream state."""
-    account: dict[str, Any] = await link.api("INFO")
+    account: dict[str, Any] = await link.with_retries(partial(link.api, "INFO"))
     tier = account.get("tiers", {}).get(f"R{replicas}")
     usage, copies = (tier, 1) if tier else (account, replicas)  # a tier's limit counts one replica
     limits, sizes = usage["limits"], []

@@ -54,6 +54,7 @@ class Link:
 
     def __init__(self) -> None:
         self.client = Client()
+        self.jetstream = self.client.jetstream(timeout=REQUEST_TIMEOUT_S)
         self.max_payload = 0  # bytes, once `limits` has found it
         self.last_error = "it did not answer"
         self.refusal: str | None = None
@@ -93,19 +94,15 @@ class Link:
         return await self.with_retries(partial(self.client.subscribe, subject, cb=handler, pending_msgs_limit=limit))
 
     async def api(self, subject: str, request: dict[str, Any] | None = None) -> dict[str, Any]:
-        """JetStream's whole answer to a request. The client's own calls leave out some fields and some results."""
-
-        async def ask() -> dict[str, Any]:
-            body = json.dumps(request).encode() if request else b""
-            try:
-                answer = json.loads((await self.client.request(f"$JS.API.{subject}", body, REQUEST_TIMEOUT_S)).data)
-            except nats.errors.NoRespondersError:
-                raise ServiceUnavailableError from None
-            if "error" in answer:
-                raise APIError.from_error(answer["error"])
-            return answer
-
-        return await self.with_retries(ask)
+        """JetStream's whole answer to one request. The client's own calls leave out some fields and some results."""
+        body = json.dumps(request).encode() if request else b""
+        try:
+            answer = json.loads((await self.client.request(f"$JS.API.{subject}", body, REQUEST_TIMEOUT_S)).data)
+        except nats.errors.NoRespondersError:
+            raise ServiceUnavailableError from None
+        if "error" in answer:
+            raise APIError.from_error(answer["error"])
+        return answer
 
     async def with_retries(self, request: Callable[[], Awaitable[Result]]) -> Result:
         """Repeat a request until it succeeds. Raises RunError once no retry can cure its error.

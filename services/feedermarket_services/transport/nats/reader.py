@@ -11,6 +11,7 @@ import logging
 import secrets
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import Any, NoReturn
 
 from nats.aio.msg import Msg
@@ -82,6 +83,16 @@ class StreamReader:
     @asynccontextmanager
     async def _consumer(self, subjects: Sequence[str], start: dict[str, Any]) -> AsyncIterator[dict[str, Any]]:
         """The broker's description of a new consumer. It is removed afterwards, as an account may have only a few."""
+        consumer = await self._link.with_retries(partial(self._create_consumer, subjects, start))
+        try:
+            yield consumer
+        finally:
+            client, subject = self._link.client, f"{DELETE_CONSUMER}.{self._channel.stream}.{consumer['name']}"
+            with suppress(*CLIENT_ERRORS):
+                await client.publish(subject, reply=client.new_inbox())
+
+    async def _create_consumer(self, subjects: Sequence[str], start: dict[str, Any]) -> dict[str, Any]:
+        """Each try has a new name, since a cluster may have placed the last one on a server that has died."""
         stream, name = self._channel.stream, secrets.token_hex(12)  # whoever knows the name can take its messages
         config = {
             "name": name,
@@ -92,15 +103,10 @@ class StreamReader:
             **start,
             **self._filters(subjects),
         }
-        create = f"CONSUMER.CREATE.{stream}.{name}"
+        subject = f"CONSUMER.CREATE.{stream}.{name}"
         if "filter_subject" in config:
-            create += f".{config['filter_subject']}"
-        try:
-            yield await self._link.api(create, {"stream_name": stream, "config": config})
-        finally:
-            with suppress(*CLIENT_ERRORS):
-                client = self._link.client
-                await client.publish(f"{DELETE_CONSUMER}.{stream}.{name}", reply=client.new_inbox())
+            subject += f".{config['filter_subject']}"
+        return await self._link.api(subject, {"stream_name": stream, "config": config})
 
     def _filters(self, subjects: Sequence[str]) -> dict[str, Any]:
         """A consumer's filters, which let at least these subjects through."""

@@ -10,13 +10,12 @@ from isal import igzip, isal_zlib
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.base.text import read_bytes, short_refusals
+from feedermarket_core.base.text import read_bytes
 from feedermarket_core.base.validation import pasting_hint, text_of, validate
 from feedermarket_core.formats.case.model import FORMAT, Case
 from feedermarket_core.formats.versions import check_format
 
 
-@short_refusals()
 def read_case(path: Path) -> Case:
     """Reads and validates a case file, which may be gzipped."""
     data = read_bytes(path, limits.CASE_BYTES)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.base.text import short_refusals
 from feedermarket_core.readers.feeders import line_table
 from feedermarket_core.readers.feeders.accuracy import checked_against_phases, checked_against_reference
 from feedermarket_core.readers.feeders.circuit import circuit_file
@@ -35,7 +34,6 @@ _UNREADABLE = {
 }
 
 
-@short_refusals()
 def read_feeder(
     path: Path,
     base_kv: float | None = None,

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.base.text import short_refusals
 from feedermarket_core.readers.meters.flows import Flow, MeterContext
 from feedermarket_core.readers.meters.meters import Meters
 from feedermarket_core.readers.meters.nem12 import read_nem12
@@ -20,7 +19,6 @@ from feedermarket_core.readers.series.readings import MOST_INTERVALS
 from feedermarket_core.readers.table import Rows, read_sheets
 
 
-@short_refusals()
 def read_meters(settings: MeterSettings, timezone: str, first_release: bool = False) -> Meters:
     """Read `settings.file`. `timezone` is the run's, and `Context` explains `first_release`. Raises InputError."""
     context = MeterContext(settings, timezone, first_release)
