@@ -24,14 +24,14 @@ class ClockService(Service):
 
     async def serve(self) -> None:
         setup = (await self.inbox.catch_up(Settlement, Control)).setup
-        for step in range(self.step_after(Settlement), setup.steps):
-            await self.inbox.until(lambda: step - self.step_after(Recorded) < _MOST_UNRECORDED)  # noqa: B023
+        for step in range(self.inbox.step_after(Settlement), setup.steps):
+            await self.inbox.until(lambda: step - self.inbox.step_after(Recorded) < _MOST_UNRECORDED)  # noqa: B023
             await self._wait_for_the_user(setup, step)
             self._ticked_at = asyncio.get_running_loop().time()
             await self.bus.publish(
                 Tick(step=step, time=setup.timeline.time_of(step), window_steps=setup.window_steps(step))
             )
-            await self.inbox.until(lambda: self.step_after(Settlement) > step)  # noqa: B023
+            await self.inbox.until(lambda: self.inbox.step_after(Settlement) > step)  # noqa: B023
             self.inbox.forget_before(step - _MOST_UNRECORDED)
 
     async def _wait_for_the_user(self, setup: Setup, step: int) -> None:

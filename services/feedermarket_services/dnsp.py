@@ -24,7 +24,7 @@ class Dnsp(Service):
         context = await self.inbox.catch_up(GridState)
         issuer = Issuer(context)
         settings = settings_after(self.inbox.newest(GridState))
-        for step in range(self.step_after(GridState), context.setup.steps):
+        for step in range(self.inbox.step_after(GridState), context.setup.steps):
             with at_step(step):
                 run_flow = await asyncio.to_thread(context.run_flow, step)
                 checks = self._check_proposals(run_flow, settings, step)

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.model.window import SolverError
-from feedermarket_core.protocol.messages.base import Message
 from feedermarket_core.protocol.messages.operator import End, Settlement
 from feedermarket_services.logs import current_step
 from feedermarket_services.tasks import first_of
@@ -53,11 +52,6 @@ class Service:
         await self.leave(end)
         await self.heartbeat.stop(GOODBYE)
         return end
-
-    def step_after(self, kind: type[Message]) -> int:
-        """The step after the last that has a message of this kind."""
-        newest = self.inbox.newest(kind)
-        return newest.step + 1 if newest else 0
 
     async def _work(self) -> End:
         await self.serve()

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import random
 import subprocess
 
 import pytest
@@ -13,6 +14,7 @@ from feedermarket_core.protocol.messages.operator import End
 from feedermarket_services.transport.nats import limits, link
 from tests.services.logins import with_creds_file
 from tests.services.on_the_bus import connected, round_trip
+from tests.soak import disturbed_run
 from tests.stack import LONGER, SMALL, as_options, command_line, differences, wait_for
 
 MB = 1_000_000
@@ -152,6 +154,13 @@ def test_a_run_within_many_limits_gives_the_same_tables(tmp_path, start, small_r
     }
     run = feedermarket.run(out=tmp_path / "run", settings=SMALL | start(config)[1])
     assert differences(run.path, small_run) == []
+
+
+@pytest.mark.slow
+def test_kills_change_nothing_where_most_messages_travel_in_parts(tmp_path, start, longer_run):
+    settings, victims = LONGER | start(WITHIN["the server's payload"])[1], ["coordinator", "recorder", "dnsp"] * 4
+    assert len(disturbed_run(tmp_path / "run", settings, random.Random(0), victims)) >= 6
+    assert differences(tmp_path / "run", longer_run) == []
 
 
 @pytest.mark.slow

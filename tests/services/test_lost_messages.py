@@ -10,6 +10,11 @@ import pytest
 
 from feedermarket.launch.broker import free_port
 from feedermarket_core.protocol.messages.operator import End, Restarted
+from feedermarket_core.protocol.messages.prices import PriceNotice
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.inbox import Inbox
+from feedermarket_services.transport.nats import parts
 from tests.services.on_the_bus import connected, running, take
 
 
@@ -109,3 +114,14 @@ async def test_a_reader_that_loses_nothing_keeps_its_consumer(writer, relay, rea
         while statuses.count(408) < 2:
             statuses += await take(relay.statuses, 1)
     assert (409 in statuses, len(relay.consumers)) == (True, 1)
+
+
+async def test_a_restarted_service_catches_up_past_a_message_of_which_only_a_part_was_stored(writer, small_run):
+    """Its sender died in the middle. Nothing more may come until the restarted service has sent it again."""
+    await writer.publish(RunFolder(small_run).setup)
+    (headers, body), _ = parts.split("an id", bytes(3000), 2048)
+    await writer._jetstream.publish(writer.channel.of_kind("prices", "coordinator"), body, headers=headers)
+    inbox = Inbox(writer, [PriceNotice])
+    async with asyncio.timeout(10):
+        await first_of(inbox.catch_up(PriceNotice), inbox.fill())
+    assert inbox.newest(PriceNotice) is None

@@ -9,7 +9,7 @@ from feedermarket_services.transport.memory import MemoryBroker, Packet
 
 
 async def go_on_as_usual(bus, broker):
-    await bus.publish(Recorded(step=3))
+    await bus.publish(Recorded(step=1))
 
 
 async def fail(bus, broker):
@@ -17,15 +17,20 @@ async def fail(bus, broker):
 
 
 async def record_a_round_that_the_folder_has_lost(bus, broker):
-    await bus.publish(Recorded(step=4))
+    await bus.publish(Recorded(step=2))
 
 
 async def lose_the_last_round(bus, broker):
     await bus.trim_before(10_000)
 
 
+async def lose_the_setup(bus, broker):
+    """As when the recorder died while it seeded the stream."""
+    broker.stream_of(bus.channel.run).messages.popitem()
+
+
 async def store_the_ledger_as_an_earlier_release_did(bus, broker):
-    ledger = Ledger(step=4, energy_income_c=[1], reactive_income_c=[0], limit_income_c=[0])
+    ledger = Ledger(step=2, energy_income_c=[1], reactive_income_c=[0], limit_income_c=[0])
     subject = bus.channel.subject("open", "round", "ledger", "coordinator")
     await broker.deliver(Packet(bus.channel.run, subject, ledger.encode(), "its id"))
 
@@ -37,11 +42,13 @@ async def store_the_ledger_as_an_earlier_release_did(bus, broker):
         fail,
         record_a_round_that_the_folder_has_lost,
         lose_the_last_round,
+        lose_the_setup,
         store_the_ledger_as_an_earlier_release_did,
     ],
 )
-async def test_a_stream_is_kept_or_replaced(small_run, event):
-    broker, folder = MemoryBroker(), RunFolder(small_run)
+async def test_a_stream_is_kept_or_replaced(copied_run, event):
+    broker, folder = MemoryBroker(), RunFolder(copied_run)
+    folder.log.path(2).unlink()  # so that it has two rounds
     async with broker.connect() as connection:
         first, _ = await open_stream(connection, folder)
         await event(first, broker)

@@ -124,7 +124,7 @@ class _FaultyBus(MemoryBus):
         self._connection.check_alive()
         return self._connection.network.send(self._broker, self._connection.service, packet)
 
-    async def follow(self, subjects, receive):
+    async def follow(self, subjects, receive, skip=None):
         arrived = asyncio.Queue()
         await first_of(super().follow(subjects, arrived.put_nowait), self._read(arrived, receive))
 

@@ -98,7 +98,7 @@ class Host(Service):
         """
         step = workers[0].step
         while True:
-            await self.inbox.until(lambda: self.step_after(Tick) > step + 1)  # noqa: B023
+            await self.inbox.until(lambda: self.inbox.step_after(Tick) > step + 1)  # noqa: B023
             was_trimmed = not (self.inbox.newest(Tick, step) and self.inbox.newest(Settlement, step))
             if was_trimmed or any(worker.step < step for worker in workers):
                 await self.inbox.catch_up(Settlement)

@@ -48,7 +48,7 @@ class Coordinator(Service):
 
     async def serve(self) -> None:
         await self._join()
-        for step in range(self.step_after(Settlement), self.context.setup.steps):
+        for step in range(self.inbox.step_after(Settlement), self.context.setup.steps):
             await self.inbox.one(Tick, step)
             self.inbox.forget_before(step - 1)
             with at_step(step):

@@ -1,11 +1,13 @@
 """Opening a run's stream: the one that exists if the run can go on with it, or else a new one, seeded from disk."""
 
 import asyncio
-import json
-import re
 
 from feedermarket_core.protocol.codec import NOTES
+from feedermarket_core.protocol.messages.operator import GridState, Recorded
+from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_services.tasks import first_of
+from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus, Connection
 
 
@@ -21,32 +23,26 @@ async def open_stream(connection: Connection, folder: RunFolder) -> tuple[Bus, b
                 kept = bus
                 continue
         await bus.remove_stream()
-    bus = kept or connection.bus(f"{folder.manifest['id']}-{last_number + 1}")
-    if not kept:
-        await bus.create_stream()
-    if not await bus.last(bus.channel.of_kind("setup")):
-        await _seed(bus, folder)
-    return bus, kept is not None
+    if kept:
+        return kept, True
+    bus = connection.bus(f"{folder.manifest['id']}-{last_number + 1}")
+    await bus.create_stream()
+    await _seed(bus, folder)
+    return bus, False
 
 
 async def _can_go_on(bus: Bus, folder: RunFolder) -> bool:
-    """False after a failure, and unless the stream holds the round that the folder needs next.
+    """Whether the stream was seeded to the end, has seen no failure, and holds what the folder needs next.
 
     The stream can be behind the folder after a power cut, and ahead of it once a damaged folder has been repaired.
     """
     if await bus.last(bus.channel.subject("open", "round", "ledger", "*")):
         return False  # an earlier release wrote it, and had the ledger on a subject that is no longer read
-    if (end := await bus.last(bus.channel.of_kind("end"))) and json.loads(end.payload)["error"]:
+    inbox = Inbox(bus, [GridState, Recorded])
+    await first_of(inbox.read_stored(Setup, GridState, Recorded), inbox.fill())
+    if not inbox.setup or (inbox.end and inbox.end.error):
         return False
-    on_disk = folder.log.rounds()
-    return await _rounds_with(bus, "recorded") <= on_disk <= await _rounds_with(bus, "grid")
-
-
-async def _rounds_with(bus: Bus, kind: str) -> int:
-    """The number of rounds up to the last that has a message of this kind."""
-    last = await bus.last(bus.channel.of_kind(kind))
-    step = re.search(rb'"step":(\d+)', last.payload) if last else None
-    return int(step[1]) + 1 if step else 0
+    return inbox.step_after(Recorded) <= folder.log.rounds() <= inbox.step_after(GridState)
 
 
 async def _seed(bus: Bus, folder: RunFolder) -> None:

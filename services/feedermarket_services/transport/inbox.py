@@ -38,14 +38,19 @@ class Inbox:
 
     async def fill(self) -> None:
         """Read the stream into this inbox, until cancelled."""
-        await self._bus.follow(self._subjects, self._receive)
+        await self._bus.follow(self._subjects, self._receive, self._advance_to)
 
     async def catch_up(self, *kinds: type[Message]) -> RunContext:
         """Wait for the setup, and for every message of these kinds that is already stored."""
+        await self.read_stored(*kinds)
+        return await self.until(lambda: self.context)
+
+    async def read_stored(self, *kinds: type[Message]) -> None:
+        """Wait for every message of these kinds that is already stored, and likewise for the run's end."""
         subjects = [self._bus.channel.of_kind(kind.kind_name()) for kind in kinds]
         subjects.append(self._bus.channel.of_kind("end"))
         newest = max([await self._bus.last_sequence(subject) for subject in subjects])
-        return await self.until(lambda: self.context if self._position >= newest else None)
+        await self.until(lambda: self._position >= newest)
 
     async def until(self, look: Callable[[], Found | None]) -> Found:
         """Wait until `look` finds something. It is called again whenever messages have arrived."""
@@ -72,6 +77,11 @@ class Inbox:
                 return next(iter(by_attempt[max(by_attempt)].values()))
         return None
 
+    def step_after(self, kind: type[Message]) -> int:
+        """The step after the last that has a message of this kind."""
+        newest = self.newest(kind)
+        return newest.step + 1 if newest else 0
+
     def _by_attempt(self, kind: type[Kind], step: int) -> dict[int, dict[str, Kind]]:
         return self._rounds[step].get(kind, {}) if step in self._rounds else {}  # type: ignore[return-value]
 
@@ -87,9 +97,12 @@ class Inbox:
     def discarded(self, delivery: Delivery, cause: Cause, detail: str) -> None:
         logger.info("discarded a %s message on %s: %s", cause, delivery.subject, detail)
 
-    def _receive(self, delivery: Delivery) -> None:
-        self._position = delivery.sequence
+    def _advance_to(self, position: int) -> None:
+        self._position = position
         self._changed.set()
+
+    def _receive(self, delivery: Delivery) -> None:
+        self._advance_to(delivery.sequence)
         try:
             message = delivery.checked or self._decode(delivery)
         except UnreadableError as error:

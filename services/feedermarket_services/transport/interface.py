@@ -14,6 +14,7 @@ from feedermarket_services.transport.subjects import Channel, token
 
 Handler = Callable[[str, bytes], Awaitable[None]]  # is given the subject and the payload
 Unsubscribe = Callable[[], Awaitable[None]]
+Skip = Callable[[int], None]  # is given a position in the stream
 
 
 @dataclass(slots=True)
@@ -58,8 +59,12 @@ class Bus(ABC):
         """Return once the stream holds a message with this id."""
 
     @abstractmethod
-    async def follow(self, subjects: Sequence[str], receive: Callable[[Delivery], None]) -> None:
+    async def follow(
+        self, subjects: Sequence[str], receive: Callable[[Delivery], None], skip: Skip | None = None
+    ) -> None:
         """Pass every stored message on `subjects` to `receive`, in order from the oldest, until cancelled.
+
+        `skip` is told of a position that holds only a part of a long message, whose other parts may never come.
 
         Every service does this all the time. So it is here that the broker's refusal of anything raises RunError.
         """

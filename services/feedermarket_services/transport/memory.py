@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 
 from feedermarket_core.base.errors import RunError
-from feedermarket_services.transport.interface import Bus, Connection, Delivery, Handler, Unsubscribe
+from feedermarket_services.transport.interface import Bus, Connection, Delivery, Handler, Skip, Unsubscribe
 from feedermarket_services.transport.subjects import DEFAULT_CHANNEL, Channel, for_any_sender
 
 logger = logging.getLogger(__name__)
@@ -186,7 +186,9 @@ class MemoryBus(Bus):
     async def _store(self, subject: str, message_id: str, payload: bytes) -> None:
         await self._broker.route(Packet(self._run, subject, payload, message_id))
 
-    async def follow(self, subjects: Sequence[str], receive: Callable[[Delivery], None]) -> None:
+    async def follow(
+        self, subjects: Sequence[str], receive: Callable[[Delivery], None], skip: Skip | None = None
+    ) -> None:
         stream, wanted = self._broker.stream_of(self._run), frozenset(subjects)
         queue: asyncio.Queue[Delivery] = asyncio.Queue()
         for delivery in stream.on_subjects(wanted):

@@ -10,7 +10,7 @@ from nats.aio.msg import Msg
 from nats.js import api
 from nats.js.errors import NotFoundError
 
-from feedermarket_services.transport.interface import Bus, Delivery, Handler, Unsubscribe
+from feedermarket_services.transport.interface import Bus, Delivery, Handler, Skip, Unsubscribe
 from feedermarket_services.transport.nats import parts
 from feedermarket_services.transport.nats.limits import largest_stream_bytes
 from feedermarket_services.transport.nats.link import CLIENT_ERRORS, Link, RefusedError
@@ -65,8 +65,10 @@ class NatsBus(Bus):
             return await self._reader.last_sequence(subject)
         return await super().last_sequence(subject)
 
-    async def follow(self, subjects: Sequence[str], receive: Callable[[Delivery], None]) -> None:
-        await self._reader.follow(subjects, receive)
+    async def follow(
+        self, subjects: Sequence[str], receive: Callable[[Delivery], None], skip: Skip | None = None
+    ) -> None:
+        await self._reader.follow(subjects, receive, skip)
 
     async def send(self, subject: str, payload: bytes) -> None:
         """Only requests and replies between services travel in parts. An external participant could not join them."""

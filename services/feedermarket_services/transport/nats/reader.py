@@ -17,7 +17,7 @@ from typing import Any, NoReturn
 from nats.aio.msg import Msg
 
 from feedermarket_core.base.errors import RunError
-from feedermarket_services.transport.interface import Delivery
+from feedermarket_services.transport.interface import Delivery, Skip
 from feedermarket_services.transport.nats import parts
 from feedermarket_services.transport.nats.link import CLIENT_ERRORS, IDLE_CONSUMER_S, RETRY_AFTER_S, Link
 from feedermarket_services.transport.nats.rights import DELETE_CONSUMER
@@ -50,7 +50,7 @@ class StreamReader:
         async with self._consumer([subject], {"deliver_policy": "last"}) as consumer:
             return consumer["delivered"]["stream_seq"] + 1 if consumer["num_pending"] else 0
 
-    async def follow(self, subjects: Sequence[str], receive: Callable[[Delivery], None]) -> NoReturn:
+    async def follow(self, subjects: Sequence[str], receive: Callable[[Delivery], None], skip: Skip | None) -> NoReturn:
         """Pass on every message on `subjects`. Raises RunError within seconds of any refusal by the broker."""
         position, joiner, wanted = 0, parts.Joiner(), set(subjects)
 
@@ -61,6 +61,8 @@ class StreamReader:
                 return
             if (payload := joiner.add(raw.subject, raw.headers, raw.data)) is not None:
                 receive(Delivery(raw.subject, payload, sequence, at))
+            elif skip:
+                skip(sequence)
 
         while True:
             reconnects = self._link.reconnects
