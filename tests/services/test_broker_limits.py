@@ -52,7 +52,7 @@ BEYOND = {
         account({"max_bytes_required": True, "disk_max_stream_bytes": 100_000}),
         "cannot store any more: (maximum bytes|resource limits) exceeded",
     ),
-    "subscriptions": (account(max_subscriptions=1), "closed the connection: maximum subscriptions exceeded"),
+    "subscriptions": (account(max_subscriptions=1), "dropped the test service: maximum subscriptions exceeded"),
     "no JetStream": ({"accounts": {"study": {"users": [{"user": "me", "password": "word"}]}}}, "JetStream not enabled"),
     "publishing": (denying("publish", "feedermarket.*.*.open.>"), 'permissions violation for publish to "feedermarket'),
     "consumers": (denying("publish", "$JS.API.CONSUMER.CREATE.>"), r"permissions violation .*consumer\.create"),

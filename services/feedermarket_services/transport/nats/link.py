@@ -52,8 +52,8 @@ class Link:
     those to the callbacks here, and `check` raises them.
     """
 
-    def __init__(self) -> None:
-        self.client = Client()
+    def __init__(self, service: str) -> None:
+        self._service, self.client = service, Client()
         self.jetstream = self.client.jetstream(timeout=REQUEST_TIMEOUT_S)
         self.max_payload = 0  # bytes, once `limits` has found it
         self.last_error = "it did not answer"
@@ -67,9 +67,9 @@ class Link:
     def check(self) -> None:
         """Raises RunError if the server has refused this client something, or has dropped it for good."""
         if self.refusal:
-            raise RunError(f"the broker refused this service: {self.refusal}")
+            raise RunError(f"the broker refused the {self._service} service: {self.refusal}")
         if self.client.is_closed:
-            raise RunError(f"the broker closed the connection: {_words_of(self.client.last_error)}")
+            raise RunError(f"the broker dropped the {self._service} service: {_words_of(self.client.last_error)}")
 
     async def on_error(self, error: Exception) -> None:
         words = _words_of(error)

@@ -33,7 +33,7 @@ async def open_link(address: Address, channel: str, service: str, patience_s: fl
 
 @asynccontextmanager
 async def _logged_in(address: Address, service: str, patience_s: float) -> AsyncIterator[Link]:
-    link = Link()
+    link = Link(service)
     connecting = asyncio.ensure_future(
         link.client.connect(
             list(address.servers),
