@@ -147,3 +147,10 @@ def test_an_uneven_log_with_a_row_decades_later_cannot_fill_the_memory(read):
     times = ["2000-01-01 00:00:00", "2000-01-01 00:00:20", "2000-01-01 00:01:50", "2025-01-01 00:00:00"]
     with pytest.raises(InputError, match=r"line 2: 4 readings are spread over 13,\d+,\d+ intervals"):
         read(["start,load_kw", *(f"{time},1" for time in times)], interval_minutes=1)
+
+
+def test_nor_can_many_meters_whose_few_readings_are_months_apart(read):
+    header = ",".join(["start", *(f"home{number}_load_kwh" for number in range(500))])
+    rows = [f"{1_710_000_000 + 10_000_000 * row}" + f",{row % 3}" * 500 for row in range(8)]
+    with pytest.raises(InputError, match=r"8 readings are spread over 22,\d+ intervals, .* plus 1,440 a reading"):
+        read([header, *rows], stamp="start", interval_minutes=60)

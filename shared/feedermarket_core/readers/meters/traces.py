@@ -58,7 +58,7 @@ def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -
             f"which takes the file past the limit of {MOST_INTERVALS:,} intervals, gaps included. Is a year mistyped?"
         )
     channels = len({(flow.circuit, flow.quantity.name) for flow in flows})
-    context.reserve_intervals(size * channels, sum(len(part.starts) for part in parts), parts[0].place(0))
+    context.filling_gaps.reserve(size * channels, sum(len(part.starts) for part in parts), parts[0].place(0))
     circuits: dict[str, list[Flow]] = {}
     for flow in flows:
         circuits.setdefault(flow.circuit, []).append(flow)

@@ -28,6 +28,21 @@ class Kind:
     usual_stamp: str | None = None  # "start" or "end", used if neither the file nor the user says
 
 
+class IntervalBudget:
+    """A limit on the even intervals that a file's readings are laid on, so that a few cannot fill the memory."""
+
+    def __init__(self) -> None:
+        self._spare = _SPARE_INTERVALS
+
+    def reserve(self, intervals: int, readings: int, place: str) -> None:
+        self._spare += _INTERVALS_PER_READING * readings - intervals
+        if self._spare < 0:
+            raise InputError(
+                f"{place}: {readings:,} readings are spread over {intervals:,} intervals, which takes the file past "
+                f"the limit of {_SPARE_INTERVALS:,}, plus {_INTERVALS_PER_READING:,} a reading. Is a year mistyped?"
+            )
+
+
 class Context:
     """The reading of one file.
 
@@ -51,16 +66,8 @@ class Context:
         self._loosely = {name_key(key): key for key in self.stated if "*" not in key}
         self._patterns = [key for key in self.stated if "*" in key]
         self._used: set[str] = set()
-        self._spare_intervals = _SPARE_INTERVALS
-
-    def reserve_intervals(self, intervals: int, readings: int, place: str) -> None:
-        """Count the even intervals that some readings are about to be laid on, so that a few cannot fill the memory."""
-        self._spare_intervals += _INTERVALS_PER_READING * readings - intervals
-        if self._spare_intervals < 0:
-            raise InputError(
-                f"{place}: {readings:,} readings are spread over {intervals:,} intervals, which takes the file past "
-                f"the limit of {_SPARE_INTERVALS:,}, plus {_INTERVALS_PER_READING:,} a reading. Is a year mistyped?"
-            )
+        # Apart, since the even intervals that uneven readings give are no readings of the file that could earn more.
+        self.evening_out, self.filling_gaps = IntervalBudget(), IntervalBudget()
 
     def stated_columns(self, finder: "ColumnFinder") -> list[ColumnSettings | None]:
         """What `columns` says about each column of a table. A name or a position wins over a pattern."""

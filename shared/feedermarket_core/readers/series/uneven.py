@@ -50,7 +50,7 @@ def onto_steps(log: Readings, edges: Ints, amounts: Floats, as_means: bool, phas
     intervals = int(edges[-1] - first) // step
     if intervals > MOST_INTERVALS:
         raise InputError(f"{log.place(0)}: the series has more than the limit of {MOST_INTERVALS:,} intervals.")
-    context.reserve_intervals(intervals, len(amounts), log.place(0))
+    context.evening_out.reserve(intervals, len(amounts), log.place(0))
     grid = np.arange(first, edges[-1] + step, step)
 
     def per_step(values: Floats) -> Floats:
