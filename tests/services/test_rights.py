@@ -8,7 +8,6 @@ import pytest
 
 from feedermarket import RunError
 from feedermarket.launch import broker
-from feedermarket.launch.server_program import find_server
 from feedermarket_core.protocol.messages.operator import End
 from feedermarket_core.scenario.file import load_scenario
 from feedermarket_services.transport.nats.rights import ROLES
@@ -25,7 +24,7 @@ def logins(tmp_path, short_patience):
 
     def logins(clearing):
         scenario = load_scenario(None, {"market.clearing": clearing})
-        command, address = broker.configure(find_server(), scenario, CHANNEL, tmp_path, tmp_path, "word")
+        command, address = broker.configure(scenario, CHANNEL, tmp_path, tmp_path, "word")
         servers.append(subprocess.Popen(command, stderr=subprocess.DEVNULL))
 
         def connect_as(user):
@@ -90,6 +89,6 @@ async def test_no_role_ends_the_run_in_the_name_of_another(logins):
 
 
 def test_a_run_gives_each_role_its_own_password(tmp_path):
-    broker.configure(find_server(), load_scenario(None, {}), CHANNEL, tmp_path, tmp_path, "word")
+    broker.configure(load_scenario(None, {}), CHANNEL, tmp_path, tmp_path, "word")
     passwords = {json.loads(path.read_text())["password"] for path in (tmp_path / "roles").iterdir()}
     assert len(passwords - {"word"}) == len(ROLES)

@@ -80,7 +80,7 @@ class WorkerRound:
     async def _gather(self, kind: type[Message]) -> None:
         """Wait for each worker's first message of the round, and hold those who send none.
 
-        They are held in attempt 1, also by a coordinator that was restarted when it had held only some of them.
+        All are held in attempt 1, even if the coordinator is restarted after it has held only some of them.
         """
         if reasons := await self._wait_for(kind.kind_name(), lambda: self._inbox.by_sender(kind, self._step)):
             await self._hold(reasons, attempt=1)

@@ -27,7 +27,7 @@ _START_GRACE_S = 60.0  # before the first deadline runs, since hosts may have to
 
 
 class _CoordinatorInbox(Inbox):
-    """Reads the run's setup first. In private clearing, the coordinator does not ask for offers, and may not."""
+    """The coordinator's inbox. It reads the setup first, since in private clearing it may not ask for offers."""
 
     def __init__(self, bus: Bus) -> None:
         super().__init__(bus, [Tick, AcCheck, EnvelopeNotice, Trade, Proposal, PriceNotice, Settlement])

@@ -66,7 +66,8 @@ class Bus(ABC):
 
         `skip` is told of a position that holds only a part of a long message, whose other parts may never come.
 
-        Every service does this all the time. So it is here that the broker's refusal of anything raises RunError.
+        Raises RunError if the broker refuses the service anything, even in another call. Every service follows the
+        stream for its whole life, so no refusal goes unnoticed.
         """
 
     @abstractmethod

@@ -13,7 +13,6 @@ from filelock import FileLock, Timeout
 
 from feedermarket.launch import broker
 from feedermarket.launch.nats_job import NatsJob
-from feedermarket.launch.server_program import find_server
 from feedermarket_core.base.errors import FeedermarketError, InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
@@ -37,10 +36,10 @@ def serve_broker(scenario: Scenario, store: Path) -> NoReturn:
     if bus.password_file is None:
         raise InputError("bus.password_file: is not set. The broker generates its password there on first start.")
     scenario = scenario.model_copy(update={"bus": bus.model_copy(update={"listen": bus.listen or "127.0.0.1:4222"})})
-    program, channel = find_server(bus.server), Channel(bus.channel or DEFAULT_CHANNEL)
+    channel = Channel(bus.channel or DEFAULT_CHANNEL)
     try:
         password = broker.kept_password(bus.password_file)
-        command, _ = broker.configure(program, scenario, channel, store, store / "participants", password)
+        command, _ = broker.configure(scenario, channel, store, store / "participants", password)
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written to: {error.strerror}.") from None
     os.execv(command[0], command)

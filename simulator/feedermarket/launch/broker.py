@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from feedermarket.launch.server_program import ServerProgram, find_server
+from feedermarket.launch.server_program import find_server
 from feedermarket_core.base.text import read_text
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.bus import BusSettings
@@ -65,13 +65,14 @@ def as_role(role: str, address: Address) -> Address:
 
 
 def configure(
-    program: ServerProgram, scenario: Scenario, channel: Channel, store: Path, credentials: Path, password: str
+    scenario: Scenario, channel: Channel, store: Path, credentials: Path, password: str
 ) -> tuple[list[str], Address]:
     """The command line of a broker that keeps its streams in `store`, and how to reach it with all rights.
 
     Each role and each external participant has a login with only the rights that it needs, in a file in `credentials`.
     """
     bus, traits, main_user = scenario.bus, scenario.design().traits, scenario.bus.user or USER
+    program = find_server(bus.server)
     listen = bus.listen or f"127.0.0.1:{free_port()}"
     url = "nats://" + listen.replace("0.0.0.0:", "127.0.0.1:").replace("[::]:", "[::1]:")
     users: list[dict[str, Any]] = [{"user": main_user, "password": password}]

@@ -13,7 +13,6 @@ from feedermarket.launch.jobs import jobs_of
 from feedermarket.launch.monitor import BROKER_STORE, CREDENTIALS, POLL_S, SERVICES_LOG, Monitor, claimed, unwritable
 from feedermarket.launch.nats_job import NatsJob
 from feedermarket.launch.process import Process
-from feedermarket.launch.server_program import find_server
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import BuiltScenario
@@ -41,7 +40,7 @@ def supervise(
             else:
                 store, credentials = folder.path.resolve() / BROKER_STORE, folder.path / CREDENTIALS
                 work["broker"], address = broker.configure(
-                    find_server(bus.server), built.scenario, Channel(channel), store, credentials, secrets.token_hex(24)
+                    built.scenario, Channel(channel), store, credentials, secrets.token_hex(24)
                 )
         except OSError as error:
             raise unwritable(folder, error) from None

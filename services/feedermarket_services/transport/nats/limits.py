@@ -46,15 +46,17 @@ async def find_max_payload(link: Link, unread_subject: str) -> tuple[int, bool]:
 
 
 async def _is_accepted(link: Link, subject: str, size: int) -> bool:
+    """Whether the server takes a message of this size, and keeps the connection."""
     client, reconnects = link.client, link.reconnects
     with suppress(*CLIENT_ERRORS):
         await client.publish(subject, bytes(size))
         flushing = asyncio.ensure_future(client.flush(_PROBE_PATIENCE_S))
         while client.is_connected and not flushing.done():
             await asyncio.wait([flushing], timeout=0.02)
-        if not flushing.cancel():
-            flushing.result()
+        if flushing.done():
+            flushing.result()  # raises if the server did not answer
             return client.is_connected and link.reconnects == reconnects
+        flushing.cancel()
     return False
 
 

@@ -16,7 +16,7 @@ from nats.aio.subscription import DEFAULT_SUB_PENDING_MSGS_LIMIT, Subscription
 from nats.js.errors import APIError, NoStreamResponseError, ServiceUnavailableError
 
 from feedermarket_core.base.errors import RunError
-from feedermarket_services.transport.nats.rights import OPTIONAL
+from feedermarket_services.transport.nats.rights import OPTIONAL_SUBJECTS
 
 logger = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ _OUT_OF_SPACE = (10002, 10023, 10047, 10077)
 
 
 class Link:
-    """A client, and what the server has refused it.
+    """A NATS client, with a record of the errors that the server has sent it.
 
     A server reports a missing permission, or the reason why it drops a client, apart from any request. The client hands
     those to the callbacks here, and `check` raises them.
@@ -77,7 +77,7 @@ class Link:
             logger.info("broker: %s", words)
         self.last_error = words
         if "permissions violation" in words.lower():
-            if not any(subject.lower() in words.lower() for subject in OPTIONAL):
+            if not any(subject.lower() in words.lower() for subject in OPTIONAL_SUBJECTS):
                 self.refusal = self.refusal or words
         elif isinstance(error, ssl.SSLError) or any(phrase in words.lower() for phrase in _REFUSED_LOGIN):
             self._refused_logins += 1
@@ -119,7 +119,7 @@ class Link:
             except (APIError, NoStreamResponseError) as error:
                 refusal = error if isinstance(error, APIError) else ServiceUnavailableError()
                 since = refused_since.setdefault(refusal.err_code, time.monotonic())
-                _give_up_on(refusal, time.monotonic() - since)
+                _raise_if_incurable(refusal, time.monotonic() - since)
                 logger.debug("retrying after %r", error)
             except CLIENT_ERRORS as error:
                 if not self.client.is_connected:
@@ -143,7 +143,7 @@ class RefusedError(RunError):
         self.code = code
 
 
-def _give_up_on(error: APIError, refused_for_s: float) -> None:
+def _raise_if_incurable(error: APIError, refused_for_s: float) -> None:
     """Raises RefusedError unless it is worth repeating the request that JetStream answered with this error."""
     is_shutting_down = "closed" in str(error.description)
     if error.err_code in _OUT_OF_SPACE and not is_shutting_down:

@@ -23,7 +23,7 @@ OPEN_READERS = ("clock", "dnsp", "coordinator", "nodes", "dashboard")
 DELETE_CONSUMER = "$JS.API.CONSUMER.DELETE"
 SERVER_INFO = "$SYS.REQ.USER.INFO"
 # A run does without these rights: a consumer then expires instead, and only the server's version is recorded.
-OPTIONAL = (DELETE_CONSUMER, SERVER_INFO)
+OPTIONAL_SUBJECTS = (DELETE_CONSUMER, SERVER_INFO)
 
 Permissions = dict[str, dict[str, list[str]]]
 

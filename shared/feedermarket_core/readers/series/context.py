@@ -66,7 +66,7 @@ class Context:
         self._loosely = {name_key(key): key for key in self.stated if "*" not in key}
         self._patterns = [key for key in self.stated if "*" in key]
         self._used: set[str] = set()
-        # Apart, since the even intervals that uneven readings give are no readings of the file that could earn more.
+        # Two budgets. With one, the intervals made from uneven readings would count as readings, and raise the limit.
         self.evening_out, self.filling_gaps = IntervalBudget(), IntervalBudget()
 
     def stated_columns(self, finder: "ColumnFinder") -> list[ColumnSettings | None]:
