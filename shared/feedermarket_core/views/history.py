@@ -100,6 +100,40 @@ class History:
         indices = [self.network.constraint_index[name] for name in self.column("limits", "limit")[now]]
         return np.array(indices, np.int64), self.column("limits", "price_c_per_unit")[now]
 
+    def most_congested_step(self) -> int:
+        """The counted step in which the network's limits matter most. The run must have a recorded round.
+
+        If any limit has a price, it is the step, among those with such a price, in which energy prices lie furthest
+        apart. Otherwise it is the step in which a voltage or a loading is closest to its limit, or furthest beyond it.
+        """
+        if len(priced := self._priced_steps()):
+            return int(priced[self._price_spread_c_per_kwh()[priced].argmax()])
+        return self.counted.start + int(self._share_of_limit()[self.counted.start :].argmax())
+
+    def _priced_steps(self) -> Ints:
+        """The counted steps in which a limit has a price."""
+        steps = np.unique(self.column("limits", "step")).astype(np.int64)
+        return steps[steps >= self.counted.start]
+
+    def _price_spread_c_per_kwh(self) -> Floats:
+        """[steps]: the highest energy price less the lowest, over the root and all places that have a price."""
+        local = self.by_step("connections" if self.setup.has_phases else "nodes", "energy_c_per_kwh")
+        return np.ptp(np.column_stack([local, self.column("prices", "energy_c_per_kwh")]), axis=1)
+
+    def _share_of_limit(self) -> Floats:
+        """[steps]: the largest share of its limit that any customer's AC voltage or any line's flow reaches.
+
+        A voltage's share is 0 in the middle of its band and 1 at either end. A step with no AC solution gets 0.
+        """
+        customers = self.customers
+        outside_pu = customers.outside_pu(*customers.voltages_pu(self.steps, self.column))
+        voltage = 1 + outside_pu / (np.ptp(customers.band_pu, axis=0) / 2)
+        if self.setup.has_phases:
+            loading = self.by_step("lines", "loading")
+        else:
+            loading = self.by_step("lines", "flow_ac_kva") / self.by_step("lines", "limit_kva")
+        return np.asarray(np.fmax.reduce(np.column_stack([voltage, loading]), axis=1, initial=0.0))
+
     def summary(self) -> dict[str, Any]:
         """The summary so far. During a warm-up it is of that, and its first warning says so."""
         if self._summary.get("steps") != self.steps:

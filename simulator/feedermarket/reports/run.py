@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from feedermarket.reports.page import write_figures, write_page
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.record.folder import RunFolder
@@ -26,7 +24,7 @@ def blocks_of(folder: RunFolder) -> list[Block]:
     history = History(folder)
     if not history.steps:
         raise InputError(f"{folder.path}: has no recorded round.")
-    choice = Choice(_telling_step(history))
+    choice = Choice(history.most_congested_step())
     blocks: list[Block] = [*status_warning(folder, history.steps)]
     views = [day.day, feeder.feeder, fairness.fairness, traffic.solver]
     if not history.setup.is_first_release:
@@ -43,17 +41,3 @@ def status_warning(folder: RunFolder, rounds: int) -> Iterator[Text]:
     if (status := folder.status()) != "complete":
         state = f"This run is {status}" if status != "failed" else f"This run failed ({folder.summary().get('error')})"
         yield Text(f"{state}, and has {rounds} of its {folder.setup.steps} rounds.", "warning")
-
-
-def _telling_step(history: History) -> int:
-    """For the views of one step: that in which prices lie furthest apart, or with no market has the highest voltage.
-
-    It is a counted step, if the run has come that far.
-    """
-    if history.context.traits.has_prices:
-        prices = history.by_step("connections" if history.setup.has_phases else "nodes", "energy_c_per_kwh")
-        interest = np.ptp(prices, axis=1)
-    else:
-        interest = np.nan_to_num(history.column("metrics", "v_ac_max_pu"))
-    first = min(history.setup.counted_steps.start, len(interest) - 1)
-    return first + int(interest[first:].argmax())
