@@ -119,4 +119,4 @@ def test_an_island_on_meters_with_too_little_solar_says_what_it_shed(tmp_path):
     (tmp_path / "meters.csv").write_text("\n".join(["interval start,meter,load kWh", *rows]))
     fleet = {"fleet.aggregators": 2, "fleet.homes_per_aggregator": 1, "fleet.charger_kw": 0}
     done = command("run", *as_options(fleet | MEMORY | {"meters.file": "meters.csv", "time.steps": 2}), cwd=tmp_path)
-    assert "Load shed       6.0 kWh; in every step" in done.stdout, done.stderr
+    assert "Load shed        6.0 kWh; in every step" in done.stdout, done.stderr

@@ -36,7 +36,7 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
     summary = history.summary()
     yield from (Text(text, "warning") for text in summary["warnings"])
     title = "The run" if history.steps == history.setup.steps else f"The first {words.counted(history.steps, 'round')}"
-    figures = [*words.network_model(history.folder), *words.headlines(summary, history.context)]
+    figures = [line for section in words.sections(summary, history.folder) for line in section.lines]
     yield Table("summary", title, (), figures)
     yield _now(history, choice.step)
     has_prices = history.context.traits.has_prices

@@ -24,7 +24,7 @@ def summary_html(folder: RunFolder) -> str:
     else:
         return fragment(blocks)
     blocks += [Text(text, "warning") for text in summary["warnings"]]
-    figures = [*words.network_model(folder), *words.headlines(summary, folder.context)]
+    figures = [line for section in words.sections(summary, folder) for line in section.lines]
     blocks.append(Table("summary", folder.path.resolve().name, (), figures, lead=lead))
     return fragment([*blocks, *(Text(text, "note") for text in summary["notes"])])
 

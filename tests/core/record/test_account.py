@@ -102,7 +102,7 @@ def test_the_energy_results_are_those_of_the_meters(market):
 
 def test_the_terminal_and_the_views_show_the_account_and_the_prices_that_were_paid(retail):
     text = words.summary_text(RunFolder(retail.path))
-    assert "homes -470 c, upstream grid +160 c, retailer's margin +204 c, network charges +106 c" in text
+    assert "homes -$4.70, upstream grid $1.60, retailer's margin $2.04, network charges $1.06" in text
     assert "homes bought at 50.00 c/kWh and sold at 5.00 c/kWh" in text
     assert "$2.35 over 2 h on average, from -$0.30 to $5.00" in text
 

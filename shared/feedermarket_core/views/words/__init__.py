@@ -2,6 +2,7 @@
 
 from feedermarket_core.base.counting import counted
 from feedermarket_core.views.words.messages import gist, message_content, message_line
+from feedermarket_core.views.words.money import PARTIES, in_dollars
 from feedermarket_core.views.words.phrases import (
     clock,
     connection_in_words,
@@ -10,8 +11,7 @@ from feedermarket_core.views.words.phrases import (
     printable,
     time_spans,
 )
-from feedermarket_core.views.words.results import PARTIES, in_dollars
-from feedermarket_core.views.words.summary import headlines, network_model, summary_text
+from feedermarket_core.views.words.summary import opening, sections, summary_text
 
 __all__ = [
     "PARTIES",
@@ -19,14 +19,14 @@ __all__ = [
     "connection_in_words",
     "counted",
     "gist",
-    "headlines",
     "in_dollars",
     "limit_in_words",
     "listed",
     "message_content",
     "message_line",
-    "network_model",
+    "opening",
     "printable",
+    "sections",
     "summary_text",
     "time_spans",
 ]
