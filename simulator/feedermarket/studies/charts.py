@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from feedermarket.studies.gains import winners_and_losers
+from feedermarket.studies.grid_charts import grid_charts
 from feedermarket.studies.tables import Tables
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views.blocks import BLUE, ORANGE, PALETTE, Axis, Block, Chart, Series, Table, figure
@@ -22,7 +23,9 @@ def charts(tables: Tables) -> Iterator[Block]:
     ]
     axis = Axis.of("", [row["variant"] + _safety_mark(row) for row in seeds.to_dict("records")])
     yield Chart("gain", "The homes' gain against the first variant", axis, "Gain (c)", bars, sideways=True)
-    yield _prices(tables)
+    histories = _over_time(tables)
+    yield from grid_charts(histories)
+    yield _prices(histories)
     others = [run.variant for at, run in tables.runs.items() if tables.baselines[at] != at]
     kinds = tables.gains.variant.map({variant.label: variant.label_without_seed for variant in others})
     gains = tables.gains.assign(kind=kinds).dropna(subset=["kind", "benefit_c"])
@@ -38,15 +41,19 @@ def _safety_mark(seeds: dict[str, Any]) -> str:
     return "\n(breaks the limits)" if seeds["seeds_with_breach"] else ""
 
 
-def _prices(tables: Tables) -> Chart:
+def _over_time(tables: Tables) -> dict[str, History]:
+    """The variants to draw over time, by their labels: those of the first few that have the first one's steps."""
     variants = [run.variant for run in tables.runs.values()][: len(PALETTE)]
     histories = {variant.label: History(RunFolder(variant.path)) for variant in variants}
+    axis = histories[variants[0].label].time_axis
+    return {label: history for label, history in histories.items() if history.time_axis == axis}
+
+
+def _prices(histories: dict[str, History]) -> Chart:
     axis = next(iter(histories.values())).time_axis
     prices: list[Series] = []
     tariffs: dict[bytes, Series] = {}  # variants with the same tariff share one band
     for at, (label, history) in enumerate(histories.items()):
-        if history.time_axis != axis:
-            continue
         if history.context.traits.has_prices:
             energy = history.column("prices", "energy_c_per_kwh")
             prices.append(Series(label, energy, PALETTE[at], "dash" if at % 2 else "solid"))

@@ -25,7 +25,8 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.files import whole_file
 from feedermarket_core.base.paths import path_shortener
 from feedermarket_core.formats.csv import write_csv
-from feedermarket_core.views.blocks import Block, Table, Text
+from feedermarket_core.views.blocks import Block, Text
+from feedermarket_core.views.terminal import table_text
 from feedermarket_core.views.words import printable
 
 logger = logging.getLogger(__name__)
@@ -69,7 +70,7 @@ class Comparison:
 
     def __repr__(self) -> str:
         said = "\n".join(map(printable, [*self._warnings, *self._notes]))
-        return "\n\n".join([*map(_as_text, figure_tables(self._tables)), said]).rstrip()
+        return "\n\n".join([*map(table_text, figure_tables(self._tables)), said]).rstrip()
 
     def _repr_html_(self) -> str:
         return fragment(self._blocks())
@@ -186,12 +187,3 @@ def _values(key: str, values: Iterable[Any]) -> list[Value]:
     if not listed:
         raise InputError(f"vary: {key} needs a list of the values to try.")
     return listed
-
-
-def _as_text(table: Table) -> str:
-    """A table for the terminal, with the figures aligned to the right."""
-    header = [table.columns[0] or table.title, *table.columns[1:]]
-    lines = [[printable(cell) for cell in row] for row in (header, *table.rows)]
-    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-    aligned = ["  ".join([label.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for label, *cells in lines]
-    return "\n".join([table.lead, *aligned] if table.lead else aligned)

@@ -17,8 +17,11 @@ _DETAILS = {
         "customers_outside_band": ("Customers outside the band", 0),
         "customer_hours_outside_band": ("Customer-hours outside", 1),
         "longest_hours_outside_band": ("Longest outside (h)", 1),
+        "v_min_volts": ("Lowest voltage (V)", 1),
+        "v_max_volts": ("Highest voltage (V)", 1),
         "v_min_pu": ("Lowest voltage (pu)", 3),
         "v_max_pu": ("Highest voltage (pu)", 3),
+        "worst_unbalance_percent": ("Worst unbalance (%)", 1),
         "worst_loading_percent": ("Worst loading (%)", 1),
         "peak_import_kw": ("Peak import at the root (kW)", 1),
         "peak_export_kw": ("Peak export at the root (kW)", 1),
@@ -137,15 +140,20 @@ def _side_by_side(key: str, title: str, figures: dict[str, tuple[str, int]], don
     """The figures with a column for each variant, in as many tables as that takes."""
     if done.empty:
         return
-    shown = {
-        name: (label, digits)
-        for name, (label, digits) in figures.items()
-        if (done[name].round(digits).any() if name in _HIDDEN_IF_ZERO else done[name].notna().any())
-    }
+    shown = {name: (label, digits) for name, (label, digits) in figures.items() if _is_shown(done, name, digits)}
     for number, first in enumerate(range(0, len(done), _SIDE_BY_SIDE), 1):
         some = done.iloc[first : first + _SIDE_BY_SIDE]
         rows = [[label, *(_cell(value, digits) for value in some[name])] for name, (label, digits) in shown.items()]
         yield Table(f"{key}_{number}", title, ["", *some.variant], rows, 1, wide=True)
+
+
+def _is_shown(done: pd.DataFrame, name: str, digits: int) -> bool:
+    """Whether any variant has something to say in this column."""
+    if name not in done:
+        return False
+    if name in _HIDDEN_IF_ZERO:
+        return bool(done[name].round(digits).any())
+    return bool(done[name].notna().any())
 
 
 def _cell(value: Any, digits: int) -> str:

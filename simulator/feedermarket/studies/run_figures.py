@@ -41,6 +41,7 @@ def run_figures(run: Measured) -> dict[str, Any]:
     figures |= {name: _percent(energy[share]) for name, share in _SHARES.items()}
     figures |= _network_figures(summary)
     if run.setup.has_phases:
+        figures["worst_unbalance_percent"] = (summary["unbalance"] or {}).get("max_pct")
         figures["moved_limit_steps"] = len(steps_with_moved_limits(summary))
     return {name: np.nan if value is None else value for name, value in figures.items()}
 
@@ -59,6 +60,8 @@ def _network_figures(summary: dict[str, Any]) -> dict[str, Any]:
         "unsolved_steps": outside["unsolved_steps"],
         "v_min_pu": voltage.get("min_pu"),
         "v_max_pu": voltage.get("max_pu"),
+        "v_min_volts": voltage.get("min_volts"),
+        "v_max_volts": voltage.get("max_volts"),
         "worst_loading_percent": _percent(loading and loading["share"]),
         "solar_available_kwh": solar["available_kwh"],
         "curtailed_kwh": solar["curtailed_kwh"],
