@@ -20,6 +20,7 @@ COPY README.md LICENSE ./
 COPY shared shared
 COPY services services
 COPY simulator simulator
+COPY examples examples
 RUN pip install --no-cache-dir --no-deps . \
     && useradd --uid 1000 --create-home feedermarket \
     && chmod 755 /home/feedermarket \

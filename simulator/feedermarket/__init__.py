@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 from feedermarket_core.base.errors import FeedermarketError, InputError, RunError
 
 if TYPE_CHECKING:
+    from feedermarket.explanation import PriceExplanation
+    from feedermarket.inputs import inspect
     from feedermarket.results import Run
     from feedermarket.runs import open_run, resume, run
     from feedermarket.studies.comparison import Comparison, compare
@@ -23,16 +25,20 @@ __all__ = [
     "InputError",
     "Model",
     "Participant",
+    "PriceExplanation",
     "Run",
     "RunError",
     "Steps",
     "compare",
+    "inspect",
     "open_run",
     "resume",
     "run",
 ]
 
 _MODULE_OF = {
+    "PriceExplanation": "feedermarket.explanation",
+    "inspect": "feedermarket.inputs",
     "Run": "feedermarket.results",
     **dict.fromkeys(("open_run", "resume", "run"), "feedermarket.runs"),
     **dict.fromkeys(("Comparison", "compare"), "feedermarket.studies.comparison"),

@@ -10,19 +10,21 @@ from typing import Annotated
 
 import typer
 
-from feedermarket.commands import inspecting, reading, running, serving, showing, windows
+from feedermarket.commands import inspecting, reading, running, serving, showing, starting, windows
 from feedermarket_core.base.errors import FeedermarketError, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     running.run,
     running.resume,
-    running.init,
+    starting.init,
+    starting.examples,
     inspecting.inspect,
     showing.view,
     showing.report,
     showing.compare,
     showing.reproduce,
+    reading.why,
     reading.verify,
     reading.export,
     reading.log,

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from feedermarket.explanation import PriceExplanation
     from feedermarket.reports.notebook import RunCharts
 
 
@@ -83,6 +84,19 @@ class Run:
     def plot(self, name: str) -> "Figure":
         """One of the report's charts, as a new Matplotlib figure. Save it with its own `savefig`."""
         return self._current_charts().figure(name)
+
+    def why(self, *, step: int | None = None, at: str | None = None) -> "PriceExplanation":
+        """Split one place's price in one step into the price at the root and each congested limit's part.
+
+        `at` names a node, or with phases a connection. By default the step is the most congested one, and the place is
+        the one whose price is then furthest from the root's.
+        """
+        from feedermarket.explanation import PriceExplanation
+
+        if not self._folder.context.traits.has_prices:
+            raise InputError(f"{self.path}: has no market, so homes pay the upstream tariff and no price of their own.")
+        self._check_step(0 if step is None else step)
+        return PriceExplanation(self._folder, step, None if at is None else str(at))
 
     def export(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write every table as CSV into `folder`, and return the files."""

@@ -11,8 +11,7 @@ from feedermarket_core.views import customer, phases
 from feedermarket_core.views.blocks import BLUE, RED, Block, Chart, Series, Text
 from feedermarket_core.views.drawing import drawing
 from feedermarket_core.views.history import MOST_HINTS, Choice, History
-from feedermarket_core.views.why import why
-from feedermarket_core.views.words import connection_in_words
+from feedermarket_core.views.why import split_price, why
 
 _NO_PRICES = Text("There is no market, so no place has a price of its own: homes pay the upstream tariff.", "note")
 
@@ -31,8 +30,7 @@ def _balanced(history: History, choice: Choice) -> Iterator[Block]:
     if not history.context.traits.has_prices:
         yield _NO_PRICES
     elif (point := network.point_index.get(name)) is not None:
-        per_kw, per_kvar = network.sensitivities(history.priced(step)[0])
-        yield why(history, step, f"node {name}", per_kw[:, point], per_kvar[:, point])
+        yield why(history, split_price(history, step, point))
         yield _price(history, f"node {name}", nodal[:, point])
     else:
         yield Text(f"Nobody trades at node {name}, so it has no price. Pick a node with aggregators.", "note")
@@ -51,8 +49,7 @@ def _with_phases(history: History, choice: Choice) -> Iterator[Block]:
         yield Text(f"Node {name} has no connection. Pick a connection.", "note")
     else:
         if history.context.traits.has_prices:
-            sensitivities = network.customer_sensitivities(history.priced(step)[0], at)
-            yield why(history, step, connection_in_words(customers[at]), *sensitivities)
+            yield why(history, split_price(history, step, at))
             yield _price(history, f"connection {customers[at].name}", prices[:, at])
         else:
             yield _NO_PRICES

@@ -100,6 +100,10 @@ class History:
         indices = [self.network.constraint_index[name] for name in self.column("limits", "limit")[now]]
         return np.array(indices, np.int64), self.column("limits", "price_c_per_unit")[now]
 
+    def local_prices(self) -> Floats:
+        """[steps, places]: the energy price in c/kWh at each customer with phases, and else at each node."""
+        return self.by_step("connections" if self.setup.has_phases else "nodes", "energy_c_per_kwh")
+
     def most_congested_step(self) -> int:
         """The counted step in which the network's limits matter most. The run must have a recorded round.
 
@@ -117,8 +121,7 @@ class History:
 
     def _price_spread_c_per_kwh(self) -> Floats:
         """[steps]: the highest energy price less the lowest, over the root and all places that have a price."""
-        local = self.by_step("connections" if self.setup.has_phases else "nodes", "energy_c_per_kwh")
-        return np.ptp(np.column_stack([local, self.column("prices", "energy_c_per_kwh")]), axis=1)
+        return np.ptp(np.column_stack([self.local_prices(), self.column("prices", "energy_c_per_kwh")]), axis=1)
 
     def _share_of_limit(self) -> Floats:
         """[steps]: the largest share of its limit that any customer's AC voltage or any line's flow reaches.

@@ -28,11 +28,12 @@ def inspect(
     ] = None,
 ) -> None:
     """Say how a file is read."""
-    from feedermarket_core.scenario.file import load_scenario, parse_overrides
-    from feedermarket_core.views.inspection import inspection, inspection_text
+    from feedermarket import inputs
+    from feedermarket_core.scenario.file import parse_overrides
+    from feedermarket_core.views.inspection import inspection_text
 
     settings = parse_overrides(overrides or [])
     if phases is not None:
         settings["feeder.phases"] = phases
-    found = inspection(path, load_scenario(scenario, settings), kind)
+    found = inputs.inspect(path, kind=kind, scenario=scenario, settings=settings)
     print(json.dumps(found, indent=2, allow_nan=False) if as_json else inspection_text(path, found))

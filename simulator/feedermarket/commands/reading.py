@@ -16,6 +16,20 @@ from feedermarket_core.base.errors import RunError
 _MOST_PROBLEMS = 20
 
 
+def why(
+    path: RunPath,
+    step: Annotated[int | None, typer.Option(metavar="K", help="By default, the most congested step.")] = None,
+    at: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="A node or a connection. By default, where the limits matter most."),
+    ] = None,
+) -> None:
+    """Explain one price: the price at the root, and what each network limit adds."""
+    from feedermarket.results import Run
+
+    print(Run(path).why(step=step, at=at))
+
+
 def verify(
     path: RunPath,
     equilibrium: Annotated[bool, typer.Option("--equilibrium", help="Also find each aggregator's regret.")] = False,

@@ -1,4 +1,4 @@
-"""Commands that set up and start runs."""
+"""Commands that start and resume runs."""
 
 import re
 import sys
@@ -11,7 +11,6 @@ import typer
 
 from feedermarket.commands import Listen, Overrides, Participants, RunPath, ScenarioPath
 from feedermarket.commands.showing import serve_until_interrupted
-from feedermarket_core.base.errors import InputError
 
 if TYPE_CHECKING:
     from feedermarket.results import Run
@@ -68,16 +67,3 @@ def _summarise(start: Callable[[], "Run"]) -> None:
         print("Interrupted.", *getattr(interrupt, "__notes__", []), file=sys.stderr)
         raise typer.Exit(130) from None
     print(summary_text(finished._folder))
-
-
-def init(
-    path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("scenario.toml"), overrides: Overrides = None
-) -> None:
-    """Write a scenario file with every setting, its unit and its default."""
-    from feedermarket_core.base.files import write_text
-    from feedermarket_core.scenario.file import parse_overrides, write_template
-
-    if path.exists():
-        raise InputError(f"{path}: already exists. Choose another name, or remove it.")
-    write_text(path, write_template(parse_overrides(overrides or [])))
-    print(f"Wrote {path}. Edit it, then: feedermarket run {path}")
