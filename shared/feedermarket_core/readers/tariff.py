@@ -7,11 +7,12 @@ from typing import get_args
 import numpy as np
 
 from feedermarket_core.base import limits
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import Context, Kind
 from feedermarket_core.readers.series.levels import Candidate, Levels, candidates_in, read_levels
-from feedermarket_core.readers.series.notes import Notes, some_of
+from feedermarket_core.readers.series.notes import Notes
 from feedermarket_core.readers.series.questions import Entry, quoted_choices
 from feedermarket_core.readers.series.read import SeriesTable, open_series
 from feedermarket_core.readers.table import read_sheets
@@ -98,7 +99,7 @@ def _choose(table: SeriesTable) -> list[Candidate]:
     """The one price of both directions, or the import price and the export price."""
     candidates = candidates_in(table, "price")
     if not candidates:
-        raise InputError(f"{table.cells.source}: no column holds prices. Its columns are {some_of(table.cells.names)}.")
+        raise InputError(f"{table.cells.source}: no column holds prices. Its columns are {listed(table.cells.names)}.")
     named = [each for each in candidates if each.role]
     if len(candidates) > 1:
         named = [each for each in named if each.stated or not _is_amount(each.text)]
@@ -120,7 +121,7 @@ def _choose(table: SeriesTable) -> list[Candidate]:
 def _ask_for_the_price(table: SeriesTable, likely: list[Candidate], candidates: list[Candidate]) -> None:
     questions = table.context.questions
     labels = dict.fromkeys(repr(each.group.channel) if each.group.channel else each.column.label for each in likely)
-    doubt = f"{table.cells.source}: needs one price, or one each for import and export, and has {some_of(labels)}."
+    doubt = f"{table.cells.source}: needs one price, or one each for import and export, and has {listed(labels)}."
     advice = 'In tariff.columns, set one to "price", or one to "import" and one to "export". The rest are left out.'
     questions.ask("prices", doubt, advice)
     for each in (*likely, *candidates)[:200]:

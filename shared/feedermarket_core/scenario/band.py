@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.circuit import EARTH, PHASES, Bus, Circuit, Customer
-from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.scenario.customers import LOW_VOLTAGE_KV, is_low_voltage
 from feedermarket_core.scenario.settings.grid import FeederSettings
 

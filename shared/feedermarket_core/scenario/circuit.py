@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.validation import validate
 from feedermarket_core.model.timeline import Timeline
@@ -13,7 +14,6 @@ from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.phased.admittance import Admittance
 from feedermarket_core.network.phased.flow import CircuitFlow
 from feedermarket_core.network.phased.street import StreetSeries
-from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.scenario.band import customer_bands
 from feedermarket_core.scenario.connections import Connector
 from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder

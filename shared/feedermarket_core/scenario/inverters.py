@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.designs.registry import refusals
 from feedermarket_core.designs.traits import Feature
 from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.network.feeder import Feeder
 from feedermarket_core.network.inverter import HomeInverters
-from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.scenario.band import volts_to_neutral
 from feedermarket_core.scenario.customers import LOW_VOLTAGE_KV
 from feedermarket_core.scenario.feeder import LoadedFeeder

@@ -9,10 +9,10 @@ import numpy as np
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags, Floats, Ints, sum_by
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network import ieee13
 from feedermarket_core.network.feeder import Feeder
-from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.readers.feeders.result import FeederFile
 from feedermarket_core.scenario.connections import Connector, on_a_balanced_feeder
 from feedermarket_core.scenario.customers import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from feedermarket_core.readers.feeders.network import listed
+from feedermarket_core.base.counting import listed
 from feedermarket_core.scenario.placement import Placement
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.fleet import FleetSettings

@@ -10,10 +10,10 @@ import numpy as np
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.network.circuit import Injection, Street
-from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.readers.feeders.result import Device, Shape
 from feedermarket_core.scenario.profiles import solar_kw_per_kwp
 from feedermarket_core.scenario.settings.grid import FeederSettings

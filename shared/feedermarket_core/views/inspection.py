@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.circuit import Circuit
-from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.readers.feeders.own_load import OwnLoad
 from feedermarket_core.readers.feeders.read import is_feeder_file
 from feedermarket_core.readers.feeders.result import FeederFile

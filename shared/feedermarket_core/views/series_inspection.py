@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
+from feedermarket_core.base.counting import listed
 from feedermarket_core.readers.meters.read import read_meters
 from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import ZoneClock
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.shapes import COLUMNS_SEARCHED
 from feedermarket_core.readers.table import name_key
 from feedermarket_core.readers.tariff import names_a_price, read_tariff
@@ -162,7 +162,7 @@ def roles_text(roles: dict[str, str]) -> list[str]:
     by_role: dict[str, list[str]] = {}
     for name, role in roles.items():
         by_role.setdefault(role, []).append(repr(name))
-    join = ", ".join if len(roles) <= _MOST_COLUMNS_LISTED else some_of
+    join = ", ".join if len(roles) <= _MOST_COLUMNS_LISTED else listed
     return ["  Columns and channels:", *(f"    {role}: {join(found)}" for role, found in by_role.items())]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Flags, Floats, Phasors
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.sequence import WYE
@@ -20,7 +21,6 @@ from feedermarket_core.readers.feeders.network import (
     Source,
     ZeroSequence,
     bus_key,
-    listed,
 )
 from feedermarket_core.readers.feeders.tree import supplied_buses
 from feedermarket_core.readers.table import InputTable, TableOptions, name_key, read_table

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.network.phased.sequence import DELTA, WYE
 
 DeviceKind = Literal["load", "solar", "generator", "storage"]
 Phases = Literal["auto", "each", "balanced"]
 
 KVA_PER_PU = 1e3
-_MOST_NAMED = 8
 
 
 @dataclass(frozen=True)
@@ -164,12 +164,6 @@ class ParsedNetwork:
 def bus_key(name: str) -> str:
     """A bus name with its case, spacing and Unicode form normalised, for comparing names."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def listed(names: Iterable[str], most: int = _MOST_NAMED) -> str:
-    """The distinct names with commas between, cut short after `most`."""
-    distinct = list(dict.fromkeys(names))
-    return ", ".join(distinct[:most]) + (f" and {len(distinct) - most:,} more" if len(distinct) > most else "")
 
 
 def shunt_kva(y_pu: complex) -> complex:

@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Collection
 
 from feedermarket_core.base import limits
+from feedermarket_core.base.counting import listed
 from feedermarket_core.network.feeder import Feeder, Line, Site
-from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, listed
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork
 from feedermarket_core.readers.feeders.result import FeederFile, Load
 from feedermarket_core.readers.feeders.supply import Supply, branch_problems, power_problems, refuse
 from feedermarket_core.readers.feeders.tree import radial_branches

@@ -6,8 +6,9 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
 from feedermarket_core.base import limits
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError, did_you_mean
-from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, bus_key, listed
+from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedNetwork, Source, bus_key
 from feedermarket_core.readers.feeders.tree import supplied_buses
 
 

@@ -3,13 +3,13 @@
 import re
 from typing import get_args
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.flows import ROLE_CHOICES, MeterContext, as_stated, channel_meaning
 from feedermarket_core.readers.meters.parts import is_controlled_load, part_in
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.labels import Group
 from feedermarket_core.readers.series.names import Meaning
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.read import SeriesTable
 from feedermarket_core.readers.series.settings import Unit
@@ -50,7 +50,7 @@ class Channels:
             name for name, each in unstated.items() if (has_roles and each.is_doubtful) or (is_guess and not each.role)
         ]
         if unclear:
-            doubt = f"{source}: nothing says what is in {some_of(map(repr, unclear))}."
+            doubt = f"{source}: nothing says what is in {listed(map(repr, unclear))}."
             context.ask_for_roles("channels", doubt, unclear)
         by_role: dict[str, list[str]] = {}
         for name, meaning in unstated.items():
@@ -59,7 +59,7 @@ class Channels:
                 by_role.setdefault(meaning.role, []).append(name)
         for found in by_role.values():
             if len(found) > 1 and (is_guess or any(unstated[name].total for name in found)):
-                doubt = f"{source}: one flow may be given twice, or several meters, in {some_of(map(repr, found))}."
+                doubt = f"{source}: one flow may be given twice, or several meters, in {listed(map(repr, found))}."
                 advice = (
                     f"In meters.columns, set each to {ROLE_CHOICES}. Channels of one role are added up, unless each "
                     'names its own meter, like { role = "load", meter = "north" }.'

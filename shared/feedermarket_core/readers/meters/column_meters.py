@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.readers.meters.flows import ONLY_METER, MeterContext
 from feedermarket_core.readers.meters.parts import first_values, is_controlled_load, take_turns
 from feedermarket_core.readers.meters.value_columns import ValueColumn, ask_about
 from feedermarket_core.readers.series.names import Meaning
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.read import SeriesTable
 from feedermarket_core.readers.series.settings import UNANSWERED
@@ -35,7 +35,7 @@ def _assigned(table: SeriesTable, columns: list[ValueColumn], context: MeterCont
         return [replace(each, meter=each.stated_meter or meter or ONLY_METER) for each in columns]
     if len({bool(each.meaning.rest) for each in unsettled}) > 1:  # some name a meter, and some do not
         if all(each.meaning.role for each in unsettled):
-            found = some_of(each.column.label for each in unsettled)
+            found = listed(each.column.label for each in unsettled)
             doubt = f"{table.cells.source}: cannot tell which meters are meant by {found}."
             _ask_for_meters(doubt, unsettled, context, may_repeat=True)
         else:
@@ -45,7 +45,7 @@ def _assigned(table: SeriesTable, columns: list[ValueColumn], context: MeterCont
         columns = _with_one_spelling(columns, context)
         _ask_about_unlikely_meters(table, columns, context)
     if len(meters := dict.fromkeys(each.meter for each in columns)) > 1:
-        context.notes.say(f"The columns hold {len(meters):,} meters: {some_of(meters)} (see meters.columns).")
+        context.notes.say(f"The columns hold {len(meters):,} meters: {listed(meters)} (see meters.columns).")
     return columns
 
 
@@ -68,7 +68,7 @@ def _ask_about_unlikely_meters(table: SeriesTable, columns: list[ValueColumn], c
         is_active = values.any(axis=1)
         handovers = np.count_nonzero(np.diff(values[is_active].argmax(axis=1)))
         if handovers >= len(drawing) and is_active.mean() > 0.5 and take_turns(values):
-            found = some_of(each.column.label for each in drawing)
+            found = listed(each.column.label for each in drawing)
             _ask_for_meters(f"{source}: {found} take turns, as the registers of one meter do.", columns, context)
 
 

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.readers.meters.channels import Channels
 from feedermarket_core.readers.meters.column_meters import with_meters
 from feedermarket_core.readers.meters.flows import (
@@ -25,7 +26,6 @@ from feedermarket_core.readers.series.day_rows import Days
 from feedermarket_core.readers.series.labels import Group
 from feedermarket_core.readers.series.layout import Series
 from feedermarket_core.readers.series.names import Meaning
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.read import SeriesTable
 from feedermarket_core.readers.series.settings import UNANSWERED, Unit
@@ -171,7 +171,7 @@ class MeterTable:
         if not roleless:
             return
         place = next(iter(roleless.values()))[0]
-        doubt = f"{place}: nothing says which way {some_of(name for _, name in roleless.values())} flows."
+        doubt = f"{place}: nothing says which way {listed(name for _, name in roleless.values())} flows."
         by_sign = 'meters.sign to "import" if power drawn from the grid is positive, or to "export" if it is negative'
         keys = list(filter(None, roleless))
         if not keys or (len(keys) > MOST_FLOWS_OF_A_HOME and not self._channels.are_several):

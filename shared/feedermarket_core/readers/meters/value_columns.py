@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.flows import ONLY_METER, ROLE_CHOICES, MeterContext, as_stated
 from feedermarket_core.readers.meters.parts import Part, add_up_to, first_values, part_in, take_turns
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.columns import Column, has_numbers
 from feedermarket_core.readers.series.names import Meaning
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.read import SeriesTable
 from feedermarket_core.readers.series.stamps import Stamps
@@ -68,7 +68,7 @@ def ask_about(
     table: SeriesTable, doubt: str, columns: list[ValueColumn], context: MeterContext, joins: bool = False
 ) -> None:
     """Ask for the roles of these columns. With `joins`, the advice also shows how to add columns up as one meter."""
-    found = some_of(each.column.label for each in columns)
+    found = listed(each.column.label for each in columns)
     advice = f"In meters.columns, set each to {ROLE_CHOICES}.{f' {JOINING}' if joins else ''}"
     keys, choices = [each.column.key for each in columns], ""
     if len({group.channel for group in table.groups}) > 1 and not any(each.meaning.role for each in columns):
@@ -134,7 +134,7 @@ def _with_parts(table: SeriesTable, columns: list[ValueColumn], context: MeterCo
     are_registers = all(map(take_turns, uncertain)) and any(values.any(axis=0).all() for values in uncertain)
     for (role, rest, kind), parts in sets.items():
         values = samples[role, rest, kind]
-        found = some_of(each.column.label for each in parts)
+        found = listed(each.column.label for each in parts)
         totals = [whole.column.index for whole in wholes.get(rest, [])[:8] if role in (None, whole.meaning.role)]
         has_total = any(add_up_to(values, first_values(table.cells, [total])[:, 0]) for total in totals)
         are_parts = {"phase": len(parts) == 3, "register": take_turns(values), "uncertain register": are_registers}[

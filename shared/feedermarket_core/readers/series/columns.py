@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow.compute as pc
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.context import ColumnFinder, Context
 from feedermarket_core.readers.series.header import HeadedTable
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.settings import ColumnSettings
 from feedermarket_core.readers.series.shapes import GUARDED
 from feedermarket_core.readers.table import InputTable, name_key
@@ -94,7 +94,7 @@ def _where(cells: InputTable, finder: ColumnFinder, context: Context) -> InputTa
         is_kept = np.zeros(len(texts), bool)
         for text in [wanted] if isinstance(wanted, str) else wanted:
             if _plain(text) not in plain:
-                hint = did_you_mean(text, texts[:1000]) or f" It has {some_of(map(repr, texts))}."
+                hint = did_you_mean(text, texts[:1000]) or f" It has {listed(map(repr, texts))}."
                 raise InputError(f"{setting}: no row of {cells.source} has {text!r} in {key!r}.{hint}")
             is_kept |= np.array([_plain(text) == each for each in plain])
         rows = np.flatnonzero(is_kept[index])

@@ -5,12 +5,12 @@ from datetime import datetime
 import numpy as np
 
 from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.model.timeline import on_the_clock
 from feedermarket_core.readers.series.clock import DAY, wall_text
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.labels import Group
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import check_span
 from feedermarket_core.readers.series.spacing import usual_distance
@@ -107,7 +107,7 @@ def _ask_for_times(cells: InputTable, found: TimeColumns, context: Context) -> N
         for setting in lacking:
             questions.offer(setting, Entry(is_optional=True))
         return
-    header = f"Its columns are {some_of(map(repr, cells.names))}." if any(cells.names) else "It has no header either."
+    header = f"Its columns are {listed(map(repr, cells.names))}." if any(cells.names) else "It has no header either."
     advice = f"If the rows follow one another evenly, set {count_rows}."
     questions.ask("start", f"{cells.source}: no column holds dates or times. {header}", advice)
     for setting in lacking:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import DAY, ZoneClock
@@ -15,7 +16,6 @@ from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.counted import ASSUMED_START
 from feedermarket_core.readers.series.labels import Group, Labels
 from feedermarket_core.readers.series.layout import Layout, Series, as_log, numbers_of
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import Readings, check_span, check_step
 from feedermarket_core.readers.series.shapes import shape_of
@@ -57,7 +57,7 @@ def columns_of_the_day(columns: list[Column], source: str, context: Context) -> 
             if ends[0] and ends[-1] and shape_of(column.name) != "date":
                 by_words.setdefault(words_beside_the_time(column.name), {})[column.index] = ends[0][0], len(ends) == 2
     if len(sets := [words for words, found in by_words.items() if len(found) >= _FEWEST_TIME_COLUMNS]) > 1:
-        doubt = f"{source}: each row has the times of a day more than once, for {some_of(map(repr, sets))}."
+        doubt = f"{source}: each row has the times of a day more than once, for {listed(map(repr, sets))}."
         raise InputError(f'{doubt} Set all but one of them to "ignore", with a * for the time{context.see("columns")}.')
     # Names such as 1.01 and 1.02 number meters.
     found = by_words[sets[0]] if sets else {}

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.counting import listed
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.columns import Column, filled_texts
 from feedermarket_core.readers.series.context import OTHER, Context
 from feedermarket_core.readers.series.labels import Group, Labels
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.settings import Role
 from feedermarket_core.readers.table import InputTable, name_key
@@ -126,7 +126,7 @@ def _differ(cells: InputTable, values: list[Column], keys: Ints) -> bool:
 
 def _ask_about(cells: InputTable, column: Column, context: Context) -> None:
     section, questions = context.section, context.questions
-    texts = some_of(map(repr, filled_texts(cells, column)))
+    texts = listed(map(repr, filled_texts(cells, column)))
     doubt = f"{cells.source}: rows of the same time differ in {column.label}, which has {texts}."
     if context.kind.is_level:
         advice = (
@@ -171,7 +171,7 @@ def ask_about_fuels(cells: InputTable, columns: list[Column], context: Context) 
         if name_key(column.name) in _FUEL_NAMES and not column.role:
             texts = filled_texts(cells, column)
             if any(re.search(r"(?i)\b(gas|water)\b", text) for text in texts):
-                doubt = f"{cells.source}: {column.label} has {some_of(map(repr, texts))}."
+                doubt = f"{cells.source}: {column.label} has {listed(map(repr, texts))}."
                 section = context.section
                 advice = (
                     f"Choose the rows of electricity in {section}.where. "

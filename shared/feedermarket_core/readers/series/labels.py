@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.columns import Column, without_zero_decimal
 from feedermarket_core.readers.series.context import Context
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.readings import rows_by_code
 from feedermarket_core.readers.table import InputTable, name_key
 
@@ -80,7 +80,7 @@ class Labels:
         if self.quality is not None:
             flags, index = cells.labels(self.quality.index)
             counts = sorted(zip(flags, np.bincount(index), strict=True))
-            if told := some_of(f"{flag!r} on {count:,}" for flag, count in counts if flag):
+            if told := listed(f"{flag!r} on {count:,}" for flag, count in counts if flag):
                 context.notes.say(f"Rows with a flag in {self.quality.label} are used as they are: {told}.")
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-_NAMES_SHOWN = 5
+from feedermarket_core.base.counting import listed
 
 
 @dataclass
@@ -42,8 +42,8 @@ class Notes:
             f"{what}: {count.total():,}" + (f", of {name_meters(count)}." if any(count) else ".")
             for what, count in self._counts.items()
         ]
-        listed = [f"{what}: {some_of(sorted(names, key=natural_order))}." for what, names in self._lists.items()]
-        return (*self.sentences, *sorted(listed), *sorted(counted))
+        gathered = [f"{what}: {listed(sorted(names, key=natural_order))}." for what, names in self._lists.items()]
+        return (*self.sentences, *sorted(gathered), *sorted(counted))
 
 
 def natural_order(name: str) -> tuple[list[str], str]:
@@ -51,14 +51,7 @@ def natural_order(name: str) -> tuple[list[str], str]:
     return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", name.casefold())], name
 
 
-def some_of(names: Iterable[str]) -> str:
-    """The first few names with commas between, and how many more there are."""
-    listed = list(names)
-    hidden = len(listed) - _NAMES_SHOWN
-    return ", ".join(listed[:_NAMES_SHOWN]) + (f" and {hidden:,} more" if hidden > 0 else "")
-
-
 def name_meters(ids: Iterable[str]) -> str:
     ordered = sorted(ids, key=natural_order)
     noun = "meters" if len(ordered) > 1 else "meter"
-    return f"{noun} {some_of(ordered)}"
+    return f"{noun} {listed(ordered)}"

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Floats, Ints
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.clock import DAY, ZoneClock
 from feedermarket_core.readers.series.context import Context
-from feedermarket_core.readers.series.notes import some_of
 from feedermarket_core.readers.series.numbered import starts_of_numbered
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import check_span
@@ -131,7 +131,7 @@ def choose_times(cells: InputTable, candidates: list[TimeCells], context: Contex
     for test in tests:
         candidates = [each for each in candidates if test(each)] or candidates
     if len(candidates) > 1:
-        doubt = f"{cells.source}: {some_of(each.column.label for each in candidates)} all hold times."
+        doubt = f"{cells.source}: {listed(each.column.label for each in candidates)} all hold times."
         advice = f'In {context.section}.columns, set the one that counts to "time", and the others to "ignore".'
         context.questions.ask("time column", doubt, advice)
         for each in candidates:

@@ -1,22 +1,16 @@
 """Counts, lists, times, events and constraints in words."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
 
+from feedermarket_core.base import counting
 from feedermarket_core.model.events import Event
 from feedermarket_core.network.circuit import Customer
 from feedermarket_core.network.model import Constraint
 from feedermarket_core.protocol.messages.setup import Setup
 
-_MOST_LISTED = 4
-
-
-def listed(items: Sequence[str]) -> str:
-    """The first few items, and how many more there are."""
-    text = ", ".join(items[:_MOST_LISTED])
-    if len(items) > _MOST_LISTED:
-        text += f" and {len(items) - _MOST_LISTED} more"
-    return text
+listed = partial(counting.listed, most=4)  # fewer items than in a note, since a summary has one line for each list
 
 
 def clock(step: int, setup: Setup) -> str:

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from feedermarket_core.base.arrays import Phasors
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.network.circuit import Bus, Circuit
 from feedermarket_core.network.phased.admittance import Admittance, Impedance
 from feedermarket_core.network.phased.outline import outlined
-from feedermarket_core.readers.feeders.network import listed
 from feedermarket_core.readers.feeders.opendss import controls
 from feedermarket_core.readers.feeders.opendss.bases import ROOT_3, Bases, NoLoad
 from feedermarket_core.readers.feeders.opendss.customers import Customers

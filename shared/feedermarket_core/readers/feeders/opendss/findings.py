@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders.network import listed
 
 LARGE_ERROR_PU = 0.01
 

@@ -10,11 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Ints, Phasors
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.graph import breadth_first
 from feedermarket_core.network import circuit as model
 from feedermarket_core.network.circuit import EARTH, as_real
-from feedermarket_core.readers.feeders.network import bus_key, listed
+from feedermarket_core.readers.feeders.network import bus_key
 from feedermarket_core.readers.feeders.opendss import description
 from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node, admittance, conductors
 from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, WINDINGS
