@@ -12,6 +12,8 @@ from pydantic import AfterValidator
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import did_you_mean
 
+DAY = 86_400  # seconds
+
 
 def zone_named(name: str) -> tzinfo:
     """A zone of the IANA database, or a fixed offset such as `UTC+10` or `+09:30`. Raises ValueError."""

@@ -6,6 +6,7 @@ A conductor is one node of a bus, such as a phase or the neutral. Conductors are
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
 from typing import Annotated, Self
 
 import numpy as np
@@ -15,14 +16,11 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.base.packed import Matrix
 from feedermarket_core.base.validation import Checked, Name, Number, Positive
-from feedermarket_core.network.control_settings import Regulator, SwitchedCapacitor
+from feedermarket_core.network.control_settings import Conductor, Index, Regulator, SwitchedCapacitor
 from feedermarket_core.network.inverter import Inverter
 
 EARTH = -1
 PHASES = "abc"
-
-Conductor = Annotated[int, Field(strict=True, ge=EARTH)]
-Index = Annotated[int, Field(strict=True, ge=0)]
 
 
 def as_real(values: Phasors) -> Floats:
@@ -165,7 +163,7 @@ class Circuit(Checked):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if problems := [problem for _, problem in zip(range(10), self._problems(), strict=False)]:
+        if problems := list(islice(self._problems(), 10)):
             raise ValueError("\n".join(problems))
         return self
 

@@ -11,8 +11,8 @@ from pydantic import Field
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.validation import Checked, Name, Number, Positive, Size
 
-_Conductor = Annotated[int, Field(strict=True, ge=-1)]
-_Index = Annotated[int, Field(strict=True, ge=0)]
+Conductor = Annotated[int, Field(strict=True, ge=-1)]  # its number in the circuit, or -1 for the earth
+Index = Annotated[int, Field(strict=True, ge=0)]
 _Count = Annotated[int, Field(strict=True, ge=1, le=1_000_000)]
 _Terminals = list[list[list[int]]]  # the conductors of each terminal of each element
 
@@ -22,7 +22,7 @@ Pick = Literal["highest", "lowest", "mean"]
 class Sensor(Checked):
     """A voltage transformer on one or more phases."""
 
-    ports: list[tuple[_Conductor, _Conductor]] = Field(min_length=1)
+    ports: list[tuple[Conductor, Conductor]] = Field(min_length=1)
     pick: Pick = "mean"
     """Which of their voltages counts."""
     ratio: Positive
@@ -53,7 +53,7 @@ class Reverse(Checked):
 class _Control(Checked):
     name: Name
     """Its element's, such as `transformer.reg1`."""
-    element: _Index
+    element: Index
     """Its place in the circuit's `elements`."""
 
     def problems(self, terminals: _Terminals, conductors: int) -> Iterator[str]:
@@ -79,7 +79,7 @@ class _Control(Checked):
 class Regulator(_Control):
     """A transformer whose tap keeps a voltage inside a band. Its setting is the tap, in pu."""
 
-    terminal: _Index
+    terminal: Index
     """The winding that has the tap."""
     setting: Positive
     """The tap at the start, at which the element's admittance is given."""
@@ -87,13 +87,13 @@ class Regulator(_Control):
     tap_step: Positive = 0.00625
     most_steps: _Count = 16
     """In one action."""
-    winding: _Index
+    winding: Index
     """The terminal at which it measures."""
     winding_volts: Positive
     """That winding's rated voltage."""
     sensor: Sensor
     """Across that winding."""
-    phases: list[_Index] = Field(min_length=1)
+    phases: list[Index] = Field(min_length=1)
     """For each port of `sensor`, the conductor of that terminal whose current goes with it."""
     remote_sensor: Sensor | None = None
     """If it is given, its voltage is held, with no estimate of a drop."""
@@ -132,10 +132,10 @@ class Switching(Checked):
     on: Number
     """A step goes on below this voltage or power factor, or above this current or kvar. 0.98 leading is 1.02."""
     off: Number
-    element: _Index
-    terminal: _Index
+    element: Index
+    terminal: Index
     sensor: Sensor
-    ct_phases: list[_Index] = Field(default=[0], min_length=1)
+    ct_phases: list[Index] = Field(default=[0], min_length=1)
     """The conductors of that terminal whose current is measured."""
     ct_pick: Pick = "mean"
     ct_ratio: Positive = 1.0

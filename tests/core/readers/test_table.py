@@ -64,7 +64,7 @@ def test_files_as_people_save_them_give_the_clean_table_with_true_lines(write, c
 
 def test_a_header_is_found_by_its_width_when_no_name_is_known(write):
     table = read_table(write("A title\n\n" + CLEAN))
-    assert (table.title, table.names, table.row(1)) == ("A title", ("from", "to", "r_ohm"), ["b", "c", "1200.25"])
+    assert (table.names, table.row(1)) == (("from", "to", "r_ohm"), ["b", "c", "1200.25"])
 
 
 def test_a_workbook_keeps_its_row_numbers_and_typed_cells(write):

@@ -100,13 +100,11 @@ class CircuitBuilder:
     def add_shunt(self, name: str, bus: str, zero_y_pu: complex, y_pu: complex) -> None:
         self.add_element(name, [bus], np.array([[zero_y_pu]]), np.array([[y_pu]]))
 
-    def add_source(
-        self, name: str, bus: str, v_pu: float, z_pu: tuple[complex, complex, complex], degrees: float = 0.0
-    ) -> None:
+    def add_source(self, name: str, bus: str, v_pu: float, z_pu: tuple[complex, complex, complex]) -> None:
         """Add a source behind its zero-, positive- and negative-sequence impedances."""
         kv = self._kv[bus]
         siemens = np.tensordot(1 / np.array(z_pu), _PROJECTIONS, 1) / kv**2
-        emf_volts = self._base_volts(bus) * np.exp(1j * np.radians(degrees)) * _SEQUENCES[1:2]
+        emf_volts = self._base_volts(bus) * _SEQUENCES[1:2]
         self._sources.append(
             Source(
                 name=name,

@@ -6,9 +6,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.circuit import Circuit
-from feedermarket_core.readers.feeders.opendss.findings import LARGE_ERROR_PU
 from feedermarket_core.readers.feeders.own_load import OwnLoad
-from feedermarket_core.readers.feeders.result import FeederFile
+from feedermarket_core.readers.feeders.result import LARGE_ERROR_PU, USE_EACH_PHASE, FeederFile
 
 
 def checked_against_reference(file: FeederFile) -> FeederFile:
@@ -35,9 +34,8 @@ def checked_against_phases(file: FeederFile, phased: FeederFile) -> FeederFile:
     circuit = phased.feeder.circuit
     if circuit is None or not circuit.customers or (own := OwnLoad.of(file)) is None:
         return file
-    cure = 'Set feeder.phases = "each".'
     if (by_phase := OwnLoad.of(phased)) is None:
-        return _warned(file, f"The feeder carries its file's own load only as a balanced equivalent. {cure}")
+        return _warned(file, f"The feeder carries its file's own load only as a balanced equivalent. {USE_EACH_PHASE}")
     node_pu = dict(zip(file.feeder.nodes(), own.node_pu, strict=True))
     volts = [node_pu[customer.bus] * customer.base_volts for customer in circuit.customers for _ in customer.ports]
     error_pu, where = _worst(circuit, np.array(volts), by_phase.port_volts)
@@ -47,7 +45,7 @@ def checked_against_phases(file: FeederFile, phased: FeederFile) -> FeederFile:
     return _warned(
         file,
         f"The balanced equivalent is off by {error_pu:.4f} pu at the worst customer: at the file's load it gives "
-        f"{where} phase by phase. {cure}",
+        f"{where} phase by phase. {USE_EACH_PHASE}",
     )
 
 

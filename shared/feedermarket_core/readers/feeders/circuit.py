@@ -70,7 +70,6 @@ def _circuit_file(network: ParsedNetwork, base_kv: float | None, root: str | Non
         loads=[Load(bus, kva.real, kva.imag) for bus, kva in network.loads if bus in buses and kva],
         notes=network.notes,
         files=network.files,
-        reference_v_pu={},
         base_kv_known=network.base_kv_known,
         devices=connected,
     )

@@ -14,6 +14,7 @@ from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.sequence import WYE
 from feedermarket_core.readers.feeders.load_phases import load_phases
 from feedermarket_core.readers.feeders.network import (
+    PLACEHOLDER_KV,
     ParsedBranch,
     ParsedDevice,
     ParsedNetwork,
@@ -27,7 +28,6 @@ from feedermarket_core.readers.table import InputTable, TableOptions, name_key, 
 
 MOST_BYTES = 10_000_000
 _MOST_ROWS = 2 * limits.BUSES
-_PLACEHOLDER_KV = 1.0
 _ROUNDING = 0.02  # by which a load's total may differ from the sum of its phases
 
 
@@ -272,7 +272,7 @@ def _voltages(network: ParsedNetwork, columns: _Columns, base_kv: float | None) 
         return kv
     if not len(levels) and base_kv is None:
         network.base_kv_known = False
-        return np.full(len(kv), _PLACEHOLDER_KV)
+        return np.full(len(kv), PLACEHOLDER_KV)
     return np.full(len(kv), levels[0] if len(levels) else base_kv)
 
 

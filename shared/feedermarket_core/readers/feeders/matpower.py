@@ -9,11 +9,17 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.text import read_text
 from feedermarket_core.readers.feeders.matlab import MatlabScript
-from feedermarket_core.readers.feeders.network import ParsedBranch, ParsedDevice, ParsedNetwork, Source, shunt_kva
+from feedermarket_core.readers.feeders.network import (
+    PLACEHOLDER_KV,
+    ParsedBranch,
+    ParsedDevice,
+    ParsedNetwork,
+    Source,
+    shunt_kva,
+)
 
 _MOST_BYTES = 3_000_000
 _MOST_ROWS = 4 * limits.BUSES
-_PLACEHOLDER_KV = 1.0
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -103,7 +109,7 @@ def _bus(network: ParsedNetwork, number: float, element: str) -> str:
 def _add_buses(network: ParsedNetwork, rows: list[dict[str, float]], base_kv: float | None) -> dict[str, float]:
     """Add the buses with their loads and shunts, and return each bus's type."""
     types: dict[str, float] = {}
-    default_kv = max(row["BASE_KV"] for row in rows) or base_kv or _PLACEHOLDER_KV
+    default_kv = max(row["BASE_KV"] for row in rows) or base_kv or PLACEHOLDER_KV
     for row in rows:
         bus = f"{row['BUS_I']:.15g}"
         if bus in types:

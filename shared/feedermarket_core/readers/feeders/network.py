@@ -17,6 +17,7 @@ DeviceKind = Literal["load", "solar", "generator", "storage"]
 Phases = Literal["auto", "each", "balanced"]
 
 KVA_PER_PU = 1e3
+PLACEHOLDER_KV = 1.0  # the nominal voltage of a file that states none
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,8 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.circuit import Circuit
 from feedermarket_core.network.phased.admittance import Admittance
 from feedermarket_core.network.phased.flow import CircuitFlow
-from feedermarket_core.network.phased.nodes import NodeVoltages
+from feedermarket_core.network.phased.nodes import DEAD_PU, NodeVoltages
 from feedermarket_core.readers.feeders.result import FeederFile
-
-_LIVE_PU = 0.2  # a phase below this is absent or dead
 
 
 @dataclass(frozen=True)
@@ -55,4 +53,4 @@ def _by_phase(file: FeederFile, circuit: Circuit) -> OwnLoad | None:
     node_pu = nodes.by_phase_pu(np.abs(nodes.across @ state.volts)).ravel()
     port_volts = np.abs(admittance.ports @ state.volts)[:, 0]
     port_pu = port_volts / admittance.port_base_volts
-    return OwnLoad(node_pu[node_pu > _LIVE_PU], port_volts, port_pu, state.settings[:, 0])
+    return OwnLoad(node_pu[node_pu > DEAD_PU], port_volts, port_pu, state.settings[:, 0])

@@ -18,7 +18,6 @@ from feedermarket_core.readers.feeders.pandapower import read_pandapower
 from feedermarket_core.readers.feeders.reduce import reduce_network
 from feedermarket_core.readers.feeders.result import FeederFile
 from feedermarket_core.readers.table import TableOptions
-from feedermarket_core.readers.table.files import first_rows
 
 _HEAD_BYTES = 65_536
 _DSS_CLASSES = rb"circuit|vsource|line|linecode|linegeometry|transformer|load|loadshape|pvsystem|generator|capacitor"
@@ -56,9 +55,9 @@ def read_feeder(
         return checked_against_reference(read_opendss_circuit(path, base_kv, root))
 
 
-def is_feeder_file(path: Path, rows: list[list[str]] | None = None) -> bool:
-    """Whether the file is meant as a feeder, even a faulty one. `rows` is its `first_rows`, if already read."""
-    return bool(_format(path)) or any(map(line_table.is_header, first_rows(path) if rows is None else rows))
+def is_feeder_file(path: Path, rows: list[list[str]]) -> bool:
+    """Whether the file is meant as a feeder, even a faulty one. `rows` are its `first_rows`."""
+    return bool(_format(path)) or any(map(line_table.is_header, rows))
 
 
 @contextmanager

@@ -7,6 +7,10 @@ from typing import Literal
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.network.feeder import Feeder, Site
 from feedermarket_core.network.inverter import Inverter
+from feedermarket_core.readers.feeders.network import DeviceKind
+
+LARGE_ERROR_PU = 0.01  # a model whose voltages are this far from the reference gets a warning
+USE_EACH_PHASE = 'Set feeder.phases = "each".'
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class Device:
     """A load, solar system, generator or storage of a file that is read phase by phase. Injected power is positive."""
 
     name: str  # such as "load.house1"
-    kind: Literal["load", "solar", "generator", "storage"]
+    kind: DeviceKind
     customer: int  # its place in `feeder.circuit.customers`
     kw: float  # as the file stands, with no shape
     kvar: float
@@ -58,7 +62,8 @@ class FeederFile:
     loads: list[Load]
     notes: list[str]  # all that was dropped or approximated
     files: list[Path]  # every file that was read
-    reference_v_pu: dict[str, list[float]]  # each node's phase voltages as OpenDSS solved them; else empty
+    # For a balanced equivalent of an OpenDSS file: each node's phase voltages as OpenDSS solved them.
+    reference_v_pu: dict[str, list[float]] = field(default_factory=dict)
     base_kv_known: bool = True  # if not, `feeder.base_kv` is a placeholder
     warnings: list[str] = field(default_factory=list)  # what may make results mislead
     devices: list[Device] = field(default_factory=list)  # where the feeder has a circuit, which holds no power itself

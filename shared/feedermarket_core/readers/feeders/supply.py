@@ -68,10 +68,12 @@ def _choose_source(network: ParsedNetwork, root: str | None) -> Source:
     for source in network.sources:
         if bus_key(source.bus) == bus_key(root):
             return source
-    raise InputError(
-        f"{network.files[0]}: feeder.root is {root!r}, but the file has a source only at bus {listed(buses)}."
-        f"{did_you_mean(root, buses)}"
-    )
+    raise InputError(f"{network.files[0]}: {no_source_at(root, buses)}")
+
+
+def no_source_at(root: str, buses: list[str]) -> str:
+    """The message for a `feeder.root` that is none of the `buses` with a source."""
+    return f"feeder.root is {root!r}, but the file has a source only at bus {listed(buses)}.{did_you_mean(root, buses)}"
 
 
 def _supply_problems(network: ParsedNetwork, source: Source, supplied: Collection[str]) -> Iterator[str]:

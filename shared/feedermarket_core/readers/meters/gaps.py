@@ -3,8 +3,8 @@
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.meters.settings import GapRule
-from feedermarket_core.readers.series.clock import DAY
 
 _SHORTEST_NIGHT, _LONGEST_NIGHT = 4 * 3600, 20 * 3600
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.meters.traces import Trace
-from feedermarket_core.readers.series.clock import DAY, ZoneClock
+from feedermarket_core.readers.series.clock import ZoneClock
 from feedermarket_core.readers.series.notes import Notes, name_meters
 
 _SMALLEST_CLOCK_CHANGE = 1800

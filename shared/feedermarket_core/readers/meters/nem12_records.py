@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.meters.settings import MeterSettings
-from feedermarket_core.readers.series.clock import DAY
 from feedermarket_core.readers.series.notes import Notes
 from feedermarket_core.readers.series.readings import check_span
 from feedermarket_core.readers.table import Rows

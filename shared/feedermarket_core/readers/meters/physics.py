@@ -11,10 +11,10 @@ from itertools import combinations
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, Flow, MeterContext, Quantity, is_near
 from feedermarket_core.readers.meters.parts import part_in
 from feedermarket_core.readers.meters.traces import Trace
-from feedermarket_core.readers.series.clock import DAY
 from feedermarket_core.readers.series.notes import name_meters
 
 _DAYS_EXAMINED = 14

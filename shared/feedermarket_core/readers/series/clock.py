@@ -7,9 +7,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.base.zones import zone_named
+from feedermarket_core.base.zones import DAY, zone_named
 
-DAY = 86_400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _ERA = 512 * DAY  # clock changes are looked up, and remembered, in stretches of this length
 

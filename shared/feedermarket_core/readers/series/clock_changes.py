@@ -6,7 +6,8 @@ from datetime import timedelta
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
-from feedermarket_core.readers.series.clock import DAY, ZoneClock, wall_text
+from feedermarket_core.base.zones import DAY
+from feedermarket_core.readers.series.clock import ZoneClock, wall_text
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import Readings

@@ -7,8 +7,9 @@ import numpy as np
 from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.model.timeline import on_the_clock
-from feedermarket_core.readers.series.clock import DAY, wall_text
+from feedermarket_core.readers.series.clock import wall_text
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.labels import Group
 from feedermarket_core.readers.series.questions import Entry

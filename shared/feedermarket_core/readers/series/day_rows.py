@@ -8,8 +8,9 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.clock import DAY, ZoneClock
+from feedermarket_core.readers.series.clock import ZoneClock
 from feedermarket_core.readers.series.clock_changes import WallTimeConverter
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.clock import DAY, wall_text
+from feedermarket_core.readers.series.clock import wall_text
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.spacing import Spacing, interval_lengths

@@ -8,7 +8,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.series.clock import DAY, wall_text
+from feedermarket_core.base.zones import DAY
+from feedermarket_core.readers.series.clock import wall_text
 from feedermarket_core.readers.series.clock_changes import WallTimeConverter
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context

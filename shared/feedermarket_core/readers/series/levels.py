@@ -8,9 +8,10 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.model.timeline import Timeline
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.clock import DAY, ZoneClock
+from feedermarket_core.readers.series.clock import ZoneClock
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.labels import Group

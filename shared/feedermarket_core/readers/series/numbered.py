@@ -7,8 +7,9 @@ import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.clock import DAY, ZoneClock
+from feedermarket_core.readers.series.clock import ZoneClock
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.time_columns import TimeCells, usual_count
 from feedermarket_core.readers.table import InputTable

@@ -7,7 +7,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.series.clock import DAY, wall_text
+from feedermarket_core.base.zones import DAY
+from feedermarket_core.readers.series.clock import wall_text
 
 MOST_YEARS = 30
 MOST_INTERVALS = 100_000_000

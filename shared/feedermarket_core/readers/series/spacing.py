@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Ints
-from feedermarket_core.readers.series.clock import DAY
+from feedermarket_core.base.zones import DAY
 
 PROOF_OF_SPACING = 12  # fewer rows do not show how a series is spaced
 _PROOF_OF_CHANGE = 6  # this many equal spacings in a row show an interval length, and are not gaps by chance

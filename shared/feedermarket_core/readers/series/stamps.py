@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.clock import DAY, ZoneClock
+from feedermarket_core.readers.series.clock import ZoneClock
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.numbered import starts_of_numbered
 from feedermarket_core.readers.series.questions import Entry

@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.clock import DAY, wall_text
+from feedermarket_core.readers.series.clock import wall_text
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.shapes import COLUMNS_SEARCHED, shape_of

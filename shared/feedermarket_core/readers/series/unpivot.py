@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Ints
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.clock import DAY
 from feedermarket_core.readers.series.columns import Column
 from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.settings import ColumnSettings

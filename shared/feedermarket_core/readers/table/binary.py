@@ -109,7 +109,7 @@ def read_parquet(data: bytes, source: str) -> InputTable:
     names = tuple(re.sub(r"^__index_level_\d+__$", "", name).strip() for name in content.column_names)
     rows = content.num_rows
     widths = np.full(rows, len(names))
-    return InputTable(source, "", names, columns, np.arange(1, rows + 1), widths, TableOptions(), line_word="row")
+    return InputTable(source, names, columns, np.arange(1, rows + 1), widths, TableOptions(), line_word="row")
 
 
 def _texts(column: pa.ChunkedArray) -> pa.Array:

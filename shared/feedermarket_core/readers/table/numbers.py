@@ -49,7 +49,7 @@ def plain_numbers(cells: pa.Array) -> Floats | None:
     return None if np.isinf(values).any() else values
 
 
-def parse_numbers(cells: pa.Array, decimal: str, sure: bool, place: Callable[[int], str], cure: str = "") -> Floats:
+def parse_numbers(cells: pa.Array, decimal: str, sure: bool, place: Callable[[int], str], cure: str) -> Floats:
     """Parse numbers with the given decimal mark and any thousands separators. Blanks, `NA` and the like are NaN.
 
     Unless the caller is `sure` of the mark, a number like 1,234 is refused as ambiguous.

@@ -62,7 +62,6 @@ class InputTable:
     """A header and the columns of text below it."""
 
     source: str  # the file, and the sheet or zip member if any
-    title: str  # whatever stands above the header
     names: tuple[str, ...]  # the header as written; a name may be blank
     columns: tuple[pa.Array, ...] | _Body  # by position; trimmed text, blank where empty
     lines: Ints  # [rows] each row's line in the source
@@ -218,7 +217,6 @@ def table_of(rows: Rows, header: int, names: Sequence[str], body: Ints, options:
         raise InputError(f"{rows.source}: no rows below the header on line {rows.lines[header]}.")
     return InputTable(
         rows.source,
-        " ".join(cell for row in range(header) for cell in rows.row(row) if cell),
         tuple(names),
         _Body(rows, body),
         rows.lines[body],

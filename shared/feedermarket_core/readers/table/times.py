@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.base.zones import DAY
 from feedermarket_core.readers.table.rows import DoubtError
 
-DAY = 86_400
 _MOST_CHARACTERS = 100  # of a date or a time of day. The patterns backtrack on a long text
 _EPOCH = date(1970, 1, 1).toordinal()
 _EXCEL_EPOCH_DAYS = 25_569

@@ -87,7 +87,7 @@ def test_what_is_not_followed_is_warned_of(tmp_path):
     file = read_lines(tmp_path, lines)
     for words in ("solved kvar: Generator.g", "source_file: Vsource.source", "left out: usermodel=mine"):
         assert words in said(file)[1]
-    assert np.mean(file.reference_v_pu["end"]) * file.feeder.base_kv / 0.4 == pytest.approx(1.01, abs=1e-3)
+    assert np.mean(file.reference_port_volts["g"]) * 3**0.5 / 400 == pytest.approx(1.01, abs=1e-3)
 
 
 def test_hours_that_fall_are_refused(tmp_path):

@@ -13,6 +13,7 @@ from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.base.graph import breadth_first
 from feedermarket_core.readers.feeders.opendss.description import (
     DEFAULT_BASES_KV,
+    ROOT_3,
     Description,
     Element,
     Node,
@@ -22,7 +23,6 @@ from feedermarket_core.readers.feeders.opendss.description import (
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.wiring import Part, Wiring
 
-ROOT_3 = math.sqrt(3)
 _NEAR_RATING = 1.12  # such as a 433 V winding on a 400 V or a 230/398 V network
 _NEAR_LOADS = 1.03
 _NEAR_LEVEL = 1.2  # loads whose kV is further from the rating say nothing of the base

@@ -13,14 +13,14 @@ from feedermarket_core.network.circuit import Bus, Circuit
 from feedermarket_core.network.phased.admittance import Admittance, Impedance
 from feedermarket_core.network.phased.outline import outlined
 from feedermarket_core.readers.feeders.opendss import controls
-from feedermarket_core.readers.feeders.opendss.bases import ROOT_3, Bases, NoLoad
+from feedermarket_core.readers.feeders.opendss.bases import Bases, NoLoad
 from feedermarket_core.readers.feeders.opendss.customers import Customers
-from feedermarket_core.readers.feeders.opendss.description import Description, port_volts, volts_at
+from feedermarket_core.readers.feeders.opendss.description import ROOT_3, Description, port_volts
 from feedermarket_core.readers.feeders.opendss.engine.solutions import Repair
-from feedermarket_core.readers.feeders.opendss.findings import LARGE_ERROR_PU, Findings
+from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.read import solved_script
 from feedermarket_core.readers.feeders.opendss.wiring import Wiring
-from feedermarket_core.readers.feeders.result import FeederFile, Load
+from feedermarket_core.readers.feeders.result import LARGE_ERROR_PU, FeederFile, Load
 
 _NOTED_ERROR_PU = 5e-4
 
@@ -64,10 +64,6 @@ def _read(
         loads=[Load(circuit.customers[load.customer].bus, -load.kw, -load.kvar) for load in loads],
         notes=findings.notes(),
         files=findings.files,
-        reference_v_pu={
-            bus: [abs(volts_at(solved["volts"], (bus, label))) / bases.volts[bus] for label in labels]
-            for bus, labels in no_load.phases.items()
-        },
         warnings=findings.warnings(),
         devices=customers.devices,
         reference_port_volts={

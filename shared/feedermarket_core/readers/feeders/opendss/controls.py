@@ -4,8 +4,7 @@ from typing import Any
 
 from feedermarket_core.base import limits
 from feedermarket_core.network.control_settings import Regulator, SwitchedCapacitor
-from feedermarket_core.readers.feeders.opendss.bases import ROOT_3
-from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node
+from feedermarket_core.readers.feeders.opendss.description import ROOT_3, Description, Element, Node
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.wiring import Part, Wiring
 

@@ -7,8 +7,8 @@ from collections import Counter, defaultdict
 from feedermarket_core.base import limits
 from feedermarket_core.network.circuit import PHASES, Customer
 from feedermarket_core.readers.feeders.opendss import description
-from feedermarket_core.readers.feeders.opendss.bases import ROOT_3, Bases, NoLoad
-from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node
+from feedermarket_core.readers.feeders.opendss.bases import Bases, NoLoad
+from feedermarket_core.readers.feeders.opendss.description import ROOT_3, Description, Element, Node
 from feedermarket_core.readers.feeders.opendss.engine.solutions import Repair
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.powers import Powers

@@ -1,5 +1,6 @@
 """Read the parts of a circuit's description, which the engine gives as plain JSON."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ Description = dict[str, Any]
 Element = dict[str, Any]
 Node = tuple[str, int]  # a bus, and the label of one of its conductors. 0 is the earth
 
+ROOT_3 = math.sqrt(3)
 DEFAULT_BASES_KV = [0.208, 0.48, 12.47, 24.9, 34.5, 115.0, 230.0]  # OpenDSS's, where a file sets none
 _DEFAULT_AMPS = [400, 600]
 

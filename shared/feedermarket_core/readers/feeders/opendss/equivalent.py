@@ -11,13 +11,11 @@ from feedermarket_core.readers.feeders.network import ParsedNetwork
 from feedermarket_core.readers.feeders.opendss.balanced import balanced_equivalent
 from feedermarket_core.readers.feeders.opendss.description import DEFAULT_BASES_KV, Description, port_volts, ports
 from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICE_CONTROLS
-from feedermarket_core.readers.feeders.opendss.findings import LARGE_ERROR_PU, Findings
+from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.phases import Phases
 from feedermarket_core.readers.feeders.opendss.read import solved_script
 from feedermarket_core.readers.feeders.reduce import reduce_network
-from feedermarket_core.readers.feeders.result import FeederFile
-
-_CURE = 'Set feeder.phases = "each".'
+from feedermarket_core.readers.feeders.result import LARGE_ERROR_PU, USE_EACH_PHASE, FeederFile
 
 
 def read_opendss_balanced(path: Path, base_kv: float | None = None, root: str | None = None) -> FeederFile:
@@ -36,7 +34,9 @@ def _checked_error_pu(solved: Description, phases: Phases, file: FeederFile, fin
     """The equivalent's largest error at the file's load across a load's ports. A large one is warned of."""
     feeder = file.with_loads(file.loads)
     if (flow := base_case_flow(feeder)) is None:
-        findings.warn_that(f"The balanced equivalent cannot carry the file's own load, though OpenDSS can. {_CURE}")
+        findings.warn_that(
+            f"The balanced equivalent cannot carry the file's own load, though OpenDSS can. {USE_EACH_PHASE}"
+        )
         return None
     v_pu = dict(zip(feeder.nodes(), flow.v_pu, strict=True))
     errors = []
@@ -52,7 +52,7 @@ def _checked_error_pu(solved: Description, phases: Phases, file: FeederFile, fin
         error_pu, name, own_pu, true_pu = max(errors)
         findings.warn_that(
             f"The balanced equivalent is off by {error_pu:.4f} pu at the worst customer: at the file's load it gives "
-            f"{name} {own_pu:.4f} pu, where OpenDSS gives {true_pu:.4f}. {_CURE}"
+            f"{name} {own_pu:.4f} pu, where OpenDSS gives {true_pu:.4f}. {USE_EACH_PHASE}"
         )
     return float(max(errors)[0]) if errors else None
 

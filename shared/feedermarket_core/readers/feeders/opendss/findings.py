@@ -5,8 +5,6 @@ from pathlib import Path
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
 
-LARGE_ERROR_PU = 0.01
-
 
 class Findings:
     def __init__(self, files: list[Path]) -> None:

@@ -9,8 +9,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.validation import validate
 from feedermarket_core.network.inverter import MOST_POINTS, Inverter
-from feedermarket_core.readers.feeders.opendss.bases import ROOT_3
-from feedermarket_core.readers.feeders.opendss.description import Description, Element
+from feedermarket_core.readers.feeders.opendss.description import ROOT_3, Description, Element
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 
 Points = list[tuple[float, float]]

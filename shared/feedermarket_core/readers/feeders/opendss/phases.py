@@ -9,9 +9,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Phasors
 from feedermarket_core.base.graph import breadth_first
-from feedermarket_core.readers.feeders.opendss.description import Element, conductors
+from feedermarket_core.readers.feeders.opendss.description import ROOT_3, Element, conductors
 
-_ROOT_3 = math.sqrt(3)
 _DEAD_VOLTS = 5.0
 _NEUTRAL_SHARE = 0.4  # a node below this share of its bus's highest voltage is a neutral
 _ANGLE_STEP = math.pi / 6  # windings shift by multiples of this
@@ -70,7 +69,7 @@ class Phases:
                 replaced.append(bus)
 
         for source in sources:
-            assign(source["buses"][0], source["kv"] / (_ROOT_3 if source["phases"] > 1 else 1), True)
+            assign(source["buses"][0], source["kv"] / (ROOT_3 if source["phases"] > 1 else 1), True)
         ends = [(near, far) for near, far in map(self.live_buses, series)]
         tree = breadth_first(ends, *(source["buses"][0] for source in sources))
         for bus, index in tree.edge_into.items():
@@ -90,7 +89,7 @@ class Phases:
             return 1.0
         winding = element["buses"].index(bus)
         first, second = self.at(element, bus).reshape(len(element["buses"]), -1)[winding, :2]
-        return element["kv"][winding] / (_ROOT_3 if element["phases"] > 1 else float(abs(first - second)))
+        return element["kv"][winding] / (ROOT_3 if element["phases"] > 1 else float(abs(first - second)))
 
 
 def _by_bus(volts: dict[str, list[float]]) -> dict[str, dict[int, complex]]:

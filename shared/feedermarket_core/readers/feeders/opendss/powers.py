@@ -7,12 +7,13 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.readers.feeders.network import DeviceKind
 from feedermarket_core.readers.feeders.opendss.description import Description, Element
 from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.inverters import LEFT_OUT, InverterControls
 from feedermarket_core.readers.feeders.result import Device, Shape, Solar
 
-_KINDS: dict[str, Literal["load", "solar", "generator", "storage"]] = {
+_KINDS: dict[str, DeviceKind] = {
     "load": "load",
     "indmach012": "load",
     "pvsystem": "solar",

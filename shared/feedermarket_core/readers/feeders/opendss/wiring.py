@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 from feedermarket_core.base import limits
 from feedermarket_core.base.arrays import Ints, Phasors
 from feedermarket_core.base.counting import listed
-from feedermarket_core.base.errors import did_you_mean
 from feedermarket_core.base.graph import breadth_first
 from feedermarket_core.network import circuit as model
 from feedermarket_core.network.circuit import EARTH, as_real
@@ -20,6 +19,7 @@ from feedermarket_core.readers.feeders.opendss import description
 from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node, admittance, conductors
 from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, WINDINGS
 from feedermarket_core.readers.feeders.opendss.findings import Findings
+from feedermarket_core.readers.feeders.supply import no_source_at
 
 _LEAST_SIEMENS = 1e-9  # holds a conductor that would float
 _LOST_IN_ROUNDING = 1e-13  # of a conductor's own admittance
@@ -121,11 +121,7 @@ class Wiring:
             raise self._findings.refusal("no source is in service. A feeder needs one, at its root.")
         wanted = [source for source in sources if root is None or bus_key(source["buses"][0]) == bus_key(root)]
         if root is not None and not wanted:
-            buses = [source["buses"][0] for source in sources]
-            raise self._findings.refusal(
-                f"feeder.root is {root!r}, but the file has a source only at bus {listed(buses)}."
-                f"{did_you_mean(root, buses)}"
-            )
+            raise self._findings.refusal(no_source_at(root, [source["buses"][0] for source in sources]))
         on_lines = {bus for edge in edges for bus in edge}
         for source in wanted:
             if source["buses"][0] in on_lines:
