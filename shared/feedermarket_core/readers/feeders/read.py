@@ -7,9 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.feeders import line_table
 from feedermarket_core.readers.feeders.accuracy import checked_against_phases, checked_against_reference
 from feedermarket_core.readers.feeders.circuit import circuit_file
+from feedermarket_core.readers.feeders.line_columns import is_header
+from feedermarket_core.readers.feeders.line_table import read_line_table
 from feedermarket_core.readers.feeders.matpower import read_matpower
 from feedermarket_core.readers.feeders.network import ParsedNetwork, Phases
 from feedermarket_core.readers.feeders.opendss.circuit import read_opendss_circuit
@@ -57,7 +58,7 @@ def read_feeder(
 
 def is_feeder_file(path: Path, rows: list[list[str]]) -> bool:
     """Whether the file is meant as a feeder, even a faulty one. `rows` are its `first_rows`."""
-    return bool(_format(path)) or any(map(line_table.is_header, rows))
+    return bool(_format(path)) or any(map(is_header, rows))
 
 
 @contextmanager
@@ -96,7 +97,7 @@ def _read_network(
             return read_pandapower(path, phases)
         case suffix if suffix in _UNREADABLE:
             raise InputError(f"{path}: {_UNREADABLE[suffix]}")
-    return line_table.read_line_table(path, base_kv, root, table, phases)
+    return read_line_table(path, base_kv, root, table, phases)
 
 
 def _format(path: Path) -> str:

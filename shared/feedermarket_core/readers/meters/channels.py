@@ -5,7 +5,8 @@ from typing import get_args
 
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.flows import ROLE_CHOICES, MeterContext, as_stated, channel_meaning
+from feedermarket_core.readers.meters.context import ROLE_CHOICES, MeterContext, channel_meaning
+from feedermarket_core.readers.meters.flows import as_stated
 from feedermarket_core.readers.meters.parts import is_controlled_load, part_in
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.labels import Group

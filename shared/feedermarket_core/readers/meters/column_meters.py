@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from feedermarket_core.base.counting import listed
-from feedermarket_core.readers.meters.flows import ONLY_METER, MeterContext
+from feedermarket_core.readers.meters.context import MeterContext
+from feedermarket_core.readers.meters.flows import ONLY_METER
 from feedermarket_core.readers.meters.parts import first_values, is_controlled_load, take_turns
 from feedermarket_core.readers.meters.value_columns import ValueColumn, ask_about
 from feedermarket_core.readers.series.names import Meaning

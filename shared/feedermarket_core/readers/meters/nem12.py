@@ -7,7 +7,8 @@ import numpy as np
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.zones import DAY
-from feedermarket_core.readers.meters.flows import ROLE_CHOICES, Flow, MeterContext, Quantity, as_stated
+from feedermarket_core.readers.meters.context import ROLE_CHOICES, MeterContext
+from feedermarket_core.readers.meters.flows import Flow, Quantity, as_stated
 from feedermarket_core.readers.meters.nem12_records import Channel, channels_in, dates_of, numbers_in, quality_of
 from feedermarket_core.readers.meters.nem12_revisions import ChannelDays, mark_replaced
 from feedermarket_core.readers.series.clock import ZoneClock

@@ -7,7 +7,8 @@ from typing import get_args
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.readers.meters.flows import Flow, MeterContext, is_near
+from feedermarket_core.readers.meters.context import MeterContext
+from feedermarket_core.readers.meters.flows import Flow, is_near
 from feedermarket_core.readers.series.settings import Role
 
 _INTERVALS_EXAMINED = 5000

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.flows import Flow, MeterContext
+from feedermarket_core.readers.meters.context import MeterContext
+from feedermarket_core.readers.meters.flows import Flow
 from feedermarket_core.readers.meters.meters import Meters
 from feedermarket_core.readers.meters.nem12 import read_nem12
 from feedermarket_core.readers.meters.nem12_records import first_record
-from feedermarket_core.readers.meters.physics import Physics
+from feedermarket_core.readers.meters.plausibility import PlausibilityChecks
 from feedermarket_core.readers.meters.settings import MeterSettings
 from feedermarket_core.readers.meters.tables import MeterTable
 from feedermarket_core.readers.meters.traces import combine
@@ -25,7 +26,7 @@ def read_meters(settings: MeterSettings, timezone: str, first_release: bool = Fa
     traces = []
     intervals_left = MOST_INTERVALS
     with context.questions:
-        meters, physics = _open(context)
+        meters, checks = _open(context)
         for flows in meters:
             if not any((~np.isnan(part.values)).any() for flow in flows for part in flow.parts):
                 for flow in flows:
@@ -34,8 +35,8 @@ def read_meters(settings: MeterSettings, timezone: str, first_release: bool = Fa
             traces.append(combine(flows, context, intervals_left))
             intervals_left -= len(traces[-1].net_kwh)
             if not first_release:
-                physics.add(flows, traces[-1])
-        physics.check()
+                checks.add(flows, traces[-1])
+        checks.check()
     if not traces:
         raise InputError(f"{settings.file}: holds no readings of active power or energy.")
     traces.sort(key=lambda trace: natural_order(trace.meter))
@@ -43,7 +44,7 @@ def read_meters(settings: MeterSettings, timezone: str, first_release: bool = Fa
     return Meters(str(settings.file), notes.all(), tuple(notes.warnings.values()), notes.roles, tuple(traces))
 
 
-def _open(context: MeterContext) -> tuple[Iterator[list[Flow]], Physics]:
+def _open(context: MeterContext) -> tuple[Iterator[list[Flow]], PlausibilityChecks]:
     """The flows of each meter in turn, and the checks that suit the file's layout."""
     if (path := context.settings.file) is None:
         raise InputError("meters.file: is missing.")
@@ -53,7 +54,11 @@ def _open(context: MeterContext) -> tuple[Iterator[list[Flow]], Physics]:
             context.notes.say(sheet.note)
             if sheet not in nem12:
                 context.notes.gather("Left out, as not NEM12", sheet.source)
-        return read_nem12(nem12, context), Physics(str(path), context, is_clock_assumed=False, may_repeat_flows=False)
+        return read_nem12(nem12, context), PlausibilityChecks(
+            str(path), context, is_clock_assumed=False, may_repeat_flows=False
+        )
     table = open_series(sheets, context)
-    physics = Physics(table.cells.source, context, is_clock_assumed=table.is_clock_assumed, may_repeat_flows=True)
-    return MeterTable(table, context).flows(), physics
+    checks = PlausibilityChecks(
+        table.cells.source, context, is_clock_assumed=table.is_clock_assumed, may_repeat_flows=True
+    )
+    return MeterTable(table, context).flows(), checks

@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.readers.meters.flows import MeterContext, Quantity
+from feedermarket_core.readers.meters.context import MeterContext
+from feedermarket_core.readers.meters.flows import Quantity
 from feedermarket_core.readers.series.names import Meaning
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.settings import UNANSWERED

@@ -10,13 +10,8 @@ import numpy as np
 from feedermarket_core.base.counting import listed
 from feedermarket_core.readers.meters.channels import Channels
 from feedermarket_core.readers.meters.column_meters import with_meters
-from feedermarket_core.readers.meters.flows import (
-    MOST_FLOWS_OF_A_HOME,
-    ROLE_CHOICES,
-    Flow,
-    MeterContext,
-    Quantity,
-)
+from feedermarket_core.readers.meters.context import ROLE_CHOICES, MeterContext
+from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, Flow, Quantity
 from feedermarket_core.readers.meters.parts import part_in
 from feedermarket_core.readers.meters.running_totals import RunningTotals, is_net_total
 from feedermarket_core.readers.meters.value_columns import JOINING, ValueColumn, value_columns

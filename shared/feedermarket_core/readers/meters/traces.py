@@ -9,7 +9,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.flows import Flow, MeterContext
+from feedermarket_core.readers.meters.context import MeterContext
+from feedermarket_core.readers.meters.flows import Flow
 from feedermarket_core.readers.meters.gaps import fill, zero_the_idle_direction, zero_while_asleep
 from feedermarket_core.readers.meters.net_flow import corrected_roles, roles_of_the_net_flow
 from feedermarket_core.readers.series.questions import Entry

@@ -7,7 +7,8 @@ import numpy as np
 
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.readers.meters.flows import ONLY_METER, ROLE_CHOICES, MeterContext, as_stated
+from feedermarket_core.readers.meters.context import ROLE_CHOICES, MeterContext
+from feedermarket_core.readers.meters.flows import ONLY_METER, as_stated
 from feedermarket_core.readers.meters.parts import Part, add_up_to, first_values, part_in, take_turns
 from feedermarket_core.readers.series import names
 from feedermarket_core.readers.series.columns import Column, has_numbers

@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.series import names
-from feedermarket_core.readers.series.context import ColumnFinder, Context
+from feedermarket_core.readers.series.column_finder import ColumnFinder
+from feedermarket_core.readers.series.context import Context
 from feedermarket_core.readers.series.header import HeadedTable
 from feedermarket_core.readers.series.settings import ColumnSettings
 from feedermarket_core.readers.series.shapes import GUARDED

@@ -1,11 +1,11 @@
 """What every stage of reading one file shares: the kind of series, the user's settings, the notes and the questions."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.readers.series.clock import ZoneClock
+from feedermarket_core.readers.series.column_finder import ColumnFinder, fits_pattern
 from feedermarket_core.readers.series.notes import Notes
 from feedermarket_core.readers.series.questions import Questions
 from feedermarket_core.readers.series.settings import ColumnSettings, SeriesSettings
@@ -69,7 +69,7 @@ class Context:
         # Two budgets. With one, the intervals made from uneven readings would count as readings, and raise the limit.
         self.evening_out, self.filling_gaps = IntervalBudget(), IntervalBudget()
 
-    def stated_columns(self, finder: "ColumnFinder") -> list[ColumnSettings | None]:
+    def stated_columns(self, finder: ColumnFinder) -> list[ColumnSettings | None]:
         """What `columns` says about each column of a table. A name or a position wins over a pattern."""
         stated: list[ColumnSettings | None] = [None] * len(finder.names)
         for key in sorted(self.stated, key=lambda key: ("*" in key, -len(key))):
@@ -82,7 +82,7 @@ class Context:
         """What `columns` says about a channel. A pattern holds for channels only if it fits no column."""
         key = name if name in self.stated else self._loosely.get(name_key(name)) if name else None
         if key is None and name:
-            key = next((key for key in self._patterns if key not in self._used and _fits(key, name)), None)
+            key = next((key for key in self._patterns if key not in self._used and fits_pattern(key, name)), None)
         return None if key is None else self.stated[key]
 
     def check_stated(self, source: str, columns: list[str], channels: list[str]) -> None:
@@ -100,43 +100,3 @@ class Context:
     def see(self, setting: str) -> str:
         """The words that point a note to a setting."""
         return f" (see {self.section}.{setting})" if self.section else ""
-
-
-class ColumnFinder:
-    """Finds the columns that a key of the settings means.
-
-    Each column may have several `names`. The first column has `first_position`, which is None for channels.
-    """
-
-    def __init__(self, names: list[tuple[str, ...]], first_position: int | None) -> None:
-        self.names = names
-        self._positions = range(0) if first_position is None else range(first_position, first_position + len(names))
-        self._exactly: dict[str, list[int]] = {}
-        self._loosely: dict[str, list[int]] = {}
-        for column, aliases in enumerate(names):
-            for name in set(filter(None, aliases)):
-                self._exactly.setdefault(name, []).append(column)
-                self._loosely.setdefault(name_key(name), []).append(column)
-
-    def find(self, key: str) -> list[int]:
-        """By the exact name, else by a pattern with *, by "#3" for the third, by the name in any case, or by "3"."""
-        if key in self._exactly:
-            return self._exactly[key]
-        if "*" in key:
-            return [column for column, aliases in enumerate(self.names) if _fits(key, aliases[0])]
-        number = re.fullmatch(r"#?([0-9]{1,6})", key)
-        by_position = [self._positions.index(int(number[1]))] if number and int(number[1]) in self._positions else []
-        return by_position if key.startswith("#") and by_position else self._loosely.get(name_key(key), by_position)
-
-
-def _fits(pattern: str, name: str) -> bool:
-    first, *middle, last = pattern.casefold().split("*")
-    rest = name.casefold()
-    if not rest.startswith(first):
-        return False
-    rest = rest.removeprefix(first)
-    for piece in filter(None, middle):
-        _, found, rest = rest.partition(piece)
-        if not found:
-            return False
-    return rest.endswith(last)

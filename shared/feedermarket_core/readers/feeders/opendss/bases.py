@@ -21,7 +21,8 @@ from feedermarket_core.readers.feeders.opendss.description import (
     ports,
 )
 from feedermarket_core.readers.feeders.opendss.findings import Findings
-from feedermarket_core.readers.feeders.opendss.wiring import Part, Wiring
+from feedermarket_core.readers.feeders.opendss.parts import Part
+from feedermarket_core.readers.feeders.opendss.wiring import Wiring
 
 _NEAR_RATING = 1.12  # such as a 433 V winding on a 400 V or a 230/398 V network
 _NEAR_LOADS = 1.03

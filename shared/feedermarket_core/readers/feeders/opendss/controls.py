@@ -6,7 +6,8 @@ from feedermarket_core.base import limits
 from feedermarket_core.network.control_settings import Regulator, SwitchedCapacitor
 from feedermarket_core.readers.feeders.opendss.description import ROOT_3, Description, Element, Node
 from feedermarket_core.readers.feeders.opendss.findings import Findings
-from feedermarket_core.readers.feeders.opendss.wiring import Part, Wiring
+from feedermarket_core.readers.feeders.opendss.parts import Part
+from feedermarket_core.readers.feeders.opendss.wiring import Wiring
 
 _MEASURES = {"voltage": "volts", "current": "amps", "kvar": "kvar", "powerfactor": "power_factor", "pf": "power_factor"}
 _PICKS = {"max": "highest", "min": "lowest", "avg": "mean"}

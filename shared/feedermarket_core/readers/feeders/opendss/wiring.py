@@ -2,14 +2,13 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from feedermarket_core.base import limits
-from feedermarket_core.base.arrays import Ints, Phasors
+from feedermarket_core.base.arrays import Ints
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.graph import breadth_first
 from feedermarket_core.network import circuit as model
@@ -17,36 +16,13 @@ from feedermarket_core.network.circuit import EARTH, as_real
 from feedermarket_core.readers.feeders.network import bus_key
 from feedermarket_core.readers.feeders.opendss import description
 from feedermarket_core.readers.feeders.opendss.description import Description, Element, Node, admittance, conductors
-from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES, WINDINGS
+from feedermarket_core.readers.feeders.opendss.engine.elements import DEVICES
 from feedermarket_core.readers.feeders.opendss.findings import Findings
+from feedermarket_core.readers.feeders.opendss.parts import SOLID_OHM, Part, earthing_ohm, is_in_service, parts_of
 from feedermarket_core.readers.feeders.supply import no_source_at
 
 _LEAST_SIEMENS = 1e-9  # holds a conductor that would float
 _LOST_IN_ROUNDING = 1e-13  # of a conductor's own admittance
-_EARTHED = 1e-5  # of a winding's admittance; OpenDSS's own shunt against floating is a millionth
-_SOLID_OHM = 0.02  # OpenDSS's iteration cancels a load's earthing, unless that is about as solid as this
-_SOLID_SIEMENS = 1e6  # OpenDSS's value for an earthing of no impedance
-
-
-@dataclass
-class Part:
-    """A line, transformer, capacitor or reactor, with those of its terminals that are closed."""
-
-    about: Element
-    terminals: dict[int, list[Node]]  # by their place in the file, from 0
-    y: Phasors  # over the conductors of these terminals
-
-    @property
-    def name(self) -> str:
-        return self.about["name"].lower()
-
-    @property
-    def buses(self) -> list[str]:
-        return list(dict.fromkeys(bus for nodes in self.terminals.values() for bus, label in nodes if label))
-
-    @property
-    def is_transformer(self) -> bool:
-        return self.about["kind"] in WINDINGS
 
 
 class Wiring:
@@ -55,12 +31,12 @@ class Wiring:
     def __init__(self, circuit: Description, root: str | None, switched: set[str], findings: Findings) -> None:
         self._circuit, self._findings = circuit, findings
         elements = _uniquely_named(circuit["elements"], findings)
-        opened = [element["name"] for element in elements if not _is_closed(element, switched)]
+        opened = [element["name"] for element in elements if not is_in_service(element, switched)]
         findings.note("Dropped, as they are open or out of service", *opened)
         elements = [element for element in elements if element["enabled"]]
-        parts = [part for element in elements for part in _parts(element, switched) if part.buses]
+        parts = [part for element in elements for part in parts_of(element, switched) if part.buses]
         sources = [element for element in elements if element["kind"] in ("vsource", "isource")]
-        sources = [source for source in sources if _is_closed(source, switched)]
+        sources = [source for source in sources if is_in_service(source, switched)]
 
         edges = [(buses[0], bus) for buses in (part.buses for part in parts) for bus in buses[1:]]
         main = self._main_source(sources, edges, root)
@@ -68,12 +44,12 @@ class Wiring:
         joined = breadth_first(edges, self.root).parent
         self.parts = [part for part in parts if part.buses[0] in joined]
         self.sources = [main, *(source for source in sources if source is not main and source["buses"][0] in joined)]
-        devices = [element for element in elements if element["kind"] in DEVICES and _is_closed(element, switched)]
+        devices = [element for element in elements if element["kind"] in DEVICES and is_in_service(element, switched)]
         self.devices = [device for device in devices if device["buses"][0] in joined]
         self._note_dropped(joined, devices, sources)
         findings.note(
             "The earthing of these loads through Rneut is left out, as it carries no current in OpenDSS's power flow",
-            *(device["name"] for device in self.devices if abs(_earthing_ohm(device) or 0) > _SOLID_OHM),
+            *(device["name"] for device in self.devices if abs(earthing_ohm(device) or 0) > SOLID_OHM),
         )
         self._check(joined, elements)
 
@@ -102,7 +78,7 @@ class Wiring:
 
     def elements(self) -> list[model.Element]:
         """One for each of `parts`, and then the shunts that hold floating conductors."""
-        unrated = [part.about["name"] for part in self.parts if part.about["kind"] == "line" and not _amps(part)]
+        unrated = [part.about["name"] for part in self.parts if part.about["kind"] == "line" and not part.rating_amps]
         self._findings.note("Lines left unrated, as they have no rating or OpenDSS's default of 400 A", *unrated)
         hertz = self._circuit["hertz"]
         self._findings.note(
@@ -176,7 +152,7 @@ class Wiring:
             name=part.name,
             terminals=[[self.place(node) for node in nodes] for nodes in part.terminals.values()],
             y=as_real(part.y),
-            rating_amps=_amps(part) if len(part.terminals) > 1 else None,
+            rating_amps=part.rating_amps if len(part.terminals) > 1 else None,
             rating_kva=part.about["kva"] if is_rated else None,
         )
 
@@ -209,7 +185,7 @@ class Wiring:
 
     def _galvanic_sections(self) -> Ints:
         """[conductors + 1]: the section of each conductor, and last that of the earth."""
-        wires = [wire for part in self.parts for wire in _wires(part)]
+        wires = [wire for part in self.parts for wire in part.wires()]
         for source in self.sources:
             nodes = conductors(source)
             if source["kind"] == "vsource":
@@ -255,61 +231,3 @@ def _uniquely_named(elements: list[Element], findings: Findings) -> list[Element
             findings.note("Renamed, as an earlier element has the same name", element["name"])
         renamed.append(element)
     return renamed
-
-
-def _is_closed(element: Element, switched: set[str]) -> bool:
-    if not element["enabled"]:
-        return False
-    return element["name"].lower() in switched or element["phases"] not in map(len, element["open"])
-
-
-def _parts(element: Element, switched: set[str]) -> Iterator[Part]:
-    """The admittances that an element stands for. The earthing of a neutral is a part of its own."""
-    nodes = conductors(element)
-    if (ohm := _earthing_ohm(element)) is not None and abs(ohm) <= _SOLID_OHM:
-        yield _earthing(element, nodes[-1], 1 / ohm if ohm else _SOLID_SIEMENS)
-    if "y_siemens" not in element:
-        return
-    is_switched = element["name"].lower() in switched
-    y = admittance(element, "on_siemens" if is_switched else "y_siemens")
-    each = len(nodes) // len(element["buses"])
-    closed = [end for end, phases in enumerate(element["open"]) if is_switched or len(phases) < element["phases"]]
-    if element["kind"] == "transformer":  # a tap must not scale the earthing
-        for at in (each * end + each - 1 for end in closed if nodes[each * end + each - 1][1]):
-            if abs(siemens := y[at].sum()) > _EARTHED * abs(y[at, at]):
-                y[at, at] -= siemens
-                yield _earthing(element, nodes[at], siemens, f"{at // each + 1}")
-    terminals = {end: nodes[each * end : each * (end + 1)] for end in closed}
-    if len(closed) < len(element["buses"]):
-        rows = [each * end + at for end in closed for at in range(each)]
-        y = y[np.ix_(rows, rows)]
-    yield Part(element, terminals, y)
-
-
-def _earthing_ohm(element: Element) -> complex | None:
-    """The impedance that a load states between its neutral and the earth."""
-    is_earthed = element["kind"] == "load" and element["conn"] == "wye" and element["earthing_ohm"][0] >= 0
-    return complex(*element["earthing_ohm"]) if is_earthed and element["nodes"][-1] else None
-
-
-def _earthing(element: Element, neutral: Node, siemens: complex, winding: str = "") -> Part:
-    about = {"name": f"{element['name'][: limits.NAME_CHARACTERS - 12]}.earthing{winding}", "kind": "reactor"}
-    return Part(about, {0: [neutral], 1: [(neutral[0], 0)]}, np.array([[1, -1], [-1, 1]], complex) * siemens)
-
-
-def _amps(part: Part) -> float | None:
-    amps = description.rating_amps(part.about)
-    return amps if amps and amps <= limits.MAGNITUDE else None
-
-
-def _wires(part: Part) -> Iterator[tuple[Node, Node]]:
-    """The pairs of nodes that a part joins by metal: the ends of a line's conductor, or of a winding."""
-    terminals = list(part.terminals.values())
-    each = len(terminals[0])
-    if part.is_transformer:
-        for end, nodes in enumerate(terminals):
-            block = part.y[each * end : each * (end + 1), each * end : each * (end + 1)]
-            yield from ((nodes[one], nodes[other]) for one, other in zip(*np.nonzero(block), strict=True))
-    elif len(terminals) == 2 and (part.about["kind"] != "capacitor" or len(part.buses) == 2):
-        is_closed = part.y.diagonal(each) != 0
-        yield from (wire for wire, closed in zip(zip(*terminals, strict=True), is_closed, strict=True) if closed)

@@ -12,7 +12,8 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.zones import DAY
-from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, Flow, MeterContext, Quantity, is_near
+from feedermarket_core.readers.meters.context import MeterContext
+from feedermarket_core.readers.meters.flows import MOST_FLOWS_OF_A_HOME, Flow, Quantity, is_near
 from feedermarket_core.readers.meters.parts import part_in
 from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series.notes import name_meters
@@ -49,7 +50,7 @@ class _Profile:
         return is_near(self.net_kwh.sum() / 24, self.net_kwh)
 
 
-class Physics:
+class PlausibilityChecks:
     """Collects the meters of a file, one at a time, and then checks them."""
 
     def __init__(self, source: str, context: MeterContext, *, is_clock_assumed: bool, may_repeat_flows: bool) -> None:
