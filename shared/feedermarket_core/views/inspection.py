@@ -67,12 +67,11 @@ _LINES = {
     "import_c_per_kwh": "Import price: {0[0]:.2f} to {0[1]:.2f} c/kWh",
     "export_c_per_kwh": "Export price: {0[0]:.2f} to {0[1]:.2f} c/kWh",
 }
-_STATES = {1: " on", 0: " off", None: ""}
 _IN_WORDS: dict[str, Callable[[Any], str]] = {
     "phases": {"each": "each customer on its own phases", "balanced": "balanced"}.__getitem__,
     "customers_by_phase": lambda counts: ", ".join(f"{count:,} on {phases}" for phases, count in counts.items()),
     "regulators": lambda taps: listed(name if tap is None else f"{name} {tap:.4f} pu" for name, tap in taps.items()),
-    "capacitors": lambda states: listed(f"{name}{_STATES[state]}" for name, state in states.items()),
+    "capacitors": lambda shares: listed(_capacitor_in_words(name, share) for name, share in shares.items()),
 }
 _NODE_ERRORS = ("v_error_pu", "v_phase_error_pu")  # of a balanced model. With phases they repeat v_port_error_pu
 
@@ -109,6 +108,15 @@ def inspection_text(path: Path, found: Found) -> str:
     lines += [f"Note: {note}" for note in found["notes"] if note not in warnings]
     lines += [f"Warning: {warning}" for warning in warnings]
     return "\n".join(map(printable, lines))
+
+
+def _capacitor_in_words(name: str, share_on: float | None) -> str:
+    """`share_on` is the share of the capacitor's steps that is switched on, or None if that is not known."""
+    if share_on is None:
+        return name
+    if 0 < share_on < 1:
+        return f"{name} {share_on:.0%} on"
+    return f"{name} {'on' if share_on else 'off'}"
 
 
 def _feeder(path: Path, scenario: Scenario) -> Found:

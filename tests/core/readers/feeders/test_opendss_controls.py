@@ -5,6 +5,8 @@ from hypothesis import strategies as st
 
 from feedermarket_core.network.phased.admittance import Admittance
 from feedermarket_core.network.phased.flow import CircuitFlow
+from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.views.inspection import inspection, inspection_text
 from tests.core.readers.feeders.feeder_files import quick
 from tests.core.readers.feeders.opendss_files import WIDE, opendss, ports_pu, read_lines, said, settled
 
@@ -112,6 +114,14 @@ def test_each_kind_of_control_settles_where_it_does_in_opendss(tmp_path, kind):
 def test_random_regulators_in_series_settle_where_they_do_in_opendss(tmp_path, vreg, band, drop, delay, scale):
     lines = [*RURAL, *CONTROLS["in series"], f"Edit RegControl.r vreg={vreg} band={band} x={drop} delay={delay}"]
     assert_acts_as_opendss(read_lines(tmp_path, lines), lines, np.array([scale]))
+
+
+def test_inspect_shows_a_capacitor_with_only_some_of_its_steps_on(tmp_path):
+    lines = [*RURAL, *CONTROLS["in steps"]]
+    share = settled(read_lines(tmp_path, lines))[0].settings[0, 0]
+    assert 0 < share < 1
+    path = tmp_path / "master.dss"
+    assert f"Switched capacitors: capacitor.c {share:.0%} on" in inspection_text(path, inspection(path, Scenario()))
 
 
 def test_hunting_ends_in_the_same_state_from_either_side(tmp_path):
