@@ -199,3 +199,8 @@ def test_a_long_table_that_lacks_a_reading_keeps_the_others(read):
     found = series(read(rows))
     assert found.ids == ("150",)
     np.testing.assert_array_equal(found.load_kw, 2)
+
+
+def test_a_date_beyond_the_last_year_is_named_and_not_the_first_date(read):
+    with pytest.raises(InputError, match="line 3: 2200-06-01 00:00 is not in the years 1900 to 2199"):
+        read(["start,load_kwh", "2199-06-01 00:00,1", "2200-06-01 00:00,1"])

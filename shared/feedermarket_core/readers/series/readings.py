@@ -41,7 +41,8 @@ def check_span(wall: Ints, lines: Ints, source: str) -> None:
             f"{wall_text(wall[last])}: more than the limit of {MOST_YEARS} years apart. Is a year mistyped?"
         )
     if wall[first] < _YEARS[0] or wall[last] > _YEARS[1]:
-        raise InputError(f"{source} {lines[first]}: {wall_text(wall[first])} is not in the years 1900 to 2199.")
+        outside = first if wall[first] < _YEARS[0] else last
+        raise InputError(f"{source} {lines[outside]}: {wall_text(wall[outside])} is not in the years 1900 to 2199.")
 
 
 def check_magnitude(values: Floats, place: Callable[[int], str]) -> None:
