@@ -94,10 +94,10 @@ class Window:
         wear = fleet.wear_weight * (fleet.u_max_kw - fleet.u_min_kw).max(axis=1) / (4 * self.step_hours)
         filling = 2 * fleet.efficiency * fleet.later_state_weight().sum(axis=1) * abs(fleet.target_kwh - fleet.x0_kwh)
         storage = float(np.mean(wear + filling + fleet.filled("end_value_c_per_kwh"))) if len(wear) else 0.0
-        return (
-            max(storage, float(np.abs(upstream.import_c_per_kwh).mean()))
-            or float(np.max(self.lost_load_c_per_kwh)) / 100
-        )
+        price = max(storage, float(np.abs(upstream.import_c_per_kwh).mean()))
+        if price == 0:
+            return float(np.max(self.lost_load_c_per_kwh)) / 100
+        return price
 
     @cached_property
     def first_identical_constraint(self) -> Ints:

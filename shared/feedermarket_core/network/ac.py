@@ -90,7 +90,9 @@ class BalancedPowerFlow:
                 break
 
         curves, lines = CurveIteration(start.v_pu), len(tree.lines)
-        v_pu, flow_kva, losses_kw = (np.full((*rows, len(cases)), np.nan) for rows in ([lines + 1], [lines], []))
+        v_pu = np.full((lines + 1, len(cases)), np.nan)
+        flow_kva = np.full((lines, len(cases)), np.nan)
+        losses_kw = np.full(len(cases), np.nan)
         for _ in range(MOST_CURVE_ITERATIONS):
             found_pu, found_kva, found_kw = self._at_constant_power(injected_kva(curves.v_pu, cases))
             is_done = curves.advance(cases, found_pu[node])

@@ -77,10 +77,12 @@ class Inverter(Checked):
 
     def scaled(self, factor: float) -> "Inverter":
         """With all its powers multiplied by a positive factor."""
-        powers = {"kva": factor * self.kva, "kvar": factor * self.kvar}
-        limits = {"most_kvar": self.most_kvar and (factor * self.most_kvar[0], factor * self.most_kvar[1])}
-        base = {} if isinstance(self.volt_watt_of, str) else {"volt_watt_of": factor * self.volt_watt_of}
-        return self.model_copy(update={**powers, **limits, **base})
+        update: dict[str, object] = {"kva": factor * self.kva, "kvar": factor * self.kvar}
+        if self.most_kvar:
+            update["most_kvar"] = (factor * self.most_kvar[0], factor * self.most_kvar[1])
+        if not isinstance(self.volt_watt_of, str):
+            update["volt_watt_of"] = factor * self.volt_watt_of
+        return self.model_copy(update=update)
 
 
 def home_inverter(kva: float, volt_var: VoltVar, volt_watt: VoltWatt, base_volts: float) -> Inverter:

@@ -132,9 +132,8 @@ def _as_the_feeder_spells(table: InputTable, written: list[str], nodes: Sequence
     """Match each row's node to one of the feeder's, ignoring case. An unknown node is refused."""
     spelling = {_folded(node): node for node in nodes} | {node: node for node in nodes}
     found = [spelling.get(node) or spelling.get(_folded(node), "") for node in written]
-    if unknown := np.flatnonzero([bool(text and not node) for text, node in zip(written, found, strict=True)])[
-        :10
-    ].tolist():
+    unknown = [row for row, node in enumerate(found) if written[row] and not node][:10]
+    if unknown:
         raise InputError(
             *(
                 f"{table.place(row)}: {written[row]!r} is not a node of the feeder.{did_you_mean(written[row], nodes)}"

@@ -172,7 +172,9 @@ def _circuit(circuit: Circuit, own: OwnLoad | None) -> Found:
 def _errors(file: FeederFile, own: OwnLoad) -> Found:
     found = {} if file.v_port_error_pu is None else {"v_port_error_pu": file.v_port_error_pu}
     if file.feeder.circuit is not None:
-        return found | dict.fromkeys(_NODE_ERRORS if found else (), file.v_port_error_pu)
+        if file.v_port_error_pu is not None:
+            found |= dict.fromkeys(_NODE_ERRORS, file.v_port_error_pu)
+        return found
     errors_pu = [
         np.array(file.reference_v_pu[node]) - v_pu
         for node, v_pu in zip(file.feeder.nodes(), own.node_pu, strict=True)

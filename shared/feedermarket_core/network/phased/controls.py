@@ -22,7 +22,7 @@ class Controls:
         measured |= {capacitor.switching.element for capacitor in circuit.capacitors if capacitor.switching}
         self._ends = Ends(circuit, sorted(measured))
 
-    def acted(self, volts: Phasors, settings: Floats, held: Flags | None = None) -> Floats:
+    def next_settings(self, volts: Phasors, settings: Floats, held: Flags | None = None) -> Floats:
         """The settings [C, T] after the controls that are due have acted on the voltages [n, T].
 
         Those that are `held` [C, T] do not act.
@@ -30,7 +30,7 @@ class Controls:
         amps = self._ends.amps(volts, settings)
         at_ends = self._ends.volts(volts)
 
-        def into(element: int, terminal: int) -> tuple[Phasors, Phasors]:
+        def flow_into(element: int, terminal: int) -> tuple[Phasors, Phasors]:
             """The currents [conductors, T] and the kVA [T]. An autotransformer's two windings share conductors."""
             own = self._ends.of_terminal(element, terminal)
             every = self._ends.first[element] + np.arange(len(self._circuit.elements[element].y))
@@ -41,10 +41,12 @@ class Controls:
         for at, control in enumerate(self._circuit.controls):
             if isinstance(control, Regulator):
                 proposed[at], delays[at] = _tapped(
-                    control, settings[at], volts, *into(control.element, control.winding)
+                    control, settings[at], volts, *flow_into(control.element, control.winding)
                 )
             elif rule := control.switching:
-                proposed[at], delays[at] = _switched(control, settings[at], volts, *into(rule.element, rule.terminal))
+                proposed[at], delays[at] = _switched(
+                    control, settings[at], volts, *flow_into(rule.element, rule.terminal)
+                )
         would_act = np.abs(proposed - settings) > 10.0**-_DECIMALS
         if held is not None:
             would_act &= ~held
@@ -63,7 +65,7 @@ class Hunting:
         self.held = np.zeros(settings.shape, bool)  # [C, T]
         self._visited = [[column.round(_DECIMALS)] for column in settings.T]
 
-    def ended(self, acted: Floats, steps: Ints) -> Floats:
+    def break_cycles(self, acted: Floats, steps: Ints) -> Floats:
         """The settings [C, m] to go on with, in the m steps whose controls have just `acted` [C, m]."""
         acted = acted.copy()
         for column, step in zip(acted.T, steps, strict=True):

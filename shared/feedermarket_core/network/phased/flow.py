@@ -1,5 +1,6 @@
 """The AC power flow of a circuit, for many steps at once. Power is constant, but for the curves of inverters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from feedermarket_core.network.phased.kernel_inputs import Rows
 
 _MOST_ITERATIONS = 300
 _MOST_CONTROL_ACTIONS = 500
+_LIGHTER_SHARE = 0.7  # of a load that has no solution, at which the controls settle first
 
 
 @dataclass(frozen=True)
@@ -61,36 +63,46 @@ class CircuitFlow:
         volts, inverter_v_pu = self._solve(kva, source_pu, settings, solar, only=None if len(settings) else only)
 
         def solve_again(steps: Flags) -> None:
-            source = None if source_pu is None else source_pu[:, steps]
-            found = self._solve(kva[:, steps], source, settings[:, steps], solar[:, steps], volts[:, steps])
+            found = self._solve(
+                kva[:, steps], _in_steps(source_pu, steps), settings[:, steps], solar[:, steps], volts[:, steps]
+            )
             volts[:, steps], inverter_v_pu[:, steps] = found
 
         if len(settings) and controls_act:
-            # Load comes on by degrees, so a feeder that needs its regulators' help gets it before it collapses.
+            # A feeder may need its regulators to carry its load. So where the voltage has collapsed, let the controls
+            # settle at a lighter load, and start again from those settings.
             collapsed = np.isnan(volts[0])
             if np.abs(kva[:, collapsed]).max(initial=0.0) > 1.0:
-                source = None if source_pu is None else source_pu[:, collapsed]
                 lighter = self.settle(
-                    0.7 * kva[:, collapsed], source, settings[:, collapsed], 0.7 * solar[:, collapsed]
+                    _LIGHTER_SHARE * kva[:, collapsed],
+                    _in_steps(source_pu, collapsed),
+                    settings[:, collapsed],
+                    _LIGHTER_SHARE * solar[:, collapsed],
                 )
                 settings[:, collapsed] = lighter.settings
                 solve_again(collapsed)
-
-            moving, hunting = ~np.isnan(volts[0]), Hunting(settings)
-            for _ in range(_MOST_CONTROL_ACTIONS):
-                if not moving.any():
-                    break
-                acted = self._controls.acted(volts[:, moving], settings[:, moving], hunting.held[:, moving])
-                has_acted = (acted != settings[:, moving]).any(axis=0)
-                moving[moving] = has_acted
-                settings[:, moving] = hunting.ended(acted[:, has_acted], np.flatnonzero(moving))
-                if moving.any():
-                    solve_again(moving)
-                    moving &= ~np.isnan(volts[0])
+            self._run_controls(volts, settings, solve_again)
         if self.inverters:
             kva = kva.copy()
             np.add.at(kva, self.inverters.connection, self.inverters.output(inverter_v_pu, solar).change_kva)
         return State(volts, settings, kva, inverter_v_pu)
+
+    def _run_controls(self, volts: Phasors, settings: Floats, solve_again: Callable[[Flags], None]) -> None:
+        """Let the controls act until none does, and update `settings` in place.
+
+        After each action, `solve_again` updates `volts` in the steps whose settings changed.
+        """
+        moving, hunting = ~np.isnan(volts[0]), Hunting(settings)
+        for _ in range(_MOST_CONTROL_ACTIONS):
+            if not moving.any():
+                break
+            acted = self._controls.next_settings(volts[:, moving], settings[:, moving], hunting.held[:, moving])
+            has_acted = (acted != settings[:, moving]).any(axis=0)
+            moving[moving] = has_acted
+            settings[:, moving] = hunting.break_cycles(acted[:, has_acted], np.flatnonzero(moving))
+            if moving.any():
+                solve_again(moving)
+                moving &= ~np.isnan(volts[0])
 
     def _solve(
         self,
@@ -123,3 +135,7 @@ class CircuitFlow:
         volts = impedance.corrected(admittance.volts(emf_volts, amps.T, only), np.arange(len(is_solved)))
         volts[:, ~is_solved] = np.nan
         return volts, inverter_v_pu.T
+
+
+def _in_steps(source_pu: Floats | None, steps: Flags) -> Floats | None:
+    return None if source_pu is None else source_pu[:, steps]

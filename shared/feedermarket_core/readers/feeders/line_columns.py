@@ -121,7 +121,8 @@ class LineColumns:
         """As `quantity`, but negative values are refused, and so are blanks unless `blank` allows them."""
         values = self.quantity(quantity)
         self.refuse(quantity, values < 0, "is negative.")
-        self.refuse(quantity, np.isnan(values) & (not blank), "is not a number. Write 0 if there is none.")
+        if not blank:
+            self.refuse(quantity, np.isnan(values), "is not a number. Write 0 if there is none.")
         return values
 
     def refuse(self, quantity: str, wrong: Flags, fault: str) -> None:

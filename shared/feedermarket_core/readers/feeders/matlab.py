@@ -212,7 +212,8 @@ class MatlabScript:
 
     def _apply(self, mark: str, left: Floats, right: Floats) -> Floats:
         scalars = (left.size == 1, right.size == 1)
-        if not {"*": any(scalars), "/": scalars[1], "^": all(scalars)}.get(mark, True):
+        is_elementwise = {"*": any(scalars), "/": scalars[1], "^": all(scalars)}.get(mark, True)
+        if not is_elementwise:
             self._fail(f"{mark!r} between matrices is not supported")
         if not any(scalars) and left.shape != right.shape:
             self._fail(f"the two sides of {mark!r} differ in size")

@@ -297,7 +297,10 @@ def _is_solar(row: Row) -> bool:
 
 
 def _rating_kva(row: Row, column: str, kv: float) -> float | None:
-    return None if row.get(column) == math.inf else 1e3 * math.sqrt(3) * kv * row.number(column, 0) or None
+    """The three-phase rating of a current in kA. None where the cell is empty, zero or infinite."""
+    if row.get(column) == math.inf:
+        return None
+    return 1e3 * math.sqrt(3) * kv * row.number(column, 0) or None
 
 
 def _position(row: Row) -> tuple[float, float] | None:

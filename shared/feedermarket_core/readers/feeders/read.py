@@ -75,8 +75,10 @@ def _read_bus_branch(
     """Read any format but OpenDSS. A balanced equivalent of unbalanced loads is compared with the file by phase."""
     with _computable(path):
         network = _read_network(path, base_kv, root, table, phases)
-        file = (circuit_file if network.by_phase else reduce_network)(network, base_kv, root)
-    if network.by_phase or not network.may_be_unbalanced:
+        if network.by_phase:
+            return circuit_file(network, base_kv, root)
+        file = reduce_network(network, base_kv, root)
+    if not network.may_be_unbalanced:
         return file
     try:
         with _computable(path):

@@ -73,7 +73,7 @@ def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Fl
             notes.count("Days replaced by a later UpdateDateTime", nmi, int(np.count_nonzero(~days.is_current)))
             if days.is_current.any():
                 readings = _readings(nmi, days, quantity, context)
-                flows.append(Flow.of(quantity, [converter.from_day_rows(readings, False)]))
+                flows.append(Flow.of(quantity, [converter.from_day_rows(readings, clock_is_known=False)]))
         starts = flows[0].parts[0].starts[:1]
         tell_difference(starts, clock.wall(starts) - starts, context)
         yield _in_circuits(flows, context)

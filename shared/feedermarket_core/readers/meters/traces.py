@@ -153,7 +153,9 @@ def _lay_out(channel: Sequence[Readings], first: int, step: int, size: int, cont
         laid[slots] = np.bincount(slots, kwh, size)[slots]
         notes.count('Repeated readings, added up by meters.duplicates = "sum"', meter, repeats)
         return laid
-    order = np.arange(len(slots))[:: -1 if rule == "last" else 1]
+    order = np.arange(len(slots))
+    if rule == "last":
+        order = order[::-1]
     kept = order[np.unique(slots[order], return_index=True)[1]]
     laid[slots[kept]] = kwh[kept]
     differing = np.flatnonzero(~np.isclose(kwh, laid[slots], rtol=1e-12, atol=0))

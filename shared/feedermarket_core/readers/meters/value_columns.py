@@ -138,9 +138,12 @@ def _with_parts(table: SeriesTable, columns: list[ValueColumn], context: MeterCo
         found = listed(each.column.label for each in parts)
         totals = [whole.column.index for whole in wholes.get(rest, [])[:8] if role in (None, whole.meaning.role)]
         has_total = any(add_up_to(values, first_values(table.cells, [total])[:, 0]) for total in totals)
-        are_parts = {"phase": len(parts) == 3, "register": take_turns(values), "uncertain register": are_registers}[
-            kind
-        ]
+        if kind == "phase":
+            are_parts = len(parts) == 3
+        elif kind == "register":
+            are_parts = take_turns(values)
+        else:
+            are_parts = are_registers
         if has_total and not all(each.column.role for each in parts):
             context.notes.gather("Columns left out, as another holds their sum", found)
             for each in parts:

@@ -55,7 +55,7 @@ class WallTimeConverter:
                 f"Readings in an hour that {self._clock.name} skips (is that the file's clock?), added to the next hour"
             )
             self._notes.count(what, readings.meter, len(stray))
-        return self._place(readings, placement, None)
+        return self._place(readings, placement, stamped_at_end=None)
 
     def from_stamps(self, readings: Readings, stamped_at_end: bool) -> Readings:
         """Convert a row per interval. A time that comes twice in a repeated hour is its first and second pass."""

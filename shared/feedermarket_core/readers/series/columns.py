@@ -86,10 +86,11 @@ def _where(cells: InputTable, finder: ColumnFinder, context: Context) -> InputTa
     for key, wanted in context.settings.where.items():
         setting = f"{context.section}.where"
         if len(found := finder.find(key)) != 1:
-            cause = (
-                f'{len(found)} columns {key!r}. Name one by its position, as "#3".' if found else f"no column {key!r}."
-            )
-            raise InputError(f"{setting}: {cells.source} has {cause}{'' if found else did_you_mean(key, cells.names)}")
+            if found:
+                cause = f'{len(found)} columns {key!r}. Name one by its position, as "#3".'
+            else:
+                cause = f"no column {key!r}.{did_you_mean(key, cells.names)}"
+            raise InputError(f"{setting}: {cells.source} has {cause}")
         texts, index = cells.labels(found[0])
         plain = [_plain(text) for text in texts]
         is_kept = np.zeros(len(texts), bool)

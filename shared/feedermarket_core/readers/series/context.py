@@ -80,8 +80,12 @@ class Context:
 
     def stated_channel(self, name: str) -> ColumnSettings | None:
         """What `columns` says about a channel. A pattern holds for channels only if it fits no column."""
-        key = name if name in self.stated else self._loosely.get(name_key(name)) if name else None
-        if key is None and name:
+        if name in self.stated:
+            return self.stated[name]
+        if not name:
+            return None
+        key = self._loosely.get(name_key(name))
+        if key is None:
             key = next((key for key in self._patterns if key not in self._used and fits_pattern(key, name)), None)
         return None if key is None else self.stated[key]
 

@@ -129,7 +129,7 @@ class IntervalEnds:
         first, last = int(earliest.times.argmin()), int(latest.times.argmax())
         ends = np.array([earliest.times[first], latest.times[last]])
         rows = np.array([earliest.rows[first], latest.rows[last]])
-        lengths = np.array([self._length(earliest, first, True), self._length(latest, last, False)])
+        lengths = np.array([self._length(earliest, first, at_end=True), self._length(latest, last, at_end=False)])
 
         def fitting(walls: list[Ints]) -> set[str]:
             starts = {"start" for wall in walls if not ((wall + lengths * [0, 1]) % DAY).any()}

@@ -148,7 +148,8 @@ def _on_common_edges(series: list[_Steps], source: str, context: Context) -> tup
 def _readings(layout: Layout, candidate: Candidate, context: Context) -> list[Readings]:
     series = Series("", candidate.text, layout.values(candidate.group, candidate.column))
     if context.settings.cumulative:
-        return [amounts_from_totals(*layout.totals(candidate.group, series), False, np.inf, context)]
+        log, phase = layout.totals(candidate.group, series)
+        return [amounts_from_totals(log, phase, may_fall=False, most_per_second=np.inf, context=context)]
     return layout.readings(candidate.group, series, is_mean=True)
 
 

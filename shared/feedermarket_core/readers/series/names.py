@@ -131,7 +131,10 @@ def meaning(name: str, first_release: bool = False) -> Meaning:
         role = _flow_at_the_grid(words) or role
     sign: Literal["import", "export"] | None = None
     if "net" in words:
-        sign = "export" if role in ("export", "solar") or "supply" in words else "import" if role else None
+        if role in ("export", "solar") or "supply" in words:
+            sign = "export"
+        elif role:
+            sign = "import"
         role = "net"
     unit = units.pop() if len(units) == 1 else None
     rest = "_".join(piece for piece, parts in _split(name) if not known.issuperset(parts))
@@ -192,7 +195,9 @@ def stamp_in(name: str) -> Literal["start", "end"] | None:
         return "end"
     words = {*words_of(name), *words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))}
     start, end = bool(words & {*_START, *_START_ABROAD}), bool(words & {*_END, *_END_ABROAD})
-    return None if start == end else "start" if start else "end"
+    if start == end:
+        return None
+    return "start" if start else "end"
 
 
 def is_header_word(name: str) -> bool:

@@ -80,7 +80,7 @@ def amounts_from_totals(
     log = replace(log, lines=log.lines[kept[1:]])
     if (lengths == log.step).all() and times[0] % log.step == phase:
         return replace(log, starts=times[:-1], values=amounts)
-    return onto_steps(log, times, amounts, False, phase, context)
+    return onto_steps(log, times, amounts, as_means=False, phase=phase, context=context)
 
 
 def _highest_rate(amounts: Floats, lengths: Ints, may_fall: bool) -> float:

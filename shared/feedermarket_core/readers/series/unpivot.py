@@ -71,10 +71,10 @@ def _intervals_of_a_day(columns: list[Column], context: Context) -> dict[Column,
     per_day = usual_count(len(found))
     numbers = [int(number[0]) if (number := re.search(r"\d{1,4}", column.name)) else -1 for column in found]
     is_numbered = (
-        bool(per_day)
+        per_day is not None
         and numbers[0] in (0, 1)
         and set(np.diff(numbers)) <= {0, 1}
-        and np.ptp(numbers) >= (per_day or 0) - 1
+        and np.ptp(numbers) >= per_day - 1
     )
     if minutes := context.settings.interval_minutes:
         fits = len(found) > 1 and (per_day or len(found)) * minutes * 60 == DAY

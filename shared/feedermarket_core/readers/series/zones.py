@@ -117,8 +117,13 @@ def file_clock(named: str | None, source: str, context: Context) -> ZoneClock:
 def tell_clock(clock: ZoneClock, wall: Ints, context: Context) -> None:
     """Note the clock of a file's times, and whether it differs from the run's."""
     is_assumed = clock is context.run_clock
-    origin = f", the run's own{context.see('timezone')}" if is_assumed else context.see("timezone")
-    context.notes.say(f"Times are on the clock of {clock.name}{'' if context.settings.timezone else origin}.")
+    if context.settings.timezone:
+        origin = ""
+    elif is_assumed:
+        origin = f", the run's own{context.see('timezone')}"
+    else:
+        origin = context.see("timezone")
+    context.notes.say(f"Times are on the clock of {clock.name}{origin}.")
     if is_assumed:
         comment = f"if the file's clock is not the run's, {clock.name}"
         context.questions.offer("timezone", Entry(comment=comment, is_optional=True))

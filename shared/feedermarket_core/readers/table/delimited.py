@@ -36,7 +36,8 @@ def _is_inside_cells(mark: str, lines: list[str]) -> bool:
     """Whether the lines with `mark` all have as many commas as a header above them, which lacks it."""
     first = next(at for at, line in enumerate(lines) if mark in line)
     commas = {line.count(",") for line in lines[first:] if mark in line}
-    return first > 0 and commas == {lines[first - 1].count(",")} != {0}
+    header_commas = lines[first - 1].count(",") if first > 0 else 0
+    return header_commas > 0 and commas == {header_commas}
 
 
 def _blocks(text: str, position: int, line: int, delimiter: str, source: str) -> Iterator[tuple[pa.ListArray, Ints]]:

@@ -64,7 +64,8 @@ def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS)
 
 def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | InputTable]:
     """Every sheet or zip member that is not empty, or the one in `options`. Parquet comes as a finished Table."""
-    sheets = [sheet for sheet in _open(read_bytes(path, MOST_BYTES), str(path), "", _Unpacked(), 0) if len(sheet[1])]
+    opened = _open(read_bytes(path, MOST_BYTES), str(path), "", _Unpacked(), depth=0)
+    sheets = [(name, sheet) for name, sheet in opened if len(sheet)]
     if not sheets:
         raise InputError(f"{path}: holds no data.")
     if options.sheet is None:
@@ -84,7 +85,7 @@ def first_rows(path: Path) -> list[list[str]]:
         else:
             if len(head) == _HEAD_BYTES:  # cut at the end of a line, which in UTF-16 takes a further byte
                 head = head[: head.rfind(b"\n") + 1 + head.startswith(codecs.BOM_UTF16_LE)]
-            sheets = [sheet for _, sheet in _open(head, str(path), "", _Unpacked(), 0)]
+            sheets = [sheet for _, sheet in _open(head, str(path), "", _Unpacked(), depth=0)]
         rows: list[list[str]] = []
         for sheet in sheets:
             if isinstance(sheet, Rows):

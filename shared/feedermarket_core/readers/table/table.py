@@ -173,7 +173,8 @@ def find_header(rows: Rows, known: Collection[str] | Callable[[str], bool]) -> t
     keys = set() if callable(known) else {name_key(name) for name in known}
     is_known = known if callable(known) else lambda name: name_key(name) in keys
     reach = rows.reach[:_ROWS_SEARCHED]
-    usual = max(Counter(reach[len(reach) // 2 :].tolist()).items(), key=lambda item: item[::-1])[0]
+    widths = Counter(reach[len(reach) // 2 :].tolist())
+    usual = max(widths, key=lambda width: (widths[width], width))
     ranks: dict[int, tuple[int, bool]] = {}
     numeric: list[int] = []
     for row in range(len(reach)):

@@ -58,7 +58,8 @@ def time_of_day(text: str) -> tuple[int, float] | None:
     if zone in ("", "dst"):
         return seconds, np.nan
     if offset := _OFFSET.fullmatch(zone):
-        return seconds, int(offset[1] + "1") * (int(offset[2]) * 3600 + int(offset[3] or 0) * 60)
+        sign = -1 if offset[1] == "-" else 1
+        return seconds, sign * (int(offset[2]) * 3600 + int(offset[3] or 0) * 60)
     return (seconds, _OFFSET_HOURS[zone] * 3600) if zone in _OFFSET_HOURS else None
 
 
@@ -66,7 +67,9 @@ def _seconds(year: str, month: str, day: str) -> int | None:
     if len(year) not in (2, 4):
         return None
     with suppress(ValueError, OverflowError):
-        full_year = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 70 else 1900)
+        full_year = int(year)
+        if len(year) == 2:
+            full_year += 2000 if full_year < 70 else 1900
         return (date(full_year, _MONTHS.get(month) or int(month), int(day)).toordinal() - _EPOCH) * DAY
     return None
 

@@ -15,7 +15,8 @@ listed = partial(counting.listed, most=4)  # fewer items than in a note, since a
 
 def clock(step: int, setup: Setup) -> str:
     """A step's start as a time of day, with the date in a run of more than a day."""
-    return f"{setup.timeline.time_of(step):{'%H:%M' if setup.steps * setup.step_minutes <= 1440 else '%d %b %H:%M'}}"
+    is_one_day = setup.steps * setup.step_minutes <= 1440
+    return setup.timeline.time_of(step).strftime("%H:%M" if is_one_day else "%d %b %H:%M")
 
 
 def time_spans(steps: Sequence[int], setup: Setup) -> str:

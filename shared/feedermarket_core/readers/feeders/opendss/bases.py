@@ -73,16 +73,18 @@ class Bases:
         for load in wiring.devices:
             if load["kind"] == "load" and (volts := self._load_volts(load)):
                 of_loads[level_of[load["buses"][0]]][volts] += 1
-        listed_kv = [] if circuit["voltage_bases_kv"] == DEFAULT_BASES_KV else circuit["voltage_bases_kv"]
-        listed = [1e3 * kv / ROOT_3 for kv in listed_kv if kv > 0]
-        has_bases = bool(listed or stated)
+        declared_kv = [] if circuit["voltage_bases_kv"] == DEFAULT_BASES_KV else circuit["voltage_bases_kv"]
+        declared = [1e3 * kv / ROOT_3 for kv in declared_kv if kv > 0]
+        has_bases = bool(declared or stated)
 
         base_of, unfitting = {}, set()
         for level, rated in self.rated_volts.items():
             loads = [volts for volts, _ in of_loads[level].most_common() if _ratio(volts, rated) < _NEAR_LEVEL]
             if has_bases:
                 at_buses = [volts for volts, _ in stated[level].most_common()]
-                base = _supported([*at_buses, *sorted(listed, key=lambda v: _ratio(v, rated))], rated, loads, listed)
+                base = _supported(
+                    [*at_buses, *sorted(declared, key=lambda v: _ratio(v, rated))], rated, loads, declared
+                )
                 if base is None:
                     unfitting.add(level)
             else:
@@ -142,10 +144,10 @@ class Bases:
         return 1e3 * kv / (ROOT_3 if element["phases"] > 1 else self._no_load.factor((nodes[0], nodes[1])))
 
 
-def _supported(candidates: list[float], rated: float, loads: list[float], listed: list[float]) -> float | None:
+def _supported(candidates: list[float], rated: float, loads: list[float], declared: list[float]) -> float | None:
     """The first of the file's bases that its ratings support. One of OpenDSS's defaults must be the rating itself."""
     for volts in candidates:
-        is_default = not listed and any(math.isclose(volts * ROOT_3, 1e3 * kv) for kv in DEFAULT_BASES_KV)
+        is_default = not declared and any(math.isclose(volts * ROOT_3, 1e3 * kv) for kv in DEFAULT_BASES_KV)
         if _ratio(volts, rated) < (_SAME if is_default else _NEAR_RATING):
             return volts
         if loads and _ratio(volts, loads[0]) < (_SAME if is_default else _NEAR_LOADS):

@@ -103,9 +103,11 @@ def _chosen_level(bases: Bases, wanted_kv: float | None, findings: Findings) -> 
 
 def _note_models(solved: Description, customers: Customers, findings: Findings) -> None:
     """Say where the file's own models differ from constant power, and by how much."""
-    for name, factor in (("loadmult", solved["load_mult"]), ("genmult", solved["gen_mult"])):
+    for what, name, factor in (
+        ("Loads", "loadmult", solved["load_mult"]),
+        ("Generators", "genmult", solved["gen_mult"]),
+    ):
         if factor != 1:
-            what = "Loads" if name == "loadmult" else "Generators"
             findings.note_that(f"{what} are multiplied by the file's {name} of {factor:g}.")
     findings.note("Connected between phases, as their neutral floats", *solved["reconnected"])
     findings.warn(

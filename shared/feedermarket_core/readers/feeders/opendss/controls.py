@@ -29,8 +29,9 @@ def switched_capacitors(circuit: Description) -> set[str]:
 
 def _is_switchable(capacitor: Element) -> bool:
     each = len(capacitor["nodes"]) // len(capacitor["buses"])
-    is_shunt = len(set(capacitor["buses"])) == 1 or len(set(capacitor["nodes"][each:])) == 1 < each
-    is_shunt |= not any(capacitor["nodes"][each:])
+    far_nodes = capacitor["nodes"][each:]
+    has_star_point = each > 1 and len(set(far_nodes)) == 1
+    is_shunt = len(set(capacitor["buses"])) == 1 or has_star_point or not any(far_nodes)
     is_whole = len(capacitor["open"][0]) in (0, capacitor["phases"]) and not any(capacitor["open"][1:])
     return is_shunt and is_whole and len(set(capacitor["step_kvar"])) == 1
 
@@ -99,7 +100,11 @@ class _Translator:
             sensor, phases = self._sensor(across[:1], "mean", numbers["ptratio"]), [0]
         reverse = None
         if not remote and "yes" in (control["reversible"], control["cogen"]):
-            mode = "neutral" if control["revneutral"] == "yes" else "cogen" if control["cogen"] == "yes" else "source"
+            mode = "source"
+            if control["revneutral"] == "yes":
+                mode = "neutral"
+            elif control["cogen"] == "yes":
+                mode = "cogen"
             reverse = {"mode": mode, "threshold_kw": abs(numbers["revthreshold"])}
             reverse["target"] = _target(numbers, "revvreg", "revband", "revr", "revx", "rev_z")
         forward = _target(numbers, "vreg", "band", "r", "x", "ldc_z")

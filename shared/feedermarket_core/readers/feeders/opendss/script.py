@@ -169,7 +169,8 @@ class DssScript:
             if not name and harmless.needs_name(self._kind, parameter.bare, is_first and at == 0):
                 raise InputError(f"{place}: write {parameter.value[:30]} with the name of its property.")
             if harmless.loads_code(self._kind, name):
-                self.models += [f"{name}={without_folders(parameter.bare)[:40]}"] if parameter.bare else []
+                if parameter.bare:
+                    self.models.append(f"{name}={without_folders(parameter.bare)[:40]}")
             elif harmless.touches_files(self._kind, name, parameter.bare):
                 self.dropped[f"{name}={without_folders(parameter.bare)[:40]}"] = None
             elif self._kind == "line" and name.startswith("len") and _ZERO.fullmatch(parameter.bare):

@@ -131,7 +131,7 @@ class Wiring:
         for source in self.sources:
             if any(label and bus not in joined for bus, label in conductors(source)):
                 yield f"{source['name']} lies between buses that no line joins, which is not modelled."
-        names = [*(f"bus {bus}" for bus in joined if len(bus) > limits.NAME_CHARACTERS)]
+        names = [f"bus {bus}" for bus in joined if len(bus) > limits.NAME_CHARACTERS]
         for element in elements:
             if not any(bus in joined for bus in element["buses"]):
                 continue
