@@ -1,4 +1,4 @@
-"""NumPy array types, sums by group, and equal rows."""
+"""NumPy array types, and helpers that sum by group and find equal rows."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ def sum_by(group: Ints, values: Floats, groups: int) -> Floats:
 
 
 def first_equal_row(rows: Floats) -> Ints:
-    """For each row, the index of the first that equals it."""
+    """For each row of a matrix, the index of the first row that equals it."""
     first: dict[bytes, int] = {}
     signless = rows + 0.0  # -0.0 becomes 0.0
     return np.array([first.setdefault(row.tobytes(), at) for at, row in enumerate(signless)], np.int64)

@@ -30,5 +30,6 @@ def whole_file(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file atomically."""
     with whole_file(path) as file:
         file.write(text.encode())

@@ -10,7 +10,7 @@ Node = TypeVar("Node", bound=Hashable)
 
 @dataclass(frozen=True)
 class SpanningTree(Generic[Node]):
-    """The nodes that a search reached, and the edges by which it did. An edge is its index in the searched list.
+    """The result of a search: the nodes reached, and the edge to each. An edge is its index in the list of edges.
 
     All three fields are in the order of the search, so a node comes after its parent.
     """
@@ -20,7 +20,7 @@ class SpanningTree(Generic[Node]):
     closing_edges: list[int]  # the other edges between reached nodes: each closes a loop, or joins two roots' trees
 
     def loop_closed_by(self, near: Node, far: Node) -> list[Node]:
-        """The loop that an edge from `near` to `far` closes: from `near` through the tree to `far`, and `near` again.
+        """The nodes of the loop that an edge closes: from `near` through the tree to `far`, and back to `near`.
 
         Both nodes must lie below the same root.
         """

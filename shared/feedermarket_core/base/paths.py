@@ -25,16 +25,16 @@ def as_seen_from(folder: Path, path: Path) -> str:
 
 
 def without_folders(written: str) -> str:
-    """The last part of a path if it is absolute on any system, and else all of it."""
+    """The file name of a path that is absolute on any system. A relative path is returned unchanged."""
     path = PureWindowsPath(written)  # which takes either slash
     return path.name if path.root else written
 
 
 def path_shortener(known: Iterable[Path] = ()) -> Callable[[str], str]:
-    """A function that takes the folders off every absolute path in a text.
+    """A function that reduces every absolute path in a text to its file name.
 
-    In text, a path seems to end at a space. That does not hold for the folders of the `known` paths, for the home
-    directory and for those that Python imports from.
+    A path in a text is taken to end at a space. Folders whose names have spaces are recognised only if they are those
+    of the `known` paths, the home directory, or on Python's import path.
     """
     folders = {*(path.parent for path in known), *map(Path, sys.path), _home() or Path()}
     prefixes = {f"{folder}{os.sep}" for folder in folders if folder.is_absolute() and folder.name}

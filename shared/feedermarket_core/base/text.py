@@ -17,6 +17,7 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
+    """A file's content. Raises InputError if it is missing, unreadable or larger than `most_bytes`."""
     try:
         with path.open("rb") as file:
             size = path.stat().st_size
@@ -64,9 +65,10 @@ def decode_and_note(data: bytes, source: str) -> tuple[str, str]:
 
 
 def _decode_legacy(data: bytes) -> str:
-    """Decode invalid UTF-8 as Windows-1252.
+    """Decode bytes that are not valid UTF-8 as Windows-1252.
 
-    If the non-ASCII text is mostly valid UTF-8, only the invalid bytes are, so that one name does not become two.
+    If most of the non-ASCII text is valid UTF-8, only the invalid bytes are decoded that way. Otherwise one stray byte
+    would change the spelling of every other name in the file.
     """
     valid = data.decode("utf-8-sig", "ignore")
     invalid_bytes = len(data.removeprefix(codecs.BOM_UTF8)) - len(valid.encode())
@@ -78,4 +80,5 @@ def _decode_legacy(data: bytes) -> str:
 
 
 def read_text(path: Path, most_bytes: int) -> str:
+    """A file's text, by `read_bytes` and `decode`."""
     return decode(read_bytes(path, most_bytes), str(path))

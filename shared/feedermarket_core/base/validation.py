@@ -69,7 +69,7 @@ def validate(model: type[Model], data: Any, source: str = "") -> Model:
 
 
 def explain(model: type[BaseModel], error: ValidationError) -> Iterator[str]:
-    """One message for each problem in a pydantic error, led by the key that it is about."""
+    """One message for each problem in a pydantic error. Each starts with the key that has the problem."""
     for problem in error.errors(include_url=False):
         path, value = problem["loc"], problem["input"]
         place = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")

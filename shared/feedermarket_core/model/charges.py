@@ -19,11 +19,14 @@ class Charges:
 
     @property
     def wedge_c_per_kwh(self) -> Floats:
-        """[T]: how much more buying costs than selling earns. Problems (4) and (6) are convex unless it is negative."""
+        """[T]: the gap that the charges put between the buying and the selling price.
+
+        Problems (4) and (6) are convex as long as it is not negative.
+        """
         return self.import_c_per_kwh + self.export_c_per_kwh
 
     def cost_c(self, p_kw: Floats, step_hours: float) -> Floats:
-        """What injecting `p_kw` [..., T'] costs in each of the first T' steps."""
+        """The charges on the injections `p_kw` [..., T'] in each of the first T' steps, in cents."""
         steps = p_kw.shape[-1]
         rate = np.where(p_kw > 0, self.export_c_per_kwh[:steps], self.import_c_per_kwh[:steps])
         return step_hours * rate * np.abs(p_kw) + 0.0
@@ -51,16 +54,16 @@ class NetworkCharges(Checked):
     local_export_c_per_kwh: list[Number]
 
     def full(self, start: int, stop: int) -> Charges:
-        """What a home pays with no market."""
+        """The full rates, which a home pays when there is no market."""
         return Charges(np.array(self.import_c_per_kwh[start:stop]), np.array(self.export_c_per_kwh[start:stop]))
 
     def local(self, start: int, stop: int) -> Charges:
-        """What an aggregator pays in a market."""
+        """The local rates, which an aggregator pays in a market."""
         return Charges(
             np.array(self.local_import_c_per_kwh[start:stop]), np.array(self.local_export_c_per_kwh[start:stop])
         )
 
     def rest(self, start: int, stop: int) -> Charges:
-        """What the root pays in a market: the full rates less the local ones."""
+        """The full rates less the local ones, which are paid at the feeder's root in a market."""
         full, local = self.full(start, stop), self.local(start, stop)
         return Charges(full.import_c_per_kwh - local.import_c_per_kwh, full.export_c_per_kwh - local.export_c_per_kwh)

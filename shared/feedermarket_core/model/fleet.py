@@ -11,17 +11,18 @@ from feedermarket_core.base.arrays import Floats, Ints, sum_by
 
 STEP_LIMITS = ("export_limit_kw", "import_limit_kw")
 _SERIES = ("net_supply_kw", "sheddable_kw", "clipped_kw", *STEP_LIMITS)
+# Groups of the fields of `Fleet`. A field that is not PER_AGGREGATOR has a row for each storage.
 CONNECTION = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
 PER_AGGREGATOR = (*_SERIES, *CONNECTION, "storage_count", "inverter_kva", "is_net_metered")
 PER_STEP = (*_SERIES, "u_min_kw", "u_max_kw", "state_weight", "drain_kwh", "reserve_kwh")
 PHYSICAL = ("discharge_factor", "retention", "missed_c_per_kwh", "drain_kwh", "reserve_kwh")
 # The fields that may be set one by one, each with the value that has the same effect as leaving it out.
 OPTIONAL = {"inverter_kva": np.inf, "clipped_kw": 0.0, "end_value_c_per_kwh": 0.0} | dict.fromkeys(STEP_LIMITS, np.inf)
-LABELS = {"is_car": np.nan, "is_net_metered": 0.0}  # optional too. Only the tables read them
+LABELS = {"is_car": np.nan, "is_net_metered": 0.0}  # optional fields that only the result tables read
 OPTIONAL |= LABELS
 
-_BATCH = 1000  # aggregators
-_FULL_SHARE = 1 - 1e-12  # of an inverter's rating. Solar above it fills the rating, but for rounding
+_BATCH = 1000  # aggregators in each part of `Fleet.batches`
+_FULL_SHARE = 1 - 1e-12  # solar above this share of an inverter's rating counts as filling it, despite rounding
 
 
 class Physics(NamedTuple):
@@ -36,13 +37,15 @@ class Physics(NamedTuple):
 
 @dataclass(frozen=True)
 class Fleet:
-    """N aggregators over T steps. Their S storages are listed in the order of their owners.
+    """The data of N aggregators and their S storages over T steps. Storages are listed in the order of their owners.
 
-    Equation (1) is x' = x + Δ η u. Physical storage has all five fields of `Physics`, and follows
-    x' = retention x + Δ (η max(u, 0) + discharge_factor min(u, 0)) - drain + missed.
+    In the paper's equation (1), stored energy x follows x' = x + Δ η u, where u is the charging power, Δ the length of
+    a step and η the efficiency. "Physical" storage adds discharge losses, leakage and cars' trips. It has all five
+    fields of `Physics`, and follows x' = retention x + Δ (η max(u, 0) + discharge_factor min(u, 0)) - drain + missed,
+    where "missed" is charge that a car lacks and buys on the road.
     """
 
-    net_supply_kw: Floats  # [N, T], a
+    net_supply_kw: Floats  # [N, T], solar less uncontrolled load: the paper's a
     sheddable_kw: Floats  # [N, T]
     p_min_kw: Floats  # [N]
     p_max_kw: Floats  # [N]
@@ -65,7 +68,7 @@ class Fleet:
     drain_kwh: Floats | None = None  # [S, T], used on the road
     reserve_kwh: Floats | None = None  # [S, T], the least energy wanted at the step's end; zero where none is
     inverter_kva: Floats | None = None  # [N], the rating of the solar inverter; infinite where none is stated
-    clipped_kw: Floats | None = None  # [N, T], solar beyond the rating, which `net_supply_kw` does not hold
+    clipped_kw: Floats | None = None  # [N, T], solar beyond the rating, which is not in `net_supply_kw`
     end_value_c_per_kwh: Floats | None = None  # [S], the terminal utility of each kWh of x(T) - target
     export_limit_kw: Floats | None = None  # [N, T], not negative: a limit on p, beside the connection's
     import_limit_kw: Floats | None = None  # [N, T], not negative: a limit on -p
@@ -102,7 +105,7 @@ class Fleet:
         return int(counts[0]) if len(counts) and (counts == counts[0]).all() else 0
 
     def filled(self, name: str) -> Floats:
-        """One of the `OPTIONAL` fields, or the values that stand for it if it is not set."""
+        """One of the `OPTIONAL` fields. If it is not set, an array of its neutral value."""
         values: Floats | None = getattr(self, name)
         if values is not None:
             return values
@@ -110,7 +113,7 @@ class Fleet:
         return np.full((rows, self.steps) if name in PER_STEP else rows, OPTIONAL[name])
 
     def solar_kw(self) -> Floats:
-        """[N, T]: the solar that `net_supply_kw` holds."""
+        """[N, T]: the solar generation that is included in `net_supply_kw`."""
         return np.maximum(self.net_supply_kw + self.sheddable_kw, 0)
 
     def with_solar_clipped(self) -> "Fleet":
@@ -123,10 +126,10 @@ class Fleet:
         )
 
     def p_range_kw(self) -> tuple[Floats, Floats]:
-        """The lowest and highest p, [N, T] each: the connection, narrowed by any limits of the step.
+        """The lowest and highest active power p, [N, T] each, by the connection and any export and import limits.
 
-        One whose inverter has a stated rating also draws no more than its load and its chargers can take. Otherwise it
-        would be paid to waste power where its neighbours' solar has to be curtailed.
+        An aggregator with a rated inverter also cannot draw more than its load and its chargers can use. Otherwise it
+        would be paid to waste power when its neighbours' solar has to be curtailed.
         """
         low, high = self._in_each_step(self.p_min_kw), self._in_each_step(self.p_max_kw)
         if self.inverter_kva is not None:
@@ -139,7 +142,7 @@ class Fleet:
         return low, high
 
     def q_range_kvar(self) -> tuple[Floats, Floats]:
-        """The lowest and highest q, [N, T] each. With a rating S, they are within ±√(S² - solar²)."""
+        """The lowest and highest reactive power q, [N, T] each. An inverter's rating S limits it to ±√(S² - solar²)."""
         low, high = self._in_each_step(self.q_min_kvar), self._in_each_step(self.q_max_kvar)
         if self.inverter_kva is None:
             return low, high
@@ -151,7 +154,10 @@ class Fleet:
         return np.broadcast_to(values[:, None], self.net_supply_kw.shape)
 
     def band_kwh(self) -> tuple[Floats, Floats]:
-        """The limits on stored energy, widened to where each storage starts so that staying put is allowed."""
+        """The limits on stored energy, [S] each.
+
+        They are widened to include the initial energy, so idling is feasible.
+        """
         return np.minimum(self.x_min_kwh, self.x0_kwh), np.maximum(self.x_max_kwh, self.x0_kwh)
 
     @cached_property
@@ -168,7 +174,10 @@ class Fleet:
 
     @cached_property
     def floor_kwh(self) -> Floats:
-        """[S, T]: the least that may be stored after each step. Leaking below the band is allowed."""
+        """[S, T]: the lower limit on stored energy after each step.
+
+        It is lowered where idle storage would leak below it, and raised where a car needs a reserve for a trip.
+        """
         low, high = (end[:, None] for end in self.band_kwh())
         if not self.is_physical:
             return np.broadcast_to(low, self.u_min_kw.shape)
@@ -180,7 +189,8 @@ class Fleet:
     def most_missed_kwh(self) -> Floats:
         """[S, T]: the upper limit on missed charge, which is energy that a car has to get elsewhere.
 
-        It is enough for storage that stays idle, so that idling is always feasible, and for cars that leave empty.
+        The limit covers what storage would miss if it stayed idle, so that idling is always feasible. It also covers a
+        car that is still empty when it has to leave.
         """
         missed_kwh = np.zeros_like(self.u_min_kw)
         if not self.is_physical:
@@ -254,15 +264,15 @@ class Fleet:
         return steps.sum(axis=1) + self.terminal_utility_c(self.stored_kwh(u_kw, step_hours, missed_kwh)[:, -1])
 
     def export_capability_kw(self) -> Floats:
-        """[N, T]: the most that each could sell in a step, with its storage discharging at full power."""
+        """[N, T]: the most that each aggregator could sell in a step, with its storage discharging at full power."""
         return np.clip(self.net_supply_kw - self.by_owner(self.u_min_kw), 0, self.p_max_kw[:, None])
 
     def uncontrolled_import_kw(self) -> Floats:
-        """[N, T]: what each has to buy to meet its load, with its storage idle."""
+        """[N, T]: what each aggregator has to buy to meet its load, with its storage idle."""
         return np.clip(-self.net_supply_kw, 0, np.maximum(-self.p_min_kw, 0)[:, None])
 
     def reach_kva(self) -> Floats:
-        """[N]: the largest apparent power that each one's connection allows."""
+        """[N]: the largest apparent power that each aggregator's connection allows."""
         return np.hypot(np.maximum(self.p_max_kw, -self.p_min_kw), np.maximum(self.q_max_kvar, -self.q_min_kvar))
 
     def arrays(self) -> dict[str, Any]:
@@ -297,17 +307,17 @@ class Fleet:
         )
 
     def during(self, start: int, stop: int, x0_kwh: Floats) -> "Fleet":
-        """The steps from `start` up to `stop`, entered with `x0_kwh`."""
+        """The fleet in the steps from `start` up to `stop`, with the initial stored energy `x0_kwh`."""
         return self.at_steps(slice(start, stop), x0_kwh)
 
     def at_steps(self, steps: Ints | slice, x0_kwh: Floats) -> "Fleet":
-        """The given steps only, entered with `x0_kwh`."""
+        """The fleet in the given steps only, with the initial stored energy `x0_kwh`."""
         series = {name: values[:, steps] for name in PER_STEP if (values := getattr(self, name)) is not None}
         return replace(self, x0_kwh=x0_kwh, **series)
 
     @staticmethod
     def empty(count: int, steps: int, physical: bool = False) -> "Fleet":
-        """Aggregators that have nothing, and can trade nothing."""
+        """A fleet of `count` aggregators with no load, solar or storage, and no capacity to trade."""
         rows = {
             name: count if name in PER_AGGREGATOR else 0
             for name in Fleet.__dataclass_fields__

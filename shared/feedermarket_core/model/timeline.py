@@ -13,6 +13,8 @@ from feedermarket_core.base.zones import zone_named
 
 @dataclass(frozen=True)
 class Timeline:
+    """The start, the time zone, and the length and number of the steps of a run."""
+
     start: datetime  # with its UTC offset
     timezone: str
     step_minutes: int
@@ -30,7 +32,10 @@ class Timeline:
         return np.array([(at.date() - times[0].date()).days * 1440 + at.hour * 60 + at.minute for at in times])
 
     def mean_of_bands(self, bands: dict[str, float]) -> Floats:
-        """[steps]: the mean over each step of a daily series, given by the times at which its values start."""
+        """[steps]: the mean of a time-of-use series over each step.
+
+        `bands` maps each band's "HH:MM" start to its value.
+        """
         starts = [int(start[:2]) * 60 + int(start[3:]) for start in bands]
         by_minute = np.array(list(bands.values()))[np.searchsorted(starts, np.arange(1440), side="right") - 1]
         return by_minute[(self.wall_minutes[:, None] + np.arange(self.step_minutes)) % 1440].mean(axis=1)

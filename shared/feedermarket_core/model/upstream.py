@@ -21,6 +21,7 @@ class Upstream:
 
     @classmethod
     def island(cls, steps: int) -> "Upstream":
+        """The upstream grid of an islanded feeder, which can exchange no power."""
         return cls(np.zeros(steps), np.zeros(steps), 0.0, 0.0, 0.0)
 
     def limits(self) -> Floats:
@@ -29,7 +30,7 @@ class Upstream:
         return np.array([each * self.import_max_kw, each * self.export_max_kw, each * self.q_max_kvar])
 
     def after(self, charges: Charges | None) -> "Upstream":
-        """The upstream grid at the prices that the root faces once it has paid these network charges."""
+        """The upstream grid with these network charges added to its import price and taken off its export price."""
         if charges is None:
             return self
         return replace(
@@ -39,7 +40,7 @@ class Upstream:
         )
 
     def cost_c(self, bought_kw: Floats, step_hours: float) -> Floats:
-        """What the feeder pays at the tariff, in each of the first steps that `bought_kw` covers."""
+        """[T']: the cost at the tariff of buying `bought_kw` in each of the first T' steps. Exports earn."""
         steps = len(bought_kw)
         tariff = np.where(bought_kw > 0, self.import_c_per_kwh[:steps], self.export_c_per_kwh[:steps])
         return step_hours * tariff * bought_kw

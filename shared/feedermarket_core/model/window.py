@@ -1,4 +1,4 @@
-"""A window, which is the input of one clearing, and the prices, plans and dispatch that come of it."""
+"""The input of one clearing (`Window`), and the prices, plans and dispatch that result from it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,7 +23,7 @@ class SolverError(Exception):
 
 @dataclass(frozen=True)
 class Window:
-    """N aggregators on a network of K connection points and M constraints, over T steps."""
+    """One clearing problem: N aggregators on a network of K connection points and M constraints, over T steps."""
 
     network: LinearModel
     fleet: Fleet
@@ -39,10 +39,10 @@ class Window:
     correction: Correction | None = None  # the AC correction that `moved_bound` and `losses_kw` include
     given_scale: Floats | None = None  # [M, T], where it does not follow from the bounds
     implied: Flags | None = None  # [M, T]: constraints that solvers may leave out. The certificate still checks them
-    allowance: Floats | None = None  # [M, T]: how far `moved_bound` has moved limits for the rest of the street
-    drawable_kw: Floats | None = None  # [K, T]: an offtake of which homes can always draw any share
-    lift: Floats | None = None  # [M, T]: how far the correction stopped short, where there is an allowance
-    homes: Floats | None = None  # [N], among which further imports are shared equally. By default one each
+    allowance: Floats | None = None  # [M, T]: how far limits were relaxed for power flows outside the market
+    drawable_kw: Floats | None = None  # [K, T]: a load of which any share must stay feasible
+    lift: Floats | None = None  # [M, T]: how far corrected bounds were raised to stay feasible, with an allowance
+    homes: Floats | None = None  # [N], homes in each aggregator, by which spare imports are shared. Default: one
     charges: Charges | None = None  # the network charges that each aggregator pays on its own p
 
     @property
@@ -57,7 +57,7 @@ class Window:
 
     @cached_property
     def scale(self) -> Floats:
-        """[M, T], positive: what each constraint's usage is measured against, by solvers and the certificate."""
+        """[M, T], positive: the scale by which solvers and the certificate divide each constraint's usage."""
         return self.network.scale_at(self.bound) if self.given_scale is None else self.given_scale
 
     def corrected(self, network: NetworkModel, correction: Correction) -> "Window":
@@ -70,6 +70,7 @@ class Window:
 
     @property
     def bought_losses_kw(self) -> Floats:
+        """[T]: the network losses that are bought in the market, which are zero if none are given."""
         return np.zeros(self.steps) if self.losses_kw is None else self.losses_kw
 
     def charges_c(self, p_kw: Floats) -> Floats:
@@ -89,7 +90,11 @@ class Window:
 
     @cached_property
     def price_unit_c_per_kwh(self) -> float:
-        """The size of a typical price, known before solving: what a kWh is worth to a storage, or else upstream."""
+        """The size of a typical price, estimated before solving.
+
+        It is the larger of a kWh's value to a storage and the upstream price. If both are zero, it is 1% of the value
+        of lost load.
+        """
         fleet, upstream = self.fleet, self.upstream
         wear = fleet.wear_weight * (fleet.u_max_kw - fleet.u_min_kw).max(axis=1) / (4 * self.step_hours)
         filling = 2 * fleet.efficiency * fleet.later_state_weight().sum(axis=1) * abs(fleet.target_kwh - fleet.x0_kwh)
@@ -101,7 +106,7 @@ class Window:
 
     @cached_property
     def first_identical_constraint(self) -> Ints:
-        """[M]: the first constraint that equals each.
+        """[M]: for each constraint, the index of the first one with the same sensitivities and bounds.
 
         Constraints are identical across a line of no impedance, or where nobody trades beyond a node.
         """
@@ -117,23 +122,26 @@ class Prices:
     limit_c: Floats  # [M, T], β in cents per unit of the constraint, for a step
 
     def at_points(self, network: LinearModel, step_hours: float) -> tuple[Floats, Floats]:
-        """What one more kWh, and one more kvarh, earns at each connection point once its limit is paid: [K, T]."""
+        """The locational prices of energy and of reactive power at each connection point, [K, T] each.
+
+        They are the feeder-wide prices less the cost of the constraints that an injection there loads.
+        """
         c_per_kw, c_per_kvar = network.limit_cost(self.limit_c)
         return self.energy_c_per_kwh - c_per_kw / step_hours, self.reactive_c_per_kvarh - c_per_kvar / step_hours
 
 
 @dataclass(frozen=True)
 class Guess:
-    """A guess at the solution of (6), from which a solver starts warm.
+    """An estimate of the solution of (6), for a solver's warm start.
 
-    Where a price is zero, it does not say how much solar is spilled or what reactive power flows. The powers do.
+    Where a price is zero, it does not determine the spilled solar or the reactive power, so the powers help too.
     """
 
     prices: Prices
     point_powers: Floats | None = None  # [2, K, T], the kW and the kvar at each connection point
 
     def a_step_on(self, steps: int) -> "Guess":
-        """For the next window, which has so many steps."""
+        """The guess shifted by one step, for the next window of `steps` steps."""
         prices = Prices(*(a_step_on(series, steps) for series in vars(self.prices).values()))
         return Guess(prices, None if self.point_powers is None else a_step_on(self.point_powers, steps))
 
@@ -180,7 +188,7 @@ class LocalPrices:
         return self.tie_c_per_kwh / TIE_SHARE
 
     def after(self, charges: Charges | None) -> "LocalPrices":
-        """The prices that are left once these network charges are paid."""
+        """The prices net of these network charges."""
         if charges is None:
             return self
         buying = self.energy_c_per_kwh if self.import_c_per_kwh is None else self.import_c_per_kwh
@@ -188,9 +196,10 @@ class LocalPrices:
         return replace(self, energy_c_per_kwh=selling, import_c_per_kwh=buying + charges.import_c_per_kwh)
 
     def trades(self, fleet: Fleet) -> list[tuple[Floats, Floats, Floats]]:
-        """The parts that add up to p, each with its price and its lowest and highest power, all [N, T].
+        """The parts that add up to the injection p, each as (price, lowest power, highest power), all [N, T].
 
-        That is p itself, or with two prices the sale and then the purchase, which is negative.
+        With one price, the only part is p itself. With two prices, the parts are the sale and the purchase, which is
+        negative.
         """
         low_kw, high_kw = fleet.p_range_kw()
         if self.import_c_per_kwh is None:

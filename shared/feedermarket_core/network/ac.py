@@ -27,7 +27,10 @@ class Flows:
 
 
 class BalancedPowerFlow:
-    """A single-phase feeder has the same per-unit solution as a balanced one with `base_kv` between its phases."""
+    """An AC power flow solver for one balanced feeder.
+
+    A single-phase feeder has the same per-unit solution as a balanced one with `base_kv` between its phases.
+    """
 
     def __init__(self, tree: Tree, point_node: Ints) -> None:
         """Power is injected at the nodes `point_node` [K]."""
@@ -70,7 +73,10 @@ class BalancedPowerFlow:
         return AcFlow(flow[ComponentType.node]["u_pu"].copy(), flow_kva, losses_kw)
 
     def solve_many(self, point_kva: Phasors, inverters: Inverters, solar_kw: Floats) -> Flows:
-        """Of the injections [K, X], with inverters on their curves. Their solar [I, X] is part of the injections."""
+        """The power flows of X cases of injections [K, X], with the inverters following their curves.
+
+        `solar_kw` [I, X] is the inverters' available solar, which is already part of the injections.
+        """
         if not inverters:
             return Flows(*self._at_constant_power(point_kva), solar_kw)
         from feedermarket_core.network.inverter_iteration import CurveIteration  # slow to import
@@ -82,7 +88,7 @@ class BalancedPowerFlow:
             np.add.at(kva, inverters.connection, inverters.output(v_pu[:, cases], solar_kw[:, cases]).change_kva)
             return kva
 
-        # The curves settle in LinDistFlow first, since the feeder may not carry what they give at a poor first guess.
+        # Solve the curves in LinDistFlow first. From a poor first guess, the AC power flow may have no solution.
         start, moving = CurveIteration(np.ones(solar_kw.shape), _START_TOLERANCE_PU), cases
         for _ in range(MOST_CURVE_ITERATIONS):
             moving = moving[~start.advance(moving, self._linear_pu(injected_kva(start.v_pu, moving))[node])]
@@ -113,7 +119,7 @@ class BalancedPowerFlow:
         return np.vstack([np.full(kv2.shape[1], feeder.v_root_pu), np.sqrt(np.maximum(kv2, 0)) / feeder.base_kv])
 
     def _at_constant_power(self, point_kva: Phasors) -> tuple[Floats, Floats, Floats]:
-        """The first three fields of `Flows`."""
+        """The voltages, flows and losses of the injections [K, X], as in `Flows`, with no inverter curves."""
         update = initialize_array(DatasetType.update, ComponentType.sym_gen, point_kva.T.shape)
         update["id"] = self._injection_ids
         update["p_specified"], update["q_specified"] = 1e3 * point_kva.real.T, 1e3 * point_kva.imag.T

@@ -20,17 +20,17 @@ _LEAST_ROOM_PU = 1e-6
 
 @dataclass(frozen=True)
 class BaseCase:
-    """Each figure is the worse of the linear model's and the AC power flow's."""
+    """A feeder's voltages and flows without the market. Each is the worse of the linear and the AC value."""
 
     nodes: list[str]  # [L + 1]
     lowest_pu: Floats  # [L + 1]
     highest_pu: Floats  # [L + 1]
     flow_kva: Floats  # [L]
-    needed_kva: Floats  # [L], the least rating whose octagon holds that flow at any power factor
+    needed_kva: Floats  # [L], the least rating whose octagon contains that flow at any power factor
 
     @classmethod
     def of(cls, feeder: Feeder) -> "BaseCase | None":
-        """None where the AC power flow has no solution."""
+        """The base case of a feeder, or None where its AC power flow has no solution."""
         network = RadialNetwork(feeder, [feeder.root])
         if feeder.is_plain():
             v_pu = np.full(len(network.nodes), feeder.v_root_pu)
@@ -52,7 +52,7 @@ class BaseCase:
         )
 
     def band_problems(self, v_min_pu: float, v_max_pu: float) -> Iterator[str]:
-        """A sentence for each end of the band that a node has already reached."""
+        """A message for each voltage limit that some node has already reached without the market."""
         lowest, highest = self.lowest_pu.argmin(), self.highest_pu.argmax()
         if self.lowest_pu[lowest] - v_min_pu <= _LEAST_ROOM_PU:
             yield _outside("v_min_pu", v_min_pu, self.nodes[lowest], self.lowest_pu[lowest])

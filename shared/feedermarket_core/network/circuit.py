@@ -29,6 +29,7 @@ def as_real(values: Phasors) -> Floats:
 
 
 def as_complex(stored: Floats) -> Phasors:
+    """The complex matrix [n, m] of one that is stored as [n, 2m]."""
     width = stored.shape[1] // 2
     return stored[:, :width] + 1j * stored[:, width:]
 
@@ -92,7 +93,7 @@ class Customer(Checked):
 
     @property
     def all_phases(self) -> str:
-        """Such as `b` or `abc`."""
+        """The phases of all its ports together, such as `b` or `abc`."""
         return "".join(sorted(set("".join(self.phases))))
 
 
@@ -153,12 +154,12 @@ class Circuit(Checked):
 
     @property
     def controls(self) -> list[Regulator | SwitchedCapacitor]:
-        """In the order of every array of settings."""
+        """The regulators and then the capacitors. Every array of control settings has this order."""
         return [*self.regulators, *self.capacitors]
 
     @property
     def conductor_bus(self) -> Ints:
-        """Each conductor's place in `buses`."""
+        """For each conductor, the index of its bus in `buses`."""
         return np.repeat(np.arange(len(self.buses)), [len(bus.conductors) for bus in self.buses])
 
     @model_validator(mode="after")

@@ -57,7 +57,7 @@ class _Control(Checked):
     """Its place in the circuit's `elements`."""
 
     def problems(self, terminals: _Terminals, conductors: int) -> Iterator[str]:
-        """What does not fit a circuit whose elements have these terminals, and which has so many conductors."""
+        """The control's references that are invalid in a circuit with these `terminals` and this many `conductors`."""
         if self.element >= len(terminals):
             yield f"{self.name!r} controls an element that the circuit does not have."
             return
@@ -69,7 +69,7 @@ class _Control(Checked):
             yield f"{self.name!r} measures at a conductor that no bus has."
 
     def _terminals_used(self) -> list[tuple[int, int, list[int]]]:
-        """Each is an element, one of its terminals, and places among that terminal's conductors."""
+        """The terminals that the control refers to, each as (element, terminal, indices of its conductors)."""
         raise NotImplementedError
 
     def _sensors(self) -> list[Sensor]:

@@ -11,6 +11,8 @@ from feedermarket_core.network.model import NetworkModel
 
 @dataclass(frozen=True)
 class Correction:
+    """The linear model's errors against an AC power flow over a window, and the AC losses."""
+
     error: Floats  # [G, T]: the linear model less the AC flow, in each of the network's monitored quantities
     losses_kw: Floats  # [T]
 
@@ -23,4 +25,5 @@ class Correction:
         return network.corrected_bound(bound, self.error, drawable_kw)
 
     def a_step_on(self, steps: int) -> "Correction":
+        """The correction shifted by one step, for the next window of `steps` steps."""
         return Correction(a_step_on(self.error, steps), a_step_on(self.losses_kw, steps))

@@ -67,7 +67,7 @@ class Feeder(Checked):
     """The feeder conductor by conductor. If it is given, each customer is modelled on its own phases."""
 
     @model_validator(mode="after")
-    def _is_a_tree_inside_its_band(self) -> Self:
+    def _check_tree_and_voltage_limits(self) -> Self:
         if self.circuit is None and len(self.lines) >= limits.NODES:
             raise ValueError(f"has {len(self.lines) + 1:,} nodes. A balanced feeder may have {limits.NODES:,}.")
         problems = list(self._shape_problems())

@@ -8,7 +8,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, Ints, Phasors, contiguous
 from feedermarket_core.network.inverter import HomeInverters, Inverter, home_inverter
 
-MOST_CURVE_ITERATIONS = 2000  # of a power flow, in which inverters have to come to rest on their curves
+MOST_CURVE_ITERATIONS = 2000  # of a power flow in which inverters follow their curves
 
 
 @dataclass(frozen=True)
@@ -22,17 +22,17 @@ class InverterOutput:
 
     @classmethod
     def zero(cls, count: int) -> "InverterOutput":
-        """Of so many inverters that have no reactive power and lose no solar."""
+        """The output of `count` inverters that have no reactive power and curtail no solar."""
         return cls(*np.zeros((3, count)))
 
     @property
     def cut_kw(self) -> Floats:
-        """The solar that they do not deliver."""
+        """The curtailed solar, from Volt-Watt and the rating together."""
         return self.volt_watt_kw + self.rating_kw
 
     @property
     def change_kva(self) -> Phasors:
-        """What they inject, less the solar that they are given."""
+        """The inverters' injection less their available solar, as kW + i kvar."""
         return 1j * self.q_kvar - self.cut_kw
 
 
@@ -54,10 +54,10 @@ def _settings_of(one: Inverter) -> tuple[float | bool, ...]:
 
 
 class Inverters:
-    """Some inverters, each at one of a network's connections, `connection` [I].
+    """A set of I inverters as arrays. `connection` [I] gives each one's connection in the network.
 
-    `settings` [I] and `curves` [I, 2, points, 2] describe them to compiled code. Those are Volt-VAr and Volt-Watt, as
-    volts and a share. A curve that has fewer points repeats its last.
+    `settings` [I] and `curves` [I, 2, points, 2] are the form that compiled code takes. An inverter's two curves are
+    Volt-VAr and Volt-Watt, and each point is (volts, share of the rating). A short curve is padded with its last point.
     """
 
     def __init__(self, each: Sequence[Inverter], connection: Sequence[int] | Ints) -> None:
@@ -76,7 +76,7 @@ class Inverters:
         return Inverters(self.each + other.each, np.append(self.connection, other.connection))
 
     def output(self, v_pu: Floats | None, solar_kw: Floats) -> InverterOutput:
-        """[I, X] each, at the voltages and with the available solar [I, X]. With no voltages, the curves are off."""
+        """The output [I, X] at the given voltages and available solar [I, X]. If `v_pu` is None, the curves are off."""
         if not self.each:
             return InverterOutput(*np.zeros((3, *solar_kw.shape)))
         from feedermarket_core.network.inverter_output import outputs  # slow to import
@@ -86,7 +86,10 @@ class Inverters:
 
 
 class HomeCurves:
-    """The inverters of those of a run's N aggregators that follow the curves. `connection` [N] is each one's."""
+    """The inverters of those aggregators that follow Volt-VAr or Volt-Watt curves.
+
+    `connection` [N] gives the connection of each of the run's N aggregators, whether it follows curves or not.
+    """
 
     def __init__(self, homes: HomeInverters | None, connection: Ints) -> None:
         each: list[Inverter] = []
@@ -98,7 +101,7 @@ class HomeCurves:
         self.count = len(connection)
 
     def output(self, v_pu: Floats, solar_kw: Floats) -> InverterOutput:
-        """[N] each, at the voltages of the inverters [I], and with each aggregator's planned solar [N]."""
+        """Each aggregator's output [N], from the inverters' voltages [I] and the aggregators' planned solar [N]."""
         output = self.inverters.output(v_pu[:, None], solar_kw[self.aggregator, None])
         of_all = np.zeros((3, self.count))
         of_all[:, self.aggregator] = output.q_kvar[:, 0], output.volt_watt_kw[:, 0], output.rating_kw[:, 0]

@@ -1,7 +1,10 @@
-"""The network model: all that the market knows of a network.
+"""The network model: the interface through which the market sees a network.
 
-It has K connection points, M linear constraints g(p, q) ≤ ν on their injections (equation (2)), and an AC power flow.
-Its users may not assume a tree, one voltage for each bus, sensitivities of one sign, or a positive bound ν.
+A model has K connection points, M linear constraints g(p, q) ≤ ν on their injections (the paper's equation (2)), and an
+AC power flow. A constraint's "usage" is its left side g, and its "bound" is ν. Arrays are also over T steps, N
+aggregators, X independent cases, and the G "monitored" voltages and flows in which the AC error is measured.
+
+Code that uses a model may not assume a tree, one voltage for each bus, sensitivities of one sign, or a positive ν.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +23,7 @@ from feedermarket_core.network.inverter import HomeInverters
 from feedermarket_core.network.inverter_curves import InverterOutput
 
 _LEAST_SCALE_KW = 1.0
-_LEAST_ROOM = 0.02  # of a positive bound
+_LEAST_ROOM = 0.02  # the share of a positive bound that an AC correction always leaves
 _BLOCK_VALUES = 50_000
 
 
@@ -41,7 +44,7 @@ class Constraint:
 
     @property
     def name(self) -> str:
-        """As tables and messages show it. To get from a name to its constraint, use `constraint_index`."""
+        """The name in tables and messages, such as `v_max:11`. To look one up, use `constraint_index`."""
         return ":".join(str(part) for part in (self.kind, self.element, self.phase, self.side) if part is not None)
 
     @property
@@ -68,7 +71,7 @@ class Branch:
 
 @dataclass(frozen=True)
 class PhaseFlow:
-    """What an AC power flow phase by phase has beyond a balanced one."""
+    """The extra results of an AC power flow that is solved phase by phase."""
 
     port_v_pu: Floats  # by port, customer after customer
     phase_v_pu: Floats  # [nodes, 3], to neutral. 0 where a node lacks the phase
@@ -105,18 +108,18 @@ class PowerFlow(Protocol):
     """An AC power flow solver, for one thread at a time. Injections are [K]."""
 
     def solve(self, point_kw: Floats, point_kvar: Floats) -> AcFlow | None:
-        """None where the network cannot carry these injections at any voltage."""
+        """The AC solution at these injections, or None if there is none."""
 
     def linearisation_error(self, point_kw: Floats, point_kvar: Floats) -> tuple[Floats, float]:
         """The linear model less the AC flow in each of the model's G monitored quantities, and the losses in kW."""
 
 
 class RunFlow:
-    """The AC power flow in the steps of a run. By default, the network is the same in all, and has no controls
-    and no inverters that follow curves.
+    """The AC power flow in each step of a run.
 
-    `settings` are those of the network's controls before `step`, or None at the start of the run. The street's own
-    inverters follow their curves in every power flow.
+    This base class suits a network that is the same in every step, with no controls and no inverter curves. In each
+    method, `settings` are those of the regulators and capacitors before `step`, or None at the start of the run.
+    Inverters outside the market follow their curves in every power flow.
     """
 
     has_curves = False  # whether any home follows one
@@ -141,11 +144,12 @@ class RunFlow:
     def errors(
         self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats, solar_kw: Floats | None = None
     ) -> tuple[Floats, Floats, bool]:
-        """At a window's injections [K, T]: the linear model's errors [G, T], the losses in kW [T], and whether the
-        first step has an AC solution.
+        """Compare the linear model with AC at a window's injections [K, T].
 
-        With `solar_kw` [N, T], each aggregator's planned solar, which is part of `point_kw`, the homes follow their
-        curves in AC. The linear model stays at the injections as given.
+        Returns the errors [G, T], the losses in kW [T], and whether the first step has an AC solution.
+
+        `solar_kw` [N, T] is each aggregator's planned solar, which is part of `point_kw`. If it is given, the homes'
+        inverters follow their curves in AC, while the linear model stays at the given injections.
         """
         flow = self._power_flow
         found = [flow.linearisation_error(kw, kvar) for kw, kvar in zip(point_kw.T, point_kvar.T, strict=True)]
@@ -171,9 +175,10 @@ class RunFlow:
     def inverter_output(
         self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats, solar_kw: Floats
     ) -> InverterOutput | None:
-        """[N] each: what the homes' curves do to one step's planned injections [K], or None with no AC solution.
+        """The output [N] of the homes' inverters on their curves at one step's planned injections [K].
 
-        `solar_kw` [N] is each aggregator's planned solar, which is part of `point_kw`.
+        `solar_kw` [N] is each aggregator's planned solar, which is part of `point_kw`. Returns None if there is no AC
+        solution.
         """
         if self._power_flow.solve(point_kw, point_kvar) is None:
             return None
@@ -186,9 +191,10 @@ def has_both_signs(per_kw: Floats) -> Flags:
 
 
 class LinearModel:
-    """The constraints alone, which is all that clearing a window needs.
+    """A network's linear constraints, which are all that is needed to clear a window.
 
-    A small model sets `per_kw` and `per_kvar`. A large one overrides the methods that use them, so others call those.
+    A small model stores the matrices `per_kw` and `per_kvar`. A large model does not, and overrides the methods that
+    use them. Other code must therefore call the methods.
     """
 
     point_names: list[str]  # [K]
@@ -212,6 +218,7 @@ class LinearModel:
         return {name: at for at, name in enumerate(self.point_names)}
 
     def point_of(self, names: Sequence[str]) -> Ints:
+        """The indices of the connection points with these names."""
         return np.array([self.point_index[name] for name in names], dtype=np.int64)
 
     def sensitivities(self, chosen: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
@@ -219,13 +226,13 @@ class LinearModel:
         return self.per_kw[chosen], self.per_kvar[chosen]
 
     def blocks(self) -> Iterator[slice]:
-        """All constraints, in runs whose sensitivities take little memory."""
+        """Slices that cover all constraints, each small enough that its sensitivities take little memory."""
         size = max(1, _BLOCK_VALUES // len(self.point_names))
         return (slice(start, start + size) for start in range(0, len(self.constraints), size))
 
     @cached_property
     def largest_sensitivity(self) -> Floats:
-        """[M]: the most that one kW or kvar anywhere uses of each constraint."""
+        """[M]: each constraint's largest absolute sensitivity, to a kW or a kvar at any connection point."""
         return np.concatenate([np.abs(self.sensitivities(block)).max(axis=(0, 2)) for block in self.blocks()])
 
     @cached_property
@@ -235,27 +242,27 @@ class LinearModel:
 
     @cached_property
     def first_alike(self) -> Ints:
-        """[M]: the first constraint that has the same sensitivities as each."""
+        """[M]: for each constraint, the index of the first one with the same sensitivities."""
         return first_equal_row(np.hstack(self.sensitivities()))
 
     def limit_cost(self, limit_c: Floats) -> tuple[Floats, Floats]:
-        """[K, T] each: what the limit that one kW, and one kvar, uses costs at the prices [M, T]."""
+        """The congestion cost of injecting one kW, and one kvar, at the constraint prices [M, T]: [K, T] each."""
         return self.per_kw.T @ limit_c, self.per_kvar.T @ limit_c
 
     def usage(self, point_kw: Floats, point_kvar: Floats) -> Floats:
-        """Σg, [M] or [M, T], of injections [K] or [K, T]."""
+        """The constraints' total usage Σg, [M] or [M, T], at the injections [K] or [K, T]."""
         return self.per_kw @ point_kw + self.per_kvar @ point_kvar
 
     def usage_of_each(self, point: Ints, p_kw: Floats, q_kvar: Floats, chosen: Ints | slice = slice(None)) -> Floats:
-        """g, [n, chosen constraints], of n injections at the given connection points."""
+        """The usage g of each of n injections at the given connection points: [n, chosen constraints]."""
         per_kw, per_kvar = self.sensitivities(chosen)
         return per_kw.T[point] * p_kw[:, None] + per_kvar.T[point] * q_kvar[:, None]
 
     def scale_at(self, bound: Floats) -> Floats:
-        """[M, T], positive: what an excess over the bounds [M, T] is measured against.
+        """[M, T], positive: the scale by which an excess over the bounds [M, T] is divided.
 
-        It is the size of the bound in force, so a derated line is held to its new rating. It is at most the
-        constraint's scale, and for a bound near zero it is what one kW uses.
+        It is the size of the bound in force, so that a derated line is judged by its new rating. It is capped at
+        `Constraint.scale`. For a bound near zero, it is the usage of one kW.
         """
         least, most = self._scale_range
         return np.clip(np.abs(bound), least[:, None], most[:, None])
@@ -289,15 +296,15 @@ class NetworkModel(LinearModel, ABC):
 
     @abstractmethod
     def power_flow(self) -> PowerFlow:
-        """A new solver."""
+        """A new AC power flow solver for this network."""
 
     @abstractmethod
     def usage_per_pu(self, bound: Floats) -> Floats:
-        """[M]: near the bounds [M], the usage that is one pu of voltage, or the whole of a rating."""
+        """[M]: the change in usage that equals one pu of voltage, or a whole rating, near the bounds [M]."""
 
     @abstractmethod
     def bound_at_ratings(self, ratings_kva: Floats) -> Floats:
-        """ν, [M, T], where the branches that have a rating have these instead, [branches, T]."""
+        """The bounds ν, [M, T], if the rated branches have the ratings [branches, T] in place of their own."""
 
     @property
     def point_nodes(self) -> list[str]:
@@ -311,7 +318,7 @@ class NetworkModel(LinearModel, ABC):
         return np.array([index[node] for node in self.point_nodes], dtype=np.int64)
 
     def run_flow(self, inverters: HomeInverters | None = None) -> RunFlow:
-        """A new solver, for homes that have these inverters."""
+        """A new AC power flow solver for a run whose homes have these inverters."""
         if inverters and any(inverters.kva):
             raise InputError("inverters: this feeder's network model cannot solve Volt-VAr and Volt-Watt curves.")
         return RunFlow(self, self.power_flow())
@@ -325,26 +332,30 @@ class NetworkModel(LinearModel, ABC):
         return self.voltages_pu(point_kw, point_kvar)
 
     def bound_from(self, step: int, steps: int, ratings_kva: Floats | None = None) -> Floats:
-        """ν, [M, T], in a window that starts at this step of a run. `ratings_kva` is as in `bound_at_ratings`."""
+        """The bounds ν, [M, T], in a window that starts at `step`. `ratings_kva` is as in `bound_at_ratings`."""
         if ratings_kva is None:
             return np.broadcast_to(self.bound[:, None], (len(self.constraints), steps))
         return self.bound_at_ratings(ratings_kva)
 
     def allowance(self, step: int, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats | None:
-        """[M, T]: how far the bounds [M, T] of a window have to move for homes to draw their load [K, T], because of
-        what happens outside the market. None in a model whose limits never move."""
+        """[M, T]: how far a window's bounds [M, T] must be relaxed so that homes can draw their load [K, T].
+
+        Only violations that load and generation outside the market cause are allowed for. None in a model whose limits
+        are never relaxed.
+        """
         return None
 
     def corrected_bound(self, bound: Floats, error: Floats, drawable_kw: Floats | None = None) -> Floats:
-        """The bounds [M, T], moved by the errors [G, T], but no further than leaves homes a way to comply.
+        """The bounds [M, T] after the AC correction for the errors [G, T].
 
-        They can always do nothing, or draw any share of `drawable_kw` [K, T].
+        A bound is never tightened so far that homes cannot comply: they can always inject nothing, or draw some share
+        of `drawable_kw` [K, T].
         """
         return np.maximum(bound + self.usage_error(error), np.where(bound > 0, _LEAST_ROOM * bound, -np.inf))
 
     @property
     def monitored_count(self) -> int:
-        """G. By default the AC error is measured in each constraint's usage."""
+        """The number G of monitored quantities. By default, each constraint's usage is one."""
         return len(self.constraints)
 
     def usage_error(self, error: Floats) -> Floats:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class RadialNetwork(NetworkModel):
-    """Each node with an aggregator is a connection point.
+    """The LinDistFlow model of a balanced radial feeder. Each node with an aggregator is a connection point.
 
     A constraint is linear in the feeder's state: the rise of v² (kV²) at each of the L lines' far ends, and each line's
     active (kW) and reactive (kvar) flow towards the root. The state counts only what the market adds. Taps,
@@ -98,7 +98,10 @@ class RadialNetwork(NetworkModel):
         return np.vstack([np.full(point_kw.shape[1], self.feeder.v_root_pu), np.sqrt(kv2) / self.feeder.base_kv])
 
     def state_equations(self, unit_kw: float) -> StateEquations:
-        """The state is scaled to be of the size of one: v² by the first constraint's room, and flows by `unit_kw`."""
+        """LinDistFlow in sparse form.
+
+        To keep the state near one, v² is divided by the first scale and flows by `unit_kw`.
+        """
         tree, lines = self.tree, len(self.branches)
         unit_kv2 = self.scale_at(self.bound[:, None])[0, 0]
         enters = membership(self.point_node, lines + 1)[1:]
@@ -133,7 +136,7 @@ class RadialNetwork(NetworkModel):
 
     @cached_property
     def monitored(self) -> tuple[Ints, Ints]:
-        """The G quantities with constraints, as indices into all v² and then all kVA; and each constraint's."""
+        """The G monitored quantities as indices into all v² and then all kVA, and each constraint's index in G."""
         return np.unique(self._line + len(self.branches) * self._is_thermal, return_inverse=True)
 
     @property
@@ -160,7 +163,10 @@ class RadialFlow(RunFlow):
         return self._solver.solve(point_kw, point_kvar)
 
     def linearisation_error(self, point_kw: Floats, point_kvar: Floats) -> tuple[Floats, float]:
-        """Where the injections have no AC solution, the error is scaled up from a share of them that has one."""
+        """The errors [G] and the losses.
+
+        With no AC solution, both are scaled up from a share of the injections with one.
+        """
         network, feeder, share = self._radial, self._radial.feeder, 1.0
         while (flow := self.solve(share * point_kw, share * point_kvar)) is None:
             if share <= 0.01:

@@ -10,7 +10,7 @@ from feedermarket_core.network.feeder import Feeder
 
 
 class Tree:
-    """L lines and L + 1 nodes. Node 0 is the root, and line l runs from node `parent[l]` to node l + 1."""
+    """A radial feeder of L lines and L + 1 nodes. Node 0 is the root, and line l joins node `parent[l]` to l + 1."""
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
@@ -24,7 +24,7 @@ class Tree:
 
     @cached_property
     def lines_from_the_root(self) -> list[int]:
-        """Every line after the one that feeds it."""
+        """The lines' indices, ordered so that each line comes after the one that feeds it."""
         edges = [(near, line + 1) for line, near in enumerate(self.parent.tolist())]
         return list(breadth_first(edges, 0).edge_into.values())
 

@@ -97,6 +97,7 @@ def inspection(path: Path, scenario: Scenario, kind: str | None = None) -> Found
 
 
 def inspection_text(path: Path, found: Found) -> str:
+    """The result of `inspection` as lines for the terminal."""
     lines = [f"{path}: {found['format']}"]
     repeated = _NODE_ERRORS if found.get("phases") == "each" else ()
     for key, line in _LINES.items():
@@ -146,7 +147,7 @@ def _feeder(path: Path, scenario: Scenario) -> Found:
     if feeder.circuit is not None:
         found |= _circuit(feeder.circuit, own)
     if own is not None:
-        found |= _errors(file, own)
+        found |= _voltage_errors(file, own)
     return found | {"notes": notes, "warnings": list(file.warnings)}
 
 
@@ -169,7 +170,8 @@ def _circuit(circuit: Circuit, own: OwnLoad | None) -> Found:
     }
 
 
-def _errors(file: FeederFile, own: OwnLoad) -> Found:
+def _voltage_errors(file: FeederFile, own: OwnLoad) -> Found:
+    """The model's voltage errors against the file's own tool, at the file's load, as far as they are known."""
     found = {} if file.v_port_error_pu is None else {"v_port_error_pu": file.v_port_error_pu}
     if file.feeder.circuit is not None:
         if file.v_port_error_pu is not None:

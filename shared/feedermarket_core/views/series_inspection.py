@@ -92,7 +92,10 @@ def _measured_kwh(trace: Trace) -> tuple[Flags, Floats, Floats]:
 
 
 def _totals_and_day(traces: tuple[Trace, ...], clock: ZoneClock) -> dict[str, Any]:
-    """The four flows of all meters, as metered or as they follow from the others, and one meter's average day."""
+    """The total import, export, load and solar of all meters, and a meter's average day.
+
+    A flow that is not metered is derived from the others.
+    """
     totals = dict.fromkeys(("import", "export", "load", "solar"), 0.0)
     by_span: dict[tuple[int, int, int], Floats] = {}  # [3, intervals]: meters with a reading, net import and load
     for trace in traces:

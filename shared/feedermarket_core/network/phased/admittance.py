@@ -29,7 +29,7 @@ def incidence(conductors: Sequence[int] | Ints, size: int) -> sp.csr_array:
 
 
 def _block_diagonal(blocks: Sequence[Floats]) -> sp.csr_array:
-    """Of complex matrices as they are stored."""
+    """A block-diagonal complex matrix, from blocks in the stored form of `as_real`."""
     sizes = np.array([len(block) for block in blocks], np.int64)
     widths = np.repeat(sizes, sizes)  # of each row
     row_starts = np.append(0, widths.cumsum())
@@ -40,7 +40,7 @@ def _block_diagonal(blocks: Sequence[Floats]) -> sp.csr_array:
 
 
 class Ends:
-    """The E conductors by which some of a circuit's elements are connected, element after element."""
+    """The E "ends" of some of a circuit's elements. An end is one conductor of one terminal of an element."""
 
     def __init__(self, circuit: Circuit, elements: Sequence[int]) -> None:
         parts = [circuit.elements[at] for at in elements]
@@ -52,6 +52,7 @@ class Ends:
         self._circuit = circuit
 
     def of_terminal(self, element: int, terminal: int) -> Ints:
+        """The indices of the ends that belong to one terminal of an element."""
         terminals = self._circuit.elements[element].terminals
         return self.first[element] + sum(map(len, terminals[:terminal])) + np.arange(len(terminals[terminal]))
 
@@ -69,11 +70,11 @@ class Ends:
         return scale
 
     def volts(self, volts: Phasors) -> Phasors:
-        """[E, T], from all voltages [n, T]."""
+        """[E, T]: the voltage at each end, from those of all conductors [n, T]."""
         return self.incidence @ volts
 
     def amps(self, volts: Phasors, settings: Floats) -> Phasors:
-        """[E, T]: the currents into the elements."""
+        """[E, T]: the current into each end, at the voltages [n, T] and the control settings [C, T]."""
         scale = self.scale(settings)
         return scale * (self.y @ (scale * self.volts(volts)))
 
@@ -97,12 +98,12 @@ class Admittance:
 
     @cached_property
     def ends(self) -> Ends:
-        """Of all elements."""
+        """The ends of all elements."""
         return Ends(self.circuit, range(len(self.circuit.elements)))
 
     @cached_property
     def factors(self) -> sp.linalg.SuperLU:
-        """Of Y, with each element as it is given."""
+        """The LU factors of Y, with every control at its initial setting."""
         ends, sources = self.ends, self._source_ends
         matrix = ends.incidence.T @ ends.y @ ends.incidence + sources.T @ self._source_y @ sources
         try:
@@ -160,9 +161,9 @@ class Admittance:
         return columns[self.factors.perm_c]
 
     def volts(self, emf_volts: Phasors, port_amps: Phasors, only: Ints | None = None) -> Phasors:
-        """[n, T], from the sources' voltages and the ports' currents [P, T], with each element as it is given.
+        """The conductors' voltages [n, T], from the sources' voltages and the ports' currents [P, T].
 
-        Where `only` some conductors are wanted, the others may be left at zero.
+        Every control is at its initial setting. If `only` some conductors are wanted, the others may be left at zero.
         """
         if only is None or self.per_port_amp is None:
             return self.per_source_volt @ emf_volts + self.solve(self.ports.T @ port_amps)
@@ -197,7 +198,7 @@ class Admittance:
 
     @cached_property
     def port_impedance(self) -> PortImpedance:
-        """With no control's setting changed."""
+        """The impedance between the ports, in the form that compiled code takes, with the initial control settings."""
         ends, response = self.controlled
         seen_at, factors = sp.vstack([self.ports, ends.incidence], format="csr"), self.factors
         dense = np.zeros((0, 0), complex) if self.per_port_amp is None else (seen_at @ self.per_port_amp).T
@@ -236,13 +237,13 @@ class Impedance:
         return self.corrected(self._admittance.solve(amps), steps)
 
     def corrected(self, volts: Phasors, steps: Ints) -> Phasors:
-        """[n, m]: the voltages with the controls at their settings, from those with each element as it is given."""
+        """The voltages [n, m] at each step's control settings, from the voltages at the initial settings."""
         if self._gain is None:
             return volts
         return volts - self._response @ self._drawn_amps(self._gain, self._ends @ volts, steps)
 
     def at_ports(self) -> PortImpedance:
-        """For the compiled iteration, with a case for each step."""
+        """The impedance between the ports for the compiled iteration, with a case for each step."""
         unchanged = self._admittance.port_impedance
         if self._gain is None:
             return unchanged._replace(gain_of_case=np.zeros(self._steps, np.int64))
@@ -260,7 +261,7 @@ class Impedance:
         return seen[:ports] - admittance.port_impedance.of_ends.T @ drawn
 
     def _drawn_amps(self, gain: Phasors, at_ends: Phasors, steps: Ints) -> Phasors:
-        """[E, m]: what the controls' changes to Y draw, given the voltages [E, m] that their ends have without them."""
+        """[E, m]: the extra currents due to the changed settings, from the ends' voltages at the initial settings."""
         drawn = np.empty(at_ends.shape, complex)
         distinct_of_column = self._distinct_of_step.ravel()[steps]
         for distinct in np.unique(distinct_of_column):

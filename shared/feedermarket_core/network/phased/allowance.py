@@ -1,9 +1,9 @@
-"""How far a limit moves in a step in which the rest of the street leaves the homes no room.
+"""Allowances: how far a limit is relaxed when load and generation outside the market (the street) leave no room.
 
-- Where the street breaks a limit by itself, the limit moves until homes can draw their load, or nothing.
-- Where homes' load breaks it only with the help of the street's solar, it moves by no more than that solar's part.
+If the street violates a limit by itself, the limit is relaxed until homes can draw their load, or draw nothing. If
+homes' load violates it only together with the street's solar, it is relaxed by at most that solar's effect.
 
-A limit that homes' load breaks on its own does not move: keeping it is the market's job.
+A limit that homes' load violates on its own is not relaxed, since keeping it is the market's job.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from feedermarket_core.base.arrays import Floats, Ints, Phasors
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.network.phased.states import States
 
-# A moved limit clears what it has to allow by this much, so that an AC correction can settle without shedding load.
+# A relaxed limit gets this much spare room, so that an AC correction can converge without shedding load.
 CLEARANCE_PU = 3e-4
 CLEARANCE_RATING = 2e-3
 
@@ -23,7 +23,7 @@ def drawable_kw(point_load_kw: Floats, import_max_kw: Floats) -> Floats:
 
 
 class Allowances:
-    """It remembers the last window's steps, since most of them return in the next."""
+    """Computes the allowances of a run's windows. It caches the last window's steps, since most recur in the next."""
 
     def __init__(self, states: States) -> None:
         self._states, limits = states, states.limits
@@ -36,7 +36,10 @@ class Allowances:
         return self._clearance_pu * self._states.limits.per_pu_at(bound)
 
     def over(self, step: int, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
-        """[M, T], for a window's bounds [M, T] and homes' load [K, T]. Without `in_ac`, in the linear model alone."""
+        """The allowances [M, T] of a window that starts at `step`, for its bounds [M, T] and homes' load [K, T].
+
+        They are found in AC if `in_ac` is set, and else in the linear model.
+        """
         keys = [
             (step + t, in_ac, point_load_kw[:, t].tobytes() + bound[:, t].astype(np.float32).tobytes())
             for t in range(bound.shape[1])
@@ -49,13 +52,13 @@ class Allowances:
         return np.column_stack([known[key] for key in keys])
 
     def of_steps(self, steps: Ints, bound: Floats, point_load_kw: Floats, in_ac: bool) -> Floats:
-        """As `over`, for any steps [T], and with nothing remembered."""
+        """As `over`, for any steps [T], and without the cache."""
         states = self._states
         street_kva = states.injections_kva(steps)
         stated = bound + states.limits.usage(states.linear(steps, street_kva))
 
         def excess(kva: Phasors, has_sun: bool = True) -> Floats:
-            """Over each limit. NaN in a step that has no AC solution."""
+            """The usage above each limit, [M, T]. NaN in a step that has no AC solution."""
             over = states.limits.usage(states.linear(steps, kva)) - stated
             if in_ac:
                 state = states.settle(steps, kva, has_sun=has_sun, everywhere=False)

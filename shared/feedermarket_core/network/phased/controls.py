@@ -14,7 +14,7 @@ _SHARE_OF_THE_WAY = 0.7  # that a tap moves in one action, so that regulators in
 
 
 class Controls:
-    """A circuit's C controls."""
+    """The switching logic of a circuit's C regulators and capacitors."""
 
     def __init__(self, admittance: Admittance) -> None:
         self._circuit = circuit = admittance.circuit
@@ -23,15 +23,15 @@ class Controls:
         self._ends = Ends(circuit, sorted(measured))
 
     def next_settings(self, volts: Phasors, settings: Floats, held: Flags | None = None) -> Floats:
-        """The settings [C, T] after the controls that are due have acted on the voltages [n, T].
-
-        Those that are `held` [C, T] do not act.
-        """
+        """The settings [C, T] after one action at the voltages [n, T]. Controls that are `held` [C, T] do not act."""
         amps = self._ends.amps(volts, settings)
         at_ends = self._ends.volts(volts)
 
         def flow_into(element: int, terminal: int) -> tuple[Phasors, Phasors]:
-            """The currents [conductors, T] and the kVA [T]. An autotransformer's two windings share conductors."""
+            """The currents [conductors, T] and the kVA [T] into a terminal.
+
+            Currents are summed by conductor, since an autotransformer's two windings share conductors.
+            """
             own = self._ends.of_terminal(element, terminal)
             every = self._ends.first[element] + np.arange(len(self._circuit.elements[element].y))
             currents = (self._ends.conductor[own, None] == self._ends.conductor[every]) @ amps[every]
@@ -40,11 +40,11 @@ class Controls:
         proposed, delays = settings.copy(), np.zeros(settings.shape)
         for at, control in enumerate(self._circuit.controls):
             if isinstance(control, Regulator):
-                proposed[at], delays[at] = _tapped(
+                proposed[at], delays[at] = _next_tap(
                     control, settings[at], volts, *flow_into(control.element, control.winding)
                 )
             elif rule := control.switching:
-                proposed[at], delays[at] = _switched(
+                proposed[at], delays[at] = _next_capacitor_setting(
                     control, settings[at], volts, *flow_into(rule.element, rule.terminal)
                 )
         would_act = np.abs(proposed - settings) > 10.0**-_DECIMALS
@@ -55,10 +55,10 @@ class Controls:
 
 
 class Hunting:
-    """Ends the cycles of controls whose band is too narrow for their step, in each of T steps.
+    """Detects and stops hunting, in which a control cycles because its band is too narrow for its step.
 
-    When a step's settings come round again, each control that moved in the cycle is held at its lowest setting of the
-    cycle. That does not depend on where the cycle was entered, so the next round ends at the same settings.
+    When a time step's settings repeat, each control that moved in the cycle is held at its lowest setting in the cycle.
+    That does not depend on where the cycle was entered, so the next round ends at the same settings.
     """
 
     def __init__(self, settings: Floats) -> None:
@@ -66,7 +66,7 @@ class Hunting:
         self._visited = [[column.round(_DECIMALS)] for column in settings.T]
 
     def break_cycles(self, acted: Floats, steps: Ints) -> Floats:
-        """The settings [C, m] to go on with, in the m steps whose controls have just `acted` [C, m]."""
+        """The settings [C, m] to continue with, given the new settings `acted` [C, m] in the m `steps`."""
         acted = acted.copy()
         for column, step in zip(acted.T, steps, strict=True):
             visited = np.array(self._visited[step])
@@ -81,17 +81,17 @@ class Hunting:
         return acted
 
 
-def _tapped(regulator: Regulator, tap: Floats, volts: Phasors, amps: Phasors, kva: Phasors) -> tuple[Floats, Floats]:
+def _next_tap(regulator: Regulator, tap: Floats, volts: Phasors, amps: Phasors, kva: Phasors) -> tuple[Floats, Floats]:
     """A regulator's next tap and its delay, each [T]. `amps` [conductors, T] and `kva` [T] flow into its winding."""
     sensor, reverse, step = regulator.sensor, regulator.reverse, regulator.tap_step
-    across = _across(sensor, volts)
+    across = _sensor_volts(sensor, volts)
     phase = (np.argmin if sensor.pick == "lowest" else np.argmax)(np.abs(across), axis=0)
     columns = np.arange(len(tap))
     local, current = across[phase, columns], amps[regulator.phases][phase, columns] / regulator.ct_amps
 
     def compensated(target: Target) -> Floats:
         if regulator.remote_sensor:
-            return _sensed(regulator.remote_sensor, volts)
+            return _sensed_volts(regulator.remote_sensor, volts)
         if target.z_volts:
             return np.abs(np.abs(local) - target.z_volts * np.abs(current))
         return np.abs(local + complex(target.r_volts, target.x_volts) * current)
@@ -121,13 +121,13 @@ def _tapped(regulator: Regulator, tap: Floats, volts: Phasors, amps: Phasors, kv
     return np.where((moved - tap) * steps > 0, moved, tap), delay
 
 
-def _switched(
+def _next_capacitor_setting(
     capacitor: SwitchedCapacitor, setting: Floats, volts: Phasors, amps: Phasors, kva: Phasors
 ) -> tuple[Floats, Floats]:
     """A capacitor's next setting and its delay, each [T]. `amps` and `kva` flow into the terminal that it measures."""
     rule = capacitor.switching
     assert rule is not None
-    sensed, is_on = _sensed(rule.sensor, volts), setting > 0
+    sensed, is_on = _sensed_volts(rule.sensor, volts), setting > 0
     if rule.measure == "volts":
         goes_on, goes_off = sensed < rule.on, sensed > rule.off
     elif rule.measure == "power_factor":
@@ -136,7 +136,9 @@ def _switched(
         goes_on = (factor < rule.on) & (kva.imag > np.where(is_on, rule.step_kvar / 2, rule.least_kvar))
         goes_off = factor > rule.off
     else:
-        flow = kva.imag if rule.measure == "kvar" else _picked(rule.ct_pick, amps[rule.ct_phases]) / rule.ct_ratio
+        flow = (
+            kva.imag if rule.measure == "kvar" else _pick_magnitude(rule.ct_pick, amps[rule.ct_phases]) / rule.ct_ratio
+        )
         goes_on, goes_off = flow > rule.on, flow < rule.off
     if rule.override_volts:
         goes_on |= ~is_on & (sensed < rule.override_volts[0])
@@ -146,18 +148,18 @@ def _switched(
     return np.where(change == 0, setting, proposed), np.where(change < 0, rule.off_delay_seconds, rule.on_delay_seconds)
 
 
-def _across(sensor: Sensor, volts: Phasors) -> Phasors:
-    """[ports, T]"""
+def _sensor_volts(sensor: Sensor, volts: Phasors) -> Phasors:
+    """[ports, T]: the voltage across each port of a sensor, behind its voltage transformer."""
     conductors = np.array(sensor.ports)
     at_ends = np.where(conductors[:, :, None] < 0, 0, volts[conductors])
     return (at_ends[:, 0] - at_ends[:, 1]) / sensor.ratio
 
 
-def _sensed(sensor: Sensor, volts: Phasors) -> Floats:
-    return _picked(sensor.pick, _across(sensor, volts))
+def _sensed_volts(sensor: Sensor, volts: Phasors) -> Floats:
+    return _pick_magnitude(sensor.pick, _sensor_volts(sensor, volts))
 
 
-def _picked(pick: Pick, values: Phasors) -> Floats:
+def _pick_magnitude(pick: Pick, values: Phasors) -> Floats:
     """[T]: the highest, the lowest or the mean of the magnitudes of [phases, T]."""
     magnitudes = np.abs(values)
     if pick == "mean":

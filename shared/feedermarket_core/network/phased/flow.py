@@ -1,4 +1,4 @@
-"""The AC power flow of a circuit, for many steps at once. Power is constant, but for the curves of inverters."""
+"""The AC power flow of a circuit, for many steps at once. Injections are at constant power, except inverter curves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class State:
 
     @property
     def is_solved(self) -> Flags:
-        """[T]"""
+        """[T]: whether each step has a solution."""
         return ~np.isnan(self.volts[0])
 
 
@@ -52,9 +52,10 @@ class CircuitFlow:
         controls_act: bool = True,
         only: Ints | None = None,
     ) -> State:
-        """The state in which no control acts any more. They start from `settings` [C, T], or from the circuit's.
+        """Solve the power flow, and let the controls act until they have settled.
 
-        Without `controls_act`, they stay there. Where `only` some conductors are wanted, the others may be left at 0 V.
+        The controls start from `settings` [C, T], or from the circuit's own. They stay there if `controls_act` is
+        false. If `only` some conductors are wanted, the others may be left at 0 V.
         """
         if settings is None:
             settings = self._admittance.first_settings[:, None].repeat(kva.shape[1], axis=1)
@@ -113,9 +114,10 @@ class CircuitFlow:
         guess: Phasors | None = None,
         only: Ints | None = None,
     ) -> tuple[Phasors, Floats]:
-        """The voltages [n, T] with the controls held at `settings` [C, T], and those that the inverters read [I, T].
+        """One power flow with the controls fixed at `settings` [C, T].
 
-        The first are NaN in a step that has no solution, or whose inverters do not come to rest.
+        Returns the conductors' voltages [n, T] and the voltages that the inverters read [I, T]. The former are NaN in a
+        step that has no solution, or in which the inverters' curves do not converge.
         """
         from feedermarket_core.network.phased import zbus  # slow to import
 

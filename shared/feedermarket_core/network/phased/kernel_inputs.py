@@ -34,7 +34,7 @@ class Triangles(NamedTuple):
 
 
 class PortImpedance(NamedTuple):
-    """From the currents into P ports to the voltages that are seen: across the ports, and at E controlled ends."""
+    """The map from the currents into P ports to the voltages across them and at E ends of controlled elements."""
 
     seen: int  # P + E
     dense: Floats  # [P, 2, P + E], real and imaginary parts. It has no rows where the sparse factors are quicker

@@ -21,7 +21,7 @@ _ROUNDING = 1e-9
 
 
 class Limits:
-    """The constraints are v_max of each port, then v_min of each port, then the sides of each meter."""
+    """A circuit's M constraints, in this order: v_max of each port, v_min of each port, and each meter's sides."""
 
     def __init__(self, feeder: Feeder, admittance: Admittance, meters: Meters) -> None:
         self._admittance, self.meters = admittance, meters
@@ -50,7 +50,10 @@ class Limits:
         ]
 
     def stated(self, ratings_kva: Floats | None = None) -> Floats:
-        """[M, T]: the most that each usage may be, street included, at the meters' ratings [R, T] or at their own."""
+        """[M, T]: each constraint's limit on the usage of the market and the street together.
+
+        The meters have the ratings [R, T] if those are given, and else their own.
+        """
         if ratings_kva is None:
             ratings_kva = self.meters.rating_kva[:, None]
         low_kv2, high_kv2 = (self.band_pu * self._base_kv) ** 2
@@ -59,7 +62,7 @@ class Limits:
 
     @cached_property
     def per_pu(self) -> Floats:
-        """[M]: near each limit, the usage that is one pu of voltage, or the whole of a rating."""
+        """[M]: the change in usage that equals one pu of voltage, or a whole rating, near each limit."""
         low, high = 2 * self.band_pu * self._base_kv**2
         return np.concatenate([high, low, SIDE_REACH * self.meters.rating_kva.repeat(SIDES)])
 
@@ -75,15 +78,16 @@ class Limits:
         return per_pu
 
     def usage(self, monitored: Phasors) -> Floats:
-        """[M, ...], from the monitored quantities [G, ...]."""
+        """The constraints' usage [M, ...], from the monitored quantities [G, ...]."""
         squares, flows = monitored[: self.ports].real, monitored[self.ports :]
         sides = (flows[:, None] * _SIDE_FACTORS.reshape(-1, *[1] * (flows.ndim - 1))).real
         return np.concatenate([squares, -squares, sides.reshape(len(flows) * SIDES, *flows.shape[1:])])
 
     def error(self, linear: Phasors, volts: Phasors, settings: Floats) -> Floats:
-        """[G, T]: the `linear` quantities less those at the AC voltages [n, T].
+        """[G, T]: the `linear` quantities less their values at the AC voltages [n, T].
 
-        A linear flow counts as the rating whose polygon it touches. So corrected bounds waste none of a rating.
+        A linear flow is measured as the rating whose polygon it touches. Corrected bounds then allow the whole circle
+        of a rating, and not only the polygon inside it.
         """
         squares_kv2 = np.abs(self._admittance.ports @ volts / 1e3) ** 2
         sides = self.usage(linear)[2 * self.ports :].reshape(-1, SIDES, linear.shape[1])
@@ -91,7 +95,10 @@ class Limits:
         return np.vstack([linear[: self.ports].real - squares_kv2, linear_kva - self.meters.flow_kva(volts, settings)])
 
     def ac_usage(self, volts: Phasors, settings: Floats) -> Floats:
-        """[M, T] at the AC voltages [n, T], to compare with `stated`. Each side of a meter has its whole flow."""
+        """The usage [M, T] at the AC voltages [n, T], to compare with `stated`.
+
+        Every side of a meter's polygon gets the magnitude of its flow.
+        """
         squares_kv2 = np.abs(self._admittance.ports @ volts / 1e3) ** 2
         return self.usage_error(np.vstack([squares_kv2, self.meters.flow_kva(volts, settings)]))
 
@@ -103,7 +110,7 @@ class Limits:
         return np.append(sign * (v_pu - other_pu), (usage - other)[ports.stop :] / stated[ports.stop :])
 
     def usage_error(self, error: Floats) -> Floats:
-        """[M, T], from the error in the monitored quantities [G, T]."""
+        """The error in the constraints' usage [M, T], from that in the monitored quantities [G, T]."""
         squares, flows = error[: self.ports], error[self.ports :]
         return np.vstack([squares, -squares, SIDE_REACH * flows.repeat(SIDES, axis=0)])
 
@@ -113,7 +120,10 @@ class Limits:
         return np.vstack([excess[: 2 * self.ports], sides.max(axis=1).repeat(SIDES, axis=0)])
 
     def moved_to(self, constraint: int, allowance: float, ratings_kva: Floats) -> tuple[float, float]:
-        """A limit as stated and as moved by `allowance`: in pu, or in kVA where the meters have the ratings [R]."""
+        """A constraint's limit before and after it is relaxed by `allowance`.
+
+        A voltage limit is in pu. A thermal limit is in kVA, where the meters have the ratings [R].
+        """
         at = self.monitored[constraint]
         if at >= self.ports:
             return float(ratings_kva[at - self.ports]), float(ratings_kva[at - self.ports] + allowance / SIDE_REACH)

@@ -20,7 +20,7 @@ _BLOCK_VALUES = 2_000_000
 
 
 class Linearisation:
-    """Voltages are over n conductors, and injections over all customers, in kVA."""
+    """A circuit linearised at its operating point. Voltages are over n conductors, and injections are in kVA."""
 
     def __init__(self, admittance: Admittance) -> None:
         self._admittance, circuit = admittance, admittance.circuit
@@ -40,12 +40,12 @@ class Linearisation:
         self._amps_per_kva = sp.csc_array(admittance.ports.T @ sp.csr_array(entries, shape=shape))  # of conj(kVA)
 
     def volts_at(self, kva: Phasors, source_pu: Floats | None) -> Phasors:
-        """[n, T], at the injections [customers, T]."""
+        """The linear model's voltages [n, T] at the injections [customers, T]."""
         return self.per_source_volt @ self._admittance.emf_volts(source_pu) + self.change(kva)
 
     @cached_property
     def per_source_volt(self) -> Phasors:
-        """[n, S]: as the circuit's `Admittance` has it, with the controls as they are here."""
+        """[n, S]: `Admittance.per_source_volt`, with the controls at their settings of the operating point."""
         unchanged = self._admittance.per_source_volt
         return self._impedance.corrected(unchanged, np.zeros(unchanged.shape[1], np.int64))
 
@@ -59,7 +59,7 @@ class Linearisation:
         return self._solve(self._amps_per_kva @ kva.conj())
 
     def squares(self, across: sp.csr_array) -> tuple[sp.csr_array, Floats]:
-        """W and c, such that the squares of the voltages `across` v are near Re(conj(W v)) - c, in kV²."""
+        """The linearised squares of the voltages `across` v: W and c, such that they are Re(conj(W v)) - c in kV²."""
         at_point_kv = across @ self.volts / 1e3
         return sp.csr_array(sp.diags_array(2e-3 * at_point_kv.conj()) @ across), np.abs(at_point_kv) ** 2
 

@@ -1,7 +1,7 @@
-"""The ratings of a circuit, and the flows that they limit.
+"""The thermal ratings of a circuit, and the flows that they limit.
 
-A meter is one rated flow: the current in a line's conductor, or the power through a transformer. Both are in kVA, a
-current at its bus's base voltage.
+Here a "meter" is one rated flow, and no customer's meter: the current in a line's conductor, or the power through a
+transformer. Both are in kVA. A current is converted at its bus's base voltage.
 """
 
 from collections import defaultdict
@@ -21,6 +21,8 @@ from feedermarket_core.network.phased.outline import elements_between, terminal_
 
 @dataclass(frozen=True)
 class Meter:
+    """One rated flow."""
+
     element: int
     element_name: str
     position: int | None  # of the conductor in a line's terminals. None for a transformer
@@ -44,7 +46,7 @@ def elements_of_branches(circuit: Circuit, lines: Sequence[Line]) -> list[list[i
 
 
 def all_meters(circuit: Circuit, lines: Sequence[Line]) -> Iterator[Meter]:
-    """Those of every rated element, and of every element in a line of the outline that has a rating of its own."""
+    """The meters of every element that has a rating, or that is part of a rated line of the outline."""
     conductor_bus = circuit.conductor_bus
     labels = [label for bus in circuit.buses for label in bus.conductors]
 
@@ -95,14 +97,14 @@ def _phase_name(label: int) -> str:
 
 
 class Meters:
-    """Some of a circuit's meters, R in number."""
+    """A set of R meters, with the means to compute their flows."""
 
     def __init__(self, circuit: Circuit, meters: Sequence[Meter]) -> None:
         self._circuit, self.each = circuit, meters
         self.rating_kva = np.array([meter.rating_kva for meter in meters], float)
 
     def ratings_at(self, branch_ratings_kva: Floats) -> Floats:
-        """[R, T], where the branches have these ratings, [branches, T]. NaN stands for none."""
+        """The meters' ratings [R, T], given the branches' ratings [branches, T], in which NaN means unrated."""
         ratings_kva = self.rating_kva[:, None].repeat(branch_ratings_kva.shape[1], axis=1)
         for at, meter in enumerate(self.each):
             for branch, share in meter.branch_shares:
@@ -137,7 +139,7 @@ class Meters:
 
     @property
     def conductors(self) -> Ints:
-        """Those of the metered elements' ends."""
+        """The conductors to which the metered elements are connected."""
         return self._ends.conductor
 
     @cached_property

@@ -23,11 +23,15 @@ from feedermarket_core.network.phased.states import SOLVE_WORK, States
 
 _LOAD_SHARES = np.linspace(0, 1, 11)
 _NOISE_PU_PER_KW = 1e-11
-_MOST_KEPT = 12_000_000  # constraints × connection points, whose sensitivities take 200 MB
+_MOST_CACHED = 12_000_000  # constraints × connection points, whose sensitivities take 200 MB
 
 
 class PhasedNetwork(NetworkModel):
-    """The sensitivities are the same in every step. The rest of the street and the source's voltage shift ν."""
+    """The network model of a circuit, with each customer on its own phases.
+
+    The sensitivities are the same in every step. The bounds ν change with the source's voltage, and with the load and
+    generation outside the market.
+    """
 
     needs_kw_limits = True
 
@@ -66,7 +70,7 @@ class PhasedNetwork(NetworkModel):
 
     @cached_property
     def node_distance_ohm(self) -> Floats:
-        """[nodes], along the outline."""
+        """[nodes]: the impedance from the root to each node, added up along the outline."""
         tree = breadth_first(((line.near, line.far) for line in self._lines), self.nodes[0])
         distance_ohm = {self.nodes[0]: 0.0}
         for line in (self._lines[at] for at in tree.edge_into.values()):
@@ -87,13 +91,13 @@ class PhasedNetwork(NetworkModel):
         return per_kva
 
     def sensitivities(self, chosen: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
-        if len(self.constraints) * len(self.point_names) > _MOST_KEPT:
+        if len(self.constraints) * len(self.point_names) > _MOST_CACHED:
             return self._find_sensitivities(chosen)
         return self._all_sensitivities[0, chosen], self._all_sensitivities[1, chosen]
 
     @cached_property
     def _all_sensitivities(self) -> Floats:
-        """[2, M, K]"""
+        """[2, M, K]: ∂g/∂p and ∂g/∂q of all constraints."""
         found = np.empty((2, len(self.constraints), len(self.point_names)))
         for block in self.blocks():
             found[:, block] = self._find_sensitivities(block)
@@ -142,7 +146,7 @@ class PhasedNetwork(NetworkModel):
 
     @cached_property
     def bound(self) -> Floats:  # type: ignore[override]
-        """In the run's first step."""
+        """The bounds ν, [M], in the run's first step."""
         return self.bound_from(0, 1)[:, 0]
 
     def bound_at_ratings(self, ratings_kva: Floats) -> Floats:
@@ -156,9 +160,11 @@ class PhasedNetwork(NetworkModel):
         return self.allowances.over(step, bound, point_load_kw, in_ac)
 
     def corrected_bound(self, bound: Floats, error: Floats, drawable_kw: Floats | None = None) -> Floats:
-        """Behind a regulator a bound can be negative, as the taps suit the load that homes draw.
+        """The AC-corrected bounds [M, T], raised where necessary so that some dispatch stays feasible.
 
-        So the dispatch that has to stay feasible is the share of their load that needs the bounds raised least.
+        Behind a regulator a bound can be negative, because the taps suit the load that homes draw, so injecting nothing
+        may be infeasible. The dispatch that is kept feasible is therefore the share of `drawable_kw` for which the
+        bounds have to be raised least.
         """
         corrected, least_room = bound + self.usage_error(error), self.allowances.clearance(bound) / 4
         tight = np.flatnonzero((corrected < least_room).any(axis=0))

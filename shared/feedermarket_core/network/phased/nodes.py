@@ -14,7 +14,7 @@ from feedermarket_core.network.phased.outline import terminal_buses
 
 DEAD_PU = 0.2  # a phase or a port below this is not supplied
 
-_STRAY_PU = 0.7  # with no load
+_STRAY_PU = 0.7  # a phase below this with no load has only a stray voltage
 _ROTATION = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
@@ -62,7 +62,10 @@ class NodeVoltages:
         return np.take_along_axis(by_phase_pu, furthest[:, None], axis=1)[:, 0]
 
     def unbalance(self, volts: Phasors) -> Floats:
-        """[nodes]: the smaller over the larger of the two rotating sequences, from all voltages [n]."""
+        """[nodes]: the voltage unbalance factor, from all voltages [n].
+
+        It is the smaller over the larger of the positive and the negative sequence, so either phase order will do.
+        """
         phasors = (self.across @ volts).reshape(-1, len(PHASES))
         sequences = np.abs([phasors @ _ROTATION, phasors @ _ROTATION.conj()])
         has_three = (np.abs(phasors) > DEAD_PU * self._base_volts[:, 0]).all(axis=1)
@@ -93,14 +96,17 @@ class BranchFlows:
         self._meter_branch = np.array([into.get(meter.node, 0) for meter in self._meters.each], np.int64)
 
     def flow_kva(self, volts: Phasors, settings: Floats) -> Floats:
-        """[branches], over all phases and at the more loaded end, from the voltages [n, 1]."""
+        """[branches]: each flow over all phases at its more loaded end, from the voltages [n, 1]."""
         ends = self._admittance.ends
         kva = (ends.volts(volts) * ends.amps(volts, settings).conj())[self._ends, 0] / 1e3
         by_side = np.hypot(*(sum_by(self._sides, part, 2 * self._branches) for part in (kva.real, kva.imag)))
         return by_side.reshape(-1, 2).max(axis=1)
 
     def loading(self, volts: Phasors, settings: Floats, ratings_kva: Floats | None) -> Floats:
-        """[branches]: the largest share of a rating, at the ratings [branches, 1] or at their own."""
+        """[branches]: the largest flow in each branch as a share of its rating.
+
+        The branches have the ratings [branches, 1] if those are given, and else their own.
+        """
         meters = self._meters
         rating_kva = meters.rating_kva if ratings_kva is None else meters.ratings_at(ratings_kva)[:, 0]
         loading = np.zeros(self._branches)

@@ -20,9 +20,10 @@ def outlined(
     positions: Mapping[str, tuple[float, float]] | None = None,
     base_kv: float | None = None,
 ) -> Feeder:
-    """The feeder of a circuit whose buses are all joined to `root`. Its voltage limits are placeholders.
+    """Wrap a circuit in a `Feeder` whose lines are its outline. All buses must be joined to `root`.
 
-    The lines' impedances are referred to `base_kv`, or else to the root's level.
+    The feeder's voltage limits are placeholders. The lines' impedances are referred to `base_kv`, or else to the root's
+    voltage level.
     """
     buses, conductor_bus = circuit.buses, circuit.conductor_bus
     root_at = next(at for at, bus in enumerate(buses) if bus.name == root)
@@ -57,13 +58,16 @@ def outlined(
 
 
 def terminal_buses(element: Element, conductor_bus: Ints) -> list[int | None]:
-    """Each terminal's place in the circuit's buses, or None where it is all earth."""
+    """The index of each terminal's bus, or None for a terminal whose conductors are all earthed."""
     first = (next((end for end in terminal if end != EARTH), EARTH) for terminal in element.terminals)
     return [None if conductor == EARTH else int(conductor_bus[conductor]) for conductor in first]
 
 
 def elements_between(circuit: Circuit) -> dict[tuple[int, int], list[int]]:
-    """The elements that join each pair of buses, as (lower, higher) places. Each joins its first bus to its others."""
+    """The elements between each pair of buses, keyed by (lower, higher) bus index.
+
+    An element with more than two buses joins its first bus to each of the others.
+    """
     conductor_bus = circuit.conductor_bus
     between = defaultdict(list)
     for at, element in enumerate(circuit.elements):
@@ -74,7 +78,7 @@ def elements_between(circuit: Circuit) -> dict[tuple[int, int], list[int]]:
 
 
 def _series_ohm(element: Element, conductor_bus: Ints, bus: int) -> complex:
-    """Roughly a phase's impedance, as it is seen from `bus`."""
+    """The approximate impedance of one phase of an element, as seen from `bus`."""
     conductors = element.conductors
     end = next(at for at, conductor in enumerate(conductors) if conductor != EARTH and conductor_bus[conductor] == bus)
     siemens = as_complex(element.y[end : end + 1])[0, end]
@@ -82,7 +86,7 @@ def _series_ohm(element: Element, conductor_bus: Ints, bus: int) -> complex:
 
 
 def _rating_kva(circuit: Circuit, element: Element, conductor_bus: Ints) -> float:
-    """Over all its phases, at 1 pu. 0 for none."""
+    """An element's rating over all its phases at 1 pu, or 0 if it is unrated."""
     if element.rating_amps is None:
         return element.rating_kva or 0.0
     conductors = [conductor for conductor in element.terminals[0] if conductor != EARTH]

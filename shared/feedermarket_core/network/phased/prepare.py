@@ -30,8 +30,9 @@ def prepared(
 ) -> Feeder:
     """The feeder with its circuit's `operating_point` and `watched` set.
 
-    Each aggregator has a connection, a mean load [N], and a largest injection or offtake [N]. `derated` are the far
-    nodes of branches that an event derates, and windows reach so many `steps`.
+    For each of N aggregators, `connections` names its customer, `load_kw` is its mean load, and `reach_kva` is its
+    largest apparent power. `derated` are the far nodes of the branches that an event derates. `steps` is the number of
+    steps that the run's windows cover.
     """
     if (circuit := feeder.circuit) is None:
         return feeder
@@ -42,18 +43,18 @@ def prepared(
     mean_kva = np.sum([street.kva(batch).sum(axis=1) for batch in batches], axis=0) / steps
     mean_kva -= sum_by(customer, load_kw, len(place))
     source_pu = None if circuit.street.source_pu is None else circuit.street.source_pu.mean(axis=1)
-    kva = _carried(circuit, mean_kva, source_pu)
+    kva = _operating_kva(circuit, mean_kva, source_pu)
     operating = {
         "operating_point": np.column_stack([kva.real, kva.imag]),
         "operating_source_pu": None if source_pu is None else tuple(source_pu.tolist()),
     }
     circuit = circuit.model_copy(update=operating)
-    watched = _watched(circuit, feeder, sum_by(customer, reach_kva, len(place)), derated, batches)
+    watched = _watched_ratings(circuit, feeder, sum_by(customer, reach_kva, len(place)), derated, batches)
     return feeder.model_copy(update={"circuit": circuit.model_copy(update={"watched": watched})})
 
 
-def _carried(circuit: Circuit, kva: Phasors, source_pu: Floats | None) -> Phasors:
-    """The largest of some shares of the injections [customers] at which no voltage is very low."""
+def _operating_kva(circuit: Circuit, kva: Phasors, source_pu: Floats | None) -> Phasors:
+    """The injections [customers], scaled down if necessary until no voltage is very low."""
     admittance = Admittance(circuit)
     shares = np.array([1.0, 0.7, 0.5, 0.25, 0.0])
     if source_pu is not None:
@@ -64,10 +65,14 @@ def _carried(circuit: Circuit, kva: Phasors, source_pu: Floats | None) -> Phasor
     return shares[is_fine.argmax()] * kva
 
 
-def _watched(
+def _watched_ratings(
     circuit: Circuit, feeder: Feeder, reach_kva: Floats, derated: Collection[str], batches: Sequence[Ints]
 ) -> list[str]:
-    """The meters that the street and the market can fill together, but for those that another one protects."""
+    """The names of the meters that need constraints.
+
+    Those are the ones that an event derates, and the ones that the street and the market together could overload,
+    unless a weaker one is in series.
+    """
     lines = feeder.outward_lines()
     meters = Meters(circuit, list(all_meters(circuit, lines)))
     if not meters.each:
@@ -75,10 +80,10 @@ def _watched(
     point, street = Linearisation(Admittance(circuit)), StreetSeries(circuit)
     weights = meters.linearised(point.volts, point.settings)
 
-    # Meters in series answer alike to any injections, and no others do to random ones.
+    # Two meters are in series if they carry the same flow under random injections.
     random = np.random.default_rng(0).normal(size=(2, len(reach_kva), 3))
-    answers = np.abs(weights @ point.change(random[0] + 1j * random[1]))
-    is_needed = _unprotected(answers, (weights @ point.volts).conj(), meters.rating_kva)
+    responses = np.abs(weights @ point.change(random[0] + 1j * random[1]))
+    is_needed = _is_not_implied(responses, (weights @ point.volts).conj(), meters.rating_kva)
 
     weights, most_kva = weights[np.flatnonzero(is_needed)], np.zeros(is_needed.sum())
     for batch in batches:
@@ -96,10 +101,13 @@ def _watched(
     ]
 
 
-def _unprotected(answers: Floats, flow_kva: Phasors, rating_kva: Floats) -> Flags:
-    """[R]: false for each meter that is in series with a weaker one. `flow_kva` is at the operating point."""
+def _is_not_implied(responses: Floats, flow_kva: Phasors, rating_kva: Floats) -> Flags:
+    """[R]: false for each meter that is in series with a weaker one.
+
+    `responses` are the meters' flows under random injections, and `flow_kva` their flows at the operating point.
+    """
     alike = defaultdict(list)
-    keys = np.round(np.log(answers + 1e-3) * 2e3)
+    keys = np.round(np.log(responses + 1e-3) * 2e3)
     for at in np.argsort(rating_kva, kind="stable"):
         alike[keys[at].tobytes()].append(at)
     is_needed = np.zeros(len(rating_kva), bool)

@@ -15,7 +15,10 @@ _BACK_OFF = 0.7
 
 
 class PhasedFlow(RunFlow):
-    """The controls of each step settle from `settings`, so a check and the execution of a dispatch agree."""
+    """A run's AC power flow phase by phase.
+
+    In every step the controls settle from the same `settings`, so the check of a dispatch agrees with its execution.
+    """
 
     def __init__(self, states: States, homes: HomeCurves) -> None:
         self._states, self._homes = states, homes
@@ -51,7 +54,7 @@ class PhasedFlow(RunFlow):
     def errors(
         self, step: int, settings: Floats | None, point_kw: Floats, point_kvar: Floats, solar_kw: Floats | None = None
     ) -> tuple[Floats, Floats, bool]:
-        """Where the injections have no AC solution, the error comes from a share of them that has one."""
+        """As `RunFlow.errors`. A step with no AC solution is measured at a share of its injections that has one."""
         steps, point_kva = step + np.arange(point_kw.shape[1]), point_kw.astype(complex) + 1j * point_kvar
         error, losses_kw = self._measure(steps, point_kva, settings, solar_kw)
         is_carried, share = not np.isnan(losses_kw[0]), 1.0
@@ -94,9 +97,10 @@ class PhasedFlow(RunFlow):
     def _settle(
         self, steps: Ints, kva: Phasors, settings: Floats | None, solar_kw: Floats | None, is_idle: bool = False
     ) -> State:
-        """With the aggregators' planned solar [N, T], the homes follow their curves.
+        """The AC state at the injections `kva`. If the planned `solar_kw` [N, T] is given, homes follow their curves.
 
-        Only a state that `is_idle` has the voltages of all conductors, and its controls do not act.
+        If `is_idle`, the controls stay fixed and every conductor's voltage is computed. Otherwise only the monitored
+        ones are.
         """
         homes = None
         if solar_kw is not None and self._with_homes is not None:
@@ -118,6 +122,7 @@ class PhasedFlow(RunFlow):
         solar_kw: Floats | None,
         is_backed_off: bool = False,
     ) -> tuple[Floats, Floats]:
+        """The linear model's errors [G, T] and the losses in kW [T]. Both are NaN in a step with no AC solution."""
         states, limits = self._states, self._states.limits
         kva = states.injections_kva(steps, point_kva)
         state = self._settle(steps, kva, settings, solar_kw)
@@ -130,7 +135,7 @@ class PhasedFlow(RunFlow):
         return error, states.losses_kw(steps, state)
 
     def solve(self, point_kw: Floats, point_kvar: Floats) -> AcFlow | None:
-        """In the run's first step."""
+        """The AC solution at these injections in the run's first step."""
         return self.executed(0, None, point_kw, point_kvar)
 
     def linearisation_error(self, point_kw: Floats, point_kvar: Floats) -> tuple[Floats, float]:

@@ -40,7 +40,7 @@ _LEAST_PU = 1e-8  # round-off in a smaller impedance's current would draw more t
 
 
 def least_impedance_pu(impedances_pu: Iterable[complex]) -> complex:
-    """The reactance that stands for no impedance among these, since an admittance must be finite."""
+    """A tiny reactance, relative to these impedances, to use in place of zero, since an admittance must be finite."""
     sizes = [abs(z_pu) for z_pu in impedances_pu if z_pu] or [1e-2]
     largest_pu = min(max(sizes), 1e3 * statistics.median_low(sizes))  # an outlier must not set the scale
     return 1j * max(_LEAST_SHARE * largest_pu, _LEAST_PU)
@@ -148,14 +148,14 @@ class CircuitBuilder:
         return [self._first_conductor[bus] + phase for phase in range(len(PHASES))]
 
     def _siemens(self, buses: list[str], zero: Phasors, positive: Phasors) -> Phasors:
-        """[3 buses, 3 buses]"""
+        """An element's admittance matrix over its phases, [3 buses, 3 buses], from its sequence admittances."""
         kv = np.array([self._kv[bus] for bus in buses])
         sequences = np.array([zero, positive, positive.T]) / (kv[:, None] * kv)
         return np.einsum("sij,spq->ipjq", sequences, _PROJECTIONS).reshape(len(PHASES) * len(buses), -1)
 
 
 def unused_name(name: str, taken: dict[str, int]) -> str:
-    """A name that is not among `taken`, which it joins. `taken` has the last number that each name was given."""
+    """`name`, numbered if necessary to be unique. It is added to `taken`, which maps names to their last number."""
     stem = unused = name[: limits.NAME_CHARACTERS]
     while unused in taken:
         taken[stem] += 1

@@ -21,7 +21,10 @@ SOLVE_WORK = 100  # for each conductor, a sparse solve takes as long as a produc
 
 
 class States:
-    """Each part is built when it is first needed, since an aggregator's host needs none."""
+    """Computes a circuit's AC and linear states.
+
+    Each part is built on first use, since aggregators need none of them.
+    """
 
     def __init__(
         self, admittance: Admittance, limits: Limits, point_customer: Ints, nodes: Sequence[str], lines: Sequence[Line]
@@ -50,7 +53,7 @@ class States:
         return CircuitFlow(self.admittance, self.street.inverters)
 
     def flow_with(self, inverters: Inverters) -> CircuitFlow:
-        """A solver in which these inverters follow their curves, after the street's."""
+        """A solver in which these inverters follow their curves too. They are numbered after the street's inverters."""
         return CircuitFlow(self.admittance, self.street.inverters + inverters)
 
     @cached_property
@@ -63,7 +66,7 @@ class States:
 
     @property
     def weights(self) -> sp.csr_array:
-        """W, [G, n]: but for a constant, the monitored quantities are conj(W v)."""
+        """W, [G, n]: the monitored quantities are conj(W v) plus a constant."""
         return self._linear_form[0]
 
     def injections_kva(self, steps: Ints, point_kva: Phasors | None = None) -> Phasors:
@@ -100,7 +103,7 @@ class States:
 
     @cached_property
     def monitored_conductors(self) -> Ints:
-        """Those whose voltages the constraints and the losses depend on."""
+        """The conductors whose voltages the constraints and the losses depend on."""
         admittance = self.admittance
         of_sources = [conductor for source in admittance.circuit.sources for conductor in source.conductors]
         found = np.concatenate([admittance.ports.indices, self.limits.meters.conductors, of_sources]).astype(np.int64)
@@ -112,7 +115,7 @@ class States:
         return self.linear(steps, self.injections_kva(steps))
 
     def linear_node_pu(self, steps: Ints, point_kva: Phasors, settings: Floats | None) -> Floats:
-        """[nodes, T], with the controls where they settle in AC, from `settings` [C]."""
+        """The linear model's voltages [nodes, T], with the controls where they settle in AC from `settings` [C]."""
         nodes, kva = self.node_voltages, self.injections_kva(steps, point_kva)
         has_controls = bool(self.admittance.circuit.controls)
         by_step = self.settle(steps, kva, settings).settings if has_controls else np.zeros((0, len(steps)))
@@ -133,9 +136,11 @@ class States:
     ) -> State:
         """The AC state at the injections [customers, T]. In every step, the controls start from `settings` [C].
 
-        The street's inverters follow their curves. So do those of `homes`: a `flow_with` them, and their solar [I, T].
-        Without `has_sun`, the injections hold none of the street's solar. Without `controls_act`, the controls stay.
-        Without `everywhere`, only the voltages of the `monitored_conductors` can be relied on.
+        The street's inverters follow their curves. For the homes' inverters to do so too, pass `homes`: a solver from
+        `flow_with`, and their solar [I, T].
+
+        Set `has_sun` to false if the injections exclude the street's solar, `controls_act` to false to keep the
+        controls fixed, and `everywhere` to false if only the `monitored_conductors` need voltages.
         """
         start = None if settings is None else settings[:, None].repeat(len(steps), axis=1)
         flow, solar_kw = self._flow, np.zeros((len(self.street.inverters), len(steps)))
@@ -152,6 +157,6 @@ class States:
         return self.limits.error(self.linear(steps, kva), state.volts, state.settings)
 
     def losses_kw(self, steps: Ints, state: State) -> Floats:
-        """[T]: in all lines and transformers."""
+        """[T]: the losses in all lines and transformers."""
         supplied_kva = self.admittance.supplied_kva(state.volts, self.street.source_pu(steps))
         return np.maximum((supplied_kva + state.kva.sum(axis=0)).real, 0)

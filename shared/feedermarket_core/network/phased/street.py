@@ -1,4 +1,4 @@
-"""The rest of the street in given steps: what it injects, and the source's voltage."""
+"""The "street" step by step: the load and generation outside the market, and the source's voltage."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,10 @@ from feedermarket_core.network.inverter_curves import InverterOutput, Inverters
 
 @dataclass(frozen=True)
 class StreetPower:
-    """What the street does in one step, by customer. The available solar is the output plus the three losses."""
+    """The street's power in one step, by customer.
+
+    Available solar is the output plus the three kinds of curtailment.
+    """
 
     kva: Phasors  # all that it injects, solar included
     solar_available_kw: Floats
@@ -24,8 +27,8 @@ class StreetPower:
     rating_kw: Floats
 
 
-class _Bank:
-    """The street's I inverters that follow curves, or those that do not."""
+class _InverterGroup:
+    """One of two groups of the street's inverters: those that follow curves, or those that do not."""
 
     def __init__(self, circuit: Circuit, has_curves: bool) -> None:
         street = circuit.street
@@ -36,7 +39,7 @@ class _Bank:
         self._shape = np.array([len(street.shapes) if one.shape is None else one.shape for one in behind], np.int64)
 
     def solar_kw(self, shapes: Floats) -> Floats:
-        """[I, T]: what is available, from the values of all shapes [shapes, T]."""
+        """[I, T]: the available solar, from the values of all shapes [shapes, T]."""
         return self._kw * shapes[self._shape]
 
     def without_curves(self, shapes: Floats) -> InverterOutput:
@@ -48,7 +51,7 @@ class _Bank:
 
 
 class StreetSeries:
-    """Steps count from the start of the run."""
+    """The street's injections and the source's voltage over time. Steps count from the start of the run."""
 
     def __init__(self, circuit: Circuit) -> None:
         self._street = street = circuit.street
@@ -62,7 +65,10 @@ class StreetSeries:
         self._solar_per_shape = sp.csr_array((kva * is_solar, (customers, shapes)), shape=size)
         spills = [(one.customer, one.spilled_shape) for one in injections if one.spilled_shape is not None]
         self._spilled_per_shape = sp.csr_array((np.ones(len(spills)), np.reshape(spills, (-1, 2)).T.astype(int)), size)
-        self._on_curves, self._fixed = _Bank(circuit, has_curves=True), _Bank(circuit, has_curves=False)
+        self._on_curves, self._fixed = (
+            _InverterGroup(circuit, has_curves=True),
+            _InverterGroup(circuit, has_curves=False),
+        )
         self.inverters = self._on_curves.inverters  # the I that follow curves
 
         # Shapes of one length share a table, so that a step is looked up in all of them at once.
@@ -72,7 +78,7 @@ class StreetSeries:
         self._tables = [(chosen, np.array([rows[at] for at in chosen])) for chosen in alike]
 
     def kva(self, steps: Ints) -> Phasors:
-        """[customers, T], with each inverter within its rating and its curves off."""
+        """The injections [customers, T], with each inverter within its rating and its curves off."""
         shapes = self._shapes(steps)
         return self._with_inverters(self._per_shape @ shapes, shapes)
 
@@ -82,9 +88,13 @@ class StreetSeries:
         return self._with_inverters(self._solar_per_shape @ shapes, shapes)
 
     def behind_curves(self, steps: Ints) -> tuple[Floats, Phasors]:
-        """The solar that is available to `inverters` [I, T], and their `change_kva` that `kva` has [customers, T]."""
-        bank, shapes = self._on_curves, self._shapes(steps)
-        return bank.solar_kw(shapes), bank.to_customers @ bank.without_curves(shapes).change_kva
+        """What a power flow needs to let `inverters` follow their curves.
+
+        Returns their available solar [I, T], and the `change_kva` [customers, T] that `kva` includes for them with
+        their curves off, which the caller must take out again.
+        """
+        group, shapes = self._on_curves, self._shapes(steps)
+        return group.solar_kw(shapes), group.to_customers @ group.without_curves(shapes).change_kva
 
     def power(self, step: int, on_curves: InverterOutput | None) -> StreetPower:
         """The street's power in a step, given the output [I, 1] of `inverters`. With None, their curves are off."""
@@ -99,18 +109,18 @@ class StreetSeries:
         return StreetPower(kva, available_kva.real + spilled_kw, solar_kva.real, solar_kva.imag, *lost_kw)
 
     def source_pu(self, steps: Ints) -> Floats | None:
-        """[3, T], or None where the source keeps its own voltage."""
+        """The source's voltage on each phase, [3, T], or None if it is constant."""
         series = self._street.source_pu
         return None if series is None else series.take(steps, axis=1, mode="wrap")
 
     def _with_inverters(self, kva: Phasors, shapes: Floats) -> Phasors:
-        for bank in (self._on_curves, self._fixed):
-            if bank.inverters:
-                kva += bank.to_customers @ bank.without_curves(shapes).change_kva
+        for group in (self._on_curves, self._fixed):
+            if group.inverters:
+                kva += group.to_customers @ group.without_curves(shapes).change_kva
         return kva
 
     def _shapes(self, steps: Ints) -> Floats:
-        """[shapes, T], with a last row of ones."""
+        """The value of each shape, [shapes + 1, T]. The last row is ones, for injections with no shape."""
         values = np.empty((len(self._street.shapes) + 1, len(steps)))
         for rows, table in self._tables:
             values[rows] = table[:, steps % table.shape[1]]

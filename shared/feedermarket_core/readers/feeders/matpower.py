@@ -48,10 +48,8 @@ _READ = {
 
 def read_matpower(path: Path, base_kv: float | None, by_phase: bool = False) -> ParsedNetwork:
     script = MatlabScript(read_text(path, _MOST_BYTES), str(path), _COLUMNS)
-    if len(script.outputs) > 1:  # version 1 returns each matrix by itself, and version 2 one struct
-        prefix = ""
-    else:
-        prefix = f"{script.outputs[0]}." if script.outputs else "mpc."
+    struct = script.outputs[0] if script.outputs else "mpc"
+    prefix = "" if len(script.outputs) > 1 else f"{struct}."  # version 1 returns each matrix by itself
     case = {name.removeprefix(prefix): value for name, value in script.values.items() if name.startswith(prefix)}
     matrices = {name: value for name, value in case.items() if isinstance(value, np.ndarray)}
     for name in ("baseMVA", *_READ):
