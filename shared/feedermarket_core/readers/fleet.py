@@ -70,8 +70,8 @@ def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
     texts = {key: [""] * len(table) if column is None else table.texts(column) for key, column in columns.items()}
     _check_names(table, columns, texts)
     numbers = {name: _numbers(table, name, at) for name in _RANGES if (at := table.find(name)) is not None}
-    spelled = texts["node"] if nodes is None else _as_the_feeder_spells(table, texts["node"], nodes)
-    aggregators, phases = _one_spelling(table, texts["aggregator"]), _phases(table, columns["phase"])
+    spelled = texts["node"] if nodes is None else _matching_nodes(table, texts["node"], nodes)
+    aggregators, phases = _aggregator_names(table, texts["aggregator"]), _phases(table, columns["phase"])
     return FleetFile(table, aggregators, spelled, texts["connection"], phases, texts["meter"], numbers)
 
 
@@ -116,7 +116,7 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
-def _one_spelling(table: InputTable, written: list[str]) -> list[str]:
+def _aggregator_names(table: InputTable, written: list[str]) -> list[str]:
     """The aggregators' names. Two that differ only in case or Unicode form are refused as a likely typo."""
     names = [unicodedata.normalize("NFC", name) for name in written]
     first: dict[str, str] = {}
@@ -128,7 +128,7 @@ def _one_spelling(table: InputTable, written: list[str]) -> list[str]:
     return names
 
 
-def _as_the_feeder_spells(table: InputTable, written: list[str], nodes: Sequence[str]) -> list[str]:
+def _matching_nodes(table: InputTable, written: list[str], nodes: Sequence[str]) -> list[str]:
     """Match each row's node to one of the feeder's, ignoring case. An unknown node is refused."""
     spelling = {_folded(node): node for node in nodes} | {node: node for node in nodes}
     found = [spelling.get(node) or spelling.get(_folded(node), "") for node in written]

@@ -49,7 +49,7 @@ def read_tariff(settings: TariffSettings, timezone: str, first_release: bool = F
     context = Context(_PRICES, settings, timezone, first_release)
     with context.questions:
         table = open_series(read_sheets(settings.file, context.options), context)
-        chosen = _choose(table)
+        chosen = _choose_prices(table)
         factors = [_CENTS_PER_KWH[_unit(table, candidate, settings)] for candidate in chosen]
         levels = read_levels(table, chosen)
     c_per_kwh = np.array(factors)[:, None] * levels.values
@@ -65,22 +65,22 @@ def read_tariff(settings: TariffSettings, timezone: str, first_release: bool = F
 
 def names_a_price(name: str) -> bool:
     """Whether a name could only be that of a price."""
-    return bool(_unit_in(name) or re.search(r"price|^rrp", _words(name)) or re.search(names.PER_ENERGY, name))
+    return bool(_unit_in(name) or re.search(r"price|^rrp", _normalised(name)) or re.search(names.PER_ENERGY, name))
 
 
-def _words(name: str) -> str:
+def _normalised(name: str) -> str:
     spaced = re.sub(r"[\s_-]+", " ", name[:200].replace("GBp", "p").casefold())
     return re.sub(r"(k|m)(?:ilo|ega)watt ?hours?", r"\1wh", spaced)
 
 
 def _role_of(name: str) -> str | None:
     """Whether a name means the "import" price, the "export" price or the "price" of both."""
-    return next((role for role, pattern in _ROLE_IN_NAME.items() if re.search(pattern, _words(name))), None)
+    return next((role for role, pattern in _ROLE_IN_NAME.items() if re.search(pattern, _normalised(name))), None)
 
 
 def _unit_in(text: str) -> str | None:
     text = re.sub(r"\b0[.,]0*1 ?\S+", "", text[:200])  # 0.01 EUR/kWh is not EUR/kWh
-    return next((unit for unit, pattern in _UNIT_IN_NAME.items() if re.search(pattern, _words(text))), None)
+    return next((unit for unit, pattern in _UNIT_IN_NAME.items() if re.search(pattern, _normalised(text))), None)
 
 
 _PRICES = Kind("tariff", "price", _role_of, is_level=True)
@@ -90,13 +90,13 @@ def _is_amount(text: str) -> bool:
     """Whether a name is that of an amount, as `Volume (MWh)` and `Import (MW)` are."""
     return (
         not names_a_price(text)
-        and bool(names.meaning(text).unit or re.search(_AMOUNT, _words(text)))
-        and not re.search("tariff|rate", _words(text))
+        and bool(names.meaning(text).unit or re.search(_AMOUNT, _normalised(text)))
+        and not re.search("tariff|rate", _normalised(text))
     )
 
 
-def _choose(table: SeriesTable) -> list[Candidate]:
-    """The one price of both directions, or the import price and the export price."""
+def _choose_prices(table: SeriesTable) -> list[Candidate]:
+    """The series to use: one price for both directions, or the import price and then the export price."""
     candidates = candidates_in(table, "price")
     if not candidates:
         raise InputError(f"{table.cells.source}: no column holds prices. Its columns are {listed(table.cells.names)}.")
@@ -106,7 +106,7 @@ def _choose(table: SeriesTable) -> list[Candidate]:
     elif not named and not _is_amount(candidates[0].text):
         named = [candidates[0]._replace(role="price")]
     others = [each for each in candidates if not each.role and not _is_amount(each.text)]
-    may_be_a_part = any(re.search(_PART_OF_A_PRICE, _words(each.text)) and not each.stated for each in named)
+    may_be_a_part = any(re.search(_PART_OF_A_PRICE, _normalised(each.text)) and not each.stated for each in named)
     is_complete = sorted(each.role or "" for each in named) in (["price"], ["export", "import"])
     if is_complete and not (may_be_a_part and others):
         for each in others:

@@ -1,1 +1,5 @@
-"""Readers of feeder files. Each gives a ParsedNetwork, which is then reduced to a radial, balanced feeder."""
+"""Readers of feeder files. Start at `read.read_feeder`.
+
+Most formats are parsed into a `ParsedNetwork`, which becomes a balanced radial feeder (`reduce`) or a three-phase
+circuit (`circuit`). OpenDSS files have their own package.
+"""

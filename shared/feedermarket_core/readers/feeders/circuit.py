@@ -56,12 +56,14 @@ def _circuit_file(network: ParsedNetwork, base_kv: float | None, root: str | Non
         builder.add_element(name, [branch.near, branch.far], *admittances, limit_kva, is_transformer)
     for stub in stubs:
         builder.add_shunt(
-            f"open.{stub.near}-{stub.far}", stub.near, *map(_open_ended, _admittances(network, stub, least_pu))
+            f"open.{stub.near}-{stub.far}",
+            stub.near,
+            *map(_open_circuit_admittance, _admittances(network, stub, least_pu)),
         )
     for bus, kva in shunts:
         builder.add_shunt(f"shunt.{bus}", bus, shunt_y_pu(kva), shunt_y_pu(kva))
-    unearthed = _add_references(builder, network, supply, branches, stubs)
-    connected = _add_customers(builder, network, _without_neutral(network, devices, unearthed))
+    unearthed = _add_earth_references(builder, network, supply, branches, stubs)
+    connected = _add_customers(builder, network, _in_delta_where_unearthed(network, devices, unearthed))
 
     positions = {bus: position for bus, position in network.positions.items() if bus in buses}
     return FeederFile(
@@ -85,7 +87,10 @@ def _is_shifted_by(branch: ParsedBranch, degrees: float, period: float) -> bool:
 
 
 def _zero_sequence(network: ParsedNetwork, branch: ParsedBranch) -> ZeroSequence:
-    """The file's, or else a usual one. A shift by an odd multiple of 30° shows that one winding is a delta."""
+    """A branch's zero-sequence model: the file's if it has one, and else a typical one.
+
+    A phase shift by an odd multiple of 30° shows that one winding is a delta.
+    """
     if branch.zero is not None:
         return branch.zero
     if not _is_transformer(network, branch):
@@ -115,7 +120,7 @@ def _note_assumptions(network: ParsedNetwork, branches: list[ParsedBranch]) -> N
 
 
 def _admittances(network: ParsedNetwork, branch: ParsedBranch, least_pu: complex) -> tuple[Phasors, Phasors]:
-    """Two of [2, 2], in pu: of the zero and the positive sequence."""
+    """A branch's zero-sequence and positive-sequence admittance matrices, each [2, 2] in pu."""
 
     def admittance(part: ParsedBranch | ZeroSequence, ratio: complex) -> Phasors:
         near_y_pu, far_y_pu = shunt_y_pu(part.near_shunt_kva), shunt_y_pu(part.far_shunt_kva)
@@ -131,12 +136,12 @@ def _admittances(network: ParsedNetwork, branch: ParsedBranch, least_pu: complex
     return admittance(_zero_sequence(network, branch), zero_ratio), admittance(branch, positive_ratio)
 
 
-def _open_ended(y_pu: Phasors) -> complex:
-    """What a two-port's first end sees while its second is open."""
+def _open_circuit_admittance(y_pu: Phasors) -> complex:
+    """The admittance into a two-port's first end while its second end is open."""
     return complex(y_pu[0, 0] - (y_pu[0, 1] * y_pu[1, 0] / y_pu[1, 1] if y_pu[1, 1] else 0))
 
 
-def _add_references(
+def _add_earth_references(
     builder: CircuitBuilder,
     network: ParsedNetwork,
     supply: Supply,
@@ -167,10 +172,13 @@ def _add_references(
     return unearthed
 
 
-def _without_neutral(
+def _in_delta_where_unearthed(
     network: ParsedNetwork, devices: list[ParsedDevice], unearthed: Collection[str]
 ) -> list[ParsedDevice]:
-    """The devices, with the three-phase ones in delta where there is no neutral. Others in wye are refused there."""
+    """The devices, with three-phase wye ones reconnected in delta at `unearthed` buses.
+
+    A single-phase device that needs a neutral at such a bus is refused.
+    """
     stranded = [device for device in devices if device.bus in unearthed and device.phases[0] in sequence.WYE]
     refuse(
         network,
@@ -188,11 +196,11 @@ def _without_neutral(
 
 
 def _add_customers(builder: CircuitBuilder, network: ParsedNetwork, devices: list[ParsedDevice]) -> list[Device]:
-    """A customer for each load. Any other device joins the first customer that has its ports, if there is one."""
+    """Add a customer for each load. Another device joins the first customer on the same ports, or else gets its own."""
     ordered = sorted(devices, key=lambda device: device.kind != "load")
     first: dict[tuple[str, tuple[str, ...]], int] = {}
     connected = []
-    for device, name in zip(ordered, _names(network, ordered), strict=True):
+    for device, name in zip(ordered, _device_names(network, ordered), strict=True):
         place = device.bus, device.phases
         if device.kind == "load" or place not in first:
             customer = builder.add_customer(name, *place)
@@ -203,8 +211,8 @@ def _add_customers(builder: CircuitBuilder, network: ParsedNetwork, devices: lis
     return connected
 
 
-def _names(network: ParsedNetwork, devices: list[ParsedDevice]) -> list[str]:
-    """Each device's name in the file, where it is one that tells it apart. Otherwise its label, such as `load_3`.
+def _device_names(network: ParsedNetwork, devices: list[ParsedDevice]) -> list[str]:
+    """Each device's name in the file if that is unique, and otherwise its label, such as `load_3`.
 
     A load keeps a name that it shares only with other kinds of device.
     """

@@ -54,6 +54,7 @@ class Row:
         return value
 
     def size(self, column: str, default: float | None = None) -> float:
+        """A cell's number, which must not be negative."""
         if (value := self.number(column, default)) < 0:
             self.fail(f"{column} is {value:g}, which is negative.")
         return value

@@ -45,10 +45,10 @@ _OHMS = {
 _ZERO = ("r0_ohm", "r0_ohm_per_km", "x0_ohm", "x0_ohm_per_km")
 _LIKE_ZERO = re.compile(r"[rz](0|zero)|zeroseq|[rz]o(pu)?$|[rz]ohms?(perkm|km)?(0|zero)")  # an x0 may be a position
 _PHASE = ("phase", "phases", "phasing", "ph")
-_LOAD_PHASE = ("load_phase", "load_phases", "phase_load", "customer_phase")  # these go before a line's own
+_LOAD_PHASE = ("load_phase", "load_phases", "phase_load", "customer_phase")  # preferred to the line's own phases
 _PER_KM = "ohm_per_km ohms_per_km ohm_km ohms_km Ω_km"
 _RATING = "limit rating rated max capacity s_max"
-_QUANTITIES = {  # each name of a column, with the factor that brings it to the unit in the key
+_QUANTITIES = {  # for each quantity, its columns' names, with the factors that convert them to the quantity's unit
     **{f"{part}_ohm": _scaled(stems, ohm=1, ohms=1, Ω=1) for part, stems in _OHMS.items()},
     **{f"{part}_ohm_per_km": dict.fromkeys(_names(stems, _PER_KM), 1.0) for part, stems in _OHMS.items()},
     "length_km": _scaled("length", km=1, m=1e-3),
@@ -133,6 +133,7 @@ class LineColumns:
             raise InputError(*(f"{self.table.place(row, column)}: {cells[row][:60]!r} {fault}" for row in rows))
 
     def ohms(self, part: str, blank: bool = False) -> Floats:
+        """Each line's `part` of the impedance ("r", "x", "r0" or "x0"), given in ohms or per km."""
         if self.has(f"{part}_ohm"):
             return self.size(f"{part}_ohm", blank)
         if not self.has(f"{part}_ohm_per_km"):
@@ -184,7 +185,7 @@ class LineColumns:
         return load_phases(self.table, column, rows)
 
     def ends(self, spelling: dict[str, str]) -> list[tuple[str, str]]:
-        """Each row's two buses. `spelling` is filled with each bus's first spelling by `bus_key`, which is used."""
+        """Each row's two buses. Each bus gets its first spelling, which is recorded in `spelling` by `bus_key`."""
         columns, ends = [], []
         for aliases in (_FROM, _TO):
             if (column := self.find(*aliases)) is None:
@@ -200,6 +201,7 @@ class LineColumns:
         return ends
 
     def closed(self) -> list[bool]:
+        """Whether each line is closed. With no column for it, all are."""
         if (column := self.find(*_OPEN, *_CLOSED)) is None:
             return [True] * len(self.table)
         yes_is_closed = name_key(self.table.names[column]) not in map(name_key, _OPEN)

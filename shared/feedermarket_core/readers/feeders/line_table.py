@@ -83,7 +83,7 @@ def _voltages(network: ParsedNetwork, columns: LineColumns, base_kv: float | Non
 
 
 def _add_loads(network: ParsedNetwork, columns: LineColumns, ends: list[tuple[str, str]]) -> None:
-    """A row gives its load's total, or the power on each phase, or both if they agree."""
+    """Add each row's load at its `to` bus. A row may give a total, a power for each phase, or both if they agree."""
     table, total_kva = columns.table, columns.load_kva("load")
     phase_kva = np.column_stack([columns.load_kva(f"load_{phase}") for phase in PHASES])
     is_split, sum_kva = np.abs(phase_kva).sum(axis=1) > 0, phase_kva.sum(axis=1)
@@ -125,6 +125,7 @@ def _add_positions(network: ParsedNetwork, columns: LineColumns, ends: list[tupl
 def _root(
     network: ParsedNetwork, table: InputTable, spelling: dict[str, str], root: str | None, ends: list[tuple[str, str]]
 ) -> str:
+    """The root bus: the one that the user names, or else the only plausible one."""
     if root is not None:
         if bus_key(root) not in spelling:
             hint = did_you_mean(root, spelling.values())

@@ -14,7 +14,10 @@ _THREE_PHASES = dict.fromkeys(("", "all", "three", "threephase", "3phase", "3ph"
 
 
 def load_phases(table: InputTable, column: int, rows: list[int]) -> list[tuple[str, ...]]:
-    """The ports of the loads on these rows. Two phases are a load between them, unless a neutral follows."""
+    """The ports of the loads on these rows.
+
+    Two phases, as `ab`, mean a load between them, and `abn` means two ports.
+    """
     cells = table.texts(column)
     named = _in_letters_abc({cell for cell in cells if name_key(cell) not in _THREE_PHASES})
     numbers = {cell: cell[0] for cell in named if re.fullmatch(r"[123]([.,]0)?", cell)}
@@ -38,7 +41,10 @@ def load_phases(table: InputTable, column: int, rows: list[int]) -> list[tuple[s
 
 
 def _in_letters_abc(cells: set[str]) -> dict[str, str]:
-    """Each cell's phases, in the alphabet that fits most of them: beside R and Y, a B is blue, which is phase c."""
+    """Each cell's phases as a, b and c, read in the naming scheme that fits most cells.
+
+    The scheme matters: in a column that also has R and Y, a B means blue, which is phase c.
+    """
     initials = {cell: _COLOURS.sub(lambda colour: colour[0][0], cell.casefold().replace(",", ".")) for cell in cells}
     readings = []
     for alphabet in _ALPHABETS:

@@ -98,7 +98,7 @@ class MatlabScript:
             if self._token.text == "return":
                 return
             if self._token.text == "function" and not begun:
-                self._header()
+                self._function_header()
             elif self._token.text in ("end", "endfunction") and self.outputs:
                 return
             else:
@@ -107,7 +107,7 @@ class MatlabScript:
                 self._fail(f"{self._token.text[:30]!r} is not expected here")
             begun = True
 
-    def _header(self) -> None:
+    def _function_header(self) -> None:
         self._take()
         self.outputs = self._names() if self._token.text == "[" else [self._name()]
         self._expect("=")
@@ -232,11 +232,11 @@ class MatlabScript:
         elif self._accept("["):
             value = self._matrix()
         else:
-            value = self._named(in_row)
+            value = self._variable_or_call(in_row)
         self._depth -= 1
         return value
 
-    def _named(self, in_row: bool) -> Floats:
+    def _variable_or_call(self, in_row: bool) -> Floats:
         name = self._name()
         called = self._token.text == "(" and not (in_row and self._token.spaced)
         if name not in self.values:
@@ -352,4 +352,5 @@ class MatlabScript:
 
 
 def _scalar(value: Any) -> Floats:
+    """A number as a 1 by 1 matrix."""
     return np.array(value, dtype=float, ndmin=2)

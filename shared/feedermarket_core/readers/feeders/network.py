@@ -30,7 +30,7 @@ class ZeroSequence:
 
     @classmethod
     def blocked(cls, near_z_pu: complex | None = None, far_z_pu: complex | None = None) -> "ZeroSequence":
-        """Of a transformer that passes none, and earths its buses through these impedances."""
+        """The model of a transformer that passes no zero-sequence current, and earths its buses by these impedances."""
         return cls(None, *(0j if z_pu is None else shunt_kva(1 / z_pu) for z_pu in (near_z_pu, far_z_pu)))
 
     def turned(self, ratio: float) -> "ZeroSequence":
@@ -72,12 +72,12 @@ class ParsedBranch:
 
 @dataclass(frozen=True)
 class Source:
-    """A slack bus, which holds its voltage."""
+    """A slack bus, whose voltage is fixed."""
 
     name: str
     bus: str
     v_pu: float
-    zero_z_pu: complex = 0j  # it holds only the positive sequence, and is an impedance in the other two
+    zero_z_pu: complex = 0j  # only the positive-sequence voltage is fixed; the other two have impedances
     negative_z_pu: complex = 0j
 
 
@@ -96,7 +96,10 @@ class ParsedDevice:
         return replace(self, phases=DELTA)
 
     def by_port(self, kva: list[complex], scale: float = 1.0) -> list["ParsedDevice"]:
-        """As devices whose ports have equal powers: one, or else one for each port. They draw `kva` times `scale`."""
+        """Split an unbalanced device, whose ports draw `kva` times `scale`, into balanced ones.
+
+        The result is one device if all ports are equal or only one is used, and else one device for each port.
+        """
         powers = dict(zip(self.phases, kva, strict=True))
         if len(set(kva)) == 1:
             return [self]
@@ -152,7 +155,7 @@ class ParsedNetwork:
             self.shunts.append((live.near, live.near_shunt_kva + live.ratio**2 * beyond))
 
     def add_device(self, device: ParsedDevice, parts: list[ParsedDevice] | None = None) -> None:
-        """Add a device. Where its phases differ in power, `parts` stand for it phase by phase."""
+        """Add a device. If it is unbalanced, `parts` are the devices that represent it phase by phase."""
         (self.loads if device.kind == "load" else self.fixed).append((device.bus, device.kva))
         self.devices += parts or [device]
 

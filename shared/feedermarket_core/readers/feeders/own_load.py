@@ -1,4 +1,4 @@
-"""A feeder file's AC voltages as it stands: at its own load, with no shapes and no market."""
+"""A feeder's AC voltages at the load that its file states, with no load shapes and no market."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,10 @@ from feedermarket_core.readers.feeders.result import FeederFile
 
 @dataclass(frozen=True)
 class OwnLoad:
-    """Over P ports, customer after customer. In a balanced model, each load is one port from phase to neutral."""
+    """The AC solution at a file's own load, over the P ports of all customers in turn.
+
+    In a balanced model, each load counts as one port from phase to neutral.
+    """
 
     node_pu: Floats  # each node's, in the feeder's order. With a circuit, that of each of a node's live phases
     port_volts: Floats  # [P]
@@ -23,7 +26,7 @@ class OwnLoad:
 
     @classmethod
     def of(cls, file: FeederFile) -> "OwnLoad | None":
-        """None where the power flow has no solution, or the file has no nominal voltage."""
+        """Solve a file's power flow. None if it has no solution, or the file has no nominal voltage."""
         if not file.base_kv_known:
             return None
         circuit = file.feeder.circuit

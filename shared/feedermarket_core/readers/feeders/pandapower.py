@@ -43,6 +43,8 @@ def _has_zero_sequence(frames: Frames) -> bool:
 
 
 class _Reader:
+    """Converts the tables of a pandapower network, one after another, into a `ParsedNetwork`."""
+
     def __init__(self, frames: Frames, by_phase: bool) -> None:
         self.frames = frames
         self.network = ParsedNetwork("pandapower", [frames.path], by_phase=by_phase)
@@ -276,7 +278,7 @@ def _grid_impedances_pu(row: Row) -> tuple[complex, complex]:
 
 
 def _drawn_scale(row: Row) -> float:
-    """What turns a row's powers into those that it draws."""
+    """The factor that converts a row's powers to drawn power: its `scaling`, negated for a generator."""
     return (-1 if row.table.endswith("sgen") else 1) * row.number("scaling", 1)
 
 
@@ -290,7 +292,7 @@ def _by_port(row: Row, device: ParsedDevice) -> list[ParsedDevice]:
 
 
 def _is_solar(row: Row) -> bool:
-    """Whether a generator's type says so. Where the type is blank or holds the connection, its name decides."""
+    """Whether a generator's type says that it is solar. If the type is blank, wye or delta, its name decides."""
     if row.text("type").lower() in ("", "wye", "delta"):
         return _SOLAR.search(row.text("name")) is not None
     return any(_SOLAR.search(row.text(column)) for column in ("type", "profile"))

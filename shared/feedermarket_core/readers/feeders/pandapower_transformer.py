@@ -24,7 +24,7 @@ class Transformer:
     has_tap_types: bool  # whether the file is of pandapower 3, in which a tap changer with no type has no effect
 
     def ineffective_taps(self) -> Iterator[str]:
-        """The columns that lack the type of a tap changer that is off its neutral position."""
+        """For each tap changer that is off neutral but has no type, the name of the column that lacks the type."""
         return (f"{tap}_changer_type" for tap in _TAPS if self._tap_steps(tap) and not self._tap_kind(tap))
 
     def branch(self, near: str, far: str, by_phase: bool) -> ParsedBranch:
@@ -69,7 +69,7 @@ class Transformer:
         return match[1], match[1] if match[2] == "a" else match[2]
 
     def _leakage(self, column: str, vk_percent: float, vkr_percent: float) -> complex:
-        """In pu of the transformer's own rating."""
+        """The leakage impedance in pu of the transformer's own rating. `column` names `vk_percent` in an error."""
         vk, vkr = vk_percent / 100, vkr_percent / 100
         if not 0 <= vkr <= vk:
             resistive = column.replace("vk", "vkr")
@@ -77,9 +77,10 @@ class Transformer:
         return complex(vkr, math.sqrt(vk**2 - vkr**2))
 
     def _zero_sequence(self, z_pu: complex, ratio: float) -> ZeroSequence | None:
-        """A T model of the leakage `z_pu`, whose arm ends at its bus for an earthed wye and at the earth for a delta.
+        """The zero-sequence model, from a T model of the leakage impedance `z_pu`. None if the file has no data for it.
 
-        The arm of any other winding is open. With no magnetising impedance in the file, there is none.
+        An arm of the T ends at its bus for an earthed wye, at the earth for a delta, and is open for any other winding.
+        The magnetising branch is left out if the file does not give it.
         """
         row = self.row
         if (windings := self.windings()) is None and not row.number("vk0_percent", 0):
@@ -148,7 +149,10 @@ class Transformer:
 
 
 def _as_pi(z_pu: complex, z_high: complex, y_pu: complex) -> tuple[complex, complex, complex]:
-    """The series impedance and the two shunts' kVA that equal a T: `z_pu` in all, with `y_pu` after `z_high` of it."""
+    """Convert a T model to a π model: its series impedance, and its two shunts in kVA.
+
+    The T has the total series impedance `z_pu`, of which `z_high` lies before the shunt admittance `y_pu`.
+    """
     z_low = z_pu - z_high
     z_pu += z_high * z_low * y_pu
     if not z_pu:

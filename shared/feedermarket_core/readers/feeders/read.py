@@ -48,9 +48,9 @@ def read_feeder(
     """
     if base_kv is not None and not 1e-3 <= base_kv <= 1e3:
         raise InputError(f"feeder.base_kv is {base_kv:g}, which is not between 0.001 and 1,000 kV.")
-    if _format(path) != ".dss":
+    if _detect_format(path) != ".dss":
         return _read_bus_branch(path, base_kv, root, table or TableOptions(), phases)
-    with _computable(path):
+    with _refusing_overflow(path):
         if phases == "balanced":
             return read_opendss_balanced(path, base_kv, root)
         return checked_against_reference(read_opendss_circuit(path, base_kv, root))
@@ -58,11 +58,12 @@ def read_feeder(
 
 def is_feeder_file(path: Path, rows: list[list[str]]) -> bool:
     """Whether the file is meant as a feeder, even a faulty one. `rows` are its `first_rows`."""
-    return bool(_format(path)) or any(map(is_header, rows))
+    return bool(_detect_format(path)) or any(map(is_header, rows))
 
 
 @contextmanager
-def _computable(path: Path) -> Iterator[None]:
+def _refusing_overflow(path: Path) -> Iterator[None]:
+    """Turn an arithmetic error in the block into an InputError about the file."""
     try:
         yield
     except ArithmeticError:
@@ -73,7 +74,7 @@ def _read_bus_branch(
     path: Path, base_kv: float | None, root: str | None, table: TableOptions, phases: Phases
 ) -> FeederFile:
     """Read any format but OpenDSS. A balanced equivalent of unbalanced loads is compared with the file by phase."""
-    with _computable(path):
+    with _refusing_overflow(path):
         network = _read_network(path, base_kv, root, table, phases)
         if network.by_phase:
             return circuit_file(network, base_kv, root)
@@ -81,7 +82,7 @@ def _read_bus_branch(
     if not network.may_be_unbalanced:
         return file
     try:
-        with _computable(path):
+        with _refusing_overflow(path):
             return checked_against_phases(file, _read_bus_branch(path, base_kv, root, table, "each"))
     except InputError as error:
         cause = str(error).splitlines()[0]
@@ -92,7 +93,7 @@ def _read_bus_branch(
 def _read_network(
     path: Path, base_kv: float | None, root: str | None, table: TableOptions, phases: Phases
 ) -> ParsedNetwork:
-    match _format(path):
+    match _detect_format(path):
         case ".m":
             return read_matpower(path, base_kv, by_phase=phases == "each")
         case ".json":
@@ -102,8 +103,8 @@ def _read_network(
     return read_line_table(path, base_kv, root, table, phases)
 
 
-def _format(path: Path) -> str:
-    """The usual suffix of the file's format, or nothing for a table."""
+def _detect_format(path: Path) -> str:
+    """The usual suffix of the file's format, by its name or else its content. Empty for a table."""
     if (suffix := path.suffix.lower()) in (*_SIGNATURES, *_UNREADABLE):
         return suffix
     try:

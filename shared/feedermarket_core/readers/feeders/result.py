@@ -57,6 +57,8 @@ class Device:
 
 @dataclass(frozen=True)
 class FeederFile:
+    """A feeder as read from a file, with its loads and the notes on how it was read."""
+
     format: str  # its name, such as "OpenDSS"
     feeder: Feeder  # with capacitors, generators and coordinates, but no loads; its voltage limits are placeholders
     loads: list[Load]

@@ -1,4 +1,4 @@
-"""Find the part of a network that one source supplies, and refuse what neither network model can hold."""
+"""Find the part of a network that one source supplies, and refuse what neither network model can represent."""
 
 import math
 from collections import Counter

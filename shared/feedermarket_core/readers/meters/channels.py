@@ -1,4 +1,4 @@
-"""What the channels of a table hold, and which of its groups of rows count."""
+"""Decide what each channel of a meter table measures, and which groups of rows are used."""
 
 import re
 from typing import get_args
@@ -23,7 +23,7 @@ class Channels:
     def __init__(self, table: SeriesTable, context: MeterContext) -> None:
         self._table, self._context = table, context
         self.meanings = {name: self._meaning(name) for name in dict.fromkeys(group.channel for group in table.groups)}
-        self.groups = [group for group in table.groups if self._counts(group)]
+        self.groups = [group for group in table.groups if self._is_active_energy(group)]
         if not self.groups:
             raise InputError(f"{table.cells.source}: holds no readings of active power or energy.")
         self._used = {group.channel: self.meanings[group.channel] for group in self.groups}
@@ -78,7 +78,7 @@ class Channels:
             self._context.ask_for_roles("tariff", doubt, [name], advice)
         return as_stated(meaning, stated)
 
-    def _counts(self, group: Group) -> bool:
+    def _is_active_energy(self, group: Group) -> bool:
         """Whether a group's rows hold active power or energy."""
         context, cell = self._context, names.meaning(f"[{group.unit}]")
         if group.channel:

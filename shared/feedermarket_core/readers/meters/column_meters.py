@@ -20,27 +20,28 @@ _MOST_REGISTERS = 4
 
 
 def with_meters(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    columns = _assigned(table, columns, context)
+    """The columns, each with its meter. Asks about any that may count the same energy twice."""
+    columns = _assign_meters(table, columns, context)
     _ask_about_double_counts(table, columns, context)
     return columns
 
 
-def _assigned(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    free = [each for each in columns if not each.stated_meter]
-    unsettled = [each for each in free if not each.column.role]
-    flows = list({each.flow: each.meaning for each in free}.values())
+def _assign_meters(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
+    unassigned = [each for each in columns if not each.stated_meter]
+    unstated = [each for each in unassigned if not each.column.role]
+    flows = list({each.flow: each.meaning for each in unassigned}.values())
     is_long = table.labels.meter is not None or (table.labels.is_guess and len(columns) == 1)
-    if is_long or _describe_one_meter(flows, is_explained=not unsettled):
+    if is_long or _describe_one_meter(flows, is_explained=not unstated):
         joined = {each.stated_meter for each in columns} - {None}
         meter = joined.pop() if len(joined) == 1 else None
         return [replace(each, meter=each.stated_meter or meter or ONLY_METER) for each in columns]
-    if len({bool(each.meaning.rest) for each in unsettled}) > 1:  # some name a meter, and some do not
-        if all(each.meaning.role for each in unsettled):
-            found = listed(each.column.label for each in unsettled)
+    if len({bool(each.meaning.rest) for each in unstated}) > 1:  # some name a meter, and some do not
+        if all(each.meaning.role for each in unstated):
+            found = listed(each.column.label for each in unstated)
             doubt = f"{table.cells.source}: cannot tell which meters are meant by {found}."
-            _ask_for_meters(doubt, unsettled, context, may_repeat=True)
+            _ask_for_meters(doubt, unstated, context, may_repeat=True)
         else:
-            ask_about(table, "nothing says what is in", unsettled, context, joins=True)
+            ask_about(table, "nothing says what is in", unstated, context, joins=True)
     columns = [replace(each, meter=each.stated_meter or _meter_of(each)) for each in columns]
     if not context.first_release:
         columns = _with_one_spelling(columns, context)
@@ -54,16 +55,16 @@ def _ask_about_unlikely_meters(table: SeriesTable, columns: list[ValueColumn], c
     """Ask about meters that are more likely the parts of one home, such as one that only exports."""
     source = table.cells.source
     not_only_exporting = {each.meter for each in columns if each.meaning.role != "export"}
-    free = [each for each in columns if not each.stated_meter]
-    if not_only_exporting and (exporting := [each for each in free if each.meter not in not_only_exporting]):
+    unassigned = [each for each in columns if not each.stated_meter]
+    if not_only_exporting and (exporting := [each for each in unassigned if each.meter not in not_only_exporting]):
         doubt = f"{source}: by its name, {exporting[0].column.label} is a meter of its own that only exports."
         _ask_for_meters(doubt, columns, context)
     homes = {each.meter for each in columns if each.meaning.role != "solar"}
-    generating = [each for each in free if each.meter not in homes and not re.search(r"\d", each.meter)]
+    generating = [each for each in unassigned if each.meter not in homes and not re.search(r"\d", each.meter)]
     if len(homes) == 1 and generating:
         doubt = f"{source}: {generating[0].column.label} may be a part of meter {homes.pop()}."
         _ask_for_meters(doubt, columns, context)
-    drawing = [each for each in free if each.meaning.role in ("load", "import") and not each.part]
+    drawing = [each for each in unassigned if each.meaning.role in ("load", "import") and not each.part]
     if 1 < len({each.meter for each in drawing}) <= _MOST_REGISTERS:
         values = first_values(table.cells, [each.column.index for each in drawing])
         is_active = values.any(axis=1)
@@ -74,7 +75,7 @@ def _ask_about_unlikely_meters(table: SeriesTable, columns: list[ValueColumn], c
 
 
 def _ask_for_meters(doubt: str, columns: list[ValueColumn], context: MeterContext, may_repeat: bool = False) -> None:
-    """With `may_repeat`, columns of one role may hold the same energy, so their roles are asked for too."""
+    """Ask which meter each column belongs to. With `may_repeat`, also ask for the role of columns that share one."""
     advice = 'In meters.columns, check the role of each and name its meter, or set it to "ignore".'
     context.questions.ask("meters", doubt, advice)
     counts = Counter(each.meaning.role for each in columns)
@@ -103,7 +104,10 @@ def _meter_of(each: ValueColumn) -> str:
 
 
 def _with_one_spelling(columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    """`North_load` and `NORTH_pv` are one meter. `a_load` and `A_load` are two."""
+    """Merge meters whose names differ only in case, unless both have the same role.
+
+    So `North_load` and `NORTH_pv` are one meter, but `a_load` and `A_load` are two.
+    """
     flows = Counter((each.meter.casefold(), each.meaning.role) for each in columns if not each.part)
     apart = {meter for (meter, _), count in flows.items() if count > 1}
     spelling: dict[str, str] = {}
@@ -119,15 +123,15 @@ def _with_one_spelling(columns: list[ValueColumn], context: MeterContext) -> lis
 
 def _ask_about_double_counts(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> None:
     """Ask about columns that may hold the same energy twice, such as a total beside its parts."""
-    unsettled = [each for each in columns if not each.column.role]
+    unstated = [each for each in columns if not each.column.role]
     if table.labels.channel is not None and len(columns) > 1 and not all(each.meaning.role for each in columns):
         ask_about(table, "cannot tell the readings among", columns, context)
     roles = Counter({each.flow: each.meaning.role for each in columns}.values())
-    totals = [each for each in unsettled if each.meaning.total and roles[each.meaning.role] > 1]
+    totals = [each for each in unstated if each.meaning.total and roles[each.meaning.role] > 1]
     if totals and len(totals) < len(columns):
         ask_about(table, "other columns may be counted again in", totals, context)
     shared: dict[tuple[str, str], list[ValueColumn]] = {}
-    for each in unsettled:
+    for each in unstated:
         if not is_controlled_load(each.column.name):
             shared.setdefault((each.meter, each.meaning.role or "net"), []).append(each)
     for found in shared.values():

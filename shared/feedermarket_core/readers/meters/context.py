@@ -15,6 +15,7 @@ ROLE_CHOICES = quoted_choices((*get_args(Role), "meter", "ignore"))
 
 
 def channel_meaning(name: str, first_release: bool = False) -> Meaning:
+    """What a channel's name says. NEM12's suffixes, such as E1 and B1, are understood too."""
     if re.fullmatch(r"(?i)[ebqk]\d", name):  # the suffixes of NEM12
         return Meaning(role="import" if name[0] in "Ee" else "export", other=name[0] in "QqKk")
     return names.meaning(name, first_release)
@@ -26,7 +27,7 @@ def _role_of(name: str) -> str | None:
 
 
 class MeterContext(Context):
-    """The reading of one meter file."""
+    """The settings, notes and questions of one meter file while it is read."""
 
     settings: MeterSettings
 

@@ -106,7 +106,12 @@ class Quantity:
 
     def _check_thousands(self, values: Floats, place: str, context: MeterContext) -> None:
         """Ask about watts or watt-hours in which a thousands separator may have been read as a decimal mark."""
-        if self.unit[0] != "W" or context.settings.decimal or context.first_release or not _lost_thousands(values):
+        if (
+            self.unit[0] != "W"
+            or context.settings.decimal
+            or context.first_release
+            or not _may_have_thousands_marks(values)
+        ):
             return
         doubt = f"{place}: {self.name!r} has whole numbers, and a few small ones whose mark may group thousands."
         advice = 'Set meters.decimal to "comma" if 1.223 is 1223, or to "point" if 1,223 is.'
@@ -120,7 +125,7 @@ def is_near(kwh: Floats | float, reference: Floats, share: float = 0.02) -> bool
     return bool(difference[both].sum() <= share * np.abs(reference[both]).sum())
 
 
-def _lost_thousands(values: Floats) -> bool:
+def _may_have_thousands_marks(values: Floats) -> bool:
     """Whether watts such as 778 stand beside ones such as 1.223, and none is 1000 or more."""
     if not 100 < np.fmax.reduce(values) < 1000:
         return False
@@ -136,11 +141,11 @@ def _lost_thousands(values: Floats) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """One column or channel of one meter in absolute time."""
+    """The readings of one column or channel of one meter, in kWh and in absolute time."""
 
     quantity: Quantity
     parts: list[Readings]  # in kWh; a net reading is positive for import
-    circuit: str  # flows of one circuit take turns, as tariff registers do, so only a time that all lack is a gap
+    circuit: str  # a circuit's flows alternate, as tariff registers do, so only a time that all lack is a gap
     is_secondary: bool = False  # as controlled load is: zero before its first reading and after its last, not a gap
 
     @classmethod

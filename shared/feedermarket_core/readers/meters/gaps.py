@@ -23,7 +23,7 @@ def fill(kwh: Floats, gaps: Flags, rule: GapRule, step: int) -> None:
 
 
 def zero_the_idle_direction(one: Floats, other: Floats) -> int:
-    """Set the missing direction to zero, in place, if each interval has a reading of import or of export but not both.
+    """If every interval has either an import or an export reading, set the missing one to zero, in place.
 
     Returns the number of intervals.
     """
@@ -34,7 +34,7 @@ def zero_the_idle_direction(one: Floats, other: Floats) -> int:
     return int(np.count_nonzero(has_one | has_other))
 
 
-def zero_while_asleep(solar_kwh: Floats, step: int) -> int:
+def zero_missing_nights(solar_kwh: Floats, step: int) -> int:
     """Fill each night with zeros, in place, for an inverter that reports only by day. Returns how many nights.
 
     A night is a gap between low readings, over hours of the day that never have a reading.

@@ -76,13 +76,14 @@ def read_nem12(files: Sequence[Rows], context: MeterContext) -> Iterator[list[Fl
                 flows.append(Flow.of(quantity, [converter.from_day_rows(readings, clock_is_known=False)]))
         starts = flows[0].parts[0].starts[:1]
         tell_difference(starts, clock.wall(starts) - starts, context)
-        yield _in_circuits(flows, context)
+        yield _with_circuits(flows, context)
 
 
-def _in_circuits(flows: list[Flow], context: MeterContext) -> list[Flow]:
-    """The flows, each with its circuit. A channel that takes over from another continues that one's circuit.
+def _with_circuits(flows: list[Flow], context: MeterContext) -> list[Flow]:
+    """Assign each flow its circuit. A channel that takes over from another continues that channel's circuit.
 
-    The first circuit of import is the main one, and where it is absent there is a gap. Any other may come and go.
+    The first import circuit is the main one, and a time without its readings is a gap. Other circuits may begin and end
+    at any time.
     """
     spans: dict[str, tuple[int, int]] = {}  # of each suffix
     for flow in flows:

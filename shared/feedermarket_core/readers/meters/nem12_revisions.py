@@ -1,4 +1,4 @@
-"""Which record counts where NEM12 files give one day of a channel more than once."""
+"""Choose the current record where NEM12 files give one day of a channel more than once."""
 
 from dataclasses import dataclass
 
@@ -34,14 +34,17 @@ def mark_replaced(records: list[ChannelDays], by_serial: bool) -> None:
         updates = np.concatenate([update_times_of(each.channel) for each in found])
         newest = np.zeros(len(days), np.int64)
         np.maximum.at(newest, day_of, updates)
-        is_current = (updates == newest[day_of]) | np.isin(days, _share_days_of_change(found))[day_of]
+        is_current = (updates == newest[day_of]) | np.isin(days, _split_changeover_days(found))[day_of]
         ends = np.cumsum([len(each.dates) for each in found])
         for each, flags in zip(found, np.split(is_current, ends[:-1]), strict=True):
             each.is_current[:] = flags
 
 
-def _share_days_of_change(records: list[ChannelDays]) -> list[int]:
-    """Find the days on which one physical meter stops and another starts, and blank each one's zeros in place."""
+def _split_changeover_days(records: list[ChannelDays]) -> list[int]:
+    """Find the days on which one physical meter replaces another, so that both records of the day count.
+
+    The old meter's zeros after the change, and the new one's before it, are set to NaN in place.
+    """
     starting: dict[int, dict[str, ChannelDays]] = {}  # by first day and serial number
     for each in records:
         starting.setdefault(each.dates.min(), {})[each.channel.serial] = each

@@ -1,4 +1,4 @@
-"""Which of a meter's flows give its net import. Each function takes the kWh of each role, [intervals]."""
+"""Choose the flows of a meter that add up to its net import. `kwh` is always each role's energy, [intervals]."""
 
 import re
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ _INTERVALS_EXAMINED = 5000
 
 
 def corrected_roles(flows: Sequence[Flow], kwh: dict[str, Floats], context: MeterContext) -> dict[str, str]:
-    """A new role for each that is named as a gross flow, but is measured at the grid connection.
+    """Map each role that is named as a gross flow, but was measured at the grid connection, to its true role.
 
-    What a bill calls consumption is import, and what it calls generation may be export.
+    For example, what a bill calls consumption is import, and what it calls generation may be export.
     """
     roles = set(kwh)
     renamed = {}

@@ -17,7 +17,7 @@ _ROWS_EXAMINED = 2000
 
 
 class Part(NamedTuple):
-    """What a name such as `Import L2` says."""
+    """A column's place within one flow, as its name gives it: `Import L2` is the phase L2 of `Import`."""
 
     kind: Literal["phase", "register", "uncertain register"]
     mark: str  # such as "l2"
@@ -25,6 +25,7 @@ class Part(NamedTuple):
 
 
 def part_in(name: str) -> Part | None:
+    """The phase or tariff register that a name mentions, or None."""
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:200])  # as in ImportL1
     if len(re.findall(names.PHASE, name)) > 1:  # as L1+L2+L3
         return None
@@ -45,7 +46,7 @@ def is_controlled_load(name: str) -> bool:
 
 
 def first_values(cells: InputTable, columns: list[int]) -> Floats:
-    """[rows, columns] from the top of a table, with zeros for blanks. All are zero if any is no number."""
+    """The first rows of these columns as numbers, with zeros for blanks. All zeros if any cell is no number."""
     with suppress(InputError):
         values = cells.select(np.arange(min(len(cells), _ROWS_EXAMINED))).matrix(columns)
         check_magnitude(values, str)
@@ -54,7 +55,10 @@ def first_values(cells: InputTable, columns: list[int]) -> Floats:
 
 
 def take_turns(values: Floats) -> bool:
-    """Whether these columns seldom record energy at the same time, as tariff registers do. They may be totals."""
+    """Whether these columns seldom record energy at the same time, as with tariff registers.
+
+    Running totals work too.
+    """
     moves = np.diff(values, axis=0)
     fewer, more = sorted((np.count_nonzero(moves > 0), np.count_nonzero(moves < 0)))
     are_totals = more > 6 * fewer + 2

@@ -1,7 +1,7 @@
-"""Check what was read against what homes do: the sun shines by day, a home draws kilowatts, energy flows once.
+"""Check that meter data are plausible for homes: solar by day, a peak of some kilowatts, and no energy counted twice.
 
-A failed check becomes a question only where the reader has assumed a role or a clock. What the file or the user states
-is kept, with a warning.
+A failed check becomes a question only if the reader has assumed a role or a clock. What the file or the user states is
+kept, with a warning.
 """
 
 from dataclasses import dataclass
@@ -54,7 +54,7 @@ class PlausibilityChecks:
     """Collects the meters of a file, one at a time, and then checks them."""
 
     def __init__(self, source: str, context: MeterContext, *, is_clock_assumed: bool, may_repeat_flows: bool) -> None:
-        """A table `may_repeat_flows`, as a sum beside its parts does. The channels of NEM12 never do."""
+        """`may_repeat_flows` is true for a table, which may have a sum beside its parts, and false for NEM12."""
         self._source, self._context = source, context
         self._is_clock_assumed, self._may_repeat_flows = is_clock_assumed, may_repeat_flows
         self._profiles: list[_Profile] = []
@@ -73,7 +73,7 @@ class PlausibilityChecks:
             return
         self._check_sizes()
         self._check_export_alone()
-        self._check_the_sun()
+        self._check_solar_hours()
         if len(self._peak_kw) > 1 and self._may_repeat_flows:
             self._check_repeats(self._profiles)
 
@@ -111,11 +111,11 @@ class PlausibilityChecks:
             advice = 'If the file holds one home, set the column of meters to "ignore".'
             self._context.notes.warn("export", f"{doubt} {advice}")
 
-    def _check_the_sun(self) -> None:
+    def _check_solar_hours(self) -> None:
         context, source = self._context, self._source
         profiles = [profile for profile in self._profiles if profile.has_whole_day]
         solar = [profile for profile in profiles if profile.quantity.role == "solar"]
-        noon = _noon(np.sum([profile.kwh for profile in solar], axis=0)) if solar else None
+        noon = _peak_hour(np.sum([profile.kwh for profile in solar], axis=0)) if solar else None
         if noon is not None and _hours_apart(noon, _SOLAR_NOON_H) > _MOST_HOURS_OFF:
             doubt = (
                 f"{source}: its solar is highest at about {round(noon) % 24}:00 on the run's clock, "
@@ -153,7 +153,7 @@ class PlausibilityChecks:
                     forms = {(each.quantity.unit, each.quantity.is_total, each.step) for each in (one, other)}
                     is_joined = all(each.quantity.stated and each.quantity.stated.meter for each in (one, other))
                     asks = len(forms) > 1 and one.meter == other.meter and not is_joined
-                    self._doubt(f"{one.label} and {other.label} hold the same energy", [one, other], asks)
+                    self._report_double_count(f"{one.label} and {other.label} hold the same energy", [one, other], asks)
 
     def _check_for_a_sum(self, profiles: list[_Profile]) -> None:
         if len(profiles) < 3:
@@ -167,9 +167,9 @@ class PlausibilityChecks:
         is_scaled = is_near(total.net_kwh * np.abs(others[0]).sum() / np.abs(total.net_kwh).sum(), others[0])
         has_own_key = sum(profile.quantity.key == total.quantity.key for profile in profiles) == 1
         asks = has_own_key and not is_scaled and not total.quantity.stated
-        self._doubt(f"{total.label} of meter {total.meter} is the sum of the others", [total], asks)
+        self._report_double_count(f"{total.label} of meter {total.meter} is the sum of the others", [total], asks)
 
-    def _doubt(self, doubt: str, profiles: list[_Profile], asks: bool) -> None:
+    def _report_double_count(self, doubt: str, profiles: list[_Profile], asks: bool) -> None:
         doubt = f"{self._source}: {doubt}, so that one flow may be counted twice."
         advice = "If it is, leave a repeat out with meters.columns or meters.where."
         if asks:
@@ -185,8 +185,8 @@ def _hours_apart(one: float, other: float) -> float:
     return abs((one - other + 12) % 24 - 12)
 
 
-def _noon(kwh: Floats) -> float | None:
-    """The hour around which a day's energy lies, or None if it does not lie around one as the sun's does."""
+def _peak_hour(kwh: Floats) -> float | None:
+    """The centre of a day's energy [24] as an hour, or None if the energy is not concentrated as solar is."""
     if np.count_nonzero(kwh) < 5:
         return None
     centre = np.sum(kwh * np.exp(2j * np.pi * _HOURS / 24)) / kwh.sum()
@@ -194,7 +194,7 @@ def _noon(kwh: Floats) -> float | None:
 
 
 def _is_like_solar(kwh: Floats) -> bool:
-    if kwh[_IS_NIGHT].sum() > 0.002 * kwh.sum() or (noon := _noon(kwh)) is None:
+    if kwh[_IS_NIGHT].sum() > 0.002 * kwh.sum() or (noon := _peak_hour(kwh)) is None:
         return False
     has_dawn = kwh[kwh > 0].min() < 0.3 * kwh.max()  # unlike a pump on a timer
     return bool(has_dawn) and _hours_apart(noon, _SOLAR_NOON_H) < 2

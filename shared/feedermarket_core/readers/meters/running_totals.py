@@ -16,7 +16,7 @@ _MOST_KWH = 24.0  # that a home draws in one interval
 
 
 class RunningTotals:
-    """Tells the running totals of one file from its interval readings, one series at a time."""
+    """Tells running totals (cumulative register readings) from interval readings, for each series of one file."""
 
     def __init__(self, context: MeterContext) -> None:
         self._context = context
@@ -36,7 +36,7 @@ class RunningTotals:
             likeness = likeness_to_a_total(values[::-1])
         rises = likeness in ("certain", "likely")
         if not quantity.is_energy:
-            self._doubt_power(quantity, rises, stated, place)
+            self._check_rising_power(quantity, rises, stated, place)
             return False
         if stated:
             is_total = bool(own) or likeness != "no" or is_net_total(quantity, values)
@@ -90,7 +90,7 @@ class RunningTotals:
             advice = 'Set it to false, or if the total also runs backwards, set the column to "net" in meters.columns.'
             self._context.questions.ask_for("cumulative", doubt, advice)
 
-    def _doubt_power(self, quantity: Quantity, rises: bool, stated: bool | None, place: str) -> None:
+    def _check_rising_power(self, quantity: Quantity, rises: bool, stated: bool | None, place: str) -> None:
         context, name = self._context, repr(quantity.name)
         doubt = f"{place}: {name} only rises, like a running total, but {quantity.unit} is a unit of power."
         advice = "If it is a total, give its unit of energy in meters.columns, and set meters.cumulative = true."

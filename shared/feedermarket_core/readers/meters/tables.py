@@ -31,7 +31,7 @@ _NOT_OF_READINGS = r"(?i)size|capacity|contract|max|nominal|rated|rating|install
 
 
 class MeterTable:
-    """Gives each series of a table its meter, role and unit."""
+    """Converts a table of time series into flows, by giving each series its meter, role and unit."""
 
     def __init__(self, table: SeriesTable, context: MeterContext) -> None:
         self._table, self._context = table, context
@@ -66,7 +66,7 @@ class MeterTable:
     def _flow(self, meter: str, group: Group, each: ValueColumn) -> Flow | None:
         context, layout = self._context, self._layout
         place = self._table.cells.place(group.rows[0])
-        by_channel = self._goes_by_channel(group, each)
+        by_channel = self._takes_role_from_channel(group, each)
         meaning = self._meaning(group, each, by_channel, place)
         values = layout.values(group, each.column)
         if meaning.role in ("solar", "export") and np.isnan(values).all():
@@ -77,10 +77,10 @@ class MeterTable:
         quantity = self._quantity(group, each.column, meaning, by_channel, place)
 
         counts_down = quantity.flipped if quantity.role == "net" else np.fmax.reduce(values) <= 0
-        dial = -values if counts_down else values
-        if self._totals.is_total(quantity, meaning, layout.in_time_order(group, dial), place):
+        register = -values if counts_down else values
+        if self._totals.is_total(quantity, meaning, layout.in_time_order(group, register), place):
             quantity = replace(quantity, is_total=True)
-            log, phase = layout.totals(group, Series(meter, quantity.name, dial))
+            log, phase = layout.totals(group, Series(meter, quantity.name, register))
             most_per_second = _LEAST_JUMP_KW / 3600 / quantity.to_kwh(3600)
             may_fall = quantity.role == "net" or is_net_total(quantity, log.values)
             parts = [amounts_from_totals(log, phase, may_fall, most_per_second, context)]
@@ -93,7 +93,7 @@ class MeterTable:
         circuit = f"{quantity.role} {each.flow}" if part and part.kind != "phase" else ""
         return Flow.of(quantity, parts, circuit, is_secondary=group.channel.upper() == "CL")
 
-    def _goes_by_channel(self, group: Group, each: ValueColumn) -> bool:
+    def _takes_role_from_channel(self, group: Group, each: ValueColumn) -> bool:
         """Whether a series has the role of its channel, and not that of its column.
 
         A channel that is the same on every row, such as `Electric usage`, says less than a column `EXPORT (kWh)`.

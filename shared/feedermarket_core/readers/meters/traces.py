@@ -11,7 +11,7 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.readers.meters.context import MeterContext
 from feedermarket_core.readers.meters.flows import Flow
-from feedermarket_core.readers.meters.gaps import fill, zero_the_idle_direction, zero_while_asleep
+from feedermarket_core.readers.meters.gaps import fill, zero_missing_nights, zero_the_idle_direction
 from feedermarket_core.readers.meters.net_flow import corrected_roles, roles_of_the_net_flow
 from feedermarket_core.readers.series.questions import Entry
 from feedermarket_core.readers.series.readings import MOST_INTERVALS, Readings
@@ -51,7 +51,7 @@ def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -
     meter, notes, clock, rule = flows[0].meter, context.notes, context.run_clock, context.settings.gaps
     parts = [part for flow in flows for part in flow.parts if len(part.starts)]
     first, last = _extent(parts)
-    step = math.gcd(*(_grid(part, first) for part in parts))
+    step = math.gcd(*(_common_step(part, first) for part in parts))
     size = (last - first) // step
     if size > intervals_left:
         raise InputError(
@@ -73,7 +73,7 @@ def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -
     if len(by_role) == 2 and "export" in by_role and not context.first_release:
         idle = zero_the_idle_direction(*(laid[0] for laid in by_role.values()))
         notes.count("Intervals with a row for only one direction, taken as zero in the other", meter, idle)
-    sums = {role: _added_up(laid, step, context) for role, laid in by_role.items()}
+    sums = {role: _sum_circuits(laid, step, context) for role, laid in by_role.items()}
     renamed = corrected_roles(flows, {role: total.kwh for role, total in sums.items()}, context)
     sums = {renamed.get(role, role): total for role, total in sums.items()}
     net_roles = roles_of_the_net_flow(flows, {role: total.kwh for role, total in sums.items()}, context)
@@ -90,13 +90,13 @@ def combine(flows: Sequence[Flow], context: MeterContext, intervals_left: int) -
     return Trace(meter, first, step, net, load, filled, metered, sum(_DIRECTION[r] * metered[r] for r in net_roles))
 
 
-def _added_up(circuits: list[Floats], step: int, context: MeterContext) -> _Sum:
-    """The circuits of one role, each with its gaps filled. If no two ever have readings at once, they are one."""
+def _sum_circuits(circuits: list[Floats], step: int, context: MeterContext) -> _Sum:
+    """Add up the circuits of one role, each with its gaps filled. Circuits that never overlap are merged first."""
     gaps = [np.isnan(kwh) for kwh in circuits]
     if len(circuits) > 1 and all(each.any() for each in gaps) and not context.first_release:
         readings = np.sum(np.logical_not(gaps), axis=0)
         if readings.max() == 1 and not any(each.all() for each in gaps):
-            circuits, gaps = [_in_turn(circuits)], [readings == 0]
+            circuits, gaps = [_merge_alternating(circuits)], [readings == 0]
     metered_kwh = 0.0
     for kwh, is_gap in zip(circuits, gaps, strict=True):
         has_gaps = is_gap.any()
@@ -106,8 +106,8 @@ def _added_up(circuits: list[Floats], step: int, context: MeterContext) -> _Sum:
     return _Sum(reduce(np.add, circuits, np.zeros(1)), reduce(np.logical_or, gaps), metered_kwh)
 
 
-def _in_turn(series: list[Floats]) -> Floats:
-    """The sum of series that take turns, which has a gap only where all do."""
+def _merge_alternating(series: list[Floats]) -> Floats:
+    """The sum of series that alternate, as tariff registers do. It is NaN only where all of them are."""
     return series[0] if len(series) == 1 else np.where(np.isnan(series).all(axis=0), np.nan, np.nansum(series, axis=0))
 
 
@@ -116,10 +116,10 @@ def _circuit_kwh(flows: list[Flow], first: int, step: int, size: int, context: M
     by_name: dict[str, list[Readings]] = {}
     for flow in flows:
         by_name.setdefault(flow.quantity.name, []).extend(part for part in flow.parts if len(part.starts))
-    laid = [_lay_out(parts, first, step, size, context) for _, parts in sorted(by_name.items()) if parts]
+    laid = [_on_grid(parts, first, step, size, context) for _, parts in sorted(by_name.items()) if parts]
     if not laid:
         return np.full(size, np.nan)
-    kwh = _in_turn(laid)
+    kwh = _merge_alternating(laid)
     meter, name = flows[0].meter, min(by_name)
     if flows[0].is_secondary:
         begin, end = (
@@ -130,12 +130,12 @@ def _circuit_kwh(flows: list[Flow], first: int, step: int, size: int, context: M
             f"Intervals before {name} begins or after it ends, taken as zero", meter, size - end + begin
         )
     if flows[0].quantity.role == "solar" and not context.first_release:
-        asleep = zero_while_asleep(kwh, step)
+        asleep = zero_missing_nights(kwh, step)
         context.notes.count("Nights without readings of solar, taken as zero", meter, asleep)
     return kwh
 
 
-def _lay_out(channel: Sequence[Readings], first: int, step: int, size: int, context: MeterContext) -> Floats:
+def _on_grid(channel: Sequence[Readings], first: int, step: int, size: int, context: MeterContext) -> Floats:
     """One channel's kWh in each interval [size], with duplicates resolved. A longer reading is spread evenly."""
     whole = channel[0]
     if len(channel) == 1 and whole.step == step and len(whole.values) == size and (np.diff(whole.starts) == step).all():
@@ -191,8 +191,8 @@ def _spread(part: Readings, first: int, step: int) -> tuple[Ints, Floats, Ints]:
     return (slots[:, None] + np.arange(shares)).ravel(), np.repeat(kwh / shares, shares), np.repeat(present, shares)
 
 
-def _grid(part: Readings, first: int) -> int:
-    """The longest step from `first` on which all these readings begin and end."""
+def _common_step(part: Readings, first: int) -> int:
+    """The longest step such that all these readings begin and end a whole number of steps after `first`."""
     distances = np.diff(part.starts)
     return math.gcd(part.step, int(part.starts[0]) - first, int(np.gcd.reduce(distances[distances != part.step])))
 

@@ -23,6 +23,8 @@ JOINING = 'To add columns up as one meter, give each like { role = "import", met
 
 @dataclass(frozen=True)
 class ValueColumn:
+    """A column of readings, with what is known of its meaning and its meter."""
+
     column: Column
     meaning: Meaning
     meter: str = ONLY_METER  # used where no column names the meter
@@ -39,6 +41,7 @@ class ValueColumn:
 
 
 def value_columns(table: SeriesTable, context: MeterContext) -> list[ValueColumn]:
+    """The table's columns that hold active power or energy. Unclear ones are asked about."""
     columns = []
     for column in table.columns:
         meaning = _meaning(column, context)
@@ -81,7 +84,7 @@ def ask_about(
 
 
 def _without_blanks(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    """The columns, without an empty one such as `Demand (kW)` beside another that gives what is drawn."""
+    """Drop empty columns, such as an unused `Demand (kW)`, if another column has the load or the import."""
     cells = table.cells
     is_blank = {each: each.column.index >= 0 and not has_numbers(cells, each.column, loosely=True) for each in columns}
     if not any(each.meaning.role in ("load", "import", "net") and not is_blank[each] for each in columns):
@@ -97,7 +100,7 @@ def _without_blanks(table: SeriesTable, columns: list[ValueColumn], context: Met
 
 
 def _without_reactive(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    """The columns, without each Q that has a P of the same name. Beside `qload`, `pload` is known to be load."""
+    """Drop, and ask about, each Q column that has a P column of the same name. Beside `qload`, `pload` is load."""
     all_names = {column.name.lower() for column in table.columns}
 
     def has_sibling(name: str, old: str, new: str) -> bool:
@@ -178,7 +181,7 @@ def _sets_of_parts(columns: list[ValueColumn]) -> dict[tuple[str | None, str, st
 
 
 def _without_unclear(table: SeriesTable, columns: list[ValueColumn], context: MeterContext) -> list[ValueColumn]:
-    """The columns whose names give a role or a unit, if any do. The others are then asked about."""
+    """Keep the columns that clearly hold readings, as by a role or a unit in their names, and ask about the others."""
     clear = [each for each in columns if each.meaning.role or each.column.role]
     clear = clear or [each for each in columns if each.meaning.unit]
     if not clear and any(table.cells.names):

@@ -14,6 +14,7 @@ _ERA = 512 * DAY  # clock changes are looked up, and remembered, in stretches of
 
 
 def wall_text(wall: int) -> str:
+    """A wall time as text, such as `2012-07-01 13:30`."""
     return str(np.datetime64(int(wall), "s")).replace("T", " ").removesuffix(":00")
 
 
@@ -39,7 +40,7 @@ class ZoneClock:
         return instants + offsets[np.searchsorted(changes, instants, "right")]
 
     def instants(self, wall: Ints) -> tuple[Ints, Ints]:
-        """The instant of each wall time, twice: by the UTC offset before a clock change, and by the one after it.
+        """The instant of each wall time, computed twice: with the UTC offset before a clock change, and after it.
 
         They are equal on ordinary days. The first is earlier in a repeated hour, and later in a skipped one.
         """

@@ -44,7 +44,7 @@ class WallTimeConverter:
         self._last: tuple[Ints, _Placement] | None = None  # most series of a file have the same times
 
     def from_day_rows(self, readings: Readings, clock_is_known: bool) -> Readings:
-        """Convert rows that have the same columns every day. A column in a repeated hour holds both passes."""
+        """Convert a table with a row per day. A column in a repeated hour stands for both passes of that hour."""
         if not self._last or not np.array_equal(self._last[0], readings.starts):
             before, after = self._clock.instants(readings.starts)
             self._last = readings.starts, _Placement.of(before, after, np.flatnonzero(before < after))
@@ -58,7 +58,7 @@ class WallTimeConverter:
         return self._place(readings, placement, stamped_at_end=None)
 
     def from_stamps(self, readings: Readings, stamped_at_end: bool) -> Readings:
-        """Convert a row per interval. A time that comes twice in a repeated hour is its first and second pass."""
+        """Convert a table with a row per interval. A time that occurs twice in a repeated hour gives its two passes."""
         if self._last and np.array_equal(self._last[0], readings.starts):
             return self._place(readings, self._last[1], stamped_at_end)
         # The interval that ends as the clock jumps is stamped by the old clock in some files and by the new in others.
@@ -135,7 +135,10 @@ class WallTimeConverter:
         return replace(readings, starts=placement.starts, values=values, lines=readings.lines[placement.order])
 
     def _ask_about_skipped_hour(self, readings: Readings, index: int, stamped_at_end: bool | None) -> None:
-        """`stamped_at_end` is None where the layout leaves no doubt."""
+        """Ask about a reading in an hour that the clock skips.
+
+        `stamped_at_end` is None if the layout fixes the stamp.
+        """
         section, questions = self._context.section, self._context.questions
         if questions.is_open("day_first", "time_format", "stamp"):
             return
@@ -167,4 +170,5 @@ class WallTimeConverter:
 
 
 def _with_energy(readings: Readings, among: Ints) -> Ints:
+    """The indices in `among` whose readings are neither zero nor missing."""
     return among[np.abs(readings.values[among]) > 0]

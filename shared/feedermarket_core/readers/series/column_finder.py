@@ -22,7 +22,11 @@ class ColumnFinder:
                 self._loosely.setdefault(name_key(name), []).append(column)
 
     def find(self, key: str) -> list[int]:
-        """By the exact name, else by a pattern with *, by "#3" for the third, by the name in any case, or by "3"."""
+        """The columns that a key matches.
+
+        The key is tried, in turn, as an exact name, a pattern with *, a position such as "#3", a name in any letter
+        case, and a bare position such as "3".
+        """
         if key in self._exactly:
             return self._exactly[key]
         if "*" in key:
@@ -33,6 +37,7 @@ class ColumnFinder:
 
 
 def fits_pattern(pattern: str, name: str) -> bool:
+    """Whether a name matches a pattern in which * stands for any text, ignoring case."""
     first, *middle, last = pattern.casefold().split("*")
     rest = name.casefold()
     if not rest.startswith(first):

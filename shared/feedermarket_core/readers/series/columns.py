@@ -1,4 +1,4 @@
-"""The columns of a table of time series, with what the file and the user say about each, and the rows that count."""
+"""The columns of a time series' table, with what the file and the user say about each, and the row filter `where`."""
 
 import re
 from collections import Counter
@@ -46,10 +46,10 @@ class Column:
 
 
 def read_columns(table: HeadedTable, context: Context) -> tuple[InputTable, list[Column]]:
-    """The rows that count, and the columns."""
+    """The table reduced to the rows that the setting `where` selects, and its columns."""
     aliases: list[tuple[str, ...]] = list(zip(table.plain_names, table.cells.names, strict=True))
     finder = ColumnFinder(aliases, table.skipped_columns + 1)
-    cells = _with_plain_cells(_where(table.cells, finder, context))
+    cells = _with_plain_cells(_filter_rows(table.cells, finder, context))
     counts = Counter(table.plain_names)
     remarks = [", ".join(filter(None, row)) for row in table.remarks]
     if len(aliases) > _MOST_COLUMNS_IN_A_LEGEND:
@@ -63,14 +63,14 @@ def read_columns(table: HeadedTable, context: Context) -> tuple[InputTable, list
 
 
 def has_numbers(cells: InputTable, column: Column, loosely: bool = False) -> bool:
-    """Whether any cell is a number, or `loosely` begins like one."""
+    """Whether any cell of a column is a number, or with `loosely`, starts like one."""
     if re.fullmatch(r"-?[0-9]+([.,][0-9]+)?", column.first):
         return True
     return pc.match_substring_regex(cells.columns[column.index], r"^\W*\d" if loosely else NUMBER).true_count > 0
 
 
 def filled_texts(cells: InputTable, column: Column) -> list[str]:
-    """A column's distinct texts, without blanks and their like."""
+    """A column's distinct texts, without blanks and markers of missing values."""
     return [text for text in cells.labels(column.index)[0] if text.lower() not in MISSING]
 
 
@@ -82,7 +82,7 @@ def _legend(name: str, remarks: list[str]) -> str:
     return next((found[1] for remark in remarks if (found := re.search(pattern, remark[:2000]))), "")
 
 
-def _where(cells: InputTable, finder: ColumnFinder, context: Context) -> InputTable:
+def _filter_rows(cells: InputTable, finder: ColumnFinder, context: Context) -> InputTable:
     for key, wanted in context.settings.where.items():
         setting = f"{context.section}.where"
         if len(found := finder.find(key)) != 1:
@@ -92,25 +92,25 @@ def _where(cells: InputTable, finder: ColumnFinder, context: Context) -> InputTa
                 cause = f"no column {key!r}.{did_you_mean(key, cells.names)}"
             raise InputError(f"{setting}: {cells.source} has {cause}")
         texts, index = cells.labels(found[0])
-        plain = [_plain(text) for text in texts]
+        plain = [_comparable(text) for text in texts]
         is_kept = np.zeros(len(texts), bool)
         for text in [wanted] if isinstance(wanted, str) else wanted:
-            if _plain(text) not in plain:
+            if _comparable(text) not in plain:
                 hint = did_you_mean(text, texts[:1000]) or f" It has {listed(map(repr, texts))}."
                 raise InputError(f"{setting}: no row of {cells.source} has {text!r} in {key!r}.{hint}")
-            is_kept |= np.array([_plain(text) == each for each in plain])
+            is_kept |= np.array([_comparable(text) == each for each in plain])
         rows = np.flatnonzero(is_kept[index])
         context.notes.say(f"{len(rows):,} of {len(cells):,} rows count, by their {key!r} ({setting}).")
         cells = cells.select(rows)
     return cells
 
 
-def _plain(text: str) -> str:
+def _comparable(text: str) -> str:
     return without_zero_decimal(re.sub(GUARDED, r"\1", text.strip().casefold()))
 
 
 def without_zero_decimal(text: str) -> str:
-    """A whole number as it was before it passed through a column of floats."""
+    """Turn `12.0` back into `12`, as for an id that was saved from a column of floats."""
     return re.sub(r"^(\d+)\.0$", r"\1", text)
 
 

@@ -18,7 +18,7 @@ OTHER = "other"  # the role of a quantity that the caller has no use for
 
 @dataclass(frozen=True)
 class Kind:
-    """A kind of series."""
+    """What the shared reader needs to know about one kind of series: meter data, prices or voltages."""
 
     section: str  # of its settings; empty if it has none
     noun: str  # what a row holds, such as "price"
@@ -29,7 +29,7 @@ class Kind:
 
 
 class IntervalBudget:
-    """A limit on the even intervals that a file's readings are laid on, so that a few cannot fill the memory."""
+    """Limits the number of intervals that a file's readings are spread over, so that a few cannot fill the memory."""
 
     def __init__(self) -> None:
         self._spare = _SPARE_INTERVALS
@@ -44,10 +44,10 @@ class IntervalBudget:
 
 
 class Context:
-    """The reading of one file.
+    """The settings, notes and questions of one file while it is read.
 
-    With `first_release`, a file is read without the checks and the joins that the first release lacked. That serves
-    only to finish a run that it began.
+    With `first_release`, the file is read by the rules of the first release, without the later checks and without
+    adding up the parts of a flow. That is only for resuming a run that the first release began.
     """
 
     def __init__(self, kind: Kind, settings: SeriesSettings, timezone: str, first_release: bool = False) -> None:
@@ -79,7 +79,10 @@ class Context:
         return stated
 
     def stated_channel(self, name: str) -> ColumnSettings | None:
-        """What `columns` says about a channel. A pattern holds for channels only if it fits no column."""
+        """The entry of the setting `columns` for a channel.
+
+        A pattern applies to channels only if it matches no column.
+        """
         if name in self.stated:
             return self.stated[name]
         if not name:
@@ -102,5 +105,5 @@ class Context:
             )
 
     def see(self, setting: str) -> str:
-        """The words that point a note to a setting."""
+        """The suffix " (see section.setting)" for a note. Empty for a kind of file that has no settings."""
         return f" (see {self.section}.{setting})" if self.section else ""

@@ -31,9 +31,10 @@ def counted_stamps(
     empty_lines: Ints | None,
     context: Context,
 ) -> Stamps:
-    """The start of each row's interval. Any times that the file has of its `own` must be as even.
+    """The start of each row's interval, counted from the setting `start`.
 
-    `empty_lines` counts those above each row of a table with one series. A missing value is often saved as one.
+    If the file has its `own` times, they must have the same even spacing. For a table with one series, `empty_lines`
+    counts the empty lines above each row, since a missing value is often saved as one.
     """
     settings, section = context.settings, context.section
     step = 60 * settings.interval_minutes if settings.interval_minutes else None
@@ -53,7 +54,7 @@ def counted_stamps(
     instants = np.zeros(len(cells), np.int64) + round(start.timestamp())
     for group in groups:
         instants[group.rows] += step * np.arange(len(group.rows))
-    if own is None and empty_lines is not None and _has_stray(empty_lines):
+    if own is None and empty_lines is not None and _has_irregular_empty_lines(empty_lines):
         instants += step * empty_lines
         place = cells.place(int(np.argmax(empty_lines > 0)))
         warning = f"{place}: follows an empty line, which is taken for a missing value."
@@ -69,7 +70,7 @@ def counted_stamps(
     return Stamps(instants, np.zeros_like(instants), clock, "", stamp="start")
 
 
-def _has_stray(empty_lines: Ints) -> bool:
+def _has_irregular_empty_lines(empty_lines: Ints) -> bool:
     """Whether there are empty lines, and not just one after every row."""
     between = np.diff(empty_lines)
     return bool(empty_lines[-1] and not between.all())

@@ -47,7 +47,7 @@ class Days:
 
 
 def columns_of_the_day(columns: list[Column], source: str, context: Context) -> dict[int, tuple[int, bool]]:
-    """The columns that are named by a time of day: its seconds, and whether it starts a range like 0:00-0:30.
+    """The columns named by a time of day, by index: the time in seconds, and whether it is a range like 0:00-0:30.
 
     Empty if they are too few to make a table of days.
     """
@@ -66,6 +66,7 @@ def columns_of_the_day(columns: list[Column], source: str, context: Context) -> 
 
 
 def words_beside_the_time(name: str) -> str:
+    """A column's name without its time of day: `kWh 0:30` gives `kWh`."""
     return " ".join(re.sub(_TIMES_IN_A_NAME, " ", name[:200], count=1).split())
 
 
@@ -77,10 +78,13 @@ def read_days(
     zone: str | None,
     context: Context,
 ) -> Days:
-    """`header` is from `columns_of_the_day`, and `zone` is what the remarks say about the clock."""
+    """Read the dates and the intervals of a table with a row per day.
+
+    `header` is from `columns_of_the_day`, and `zone` is any time zone that the remarks name.
+    """
     by_customer = labels.meter is not None and name_key(labels.meter.name) == "customer"
     is_published = by_customer and "consumptioncategory" in map(name_key, cells.names)
-    columns, starts, step, stamp = _slots(cells, header, is_published, context)
+    columns, starts, step, stamp = _intervals_of_the_day(cells, header, is_published, context)
     is_ausgrid = by_customer and step == 1800 and stamp == "end"
     layout = "Ausgrid's layout" if is_ausgrid else "A table"
     context.notes.say(f"{layout} with a row per day; columns mark the {stamp} of {step // 60}-minute intervals.")
@@ -129,7 +133,7 @@ def _counted_dates(cells: InputTable, labels: Labels, found: TimeColumns, contex
     return wall
 
 
-def _slots(
+def _intervals_of_the_day(
     cells: InputTable, header: dict[int, tuple[int, bool]], is_published: bool, context: Context
 ) -> tuple[list[int], Ints, int, str]:
     """The columns in the order of the day, their intervals' starts, the step and the stamp."""
@@ -166,6 +170,8 @@ def _slots(
 
 
 class DayRows(Layout):
+    """The layout with a row per day."""
+
     def __init__(self, cells: InputTable, days: Days, groups: list[Group], context: Context) -> None:
         self._cells, self._days, self._context = cells, days, context
         self._numbers = numbers_of(cells, days.columns, groups, context)
@@ -179,15 +185,15 @@ class DayRows(Layout):
         return values if (np.diff(dates) > 0).all() else values.reshape(len(dates), -1)[np.argsort(dates)].ravel()
 
     def readings(self, group: Group, series: Series, is_mean: bool) -> list[Readings]:
-        return [self._converter.from_day_rows(self._on_the_wall(group, series), clock_is_known=self._days.is_ausgrid)]
+        return [self._converter.from_day_rows(self._in_wall_time(group, series), clock_is_known=self._days.is_ausgrid)]
 
     def totals(self, group: Group, series: Series) -> tuple[Readings, int]:
-        like = self._on_the_wall(group, series)
+        like = self._in_wall_time(group, series)
         wall = like.starts + (like.step if self._days.stamp == "end" else 0)
         log = as_log(like, self._days.clock.instants(wall)[0], self._context)
         return log, int(log.starts[0]) % log.step
 
-    def _on_the_wall(self, group: Group, series: Series) -> Readings:
+    def _in_wall_time(self, group: Group, series: Series) -> Readings:
         days, cells = self._days, self._cells
         starts = (days.dates[group.rows, None] + days.starts).ravel()
         lines = np.repeat(cells.lines[group.rows], len(days.columns))

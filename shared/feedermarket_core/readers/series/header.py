@@ -21,7 +21,7 @@ from feedermarket_core.readers.table.table import table_of
 
 _MOST_HEADER_ROWS = 10
 _MOST_FOOTER_ROWS = 60
-_PROOF_OF_DATA = 3  # consecutive rows. A preamble has dates and numbers too
+_LEAST_DATA_ROWS = 3  # consecutive rows. A preamble has dates and numbers too
 _SUMMARY = r"(?i)(grand )?(tot(al|ale|aal|als|aux|alt)|sum|summe|somme|gesamt|average|mean|(min|max)(imum)?)\b"
 
 
@@ -37,6 +37,7 @@ class HeadedTable:
 
 
 def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
+    """Find a sheet's header and rows of data, and set its remarks apart."""
     if isinstance(sheet, InputTable):
         return HeadedTable(replace(sheet, options=context.options), sheet.names, [], np.zeros(len(sheet), np.int64))
     rows = split_again(sheet, context)
@@ -55,9 +56,9 @@ def find_table(sheet: Rows | InputTable, context: Context) -> HeadedTable:
         block, header = list(range(stated, min(first, stated + _MOST_HEADER_ROWS))), stated
     else:
         block = _rows_above(rows, first, usual)
-        header = max(block, key=lambda row: (*_rank(rows.row(row), anchor, context), row), default=None)
+        header = max(block, key=lambda row: (*_header_score(rows.row(row), anchor, context), row), default=None)
     if header is not None:
-        first = _first_of_the_data(rows, header, first, anchor)
+        first = _first_data_row(rows, header, first, anchor)
         block = [row for row in block if row < first]
     body, footer = _body(rows, first, anchor, shape)
 
@@ -93,9 +94,9 @@ def _stated_header(rows: Rows, context: Context) -> int | None:
 
 
 def _find_data(sample: list[list[str]]) -> tuple[int, str, int]:
-    """The column that tells the rows of data from all others, the shape of its cells, and the first such row.
+    """Find the rows of data by an anchor column: one of dates, else of times of day, else of numbers.
 
-    It is a column of dates, else of times of day, else of numbers.
+    Returns the anchor column, the `shape_of` its cells, and the first row of data.
     """
     rows_with: dict[tuple[str, int], list[int]] = {}
     usual = mode(map(len, sample[len(sample) // 2 :])) if sample else 0
@@ -111,7 +112,7 @@ def _find_data(sample: list[list[str]]) -> tuple[int, str, int]:
         key=lambda key: (("date", "clock", "number").index(key[0]), -len(rows_with[key]), key[1]),
     )
     found = rows_with[shape, anchor]
-    run = min(_PROOF_OF_DATA, len(found)) - 1
+    run = min(_LEAST_DATA_ROWS, len(found)) - 1
     first = next((row for row, later in zip(found, found[run:], strict=False) if later - row == run), found[0])
     if shape != "number":
         return anchor, shape, next(row for row in found if _is_alike(sample[row], sample[first]))
@@ -147,21 +148,21 @@ def _rows_above(rows: Rows, first: int, usual: int) -> list[int]:
         stands_apart = bool(block) and (
             2 * len(cells) <= usual or has_dates or rows.lines[block[-1]] - rows.lines[row] > 1
         )
-        if stands_apart and any(_could_name(rows.row(named), usual) for named in block):
+        if stands_apart and any(_could_be_names(rows.row(named), usual) for named in block):
             break
         block.append(row)
     return block[:_MOST_HEADER_ROWS][::-1] if any(2 * rows.reach[row] > usual for row in block) else []
 
 
-def _could_name(cells: list[str], usual: int) -> bool:
+def _could_be_names(cells: list[str], usual: int) -> bool:
     """Whether a row could name the columns. A faulty row of data cannot, and nor can a row of units."""
     shapes = [shape_of(cell) for cell in cells[:COLUMNS_SEARCHED]]
     has_names = any(shape == "text" and not re.match(r"\d", cell) for shape, cell in zip(shapes, cells, strict=False))
     return has_names and 2 * len(cells) > usual and not is_row_of_units(cells)
 
 
-def _rank(cells: list[str], anchor: int, context: Context) -> tuple[bool, bool, bool, bool, int]:
-    """How much a row of a header looks like its row of names. More is better."""
+def _header_score(cells: list[str], anchor: int, context: Context) -> tuple[bool, bool, bool, bool, int]:
+    """How much a row of the header looks like the row of column names. Higher is better."""
     cells = _uncommented(cells)[:COLUMNS_SEARCHED]
     words = {cell for cell in cells if shape_of(cell) in ("text", "clock")}
     names_the_time = names.names_time(cells[min(anchor, len(cells) - 1)])
@@ -174,8 +175,8 @@ def _rank(cells: list[str], anchor: int, context: Context) -> tuple[bool, bool, 
     )
 
 
-def _first_of_the_data(rows: Rows, header: int, first: int, anchor: int) -> int:
-    """The row after the header's last. Rows of data with a faulty time stay in the table, to be named there."""
+def _first_data_row(rows: Rows, header: int, first: int, anchor: int) -> int:
+    """The first row below the header. Rows with a faulty time count as data, so that an error can name them."""
     for row in reversed(range(header + 1, first)):
         cells = rows.row(row)
         label = _cell(cells, anchor)
@@ -217,7 +218,7 @@ def _body(rows: Rows, first: int, anchor: int, shape: str) -> tuple[Ints, list[i
 
 
 def _is_remark(cells: list[str], first: list[str], anchor: int, shape: str) -> bool:
-    """Whether a row at the end is a legend or the like. One like the `first` row but with a faulty time is not."""
+    """Whether a row at the end is a remark. A row that resembles the `first` but has a faulty time is not."""
     label = _cell(cells, anchor)
     has_values = any(is_value(cell) for cell in cells[:COLUMNS_SEARCHED])
     if shape == "number":

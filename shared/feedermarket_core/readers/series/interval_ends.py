@@ -1,4 +1,4 @@
-"""Whether the times of a table with a row per interval mark the start or the end of each, and what 0:00 then means."""
+"""Decide whether each row's time marks the start or the end of its interval, and which day a time of 0:00 ends."""
 
 from functools import cached_property
 
@@ -26,7 +26,7 @@ class IntervalEnds:
 
     @cached_property
     def stated(self) -> str | None:
-        """What the layout, the user or the column's name says."""
+        """The stamp, "start", "end" or "within", if the layout, the user or the column's name gives it."""
         stamps, section, chosen = self._stamps, self._context.section, self._context.settings.stamp
         named = names.stamp_in(stamps.name)
         if named and chosen not in (None, named) and not stamps.is_stated and not stamps.stamp:

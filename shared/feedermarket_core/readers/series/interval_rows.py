@@ -34,6 +34,8 @@ _ASSUMED_STEP = 1800
 
 
 class IntervalRows(Layout):
+    """The layout with a row per interval."""
+
     def __init__(
         self, cells: InputTable, stamps: Stamps, columns: list[Column], groups: list[Group], context: Context
     ) -> None:
@@ -63,10 +65,10 @@ class IntervalRows(Layout):
 
     def readings(self, group: Group, series: Series, is_mean: bool) -> list[Readings]:
         spacing = self._spacings[group]
-        if self._is_log(spacing):
+        if self._needs_resampling(spacing):
             # A power or a price in an uneven log holds from its time, unless anything says otherwise.
             at_end = (self._ends.stated if is_mean and spacing.odd_row is not None else self._ends.stamp) == "end"
-            return [from_uneven_times(self._log(spacing, series, spacing.times), is_mean, at_end, self._context)]
+            return [from_uneven_times(self._as_log(spacing, series, spacing.times), is_mean, at_end, self._context)]
         at_end = self._ends.stamp == "end"
         times = self._ends.times(spacing)
         lines = self._cells.lines[spacing.rows]
@@ -83,16 +85,16 @@ class IntervalRows(Layout):
     def totals(self, group: Group, series: Series) -> tuple[Readings, int]:
         spacing = self._spacings[group]
         times = self._ends.times_of_totals(spacing)
-        log = self._log(spacing, series, times)
-        return log, step_phase(log, self._context) if self._is_log(spacing) else int(log.starts[0]) % log.step
+        log = self._as_log(spacing, series, times)
+        return log, step_phase(log, self._context) if self._needs_resampling(spacing) else int(log.starts[0]) % log.step
 
-    def _is_log(self, spacing: Spacing) -> bool:
+    def _needs_resampling(self, spacing: Spacing) -> bool:
         """Whether the rows must be resampled: they are uneven, too close together, or of an invalid length."""
         is_valid = is_valid_step(spacing.step, self._context.kind.is_level)
         return spacing.odd_row is not None or spacing.step < self._stated_step or not is_valid
 
-    def _log(self, spacing: Spacing, series: Series, times: Ints) -> Readings:
-        step = (self._stated_step or _ASSUMED_STEP) if self._is_log(spacing) else spacing.step
+    def _as_log(self, spacing: Spacing, series: Series, times: Ints) -> Readings:
+        step = (self._stated_step or _ASSUMED_STEP) if self._needs_resampling(spacing) else spacing.step
         if not self._context.kind.is_level:
             step = math.gcd(step, 3600)
         lines = self._cells.lines[spacing.rows]
@@ -117,14 +119,14 @@ class IntervalRows(Layout):
                     self._context.questions.ask_for("interval_minutes", doubt, advice)
                 step = _ASSUMED_STEP
             spacing = find_spacing(rows, seconds[rows], is_blank[rows], step)
-            spacings[group] = self._checked(spacing)
+            spacings[group] = self._checked_spacing(spacing)
             self._context.notes.count("Blank rows off the steps, dropped", group.meter, len(rows) - len(spacing.rows))
             if spacing.is_rounded:
                 self._context.notes.say("Times that are a few seconds off the steps are rounded.")
         return spacings
 
-    def _checked(self, spacing: Spacing) -> Spacing:
-        """The spacing, on the user's steps if its times lie on them. Times that fit no interval are asked about."""
+    def _checked_spacing(self, spacing: Spacing) -> Spacing:
+        """The spacing, with the user's `interval_minutes` applied. Asks about times that fit no interval."""
         stated, step = self._stated_step, spacing.step
         if spacing.odd_row is not None and self._has_spans(spacing):
             return replace(spacing, step=int(np.gcd.reduce(np.diff(spacing.times))), odd_row=None)
@@ -142,7 +144,7 @@ class IntervalRows(Layout):
             if step % stated:
                 return replace(spacing, odd_row=int(spacing.rows[0]))
             return replace(spacing, step=stated, is_gapless=False)
-        if not stated and self._is_log(spacing):
+        if not stated and self._needs_resampling(spacing):
             self._ask_for_interval(spacing)
         return spacing
 
@@ -175,7 +177,7 @@ class IntervalRows(Layout):
         self._context.questions.ask_for("interval_minutes", doubt, advice)
 
     def _by_length(self, spacing: Spacing, times: Ints, series: Series, at_end: bool) -> list[tuple[int, Ints | slice]]:
-        """Each length of interval that a series has, and its rows among those of `spacing`."""
+        """Split a series by the length of its intervals: each length, with its rows among those of `spacing`."""
         is_present = ~np.isnan(series.values)
         is_fixed = self._stated_step and not self._context.kind.is_level  # and longer spacings are gaps
         whole: list[tuple[int, Ints | slice]] = [(spacing.step, slice(None))]

@@ -1,4 +1,4 @@
-"""Find the columns that label the rows of a table by what is in them, where their names do not say."""
+"""Find the columns that give each row's meter or channel by their content, where their names do not show it."""
 
 import re
 from dataclasses import replace
@@ -31,23 +31,27 @@ def with_label_by_content(
     times: Ints,
     context: Context,
 ) -> Labels:
-    """The labels, with one more if a column tells apart the rows of one time, or says what the `values` are.
+    """The labels, with one more if a column distinguishes rows of the same time, or describes the `values`.
 
-    `spare` is the columns to search. One whose texts name no flow is asked about.
+    `spare` are the columns to search. If the texts of the column that is found name no flow, the user is asked.
     """
     if (meter := labels.meter) and _names_flows_alone(labels, groups, values, context):
         return replace(labels, meter=None, channel=meter, is_guess=True)
     varying = [each for each in spare if not pc.all(pc.equal(cells.columns[each.index], each.first)).as_py()]
-    if varying and _repeats(keys := _keys(times, groups)) > _SHARE_OF_REPEATS * len(cells):
-        separating = _separating(cells, varying, keys)
-        return _with_separating(labels, groups, cells, separating, values, keys, context) if separating else labels
+    if varying and _count_repeats(keys := _row_keys(times, groups)) > _SHARE_OF_REPEATS * len(cells):
+        separating = _distinguishing_columns(cells, varying, keys)
+        return (
+            _with_distinguishing_label(labels, groups, cells, separating, values, keys, context)
+            if separating
+            else labels
+        )
     if labels.channel is None and not context.kind.is_level and len(values) <= 1:
         return _with_description(labels, cells, spare, values, context)
     return labels
 
 
-def _keys(times: Ints, groups: list[Group]) -> Ints:
-    """[rows] a number that is the same for the rows of one time in one group."""
+def _row_keys(times: Ints, groups: list[Group]) -> Ints:
+    """[rows]: a key that is equal for rows with the same time in the same group."""
     keys = times - times.min()
     span = keys.max() + 1
     for number, group in enumerate(groups):
@@ -55,7 +59,7 @@ def _keys(times: Ints, groups: list[Group]) -> Ints:
     return keys
 
 
-def _with_separating(
+def _with_distinguishing_label(
     labels: Labels,
     groups: list[Group],
     cells: InputTable,
@@ -77,7 +81,7 @@ def _with_separating(
     if duplicates == "sum":
         warning = f"{cells.source}: rows that differ in {column.label} are added up by meters.duplicates."
         context.notes.warn("sum", f'{warning} If they flow both ways, set it to "channel" in meters.columns instead.')
-    is_overlap = 2 * _repeats(keys) < len(keys) and not _differ(cells, values, keys)
+    is_overlap = 2 * _count_repeats(keys) < len(keys) and not _values_differ(cells, values, keys)
     if duplicates != "refuse" or is_overlap:
         return labels
     _ask_about(cells, column, context)
@@ -99,24 +103,24 @@ def _names_flows(texts: list[str], context: Context) -> bool:
     return roles >= {"import", "export"} if context.kind.is_level else roles not in ({None}, {OTHER})
 
 
-def _repeats(keys: Ints) -> int:
+def _count_repeats(keys: Ints) -> int:
     return int(np.count_nonzero(np.diff(np.sort(keys)) == 0))
 
 
-def _separating(cells: InputTable, spare: list[Column], keys: Ints) -> list[Column]:
-    """The columns that tell most rows of one key apart, with the fewest texts first. A row's number does not count."""
+def _distinguishing_columns(cells: InputTable, spare: list[Column], keys: Ints) -> list[Column]:
+    """The columns that distinguish most rows with the same key, best first. A column of row numbers does not count."""
     key_of = np.unique(keys, return_inverse=True)[1]
-    repeats, found = _repeats(keys), []
+    repeats, found = _count_repeats(keys), []
     for column in spare[:_MOST_CHANNELS]:
         texts, index = cells.labels(column.index)
         if 1 < len(texts) <= max(len(cells) // 2, 3):
-            left = _repeats(key_of * len(texts) + index)
+            left = _count_repeats(key_of * len(texts) + index)
             if left <= 0.6 * repeats:
                 found.append((left, len(texts), column.index, column))
     return [column for *_, column in sorted(found)]
 
 
-def _differ(cells: InputTable, values: list[Column], keys: Ints) -> bool:
+def _values_differ(cells: InputTable, values: list[Column], keys: Ints) -> bool:
     """Whether rows of one key have different values. Two downloads that overlap do not."""
     order = np.argsort(keys, kind="stable")
     same_key = np.diff(keys[order]) == 0

@@ -38,6 +38,7 @@ class Labels:
 
     @classmethod
     def by_name(cls, cells: InputTable, columns: list[Column], context: Context) -> "Labels":
+        """The label columns that the user states, or whose names are known."""
         by_key: dict[str, list[Column]] = {}
         for column in columns:
             by_key.setdefault(f"={column.role}" if column.role else name_key(column.name), []).append(column)
@@ -59,7 +60,7 @@ class Labels:
 
     @property
     def columns(self) -> dict[int, str]:
-        """The role of each, by its position."""
+        """The role of each label column, by its position."""
         roles = {"meter": self.meter, "channel": self.channel, "unit": self.unit, "quality": self.quality}
         return {column.index: role for role, column in roles.items() if column is not None}
 
@@ -77,6 +78,7 @@ class Labels:
         ]
 
     def tell_quality(self, cells: InputTable, context: Context) -> None:
+        """Add a note that counts the rows with each quality flag."""
         if self.quality is not None:
             flags, index = cells.labels(self.quality.index)
             counts = sorted(zip(flags, np.bincount(index), strict=True))
@@ -85,7 +87,10 @@ class Labels:
 
 
 def _may_label(cells: InputTable, column: Column) -> bool:
-    """A column "house" full of fractions is that house's readings, and an "id" that never repeats counts the rows."""
+    """Whether a column's content suits a label.
+
+    A column "house" full of fractions has that house's readings, and an "id" that never repeats only numbers the rows.
+    """
     top = cells.columns[column.index][:1000]
     if pc.match_substring_regex(top, r"^-?\d*[.,]\d*[1-9]").true_count:
         return False

@@ -1,4 +1,4 @@
-"""What the layouts of a table share: its numbers, and the way to get each series out of it."""
+"""The interface that the layouts of a table (a row per day, or a row per interval) share, and their helpers."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -27,9 +27,9 @@ class Series(NamedTuple):
 
 
 class Layout(ABC):
-    """The series of a table.
+    """Extracts the series of a table.
 
-    The methods that place values in time take them from the caller, who may have turned their sign.
+    The methods that place values in time take the values as an argument, since the caller may have changed their sign.
     """
 
     @abstractmethod
@@ -42,7 +42,10 @@ class Layout(ABC):
 
     @abstractmethod
     def readings(self, group: Group, series: Series, is_mean: bool) -> list[Readings]:
-        """A series in absolute time, in a part for each length of interval. Its values are amounts, or else means."""
+        """A series in absolute time, with one part for each length of interval.
+
+        `is_mean` says whether its values are means over their intervals, such as kW, or amounts, such as kWh.
+        """
 
     @abstractmethod
     def totals(self, group: Group, series: Series) -> tuple[Readings, int]:
@@ -53,7 +56,7 @@ class Layout(ABC):
 
 
 def numbers_of(cells: InputTable, columns: list[int], groups: list[Group], context: Context) -> Floats:
-    """[rows, columns]. Rows outside `groups` are NaN, whatever they hold."""
+    """These columns as numbers, [rows, columns]. Rows outside `groups` are not parsed, and are NaN."""
     if sum(len(group.rows) for group in groups) < len(cells):
         rows = np.sort(np.concatenate([group.rows for group in groups]))
         numbers = np.full((len(cells), len(columns)), np.nan)
@@ -74,7 +77,7 @@ def _matrix(cells: InputTable, columns: list[int], context: Context) -> Floats:
 
 
 def as_log(like: Readings, instants: Ints, context: Context) -> Readings:
-    """The values in the order of their `instants`. Where one repeats, its last value that is not blank counts."""
+    """The readings sorted by their `instants`. Where an instant repeats, its last value that is not blank is kept."""
     order = np.lexsort((~np.isnan(like.values), instants))
     is_replaced = np.diff(instants[order]) == 0
     differing = np.flatnonzero(is_replaced & (np.abs(np.diff(like.values[order])) > 0))

@@ -1,4 +1,4 @@
-"""Series of levels, such as prices and voltages: one value holds at each moment, so there are no gaps."""
+"""Read series of levels, such as prices and voltages. A level has a value at every moment, so gaps are refused."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -33,11 +33,12 @@ class Candidate(NamedTuple):
 
     @property
     def text(self) -> str:
-        """All that the file says about it."""
+        """Everything that the file says about the series: its channel, column name, unit and legend."""
         return " ".join(filter(None, (self.group.channel, self.column.name, self.group.unit, self.column.legend)))
 
     @property
     def key(self) -> str:
+        """The name by which the setting `columns` refers to the series."""
         return self.group.channel or self.column.key
 
 
@@ -122,10 +123,10 @@ def read_levels(table: SeriesTable, chosen: list[Candidate]) -> Levels:
         for key in filter(None, (candidate.column.key, candidate.group.channel)):
             context.notes.roles[key] = candidate.role or ""
     if is_daily := isinstance(table.times, Stamps) and not table.times.has_dates:
-        series = [_daily(table, candidate) for candidate in chosen]
+        series = [_daily_profile(table, candidate) for candidate in chosen]
     else:
         layout = table.read(columns, groups)
-        series = [_consecutive(_readings(layout, candidate, context), context) for candidate in chosen]
+        series = [_join_parts(_readings(layout, candidate, context), context) for candidate in chosen]
     edges = series[0].edges
     if any(not np.array_equal(each.edges, edges) for each in series):
         edges, series = _on_common_edges(series, cells.source, context)
@@ -153,7 +154,7 @@ def _readings(layout: Layout, candidate: Candidate, context: Context) -> list[Re
     return layout.readings(candidate.group, series, is_mean=True)
 
 
-def _consecutive(parts: list[Readings], context: Context) -> _Steps:
+def _join_parts(parts: list[Readings], context: Context) -> _Steps:
     """One series from its parts. Blanks at either end are dropped, and a gap is refused."""
     noun, source = context.kind.noun, parts[0].source
     starts, values, lines = (
@@ -192,8 +193,8 @@ def _consecutive(parts: list[Readings], context: Context) -> _Steps:
     return _Steps(np.append(starts[order], starts[order[-1]] + lengths[order[-1]]), values[order], lines[order])
 
 
-def _daily(table: SeriesTable, candidate: Candidate) -> _Steps:
-    """As `_consecutive`, for times of day. Each value holds from its time to the next, or since the time before."""
+def _daily_profile(table: SeriesTable, candidate: Candidate) -> _Steps:
+    """One series from a table with only times of day. Each value holds until the next time, or since the last."""
     cells, context, stamps = table.cells, table.context, table.times
     assert isinstance(stamps, Stamps)
     noun, rows = context.kind.noun, candidate.group.rows

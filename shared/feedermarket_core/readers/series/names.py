@@ -93,12 +93,12 @@ class Meaning:
     other: bool = False  # not active power or energy
     total: bool = False
     cumulative: bool = False
-    is_doubtful: bool = False  # it has a role, but may be no flow of a whole home, as a battery's or a price is not
+    is_doubtful: bool = False  # it has a role, but may be a price, or the flow of one device and not of a home
 
 
 @lru_cache(maxsize=16)
 def _split(name: str) -> list[tuple[str, list[str]]]:
-    """Each piece of a name as written, with its words: `netLoad` has two."""
+    """Each piece of a name as written, with its words: the piece `netLoad` has two."""
     name = re.sub(r"(?i)(?<![a-z])(kilo|mega|k)?[ _-]?watts?", lambda m: f" {(m[1] or '')[:1]}w", name[:200])
     name = re.sub(r"(?i)(?<![a-z])([km])[ _]([wv])[ _]?(h|ar?h?)?(?![a-z])", r"\1\2\3", name)
     name = re.sub(r"(?i)(?<![a-z])([km]?w)[ _.·*-]?h(?:r|ours?)?(?![a-z])", r"\1h", name)
@@ -115,12 +115,13 @@ def _split(name: str) -> list[tuple[str, list[str]]]:
 
 
 def words_of(name: str) -> list[str]:
+    """A name's words in lower case, with units in their standard spelling."""
     return [word for _, words in _split(name) for word in words]
 
 
 @lru_cache(maxsize=MOST_COLUMNS + 1024)
 def meaning(name: str, first_release: bool = False) -> Meaning:
-    """With `first_release`, only the words that the first release knew count."""
+    """What a name says about a column or channel. With `first_release`, only that release's words are recognised."""
     words = [word for word in words_of(name) if not (first_release and word in _LATER_WORDS)]
     known = _ALL - _LATER_WORDS if first_release else _ALL
     # A leading W is more likely "west" than watts.
@@ -139,7 +140,7 @@ def meaning(name: str, first_release: bool = False) -> Meaning:
     unit = units.pop() if len(units) == 1 else None
     rest = "_".join(piece for piece, parts in _split(name) if not known.issuperset(parts))
     is_energy_flow = bool(role and unit and unit.endswith("h")) and not first_release
-    other, may_be_other = _is_other(name, set(words), has_unit, is_energy_flow)
+    other, may_be_other = _is_other_quantity(name, set(words), has_unit, is_energy_flow)
     return Meaning(
         role=role,
         sign=sign,
@@ -152,8 +153,8 @@ def meaning(name: str, first_release: bool = False) -> Meaning:
     )
 
 
-def _is_other(name: str, words: set[str], has_unit: bool, is_energy_flow: bool) -> tuple[bool, bool]:
-    """Whether a name is that of something other than active power or energy, and else whether it may be."""
+def _is_other_quantity(name: str, words: set[str], has_unit: bool, is_energy_flow: bool) -> tuple[bool, bool]:
+    """Whether a name certainly means something other than active power or energy, and whether it possibly does."""
     others = {*_OTHER_QUANTITIES, *(() if has_unit else _OTHER_UNLESS_UNIT)}
     if is_energy_flow:  # as in `Solar kWh (6.6 kWp)`
         others -= {"kwp", "index"}
@@ -172,7 +173,7 @@ def _is_other(name: str, words: set[str], has_unit: bool, is_energy_flow: bool) 
 
 
 def _flow_at_the_grid(words: list[str]) -> Role | None:
-    """`Grid consumption` and `from grid` are import, and `to grid` is export."""
+    """The role of a name with "grid" in it: `Grid consumption` and `from grid` are import, and `to grid` is export."""
     before = [word for word in words[: words.index("grid")] if word != "the"][-1:]
     if before in (["to"], ["into"]):
         return "export"

@@ -10,7 +10,7 @@ from feedermarket_core.base.counting import listed
 
 @dataclass
 class Notes:
-    """Sentences on how a file was read. What happens to many meters is told once, with a count."""
+    """Collects the notes on how a file was read. A finding that applies to many meters is reported once."""
 
     sentences: list[str] = field(default_factory=list)
     warnings: dict[str, str] = field(default_factory=dict)  # by topic
@@ -24,7 +24,7 @@ class Notes:
             self.sentences.append(sentence)
 
     def warn(self, topic: str, sentence: str) -> None:
-        """Add a doubt about a reading that was accepted. The first on a topic stands for all."""
+        """Add a warning about a file that was accepted. Only the first warning on each topic is kept."""
         self.warnings.setdefault(topic, sentence)
 
     def gather(self, what: str, name: str) -> None:
@@ -52,6 +52,7 @@ def natural_order(name: str) -> tuple[list[str], str]:
 
 
 def name_meters(ids: Iterable[str]) -> str:
+    """A phrase such as "meters 1, 2, 10"."""
     ordered = sorted(ids, key=natural_order)
     noun = "meters" if len(ordered) > 1 else "meter"
     return f"{noun} {listed(ordered)}"

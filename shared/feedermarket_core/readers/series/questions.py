@@ -1,4 +1,4 @@
-"""The questions that a file leaves open, which are raised together with the settings that answer them."""
+"""Collect the ambiguities in a file, and raise them together with the settings that would resolve them."""
 
 import json
 from collections.abc import Mapping
@@ -29,7 +29,7 @@ _CHOICES = {
 
 
 class Entry(NamedTuple):
-    """A line of the settings that a refusal offers. It has a value only where there is no doubt about it."""
+    """One line of the settings that an error suggests. Its value is "?" unless only one answer is possible."""
 
     value: Any = UNANSWERED
     comment: str = ""
@@ -59,10 +59,10 @@ class Questions:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if self and (error is None or isinstance(error, InputError)):
             texts = list(self._texts.values())[:_MOST_QUESTIONS]
-            raise InputError(*texts, self._block() if self.section else self.example) from None
+            raise InputError(*texts, self._suggested_toml() if self.section else self.example) from None
 
     def ask(self, topic: str, doubt: str, advice: str = "") -> None:
-        """Add a question. The first on a topic stands for all. `advice` names the settings that answer it."""
+        """Add a question. Only the first on each topic is kept. `advice` names the settings that answer it."""
         self._texts.setdefault(topic, f"{doubt} {advice}".strip() if self.section else doubt)
 
     def ask_for(self, setting: str, doubt: str, advice: str = "", entry: Entry | None = None) -> None:
@@ -71,7 +71,7 @@ class Questions:
         self.offer(setting, entry)
 
     def offer(self, setting: str, entry: Entry | None = None) -> None:
-        """Add a setting to those that the refusal offers."""
+        """Add a setting to those that the error suggests."""
         entry = entry or Entry()
         entries = self._entries.setdefault("", {})
         earlier = entries.get(setting)
@@ -80,18 +80,18 @@ class Questions:
             entries[setting] = entry._replace(comment=_CHOICES[setting]) if is_open else entry
 
     def offer_in(self, table: str, key: str, entry: Entry) -> None:
-        """Add an entry of `columns` or `where` to the settings that the refusal offers."""
+        """Add an entry of `columns` or `where` to the settings that the error suggests."""
         entries = self._entries.setdefault(table, {})
         if key not in entries or (entries[key].is_optional and not entry.is_optional):
             entries[key] = entry
 
     def is_open(self, *settings: str) -> bool:
-        """Whether any of these settings has been asked for, so that the reading goes on with an assumed value."""
+        """Whether a question asks for any of these settings, in which case the reader is using an assumed value."""
         plain = {key for key, entry in self._entries.get("", {}).items() if not entry.is_optional}
         tables = {table for table, entries in self._entries.items() if not all(e.is_optional for e in entries.values())}
         return bool((plain | tables) & set(settings))
 
-    def _block(self) -> str:
+    def _suggested_toml(self) -> str:
         """The settings as TOML. Its lines are indented, so that they are shown without a prefix."""
         plain = sorted(self._entries.get("", {}).items(), key=lambda item: item[1].is_optional)
         lines = [f"[{self.section}]", *(_line(key, entry) for key, entry in plain)]

@@ -55,13 +55,14 @@ class SeriesTable:
         return self.times.clock is self.context.run_clock and not has_offsets
 
     def read(self, columns: list[Column], groups: list[Group]) -> Layout:
-        """The series of these columns and groups. The others may hold anything."""
+        """Parse the numbers of these columns and groups. Other cells are not parsed, and so may be invalid."""
         if isinstance(self.times, Days):
             return DayRows(self.cells, self.times, groups, self.context)
         return IntervalRows(self.cells, self.times, columns, groups, self.context)
 
 
 def open_series(sheets: Sequence[Rows | InputTable], context: Context) -> SeriesTable:
+    """Choose a sheet, and work out its layout: the header, the times, the labels and the columns of values."""
     headed = find_table(_choose_sheet(sheets, context), context)
     cells, columns = read_columns(headed, context)
     all_names = list(cells.names)
@@ -153,7 +154,7 @@ def _choose_sheet(sheets: Sequence[Rows | InputTable], context: Context) -> Rows
 
 
 def _with_their_units(cells: InputTable, columns: list[Column]) -> list[Column]:
-    """The columns. Where several have a column of units on their right, each has that unit added to its name."""
+    """The columns. If several have a column of units on their right, each gets that unit added to its name."""
     units = [column for column in columns[1:] if name_key(column.name) in names.UNIT_NAMES and not column.role]
     if len(units) < 2:
         return columns
@@ -166,7 +167,7 @@ def _with_their_units(cells: InputTable, columns: list[Column]) -> list[Column]:
 
 
 def _column_of_units(columns: list[Column]) -> Column | None:
-    """The one column that is known to give units only by what is in it."""
+    """The only column whose first cell is a unit such as kWh, if there is exactly one."""
     found = [
         column
         for column in columns

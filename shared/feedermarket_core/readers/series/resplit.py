@@ -1,4 +1,4 @@
-"""Two kinds of text that only a time series may be: columns apart by spaces, and one column with decimal commas."""
+"""Split text again in two cases that only a time series allows: spaces as delimiter, and a lone decimal comma."""
 
 import re
 from dataclasses import replace

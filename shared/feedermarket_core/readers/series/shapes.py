@@ -1,4 +1,4 @@
-"""What a cell looks like, before it is known what its column holds."""
+"""Classify a cell by its look (its "shape") as a number, a date, a time or text, before its column is understood."""
 
 import re
 from functools import lru_cache

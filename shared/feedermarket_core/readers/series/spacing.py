@@ -9,7 +9,7 @@ from feedermarket_core.base.arrays import Flags, Ints
 from feedermarket_core.base.zones import DAY
 
 PROOF_OF_SPACING = 12  # fewer rows do not show how a series is spaced
-_PROOF_OF_CHANGE = 6  # this many equal spacings in a row show an interval length, and are not gaps by chance
+_LEAST_RUN = 6  # this many equal spacings in a row show an interval length, and are not gaps by chance
 _BETWEEN_CLOCK_CHANGES = 120 * DAY  # seconds, at least
 _LONGEST_CHANGE = 3600  # longer spacings in a row are gaps
 
@@ -40,20 +40,20 @@ def find_spacing(rows: Ints, times: Ints, is_blank: Flags, step: int) -> Spacing
     """The spacing of `times`, which are mostly `step` apart. Blank rows that lie off the steps are dropped."""
     if not (times[0] % 60 or step % 60) and _is_gapless(times, step):
         return Spacing(rows, times, step, is_gapless=True)
-    counts = ~is_blank | is_blank.all()
+    is_used = ~is_blank | is_blank.all()
     is_rounded = False
-    if (times[counts] % 60).any() and (rounded := _without_jitter(times, counts)):
+    if (times[is_used] % 60).any() and (rounded := _without_jitter(times, is_used)):
         times, step = rounded
         is_rounded = True
-    distances = np.diff(np.unique(times[counts])).astype(np.int64)
-    step = math.gcd(step, *np.unique(distances[_proven(distances)]).tolist())
-    phases, frequency = np.unique(times[counts] % step, return_counts=True)
+    distances = np.diff(np.unique(times[is_used])).astype(np.int64)
+    step = math.gcd(step, *np.unique(distances[_in_long_runs(distances)]).tolist())
+    phases, frequency = np.unique(times[is_used] % step, return_counts=True)
     is_odd = (times % step != phases[frequency.argmax()]) | (times % 60 != 0)
     is_regular = len(distances) < PROOF_OF_SPACING or np.mean(distances[1:] == distances[:-1]) > 0.4
-    if (is_odd & counts).any():
-        return Spacing(rows, times, step, int(rows[np.argmax(is_odd & counts)]))
+    if (is_odd & is_used).any():
+        return Spacing(rows, times, step, int(rows[np.argmax(is_odd & is_used)]))
     if not is_regular and len(times) < 2 * len(distances) and np.mean(distances == step) < 0.5:
-        return Spacing(rows, times, step, int(rows[counts][np.argmax(np.abs(np.diff(times[counts])) != step) + 1]))
+        return Spacing(rows, times, step, int(rows[is_used][np.argmax(np.abs(np.diff(times[is_used])) != step) + 1]))
     return Spacing(rows[~is_odd], times[~is_odd], step, is_rounded=is_rounded)
 
 
@@ -64,24 +64,24 @@ def _is_gapless(times: Ints, step: int) -> bool:
     return not len(others) or (are_clock_changes and bool(((others == 3600 + step) | (others == 3600 - step)).all()))
 
 
-def _without_jitter(times: Ints, counts: Flags) -> tuple[Ints, int] | None:
+def _without_jitter(times: Ints, is_used: Flags) -> tuple[Ints, int] | None:
     """The times on the nearest steps, and the step, if a logger wrote each just a few seconds early or late."""
-    distinct = np.unique(times[counts])
+    distinct = np.unique(times[is_used])
     if len(distinct) < 2 or not (step := 60 * round(float(np.median(np.diff(distinct))) / 60)):
         return None
     for phase in (0, 60 * round(distinct[0] % step / 60)):
         rounded = (times - phase + step // 2) // step * step + phase
         is_near = np.abs(rounded - times) <= max(29, step // 10)
-        if is_near[counts].all() and len(np.unique(rounded[counts])) == len(distinct):
-            return np.where(counts, rounded, times), step
+        if is_near[is_used].all() and len(np.unique(rounded[is_used])) == len(distinct):
+            return np.where(is_used, rounded, times), step
     return None
 
 
-def _proven(distances: Ints) -> Flags:
+def _in_long_runs(distances: Ints) -> Flags:
     """Which distances lie in a run of equal ones that is long enough to show an interval's length."""
     edges = np.flatnonzero(np.diff(distances, prepend=0, append=0))
     sizes = np.diff(edges)
-    return np.repeat(sizes >= _PROOF_OF_CHANGE, sizes) & (distances <= _LONGEST_CHANGE)
+    return np.repeat(sizes >= _LEAST_RUN, sizes) & (distances <= _LONGEST_CHANGE)
 
 
 def interval_lengths(times: Ints, step: int, at_end: bool, spans: Ints | None) -> Ints:
@@ -94,7 +94,7 @@ def interval_lengths(times: Ints, step: int, at_end: bool, spans: Ints | None) -
     distances = np.diff(distinct)
     room = np.append(distances, np.iinfo(np.int64).max)
     lengths = np.full(len(distinct), step)
-    if (is_proven := _proven(distances)).any():
+    if (is_proven := _in_long_runs(distances)).any():
         is_proven |= distances == distances[is_proven].min()  # which cannot be a gap
         latest = np.maximum.accumulate(np.where(is_proven, np.arange(len(distances)), is_proven.argmax()))
         lengths = np.minimum(distances[np.append(latest, latest[-1])], room)

@@ -27,7 +27,7 @@ from feedermarket_core.readers.table.times import time_of_day
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
-    """Each row's time."""
+    """The time of each row of a table, with its clock."""
 
     wall: Ints  # [rows] seconds since 1970, as written; since midnight if there are no dates
     offset: Ints | None  # [rows] seconds ahead of UTC, where the cells say
@@ -51,7 +51,7 @@ class Stamps:
         return self.find_spans()
 
     def roughly_absolute(self, times: Ints) -> Ints:
-        """Some of the `seconds` in UTC, where a repeated hour counts as its first pass."""
+        """Convert some of the `seconds` to UTC. A time in a repeated hour is taken as its first pass."""
         return times if self.offset is not None else self.clock.instants(times)[0]
 
 
@@ -59,7 +59,7 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
     """Parse the times of a table, or give None if it has none. `zone` is what its remarks say about the clock."""
     if not found.dates and not found.clocks:
         return None
-    main = choose_times(cells, _varying(found.dates or found.clocks, found), context)
+    main = choose_times(cells, _varying_columns(found.dates or found.clocks, found), context)
     chosen = [main]
     if found.dates:
         times = parse_dates(cells, main, context)
@@ -68,7 +68,7 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
         wall, offset = _times_of_day(cells, main)
     date_apart = bool(found.dates and (found.clocks or found.numbers)) and not (wall % DAY).any()
     if date_apart:
-        chosen.append(choose_times(cells, _varying(found.clocks or found.numbers, found), context))
+        chosen.append(choose_times(cells, _varying_columns(found.clocks or found.numbers, found), context))
         found.used.add(chosen[1].column.index)
     name = " ".join(each.name for each in chosen)
     others = [each for each in (*found.dates, *found.clocks) if each not in chosen]
@@ -102,12 +102,12 @@ def read_stamps(cells: InputTable, found: TimeColumns, zone: str | None, context
         stamps = _with_some_offsets(cells, stamps, offset, last, context)
     return replace(
         stamps,
-        find_spans=partial(_spans, cells, stamps, others),
-        find_other_walls=partial(_other_walls, cells, [each for each in others if each in found.dates]),
+        find_spans=partial(_row_lengths, cells, stamps, others),
+        find_other_walls=partial(_other_wall_times, cells, [each for each in others if each in found.dates]),
     )
 
 
-def _varying(candidates: list[TimeCells], found: TimeColumns) -> list[TimeCells]:
+def _varying_columns(candidates: list[TimeCells], found: TimeColumns) -> list[TimeCells]:
     """The columns of times, without any that hardly changes from row to row, such as the time of the download."""
     if len(candidates) == 1:
         return candidates
@@ -141,6 +141,7 @@ def choose_times(cells: InputTable, candidates: list[TimeCells], context: Contex
 
 
 def parse_dates(cells: InputTable, dates: TimeCells, context: Context, usually_day_first: bool = False) -> Times:
+    """Parse a column of dates. If they are ambiguous, ask, and go on with the likeliest reading."""
     try:
         times = cells.times(dates.cells, usually_day_first)
     except DoubtError as doubt:
@@ -189,7 +190,8 @@ def _with_some_offsets(cells: InputTable, stamps: Stamps, offset: Floats, times:
     return replace(stamps, wall=wall)
 
 
-def _spans(cells: InputTable, stamps: Stamps, others: list[TimeCells]) -> Ints | None:
+def _row_lengths(cells: InputTable, stamps: Stamps, others: list[TimeCells]) -> Ints | None:
+    """[rows]: the seconds from each row's start to its end, if the table has a column of end times."""
     ends = [each for each in others if names.stamp_in(each.name) == "end" and ":" in each.first]
     if names.stamp_in(stamps.name) != "start" or not ends:
         return None
@@ -204,7 +206,8 @@ def _spans(cells: InputTable, stamps: Stamps, others: list[TimeCells]) -> Ints |
     return None
 
 
-def _other_walls(cells: InputTable, others: list[TimeCells]) -> list[Ints]:
+def _other_wall_times(cells: InputTable, others: list[TimeCells]) -> list[Ints]:
+    """The wall times in the table's other columns of dates and times, which may be on another clock."""
     walls = []
     for other in others:
         if ":" in other.first and not names.stamp_in(other.name):

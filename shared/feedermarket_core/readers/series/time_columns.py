@@ -49,6 +49,8 @@ class TimeCells:
 
 @dataclass
 class TimeColumns:
+    """The columns of a table that have to do with time, by kind."""
+
     dates: list[TimeCells] = field(default_factory=list)  # with or without times of day
     clocks: list[TimeCells] = field(default_factory=list)  # times of day
     numbers: list[TimeCells] = field(default_factory=list)  # of the intervals of a day, if the dates stand alone
@@ -101,7 +103,10 @@ def _offsets(cells: InputTable, column: Column) -> Floats | None:
 
 
 def usual_count(highest: int) -> int | None:
-    """The intervals in a usual day, from the most in any day, which may have had its clock put back."""
+    """The usual number of intervals in a day (24, 48, 96 or 288), given the most that any day has.
+
+    That day may have 25 hours. None if `highest` fits no usual number.
+    """
     return next((count for count in (24, 48, 96, 288) if highest in (count, count * 25 // 24)), None)
 
 
@@ -233,6 +238,7 @@ def _in_stated_format(
 
 
 def _respelled(cells: InputTable, texts: pa.Array, spelling: str, context: Context) -> pa.Array:
+    """Convert times from the `strptime` format `spelling` to the standard spelling."""
     coded = pc.dictionary_encode(texts)
     has_date = bool(re.search("%[Yy]", spelling))
     usual = []

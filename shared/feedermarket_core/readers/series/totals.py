@@ -1,4 +1,4 @@
-"""Running totals, as on a meter's dial: how to tell them, and the amount in each interval."""
+"""Running totals (cumulative register readings): recognise them, and convert them to an amount for each interval."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,7 @@ from feedermarket_core.readers.series.uneven import LONGEST_SILENCE, onto_steps
 
 _FEWEST_RISES = 6
 _LONGEST_DROPOUT = 50  # readings
-_ROOM = 3.0  # how many times the highest ordinary rate a change may be, and still be ordinary
+_RATE_MARGIN = 3.0  # a change is plausible up to this multiple of the usual highest rate
 
 Likeness = Literal["certain", "likely", "ramp", "possible", "no"]
 
@@ -62,7 +62,7 @@ def amounts_from_totals(
     ordinary = _highest_rate(amounts, lengths, may_fall) * lengths
     for at in np.flatnonzero(amounts < (-ordinary if may_fall else 0)):
         was_rising = bool(at > 0 and amounts[at - 1] > 0)
-        what, amounts[at] = _across_a_fall(totals[at], totals[at + 1], ordinary[at], was_rising)
+        what, amounts[at] = _explain_fall(totals[at], totals[at + 1], ordinary[at], was_rising)
         notes.gather(what, f"{log.name!r} on line {log.lines[kept[at + 1]]}")
     rates = np.abs(np.nan_to_num(amounts)) / lengths
     usual_rate = np.quantile(rates[rates > 0], 0.9) if rates.any() else 0.0
@@ -86,11 +86,11 @@ def amounts_from_totals(
 def _highest_rate(amounts: Floats, lengths: Ints, may_fall: bool) -> float:
     """The fastest plausible change per second. The few highest rates are ignored, as they may be faults."""
     rates = (np.abs(amounts) if may_fall else amounts) / lengths
-    return _ROOM * float(np.quantile(rates[rates > 0], 0.95, method="lower")) if (rates > 0).any() else 0.0
+    return _RATE_MARGIN * float(np.quantile(rates[rates > 0], 0.95, method="lower")) if (rates > 0).any() else 0.0
 
 
 def _dropouts(totals: Floats, times: Ints, may_fall: bool) -> Flags:
-    """The readings at which a total has dropped or leapt, only to come back to where it was."""
+    """Flag the readings at which a total briefly drops or jumps, and then returns to its earlier level."""
     amounts = np.diff(totals)
     rate = _highest_rate(amounts, np.diff(times), may_fall)
     is_dropout = np.zeros(len(totals), bool)
@@ -112,11 +112,11 @@ def _dropouts(totals: Floats, times: Ints, may_fall: bool) -> Flags:
     return is_dropout
 
 
-def _across_a_fall(before: float, after: float, ordinary: float, was_rising: bool) -> tuple[str, float]:
-    """What has happened where a total falls, and the amount in that interval."""
+def _explain_fall(before: float, after: float, ordinary: float, was_rising: bool) -> tuple[str, float]:
+    """Classify a fall in a total as a rollover, a reset or a fault. Returns a note, and the amount in that interval."""
     if before > 0 and after >= 0:
         rolled = 10 ** math.ceil(math.log10(before) + 1e-12) - before + after
-        if rolled <= (ordinary if after else ordinary / _ROOM) and before > 30 * ordinary:
+        if rolled <= (ordinary if after else ordinary / _RATE_MARGIN) and before > 30 * ordinary:
             return "Totals that roll over, counted on", rolled
         # A total that is cleared just as it is read has lost what came since the reading before.
         if after <= ordinary and (after > 0 or not was_rising):

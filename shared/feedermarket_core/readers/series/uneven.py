@@ -1,4 +1,4 @@
-"""Bring values over intervals of any length onto even steps."""
+"""Resample values at uneven times to even steps."""
 
 from dataclasses import replace
 
@@ -14,8 +14,9 @@ LONGEST_SILENCE = 6 * 3600  # a longer one is an outage
 
 
 def from_uneven_times(log: Readings, is_mean: bool, at_end: bool, context: Context) -> Readings:
-    """Even readings from a log whose `starts` are its rising times. A value holds until the next, or `at_end`
-    since the one before.
+    """Resample a log, whose `starts` are its times in rising order, to steps of `log.step`.
+
+    Each value holds until the next time, or with `at_end`, since the previous time.
     """
     times, values = log.starts, log.values
     # The value at one end of the log has no neighbour to bound it, unless the rows there are evenly spaced.
@@ -40,10 +41,10 @@ def step_phase(log: Readings, context: Context) -> int:
 
 
 def onto_steps(log: Readings, edges: Ints, amounts: Floats, as_means: bool, phase: int, context: Context) -> Readings:
-    """Share out `amounts` [n] between `edges` [n + 1] over steps of `log.step`, each evenly over its own time.
+    """Spread `amounts` [n] evenly between their `edges` [n + 1], and add them up over steps of `log.step`.
 
-    The result is amounts, or `as_means` their means per second. A step that lacks values for much of its time is NaN,
-    and is dropped at either end.
+    With `as_means`, the result is each step's mean per second. A step that lacks values for much of its time is NaN,
+    and such steps are dropped from both ends.
     """
     step = log.step
     first = (edges[0] - phase) // step * step + phase

@@ -1,4 +1,4 @@
-"""The clock on which a file's times are written, and how it compares with the run's."""
+"""Find the time zone of a file's times, and note how it differs from the run's."""
 
 import re
 from contextlib import suppress
@@ -134,7 +134,7 @@ def tell_clock(clock: ZoneClock, wall: Ints, context: Context) -> None:
 
 
 def tell_difference(instants: Ints, offsets: Ints, context: Context) -> None:
-    """Note it if these UTC offsets of a file are neither those of the run's wall clock nor of its standard time."""
+    """Add a note if a file's UTC offsets match neither the run's wall clock nor the run's standard time."""
     for instant, offset in zip(instants, offsets, strict=True):
         moment = context.run_clock.moment(instant)
         summer = (moment.dst() or timedelta()).total_seconds()

@@ -33,7 +33,7 @@ def _find_delimiter(text: str) -> str:
 
 
 def _is_inside_cells(mark: str, lines: list[str]) -> bool:
-    """Whether the lines with `mark` all have as many commas as a header above them, which lacks it."""
+    """Whether `mark` is only text inside cells: the lines with it have as many commas as a header without it."""
     first = next(at for at, line in enumerate(lines) if mark in line)
     commas = {line.count(",") for line in lines[first:] if mark in line}
     header_commas = lines[first - 1].count(",") if first > 0 else 0

@@ -34,7 +34,7 @@ _MOST_BYTES_PREVIEWED = 10_000_000
 
 @dataclass
 class _Unpacked:
-    """All that is unpacked from one file, whose archives share the limits."""
+    """The running size and number of the files that were unpacked from one archive, including nested archives."""
 
     size: int = 0
     members: int = 0
@@ -63,7 +63,7 @@ def read_table(path: Path, known: Known = (), options: TableOptions = _DEFAULTS)
 
 
 def read_sheets(path: Path, options: TableOptions = _DEFAULTS) -> list[Rows | InputTable]:
-    """Every sheet or zip member that is not empty, or the one in `options`. Parquet comes as a finished Table."""
+    """Every sheet or zip member that is not empty, or the one in `options`. Parquet comes as an `InputTable`."""
     opened = _open(read_bytes(path, MOST_BYTES), str(path), "", _Unpacked(), depth=0)
     sheets = [(name, sheet) for name, sheet in opened if len(sheet)]
     if not sheets:

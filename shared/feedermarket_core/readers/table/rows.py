@@ -18,7 +18,7 @@ _PADDING = " \t\n\u00a0\u202f\u200b\ufeff"
 
 
 class DoubtError(InputError):
-    """A file that can be read in two ways. `setting` names the setting that would decide, such as "decimal"."""
+    """A file is ambiguous. `setting` names the setting that would resolve it, such as "decimal"."""
 
     def __init__(self, *problems: str, setting: str = "") -> None:
         super().__init__(*problems)

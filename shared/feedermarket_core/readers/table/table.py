@@ -49,12 +49,12 @@ class _Body:
 
     rows: Rows
     index: Ints
-    _cut: dict[int, pa.Array] = field(default_factory=dict)
+    _extracted: dict[int, pa.Array] = field(default_factory=dict)
 
     def __getitem__(self, column: int) -> pa.Array:
-        if column not in self._cut:
-            self._cut[column] = self.rows.take(self.index, column)
-        return self._cut[column]
+        if column not in self._extracted:
+            self._extracted[column] = self.rows.take(self.index, column)
+        return self._extracted[column]
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,7 +63,8 @@ def time_of_day(text: str) -> tuple[int, float] | None:
     return (seconds, _OFFSET_HOURS[zone] * 3600) if zone in _OFFSET_HOURS else None
 
 
-def _seconds(year: str, month: str, day: str) -> int | None:
+def _date_seconds(year: str, month: str, day: str) -> int | None:
+    """A date's midnight in seconds since 1970, or None if it is not a valid date."""
     if len(year) not in (2, 4):
         return None
     with suppress(ValueError, OverflowError):
@@ -83,19 +84,23 @@ def _date_candidates(text: str) -> tuple[int | None, int | None, int | None]:
     value = None
     parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     if re.fullmatch(r"\d{8}", text):
-        value = _seconds(text[:4], text[4:6], text[6:])
+        value = _date_seconds(text[:4], text[4:6], text[6:])
     elif re.fullmatch(r"[2-6]\d{4}([.,]\d+)?", text):  # a spreadsheet's day number
         value = round((float(text.replace(",", ".")) - _EXCEL_EPOCH_DAYS) * 1440) * 60
     elif len(parts) == 3 and ":" not in text:
         first, second, third = parts
         if len(first) == 4 and first.isdigit():
-            value = _seconds(first, second, third)
+            value = _date_seconds(first, second, third)
         elif first.isalpha():
-            value = _seconds(third, first, second)
+            value = _date_seconds(third, first, second)
         elif second.isalpha():
-            value = _seconds(third, second, first)
+            value = _date_seconds(third, second, first)
         else:
-            return _seconds(third, second, first), _seconds(third, first, second), _seconds(first, second, third)
+            return (
+                _date_seconds(third, second, first),
+                _date_seconds(third, first, second),
+                _date_seconds(first, second, third),
+            )
     return value, value, value
 
 

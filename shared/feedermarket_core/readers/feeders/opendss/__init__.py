@@ -1,1 +1,5 @@
-"""OpenDSS scripts: flatten one, let OpenDSS solve it in another process, and take its balanced equivalent."""
+"""The reader of OpenDSS scripts.
+
+A script is flattened (`script`) and solved by OpenDSS in another process (`read`, `engine`). The solved circuit is then
+converted phase by phase (`circuit`), or to its balanced equivalent (`equivalent`).
+"""

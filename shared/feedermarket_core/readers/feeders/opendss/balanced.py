@@ -37,12 +37,14 @@ _NOTES = {
 
 def balanced_equivalent(circuit: dict[str, Any], network: ParsedNetwork) -> Phases:
     """Fill `network` with the balanced equivalent of `circuit`, and return the phases that it was projected on."""
-    projection = _Projection(circuit, network)
-    projection.fill()
-    return projection.phases
+    builder = _BalancedBuilder(circuit, network)
+    builder.fill()
+    return builder.phases
 
 
-class _Projection:
+class _BalancedBuilder:
+    """Adds the balanced equivalent of each element of a solved circuit to a `ParsedNetwork`."""
+
     def __init__(self, circuit: dict[str, Any], network: ParsedNetwork) -> None:
         self.circuit = circuit
         self.network = network
@@ -94,7 +96,7 @@ class _Projection:
         return not fault
 
     def _fault(self, element: Element) -> str:
-        """Why an element has no balanced equivalent, or nothing if it has one."""
+        """The reason why an element has no balanced equivalent, or an empty string if it has one."""
         buses, live = element["buses"], self.phases.live_buses(element)
         if any(element["open"]):
             return "is open on only some conductors, which has no balanced equivalent. Open or close them all."
@@ -160,7 +162,7 @@ class _Projection:
         if element.get("hertz", self.circuit["hertz"]) != self.circuit["hertz"]:
             self._noted["hertz"].append(element["name"])
         return ParsedBranch(
-            element["name"], near, far, _without_noise(z_pu), 1.0, limit_kva, half_charging, half_charging
+            element["name"], near, far, _without_round_off(z_pu), 1.0, limit_kva, half_charging, half_charging
         )
 
     def _transformer(self, element: Element) -> ParsedBranch:
@@ -170,7 +172,7 @@ class _Projection:
         at_near, at_far = self._kv_at(element, near), self._kv_at(element, far)
         y_self, y_mutual = complex(np.vdot(at_far, y @ at_far)), complex(np.vdot(at_far, y @ at_near))
         no_load_kva = element["kva"] * complex(*element["no_load_percent"]) / 100
-        z_pu = _without_noise(1 / y_self)
+        z_pu = _without_round_off(1 / y_self)
         return ParsedBranch(element["name"], near, far, z_pu, abs(y_mutual / y_self), element["kva"], no_load_kva)
 
     def _bank(self, group: list[Element], branches: list[ParsedBranch]) -> ParsedBranch:
@@ -200,7 +202,7 @@ class _Projection:
         )
 
 
-def _without_noise(z_pu: complex) -> complex:
+def _without_round_off(z_pu: complex) -> complex:
     """The impedance, with a resistance or reactance that round-off has made slightly negative set to zero."""
     real, imag = (0.0 if -1e-6 * abs(z_pu) < part < 0 else part for part in (z_pu.real, z_pu.imag))
     return complex(real, imag)

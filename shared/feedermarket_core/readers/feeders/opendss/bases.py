@@ -1,7 +1,8 @@
-"""The base voltage of each bus and each port.
+"""Choose the base voltage (1 pu) of each bus and each port.
 
-Buses that lines and regulators join form a level, which has one base. Its rating is that of the winding or the source
-that feeds it. The file's own base holds where the rating or the loads' kV support it.
+Buses that are joined by lines and regulators form a voltage level, which has one base. A level's rated voltage is that
+of the winding or the source that feeds it. The base that the file states is used if it is close to that rating or to
+the loads' kV.
 """
 
 import math
@@ -26,14 +27,14 @@ from feedermarket_core.readers.feeders.opendss.wiring import Wiring
 
 _NEAR_RATING = 1.12  # such as a 433 V winding on a 400 V or a 230/398 V network
 _NEAR_LOADS = 1.03
-_NEAR_LEVEL = 1.2  # loads whose kV is further from the rating say nothing of the base
+_NEAR_LEVEL = 1.2  # a load whose kV is further than this factor from the rating is ignored
 _SAME = 1.002
 _NEUTRAL_SHARE = 0.3  # a conductor below this share of its bus's highest voltage is a neutral
 _OPPOSITE = math.cos(math.radians(165))
 
 
 class NoLoad:
-    """The voltages with no load, which show what each conductor is."""
+    """The circuit's voltages with no load, which tell phases from neutrals."""
 
     def __init__(self, wiring: Wiring, volts: Phasors) -> None:
         self._volts = dict(zip(wiring.nodes, volts.tolist(), strict=True))
@@ -44,13 +45,14 @@ class NoLoad:
             self.phases[bus] = {label: v for label, v in at_bus.items() if abs(v) > least}
 
     def across(self, port: tuple[Node, Node]) -> float:
+        """The magnitude of the no-load voltage across a port."""
         return abs(self._volts.get(port[0], 0) - self._volts.get(port[1], 0))
 
     def is_phase(self, node: Node) -> bool:
         return node[1] in self.phases.get(node[0], ())
 
     def factor(self, port: tuple[Node, Node], phase_volts: float | None = None) -> float:
-        """A port's voltage over that of a phase: 1, √3, or 2 across a centre tap."""
+        """The ratio of a port's voltage to the phase-to-neutral voltage: 1, √3, or 2 across a centre-tapped winding."""
         phases = self.phases[port[0][0]].values()
         if any((one * other.conjugate()).real < _OPPOSITE * abs(one * other) for one, other in combinations(phases, 2)):
             return _nearest(self.across(port) / min(map(abs, phases)), (1.0, ROOT_3, 2.0))
@@ -60,7 +62,7 @@ class NoLoad:
 
 
 class Bases:
-    """All voltages are from a phase to neutral."""
+    """The base voltage of each bus (`volts`) and the rated voltage of each level, all from phase to neutral."""
 
     def __init__(self, circuit: Description, wiring: Wiring, no_load: NoLoad, findings: Findings) -> None:
         self._no_load = no_load
@@ -82,7 +84,7 @@ class Bases:
             loads = [volts for volts, _ in of_loads[level].most_common() if _ratio(volts, rated) < _NEAR_LEVEL]
             if has_bases:
                 at_buses = [volts for volts, _ in stated[level].most_common()]
-                base = _supported(
+                base = _first_plausible_base(
                     [*at_buses, *sorted(declared, key=lambda v: _ratio(v, rated))], rated, loads, declared
                 )
                 if base is None:
@@ -140,12 +142,20 @@ class Bases:
         return rated
 
     def _rated_volts(self, kv: float, element: Element, nodes: list[Node]) -> float:
-        """OpenDSS rates a single-phase element across its two conductors, and any other between phases."""
+        """The phase-to-neutral voltage that an element's rating `kv` means.
+
+        OpenDSS rates a single-phase element across its two conductors, and any other between phases.
+        """
         return 1e3 * kv / (ROOT_3 if element["phases"] > 1 else self._no_load.factor((nodes[0], nodes[1])))
 
 
-def _supported(candidates: list[float], rated: float, loads: list[float], declared: list[float]) -> float | None:
-    """The first of the file's bases that its ratings support. One of OpenDSS's defaults must be the rating itself."""
+def _first_plausible_base(
+    candidates: list[float], rated: float, loads: list[float], declared: list[float]
+) -> float | None:
+    """The first of the `candidates` that is close to the `rated` voltage or to the commonest of the `loads`.
+
+    A base that may be only a default of OpenDSS has to match almost exactly. `declared` are the file's VoltageBases.
+    """
     for volts in candidates:
         is_default = not declared and any(math.isclose(volts * ROOT_3, 1e3 * kv) for kv in DEFAULT_BASES_KV)
         if _ratio(volts, rated) < (_SAME if is_default else _NEAR_RATING):
@@ -156,7 +166,7 @@ def _supported(candidates: list[float], rated: float, loads: list[float], declar
 
 
 def _ratio(one: float, other: float) -> float:
-    """The larger over the smaller."""
+    """The larger of two positive values divided by the smaller. Infinite if either is not positive."""
     return max(one / other, other / one) if one > 0 and other > 0 else math.inf
 
 

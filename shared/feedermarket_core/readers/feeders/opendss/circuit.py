@@ -26,7 +26,7 @@ _NOTED_ERROR_PU = 5e-4
 
 
 def read_opendss_circuit(path: Path, base_kv: float | None = None, root: str | None = None) -> FeederFile:
-    """The part of the circuit that is joined to the source at `root`. `base_kv` must be one of its voltage levels."""
+    """Read the part of the circuit that the source at `root` supplies. `base_kv` must be one of its voltage levels."""
     file, repairs = _read(*solved_script(path, by_phase=True), base_kv, root)
     if repairs:
         file, _ = _read(*solved_script(path, by_phase=True, repairs=repairs), base_kv, root)
@@ -36,9 +36,9 @@ def read_opendss_circuit(path: Path, base_kv: float | None = None, root: str | N
 def _read(
     solved: Description, findings: Findings, base_kv: float | None, root: str | None
 ) -> tuple[FeederFile, list[Repair]]:
-    """The file, and the changes that OpenDSS needs to solve the same circuit."""
+    """Convert a solved circuit. Also returns the repairs with which OpenDSS must solve it again to match the model."""
     wiring = Wiring(solved, root, controls.switched_capacitors(solved), findings)
-    regulators, capacitors = controls.followed(solved, wiring, findings)
+    regulators, capacitors = controls.translate_controls(solved, wiring, findings)
     network = Circuit(
         buses=[Bus(name=bus, base_volts=1.0, conductors=labels) for bus, labels in wiring.labels.items()],
         elements=wiring.elements(),
@@ -75,7 +75,7 @@ def _read(
 
 
 def _no_load_volts(network: Circuit, findings: Findings) -> Phasors:
-    """[conductors], with regulators at a tap of 1 and switched capacitors off."""
+    """The conductors' voltages with no load, with regulators at a tap of 1 and switched capacitors off."""
     admittance = Admittance(network)
     settings = np.array([1.0] * len(network.regulators) + [0.0] * len(network.capacitors))[:, None]
     try:
@@ -102,7 +102,7 @@ def _chosen_level(bases: Bases, wanted_kv: float | None, findings: Findings) -> 
 
 
 def _note_models(solved: Description, customers: Customers, findings: Findings) -> None:
-    """Say where the file's own models differ from constant power, and by how much."""
+    """Add notes on where the file's own load models differ from constant power, and by how much."""
     for what, name, factor in (
         ("Loads", "loadmult", solved["load_mult"]),
         ("Generators", "genmult", solved["gen_mult"]),

@@ -13,12 +13,12 @@ _MEASURES = {"voltage": "volts", "current": "amps", "kvar": "kvar", "powerfactor
 _PICKS = {"max": "highest", "min": "lowest", "avg": "mean"}
 
 
-class _UnfollowedError(Exception):
-    """Its argument says why a control cannot be followed."""
+class _UnsupportedControlError(Exception):
+    """A control cannot be modelled. The argument is the reason, which completes a warning."""
 
 
 def switched_capacitors(circuit: Description) -> set[str]:
-    """The shunt capacitors that a control may switch, in equal steps."""
+    """The names of the capacitors that have a CapControl and can be modelled: shunts whose steps are equal."""
     named = {f"capacitor.{control['capacitor']}" for control in circuit["controls"] if control["kind"] == "capcontrol"}
     return {
         element["name"].lower()
@@ -36,7 +36,7 @@ def _is_switchable(capacitor: Element) -> bool:
     return is_shunt and is_whole and len(set(capacitor["step_kvar"])) == 1
 
 
-def followed(
+def translate_controls(
     circuit: Description, wiring: Wiring, findings: Findings
 ) -> tuple[list[Regulator], list[SwitchedCapacitor]]:
     """The regulators and the switched capacitors, at the settings that OpenDSS solved."""
@@ -54,27 +54,29 @@ def followed(
             continue
         try:
             if name in regulators or name in capacitors:
-                raise _UnfollowedError("an earlier control acts on the same element")
+                raise _UnsupportedControlError("an earlier control acts on the same element")
             if not circuit["are_controls_on"]:
                 findings.note("The file sets ControlMode=OFF, so these keep their setting", name)
             elif control["kind"] == "capcontrol":
                 if name not in switched:
-                    raise _UnfollowedError("the capacitor is in series, partly open or has unequal steps")
+                    raise _UnsupportedControlError("the capacitor is in series, partly open or has unequal steps")
                 capacitors[name] = translator.capacitor(name, control)
             elif int(control["maxtapchange"]) > 0:
                 regulators[name] = translator.regulator(name, control)
             else:
                 findings.note("Regulators with maxtapchange=0 keep their tap", name)
-        except _UnfollowedError as error:
+        except _UnsupportedControlError as error:
             findings.warn(f"Controls that are not followed, and keep their solved setting, as {error}", control["name"])
     for name in sorted(switched & set(translator.places) - set(capacitors)):
-        capacitors[name] = SwitchedCapacitor(**translator.held_capacitor(name))
+        capacitors[name] = SwitchedCapacitor(**translator.fixed_capacitor(name))
     if (count := len(regulators) + len(capacitors)) > limits.CONTROLS:
         raise findings.refusal(f"has {count:,} regulators and switched capacitors. The limit is {limits.CONTROLS}.")
     return list(regulators.values()), list(capacitors.values())
 
 
 class _Translator:
+    """Builds regulators and switched capacitors from the properties of OpenDSS's controls."""
+
     def __init__(self, wiring: Wiring) -> None:
         self._wiring = wiring
         self.places = {part.name: at for at, part in enumerate(wiring.parts)}
@@ -83,15 +85,15 @@ class _Translator:
         part = self._wiring.parts[self.places[name]]
         about, winding, tapped = part.about, int(control["winding"]) - 1, int(control["tapwinding"]) - 1
         if len(part.terminals) < len(about["buses"]) or not {winding, tapped} <= set(part.terminals):
-            raise _UnfollowedError("a winding is open or missing")
-        numbers = _numbers(control)
+            raise _UnsupportedControlError("a winding is open or missing")
+        numbers = _numeric_properties(control)
         if not (numbers["numtaps"] > 0 and 0 < numbers["mintap"] < numbers["maxtap"]):
-            raise _UnfollowedError("the winding has no range of taps")
+            raise _UnsupportedControlError("the winding has no range of taps")
         if min(numbers[key] for key in ("ptratio", "remoteptratio", "ctprim")) <= 0:
-            raise _UnfollowedError("a PT or CT ratio is not above zero")
+            raise _UnsupportedControlError("a PT or CT ratio is not above zero")
         is_delta = about["connections"][winding] == "delta"
         across = _winding_ports(part, winding)
-        phases, pick = _chosen(control["ptphase"], about["phases"])
+        phases, pick = _measured_phases(control["ptphase"], about["phases"])
         sensor = self._sensor([across[phase] for phase in phases], pick, numbers["ptratio"])
         remote = None
         if control["bus"]:
@@ -132,7 +134,8 @@ class _Translator:
         }
         return Regulator.model_validate(settings)
 
-    def held_capacitor(self, name: str) -> dict[str, Any]:
+    def fixed_capacitor(self, name: str) -> dict[str, Any]:
+        """The fields of a `SwitchedCapacitor` that stays at its solved setting."""
         about = self._wiring.parts[self.places[name]].about
         steps = len(about["states"])
         setting = 0.0 if about["open"][0] else sum(map(bool, about["states"])) / steps
@@ -140,13 +143,13 @@ class _Translator:
 
     def capacitor(self, name: str, control: Element) -> SwitchedCapacitor:
         if control["type"] not in _MEASURES:
-            raise _UnfollowedError("they go by the time or by a signal")
-        numbers, terminal = _numbers(control), int(control["terminal"]) - 1
+            raise _UnsupportedControlError("they go by the time or by a signal")
+        numbers, terminal = _numeric_properties(control), int(control["terminal"]) - 1
         monitored = self._wiring.parts[self.places[control["element"]]] if control["element"] in self.places else None
         if monitored is None or terminal not in monitored.terminals:
-            raise _UnfollowedError("they do not measure at a closed line, transformer, reactor or capacitor")
+            raise _UnsupportedControlError("they do not measure at a closed line, transformer, reactor or capacitor")
         if min(numbers["ptratio"], numbers["ctratio"]) <= 0:
-            raise _UnfollowedError("a PT or CT ratio is not above zero")
+            raise _UnsupportedControlError("a PT or CT ratio is not above zero")
         about, nodes = self._wiring.parts[self.places[name]].about, monitored.terminals[terminal]
         measure = _MEASURES[control["type"]]
         on, off = numbers["onsetting"], numbers["offsetting"]
@@ -157,12 +160,12 @@ class _Translator:
         if has_override and control["vbus"]:
             bus = control["vbus"].partition(".")[0]
             nodes = [(bus, label) for label in self._wiring.labels.get(bus, [1])]
-        phases, pick = _chosen(control["ptphase"], min(count, len(nodes)))
+        phases, pick = _measured_phases(control["ptphase"], min(count, len(nodes)))
         if about["conn"] == "delta" and control["ptphase"] not in _PICKS and len(nodes) > 1:
             ports = [(nodes[phases[0]], nodes[(phases[0] + 1) % max(min(about["phases"], len(nodes)), 2)])]
         else:
             ports = [(nodes[phase], (nodes[phase][0], 0)) for phase in phases]
-        ct_phases, ct_pick = _chosen(control["ctphase"], min(about["phases"], count))
+        ct_phases, ct_pick = _measured_phases(control["ctphase"], min(about["phases"], count))
         switching = {
             "measure": measure,
             "on": on,
@@ -179,15 +182,15 @@ class _Translator:
             "on_delay_seconds": max(numbers["delay"], 0.0),
             "off_delay_seconds": max(numbers["delayoff"], 0.0),
         }
-        return SwitchedCapacitor.model_validate(self.held_capacitor(name) | {"switching": switching})
+        return SwitchedCapacitor.model_validate(self.fixed_capacitor(name) | {"switching": switching})
 
     def _sensor(self, ports: list[tuple[Node, Node]], pick: str, ratio: float) -> dict[str, Any]:
         if not all(self._wiring.has(node) for port in ports for node in port):
-            raise _UnfollowedError("they measure at a bus or a phase that is not supplied")
+            raise _UnsupportedControlError("they measure at a bus or a phase that is not supplied")
         return {"ports": [tuple(map(self._wiring.place, port)) for port in ports], "pick": pick, "ratio": ratio}
 
 
-def _numbers(control: Element) -> dict[str, float]:
+def _numeric_properties(control: Element) -> dict[str, float]:
     numbers = {}
     for key, text in control.items():
         try:
@@ -202,15 +205,15 @@ def _target(numbers: dict[str, float], volts: str, band: str, r: str, x: str, z:
     return {"volts": numbers[volts], "band_volts": abs(numbers[band]), **drops}
 
 
-def _chosen(written: str, count: int) -> tuple[list[int], str]:
-    """The phases that a `PTPhase` or a `CTPhase` means, from 0, and which of their values counts."""
+def _measured_phases(written: str, count: int) -> tuple[list[int], str]:
+    """The phases that a `PTPhase` or `CTPhase` selects, counted from 0, and how their values are combined."""
     if written in _PICKS:
         return list(range(count)), _PICKS[written]
     return [int(written) - 1 if 1 <= int(written) <= count else 0], "mean"
 
 
 def _named_nodes(written: str, defaults: list[int]) -> list[Node]:
-    """Of a bus that is written such as `end.2`."""
+    """The nodes of a bus that is written like `end.2`. Labels that are left out come from `defaults`."""
     bus, *labels = written.split(".")
     given = [int(label) for label in labels if label.isdecimal()]
     return [(bus, label) for label in [*given, *defaults[len(given) :]][: len(defaults)]]

@@ -18,11 +18,15 @@ from feedermarket_core.readers.feeders.result import Device
 Port = tuple[Node, Node]
 
 _DEAD_PU = 0.3
-_MISRATED = 2.2  # a device's kV is this far from its bus's. Further off, OpenDSS takes it for an impedance
+_MISRATED = 2.2  # if a device's kV is off its bus's by this factor, OpenDSS treats it as an impedance
 
 
 class Customers:
-    """Each load is a customer. Another device joins a load on the same ports, or else is a customer too."""
+    """Groups a circuit's devices into customers.
+
+    Each load is a customer. Any other device joins a load on the same ports if there is one, and else is a customer
+    too.
+    """
 
     def __init__(self, circuit: Description, wiring: Wiring, no_load: NoLoad, bases: Bases, findings: Findings) -> None:
         self._circuit, self._wiring, self._no_load, self._bases = circuit, wiring, no_load, bases
@@ -44,7 +48,7 @@ class Customers:
             kind, loads = device["kind"], loads_on[frozenset(map(frozenset, ports))]
             if kind != "load" and loads:
                 name = device["name"].lower().partition(".")[2]
-                customer = max(loads, key=lambda at: (self._likeness(at, name), -joined[at, kind]))
+                customer = max(loads, key=lambda at: (self._name_overlap(at, name), -joined[at, kind]))
                 joined[customer, kind] += 1
             else:
                 customer = self._add(device, ports)
@@ -59,8 +63,8 @@ class Customers:
         if self._problems:
             raise findings.refusal(*self._problems)
 
-    def _likeness(self, customer: int, name: str) -> int:
-        """How much of a device's name is the customer's, as in `pv_house1`."""
+    def _name_overlap(self, customer: int, name: str) -> int:
+        """The length of the customer's name if the device's `name` has it at either end, as `pv_house1` does."""
         own = self.customers[customer].name
         return len(own) if name.endswith(own) or name.startswith(f"{own}_") else 0
 
@@ -77,12 +81,14 @@ class Customers:
         if live:
             if len(live) < len(ports):
                 self._findings.warn("Only the power on their live phases is kept", name)
-            self._repair(device, live[0], in_delta=False)
+            self._record_repair(device, live[0], in_delta=False)
             return live, len(live) / len(ports)
         phases = [phase for phase, _ in ports]
         in_delta = list(zip(phases, [*phases[1:], phases[0]] if len(phases) > 2 else phases[1:], strict=False))
         if device["conn"] == "wye" and in_delta and all(map(is_live, in_delta)):
-            self._repair(device, in_delta[0], in_delta=True)  # a floating star has no one solution at constant power
+            self._record_repair(
+                device, in_delta[0], in_delta=True
+            )  # a floating star has no one solution at constant power
             return in_delta, 1.0
         if any(description.port_volts(self._circuit["own_volts"], port) > dead_volts for port in ports):
             self._problems.append(
@@ -92,7 +98,7 @@ class Customers:
         self._findings.warn("Dropped, as they are on phases with no supply", name)
         return [], 0.0
 
-    def _repair(self, device: Element, port: Port, in_delta: bool) -> None:
+    def _record_repair(self, device: Element, port: Port, in_delta: bool) -> None:
         """Record a device that is reconnected `in_delta`, or whose kV does not suit its `port`."""
         base_volts = self._bases.volts[device["buses"][0]]
         is_across_port = in_delta or device["phases"] == 1 or device["conn"] == "delta"
@@ -125,7 +131,10 @@ class Customers:
         return len(self.customers) - 1
 
     def _phase(self, node: Node) -> str:
-        """Nodes 1, 2 and 3 are a, b and c, another live node goes by its angle, and a neutral has no letter."""
+        """A node's phase letter.
+
+        Nodes 1 to 3 are a to c, other live nodes go by their angle, and a neutral has none.
+        """
         bus, label = node
         if not self._no_load.is_phase(node):
             return ""

@@ -1,4 +1,4 @@
-"""Read the parts of a circuit's description, which the engine gives as plain JSON."""
+"""Accessors for a circuit's description, which is the plain JSON that the `engine` returns."""
 
 import math
 from typing import Any
@@ -32,7 +32,7 @@ def admittance(element: Element, key: str = "y_siemens") -> Phasors:
 
 
 def rating_amps(element: Element) -> float | None:
-    """A line's rating, unless it has none or OpenDSS's default."""
+    """A line's normal rating. None if it has none, or only OpenDSS's default."""
     amps = element.get("amps", _DEFAULT_AMPS)
     return amps[0] if amps != _DEFAULT_AMPS and amps[0] > 0 else None
 

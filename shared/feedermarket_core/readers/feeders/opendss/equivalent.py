@@ -1,4 +1,4 @@
-"""Read an OpenDSS script as its balanced equivalent, with warnings of what that hides."""
+"""Read an OpenDSS script as its balanced equivalent, with warnings about what the equivalent leaves out."""
 
 import math
 from dataclasses import replace
@@ -31,7 +31,7 @@ def read_opendss_balanced(path: Path, base_kv: float | None = None, root: str | 
 
 
 def _checked_error_pu(solved: Description, phases: Phases, file: FeederFile, findings: Findings) -> float | None:
-    """The equivalent's largest error at the file's load across a load's ports. A large one is warned of."""
+    """The equivalent's largest voltage error at any device's port, at the file's load. Warns if it is large."""
     feeder = file.with_loads(file.loads)
     if (flow := base_case_flow(feeder)) is None:
         findings.warn_that(

@@ -1,4 +1,4 @@
-"""The notes and warnings of one reading. Elements with the same finding share a sentence."""
+"""The notes and warnings that arise while one OpenDSS file is read."""
 
 from pathlib import Path
 
@@ -7,6 +7,8 @@ from feedermarket_core.base.errors import InputError
 
 
 class Findings:
+    """Collects notes and warnings. Elements with the same finding are listed in one sentence."""
+
     def __init__(self, files: list[Path]) -> None:
         self.files = files  # the one that the user named comes first
         self._notes: dict[str, list[str]] = {}
@@ -18,7 +20,7 @@ class Findings:
             self._notes.setdefault(what, []).extend(names)
 
     def warn(self, what: str, *names: str) -> None:
-        """As `note`, for what may make results mislead."""
+        """As `note`, for a finding that may make results misleading."""
         if names:
             self._warnings.setdefault(what, []).extend(names)
 
@@ -29,6 +31,7 @@ class Findings:
         self._warnings[sentence] = []
 
     def refusal(self, *problems: str) -> InputError:
+        """The error to raise for these problems, each prefixed with the file's name."""
         return InputError(*(f"{self.files[0]}: {problem}" for problem in problems))
 
     def notes(self) -> list[str]:

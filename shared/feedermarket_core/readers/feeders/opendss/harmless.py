@@ -1,4 +1,4 @@
-"""Which properties of an element would make OpenDSS load a library or write a file.
+"""Recognise the properties of an element that would make OpenDSS load a library or write a file.
 
 A class that is not known here, or that a script leaves implicit, is taken to have all of them.
 """
@@ -37,7 +37,10 @@ def touches_files(kind: str, name: str, value: str) -> bool:
 
 
 def needs_name(kind: str, value: str, is_first: bool) -> bool:
-    """Whether a value that is known only by its position could be one of those. A class's first property never is."""
+    """Whether a positional value must be refused, because it might set a property that loads code or writes a file.
+
+    The first property of a class never writes a file.
+    """
     if _may_be(kind, _LOAD_CODE):
         return True
     value = value.lower()

@@ -40,7 +40,7 @@ _NO_CONTROL = _Control({}, [], [])
 
 
 class InverterControls:
-    """A circuit's InvControls, which say what its PV systems' inverters do."""
+    """A circuit's InvControls, from which the inverter of each PV system is built."""
 
     def __init__(self, circuit: Description, findings: Findings) -> None:
         self._circuit, self._findings = circuit, findings
@@ -93,6 +93,7 @@ class InverterControls:
         return points
 
     def governs(self, system: Element) -> bool:
+        """Whether a PV system follows the curves of an InvControl."""
         return system["name"].lower() in self._governing
 
     def unmodelled(self, system: Element) -> Iterator[str]:
@@ -111,7 +112,7 @@ class InverterControls:
             yield "monvoltagecalc"
 
     def inverter(self, system: Element, base_volts: float) -> Inverter:
-        """Of a PV system whose connection has `base_volts` as 1 pu."""
+        """The inverter of a PV system, at a connection where `base_volts` is 1 pu."""
         about, name = system["inverter"], system["name"]
         control = self._governing.get(name.lower(), _NO_CONTROL)
         is_across_port = system["phases"] == 1 or system["conn"] == "delta"
@@ -147,9 +148,9 @@ class InverterControls:
 
 
 def _extrapolated(v_pu: Floats, share: Floats, least: float) -> tuple[Points, float]:
-    """A falling curve that goes on along its end slopes, as in OpenDSS, but stays between `least` and 1.
+    """Extend a falling curve along its end slopes, as OpenDSS does, and clip it to between `least` and 1.
 
-    The second result is how low it would go otherwise.
+    Returns the points, and the curve's lowest value before clipping.
     """
     if len(v_pu) > 1:
         first_slope, last_slope = (np.diff(share) / np.diff(v_pu))[[0, -1]]

@@ -38,6 +38,7 @@ class Part:
 
     @property
     def rating_amps(self) -> float | None:
+        """A line's current rating, or None if it is unrated."""
         amps = description.rating_amps(self.about)
         return amps if amps and amps <= limits.MAGNITUDE else None
 
@@ -55,6 +56,7 @@ class Part:
 
 
 def is_in_service(element: Element, switched: set[str]) -> bool:
+    """Whether an element is enabled, with no terminal fully open. A `switched` capacitor counts even if it is open."""
     if not element["enabled"]:
         return False
     return element["name"].lower() in switched or element["phases"] not in map(len, element["open"])
@@ -90,5 +92,6 @@ def earthing_ohm(element: Element) -> complex | None:
 
 
 def _earthing(element: Element, neutral: Node, siemens: complex, winding: str = "") -> Part:
+    """The part that connects an element's `neutral` to the earth through `siemens`."""
     about = {"name": f"{element['name'][: limits.NAME_CHARACTERS - 12]}.earthing{winding}", "kind": "reactor"}
     return Part(about, {0: [neutral], 1: [(neutral[0], 0)]}, np.array([[1, -1], [-1, 1]], complex) * siemens)

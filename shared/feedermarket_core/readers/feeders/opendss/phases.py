@@ -1,4 +1,4 @@
-"""Which nodes of a solved circuit are phases, and the nominal voltage of each bus."""
+"""For the balanced equivalent: which nodes of a solved circuit are phases, and the nominal voltage of each bus."""
 
 import cmath
 import math

@@ -14,18 +14,18 @@ _ADMITTANCES = ("y_siemens", "on_siemens", "source_siemens")
 
 
 def is_one_phase_for_three(circuit: Description) -> bool:
-    """Whether the file says so, and has no more phases outside its sources."""
+    """Whether the file sets CktModel=Positive, and every element but its sources has only phase 1."""
     parts = (element for element in circuit["elements"] if element["enabled"] and element["kind"] != "vsource")
     return circuit["is_positive_sequence"] and all(part["phases"] == 1 and max(part["nodes"]) <= 1 for part in parts)
 
 
 def three_phased(circuit: Description) -> Description:
-    """Each element becomes three, one on each phase, with no coupling between them."""
-    changed: Description = {"elements": [_element(element) for element in circuit["elements"]]}
+    """The three-phase circuit, in which each element is repeated on all three phases with no coupling."""
+    changed: Description = {"elements": [_three_phase_element(element) for element in circuit["elements"]]}
     for key in {"volts", "own_volts", "no_load_volts"} & set(circuit):
         first_phases = {node[:-2]: complex(*parts) for node, parts in circuit[key].items() if node.endswith(".1")}
         changed[key] = {
-            f"{bus}.{phase}": _parts(np.array([volts * rotation]))
+            f"{bus}.{phase}": _as_real_and_imaginary(np.array([volts * rotation]))
             for bus, volts in first_phases.items()
             for phase, rotation in enumerate(_ROTATIONS, 1)
         }
@@ -35,7 +35,7 @@ def three_phased(circuit: Description) -> Description:
     return circuit | changed
 
 
-def _element(element: Element) -> Element:
+def _three_phase_element(element: Element) -> Element:
     if not element["enabled"] or element["phases"] != 1:
         return element
     each = len(element["nodes"]) // len(element["buses"])
@@ -52,11 +52,11 @@ def _element(element: Element) -> Element:
     for keys, factor in ((_POWERS, 3), (_VOLTAGES, math.sqrt(3))):
         changed |= {key: (factor * np.array(element[key])).tolist() for key in keys if key in element}
     for key in set(_ADMITTANCES) & set(element):
-        changed[key] = _parts((copies.T @ np.kron(admittance(element, key), np.eye(3)) @ copies).T)
+        changed[key] = _as_real_and_imaginary((copies.T @ np.kron(admittance(element, key), np.eye(3)) @ copies).T)
     if "currents" in element:
-        changed["currents"] = _parts(np.kron(np.array(element["currents"]).view(complex), _ROTATIONS))
+        changed["currents"] = _as_real_and_imaginary(np.kron(np.array(element["currents"]).view(complex), _ROTATIONS))
     return element | changed
 
 
-def _parts(values: Phasors) -> list[float]:
+def _as_real_and_imaginary(values: Phasors) -> list[float]:
     return values.astype(complex).ravel().view(float).tolist()

@@ -1,4 +1,4 @@
-"""A device's power as the file stands, and the shapes whose product with it is OpenDSS's power through the day."""
+"""Convert each device's power: its value in the file, and the shapes that multiply it to give OpenDSS's time series."""
 
 import math
 from collections.abc import Hashable
@@ -20,25 +20,27 @@ _KINDS: dict[str, DeviceKind] = {
     "generator": "generator",
     "storage": "storage",
 }
-_LEAST_KW = 1e-6  # in place of no power, which no shape could multiply
+_LEAST_KW = 1e-6  # replaces a base power of zero, which no shape could scale
 _CLIPPED = 1e-5  # of the available solar. OpenDSS's monitors round to less
 
 Part = Literal["p", "q", "available"]
 
 
 class Powers:
+    """Builds each `Device` of a circuit, with its power, its shapes and any inverter."""
+
     def __init__(self, circuit: Description, findings: Findings) -> None:
         self._circuit, self._findings = circuit, findings
         self._shapes: dict[Hashable, Shape | None] = {}  # devices that are alike share one
         self._controls = InverterControls(circuit, findings)
 
     def device(self, about: Element, customer: int, share: float, base_volts: float) -> Device:
-        """`share` is the part of its power that is on live phases, and `base_volts` is 1 pu at its customer."""
+        """One device. `share` is the part of its power on live phases, and `base_volts` is 1 pu at its customer."""
         kva = self._injected_kva(about)
         kw, kvar, kw_shape, kvar_shape = kva.real, kva.imag, None, None
         if about["shape"] and about["kind"] != "indmach012":
-            kw, kw_shape = self._shaped(about, kw, "p")
-            kvar, kvar_shape = self._shaped(about, kvar, "q")
+            kw, kw_shape = self._with_shape(about, kw, "p")
+            kvar, kvar_shape = self._with_shape(about, kvar, "q")
         self._note(about)
         kind = _KINDS[about["kind"]]
         solar = self._solar(about, share, base_volts) if kind == "solar" else None
@@ -58,7 +60,7 @@ class Powers:
             return None
         kw, shape = about["available_kw"], None
         if about["shape"]:
-            kw, shape = self._shaped(about, kw, "available")
+            kw, shape = self._with_shape(about, kw, "available")
         return Solar(self._controls.inverter(about, base_volts).scaled(share), share * kw, shape)
 
     def _is_clipped(self, about: Element) -> bool:
@@ -89,8 +91,8 @@ class Powers:
         if about["shape"] and about["daily"] not in ("", about["shape"]):
             findings.note("These have both shapes, and follow the yearly one", name)
 
-    def _shaped(self, about: Element, power: float, part: Part) -> tuple[float, Shape | None]:
-        """The active power, the reactive power or the available solar, and its shape."""
+    def _with_shape(self, about: Element, power: float, part: Part) -> tuple[float, Shape | None]:
+        """One `part` of a device's power (active, reactive or available solar), as a base value and a shape."""
         name = about["shape"]
         shape = self._circuit["shapes"][name]
         period: Literal["daily", "yearly"] = "daily" if name == about["daily"] else "yearly"
@@ -102,11 +104,11 @@ class Powers:
         if key not in self._shapes:
             values = self._series(about, shape, part)
             if is_absolute:
-                values = values / _base(power)
+                values = values / _nonzero_power(power)
             is_unused = is_absolute and not power and not values.any()
             self._shapes[key] = None if is_unused else self._shape(name, period, shape, values)
         found = self._shapes[key]
-        return (_base(power) if is_absolute and found else power), found
+        return (_nonzero_power(power) if is_absolute and found else power), found
 
     def _series(self, about: Element, shape: dict[str, Any], part: Part) -> Floats:
         """At each point of the shape: the injected kW or kvar where those are known, and else the multiplier."""
@@ -130,5 +132,5 @@ class Powers:
         return Shape(name, period, hours[lasts], values[lasts])
 
 
-def _base(power: float) -> float:
+def _nonzero_power(power: float) -> float:
     return power if abs(power) >= _LEAST_KW else _LEAST_KW

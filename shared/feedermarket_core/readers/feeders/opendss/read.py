@@ -24,7 +24,7 @@ _MOST_SECONDS = 120
 
 
 def solved_script(path: Path, by_phase: bool, repairs: Sequence[Repair] = ()) -> tuple[Description, Findings]:
-    """The circuit as OpenDSS solves it, and what was found on the way."""
+    """The description of the circuit as OpenDSS solves it, and the notes and warnings about the script."""
     if find_spec("opendssdirect") is None:
         raise missing_extra(f"{path}: reading OpenDSS files", "opendss")
     with TemporaryDirectory(prefix="feedermarket-") as scratch:

@@ -96,7 +96,7 @@ class DssScript:
                 self._command(command, rest, place)
 
     def _assignment(self, first: Parameter, rest: list[Parameter], place: str) -> None:
-        """Such as `Line.a.length=2`, or `length=2` for the active element."""
+        """Handle a statement that sets a property: `Line.a.length=2`, or `length=2` for the active element."""
         element, _, name = first.name.rpartition(".")
         if not re.fullmatch(r"[\w%-]+", name):
             raise InputError(f"{place}: {first.name[:30]} is not the name of a property.")
@@ -180,7 +180,7 @@ class DssScript:
                 yield self._with_copied_file(parameter, place)
 
     def _count_bus(self, written: str, place: str) -> None:
-        """Refuse too many buses at once, since OpenDSS takes minutes to build them."""
+        """Count a bus, and refuse too many before OpenDSS spends minutes building them."""
         self._buses.add(written.partition(".")[0].lower())
         if len(self._buses) > limits.BUSES:
             raise InputError(f"{place}: the scripts name more than the limit of {limits.BUSES:,} buses.")

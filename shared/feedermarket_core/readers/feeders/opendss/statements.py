@@ -21,6 +21,8 @@ _VARIABLE = re.compile(r"""(?<![^\s,=|(\[{"'])@[^\s,=|.^)\]}"']+""")
 
 
 class Parameter(NamedTuple):
+    """One `name=value`, or one positional value, of a statement."""
+
     name: str  # in lower case, or empty if the value is known by its position
     value: str  # with its quotes
 
@@ -29,6 +31,7 @@ class Parameter(NamedTuple):
 
     @property
     def bare(self) -> str:
+        """The value without its quotes or brackets."""
         return self.value[1:].rstrip("\"')]}").strip() if self.value.startswith(_OPENERS) else self.value
 
 
@@ -43,7 +46,7 @@ def one_word(text: str, place: str) -> str:
 
 
 class Variables:
-    """Those that `var` defines. They are filled in here, so that no command can hide behind one."""
+    """The variables that `var` defines. They are substituted here, so that a command cannot hide behind one."""
 
     def __init__(self) -> None:
         self._values: dict[str, str] = {}
@@ -96,6 +99,7 @@ def text_of(data: bytes, path: Path) -> str:
 
 
 def statements(text: str, path: Path) -> Iterator[tuple[str, list[Parameter]]]:
+    """Each statement of a script, with its file and line for messages. Comments are left out."""
     in_comment = False
     for number, line in enumerate(text.translate(_PLAIN).split("\n"), 1):
         line = line.strip()

@@ -21,12 +21,15 @@ from feedermarket_core.readers.feeders.opendss.findings import Findings
 from feedermarket_core.readers.feeders.opendss.parts import SOLID_OHM, Part, earthing_ohm, is_in_service, parts_of
 from feedermarket_core.readers.feeders.supply import no_source_at
 
-_LEAST_SIEMENS = 1e-9  # holds a conductor that would float
+_LEAST_SIEMENS = 1e-9  # the shunt that earths a conductor that would float
 _LOST_IN_ROUNDING = 1e-13  # of a conductor's own admittance
 
 
 class Wiring:
-    """`switched` names the capacitors that follow a control, which are given with all their steps on."""
+    """The part of a circuit that is joined to its root, with its conductors numbered.
+
+    `switched` names the capacitors that follow a control. Their admittance is that with all steps on.
+    """
 
     def __init__(self, circuit: Description, root: str | None, switched: set[str], findings: Findings) -> None:
         self._circuit, self._findings = circuit, findings
@@ -77,7 +80,7 @@ class Wiring:
         return bool(self._sections[self.place(one)] == self._sections[self.place(other)])
 
     def elements(self) -> list[model.Element]:
-        """One for each of `parts`, and then the shunts that hold floating conductors."""
+        """The circuit's elements: one for each of `parts`, and then the shunts that earth floating conductors."""
         unrated = [part.about["name"] for part in self.parts if part.about["kind"] == "line" and not part.rating_amps]
         self._findings.note("Lines left unrated, as they have no rating or OpenDSS's default of 400 A", *unrated)
         hertz = self._circuit["hertz"]
@@ -85,13 +88,13 @@ class Wiring:
             "Lines given at another frequency than the circuit's, whose reactance OpenDSS has scaled",
             *(part.about["name"] for part in self.parts if part.about.get("hertz", hertz) != hertz),
         )
-        return [*map(self._element, self.parts), *self._shunts()]
+        return [*map(self._element, self.parts), *self._floating_shunts()]
 
     def norton_sources(self) -> list[model.Source]:
         return [self._source(source) for source in self.sources]
 
     def _main_source(self, sources: list[Element], edges: list[tuple[str, str]], root: str | None) -> Element:
-        """The one at `root`, or else the first from which a line leaves."""
+        """The source at `root`, or if that is None, the first source from which a line leaves."""
         sources = [source for source in sources if source["kind"] == "vsource" and source["pu"] * source["kv"] > 0]
         if not sources:
             raise self._findings.refusal("no source is in service. A feeder needs one, at its root.")
@@ -157,7 +160,7 @@ class Wiring:
         )
 
     def _source(self, source: Element) -> model.Source:
-        """Its voltage is found from its solved currents, which covers every way to state it."""
+        """A source's Norton equivalent. Its voltage is derived from its solved currents, however the file states it."""
         nodes = conductors(source)
         count = len(nodes) // 2
         amps = np.array(source["currents"]).view(complex)[:count]
@@ -184,7 +187,7 @@ class Wiring:
         )
 
     def _galvanic_sections(self) -> Ints:
-        """[conductors + 1]: the section of each conductor, and last that of the earth."""
+        """[conductors + 1]: the galvanically connected section of each conductor. The last entry is the earth's."""
         wires = [wire for part in self.parts for wire in part.wires()]
         for source in self.sources:
             nodes = conductors(source)
@@ -194,8 +197,8 @@ class Wiring:
         ends = np.array([(self.place(one), self.place(other)) for one, other in wires]) % size
         return connected_components(sp.coo_array((np.ones(len(ends)), ends.T), shape=(size, size)), directed=False)[1]
 
-    def _shunts(self) -> Iterator[model.Element]:
-        """A tiny shunt on each conductor of a section that nothing holds to the earth, so that Y has an inverse."""
+    def _floating_shunts(self) -> Iterator[model.Element]:
+        """A tiny shunt on each conductor of a section with no path to the earth, so that Y has an inverse."""
         sections = self._sections
         floating = {node for node, section in zip(self.nodes, sections, strict=False) if section != sections[EARTH]}
         own, leak = np.zeros(len(sections)), np.zeros(len(sections), complex)

@@ -22,7 +22,10 @@ _CONTROL_PROPERTIES = {
 
 
 def each_of(dss: Dss, kind: str, enabled: bool = False) -> Iterator[int]:
-    """Make each element of a class the active one, and yield its place from 1. Two may have the same name."""
+    """Activate each element of a class in turn, and yield its position, counted from 1.
+
+    Positions identify elements, since two may have the same name.
+    """
     dss.Circuit.SetActiveClass(kind)
     place = dss.ActiveClass.First()
     while place > 0:
@@ -38,7 +41,7 @@ def disable(dss: Dss, kinds: Iterable[str]) -> None:
 
 
 def edit(dss: Dss, properties: str) -> None:
-    """Change the active element. Its name, which a script chose, is kept out of the command."""
+    """Set properties of the active element. The command omits the element's name, which is untrusted text."""
     dss.Text.Command(f"more {properties}")
 
 
@@ -53,7 +56,7 @@ def classes(dss: Dss, *parents: str) -> list[str]:
 
 
 def word(dss: Dss, name: str) -> str:
-    """A property of the active element."""
+    """A property of the active element, as lower-case text."""
     return str(dss.Properties.Value(name)).lower()
 
 
@@ -75,14 +78,14 @@ def buses(dss: Dss) -> list[str]:
 
 
 def power_elements(dss: Dss) -> list[Element]:
-    """All that carry, draw or give power."""
+    """Describe every element that carries, draws or generates power."""
     delivering = classes(dss, "TPDClass")
     kinds = classes(dss, "TPDClass", "TPCClass")
     return [_element(dss, kind, place, kind in delivering) for kind in kinds for place in each_of(dss, kind)]
 
 
 def controls(dss: Dss) -> list[Element]:
-    """Those that are enabled. Their properties are text."""
+    """Describe every enabled control. Its properties are text."""
     found = [
         {"name": dss.CktElement.Name(), "kind": kind}
         | {name: word(dss, name) for name in _CONTROL_PROPERTIES.get(kind, "").split()}
@@ -153,7 +156,10 @@ def _windings(dss: Dss) -> Element:
 
 
 def _device(dss: Dss, kind: str, place: int) -> Element:
-    """`kva` is drawn: a load's nominal power, and another device's solved power. `nominal_kva` is injected."""
+    """Describe the active load, generator, PV system or storage.
+
+    `kva` is drawn power: nominal for a load, and as solved for any other device. `nominal_kva` is injected power.
+    """
     about: Element = {name: word(dss, name) for name in ("conn", "daily", "yearly", "duty")}
     about["rated_kv"] = number(dss, "kv")
     if kind == "load":

@@ -18,7 +18,7 @@ _NO_OUTPUT = 1e-5  # of the rating
 
 
 def inverter_controls(dss: Dss) -> list[Element]:
-    """Those that are enabled. Their properties are text, and a curve is its x and its y, or null."""
+    """Describe every enabled InvControl. Its properties are text, and each curve is [x values, y values] or None."""
     found = [
         {"name": dss.CktElement.Name(), "devices": words(dss, "derlist")}
         | {name: word(dss, name) for name in (*_CONTROL_PROPERTIES.split(), "vvc_curve1", "voltwatt_curve")}
@@ -28,7 +28,7 @@ def inverter_controls(dss: Dss) -> list[Element]:
 
 
 def _curve(dss: Dss, name: str) -> list[list[float]] | None:
-    """An InvControl takes no notice of a curve's shift and scale."""
+    """The x and y values of an XYCurve. Its shift and scale are left out, since an InvControl ignores them."""
     if not name:
         return None
     dss.XYCurves.Name(name)
@@ -52,7 +52,10 @@ def add_inverters(dss: Dss, described: list[Element]) -> None:
 
 
 def _stated_kvar(dss: Dss) -> float:
-    """Of the active PV system. OpenDSS tells only its present kvar, so whatever lowers that is off for a moment."""
+    """The kvar that the script gives the active PV system.
+
+    OpenDSS reports only the present kvar, so the properties that may reduce it are switched off while it is read.
+    """
     flags = " ".join(f"{name}={word(dss, name)}" for name in _FLAGS)
     edit(dss, " ".join(f"{name}=no" for name in _FLAGS))
     kvar = number(dss, "kvar")
@@ -61,14 +64,14 @@ def _stated_kvar(dss: Dss) -> float:
 
 
 def panel_output_kw(dss: Dss, place: int) -> float:
-    """What a PV system's panels give in the present solution, after its inverter's efficiency."""
+    """A PV system's panel power in the present solution, times its inverter's efficiency."""
     dss.PVsystems.Idx(place)
     _, panel_kw, _, efficiency, *_ = dss.CktElement.AllVariableValues()
     return float(panel_kw * efficiency)
 
 
 def available_kw(system: Element, panel_kw: ArrayLike, output_kw: ArrayLike) -> Floats:
-    """What a PV system would give with no kVA rating, at one time or many. Below its cut-in, it may be off."""
+    """A PV system's output if it had no kVA rating, at one time or many. It is zero while the inverter is cut out."""
     about, rating_kva = system["inverter"], system["rating_kva"]
     is_on = np.greater(output_kw, _NO_OUTPUT * rating_kva) | np.greater(panel_kw, rating_kva * about["%cutin"] / 100)
     return np.where(is_on, np.clip(panel_kw, 0, system["pmpp_kw"] * about["%pmpp"] / 100), 0.0)

@@ -1,4 +1,4 @@
-"""The load shapes that devices follow, and what solar systems and storage give as they follow theirs.
+"""Read the load shapes that devices follow, and simulate the output of PV systems and storage along theirs.
 
 An inverter's output depends on its curves and limits, and a battery's on its charge. So OpenDSS steps each of them
 through its shape, alone on a source of its own.
@@ -41,7 +41,7 @@ def load_shapes(dss: Dss, described: list[Element]) -> dict[str, dict[str, Any]]
 
 
 def _load_shape(dss: Dss, name: str) -> dict[str, Any]:
-    """`hours` are when its values end."""
+    """Describe one LoadShape. `hours` are the times at which its values end."""
     shape = dss.LoadShape
     shape.Name(name)
     count, interval = shape.Npts(), shape.HrInterval()
@@ -60,7 +60,10 @@ def _load_shape(dss: Dss, name: str) -> dict[str, Any]:
 
 
 def _interpolated(hours: list[float], values: dict[str, Any], is_stepped: bool) -> dict[str, Any]:
-    """A shape that is given at its own hours, at short intervals. OpenDSS joins its points by lines, from 0 at 0."""
+    """Sample a shape with uneven hours at short intervals.
+
+    As in OpenDSS, its points are joined by lines from (0, 0).
+    """
     interval = max(_SHORTEST_HOURS, hours[-1] / _MOST_POINTS)
     ends = np.union1d(np.arange(interval, hours[-1], interval).round(9), hours)
     ends = ends[ends > 0]
@@ -75,10 +78,10 @@ def _interpolated(hours: list[float], values: dict[str, Any], is_stepped: bool) 
 
 
 def simulate_outputs(dss: Dss, described: list[Element], shapes: dict[str, dict[str, Any]]) -> list[list[list[float]]]:
-    """The kW and the kvar that inverters inject at each point of their shapes. The circuit is of no use afterwards.
+    """Simulate the kW and kvar that each PV system and storage injects at each point of its shape.
 
-    A PV system also has its available kW. Each inverter with a shape gets its place in the list, as `output`. Those
-    that are alike share one.
+    A PV system has its available kW as a third series. Each device gets the index of its result as `output`, and
+    identical devices share one. The simulation dismantles the circuit, so it must come last.
     """
     alike: dict[tuple[str, ...], list[Element]] = defaultdict(list)
     for device in _each_active(dss, [one for one in described if one["kind"] in INVERTERS and one.get("shape")]):

@@ -11,7 +11,7 @@ _CONSTANT_POWER = "model=1 vminpu=0.3 vmaxpu=3"  # a device on a dead phase must
 
 
 class Repair(NamedTuple):
-    """A change without which OpenDSS cannot hold a device at constant power."""
+    """A change to a device, without which OpenDSS cannot keep it at constant power."""
 
     kind: str
     place: int
@@ -20,23 +20,23 @@ class Repair(NamedTuple):
 
 
 class _UnsolvedError(Exception):
-    """Its arguments are the cause, and the index of the command that failed, if one did."""
+    """OpenDSS failed. The arguments are the cause, and the index of the failed command or None."""
 
 
 def describe(commands: list[str], by_phase: bool, repairs: Sequence[Repair] = ()) -> dict[str, Any]:
-    """The solved circuit, or an `error` with the index of the `command` that caused it, if one did."""
+    """Run the commands and describe the solved circuit. On failure, return the `error` and the failed `command`."""
     import opendssdirect
 
     try:
-        dss = _built(commands)
+        dss = _run_commands(commands)
         is_settled = _solve(dss)
         inverter_controls = inverters.inverter_controls(dss) if by_phase else []
-        if inverter_controls:  # they are solved in the run's own power flow, and have changed their devices for good
-            dss = _built(commands, ["invcontrol"])
+        if inverter_controls:  # the run solves these itself, and they have changed their devices, so start again
+            dss = _run_commands(commands, ["invcontrol"])
             is_settled = _solve(dss)
         if not dss.Solution.Converged():
             raise _UnsolvedError("the power flow does not converge at the file's own load", None)
-        circuit = _by_phase(dss, commands, repairs) if by_phase else _as_it_stands(dss)
+        circuit = _describe_by_phase(dss, commands, repairs) if by_phase else _describe_for_balanced(dss)
         return circuit | {"is_settled": is_settled, "inverter_controls": inverter_controls}
     except _UnsolvedError as error:
         return {"error": error.args[0], "command": error.args[1]}
@@ -44,7 +44,7 @@ def describe(commands: list[str], by_phase: bool, repairs: Sequence[Repair] = ()
         return {"error": str(error.args[-1]), "command": None}
 
 
-def _built(commands: list[str], disabled: Sequence[str] = ()) -> Dss:
+def _run_commands(commands: list[str], disabled: Sequence[str] = ()) -> Dss:
     """A new instance of OpenDSS that has run the commands. Controls of the `disabled` classes never act."""
     import opendssdirect
 
@@ -64,7 +64,7 @@ def _built(commands: list[str], disabled: Sequence[str] = ()) -> Dss:
 
 
 def _solve(dss: Dss) -> bool:
-    """Solve one snapshot, and return whether its controls came to rest."""
+    """Solve one snapshot, and return whether its controls settled."""
     import opendssdirect
 
     dss.Solution.MaxIterations(max(dss.Solution.MaxIterations(), 100))
@@ -79,7 +79,8 @@ def _solve(dss: Dss) -> bool:
     return True
 
 
-def _as_it_stands(dss: Dss) -> dict[str, Any]:
+def _describe_for_balanced(dss: Dss) -> dict[str, Any]:
+    """Describe the circuit as the file's own models solve it, and add its voltages with no load."""
     circuit = _circuit(dss)
     # A second solution, with the same taps and no load, shows which nodes are phases, and at which angles.
     dss.Text.Command("set controlmode=off")
@@ -91,22 +92,25 @@ def _as_it_stands(dss: Dss) -> dict[str, Any]:
     return circuit | {"no_load_volts": _volts(dss)}
 
 
-def _by_phase(dss: Dss, commands: list[str], repairs: Sequence[Repair]) -> dict[str, Any]:
-    """The circuit as feedermarket models it, with `own_volts` from the file's own models of devices."""
+def _describe_by_phase(dss: Dss, commands: list[str], repairs: Sequence[Repair]) -> dict[str, Any]:
+    """Describe the circuit solved at constant power, as feedermarket models it.
+
+    `own_volts` are the voltages with the file's own models of its devices, for comparison.
+    """
     own_volts = _volts(dss)
     unfollowed = [dss.CktElement.Name() for kind in DEVICE_CONTROLS for _ in each_of(dss, kind, enabled=True)]
-    if unfollowed:  # they have changed their devices for good
-        dss = _built(commands, DEVICE_CONTROLS)
+    if unfollowed:  # these controls have changed their devices, so start again without them
+        dss = _run_commands(commands, DEVICE_CONTROLS)
         _solve(dss)
     repaired = _repair(dss, repairs)
     holding = _make_power_constant(dss)
     _solve(dss)
     if not (is_constant_power := bool(dss.Solution.Converged())):
-        dss = _built(commands, DEVICE_CONTROLS)
+        dss = _run_commands(commands, DEVICE_CONTROLS)
         _repair(dss, repairs)
         _solve(dss)
     tolerance = dss.Solution.Convergence()
-    dss.Solution.Convergence(1e-10)  # rounding may keep it from this, so its verdict is not asked for
+    dss.Solution.Convergence(1e-10)  # round-off may prevent this, so convergence is not checked
     _solve(dss)
     dss.Solution.Convergence(tolerance)
 
@@ -121,7 +125,7 @@ def _by_phase(dss: Dss, commands: list[str], repairs: Sequence[Repair]) -> dict[
 
 
 def _repair(dss: Dss, repairs: Sequence[Repair]) -> dict[str, list[str]]:
-    """Returns the names of the devices that are `reconnected`, and of those that are `rerated`."""
+    """Apply the repairs, and return the names of the devices that were `reconnected` and `rerated`."""
     wanted = {(kind, place): (in_delta, kv) for kind, place, in_delta, kv in repairs}
     reconnected, rerated = [], []
     for kind in DEVICES if wanted else ():
@@ -139,7 +143,10 @@ def _repair(dss: Dss, repairs: Sequence[Repair]) -> dict[str, list[str]]:
 
 
 def _make_power_constant(dss: Dss) -> list[str]:
-    """Returns the generators that held their voltage. They keep the reactive power that did so."""
+    """Set every device to constant power, and return the names of the generators that controlled their voltage.
+
+    Those generators keep their solved reactive power.
+    """
     holding = []
     for _ in each_of(dss, "generator", enabled=True):
         if elements.number(dss, "model") == 3:
