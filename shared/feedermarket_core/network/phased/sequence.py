@@ -33,7 +33,7 @@ USUAL_ZERO_NOTE = (
 WYE = tuple(PHASES)
 DELTA = ("ab", "bc", "ca")
 
-_SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))  # [zero, positive and negative, phase]
+_SEQUENCES: Phasors = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))  # [zero, positive and negative, phase]
 _PROJECTIONS = _SEQUENCES[:, :, None] * _SEQUENCES[:, None, :].conj() / 3  # [sequence, phase, phase]
 _LEAST_SHARE = 1e-7  # of the largest impedance: a link then adds as little error by its drop as by round-off
 _LEAST_PU = 1e-8  # round-off in a smaller impedance's current would draw more than 0.01 W
