@@ -35,6 +35,7 @@ _TEXTS = {
 _LABELS = ("id", "home", "name")  # they name the aggregator, where nothing else does
 _IGNORED = ("note", "notes", "comment", "comments", "remarks", "address")
 _KNOWN = (*_RANGES, *(name for names in _TEXTS.values() for name in names), *_LABELS, *_IGNORED)
+_KNOWN_KEYS = set(map(name_key, _KNOWN))
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,20 @@ class FleetFile:
     numbers: dict[str, Floats]
 
 
+def is_fleet_header(cells: list[str]) -> bool:
+    """Whether a row names several of a fleet file's columns and nothing else, with a node or connection among them."""
+    keys = {name_key(cell) for cell in cells if cell}
+    return len(keys) > 1 and keys <= _KNOWN_KEYS and not keys.isdisjoint(("node", "connection"))
+
+
 def read_fleet(path: Path, nodes: Sequence[str] | None) -> FleetFile:
     """Read and check a fleet file. If the feeder's `nodes` are given, each node must be one of them."""
     table = read_table(path, _KNOWN)
-    known = set(map(name_key, _KNOWN))
     problems = [
         f"{table.source}: the column {name or column + 1!r} is unknown."
         + (did_you_mean(name, _KNOWN) or f" The columns are {', '.join(_KNOWN)}.")
         for column, name in enumerate(table.names)
-        if name_key(name) not in known and (name or any(table.texts(column)))
+        if name_key(name) not in _KNOWN_KEYS and (name or any(table.texts(column)))
     ]
     if problems:
         raise InputError(*problems)

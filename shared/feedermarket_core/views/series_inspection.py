@@ -8,6 +8,7 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Flags, Floats, Ints
 from feedermarket_core.base.counting import listed
+from feedermarket_core.readers.fleet import is_fleet_header
 from feedermarket_core.readers.meters.read import read_meters
 from feedermarket_core.readers.meters.traces import Trace
 from feedermarket_core.readers.series import names
@@ -33,7 +34,8 @@ def likely_kinds(path: Path, first_rows: list[list[str]], scenario: Scenario) ->
         if settings.file == path.resolve():
             return [kind]
     cells = [cell for row in first_rows for cell in row[:COLUMNS_SEARCHED] if not cell[:1].isdigit()]
-    if {"node", "connection"} & set(map(name_key, cells)) and not any(map(names.names_time, cells)):
+    has_places = not {"node", "connection"}.isdisjoint(map(name_key, cells))
+    if has_places and (any(map(is_fleet_header, first_rows)) or not any(map(names.names_time, cells))):
         return ["fleet", "meters"]
     prices = [cell for cell in cells if names_a_price(cell) or ("tariff" in cell.lower() and names.meaning(cell).other)]
     meanings = [names.meaning(cell) for cell in cells if cell not in prices]
