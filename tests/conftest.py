@@ -1,11 +1,16 @@
 import shutil
 
+import hypothesis
 import pytest
 from filelock import FileLock
 
 import feedermarket
 from tests import circuits, lane
 from tests.stack import LONGER, MEMORY, NATS, SMALL
+
+# Every property-based test is seeded, and none is timed.
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")

@@ -8,30 +8,28 @@ import sys
 import pytest
 import typer.main
 
+import feedermarket
 from feedermarket.cli import app
 from feedermarket_core.scenario.file import load_scenario
 from tests.generated import ROOT
+from tests.pages import blocks, command_lines
 from tests.stack import command_line
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, TUTORIAL = ROOT / "README.md", ROOT / "docs" / "tutorial.md"
+PAGES = [README, ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+FOR_CONTRIBUTORS = ("CONTRIBUTING.md", "architecture.md")
 SHORTER = {"run": ["--set", "time.steps=2"], "compare": ["--set", "time.steps=1"]}
 IN_MEMORY = ["--set", "bus.transport=memory"]
 SERVES = ("view", "service", "--dashboard", "&")  # these wait for a user or a partner, and have tests of their own
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
 def commands(page):
-    lines = [line for block in blocks(page, "sh") for line in block.replace("\\\n", " ").splitlines()]
-    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("feedermarket ")]
+    return [shlex.split(line, comments=True)[1:] for line in command_lines(page)]
 
 
 def finite_commands(page):
-    """Those that end by themselves. A comparison that the README has too is run only there."""
-    repeated = [] if page == PAGES[0] else [words for words in commands(PAGES[0]) if words[0] == "compare"]
-    return [words for words in commands(page) if not set(words) & set(SERVES) and words not in repeated]
+    """Those that end by themselves, but for the tutorial's, which test_tutorial.py runs at full length."""
+    return [words for words in commands(page) if not set(words) & set(SERVES) and words not in commands(TUTORIAL)]
 
 
 def cheaper(words, page):
@@ -39,7 +37,7 @@ def cheaper(words, page):
     shorter = [] if "time.steps=1" in words else SHORTER.get(words[0], [])
     if "preset=australia" in words and words[0] != "init":  # its first round issues limits for a whole window
         shorter = [*shorter, "--set", "time.horizon=2"]
-    keeps_its_transport = words[0] != "run" or page.name == "README.md" or any("bus." in word for word in words)
+    keeps_its_transport = words[0] != "run" or page == README or any("bus." in word for word in words)
     return [*words, *shorter, *([] if keeps_its_transport else IN_MEMORY)]
 
 
@@ -55,6 +53,14 @@ def test_its_links_scenarios_and_options_exist(page, tmp_path):
         load_scenario(tmp_path / "scenario.toml", {})
     for name, *words in commands(page):
         typer.main.get_command(app).commands[name].make_context(name, [word for word in words if word != "&"])
+
+
+def test_no_page_or_example_for_users_uses_a_private_module():
+    examples = [path for path in (ROOT / "examples").rglob("*") if path.suffix in (".py", ".ipynb", ".sh", ".toml")]
+    public = "|".join([*feedermarket.__all__, "participants"])
+    private = rf"feedermarket_core|feedermarket_services|(?<![\w/.])feedermarket\.(?!(?:{public})\b)[a-z_]\w*[.( ]"
+    for path in [*(page for page in PAGES if page.name not in FOR_CONTRIBUTORS), *examples]:
+        assert re.findall(private, path.read_text(encoding="utf-8")) == [], path
 
 
 @pytest.mark.slow

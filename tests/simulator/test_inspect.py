@@ -4,6 +4,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import feedermarket
 from feedermarket_core.readers.table.files import first_rows
 from feedermarket_core.scenario.build import build_scenario
 from feedermarket_core.scenario.file import load_scenario
@@ -140,3 +141,11 @@ def test_a_file_that_is_none_of_them_is_bad_input(cli, tmp_path):
 def test_every_example_scenario_builds_from_any_folder(path, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     assert build_scenario(load_scenario(path, {})).context.network.bound.min() > 0
+
+
+def test_python_gives_what_the_command_does_and_says_that_a_run_has_another_source_voltage(cli):
+    path, scenario = EXAMPLES / "tutorial" / "feeder.csv", EXAMPLES / "tutorial" / "street.toml"
+    found = feedermarket.inspect(path, scenario=scenario)
+    assert found == json.loads(cli("inspect", path, "--scenario", scenario, "--json")[1])
+    assert "A run takes its voltage from feeder.v_root_pu" in found["notes"][-1]
+    assert feedermarket.inspect(str(path))["notes"] == found["notes"][:-1]

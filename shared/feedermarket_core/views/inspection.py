@@ -129,6 +129,9 @@ def _feeder(path: Path, scenario: Scenario) -> Found:
             "The feeder cannot carry its loads." if file.base_kv_known else "Set feeder.base_kv, which the file lacks."
         )
         notes.append(f"There are no voltages. {cause}")
+    elif scenario.feeder.v_root_pu or scenario.feeder.source_file:
+        setting = "feeder.source_file" if scenario.feeder.source_file else "feeder.v_root_pu"
+        notes.append(f"These voltages are with the source as the file has it. A run takes its voltage from {setting}.")
     found = {
         "kind": "feeder",
         "format": file.format,

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from feedermarket.commands import Overrides
+from feedermarket_core.base.counting import counted
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.files import whole_file, write_text
 
@@ -39,7 +40,7 @@ def examples(folder: Annotated[Path, typer.Argument(metavar="[FOLDER]")] = Path(
         with whole_file(folder / name) as file:
             file.write((source / name).read_bytes())
     kept = f", and kept the {len(names) - len(missing)} that were there" if len(missing) < len(names) else ""
-    print(f"Wrote {len(missing)} files to {folder}{kept}. The tutorial's are in {folder / 'tutorial'}.")
+    print(f"Wrote {counted(len(missing), 'file')} to {folder}{kept}. The tutorial's are in {folder / 'tutorial'}.")
 
 
 def _examples_folder() -> Path:
