@@ -2,6 +2,7 @@
 
 import feedermarket
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.profiles import SYNTHETIC_NOTE
 from feedermarket_core.views.words import summary_text
 
 
@@ -18,10 +19,11 @@ def test_a_long_list_of_notes_is_folded_but_warnings_never_are(small_run, monkey
     summary = folder.summary()
 
     def printed(count):
-        texts = [f"text {number}" for number in range(count)]
+        texts = [*(f"text {number}" for number in range(count - 1)), SYNTHETIC_NOTE]
         monkeypatch.setattr(folder, "summary", lambda: summary | {"notes": texts, "warnings": texts})
         text = summary_text(folder)
-        return text.count("Note: "), text.count("Warning: "), f"{count - 2} more notes are in summary.json" in text
+        assert f"Note: {SYNTHETIC_NOTE}" in text
+        return text.count("Note: "), text.count("Warning: "), f"{count - 3} more notes are in summary.json" in text
 
-    assert printed(3) == (3, 3, False)
-    assert printed(9) == (2, 9, True)
+    assert printed(4) == (4, 4, False)
+    assert printed(9) == (3, 9, True)

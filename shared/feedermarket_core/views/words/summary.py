@@ -6,12 +6,13 @@ from typing import Any
 
 from feedermarket_core.base.counting import counted
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.scenario.profiles import SYNTHETIC_NOTE
 from feedermarket_core.views.words.grid import grid_lines
 from feedermarket_core.views.words.homes import home_lines
 from feedermarket_core.views.words.phrases import clock, event_in_words, listed, printable
 from feedermarket_core.views.words.trade import trade_lines
 
-_MOST_NOTES = 3  # in the terminal. Warnings are never left out
+_MOST_NOTES = 4  # in the terminal. Warnings are never left out
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ def _simulation_lines(summary: dict[str, Any], folder: RunFolder) -> Iterator[tu
 
 
 def _folded_notes(notes: list[str]) -> list[str]:
-    lines = [f"Note: {note}" for note in notes]
+    """The first few notes, and how many more there are. That the data is synthetic is always among the first."""
+    lines = [f"Note: {note}" for note in sorted(notes, key=lambda note: note != SYNTHETIC_NOTE)]
     if len(lines) <= _MOST_NOTES:
         return lines
     shown = _MOST_NOTES - 1
