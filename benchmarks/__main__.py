@@ -1,3 +1,5 @@
+"""Runs the parts of the benchmark that are named, and prints a Markdown table of their results."""
+
 import argparse
 import os
 import platform

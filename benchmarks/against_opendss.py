@@ -12,7 +12,7 @@ import pandas as pd
 
 import feedermarket
 from benchmarks.measure import Row, timed
-from benchmarks.runs import compile_all
+from benchmarks.measured_run import compile_all
 from feedermarket_core.network.phased.admittance import Admittance
 from feedermarket_core.network.phased.flow import CircuitFlow
 from feedermarket_core.protocol.context import RunContext

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from benchmarks.growth import late_over_early
-from benchmarks.measure import Row, yardstick
-from benchmarks.runs import IN_MEMORY, compile_all, median_run, run
+from benchmarks.growth import late_against_early_rounds
+from benchmarks.measure import Row, machine_speed_samples
+from benchmarks.measured_run import IN_MEMORY, compile_all, median_run, run
 
 
 def _lv_test_case(folder: Path) -> tuple[str, ...]:
@@ -19,12 +19,12 @@ def lv_day(folder: Path) -> Iterator[Row]:
 
 
 def lv_year(folder: Path, days: int) -> Iterator[Row]:
-    """Fewer `days` than 365 get their share of the time."""
-    compile_all()  # here too, or the yardstick would start before the run
-    with yardstick() as job_s:
+    """The target is for 365 days, and is scaled to `days`."""
+    compile_all()  # first, so that the samples of the machine's speed cover only the run
+    with machine_speed_samples() as job_s:
         year = run(*_lv_test_case(folder), f"time.steps={days * 48}")
     yield year.row(f"The Australian preset on LVTestCase, {days} days in memory", round(1200 * days / 365), 1.5)
-    yield late_over_early(year, job_s)
+    yield late_against_early_rounds(year, job_s)
     yield Row("Its run folder", f"{year.folder_mb:,.0f} MB")
 
 

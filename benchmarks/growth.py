@@ -9,29 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.measure import Row, yardstick
-from benchmarks.runs import Measured, median_run, run
+from benchmarks.measure import Row, machine_speed_samples
+from benchmarks.measured_run import MeasuredRun, median_run, run
 
 _PARTS = 10
 
 
-def _fleet_of(aggregators: int) -> Measured:
+def _fleet_of(aggregators: int) -> MeasuredRun:
     """The feeder's voltage grows with the square root of the fleet, so that it is stressed alike."""
     return run(f"fleet.aggregators={aggregators}", f"feeder.base_kv={2.4 * (aggregators / 300) ** 0.5}")
 
 
-def _against(work: str, large: Measured, usual: Measured) -> Row:
+def _growth_row(work: str, large: MeasuredRun, usual: MeasuredRun) -> Row:
     time, memory = large.seconds / usual.seconds, large.peak_gb / usual.peak_gb
     measured = f"{time:.1f} times the time and {memory:.1f} times the memory: {large}"
     return Row(work, measured, "10 times", max(time, memory) <= 10)
 
 
 def ten_times_the_homes() -> Iterator[Row]:
-    yield _against("Ten times the homes of the default day", _fleet_of(3000), median_run())
+    yield _growth_row("Ten times the homes of the default day", _fleet_of(3000), median_run())
 
 
 def _streets(count: int) -> str:
-    """An OpenDSS script of so many like streets, each with a transformer and two arms of 24 single-phase homes."""
+    """An OpenDSS script of `count` identical streets, each with a transformer and two arms of 24 single-phase homes."""
     lines = ["new circuit.town basekv=11 pu=1.05 mvasc3=500 mvasc1=500"]
     for street in range(count):
         lines.append(
@@ -50,7 +50,7 @@ def _streets(count: int) -> str:
     return "\n".join([*lines, "set voltagebases=[11 0.4]", "calcvoltagebases", ""])
 
 
-def _day_of_streets(count: int) -> Measured:
+def _day_of_streets(count: int) -> MeasuredRun:
     with tempfile.TemporaryDirectory() as scratch:
         script = Path(scratch, "streets.dss")
         script.write_text(_streets(count))
@@ -58,17 +58,19 @@ def _day_of_streets(count: int) -> Measured:
 
 
 def ten_times_the_customers() -> Iterator[Row]:
-    yield _against("Ten times the customers: 480 on ten streets, against one", _day_of_streets(10), _day_of_streets(1))
+    yield _growth_row(
+        "Ten times the customers: 480 on ten streets, against one", _day_of_streets(10), _day_of_streets(1)
+    )
 
 
 def ten_times_the_steps() -> Iterator[Row]:
     before = run()
-    with yardstick() as job_s:
+    with machine_speed_samples() as job_s:
         days = run("time.steps=480")
     # The machine's speed drifts, so the usual day is the mean of one just before and one just after.
     usual = replace(before, seconds=(before.seconds + run().seconds) / 2)
-    yield _against("Ten times the steps of the default day", days, usual)
-    yield late_over_early(days, job_s)
+    yield _growth_row("Ten times the steps of the default day", days, usual)
+    yield late_against_early_rounds(days, job_s)
 
 
 def million_homes() -> Iterator[Row]:
@@ -77,10 +79,11 @@ def million_homes() -> Iterator[Row]:
     yield day.median_round()
 
 
-def late_over_early(days: Measured, job_s: Sequence[float]) -> Row:
-    """The last tenth of a run against the second. `job_s` are the `yardstick`'s samples beside it."""
+def late_against_early_rounds(days: MeasuredRun, job_s: Sequence[float]) -> Row:
+    """Time and memory in a run's last tenth over those in its second. `job_s` is from `machine_speed_samples`."""
     round_s = np.array_split(days.rounds.round_s.to_numpy(), _PARTS)
-    # What is sampled by the clock is cut where each tenth ends. Start-up and ending are small beside them.
+    # The samples are evenly spaced in time, so they are split where each tenth of the rounds ends. That ignores
+    # the run's start-up and ending, which are short.
     ends = np.cumsum([part.sum() for part in round_s])[:-1] / days.rounds.round_s.sum()
 
     def growth(parts: Any) -> float:

@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Row:
+    """A row of the printed table: what was measured, the result, and whether it meets any target."""
+
     work: str
     measured: str
     target: str = ""
@@ -36,7 +38,7 @@ def timed(call: Callable[[], Result], repeats: int = 1) -> tuple[float, Result]:
 
 
 @contextmanager
-def yardstick() -> Iterator[list[float]]:
+def machine_speed_samples() -> Iterator[list[float]]:
     """Samples the processor time of one small fixed job twice a second, to show how the machine's speed drifts."""
     seconds: list[float] = []
     over = threading.Event()
@@ -56,7 +58,7 @@ def yardstick() -> Iterator[list[float]]:
         thread.join()
 
 
-def watched(
+def measure_command(
     *words: str, status: int = 0, every_s: float = 0.5, environment: dict[str, str] | None = None
 ) -> tuple[float, list[float]]:
     """Runs a feedermarket command. Returns its seconds, and samples of the resident GB of all its processes."""

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.measure import Row, watched
+from benchmarks.measure import Row, measure_command
 from feedermarket_core.base import limits
 
 
@@ -46,7 +46,7 @@ def _jobs(folder: Path) -> dict[str, list[str]]:
 
 def past_the_limits() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        found = {name: watched(*words, status=2, every_s=0.02) for name, words in _jobs(Path(folder)).items()}
+        found = {name: measure_command(*words, status=2, every_s=0.02) for name, words in _jobs(Path(folder)).items()}
     slowest, largest = max(found, key=lambda name: found[name][0]), max(found, key=lambda name: max(found[name][1]))
     seconds, resident_gb = found[slowest][0], max(found[largest][1])
     measured = f"at most {seconds:.2f} s ({slowest}) and {resident_gb:.2f} GB ({largest})"

@@ -1,4 +1,4 @@
-"""The prices of one window by four routes, from the window's data to its duals."""
+"""The time to find one window's prices with the fast solver, CVXPY, PyPSA and the paper's formulation."""
 
 import tempfile
 from collections.abc import Iterator
@@ -48,7 +48,7 @@ def against_other_routes(case: Path | None) -> Iterator[Row]:
         ("PyPSA with HiGHS", lambda: pypsa_prices(window), 1, 200),
         ("(6) as printed, on SCS", lambda: solve_printed(window, shares, "scs").energy_c_per_kwh, 1, 0),
     ):
-        # A shared machine's speed drifts, so each route is held against the fast path just before and just after it.
+        # A shared machine's speed drifts, so each is compared with the fast solver just before and just after it.
         before_s, _ = time_fast()
         seconds, prices = timed(solve, repeats)
         after_s, _ = time_fast()

@@ -18,6 +18,8 @@ def control_in_force(inbox: Inbox, setup: Setup, started_paused: bool) -> Contro
 
 
 class ClockService(Service):
+    """Starts each round with a tick, once the last round is settled and the recorder is not far behind."""
+
     def __init__(self, bus: Bus, paused: bool) -> None:
         super().__init__(bus, Inbox(bus, [Settlement, Recorded, Control]))
         self._paused, self._ticked_at = paused, -float("inf")
@@ -26,7 +28,7 @@ class ClockService(Service):
         setup = (await self.inbox.catch_up(Settlement, Control)).setup
         for step in range(self.inbox.step_after(Settlement), setup.steps):
             await self.inbox.until(lambda: step - self.inbox.step_after(Recorded) < _MOST_UNRECORDED)  # noqa: B023
-            await self._wait_for_the_user(setup, step)
+            await self._wait_for_pause_and_pace(setup, step)
             self._ticked_at = asyncio.get_running_loop().time()
             await self.bus.publish(
                 Tick(step=step, time=setup.timeline.time_of(step), window_steps=setup.window_steps(step))
@@ -34,7 +36,7 @@ class ClockService(Service):
             await self.inbox.until(lambda: self.inbox.step_after(Settlement) > step)  # noqa: B023
             self.inbox.forget_before(step - _MOST_UNRECORDED)
 
-    async def _wait_for_the_user(self, setup: Setup, step: int) -> None:
+    async def _wait_for_pause_and_pace(self, setup: Setup, step: int) -> None:
         while True:
             last, control = self.inbox.control, control_in_force(self.inbox, setup, self._paused)
             paused = control.pause_before is not None and step >= control.pause_before

@@ -9,16 +9,19 @@ from feedermarket_core.protocol.grid_state import grid_state_of, settings_after
 from feedermarket_core.protocol.issuing import Issuer
 from feedermarket_core.protocol.messages.dnsp import Proposal, Request
 from feedermarket_core.protocol.messages.operator import GridState, Settlement
-from feedermarket_services.service import Service, at_step, each_attempt
+from feedermarket_services.rounds import at_step, each_attempt
+from feedermarket_services.service import Service
 from feedermarket_services.tasks import all_of
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
 
 
 class Dnsp(Service):
+    """Answers the coordinator's requests and proposals, and publishes the grid's state after each settlement."""
+
     def __init__(self, bus: Bus) -> None:
         super().__init__(bus, Inbox(bus, [Proposal, Request, Settlement, GridState]))
-        self._power_flow = asyncio.Lock()  # envelopes and checks both use it
+        self._power_flow_lock = asyncio.Lock()  # envelopes and AC checks share one power flow solver
 
     async def serve(self) -> None:
         context = await self.inbox.catch_up(GridState)
@@ -38,13 +41,13 @@ class Dnsp(Service):
     async def _issue_envelopes(self, issuer: Issuer, settings: Floats | None, step: int) -> None:
         """Answers each request, until the round is settled."""
         async for request in each_attempt(self.inbox, Request, step):
-            async with self._power_flow:
+            async with self._power_flow_lock:
                 notice = await asyncio.to_thread(issuer.answer, request, settings)
             await self.bus.publish(notice)
 
     async def _check_proposals(self, run_flow: RunFlow, settings: Floats | None, step: int) -> None:
         """Answers each proposal, until the round is settled."""
         async for proposal in each_attempt(self.inbox, Proposal, step):
-            async with self._power_flow:
+            async with self._power_flow_lock:
                 check = await asyncio.to_thread(ac_check_of, run_flow, settings, proposal)
             await self.bus.publish(check)

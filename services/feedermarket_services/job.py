@@ -25,6 +25,8 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Job:
+    """All that a launcher tells one service. It is pickled for a service that has its own process."""
+
     role: Role
     name: str  # the role, and for a host its number
     folder: Path | None = None  # the run that the recorder writes, or what the dashboard shows

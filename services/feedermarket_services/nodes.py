@@ -20,7 +20,8 @@ from feedermarket_core.protocol.messages.aggregator import Capability
 from feedermarket_core.protocol.messages.iterations import NodeResult, Sweep
 from feedermarket_core.protocol.messages.operator import Tick
 from feedermarket_core.protocol.offers import connections_of
-from feedermarket_services.service import START_PATIENCE_S, Service, at_step
+from feedermarket_services.rounds import at_step
+from feedermarket_services.service import START_PATIENCE_S, Service
 from feedermarket_services.signals import fleet_at, request_plans
 from feedermarket_services.tasks import all_of, first_of
 from feedermarket_services.transport.inbox import Inbox
@@ -36,6 +37,8 @@ def agent_of(node: str) -> str:
 
 
 class Nodes(Service):
+    """Runs all node agents in one process. With any other market design it has nothing to do."""
+
     def __init__(self, bus: Bus) -> None:
         super().__init__(bus, Inbox(bus, [Tick, Capability]))
 

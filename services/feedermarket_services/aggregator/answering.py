@@ -1,4 +1,4 @@
-"""Answers the price signals of private clearing for a host's workers. It keeps nothing that a kill could lose."""
+"""Answers the price signals of private clearing for a host's workers. It keeps only caches, so a restart is safe."""
 
 import asyncio
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from feedermarket_core.model.fleet import Fleet
 from feedermarket_core.model.window import Window
 from feedermarket_core.protocol.messages.iterations import Answer, Signal
 from feedermarket_services.aggregator.worker import BaseWorker, Worker
-from feedermarket_services.service import at_step
+from feedermarket_services.rounds import at_step
 from feedermarket_services.transport.request_reply import Endpoint
 
 if TYPE_CHECKING:
@@ -20,10 +20,12 @@ if TYPE_CHECKING:
 
 
 class SignalResponder:
+    """Replies to each price signal with the power that the host's aggregators would trade at those prices."""
+
     def __init__(self, endpoint: Endpoint, workers: Sequence[BaseWorker]) -> None:
         self._endpoint, self._context, self._workers = endpoint, endpoint.context, workers
-        self._last_answers: dict[str, Answer] = {}  # by who asked, for a request that is repeated
-        self._windows: dict[str, tuple[int, Window]] = {}  # by who asked: a step, and the built-in aggregators in it
+        self._last_answers: dict[str, Answer] = {}  # by requester, in case a request is repeated
+        self._windows: dict[str, tuple[int, Window]] = {}  # by requester: a step, and its built-in aggregators' window
 
     async def serve(self) -> NoReturn:
         spans = self._context.setup.workers

@@ -1,4 +1,4 @@
-"""Solves (4) for all the workers of a host in one call, which is faster than a call for each.
+"""Solves the aggregator's problem (4) for all workers of a host in one call, which is faster than a call for each.
 
 The problems stay separate, so a worker's answer depends only on its data and the prices.
 """
@@ -16,6 +16,8 @@ from feedermarket_core.protocol.notices import posted_in
 
 
 class Batcher:
+    """Collects the workers that respond to the same price notice, and solves their problems together."""
+
     def __init__(self, context: RunContext) -> None:
         self._context = context
         # By price notice: the fleets that have joined its batch, and the task that will solve them.

@@ -15,13 +15,15 @@ from feedermarket_core.scenario.custom_participants import CustomParticipant
 from feedermarket_core.solvers.custom import CustomPlan
 from feedermarket_core.solvers.cvxpy_lock import CVXPY_LOCK
 from feedermarket_services.aggregator.worker import BaseWorker
-from feedermarket_services.service import each_attempt
+from feedermarket_services.rounds import each_attempt
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
 
 
 class CustomWorker(BaseWorker):
-    window: Window  # of the prepared step, with only its connection
+    """Plays each round for one custom participant, whose CVXPY model it solves."""
+
+    window: Window  # of the prepared step. Its fleet has only this participant's connection limits
 
     def __init__(self, participant: CustomParticipant, bus: Bus, inbox: Inbox, context: RunContext) -> None:
         super().__init__(participant.id, bus, inbox, context)
@@ -48,7 +50,7 @@ class CustomWorker(BaseWorker):
             return self._participant.utility_c(self._setup.timeline, step, plan)
 
     async def _play_round(self, step: int) -> None:
-        """Its offer comes last, and holds the load that it planned. So the tables treat it like any other."""
+        """The offer is sent after the prices and states the planned load, so that the tables need no special case."""
         await asyncio.to_thread(self._prepare, step)
         await self._bus.publish(capability_of(self.window.fleet, self.name, step, self._setup.has_phases))
         async for notice in each_attempt(self._inbox, PriceNotice, step):

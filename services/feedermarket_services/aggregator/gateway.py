@@ -24,7 +24,7 @@ from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.notices import posted_in
 from feedermarket_core.protocol.offers import fleet_of, state_of
 from feedermarket_services.aggregator.worker import BaseWorker
-from feedermarket_services.service import each_attempt
+from feedermarket_services.rounds import each_attempt
 from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
@@ -70,11 +70,11 @@ class Gateway(BaseWorker):
         await first_of(self._relay_offer(step), self._inbox.until(lambda: self._inbox.newest(PriceNotice, step)))
         async for notice in each_attempt(self._inbox, PriceNotice, step):
             if self.name not in notice.held:
-                await first_of(self._relay_trade(notice), self._overtaken(notice))
+                await first_of(self._relay_trade(notice), self._wait_until_superseded(notice))
         await send_to_participant(self._bus, self.name, await self._receipt(step))
 
     async def _relay_offer(self, step: int) -> None:
-        tick, stored_kwh = await self._inbox.one(Tick, step), await self._left_stored(step)
+        tick, stored_kwh = await self._inbox.one(Tick, step), await self._last_stored_kwh(step)
         call = CallForOffer(
             step=step,
             time=tick.time,
@@ -91,8 +91,8 @@ class Gateway(BaseWorker):
         offer = await self._request(call, fault)
         await self._bus.publish(offer)
 
-    async def _left_stored(self, step: int) -> Floats | None:
-        """The energy in its storages after the last round. None at the start, or if it has been held ever since."""
+    async def _last_stored_kwh(self, step: int) -> Floats | None:
+        """The participant's stored energy after the last round. None in step 0, or if it was held in every round."""
         if not step:
             return None
         state = await self._stored.one(State, step - 1, await self._settled_attempt(step - 1))
@@ -101,7 +101,7 @@ class Gateway(BaseWorker):
         return np.array(state.stored_kwh)
 
     async def _relay_trade(self, notice: PriceNotice) -> None:
-        """Request and publish its trade, with the state that its offer implies at these prices."""
+        """Request the participant's trade, and publish it with the state that its offer implies at these prices."""
         context, setup, point = self._context, self._setup, self._context.point[self._indices]
         fleet = fleet_of([await self._stored.one(Offer, notice.step)], setup.window_steps(notice.step))
         window = context.window_of_some(notice.step, fleet, self._indices)
@@ -119,7 +119,7 @@ class Gateway(BaseWorker):
             import_charge_c_per_kwh=charges.import_c_per_kwh.tolist() if charges else None,
             export_charge_c_per_kwh=charges.export_c_per_kwh.tolist() if charges else None,
         )
-        trade = await self._request(call, lambda _: None)  # the coordinator judges it
+        trade = await self._request(call, lambda _: None)  # the coordinator checks the trade
         if not isinstance(trade, Trade):
             raise TypeError("a call for a trade was answered by something else")
         response = await asyncio.to_thread(
@@ -129,7 +129,7 @@ class Gateway(BaseWorker):
         await self._bus.publish(state_of(fleet, dispatch, setup.step_hours, self.name, notice.step, notice.attempt))
         await self._bus.publish(trade)
 
-    async def _overtaken(self, notice: PriceNotice) -> None:
+    async def _wait_until_superseded(self, notice: PriceNotice) -> None:
         """Wait until newer prices are posted, or the round is settled."""
         inbox, step = self._inbox, notice.step
         await inbox.until(lambda: inbox.newest(PriceNotice, step) is not notice or inbox.newest(Settlement, step))

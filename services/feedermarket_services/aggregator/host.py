@@ -28,6 +28,8 @@ _RESTORE_PATIENCE_S = 5.0  # how long to wait for the stored states, before look
 
 
 class Host(Service):
+    """Runs its share of the workers, and restores their state after a restart or after they were held."""
+
     def __init__(self, bus: Bus, share: Share) -> None:
         super().__init__(bus, Inbox(bus, [Tick, PriceNotice, Settlement]))
         self._share = share
@@ -36,17 +38,17 @@ class Host(Service):
         await asyncio.to_thread(compile_response, self._share.physical_storage)
         context = await self.inbox.catch_up(Settlement)
         setup = context.setup
-        if setup.fleet_sha256 != self._share.fleet_sha256 or not setup.workers.keys() >= self._share.data.keys():
+        if setup.fleet_sha256 != self._share.fleet_sha256 or not setup.workers.keys() >= self._share.inputs.keys():
             raise RunError("a host of aggregators was started with another scenario, or other data, than the run.")
         endpoint = Endpoint(self.bus, context)
         if context.traits.has_node_agents:
-            nodes = {setup.nodes[setup.workers[name].start] for name in self._share.data}
+            nodes = {setup.nodes[setup.workers[name].start] for name in self._share.inputs}
             await endpoint.listen(*map(fleet_at, nodes))
         elif context.traits.is_private:
             await endpoint.listen(WHOLE_FLEET)
-        while self._share.data:
+        while self._share.inputs:
             batcher = Batcher(context)  # a batch of the last workers may have been cancelled with them
-            workers = [self._create_worker(name, context, batcher) for name in self._share.data]
+            workers = [self._create_worker(name, context, batcher) for name in self._share.inputs]
             responder = SignalResponder(endpoint, workers)
             if await self._restore(workers):
                 finished = await first_of(
@@ -57,17 +59,18 @@ class Host(Service):
             logger.warning("the run has gone on without these workers; they rejoin at its latest round")
 
     def _create_worker(self, name: str, context: RunContext, batcher: Batcher) -> BaseWorker:
-        if isinstance(data := self._share.data[name], CustomParticipant):
+        if isinstance(inputs := self._share.inputs[name], CustomParticipant):
             from feedermarket_services.aggregator.custom_worker import CustomWorker  # slow to import
 
-            return CustomWorker(data, self.bus, self.inbox, context)
+            return CustomWorker(inputs, self.bus, self.inbox, context)
         if name in context.setup.outside:
-            return Gateway(name, data.data.p_max_kw[0], self.bus, self.inbox, context)
-        return Worker(name, data, self.bus, self.inbox, context, batcher)
+            connection_kw = inputs.data.p_max_kw[0]
+            return Gateway(name, connection_kw, self.bus, self.inbox, context)
+        return Worker(name, inputs, self.bus, self.inbox, context, batcher)
 
     async def leave(self, end: End) -> None:
         """Tell this host's external participants that the run has ended."""
-        for name in self._share.data.keys() & set(self.inbox.setup.outside if self.inbox.setup else ()):
+        for name in self._share.inputs.keys() & set(self.inbox.setup.outside if self.inbox.setup else ()):
             await send_to_participant(self.bus, name, end)
 
     async def _restore(self, workers: list[BaseWorker]) -> bool:

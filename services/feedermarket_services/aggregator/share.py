@@ -9,16 +9,16 @@ from feedermarket_core.scenario.forecast import Forecast
 
 @dataclass(frozen=True)
 class Share:
-    data: dict[str, Forecast | CustomParticipant]  # by worker
+    inputs: dict[str, Forecast | CustomParticipant]  # by worker
     fleet_sha256: str
     physical_storage: bool
 
     @classmethod
     def of(cls, built: BuiltScenario, host: int, hosts: int) -> "Share":
-        """Workers are dealt out in turn. `host` counts from 0."""
+        """The share of one of `hosts` hosts, to which the workers are assigned in turn. `host` counts from 0."""
         workers = list(built.setup.workers.items())[host::hosts]
-        data = {
+        inputs = {
             name: built.custom_participants.get(name) or built.forecast.part(span.start, span.stop)
             for name, span in workers
         }
-        return cls(data, built.setup.fleet_sha256, built.setup.physical_storage)
+        return cls(inputs, built.setup.fleet_sha256, built.setup.physical_storage)

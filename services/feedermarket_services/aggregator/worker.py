@@ -1,6 +1,7 @@
 """Workers, which act for aggregators.
 
-In each round a worker sends an offer, solves (4) at the posted prices, trades, and updates its stored energy.
+In each round a worker sends an offer, solves its own problem (4) at the posted prices, trades, and updates its stored
+energy.
 """
 
 import numpy as np
@@ -14,7 +15,7 @@ from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.offers import capability_of, offer_of, state_of, trade_of
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_services.aggregator.batch import Batcher
-from feedermarket_services.service import at_step, each_attempt
+from feedermarket_services.rounds import at_step, each_attempt
 from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
@@ -28,7 +29,7 @@ class BaseWorker:
         self._context, self._setup = context, context.setup
         self._indices = context.setup.workers[name]  # of its aggregators
         self.step = 0  # the round that it is playing, or waiting for
-        self.prepared_step = -1  # the step whose price signals it can answer, in private clearing
+        self.prepared_step = -1  # in private clearing, the step whose price signals it can answer
 
     def restore(self, state: State) -> None:
         """Continue from `state`, which is this worker's state at the end of a settled round."""

@@ -30,7 +30,7 @@ _MOST_NAMED = 5
 
 
 class WorkerRound:
-    """The workers' side of one round.
+    """The workers' offers and trades in one round, and which workers are held at a default offer.
 
     Each decision to hold a worker is a default offer on the stream, so a restarted coordinator keeps to it.
     """
@@ -110,7 +110,7 @@ class WorkerRound:
         logger.warning("holding %s at a default (%s: %s)", names, first, reasons[first])
         self.attempt = attempt
         for worker, reason in reasons.items():
-            fleet = _idle(await self._last_known(worker))
+            fleet = _idle(await self._last_known_offer(worker))
             self.held[worker] = default_offer_of(fleet, worker, self._step, self.attempt, reason)
             await self._bus.publish(self.held[worker])
 
@@ -120,8 +120,8 @@ class WorkerRound:
             found |= self._inbox.by_sender(DefaultOffer, step, attempt)
         return found
 
-    async def _last_known(self, worker: str) -> Fleet:
-        """Its offer in this round, or else that of the last round a step on, or else nothing at all."""
+    async def _last_known_offer(self, worker: str) -> Fleet:
+        """The worker's offer in this round, or else its last round's offer advanced by a step, or else an empty one."""
         context, setup, step, steps = self._context, self._setup, self._step, self._setup.window_steps(self._step)
         if offer := self._inbox.by_sender(Offer, step).get(worker):
             return fleet_of([offer], steps)
@@ -137,5 +137,6 @@ class WorkerRound:
 
 
 def _idle(fleet: Fleet) -> Fleet:
+    """The fleet with no storage power and no reactive power."""
     zeroed = ("u_min_kw", "u_max_kw", "q_min_kvar", "q_max_kvar")
     return replace(fleet, **{name: np.zeros_like(getattr(fleet, name)) for name in zeroed})

@@ -27,7 +27,7 @@ from feedermarket_services.transport.request_reply import Endpoint
 
 
 class BusParties:
-    """For one attempt at a round.
+    """Implements `Parties` over the bus, for one attempt at a round.
 
     Requests and proposals are numbered from the attempt alone. So a restarted coordinator, which begins the attempt
     again, sends the same messages and finds their answers on the stream.
@@ -50,7 +50,7 @@ class BusParties:
         await self._bus.publish(request)
 
     async def envelopes(self) -> Envelopes:
-        """The notice has the levels of the first step alone. The later ones follow from its points."""
+        """Waits for the envelopes. The notice has only the first step's levels, so the later ones are derived."""
         notice = await self._inbox.one(EnvelopeNotice, self._step, self._request_number)
         bound, traded = self._bound[:, : notice.p_kw.shape[1]], self._context.traits.trades_limits
         if self._context.envelopes_are_limits:

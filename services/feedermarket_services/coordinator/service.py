@@ -17,7 +17,8 @@ from feedermarket_core.protocol.messages.prices import PriceNotice
 from feedermarket_core.protocol.notices import ledger_of, posted_in, price_notice, settlement_of
 from feedermarket_services.coordinator.deadline import WorkerRound
 from feedermarket_services.coordinator.parties import BusParties
-from feedermarket_services.service import Service, at_step
+from feedermarket_services.rounds import at_step
+from feedermarket_services.service import Service
 from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.interface import Bus
@@ -27,7 +28,7 @@ _START_GRACE_S = 60.0  # before the first deadline runs, since hosts may have to
 
 
 class _CoordinatorInbox(Inbox):
-    """The coordinator's inbox. It reads the setup first, since in private clearing it may not ask for offers."""
+    """The coordinator's inbox. It reads the setup first, since in private clearing it has no right to read offers."""
 
     def __init__(self, bus: Bus) -> None:
         super().__init__(bus, [Tick, AcCheck, EnvelopeNotice, Trade, Proposal, PriceNotice, Settlement])
@@ -41,6 +42,8 @@ class _CoordinatorInbox(Inbox):
 
 
 class Coordinator(Service):
+    """Clears and settles each round by the run's market design."""
+
     context: RunContext
 
     def __init__(self, bus: Bus) -> None:
@@ -78,7 +81,7 @@ class Coordinator(Service):
         if causes := list(design.certify_trades(outcome.window, p_kw, q_kvar, *upstream).failures()):
             raise RunError(f"the trades do not clear: {', and '.join(causes)}.")
 
-        # 4. The first step is settled as it flowed, and the window moves on. A curve's reactive power is not paid.
+        # 4. The first step is settled on metered power, and the window moves on. Volt-VAr power is not paid for.
         metered_kw, _ = metered(p_kw, q_kvar, outcome.inverters)
         incomes = design.settle(outcome.window, outcome.posted.prices, 0, shares, metered_kw, q_kvar)
         await self.bus.publish(ledger_of(incomes, step, attempt))

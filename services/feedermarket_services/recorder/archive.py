@@ -30,7 +30,7 @@ class Archive(Inbox):
         if isinstance(message, Tick):
             self.tick_sequence[message.step], self._reading_old_rounds = delivery.sequence, False
             self._open_step = max(self._open_step, message.step)
-        if isinstance(message, Offer | Trade | State) and (why := self._too_late(message)):
+        if isinstance(message, Offer | Trade | State) and (why := self._why_too_late(message)):
             return self.discarded(delivery, "late", why)
         self.entries[message.step].append(Entry(delivery.at, delivery.payload, message))
 
@@ -52,12 +52,12 @@ class Archive(Inbox):
         self.entries[note.step].append(Entry(time.time(), note.encode(), note))
 
     def close(self, step: int) -> list[Entry]:
-        """Hand over a round's entries. Whatever still comes for it is noted in a later round."""
+        """Remove and return a round's entries. A message that still arrives for it is noted in a later round."""
         self.forget_before(step + 1)
         self._open_step = max(self._open_step, step + 1)
         return self.entries.pop(step)
 
-    def _too_late(self, message: Message) -> str | None:
+    def _why_too_late(self, message: Message) -> str | None:
         """Why a worker's message no longer counts, or None if it does."""
         held_since = [
             attempt

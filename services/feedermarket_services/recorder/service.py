@@ -14,7 +14,8 @@ from feedermarket_core.record.round import Round
 from feedermarket_services.recorder import stream
 from feedermarket_services.recorder.archive import Archive
 from feedermarket_services.recorder.brokers import record_broker
-from feedermarket_services.service import MOST_DEATHS, Service, at_step
+from feedermarket_services.rounds import at_step
+from feedermarket_services.service import MOST_DEATHS, Service
 from feedermarket_services.tasks import finish_in_thread, first_of
 from feedermarket_services.transport.heartbeat import BEAT_S
 from feedermarket_services.transport.interface import Bus, Connection
@@ -25,6 +26,8 @@ _LINGER_S = 30.0  # in which a service that is being restarted can still learn h
 
 
 class Recorder(Service):
+    """Owns the run's folder and its stream. It also ends a run in which a service keeps dying."""
+
     inbox: Archive
 
     def __init__(self, bus: Bus, folder: RunFolder, supervised: bool) -> None:

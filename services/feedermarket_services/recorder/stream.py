@@ -1,4 +1,4 @@
-"""Opening a run's stream: the one that exists if the run can go on with it, or else a new one, seeded from disk."""
+"""Opening a run's stream: the existing one if it fits the run's folder, or else a new one, seeded from disk."""
 
 import asyncio
 
@@ -19,7 +19,7 @@ async def open_stream(connection: Connection, folder: RunFolder) -> tuple[Bus, b
         run_id, _, number = run.partition("-")
         if run_id == folder.manifest["id"]:
             last_number = max(last_number, int(number))
-            if await _can_go_on(bus, folder):
+            if await _is_reusable(bus, folder):
                 kept = bus
                 continue
         await bus.remove_stream()
@@ -31,7 +31,7 @@ async def open_stream(connection: Connection, folder: RunFolder) -> tuple[Bus, b
     return bus, False
 
 
-async def _can_go_on(bus: Bus, folder: RunFolder) -> bool:
+async def _is_reusable(bus: Bus, folder: RunFolder) -> bool:
     """Whether the stream was seeded to the end, has seen no failure, and holds what the folder needs next.
 
     The stream can be behind the folder after a power cut, and ahead of it once a damaged folder has been repaired.

@@ -10,7 +10,7 @@ from feedermarket_services.transport.interface import Bus
 BEAT_S = 0.5
 GOODBYE = "goodbye"  # the exit reason of a service that has seen the run end
 FAILED = "failed: "  # begins the exit reason of one that ends the run, but could not store that
-ROLES = ("clock", "dnsp", "coordinator", "recorder")  # workers are watched by the round's deadline
+ROLES = ("clock", "dnsp", "coordinator", "recorder")  # the round's deadline watches the workers instead
 
 
 class Heartbeat:

@@ -20,6 +20,8 @@ Found = TypeVar("Found")
 
 
 class Inbox:
+    """One service's copy of the stream, which it can search and wait on by kind, step, attempt and sender."""
+
     def __init__(self, bus: Bus, kinds: Iterable[type[Message]], senders: Iterable[str | None] = (None,)) -> None:
         """Reads `kinds` from `senders`, by default from all, and always the run's setup and its end."""
         self._bus = bus
@@ -52,9 +54,9 @@ class Inbox:
         newest = max([await self._bus.last_sequence(subject) for subject in subjects])
         await self.until(lambda: self._position >= newest)
 
-    async def until(self, look: Callable[[], Found | None]) -> Found:
-        """Wait until `look` finds something. It is called again whenever messages have arrived."""
-        while not (found := look()):
+    async def until(self, find: Callable[[], Found | None]) -> Found:
+        """Wait until `find` returns a true value, and return it. `find` is called again when messages arrive."""
+        while not (found := find()):
             self._changed.clear()
             await self._changed.wait()
         return found

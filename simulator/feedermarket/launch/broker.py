@@ -1,15 +1,13 @@
 """The embedded broker: a real nats-server, by default on loopback, with generated passwords."""
 
-import hmac
 import json
-import secrets
 import socket
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from feedermarket.launch.passwords import password_of, write_private
 from feedermarket.launch.server_program import find_server
-from feedermarket_core.base.text import read_text
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.bus import BusSettings
 from feedermarket_services.transport.nats.address import Address
@@ -20,7 +18,7 @@ USER = "feedermarket"
 
 
 def check_broker(bus: BusSettings) -> None:
-    """Raises InputError for what can be known before anything starts."""
+    """Raises InputError if the broker's credentials or its program are missing. It runs before anything starts."""
     if bus.url:
         Address.of(bus)
     elif bus.transport != "memory":
@@ -31,32 +29,6 @@ def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return int(probe.getsockname()[1])
-
-
-def _write_private(path: Path, text: str, mode: int = 0o600) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    partial.unlink(missing_ok=True)
-    partial.touch(mode=mode)
-    partial.write_text(text, encoding="utf-8")
-    partial.replace(path)
-
-
-def write_password(path: Path, password: str) -> None:
-    """The group may read it, for services that run as another user."""
-    _write_private(path, password, 0o640)
-
-
-def kept_password(path: Path) -> str:
-    """The password in `path`, generated on first use."""
-    if not path.exists():
-        write_password(path, secrets.token_hex(24))
-    return read_text(path, 10_000).strip()
-
-
-def password_of(user: str, main_password: str) -> str:
-    """The password of a role or of an external participant. It tells nothing of the main one, or of any other."""
-    return hmac.new(main_password.encode(), user.encode(), "sha256").hexdigest()
 
 
 def as_role(role: str, address: Address) -> Address:
@@ -80,7 +52,7 @@ def configure(
     def add_user(user: str, permissions: dict[str, Any], file: Path, **details: str) -> None:
         login = {"user": user, "password": password_of(user, password)}
         users.append(login | {"permissions": permissions})
-        _write_private(file, json.dumps({"url": url, **login, **details}, indent=2) + "\n")
+        write_private(file, json.dumps({"url": url, **login, **details}, indent=2) + "\n")
 
     for name in sorted(set(bus.outside)):
         reads, writes = channel.to_participant(name), channel.from_participant(name)
@@ -92,6 +64,6 @@ def configure(
             add_user(role, rights_of(role, channel.name, bus, traits), credentials / "roles" / f"{role}.json")
     tags = [f"sha256:{program.sha256()}", f"source:{program.source}"]  # for the recorder
     config = {"listen": listen, "server_tags": tags, "authorization": {"users": users, "timeout": 10}}
-    _write_private(store / "server.conf", json.dumps(config, indent=2, ensure_ascii=False))
+    write_private(store / "server.conf", json.dumps(config, indent=2, ensure_ascii=False))
     command = [str(program.path), "--config", str(store / "server.conf"), "--jetstream", "--store_dir", str(store)]
     return command, Address((url,), main_user, password)

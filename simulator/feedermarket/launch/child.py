@@ -13,10 +13,13 @@ import threading
 from collections.abc import Callable
 from typing import NoReturn
 
-FAILED, CRASHED = 1, 70  # a restart can mend only the second
+# Exit statuses. A process that has crashed is restarted, and one that has failed ends the run.
+FAILED, CRASHED = 1, 70
 
 
 def _when_orphaned(act: Callable[[], object]) -> None:
+    """Call `act` once standard input closes, which means that the parent has ended."""
+
     def wait() -> None:
         os.read(0, 1)
         act()
@@ -24,7 +27,7 @@ def _when_orphaned(act: Callable[[], object]) -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
-def _leave(status: int, exit_reason: str = "") -> NoReturn:
+def _exit_now(status: int, exit_reason: str = "") -> NoReturn:
     """Exit without cleaning up: a solver may still be busy in a thread, and nothing is left to save."""
     os.write(1, exit_reason.encode(errors="replace")[:3000])
     os._exit(status)
@@ -37,7 +40,7 @@ def main() -> NoReturn:
     if isinstance(job, list):  # the broker's command line
         server = subprocess.Popen(job, stdin=subprocess.DEVNULL, stdout=sys.stderr)
         _when_orphaned(server.kill)
-        _leave(CRASHED, f"nats-server ended with status {server.wait()}")
+        _exit_now(CRASHED, f"nats-server ended with status {server.wait()}")
     _when_orphaned(lambda: os._exit(FAILED))
 
     from feedermarket_core.base.errors import FeedermarketError
@@ -46,11 +49,11 @@ def main() -> NoReturn:
         job.run()
     except FeedermarketError as error:
         logging.error("%s", error)
-        _leave(FAILED, str(error))
+        _exit_now(FAILED, str(error))
     except Exception as error:
         logging.exception("crashed")
-        _leave(CRASHED, f"{type(error).__name__}: {error}")
-    _leave(0)
+        _exit_now(CRASHED, f"{type(error).__name__}: {error}")
+    _exit_now(0)
 
 
 if __name__ == "__main__":

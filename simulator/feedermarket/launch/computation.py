@@ -12,12 +12,12 @@ from threadpoolctl import LibController, ThreadpoolController
 
 Result = TypeVar("Result")
 
-_LOAD_A_BLAS = ("numpy", "scipy.linalg", "scs")  # each brings its own, and a solver may import one as it runs
+_MODULES_WITH_BLAS = ("numpy", "scipy.linalg", "scs")  # each brings its own, and a solver may import one as it runs
 _SHUTDOWN_PATIENCE_S = 3.0
 
 
 class BlasLimit:
-    """Holds every BLAS library of the process to one thread, since their count can change the order of a sum."""
+    """Limits every BLAS library of the process to one thread, since more threads can change the order of a sum."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -25,7 +25,7 @@ class BlasLimit:
         self._modules_seen = 0
 
     def __enter__(self) -> None:
-        for module in _LOAD_A_BLAS:
+        for module in _MODULES_WITH_BLAS:
             import_module(module)
         with self._lock:
             self._original, self._modules_seen = {}, 0

@@ -10,7 +10,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from feedermarket.launch import broker
+from feedermarket.launch import broker, passwords
 from feedermarket_core.base.errors import InputError
 from feedermarket_services.transport.nats.rights import ROLES
 
@@ -76,11 +76,11 @@ def _has_node_agents(path: Path | None) -> bool:
 
 
 def _hand_out_passwords() -> Path:
-    """Write each role's password into its volume. Returns the file of the broker's own, from which they follow."""
+    """Write each role's password into its volume. Returns the file of the main password."""
     path = _STORE / "password"
-    password = broker.kept_password(path)
+    password = passwords.kept_password(path)
     for role in ROLES:
-        broker.write_password(_ALL_LOGINS / role / "password", broker.password_of(role, password))
+        passwords.write_password(_ALL_LOGINS / role / "password", passwords.password_of(role, password))
     return path
 
 

@@ -38,15 +38,15 @@ def main() -> NoReturn:
         import_module(module)
     import_module("feedermarket_core.base.jit").prepare_numba()
     gc.freeze()  # a collection would write to every object, and so copy the pages that the services share
-    requests, (ended, on_signal) = socket.socket(fileno=os.dup(0)), os.pipe()
-    os.set_blocking(on_signal, False)
-    signal.set_wakeup_fd(on_signal)
+    requests, (wakeup_read, wakeup_write) = socket.socket(fileno=os.dup(0)), os.pipe()
+    os.set_blocking(wakeup_write, False)
+    signal.set_wakeup_fd(wakeup_write)
     signal.signal(signal.SIGCHLD, lambda *_: None)
     reports: dict[int, int] = {}  # each living service's pipe, by its process id
     while True:
-        ready, _, _ = select.select([requests.fileno(), ended], [], [])
-        if ended in ready:
-            os.read(ended, 1000)
+        ready, _, _ = select.select([requests.fileno(), wakeup_read], [], [])
+        if wakeup_read in ready:
+            os.read(wakeup_read, 1000)
             _report_exits(reports)
         if requests.fileno() in ready:
             name, descriptors, _, _ = socket.recv_fds(requests, 1000, 4)
@@ -55,7 +55,7 @@ def main() -> NoReturn:
             *streams, report = descriptors
             if not (pid := os.fork()):
                 _become_service(
-                    name.decode(), streams, [requests.detach(), ended, on_signal, report, *reports.values()]
+                    name.decode(), streams, [requests.detach(), wakeup_read, wakeup_write, report, *reports.values()]
                 )
             for stream in streams:
                 os.close(stream)
@@ -63,7 +63,7 @@ def main() -> NoReturn:
             _report(report, pid)
 
 
-def _become_service(name: str, streams: list[int], of_the_server: list[int]) -> NoReturn:
+def _become_service(name: str, streams: list[int], server_descriptors: list[int]) -> NoReturn:
     from setproctitle import setproctitle
 
     os.setsid()
@@ -71,9 +71,9 @@ def _become_service(name: str, streams: list[int], of_the_server: list[int]) -> 
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     for number, stream in enumerate(streams):
         os.dup2(stream, number)
-    for descriptor in (*streams, *of_the_server):
+    for descriptor in (*streams, *server_descriptors):
         os.close(descriptor)
-    setproctitle(f"{child.__name__} {name}")  # as `ps` shows a service that was started anew
+    setproctitle(f"{child.__name__} {name}")  # as `ps` shows a service that was not forked
     sys.argv[1:] = [name]
     child.main()
 

@@ -18,7 +18,7 @@ _current: ContextVar["ForkServer | None"] = ContextVar("fork_server", default=No
 
 @contextmanager
 def fork_server() -> Iterator["ForkServer | None"]:
-    """The server that an enclosing block has started, or else a new one. None where services are started anew."""
+    """The server that an enclosing block has started, or else a new one. None on a system other than Linux."""
     if sys.platform != "linux" or _current.get():
         yield _current.get()
         return
@@ -32,9 +32,11 @@ def fork_server() -> Iterator["ForkServer | None"]:
 
 
 class ForkServer:
+    """A running fork server, and the socket on which it takes requests."""
+
     def __init__(self) -> None:
         self._requests, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        with theirs:  # if it cannot import, a service that is started anew logs why
+        with theirs:  # if its imports fail, each service is started without it, and logs the cause
             self._popen = start_module(
                 "fork_server", stdin=theirs, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
             )
@@ -79,7 +81,7 @@ class Forked:
             os.kill(self.pid, signal.SIGKILL)
 
     def _wait(self, timeout_ms: int | None) -> int | None:
-        """Its output closes when it ends. If the server has died first, its status is lost, and counts as a kill."""
+        """The exit status, once the service's output has closed. If the server died first, it counts as killed."""
         if self._status is None:
             closing = select.poll()
             closing.register(self.stdout, select.POLLHUP)

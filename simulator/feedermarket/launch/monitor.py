@@ -21,7 +21,7 @@ _LEAST_FREE_BYTES = 100_000
 def claimed(folder: RunFolder) -> Iterator[IO[bytes]]:
     """Claim the run for this launcher, and give the services' log. On leaving, the summary says how the run ended."""
     with folder.running(), ExitStack() as stack:
-        for name in (BROKER_STORE, CREDENTIALS):  # the folder's log is the truth, and a new stream is seeded from it
+        for name in (BROKER_STORE, CREDENTIALS):  # a new stream is seeded from the folder's log, so neither is kept
             shutil.rmtree(folder.path / name, ignore_errors=True)
             stack.callback(shutil.rmtree, folder.path / name, ignore_errors=True)
         try:

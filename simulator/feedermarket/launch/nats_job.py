@@ -21,6 +21,8 @@ _RECORDERS_NICENESS = 5  # a round waits for every other service, and the record
 
 @dataclass(frozen=True)
 class NatsJob:
+    """A service's job, and the broker on which to run it."""
+
     job: Job
     address: Address
     channel: str
@@ -37,19 +39,19 @@ class NatsJob:
 
     async def _connect_and_serve(self) -> None:
         async with connect(self.address, self.channel, self.job.name, START_PATIENCE_S) as connection:
-            await first_of(self._serve(connection), self._show_health(connection))
+            await first_of(self._serve(connection), self._touch_health_file(connection))
 
     async def _serve(self, connection: NatsConnection) -> None:
         if self.job.role == "recorder" and await connection.current_run():
             raise RunError(f"another run is on the channel {self.channel!r} of this broker. Set another bus.channel.")
         if self.claim_folder is None:
             return await self.job.serve(connection)
-        # Alone, the recorder would start a run that nobody plays, or hide why the last one failed.
+        # With no other service, a new run would never advance, and would hide why the last run failed.
         await connection.wait_for_another_service(START_PATIENCE_S)
         with self.claim_folder() as folder:
             await replace(self.job, folder=folder, supervised=False).serve(connection)
 
-    async def _show_health(self, connection: NatsConnection) -> None:
+    async def _touch_health_file(self, connection: NatsConnection) -> None:
         while True:
             if self.health_file and connection.client.is_connected:
                 self.health_file.touch()

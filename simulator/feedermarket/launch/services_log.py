@@ -13,8 +13,8 @@ _PATIENCE_S = 5.0  # for the last lines, which a process that outlives the run c
 def logging_to(file: IO[bytes], shorten: Callable[[str], str]) -> Iterator[IO[bytes]]:
     """A pipe whose lines reach `file` through `shorten`, and which closes `file` when it ends.
 
-    The broker and tracebacks name absolute paths. Those come out as the lines are written, so that the log of a run
-    that is killed has none either.
+    The broker and tracebacks name absolute paths. They are shortened as each line is written, so that the log of a
+    killed run has none either.
     """
     reading, writing = os.pipe()
     copier = threading.Thread(target=_copy, args=(reading, file, shorten), name="feedermarket-log", daemon=True)

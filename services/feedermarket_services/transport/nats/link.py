@@ -1,4 +1,4 @@
-"""An open connection to the broker. It retries what a retry can cure, and reports all else in the server's words."""
+"""An open connection to the broker. It retries what a retry can cure, and reports all else with the server's text."""
 
 import asyncio
 import json
@@ -69,20 +69,20 @@ class Link:
         if self.refusal:
             raise RunError(f"the broker refused the {self._service} service: {self.refusal}")
         if self.client.is_closed:
-            raise RunError(f"the broker dropped the {self._service} service: {_words_of(self.client.last_error)}")
+            raise RunError(f"the broker dropped the {self._service} service: {_text_of(self.client.last_error)}")
 
     async def on_error(self, error: Exception) -> None:
-        words = _words_of(error)
-        if words != self.last_error:
-            logger.info("broker: %s", words)
-        self.last_error = words
-        if "permissions violation" in words.lower():
-            if not any(subject.lower() in words.lower() for subject in OPTIONAL_SUBJECTS):
-                self.refusal = self.refusal or words
-        elif isinstance(error, ssl.SSLError) or any(phrase in words.lower() for phrase in _REFUSED_LOGIN):
+        text = _text_of(error)
+        if text != self.last_error:
+            logger.info("broker: %s", text)
+        self.last_error = text
+        if "permissions violation" in text.lower():
+            if not any(subject.lower() in text.lower() for subject in OPTIONAL_SUBJECTS):
+                self.refusal = self.refusal or text
+        elif isinstance(error, ssl.SSLError) or any(phrase in text.lower() for phrase in _REFUSED_LOGIN):
             self._refused_logins += 1
             if self._refused_logins >= _MOST_REFUSED_LOGINS:
-                self.refusal = self.refusal or words
+                self.refusal = self.refusal or text
 
     async def on_login(self) -> None:
         self._refused_logins = 0
@@ -154,6 +154,6 @@ def _raise_if_incurable(error: APIError, refused_for_s: float) -> None:
         raise RefusedError(f"the broker refused a request: {cause}", error.err_code) from None
 
 
-def _words_of(error: Exception | None) -> str:
+def _text_of(error: Exception | None) -> str:
     """An error's text, without the client's prefix and the protocol's quotes."""
     return str(error).removeprefix("nats: ").strip("'") or type(error).__name__
