@@ -38,23 +38,26 @@ class Scenario(Checked):
     """The version of this file's format."""
 
     preset: Preset = "none"
-    """A named set of defaults, each of which a setting overrides. "australia" gives Australian homes, a retail
-    tariff, 216 to 253 V, inverters on Australia A and AC-safe limits, and a low-voltage street if there is no
-    feeder. With "none", the defaults are the paper's."""
+    """A named set of defaults. Any setting that you state overrides it. "australia" gives present-day Australian homes,
+    a retail tariff, a voltage band of 216 to 253 V, inverters on the Australia A curves and AC-safe limits. If you give
+    no feeder, it also gives a made-up low-voltage feeder. With "none", the defaults are those of the paper that the
+    README cites."""
 
     seed: int = Field(default=0, strict=True, ge=0, lt=2**63)
-    """Seed of everything that is drawn at random."""
+    """Seed of all random draws. The same seed gives the same homes and profiles."""
 
     events: list[EventSettings] = Field(default_factory=list, max_length=limits.EVENTS)
-    """What happens during the run, as [{ kind = "outage", at = "17:00", hours = 3, announced = false }, ...]. The other
-    kinds are "derate" (with the far node of a `line`, and `limit_kva`), "cloud" (with the `solar_share` that is left)
-    and "leave" (with an `aggregator`). Without `hours`, an event lasts to the end. A time of day means the first such
-    time after any warm-up."""
+    """Disturbances during the run, as [{ kind = "outage", at = "17:00", hours = 3, announced = false }, ...]. An
+    "outage" disconnects the upstream grid. A "derate" lowers the thermal rating of the `line` that ends at the named
+    node to `limit_kva`. A "cloud" leaves the `solar_share` of all solar. A "leave" takes an `aggregator` off the
+    feeder. Plans allow for an `announced` event in advance. Without `hours`, an event lasts to the end. A time of day
+    means the first such time after any warm-up."""
 
     participants: list[ParticipantSettings] = Field(default_factory=list, max_length=limits.CUSTOM_PARTICIPANTS)
-    """Custom participants, beside the fleet, as [{ model = "MODULE:CLASS", node = "11", count = 2, parameters = {
-    size_kw = 5 } }, ...]. An `id` is optional. With phases, it has a connection of its own on all phases of its node,
-    unless it names a `phase` or the `connection` of a customer."""
+    """Custom participants, whose models are Python classes and who trade beside the fleet, as [{ model =
+    "MODULE:CLASS", node = "11", count = 2, parameters = { size_kw = 5 } }, ...]. An `id` is optional. In a per-phase
+    model, each gets a new connection on all phases of its node, unless it names a `phase` or an existing customer's
+    `connection`."""
 
     time: TimeSettings = TimeSettings()
     feeder: FeederSettings = FeederSettings()

@@ -24,14 +24,16 @@ def _is_in_kwp(sizes: tuple[float, float]) -> tuple[float, float]:
 
 
 class FleetSettings(Checked):
-    """The aggregators. A home may have solar, a car and a battery, and an aggregator pools each kind of storage.
+    """The homes, and the aggregators that trade for them.
 
-    A pool's weights and efficiency come from only those homes that have the device.
+    An aggregator represents one or more homes at one node. A home may have solar, an electric car and a battery. Each
+    aggregator pools its cars into one storage and its batteries into another. A pool's weights and efficiency come from
+    only those homes that have the device.
     """
 
     file: Path | None = None
-    """A table with a row for each aggregator or home: its node or connection, and any of its phase, meter, storage,
-    limits and weights. What it leaves out is as set here."""
+    """A table with a row for each aggregator or home. It gives the node or connection, and optionally the phase, meter,
+    storage, limits and weights. The settings below supply whatever it leaves out."""
 
     aggregators: Count | None = Field(default=None, le=limits.AGGREGATORS)
     """Number of aggregators. Unset, 300, or as many as suit the loads in feeder.file."""
@@ -41,40 +43,44 @@ class FleetSettings(Checked):
     of fleet.file."""
 
     nodes: list[Name] | None = Field(default=None, min_length=1, max_length=limits.NODES)
-    """Nodes that get equal numbers of aggregators, in order from the least solar (with meters, net supply) to the most.
-    Unset, the nodes at which feeder.file has loads, or the paper's ten on the built-in feeder, or else all but the
-    root."""
+    """The nodes over which the aggregators are spread evenly. The first node gets those with the least solar, or with
+    meter data the least net generation, and the last gets those with the most. Unset, the nodes at which feeder.file
+    has loads, or ten nodes of the IEEE 13-node feeder, or else all but the root."""
 
     objective: Literal["paper", "bill"] = "paper"
-    """What homes want. In "paper", a full charge, by the weights below. In "bill", only money and little wear: there
-    is no wanted charge, but cars need their leaving charge, so it needs physical storage where there are cars."""
+    """What homes optimise. With "paper", they want their storage to be full, and the four weights below set the cost of
+    wear and of a lower charge. With "bill", they minimise their bill and the cost of wear. Cars must then still reach
+    storage.ev_leaving_charge, so "bill" needs storage.model = "physical" where there are cars."""
 
     stored_c_per_kwh: Size | None = None
-    """With the objective "bill", the worth of energy that is still stored at the end of a window (c/kWh). Unset, a
-    little less than it saves at the lowest import price."""
+    """With the objective "bill", the value of energy that is still stored at the end of a window (c/kWh). It keeps
+    storage from being emptied just because the window ends. Unset, a little less than that energy saves at the lowest
+    import price."""
 
     daily_load_kwh: Size | None = None
-    """Mean synthetic load of a home in a day, without its car (kWh). Unset, about 23, as in the paper's day."""
+    """Mean daily consumption of a home with a synthetic profile, without its car (kWh). Unset, about 23."""
 
     solar_share: Share | None = None
-    """Share of the homes that have solar. With meters, synthetic solar is added to homes whose meters show none until
-    so many have it. Unset, all homes, but with meters none is added unless solar_kwp is set."""
+    """Share of the homes that have solar. With meter data, synthetic solar is added to homes whose meters show none,
+    until this share is reached. Unset, all synthetic homes have solar, and none is added to meter data unless solar_kwp
+    is set."""
 
     solar_kwp: Annotated[SizeRange, AfterValidator(_is_in_kwp)] | None = None
     """Range from which the size of each home's synthetic solar is drawn (kWp). Unset, 4 to 24 and mostly below 8."""
 
     battery_share: Share = 1.0
-    """Share of the homes that have a battery. Those with solar come first."""
+    """Share of the homes that have a battery. Homes with solar get theirs first."""
 
     ev_share: Share = 1.0
-    """Share of the homes that have a car."""
+    """Share of the homes that have an electric car."""
 
     joining_share: float = Field(default=1.0, strict=True, gt=0, le=1)
-    """Share of the homes that join the market, or get envelopes. The others minimise their retail bills under
-    market.export_limit_kw, as part of the street. Below 1, it needs a feeder that is modelled phase by phase."""
+    """Share of the homes that join the market, or that get dynamic operating envelopes. The others become background
+    load: each minimises its retail bill under the fixed limit market.export_limit_kw. A share below 1 needs a per-phase
+    model."""
 
     connection_kw: Positive = 15.0
-    """Import and export limit of a home (kW)."""
+    """Capacity of a home's connection, which limits both its import and its export (kW)."""
 
     reactive_kvar: Size = 0.33
     """Reactive power that a home can supply or absorb (kvar)."""
@@ -83,7 +89,7 @@ class FleetSettings(Checked):
     """Charging and discharging limit of each car and each battery (kW)."""
 
     ev_charger_kw: Size | None = None
-    """The same for each car, where it differs (kW). Unset, charger_kw."""
+    """Charging and discharging limit of each car, where it differs from a battery's (kW). Unset, charger_kw."""
 
     ev_kwh: SizeRange = (0.0, 75.0)
     """Range from which each car's capacity is drawn (kWh)."""
@@ -92,37 +98,41 @@ class FleetSettings(Checked):
     """Range from which each battery's capacity is drawn (kWh)."""
 
     initial_charge: ShareRange = (0.2, 0.5)
-    """Range from which each starting charge is drawn (share of capacity)."""
+    """Range from which each device's initial state of charge is drawn (share of capacity)."""
 
     charge_band: ShareRange = (0.2, 0.85)
-    """Limits on the charge (share of capacity). With the objective "paper", owners want the upper one."""
+    """Lowest and highest state of charge (share of capacity). With the objective "paper", the highest is also the
+    target charge that owners want."""
 
     efficiency: Efficiency = 0.9
-    """Storage efficiency, η in x' = x + η u Δ, in both directions as in the paper (no unit)."""
+    """Storage efficiency η (no unit). With storage.model = "paper", stored energy changes by η × power × time, in
+    charging and in discharging alike. With "physical", η is the charging efficiency."""
 
     ev_leaves_h: tuple[Size, Size] = (8.0, 1.8)
     """Mean and standard deviation of the time at which a car leaves (hours on the wall clock)."""
 
     ev_returns_h: tuple[Size, Size] = (17.0, 2.2)
-    """Mean and standard deviation of the time at which it is home again (hours on the wall clock). A mean
-    before that of leaving is on the next day."""
+    """Mean and standard deviation of the time at which a car returns (hours on the wall clock). A mean that is earlier
+    than the mean of leaving falls on the next day."""
 
     wear_weight: Positive = 0.02
-    """ϑ1, the cost of storage power (c/kW²). All four weights are for 11 homes and a half-hour, and are scaled so that
-    a home behaves alike at any aggregator size or step length."""
+    """Cost of wear in each step, as a factor on the square of storage power (c/kW²); ϑ1 in docs/market.md. All four
+    weights are stated for an aggregator of 11 homes and a step of 30 minutes. They are rescaled, so that a home behaves
+    alike at any aggregator size or step length."""
 
     ev_weight: Size = 2e-4
-    """ϑ2, the cost of the cars' distance from the wanted charge (c/kWh²)."""
+    """Cost in each step of the cars being away from their target charge, as a factor on the square of the difference
+    (c/kWh²); ϑ2."""
 
     battery_weight: Size = 2e-5
-    """ϑ3, the same for the batteries (c/kWh²)."""
+    """The same cost for the batteries (c/kWh²); ϑ3."""
 
     terminal_weight: Size = 0.04
-    """ϑ4, the same for both at the end of a window (c/kWh²)."""
+    """The same cost at the end of a window, for cars and batteries alike (c/kWh²); ϑ4."""
 
     weight_spread: float = Field(default=0.0, strict=True, ge=0, le=2)
-    """How much preferences differ: each aggregator's four weights are drawn around those above, with this standard
-    deviation of their logarithm (no unit)."""
+    """How much aggregators' preferences differ. Each aggregator's four weights are drawn log-normally around those
+    above, and this is the standard deviation of their logarithm (no unit)."""
 
     @property
     def draws_solar(self) -> bool:
@@ -134,34 +144,37 @@ class StorageSettings(Checked):
     """How cars and batteries work. All but `model` and `ev_discharges` apply only to the physical model."""
 
     model: Literal["paper", "physical"] = "paper"
-    """The storage model. In "paper", storage loses nothing and cars use no energy. In "physical", fleet.efficiency
-    applies as a loss in each direction, storage leaks, and cars drive."""
+    """The storage model. In "paper", storage has no round-trip loss and cars use no energy. In "physical", charging and
+    discharging each lose energy, storage self-discharges, and cars use energy on their trips."""
 
     ev_discharges: bool = True
-    """Whether cars can give power back."""
+    """Whether cars can discharge to the home or the grid (vehicle-to-grid)."""
 
     discharge_efficiency: Efficiency | None = None
-    """Share of the energy taken out that is delivered (no unit). Unset, as for charging."""
+    """Discharging efficiency: the share of the energy taken out of storage that is delivered (no unit). Unset,
+    fleet.efficiency."""
 
     self_discharge_per_day: float = Field(default=0.002, strict=True, ge=0, le=0.5)
     """Share of the stored energy that leaks away in a day (no unit)."""
 
     ev_drive_kwh: Size = 7.0
-    """What a car uses on its daily trip (kWh), but at most what lies between its floor and its leaving charge."""
+    """Energy that a car uses on its daily trip (kWh). It is capped at the difference between the car's leaving charge
+    and its lowest allowed charge."""
 
     ev_leaving_charge: Share = 0.6
-    """The charge that a car wants when it leaves (share of capacity, kept within fleet.charge_band)."""
+    """State of charge that a car should have when it leaves (share of capacity). It is clipped to fleet.charge_band."""
 
     missed_c_per_kwh: Positive = 60.0
-    """Cost of energy that a car lacks when it leaves, and buys on the road (c/kWh)."""
+    """Cost of any energy that a car lacks when it leaves, and so has to buy on the road (c/kWh)."""
 
 
 class ForecastSettings(Checked):
-    """What aggregators expect of load and solar. The current step is always measured."""
+    """The forecasts of load and solar that aggregators plan with. The current step is always known exactly."""
 
     method: Literal["perfect", "persistence", "noisy", "file"] = "perfect"
-    """How forecasts are made: "perfect" foresight; "persistence" (the same time yesterday, else the latest
-    measurement); "noisy" (the actual values with a seeded error); or from a "file"."""
+    """How forecasts are made. "perfect" uses the actual values. "persistence" uses the same time yesterday, or the
+    latest measurement where there is no yesterday. "noisy" applies a seeded random error to the actual values. "file"
+    reads forecast.file."""
 
     error: float = Field(default=0.3, strict=True, ge=0, le=2)
     """Error of noisy forecasts 24 hours ahead (standard deviation of the logarithm). It grows with the square root of

@@ -11,40 +11,43 @@ from feedermarket_core.scenario.settings.kinds import Bands
 
 
 class FeederSettings(Checked):
-    """The network. With neither a file nor lines, the paper's modified IEEE 13-node feeder, or a preset's street."""
+    """The network. With neither a file nor lines, it is a modified IEEE 13-node feeder, or that of the preset."""
 
     file: Path | None = None
     """Your own feeder: OpenDSS, pandapower JSON, MATPOWER, or a table of lines in CSV or Excel."""
 
     lines: list[Line] | None = None
     """Your own feeder written inline, in place of a file, as [{ from = "0", to = "1", r_ohm = 0.07, x_ohm = 0.2,
-    limit_kva = 400 }, ...]. The rating is optional."""
+    limit_kva = 400 }, ...]. The thermal rating, limit_kva, is optional."""
 
     phases: Literal["auto", "each", "balanced"] = "auto"
-    """The network model: "each" customer on its own phases, or a "balanced" equivalent. "auto" means "each" for OpenDSS
-    files and for other files that have zero-sequence data, but never with "peer" clearing."""
+    """The network model. "each" is the per-phase (unbalanced) model, with each customer on its own phases. "balanced"
+    is a single-phase equivalent. "auto" means "each" for OpenDSS files and for other files that have zero-sequence
+    data, but never with "peer" clearing."""
 
     root: Name | None = None
-    """The node at the substation. Unset, the file's source, or where the first line starts."""
+    """The slack bus, where the feeder joins the upstream grid. Unset, the file's source, or the node where the first
+    line starts."""
 
     base_kv: Positive | None = None
-    """Nominal voltage (kV). Unset, the file's, or else 2.4. To stress the built-in feeder alike, scale it with the
-    square root of the fleet's size."""
+    """Nominal voltage between phases (kV). Unset, the file's, or else 2.4. To keep the IEEE 13-node feeder equally
+    stressed with another number of homes, scale this with the square root of that number."""
 
     v_root_pu: Positive | None = None
-    """Voltage at the root (pu). With phases, it is the source's, behind its impedance. Unset, the file's, or else 1."""
+    """Voltage at the slack bus (pu). In a per-phase model, it is the source's voltage behind its impedance. Unset, the
+    file's, or else 1."""
 
     source_file: Path | None = None
-    """With phases, a table of the source's voltage over time: a column of times, and v_pu or else v_a_pu, v_b_pu and
-    v_c_pu."""
+    """For a per-phase model, a table of the source's voltage over time. It has a column of times, and either v_pu or
+    the three columns v_a_pu, v_b_pu and v_c_pu."""
 
     v_min_pu: Positive | None = None
-    """Lowest voltage allowed (pu). Unset, 0.95. A balanced model lowers that, with a warning, to 0.01 below the
-    lowest voltage without the market."""
+    """Lower voltage limit (pu). Unset, 0.95. A balanced model then lowers it where needed, with a warning, to 0.01
+    below the lowest voltage that the feeder has without the aggregators."""
 
     v_max_pu: Positive | None = None
-    """Highest voltage allowed (pu). Unset, 1.05. A balanced model raises that, with a warning, to 0.01 above the
-    highest voltage without the market."""
+    """Upper voltage limit (pu). Unset, 1.05. A balanced model then raises it where needed, with a warning, to 0.01
+    above the highest voltage that the feeder has without the aggregators."""
 
     v_min_volts: Positive | None = None
     """Lowest voltage allowed at customers below 1 kV (V, from phase to neutral), such as 216. Other customers keep
@@ -55,18 +58,20 @@ class FeederSettings(Checked):
     v_max_pu."""
 
     background: Literal["none", "others", "all"] = "others"
-    """Which of the file's loads stay as background load, outside the market: "none", "all", or the "others" that no
-    built-in aggregator stands for. A custom participant never replaces a load. With phases, the file's solar and
-    generators are background too, and all of it follows the file's shapes. In a balanced model it is constant."""
+    """Which of the file's loads stay as background load, which does not trade: "none", "all", or the "others" that no
+    aggregator of the fleet replaces. A custom participant never replaces a load. In a per-phase model, the file's solar
+    and generators are background too, and all of it follows the file's load shapes. In a balanced model it is
+    constant."""
 
     background_scale: Size = 1.0
-    """Factor on the background loads, and with phases on the background's solar and generators too (no unit)."""
+    """Factor on the background loads, and in a per-phase model also on the background solar and generators (no
+    unit)."""
 
     sheet: str | None = None
     """Name of the sheet, where a workbook has several."""
 
     decimal: Literal["point", "comma"] | None = None
-    """The decimal mark of a table of lines. Unset, the numbers must show it."""
+    """The decimal mark in a table of lines, "point" or "comma". Unset, it is inferred from the numbers."""
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -86,22 +91,26 @@ class FeederSettings(Checked):
 
 
 class UpstreamSettings(Checked):
-    """The upstream grid, behind the feeder's root."""
+    """The upstream grid, which supplies the feeder at its slack bus."""
 
     connected: bool = False
-    """Whether the feeder can trade with the upstream grid. If not, the feeder is an island, as in the paper."""
+    """Whether the feeder can trade with the upstream grid. If not, it is an island, and the aggregators must balance
+    supply and demand among themselves."""
 
     import_c_per_kwh: Bands = Field(default={"00:00": 12.0, "07:00": 22.0, "15:00": 45.0, "21:00": 22.0, "22:00": 12.0})
-    """What the feeder pays (c/kWh): one price, or prices by the time at which they start."""
+    """Price of energy that is bought from the upstream grid (c/kWh): one price, or time-of-use prices by the time at
+    which each starts."""
 
     export_c_per_kwh: Bands = Field(default={"00:00": 5.0, "10:00": -2.0, "14:00": 5.0})
-    """What the feeder is paid (c/kWh), never more than it pays at that time."""
+    """Price of energy that is sold to the upstream grid (c/kWh), in the same form. It may never be above the import
+    price."""
 
     import_max_kw: Size | None = None
-    """Most that the feeder can buy (kW). Unset, it does not bind."""
+    """Limit on the feeder's import from the upstream grid (kW). Unset, there is no limit."""
 
     export_max_kw: Size | None = None
-    """Most that the feeder can sell (kW). Unset, it does not bind."""
+    """Limit on the feeder's export to the upstream grid (kW). Unset, there is no limit."""
 
     q_max_kvar: Size | None = None
-    """Most reactive power that the upstream grid supplies or absorbs, at no cost (kvar). Unset, it does not bind."""
+    """Limit on the reactive power that the upstream grid supplies or absorbs, which costs nothing (kvar). Unset, there
+    is no limit."""

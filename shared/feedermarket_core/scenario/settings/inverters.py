@@ -34,11 +34,11 @@ def _written_for(points: Points) -> float:
 
 
 class InverterSettings(Checked):
-    """The homes' solar inverters. A home that does not trade reactive power follows the curves."""
+    """The homes' solar inverters. Those that trade no reactive power follow any Volt-VAr and Volt-Watt curves."""
 
     kva_per_kwp: Positive | None = None
-    """An inverter's rating for each kWp of its solar (kVA). Unset, inverters have no rating, as in the paper, or 1
-    where there are curves."""
+    """An inverter's rating for each kWp of its solar (kVA). Unset, it is 1 where there are curves, and otherwise
+    inverters have no rating."""
 
     reactive_share: Share = 0.6
     """The most reactive power that an inverter trades (share of its rating). fleet.reactive_kvar limits it too."""
@@ -47,12 +47,12 @@ class InverterSettings(Checked):
     """Built-in Volt-VAr and Volt-Watt curves: "none", or "australia_a" of AS/NZS 4777.2:2020."""
 
     volt_var: VoltVar | None = None
-    """Your own Volt-VAr curve, as points of volts and a share of the rating, where supplying is positive: [[207, 0.44],
-    [220, 0], [240, 0], [258, -0.6]]. [] turns it off. Unset, that of `curves`."""
+    """Your own Volt-VAr curve, as points of [volts, reactive power as a share of the rating], such as [[207, 0.44],
+    [220, 0], [240, 0], [258, -0.6]]. Supplying is positive. [] turns it off. Unset, that of `curves`."""
 
     volt_watt: VoltWatt | None = None
-    """Your own Volt-Watt curve, as points of volts and the most power, as a share of the rating: [[253, 1], [260,
-    0.2]]. [] turns it off. Unset, that of `curves`."""
+    """Your own Volt-Watt curve, as points of [volts, highest active power as a share of the rating], such as [[253, 1],
+    [260, 0.2]]. [] turns it off. Unset, that of `curves`."""
 
     @field_validator("volt_var", "volt_watt")
     @classmethod

@@ -28,29 +28,32 @@ class TimeSettings(Checked):
     """The wall clock that tariffs, cars and synthetic profiles follow."""
 
     steps: Count = Field(default=48, le=limits.STEPS)
-    """Rounds to run and count, after any warm-up. Each executes one step."""
+    """Number of time steps to simulate, after any warm-up. Each step is one round of the market: it plans over the
+    horizon, and executes only the first step of that plan."""
 
     hours: Positive | None = None
-    """The same length in hours, in place of steps, so that it stays when the step changes. It must be a whole number of
-    steps."""
+    """Length of the run in hours, in place of steps, so that it stays the same when step_minutes changes. It must be a
+    whole number of steps."""
 
     warm_up_steps: int = Field(default=0, strict=True, ge=0, le=limits.STEPS)
-    """Rounds that run first, from the start, and are not counted, so that the starting charge matters less."""
+    """Number of steps that are simulated first, from `start`, and left out of the results. They make the initial state
+    of charge matter less."""
 
     warm_up_hours: Size | None = None
-    """The same length in hours, in place of warm_up_steps."""
+    """Length of the warm-up in hours, in place of warm_up_steps."""
 
     step_minutes: Count = Field(default=30, le=1440)
     """Length of a step (minutes)."""
 
     horizon: Count = Field(default=48, le=limits.HORIZON)
-    """Steps in the window that each round clears."""
+    """Number of steps that each round plans for. These steps are called its window."""
 
     horizon_hours: Positive | None = None
-    """The same length in hours, in place of horizon."""
+    """Length of the window in hours, in place of horizon."""
 
     shrinking: bool = False
-    """Whether windows stop at the run's end, so that the last ones are shorter."""
+    """Whether windows stop at the run's end, so that the last ones are shorter. If not, every window has the full
+    horizon."""
 
     @property
     def rounds(self) -> int:
