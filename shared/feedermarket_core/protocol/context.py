@@ -126,13 +126,16 @@ class RunContext:
             ratings[during] = np.fmin(ratings[during], event.value or 0)
         return ratings
 
+    def changed_ratings_kva(self, step: int, steps: int) -> Floats | None:
+        """`ratings_kva` of the window's first `steps`, or None where no event of the run changes a rating."""
+        return self.ratings_kva(step)[:, :steps] if self.setup.events_of("derate") else None
+
     def bound(self, step: int) -> Floats:
         """ν, [M, T], as it is expected in this round, before any limit moves and any AC correction."""
-        shape = len(self.network.constraints), self.setup.window_steps(step)
+        steps = self.setup.window_steps(step)
         if not self.traits.has_envelopes:
-            return np.broadcast_to(np.inf, shape)
-        ratings_kva = self.ratings_kva(step) if self.setup.events_of("derate") else None
-        return self.network.bound_from(step, shape[1], ratings_kva)
+            return np.broadcast_to(np.inf, (len(self.network.constraints), steps))
+        return self.network.bound_from(step, steps, self.changed_ratings_kva(step, steps))
 
     def window(self, step: int, fleet: Fleet, correction: Correction | None = None) -> Window:
         """The window of a round, with the whole fleet."""

@@ -27,7 +27,7 @@ def settings_to_execute(settlement: Settlement, before: Floats | None) -> Floats
 def grid_state_of(context: RunContext, run_flow: RunFlow, settlement: Settlement, settings: Floats | None) -> GridState:
     """The voltages and flows of a settled step. `settings` are the taps and capacitor states before it."""
     step, point_kw, point_kvar = settlement.step, np.array(settlement.node_kw), np.array(settlement.node_kvar)
-    ratings_kva = context.ratings_kva(step)[:, :1] if context.setup.events_of("derate") else None
+    ratings_kva = context.changed_ratings_kva(step, 1)
     settings = settings_to_execute(settlement, settings)
     flow = run_flow.executed(step, settings, point_kw, point_kvar, ratings_kva)
     by_phase = {}

@@ -1,4 +1,4 @@
-"""The account of a run: who pays each cent, and who is paid. `docs/runs.md` has the formulas."""
+"""The account of a run: who pays each cent, and who is paid. `docs/results.md` has the formulas."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,11 +8,10 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record import paid_prices
-from feedermarket_core.record.agreement import ROUNDING
 from feedermarket_core.record.by_home import spread, totals_of_homes
-from feedermarket_core.record.connections import Columns
-from feedermarket_core.record.customers import Column
+from feedermarket_core.record.columns import ColumnReader, Columns
 from feedermarket_core.record.round import Round
+from feedermarket_core.record.tolerances import ROUNDING
 
 
 class Account(NamedTuple):
@@ -47,7 +46,7 @@ def account_of(settled: Round) -> Account:
     market_kw, real_kw = homes_kw + bought_losses_kw, homes_kw + losses_kw
 
     # The price of bought losses includes any charge on their import at the root, which the network pays to itself.
-    charged_kw = sorted([0.0, homes_kw, market_kw])[1]  # the root's flow, without what it imports for the losses
+    charged_kw = sorted([0.0, homes_kw, market_kw])[1]  # the root's flow, less any import that is for the losses
     on_homes_c, on_market_c = settled.root_charge_c(charged_kw), settled.root_charge_c(market_kw)
     bought_losses_c = c_per_kw * bought_losses_kw
     other_losses_c = supply_cost_c(real_kw) - supply_cost_c(market_kw)
@@ -63,7 +62,7 @@ def account_of(settled: Round) -> Account:
 
 
 def check(settled: Round) -> Iterator[str]:
-    """The problem, if a round's account does not add up.
+    """Yields a problem if a round's account does not add up to zero.
 
     Only rounding is allowed. The imbalance that the certificate allows flows through the root, and is booked there.
     """
@@ -75,7 +74,7 @@ def check(settled: Round) -> Iterator[str]:
 
 
 def columns(settled: Round) -> dict[str, Columns]:
-    """The round's further columns, by the name of their table."""
+    """The columns that this module adds to a round's rows, by the name of their table."""
     setup, fleet, dispatch = settled.setup, settled.window.fleet, settled.dispatch
     lost_load_c = setup.lost_load_c_per_kwh * setup.step_hours * dispatch.shed_kw[:, 0]
     missed_c = fleet.by_owner(fleet.physics.missed_c_per_kwh * dispatch.missed_kwh[:, 0])
@@ -85,7 +84,8 @@ def columns(settled: Round) -> dict[str, Columns]:
     }
 
 
-def summary(context: RunContext, column: Column) -> dict[str, Any]:
+def summary(context: RunContext, column: ColumnReader) -> dict[str, Any]:
+    """The account over the whole run, the homes' bills, and the mean prices that they paid."""
     return {
         "account": {name: float(column("totals", name).sum()) for name in Account._fields},
         "home_bill_c": _spread_of_bills(context, column),
@@ -93,17 +93,17 @@ def summary(context: RunContext, column: Column) -> dict[str, Any]:
     }
 
 
-def _spread_of_bills(context: RunContext, column: Column) -> dict[str, float] | None:
-    """The spread of what a home paid over the run. The homes of an aggregator share its bill equally."""
+def _spread_of_bills(context: RunContext, column: ColumnReader) -> dict[str, float] | None:
+    """The distribution of the homes' bills over the run. The homes of an aggregator share its bill equally."""
     setup = context.setup
-    if len(setup.guests) == len(setup.aggregators):
+    if not setup.built_in_count:
         return None
 
     def total_c(name: str) -> Floats:
         return totals_of_homes(setup, column("dispatch", name))
 
     income_c = total_c("energy_income_c") + total_c("reactive_income_c") + total_c("limit_income_c")
-    homes = np.array(setup.homes[: len(income_c)])
+    homes = np.array(setup.homes[: setup.built_in_count])
     bill_c = (total_c("network_charge_c") - income_c) / homes
     return spread(bill_c, homes) | {"mean": float(np.average(bill_c, weights=homes))}
 

@@ -15,7 +15,10 @@ from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice
 
 @dataclass(frozen=True)
 class AllowedPower:
-    """Each result is a pair of arrays [N]. With no market, both ranges are those of the limits."""
+    """The range of active power of each aggregator, as pairs of arrays [N].
+
+    With no market, both ranges are simply those of the export and import limits.
+    """
 
     context: RunContext
     window: Window
@@ -29,7 +32,8 @@ class AllowedPower:
     def limits_kw(self) -> tuple[Floats, Floats]:
         """The export and the import limit, which are never negative.
 
-        With no envelopes they are the fixed limits. Shares of (3) that cannot be traded are their own limits.
+        Without envelopes they are the fixed limits. Where shares of (3) cannot be traded, no limits in kW are issued,
+        so these are the ends of the range that the shares allow.
         """
         fleet, notice = self.window.fleet, self.notice
         most_kw = np.array([fleet.p_max_kw, 0.0 - fleet.p_min_kw])
@@ -48,7 +52,7 @@ class AllowedPower:
 
     @cached_property
     def range_at_traded_q_kw(self) -> tuple[Floats, Floats]:
-        """The lowest and highest p that an envelope allows at the q that was traded. They may cross."""
+        """The lowest and highest p that the envelope allows at the traded q. If it allows none, lowest > highest."""
         if self._shares is None:
             export_kw, import_kw = self.limits_kw
             return 0.0 - import_kw, export_kw
@@ -60,14 +64,15 @@ class AllowedPower:
 
     @cached_property
     def range_at_zero_q_kw(self) -> tuple[Floats, Floats]:
-        """The lowest and highest p that an envelope allows at q = 0. NaN where limit must be bought."""
+        """The lowest and highest p that the envelope allows at q = 0. Both are NaN if it allows none."""
         if self._shares is None:
             return self.range_at_traded_q_kw
         fleet = self.window.fleet
         ends = self._by_aggregator(np.array(self._shares.range_kw(self.window, 0)))
         lowest_kw, highest_kw = self._within_binding_limits(*ends)
-        nothing = np.where(lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw, np.nan, 0.0)
-        lowest_kw, highest_kw = np.clip([lowest_kw, highest_kw], fleet.p_min_kw, fleet.p_max_kw) + nothing
+        is_empty = lowest_kw > highest_kw + 1e-6 * fleet.p_max_kw
+        clipped_kw = np.clip([lowest_kw, highest_kw], fleet.p_min_kw, fleet.p_max_kw) + 0.0
+        lowest_kw, highest_kw = np.where(is_empty, np.nan, clipped_kw)
         return lowest_kw, highest_kw
 
     @cached_property
@@ -89,15 +94,15 @@ class AllowedPower:
         load_kw, mean_kw = fleet.uncontrolled_import_kw()[:, 0], classes.applicants().load_kw[member_of, 0]
         for_load_kw = np.minimum(import_kw, mean_kw)
         own_kw = import_kw - for_load_kw + load_kw * for_load_kw / np.where(mean_kw > 0, mean_kw, np.inf)
-        is_at_most = import_kw >= -fleet.p_min_kw
-        return np.array([export_kw, np.where(is_at_most, import_kw, own_kw)])
+        is_at_connection_limit = import_kw >= -fleet.p_min_kw
+        return np.array([export_kw, np.where(is_at_connection_limit, import_kw, own_kw)])
 
     def _by_aggregator(self, by_class: Floats) -> Floats:
         """[2, N] from [2, C], with zero for those that have left."""
         return np.where(self.member_of >= 0, by_class[:, self.member_of], 0.0)
 
     def _within_binding_limits(self, lowest_kw: Floats, highest_kw: Floats) -> tuple[Floats, Floats]:
-        """A range narrowed to any limits in kW that cannot be traded. The shares alone are a little wider."""
+        """The range, narrowed to any limits in kW that cannot be traded. The shares alone allow a little more."""
         if self.context.traits.trades_limits or not self.context.issues_kw_limits:
             return lowest_kw, highest_kw
         export_kw, import_kw = self.limits_kw

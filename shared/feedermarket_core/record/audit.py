@@ -18,10 +18,10 @@ def audit(
     folder: RunFolder, more: Sequence[Check] = (), on_progress: Callable[[int], None] = lambda _: None
 ) -> Iterator[str]:
     """Every problem found in a run, in words. The checks in `more` run on each round that is otherwise sound."""
-    said = set()  # a damaged file can be met more than once, such as a part by each of its tables
+    reported = set()  # one damaged file can come up several times, such as once for each table in it
     for problem in _problems(folder, more, on_progress):
-        if problem not in said:
-            said.add(problem)
+        if problem not in reported:
+            reported.add(problem)
             yield problem
 
 

@@ -13,15 +13,13 @@ from feedermarket_core.protocol.grid_state import grid_state_of, output_on_curve
 from feedermarket_core.protocol.issuing import bound_for_limits
 from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice
 from feedermarket_core.protocol.messages.operator import GridState
-from feedermarket_core.record.agreement import AC_ROUNDING, differ
 from feedermarket_core.record.round import Round
-
-AC_BEYOND_PU, AC_BEYOND_RATING = 1e-3, 1e-2  # how far an AC-safe step may be past a limit
+from feedermarket_core.record.tolerances import AC_ROUNDING, ac_tolerances, differ
 
 
 def check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
-    """With phases, the logged AC state and controls are what the trades give, from where the controls were left."""
-    if not settled.setup.has_phases or (settled.step and previous is None):
+    """With phases, checks the logged AC state by solving the power flow of the trades again."""
+    if not settled.setup.has_phases or _is_previous_lost(settled, previous):
         return
     settings = _settings_before(previous)
     logged = settled.grid_state
@@ -40,8 +38,8 @@ def check_ac_state(settled: Round, previous: Round | None) -> Iterator[str]:
 
 
 def check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
-    """With phases and AC-safe limits, the trades keep every limit in an AC power flow, as stated or as moved."""
-    if not (settled.setup.has_phases and settled.context.corrects_bounds) or (settled.step and previous is None):
+    """With phases and AC-safe limits, checks that the trades meet every limit in AC, after any relaxation."""
+    if not (settled.setup.has_phases and settled.context.corrects_bounds) or _is_previous_lost(settled, previous):
         return
     network, window = settled.network, settled.checked_window
     injected = np.array(settled.traded_at_points)[:, :, None]
@@ -60,7 +58,7 @@ def check_ac_safety(settled: Round, previous: Round | None) -> Iterator[str]:
 
 
 def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | None) -> Iterator[str]:
-    """The executed step's limits in kW are safe in AC. Where they bind, everyone keeps inside."""
+    """Checks that the export and import limits are safe in AC, and that trades obey them where they are binding."""
     context, classes, step = settled.context, settled.classes[0], settled.step
     limits_kw = np.array([issued.export_limit_kw, issued.import_limit_kw])[:, :, :1]
     if limits_kw.min() < 0:
@@ -73,7 +71,7 @@ def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | No
         beyond_kw = np.maximum(p_kw - export_kw, -p_kw - import_kw)
         if beyond_kw.max() > DEVICE_LIMIT_KW:
             yield f"{settled.setup.aggregators[beyond_kw.argmax()]} is outside its limits, by {beyond_kw.max():.4g} kW"
-    if step and previous is None:
+    if _is_previous_lost(settled, previous):
         return
     settings = _settings_before(previous)
     beyond = worst_excess(
@@ -93,7 +91,7 @@ def check_kw_limits(settled: Round, issued: EnvelopeNotice, previous: Round | No
 
 
 def check_inverters(settled: Round, previous: Round | None) -> Iterator[str]:
-    """What the homes' inverters did is what their curves give at the logged voltages, with the right taps."""
+    """Checks the inverters' output against their curves at the logged voltages, and the taps that result."""
     if (output := settled.inverters) is None or settled.grid_state.v_ac_pu is None:
         return
     planned_kw = planned_solar_kw(settled.window.fleet, settled.traded)[:, 0]
@@ -101,24 +99,24 @@ def check_inverters(settled: Round, previous: Round | None) -> Iterator[str]:
     error = np.abs([getattr(output, name) - getattr(due, name) for name in ("q_kvar", "volt_watt_kw", "rating_kw")])
     if (error > DEVICE_LIMIT_KW * np.array(settled.setup.homes)).any():
         yield f"the inverter of {settled.setup.aggregators[error.max(axis=0).argmax()]} is not on its curves"
-    if settled.settlement.settings is not None and (previous or not settled.step):
+    if settled.settlement.settings is not None and not _is_previous_lost(settled, previous):
         run_flow, settings = settled.context.run_flow(settled.step), _settings_before(previous)
         solved = run_flow.inverter_output(settled.step, settings, *settled.traded_at_points, planned_kw)
         if solved is None or differ(settled.settlement.settings, solved.settings):
             yield "the settlement's controls are not where the trades take them"
 
 
+def _is_previous_lost(settled: Round, previous: Round | None) -> bool:
+    """Whether the round before is damaged, so that the controls' starting settings are unknown."""
+    return settled.step > 0 and previous is None
+
+
 def _settings_before(previous: Round | None) -> Floats | None:
     return settings_after(previous.grid_state) if previous else None
 
 
-def ac_tolerances(network: NetworkModel) -> Floats:
-    """[M]: how far an AC-safe step may be past each constraint, in pu or as a share of a rating."""
-    return np.where([constraint.is_thermal for constraint in network.constraints], AC_BEYOND_RATING, AC_BEYOND_PU)
-
-
 def _most_exceeded(network: NetworkModel, beyond: Floats) -> str | None:
-    """In words, the constraint that is furthest past the AC-safe tolerances, if any is. `beyond` [M] is in pu."""
+    """Describes the constraint that is furthest past its tolerance, if any is. `beyond` [M] is each one's excess."""
     allowed = ac_tolerances(network)
     at = (beyond / allowed).argmax()
     if beyond[at] <= allowed[at]:

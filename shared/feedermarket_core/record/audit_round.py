@@ -10,9 +10,9 @@ from feedermarket_core.market.certificate import DEVICE_LIMIT_KW, device_errors,
 from feedermarket_core.protocol.envelope_notices import classes_in
 from feedermarket_core.protocol.grid_state import settings_after
 from feedermarket_core.protocol.notices import incomes_in
-from feedermarket_core.record.agreement import AC_ROUNDING, differ
 from feedermarket_core.record.audit_ac import check_ac_safety, check_ac_state, check_inverters, check_kw_limits
 from feedermarket_core.record.round import Round
+from feedermarket_core.record.tolerances import AC_ROUNDING, differ
 
 
 def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
@@ -28,8 +28,8 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
     if settled.request and settled.envelopes:
         classes = settled.classes[0]
         asked = classes_in(settled.request, settled.network)
-        traits = [(values, getattr(classes, name)) for name, values in vars(asked).items() if values is not None]
-        if any(differ(*pair) for pair in traits) or settled.envelopes.node != settled.request.node:
+        pairs = [(values, getattr(classes, name)) for name, values in vars(asked).items() if values is not None]
+        if any(differ(*pair) for pair in pairs) or settled.envelopes.node != settled.request.node:
             yield "the envelopes are not for the capability that was offered"
             return
         shared_out = settled.request.bound
@@ -44,7 +44,7 @@ def check_round(settled: Round, previous: Round | None) -> Iterator[str]:
 
 
 def _check_power(settled: Round) -> Iterator[str]:
-    """The trades balance and keep the network's constraints, and the logged totals and voltages follow from them."""
+    """Checks the balances and the network's constraints, and that the logged totals and voltages fit the trades."""
     window, dispatch, settlement = settled.window, settled.dispatch, settled.settlement
     point_kw, point_kvar = window.by_point(dispatch.p_kw), window.by_point(dispatch.q_kvar)
     upstream, traded = settled.traded_upstream, (settled.traded.p_kw[:, 0], settled.traded.q_kvar[:, 0])
@@ -59,7 +59,7 @@ def _check_power(settled: Round) -> Iterator[str]:
 
 
 def _check_homes(settled: Round, previous: Round | None) -> Iterator[str]:
-    """Every aggregator keeps its device limits, and its stored energy carries over from the round before."""
+    """Checks each aggregator's device limits, and that its stored energy carries over from the round before."""
     fleet, dispatch, hours = settled.window.fleet, settled.traded, settled.setup.step_hours
     errors = device_errors(fleet, dispatch, hours)
     due_kwh = fleet.stored_kwh(dispatch.u_kw, hours, dispatch.missed_kwh)[:, 0]
@@ -78,7 +78,7 @@ def _check_homes(settled: Round, previous: Round | None) -> Iterator[str]:
 
 
 def _check_market_rules(settled: Round) -> Iterator[str]:
-    """Each income and network charge is what the market design gives, and the design's own checks hold."""
+    """Checks each income and network charge against the market design, and runs the design's own audit."""
     design = settled.context.design
     names = settled.setup.aggregators
     booked = incomes_in(settled.ledger)

@@ -1,4 +1,4 @@
-"""How far and for how long a run breaks the grid's limits, beyond what the street does by itself."""
+"""Breaches: the part of a run's voltage and thermal violations that the background load does not cause alone."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,19 +7,22 @@ import numpy as np
 
 from feedermarket_core.base.counting import counted
 from feedermarket_core.protocol.context import RunContext
-from feedermarket_core.record.audit_ac import AC_BEYOND_PU, AC_BEYOND_RATING
-from feedermarket_core.record.connections import Columns
-from feedermarket_core.record.customers import Column, RunCustomers
+from feedermarket_core.record.columns import ColumnReader, Columns
+from feedermarket_core.record.customers import RunCustomers
 from feedermarket_core.record.excess import excess_in
 from feedermarket_core.record.round import Round
+from feedermarket_core.record.tolerances import AC_BEYOND_PU, AC_BEYOND_RATING
 
-_SIZES = {"voltage": "voltage_pu", "overload": "overload_share"}  # each kind of breach, and the key of its size
+_SIZES = {
+    "voltage": "voltage_pu",
+    "overload": "overload_share",
+}  # each kind of breach, and the name of the figure for its size
 _TIE = 1e-7  # so that the last bits do not choose which of two limits is named
 _SAME_SIZE = 1e-4
 
 
 def columns(settled: Round) -> dict[str, Columns]:
-    """The round's further columns, by the name of their table."""
+    """The columns that this module adds to a round's rows, by the name of their table."""
     is_solved = settled.grid_state.v_ac_pu is not None
     totals: Columns = {}
     for (kind, size), excess in zip(_SIZES.items(), excess_in(settled) if is_solved else ({}, {}), strict=True):
@@ -29,7 +32,8 @@ def columns(settled: Round) -> dict[str, Columns]:
     return {"totals": totals}
 
 
-def summary(context: RunContext, column: Column) -> dict[str, Any]:
+def summary(context: RunContext, column: ColumnReader) -> dict[str, Any]:
+    """The steps with a breach, and the largest breach of a voltage limit and of a rating."""
     steps = column("totals", "step")
     excess = {kind: np.nan_to_num(column("totals", f"breach_{size}")) for kind, size in _SIZES.items()}
     breached = steps[np.any(list(excess.values()), axis=0)].tolist()
@@ -45,7 +49,7 @@ def summary(context: RunContext, column: Column) -> dict[str, Any]:
 
 
 def warnings(context: RunContext, summary: dict[str, Any]) -> Iterator[str]:
-    """Where the street has a part in the violations that the other warnings give."""
+    """Warns where the background load and the controls cause some or all of the violations."""
     if not context.setup.has_phases or context.corrects_bounds:  # an AC-safe market warns of the limits that moved
         return
     breach, violations = summary["breach"], len(summary["violation_steps"]) - summary["outside_band"]["unsolved_steps"]
@@ -61,7 +65,7 @@ def warnings(context: RunContext, summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _is_partly_excused(context: RunContext, summary: dict[str, Any]) -> bool:
-    """Whether the extreme voltages or the worst loading are further past their stated limits than the breach is."""
+    """Whether the worst violation of a voltage limit or of a rating is larger than the run's own breach."""
     breach, reached, customers = summary["breach"], summary["customer_voltage"], RunCustomers(context)
     lowest, highest = (customers.names.index(reached[f"{end}_connection"]) for end in ("min", "max"))
     outside_pu = max(

@@ -1,4 +1,4 @@
-"""Figures by home: totals for each built-in aggregator, and their spread over its homes."""
+"""Figures by home: totals for each built-in aggregator, and their distribution over the homes."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +11,8 @@ QUANTILES = {"min": 0.0, "p10": 0.1, "median": 0.5, "p90": 0.9, "max": 1.0}
 
 def totals_of_homes(setup: Setup, dispatch_column: Floats) -> Floats:
     """A column of `dispatch` added up over the steps, for each aggregator that is not a custom participant."""
-    count = len(setup.aggregators)
-    return np.asarray(dispatch_column).reshape(-1, count).sum(axis=0)[: count - len(setup.guests)]
+    by_step = np.asarray(dispatch_column).reshape(-1, len(setup.aggregators))
+    return by_step.sum(axis=0)[: setup.built_in_count]
 
 
 def spread(of_one_home: ArrayLike, homes: ArrayLike) -> dict[str, float]:

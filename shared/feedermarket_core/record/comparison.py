@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from feedermarket_core.record.agreement import ROUNDING, differ
 from feedermarket_core.record.arrow import to_numpy
 from feedermarket_core.record.damage import REBUILD, DamageError
 from feedermarket_core.record.table_files import TableFiles
+from feedermarket_core.record.tolerances import ROUNDING, differ
 
 
 class TableComparison:
-    """Goes through the stored tables round by round. A table is followed up to its first fault, and no further."""
+    """Compares the stored tables with the expected rows, round by round. It drops a table at its first fault."""
 
     def __init__(self, files: TableFiles, names: Iterable[str], steps: range) -> None:
         self._files = files
@@ -49,13 +49,13 @@ class TableComparison:
 
 
 class _RowsByStep:
-    """Hands out a stored table's rows step by step, without holding the whole."""
+    """Reads a stored table one step at a time, without holding all of it in memory."""
 
     def __init__(self, pieces: Iterator[pa.Table]) -> None:
         self._pieces, self._rest = pieces, None
 
     def take(self, step: int) -> pa.Table | None:
-        """The next rows, as far as they are of this step. None if the table has no piece at all."""
+        """The next rows that belong to this step. None if the table has no piece at all."""
         taken: list[pa.Table] = []
         while True:
             if self._rest is not None:
@@ -87,7 +87,7 @@ def _same_column(found: pa.ChunkedArray, expected: pa.ChunkedArray) -> bool:
 
 
 def differing_figures(summary: dict[str, Any], figures: dict[str, Any]) -> list[str]:
-    """The keys in which a stored summary differs from `figures`. That of an unfinished run may leave some out."""
+    """The keys in which a stored summary differs from `figures`. An unfinished run's summary may lack keys."""
     expected = json.loads(json.dumps(figures))
     stated = {key: value for key, value in summary.items() if key not in ("status", "error")}
     keys = expected | stated if summary["status"] == "complete" else stated

@@ -3,16 +3,13 @@
 With phases, a connection is a customer of the circuit. In a balanced run it is an aggregator.
 """
 
-from typing import Any
-
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.record import paid_prices
+from feedermarket_core.record.columns import Columns
 from feedermarket_core.record.round import Round
-
-Columns = dict[str, Any]
 
 _ONLY_IN_THE_MARKET = ("export_limit_kw", "import_limit_kw", "uncontrolled_import_kw")
 _STREETS_SOLAR = ("solar_available_kw", "solar_kw", "solar_kvar", "solar_spilled_kw", "volt_watt_kw", "rating_kw")
@@ -29,7 +26,8 @@ def connections(settled: Round) -> Columns:
     return _with_phases(settled) if settled.setup.has_phases else _balanced(settled)
 
 
-def more_of_dispatch(settled: Round) -> Columns:
+def dispatch_columns(settled: Round) -> Columns:
+    """The columns of `dispatch` on each aggregator's limits."""
     export_kw, import_kw = settled.allowed.limits_kw
     lowest_kw, highest_kw = settled.allowed.range_at_traded_q_kw
     p_kw = settled.dispatch.p_kw[:, 0]
@@ -42,8 +40,8 @@ def more_of_dispatch(settled: Round) -> Columns:
     }
 
 
-def more_of_totals(rows: Columns, step_hours: float) -> Columns:
-    """The sums of the round's `rows` of `connections`."""
+def totals_columns(rows: Columns, step_hours: float) -> Columns:
+    """The columns of `totals` that add up the round's `rows` of `connections`."""
     short_kw = import_short_kw(rows["uncontrolled_import_kw"], rows["import_limit_kw"])
     totals = {total: step_hours * rows[name].sum() for total, name in _SOLAR_TOTALS.items()}
     return totals | {"import_short_kwh": step_hours * short_kw.sum()}
@@ -56,7 +54,7 @@ def import_short_kw(uncontrolled_kw: Floats, limit_kw: Floats) -> Floats:
 
 
 def _of_aggregators(settled: Round) -> dict[str, Floats]:
-    """[N] each: the aggregators' part of the columns that add up behind a connection."""
+    """Each aggregator's contribution [N] to the columns that are summed over a connection."""
     solar, q_kvar = settled.solar, settled.dispatch.q_kvar[:, 0]
     export_kw, import_kw = settled.allowed.limits_kw
     of_homes = {

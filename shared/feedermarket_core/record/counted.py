@@ -1,6 +1,6 @@
-"""The rows of a run's tables that its results count: all but those of the warm-up."""
+"""The rows of a run's tables that count towards its results, which are all but those of the warm-up."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,20 +8,17 @@ from numpy.typing import ArrayLike
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.protocol.messages.setup import Setup
-from feedermarket_core.record.customers import Column
+from feedermarket_core.record.columns import ColumnReader, PieceReader
 from feedermarket_core.record.extremes import Extremes
-
-# Some columns of a table as arrays, in pieces of whole rounds, from the names of the table and of the columns.
-Pieces = Callable[[str, list[str]], Iterable[Sequence[Floats]]]
 
 # These can be very large. They have the same rows in every step, so their column `step` need not be read.
 _EVEN_TABLES = ("dispatch", "connections", "voltages", "nodes", "lines")
 
 
 class CountedRows:
-    """The counted part of the first `rounds` rounds. `whole(table, name)` gives a column of all those rounds."""
+    """The first `rounds` rounds without the warm-up. `whole` and `pieces` read the tables with the warm-up in them."""
 
-    def __init__(self, setup: Setup, rounds: int, whole: Column, pieces: Pieces | None = None) -> None:
+    def __init__(self, setup: Setup, rounds: int, whole: ColumnReader, pieces: PieceReader | None = None) -> None:
         self.steps = range(setup.counted_steps.start, rounds)  # as the run numbers them
         self._whole = whole
         self._pieces = pieces or (lambda table, names: [[whole(table, name) for name in names]])
@@ -45,7 +42,7 @@ class CountedRows:
     def extremes(
         self, table: str, names: list[str], places: int, values: Callable[..., Sequence[Floats]] = lambda *each: each
     ) -> Extremes:
-        """Of the `values` that follow from some columns of a table that has a row for each of so many `places`.
+        """Each step's extremes of `values(*columns)`, in a table that has `places` rows in each step.
 
         The table is read piece by piece, since a year of a large feeder would fill the memory.
         """

@@ -1,21 +1,18 @@
 """The customers of a run, which are the rows of `connections` in each step."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
-
-Column = Callable[[str, str], Any]  # a whole column as an array, from the names of its table and of itself
+from feedermarket_core.record.columns import ColumnReader
 
 
 class RunCustomers:
-    """With phases, those of the circuit, in the market or not. In a balanced run, the aggregators.
+    """A run's customers: with phases all those of the circuit, and in a balanced run the aggregators.
 
-    Each is at a place that has a voltage and a band: with phases one of its own, and else its connection point.
+    Voltages and bands are held by place. With phases each customer is a place of its own. In a balanced run the places
+    are the connection points, which several aggregators may share.
     """
 
     def __init__(self, context: RunContext) -> None:
@@ -37,7 +34,7 @@ class RunCustomers:
             band_pu = [[setup.feeder.v_min_pu], [setup.feeder.v_max_pu]]
             self.band_pu = np.repeat(band_pu, len(context.network.point_names), axis=1)
 
-    def voltages_pu(self, steps: int, column: Column) -> tuple[Floats, Floats]:
+    def voltages_pu(self, steps: int, column: ColumnReader) -> tuple[Floats, Floats]:
         """[steps, places] each: the lowest and the highest AC voltage. NaN in a step with no AC solution."""
         if self._context.setup.has_phases:
             lowest, highest = (column("connections", name).reshape(steps, -1) for name in ("v_min_pu", "v_max_pu"))
@@ -58,5 +55,5 @@ class RunCustomers:
 
 
 def customer_noun(setup: Setup) -> str:
-    """What to call a customer in text. An aggregator of several homes would be miscounted as one."""
+    """The word for a customer in text. It is "aggregator" where one may stand for several homes."""
     return "customer" if setup.has_phases or max(setup.homes) == 1 else "aggregator"

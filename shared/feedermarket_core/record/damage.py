@@ -8,7 +8,7 @@ RESTORE = "Restore it from a copy, or run the folder's scenario.toml anew."
 
 
 class DamageError(RunError):
-    """A file of a run is missing, is not as it was written, or is of another run. `problem` names the file."""
+    """A run's file is missing, changed or from another run. `problem` names the file, and `cure` says what to do."""
 
     def __init__(self, problem: str, cure: str) -> None:
         super().__init__(problem, cure)

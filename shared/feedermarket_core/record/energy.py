@@ -1,4 +1,4 @@
-"""Where a run's energy came from and went. `docs/runs.md` has the definitions."""
+"""Where a run's energy came from and went. `docs/results.md` has the definitions."""
 
 from typing import Any
 
@@ -8,13 +8,12 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record.by_home import totals_of_homes
-from feedermarket_core.record.connections import Columns
-from feedermarket_core.record.customers import Column
+from feedermarket_core.record.columns import ColumnReader, Columns
 from feedermarket_core.record.round import Round
 
 
 def columns(settled: Round) -> dict[str, Columns]:
-    """The round's further columns, by the name of their table."""
+    """The columns that this module adds to a round's rows, by the name of their table."""
     fleet, dispatch, solar = settled.window.fleet, settled.dispatch, settled.solar
     hours, is_home, p_kw = settled.setup.step_hours, settled.is_home, dispatch.p_kw[:, 0]
     is_known = is_home & (fleet.filled("is_net_metered") == 0)
@@ -41,7 +40,7 @@ def columns(settled: Round) -> dict[str, Columns]:
 
 
 def _root_kw(settled: Round) -> float:
-    """The AC power into the feeder, for the homes, the rest of the street and the losses. NaN with no AC solution."""
+    """The AC power into the feeder: the homes' and the background load, plus losses. NaN with no AC solution."""
     state, sites = settled.grid_state, settled.setup.feeder.sites
     if state.losses_kw is None or state.v_ac_pu is None:
         return np.nan
@@ -53,7 +52,7 @@ def _root_kw(settled: Round) -> float:
     return float(state.losses_kw + street_kw - settled.dispatch.p_kw.sum())
 
 
-def summary(context: RunContext, column: Column) -> dict[str, Any]:
+def summary(context: RunContext, column: ColumnReader) -> dict[str, Any]:
     def total(name: str) -> float:
         return float(column("totals", name).sum())
 
@@ -79,10 +78,11 @@ def summary(context: RunContext, column: Column) -> dict[str, Any]:
     return {"energy": {name: None if np.isnan(value) else float(value) for name, value in figures.items()}}
 
 
-def _own_supply_and_demand_kwh(context: RunContext, column: Column) -> tuple[float, float]:
-    """The part of the homes' demand that was neither bought nor shed, and that demand: load, and the cars' net charge.
+def _own_supply_and_demand_kwh(context: RunContext, column: ColumnReader) -> tuple[float, float]:
+    """The demand that homes met themselves, and their whole demand, which is load plus the cars' net charging.
 
-    A home that buys more than its demand, to fill its battery or to sell again, supplies none of it.
+    A home meets what it neither buys nor sheds. That is never less than zero, though it may buy more than its demand to
+    fill its battery or to sell again.
     """
     setup = context.setup
 

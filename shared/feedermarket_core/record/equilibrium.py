@@ -1,6 +1,7 @@
 """Checks that a run is an equilibrium of the game (7)-(8).
 
-No aggregator regrets a logged trade, and the price player has no better move.
+An aggregator's regret is how much more it could have earned at the posted prices than with its logged trade. In an
+equilibrium every regret is zero, and the player who sets the prices cannot gain by changing them.
 """
 
 from collections.abc import Iterator, Mapping
@@ -67,7 +68,7 @@ class Equilibrium:
         reactive, q_kvar = local_prices.reactive_c_per_kvarh[:, 0], settled.traded.q_kvar[:, 0]
         low_kvar, high_kvar = (end[:, 0] for end in fleet.q_range_kvar())
         regret_c = setup.step_hours * (np.maximum(reactive * low_kvar, reactive * high_kvar) - reactive * q_kvar)
-        built_in = len(fleet) - len(setup.guests)
+        built_in = setup.built_in_count
         for start in range(0, built_in, _AT_ONCE):
             stop = min(start + _AT_ONCE, built_in)
             batch = fleet.part(start, stop), local_prices.part(start, stop), p_kw[start:stop], allowed_c[start:stop]
@@ -90,7 +91,7 @@ def _allowed_c(settled: Round, local_prices: LocalPrices, within_c_per_kwh: floa
     for price, _, _ in local_prices.trades(fleet):
         from_a_tie = np.minimum(np.abs(price[:, 0]), np.abs(price[:, 0] - setup.lost_load_c_per_kwh))
         tied |= from_a_tie <= 2 * within_c_per_kwh
-    tied[len(fleet) - len(setup.guests) :] = True  # a custom participant's payoff may be linear at any price
+    tied[setup.built_in_count :] = True  # a custom participant's payoff may be linear at any price
     range_kw = (fleet.p_max_kw - fleet.p_min_kw) * np.where(tied, 1, _OFF_A_TIE) + fleet.q_max_kvar - fleet.q_min_kvar
     return setup.step_hours * within_c_per_kwh * np.maximum(range_kw, 1)
 

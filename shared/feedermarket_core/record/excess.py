@@ -1,4 +1,4 @@
-"""How far an executed step is past each limit in AC, beyond what the street does by itself.
+"""How far an executed step is past each limit in AC, beyond the violation that the background load causes alone.
 
 The rule is the same under every design, so it reads none of the bounds that were cleared. `docs/phases.md` states it.
 """
@@ -11,8 +11,8 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.network.phased.allowance import drawable_kw
 from feedermarket_core.network.phased.flow import State
-from feedermarket_core.record.audit_ac import AC_BEYOND_PU, AC_BEYOND_RATING, ac_tolerances
 from feedermarket_core.record.round import Round
+from feedermarket_core.record.tolerances import AC_BEYOND_PU, AC_BEYOND_RATING, ac_tolerances
 
 Excess = dict[str, float]  # by the name of each limit that is breached
 
@@ -20,8 +20,10 @@ Excess = dict[str, float]  # by the name of each limit that is breached
 def excess_in(settled: Round) -> tuple[Excess, Excess]:
     """The excess of voltages in pu, and of flows as a share of their ratings. The step must have an AC solution."""
     voltages, flows = _voltages_past_band(settled), _flows_past_ratings(settled)
-    # A balanced feeder that breaks a limit by itself is refused before the run, so nothing is excused there.
-    if not (settled.setup.has_phases and (voltages or flows)) or (excess := _past_moved_limits(settled)) is None:
+    # A balanced feeder that breaks a limit by itself is refused before the run, so there every violation counts.
+    if not settled.setup.has_phases or not (voltages or flows):
+        return voltages, flows
+    if (excess := _past_moved_limits(settled)) is None:
         return voltages, flows
     voltages, flows = {}, {}
     for at in np.flatnonzero(excess):
@@ -60,19 +62,20 @@ def _flows_past_ratings(settled: Round) -> Excess:
 
 
 def _past_moved_limits(settled: Round) -> Floats | None:
-    """[M], in pu or as a share of a rating. It is 0 for each constraint that is not breached.
+    """[M]: each constraint's breach in pu or as a share of its rating, or 0 where it has none.
 
-    None where the step is so near collapse that its flow, which was found as the controls moved, is not found again.
+    Returns None where the step is so near voltage collapse that its power flow cannot be solved again with the controls
+    fixed at their final settings.
     """
     context, step, network = settled.context, settled.step, settled.context.phased_network
     states, limits, steps = network.states, network.limits, np.array([step])
-    ratings_kva = context.ratings_kva(step)[:, :1] if settled.setup.events_of("derate") else None
+    ratings_kva = context.changed_ratings_kva(step, 1)
     stated = limits.stated(None if ratings_kva is None else limits.meters.ratings_at(ratings_kva))
     bound, window = network.bound_from(step, 1, ratings_kva), settled.public_window
     load_kw = window.by_point(window.fleet.uncontrolled_import_kw()[:, :1])
     try:
         allowance = network.allowances.of_steps(steps, bound, load_kw, in_ac=True)
-    except RunError:  # the street collapses by itself, so any solution is better
+    except RunError:  # the background load alone has no AC solution, so nothing counts as a breach
         return np.zeros(len(bound))
 
     settings, settlement = np.array(settled.grid_state.settings or []), settled.settlement

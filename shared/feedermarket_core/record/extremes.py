@@ -8,6 +8,8 @@ from feedermarket_core.base.arrays import Flags, Floats, Ints
 
 
 class Extreme(NamedTuple):
+    """One extreme value, with where and when it occurs."""
+
     value: float
     row: int  # among the steps
     place: int
@@ -24,20 +26,21 @@ class Extremes(NamedTuple):
 
     @classmethod
     def of(cls, *by_step: Floats) -> "Extremes":
-        """Of one or more values at each place, each [steps, places]."""
+        """The extremes over one or more arrays, each [steps, places]."""
         lowest, highest = np.fmin.reduce(by_step), np.fmax.reduce(by_step)
         low, high = (function.reduce(ends, axis=1) for function, ends in ((np.fmin, lowest), (np.fmax, highest)))
         low_place, high_place = (lowest == low[:, None]).argmax(axis=1), (highest == high[:, None]).argmax(axis=1)
         return cls(low, low_place, high, high_place, np.isnan(lowest).any(axis=1))
 
     def least(self) -> Extreme | None:
-        """The first of the lowest of all steps."""
+        """The lowest value of all steps, where it first occurs. None if there are no values."""
         if np.isnan(self.lowest).all():
             return None
         row = int(np.nanargmin(self.lowest))
         return Extreme(float(self.lowest[row]), row, int(self.lowest_place[row]))
 
     def most(self) -> Extreme | None:
+        """The same for the highest value."""
         if np.isnan(self.highest).all():
             return None
         row = int(np.nanargmax(self.highest))

@@ -1,4 +1,4 @@
-"""How evenly envelopes and incomes fall, by distance from the root."""
+"""How evenly envelopes and incomes are distributed among homes, by their distance from the root."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from feedermarket_core.record.market_nodes import MarketNodes
 
 
 def per_home(nodes: MarketNodes, envelope_kw: Floats, income_c: Floats) -> tuple[Floats, Floats]:
-    """A home's mean export limit and total income at each node, from the nodes' own, [steps, nodes]."""
+    """A home's mean export limit and total income at each node, from the nodes' totals [steps, nodes]."""
     return envelope_kw.mean(axis=0) / nodes.homes, income_c.sum(axis=0) / nodes.homes
 
 

@@ -22,7 +22,7 @@ from feedermarket_core.base.paths import path_shortener
 from feedermarket_core.record.damage import REPLAY, DamageError
 from feedermarket_core.record.json_files import write_manifest, write_summary
 from feedermarket_core.record.log import Entry, Log
-from feedermarket_core.record.repair import repair
+from feedermarket_core.record.repair import Damage, find_damage, repair
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.stored_run import LOCK, StoredRun
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
@@ -85,19 +85,24 @@ class RunFolder(StoredRun):
         return cls.create(path, built)
 
     @contextmanager
-    def running(self) -> Iterator[None]:
-        """Locks the run, so that only one launcher plays it, repairs any damage, and records how the run ends."""
+    def running(self, known_damage: Damage | None = None) -> Iterator[None]:
+        """Locks the run, so that only one launcher plays it, repairs any damage, and records how the run ends.
+
+        `known_damage` saves reading the whole folder again. It was found without the lock, so pass it only where the
+        log has every round: its repair then just derives files again, which does no harm if it is no longer needed.
+        """
         with self._locked():
-            repair(self)
+            if damage := known_damage or find_damage(self):
+                repair(self, damage)
             try:
                 if not self.is_complete():
                     self.mark("running")
                 yield
             except BaseException as error:
-                failed = isinstance(error, Exception)
+                outcome = ("failed", str(error)) if isinstance(error, Exception) else ("interrupted", None)
                 with suppress(RunError):  # the disk may be full
                     if not self.is_complete():
-                        self.mark("failed" if failed else "interrupted", str(error) if failed else None)
+                        self.mark(*outcome)
                 raise
 
     @contextmanager
@@ -122,7 +127,7 @@ class RunFolder(StoredRun):
         if changes := [f"the file in {key} has changed" for key in self.changed_files(built)]:
             return changes  # what follows from a changed file is not listed too
         before, now = (json.loads(setup.encode()) for setup in (self.setup, built.setup))
-        if self.setup.is_first_release:  # such a run goes on without them, as its own setup says
+        if self.setup.is_first_release:  # such a run has no limits in kW, and goes on without them
             del now["safe_for"]
         for key in before | now:
             if before.get(key) != now.get(key) and key not in ("notes", "warnings"):
@@ -130,7 +135,7 @@ class RunFolder(StoredRun):
         return changes
 
     def changed_files(self, built: BuiltScenario) -> list[str]:
-        """The settings whose files in `built` are not those that this run started with."""
+        """The settings that name a file whose content is not what this run started with."""
         before, now = dict(self.manifest["input_sha256"]), dict(built.input_hashes)
         if "participants" in before and any(custom.is_shipped for custom in built.custom_participants.values()):
             del before["participants"]  # it covers an earlier release's own file, so it cannot be made again
@@ -152,7 +157,7 @@ class RunFolder(StoredRun):
                 *(f"{self.path}: cannot be resumed: {change}." for change in changes),
                 "Its scenario.toml does not give what run.json and log/setup.jsonl.gz hold. Restore what has changed.",
             )
-        except InputError as error:  # perhaps a question that the first release did not ask
+        except InputError as error:  # the first release may have accepted these inputs
             refusal = error
         with suppress(InputError):
             built = build_scenario(scenario, first_release=True)

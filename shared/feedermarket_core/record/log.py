@@ -55,7 +55,7 @@ class Log:
         return self.folder / ("setup.jsonl.gz" if step == SETUP else f"{step:06}.jsonl.gz")
 
     def rounds(self, known: int = 0) -> int:
-        """The number of rounds on disk without a gap. The first `known` are taken to be there."""
+        """The number of rounds on disk before the first gap. The first `known` rounds are assumed to be there."""
         while self.path(known).exists():
             known += 1
         return known
@@ -70,7 +70,7 @@ class Log:
 
     @cached_property
     def run_id(self) -> str | None:
-        """The run that the setup's seal names."""
+        """The run's id, from the setup's seal. None in a log that the first release began."""
         return _run_named_in(self._lines(SETUP)[-1])
 
     def begin(self, run_id: str, setup: Entry) -> None:

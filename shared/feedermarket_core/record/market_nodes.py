@@ -7,7 +7,7 @@ from feedermarket_core.protocol.context import RunContext
 
 
 class MarketNodes:
-    """In a balanced model they are the connection points. With phases, a node can have several of those."""
+    """The nodes that have aggregators. With phases a node can have several connection points, and otherwise one."""
 
     def __init__(self, context: RunContext) -> None:
         network = context.network

@@ -1,4 +1,4 @@
-"""What a network reports: customers outside the band, the worst voltage and loading, and curtailed solar."""
+"""The summary's figures on the network: voltage violations, the worst voltage and loading, and curtailment."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -19,7 +19,7 @@ _LEAST_SOLAR_KWH = 1e-6  # below which a share of it would be that of a rounding
 
 
 class NetworkFigures:
-    """Of the counted steps. `loading` holds each step's extremes of line flow as a share of the rating."""
+    """The network's figures over the counted steps. `loading` has each step's extremes of flow over rating."""
 
     def __init__(self, context: RunContext, rows: CountedRows, loading: Extremes) -> None:
         self._context, self._rows, self._loading = context, rows, loading
@@ -56,7 +56,7 @@ class NetworkFigures:
         return f"The worst is {worst['share']:.1%} of a rating, {place} in {when(self._context, worst['step'])}."
 
     def import_warnings(self) -> Iterator[str]:
-        """Where import limits did not cover the homes' own load."""
+        """Warns where import limits were below the homes' uncontrolled load."""
         if not (short := self._import_short) or not _limits_have_effect(self._context):
             return
         traits = self._context.traits
@@ -103,7 +103,7 @@ class NetworkFigures:
         }
 
     def _worst_loading(self) -> dict[str, Any] | None:
-        """None where no line has a rating."""
+        """The highest loading, with its line and step. None where no line has a rating."""
         if (worst := self._loading.most()) is None:
             return None
         branch, step = self._context.network.branches[worst.place], self._rows.steps[worst.row]
@@ -160,4 +160,5 @@ def place_of(find: Callable[[Floats], Any], by_step: Floats) -> tuple[int, int]:
 
 
 def when(context: RunContext, step: int) -> str:
+    """A step's number and time of day, for a sentence."""
     return f"step {step} ({context.setup.timeline.time_of(step):%H:%M})"

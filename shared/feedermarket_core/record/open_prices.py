@@ -1,4 +1,4 @@
-"""Steps in which more than one price clears the market."""
+"""The steps whose price is not unique ("open"), since a whole range of prices supports the same dispatch."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,8 +20,7 @@ from feedermarket_core.market.untraded import clear_within
 from feedermarket_core.model.window import TIE_SHARE, Guess, LocalPrices, SolverError
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.envelope_notices import executed_envelopes
-from feedermarket_core.record.connections import Columns
-from feedermarket_core.record.customers import Column
+from feedermarket_core.record.columns import ColumnReader, Columns
 from feedermarket_core.record.round import Round
 
 _MOST_VALUES = 500_000  # (aggregators + storages) × steps, of a window whose price ranges are sought
@@ -29,7 +28,7 @@ _NOTICEABLE_C = 0.1  # at stake in one step
 
 
 def columns(settled: Round) -> dict[str, Columns]:
-    """The round's further columns, by the name of their table."""
+    """The columns that this module adds to a round's rows, by the name of their table."""
     posted = settled.notice.energy_c_per_kwh[0]
     try:
         found, is_known = _price_range(settled), True
@@ -48,6 +47,7 @@ def columns(settled: Round) -> dict[str, Columns]:
 
 
 def _price_range(settled: Round) -> PriceRange:
+    """The range of the executed step's energy prices. It tries a quick proof of uniqueness before the full search."""
     window, traits, posted = settled.window, settled.context.traits, settled.notice.energy_c_per_kwh[0]
     if not traits.has_prices:
         return PriceRange(True, posted, posted)
@@ -77,7 +77,10 @@ def _is_proven_unique(settled: Round, local_prices: LocalPrices) -> bool:
 
 
 def _range_by_clearing_again(settled: Round) -> PriceRange:
-    """For private clearing, whose prices are approximate, and for untraded envelopes, whose prices are not posted."""
+    """The price range from a new central clearing, where the log lacks exact prices.
+
+    Private clearing's prices are approximate, and the prices of untraded envelopes are not posted.
+    """
     window, envelopes, solver = settled.window, _untraded_envelopes(settled), settled.context.design.solver
     if envelopes is None:
         cleared = clear(window, solver, Guess(settled.prices))
@@ -98,7 +101,7 @@ def _untraded_envelopes(settled: Round) -> Envelopes | None:
     return Envelopes.around(settled.network, classes, notice.p_kw, notice.q_kvar, bound, traded=False)
 
 
-def summary(context: RunContext, column: Column) -> dict[str, Any]:
+def summary(context: RunContext, column: ColumnReader) -> dict[str, Any]:
     steps, is_open = column("totals", "step"), np.equal(column("prices", "price_is_unique"), False).astype(bool)
     at_stake_c: Floats = column("prices", "at_stake_c")
     moves_money = at_stake_c >= _NOTICEABLE_C

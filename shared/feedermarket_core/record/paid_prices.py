@@ -1,17 +1,15 @@
 """The prices that homes paid for energy, and were paid for it, with their network charges."""
 
-from typing import Any
-
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
-from feedermarket_core.record.customers import Column
+from feedermarket_core.record.columns import ColumnReader, Columns
 from feedermarket_core.record.round import Round
 
 
-def columns(settled: Round) -> dict[str, dict[str, Any]]:
-    """The round's further columns, by the name of their table."""
+def columns(settled: Round) -> dict[str, Columns]:
+    """The columns that this module adds to a round's rows, by the name of their table."""
     buying, selling = _buying_and_selling(settled, settled.prices.energy_c_per_kwh[:1])
     return {
         "prices": {"import_c_per_kwh": buying, "export_c_per_kwh": selling},
@@ -19,7 +17,7 @@ def columns(settled: Round) -> dict[str, dict[str, Any]]:
     }
 
 
-def means(column: Column) -> dict[str, float | None]:
+def means(column: ColumnReader) -> dict[str, float | None]:
     """The mean prices of the energy that aggregators bought and sold, weighted by energy. None where there was none."""
     p_kw, price = column("dispatch", "p_kw"), column("dispatch", "paid_c_per_kwh")
     found = {}
@@ -44,7 +42,10 @@ def of_flows(settled: Round, posted_c_per_kwh: Floats, p_kw: Floats) -> Floats:
 
 
 def _buying_and_selling(settled: Round, posted_c_per_kwh: Floats) -> tuple[Floats, Floats]:
-    """With no market both are the tariff's, and blank while there is no upstream grid to trade with."""
+    """The prices of buying and of selling, after network charges.
+
+    With no market they come from the tariff, and are NaN while the upstream grid is disconnected.
+    """
     window = settled.window
     buying = selling = posted_c_per_kwh
     if not settled.context.traits.has_prices:

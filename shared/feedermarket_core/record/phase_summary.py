@@ -28,7 +28,7 @@ def steps_with_moved_limits(summary: dict[str, Any]) -> list[int]:
 
 
 class PhaseFigures:
-    """Of the counted steps."""
+    """The figures of a run with phases, over the counted steps."""
 
     def __init__(self, context: RunContext, rows: CountedRows) -> None:
         self._context, self._rows = context, rows
@@ -39,7 +39,7 @@ class PhaseFigures:
         return {"phases": "each", "unbalance": self._unbalance(), "moved_limits": self._moved}
 
     def node_extremes_pu(self) -> Extremes:
-        """Of the nodes' voltages, over their phases that are supplied."""
+        """The extremes of the nodes' voltages, over the phases that are energised."""
 
         def supplied(*by_phase: Floats) -> list[Floats]:
             return [np.where(v_pu > DEAD_PU, v_pu, np.nan) for v_pu in by_phase]
@@ -48,7 +48,7 @@ class PhaseFigures:
         return self._rows.extremes("voltages", names, len(self._context.network.nodes), supplied)
 
     def moved_limit_warnings(self) -> Iterator[str]:
-        """One for each kind of limit that moved."""
+        """A warning for each kind of limit that was relaxed."""
         for kind, moved in self._moved.items():
             if kind == "thermal":
                 noun, place = "element", moved["element"]
@@ -68,7 +68,10 @@ class PhaseFigures:
             )
 
     def unguarded_node_warnings(self, at_nodes: dict[str, Any] | None) -> Iterator[str]:
-        """Where a node's voltage is well beyond all bands and all customers'. `at_nodes` are the nodes' extremes."""
+        """Warns where a node's voltage is well beyond every band and every customer's voltage.
+
+        Voltage limits apply only at customers, so other nodes can go further. `at_nodes` has the nodes' extremes.
+        """
         feeder = self._context.setup.feeder
         seen_pu = self._customers.voltages_pu(len(self._rows.steps), self._rows.column)
         for at, (end, sign, stated_pu) in enumerate((("min", -1, feeder.v_min_pu), ("max", 1, feeder.v_max_pu))):
@@ -81,14 +84,14 @@ class PhaseFigures:
                 )
 
     def _unbalance(self) -> dict[str, Any] | None:
-        """The worst at a node that has all three phases."""
+        """The worst voltage unbalance at a node that has all three phases."""
         nodes = self._context.network.nodes
         if (worst := self._rows.extremes("voltages", ["unbalance_pct"], len(nodes)).most()) is None:
             return None
         return {"max_pct": worst.value, "node": nodes[worst.place], "step": self._rows.steps[worst.row]}
 
     def _moved_of(self, kind: str) -> dict[str, Any] | None:
-        """When and for how many a kind of limit moved, and the move that is the largest share of its limit."""
+        """The steps and elements for which one kind of limit was relaxed, and the largest relative relaxation."""
         rows = np.flatnonzero(self._rows.column("moved_limits", "kind") == kind)
         if not len(rows):
             return None

@@ -5,7 +5,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats, sum_by
 from feedermarket_core.network.circuit import PHASES
 from feedermarket_core.network.phased.nodes import DEAD_PU
-from feedermarket_core.record.connections import Columns
+from feedermarket_core.record.columns import Columns
 from feedermarket_core.record.round import Round
 
 
@@ -40,7 +40,7 @@ def mean_prices(settled: Round, node_index: dict[str, int]) -> tuple[Floats, Flo
     return energy / sizes, reactive / sizes
 
 
-def more_of_dispatch(settled: Round) -> Columns:
+def dispatch_columns(settled: Round) -> Columns:
     network = settled.context.phased_network
     customers = [network.circuit.customers[at] for at in network.point_customer[network.aggregator_point]]
     return {
@@ -49,7 +49,7 @@ def more_of_dispatch(settled: Round) -> Columns:
     }
 
 
-def more_of_voltages(settled: Round) -> Columns:
+def voltage_columns(settled: Round) -> Columns:
     state = settled.grid_state
     if state.phase_v_pu is None or state.unbalance is None:
         by_phase_pu, unbalance = np.full((len(state.v_pu), len(PHASES)), np.nan), np.full(len(state.v_pu), np.nan)
@@ -59,15 +59,15 @@ def more_of_voltages(settled: Round) -> Columns:
     return {f"v_{phase}_pu": by_phase_pu[:, at] for at, phase in enumerate(PHASES)} | {"unbalance_pct": 100 * unbalance}
 
 
-def more_of_lines(settled: Round) -> Columns:
+def line_columns(settled: Round) -> Columns:
     branches = settled.network.branches
     loading = np.array(settled.grid_state.loading or [np.nan] * len(branches))
     is_unrated = np.array([branch.rating_kva is None for branch in branches]) & (loading == 0)
     return {"loading": np.where(is_unrated, np.nan, loading)}
 
 
-def more_of_metrics(settled: Round) -> Columns:
-    """The AC extremes are over all phases, since that furthest from nominal at each node may hide one of them."""
+def metric_columns(settled: Round) -> Columns:
+    """The extreme AC voltages, over all phases. `v_ac_pu` has only one phase of each node, and could miss them."""
     state = settled.grid_state
     port_pu = state.port_v_pu or [np.nan]
     phase_pu = np.full(1, np.nan) if state.phase_v_pu is None else state.phase_v_pu[state.phase_v_pu > DEAD_PU]

@@ -45,10 +45,8 @@ def find_damage(run: StoredRun) -> Damage | None:
     return None
 
 
-def repair(run: StoredRun) -> None:
-    """Mends any damage, with a warning, and then leaves the run as one that is running. The caller holds its lock."""
-    if not (damage := find_damage(run)):
-        return
+def repair(run: StoredRun, damage: Damage) -> None:
+    """Mends the damage, with a warning, and marks the run as running. The caller holds the run's lock."""
     rounds = damage.intact_rounds
     if damage.in_log:
         kept = _set_aside(run, rounds)
@@ -61,7 +59,8 @@ def repair(run: StoredRun) -> None:
     else:
         logger.warning("%s It is rebuilt from the log.", damage.problem)
     write_summary(run.path, run.manifest["id"], {"status": "running", "steps": rounds})
-    if damage.in_tables or _problem_in(lambda: _check_tables(run, range(rounds))):
+    # `find_damage` stops at damage in the log, before it has looked at the tables.
+    if damage.in_tables or (damage.in_log and _problem_in(lambda: _check_tables(run, range(rounds)))):
         from feedermarket_core.record.tables import tables_of
 
         for step in range(rounds):

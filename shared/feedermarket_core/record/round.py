@@ -89,14 +89,16 @@ class Round:
         return max(self.all(kind), key=lambda message: message.attempt, default=None)
 
     def _from_each_worker(self, kind: str, found: dict[str, Kind]) -> list[Kind]:
+        """The messages `found`, in the order of the workers. Raises RunError if a worker's is missing."""
         if missing := [worker for worker in self.setup.workers if worker not in found]:
             raise RunError(f"step {self.step}: has no {kind} from {', '.join(missing[:5])}.")
         return [found[worker] for worker in self.setup.workers]
 
     @cached_property
     def window(self) -> Window:
+        """The window that was cleared, with every aggregator's offer."""
         fleet = fleet_of(self.offers, self.setup.window_steps(self.step))
-        if self.context.traits.is_private and self.setup.has_phases:  # limits moved for the load that was told
+        if self.context.traits.is_private and self.setup.has_phases:  # its bounds rest on the declared load
             return replace(self.public_window, fleet=fleet)
         return self.context.window(self.step, fleet, correction_in(self.request))
 
@@ -111,9 +113,10 @@ class Round:
 
     @cached_property
     def checked_window(self) -> Window:
-        """The public window, corrected by the error that the round's last AC check found.
+        """The public window, with the AC correction that the round's last AC check measured.
 
-        The correction that was cleared may be far from that where no limit binds, since any safe dispatch will do.
+        The correction that was used in clearing may be far from that where no limit binds, since any safe dispatch is
+        accepted.
         """
         window = self.public_window
         if not (self.context.corrects_bounds and self._last_check):
@@ -130,7 +133,7 @@ class Round:
 
     @cached_property
     def inverters(self) -> InverterOutput | None:
-        """What the homes' curves did in the executed step, where any follows them."""
+        """The effect of the homes' Volt-VAr and Volt-Watt curves in the executed step. None if no home has curves."""
         output = inverters_in(self._last_check)
         if self.setup.inverters and output is None:
             raise RunError(f"step {self.step}: has no AC check of the homes' inverters.")
@@ -168,8 +171,7 @@ class Round:
     @cached_property
     def is_home(self) -> Flags:
         """[N]: false for custom participants, whose net supply is the power that they chose, not solar less load."""
-        count = len(self.setup.aggregators)
-        return np.arange(count) < count - len(self.setup.guests)
+        return np.arange(len(self.setup.aggregators)) < self.setup.built_in_count
 
     @cached_property
     def customer_prices(self) -> tuple[Floats, Floats]:
@@ -183,7 +185,7 @@ class Round:
 
     @cached_property
     def dispatch(self) -> Dispatch:
-        """The dispatch of the executed step, as it flowed."""
+        """The dispatch of the executed step as it was metered, after the inverters followed their curves."""
         return metered_dispatch(self.traded, self.inverters)
 
     @cached_property
@@ -192,7 +194,7 @@ class Round:
         fleet = self.window.fleet
         clipped_kw, solar_kw = fleet.filled("clipped_kw")[:, 0], fleet.solar_kw()[:, 0]
         output_kw, lost = planned_solar_kw(fleet, self.dispatch)[:, 0], self.inverters
-        if self.posted.withheld_kw is not None and self.grid_state.v_ac_pu:  # what was withheld would have been cut
+        if self.posted.withheld_kw is not None and self.grid_state.v_ac_pu:  # the curves would have cut that solar
             wanted_kw = planned_solar_kw(fleet, self.traded)[:, 0] + self.posted.withheld_kw
             lost = output_on_curves(self.context, self.grid_state, wanted_kw)
         volt_watt_kw, rating_kw = (lost.volt_watt_kw, lost.rating_kw) if lost else np.zeros((2, len(fleet)))
@@ -201,7 +203,7 @@ class Round:
 
     @cached_property
     def street(self) -> StreetPower:
-        """With phases, what the rest of the street injected in the executed step."""
+        """With phases, the power of the background loads and generators in the executed step."""
         return street_power(self.context, self.grid_state)
 
     @cached_property
@@ -258,7 +260,7 @@ class Round:
 
     @cached_property
     def held(self) -> Flags:
-        """[N]: whether each aggregator was silent, and so held at a default."""
+        """[N]: whether each aggregator missed the deadline, and so was cleared with a default offer."""
         held = np.zeros(len(self.setup.aggregators), bool)
         for default_offer in self.all(DefaultOffer):
             held[self.setup.workers[default_offer.sender]] = True

@@ -1,4 +1,4 @@
-"""Reading a run's folder. What is read is what the run wrote, or else a DamageError names the file.
+"""Reads a run's folder. It returns what the run wrote, or else raises a DamageError that names the file.
 
 Each file has a seal that binds it to the run, and is checked when it is read. The first release sealed only its log,
 so the tables of its runs are compared with the log, and their summaries with the tables.
@@ -62,16 +62,17 @@ class StoredRun:
         # These are looked at before the log is counted, since a run that is going adds to the log first.
         planned = self.setup.steps
         listed = [step for step in self.log.steps() if step < planned]
-        shown = {self.log.path(step): step + 1 for step in listed[-1:]}  # the rounds that each file presupposes
-        shown |= dict.fromkeys(self.table_files.joined_files(), planned)
+        implied_rounds = {self.log.path(step): step + 1 for step in listed[-1:]}  # by the file that implies them
+        implied_rounds |= dict.fromkeys(self.table_files.joined_files(), planned)
         with suppress(DamageError):
             summary = self.stated_summary()
             stated = planned if summary["status"] == "complete" else summary.get("steps", 0)
-            shown[self.path / "summary.json"] = min(stated, planned)
-        rounds = self._logged_rounds(known=sum(at == step for at, step in enumerate(listed)))
+            implied_rounds[self.path / "summary.json"] = min(stated, planned)
+        before_any_gap = sum(at == step for at, step in enumerate(listed))
+        rounds = self._logged_rounds(known=before_any_gap)
         if rounds and not self.is_sealed:
             self.log.check(0)  # only its seal shows that the setup is not another run's
-        if later := [path for path, count in shown.items() if count > rounds]:
+        if later := [path for path, count in implied_rounds.items() if count > rounds]:
             raise DamageError(
                 f"{self.log.path(rounds)} is missing, though {later[0]} is from a later point of the run.", REPLAY
             )
@@ -83,7 +84,7 @@ class StoredRun:
 
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`. Raises DamageError unless it is of the rounds that the log has."""
-        self._check_manifest()  # or else a sound summary would get the blame
+        self._check_manifest()  # first, or a wrong run.json would make a sound summary look damaged
         path = self.path / "summary.json"
         summary, is_sealed = read_summary(self.path, self.manifest["id"])
         rounds = self.rounds()
@@ -101,15 +102,16 @@ class StoredRun:
         status = str(self.stated_summary()["status"])
         just_created = time.time() - (self.path / "run.json").stat().st_mtime < 5
         if status == "running" and not just_created and not self._is_locked():
-            return str(self.stated_summary()["status"]).replace("running", "interrupted")
+            status = str(self.stated_summary()["status"])  # the run may have ended since it was read
+            return "interrupted" if status == "running" else status
         return status
 
     def is_complete(self) -> bool:
-        """Whether the summary says that the run is complete. One that is damaged does not."""
+        """Whether the summary says that the run is complete. False if the summary is damaged."""
         return self._stated_status() == "complete"
 
     def is_unfinished(self) -> bool:
-        """Whether the summary says that the run is not complete. One that is damaged does not."""
+        """Whether the summary says that the run is not complete. False if the summary is damaged."""
         return self._stated_status() not in ("complete", None)
 
     def table(self, name: str, columns: list[str] | None = None, steps: range | None = None) -> "pa.Table":
@@ -168,6 +170,7 @@ class StoredRun:
             raise DamageError(f"{self.path / 'summary.json'}: {keys[0]} is not what the log gives.", REBUILD)
 
     def _check_manifest(self) -> None:
+        """Raises DamageError unless `run.json` and the log name the same run."""
         if self.log.run_id != (self.manifest["id"] if self.is_sealed else None):
             raise DamageError(
                 f"{self.path / 'run.json'} and {self.log.path(SETUP)} do not belong together: one is damaged, or is of "

@@ -8,18 +8,21 @@ import numpy as np
 
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.record import account, breach, energy, open_prices
-from feedermarket_core.record.counted import CountedRows, Pieces
-from feedermarket_core.record.customers import Column
+from feedermarket_core.record.columns import ColumnReader, PieceReader
+from feedermarket_core.record.counted import CountedRows
 from feedermarket_core.record.extremes import Extremes
 from feedermarket_core.record.fairness import fairness
 from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.network_summary import NOTICEABLE_PU, NetworkFigures
 from feedermarket_core.record.phase_summary import PhaseFigures
+from feedermarket_core.record.tolerances import AC_BEYOND_RATING
 
 _NOTICEABLE_KWH = 1e-3  # per aggregator and step; less is the solver's rounding
 
 
-def summarise(context: RunContext, rounds: int, column: Column, pieces: Pieces | None = None) -> dict[str, Any]:
+def summarise(
+    context: RunContext, rounds: int, column: ColumnReader, pieces: PieceReader | None = None
+) -> dict[str, Any]:
     """The summary of the first `rounds` rounds. `column(table, name)` gives a whole column as an array.
 
     Its figures leave out any warm-up, so it has none until a round after that has been recorded.
@@ -35,13 +38,30 @@ def summarise(context: RunContext, rounds: int, column: Column, pieces: Pieces |
             "counted_from": setup.timeline.time_of(setup.counted_steps.start).isoformat(),
         }
     if rows.steps:
-        _add_figures(summary, context, rows)
+        summary |= _figures(context, rows)
         summary["warnings"] += _warm_up_warnings(setup.counted_steps.start, column)
     return summary
 
 
-def _add_figures(summary: dict[str, Any], context: RunContext, rows: CountedRows) -> None:
+def _figures(context: RunContext, rows: CountedRows) -> dict[str, Any]:
+    """The figures and warnings of the counted steps."""
+    setup = context.setup
+    summary = _market_figures(context, rows) | _figures_by_node(context, rows)
+    grid_figures, grid_warnings = _grid_figures_and_warnings(context, rows)
+    summary |= grid_figures
+    summary["warnings"] = [*(setup.warnings or []), *grid_warnings, *_market_warnings(context, rows, summary)]
+    if not setup.is_first_release:
+        for topic in (account, energy, breach, open_prices):
+            summary |= topic.summary(context, rows.column)
+        for topic in (account, breach, open_prices):
+            summary["warnings"] += topic.warnings(context, summary)
+    return summary
+
+
+def _market_figures(context: RunContext, rows: CountedRows) -> dict[str, Any]:
+    """The totals, the prices, and the counts of faults and of priced limits."""
     setup, column = context.setup, rows.column
+    summary: dict[str, Any] = {}
     for name in (
         "welfare_c",
         "traded_kwh",
@@ -55,7 +75,7 @@ def _add_figures(summary: dict[str, Any], context: RunContext, rows: CountedRows
         "missed_kwh",
         "storage_loss_kwh",
     ):
-        summary[name] = _known(column("totals", name).sum())
+        summary[name] = _none_if_nan(column("totals", name).sum())
     for name in ("energy_c_per_kwh", "reactive_c_per_kvarh"):
         prices = column("prices", name)
         summary[name] = {"min": prices.min(), "mean": prices.mean(), "max": prices.max()}
@@ -68,7 +88,13 @@ def _add_figures(summary: dict[str, Any], context: RunContext, rows: CountedRows
     summary["held_steps"] = rows.steps_where(column("totals", "held_aggregators"))
     summary["priced_steps"] = np.unique(column("limits", "step")).tolist()
     summary["priced_limits"] = dict(Counter(column("limits", "limit")).most_common())
+    return summary
 
+
+def _figures_by_node(context: RunContext, rows: CountedRows) -> dict[str, Any]:
+    """Where and when load was shed, when cars missed their leaving charge, and how fairly nodes were treated."""
+    setup, column = context.setup, rows.column
+    summary: dict[str, Any] = {}
     nodes = MarketNodes(context)
     shed_kwh = setup.step_hours * rows.by_step("nodes", "shed_kw")
     noticeable = shed_kwh > _NOTICEABLE_KWH * np.bincount(nodes.of_aggregator)
@@ -79,7 +105,13 @@ def _add_figures(summary: dict[str, Any], context: RunContext, rows: CountedRows
     missed = column("totals", "missed_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)
     summary["missed_steps"] = rows.steps_where(missed)
     summary["fairness"] = fairness(nodes, *(rows.by_step("nodes", name) for name in ("envelope_kw", "income_c")))
+    return summary
 
+
+def _grid_figures_and_warnings(context: RunContext, rows: CountedRows) -> tuple[dict[str, Any], list[str]]:
+    """The voltages, the loading of lines, and the violations of their limits."""
+    setup = context.setup
+    summary: dict[str, Any] = {}
     node_count, line_count = len(context.network.nodes), len(context.network.branches)
     linear_pu, ac_pu = (rows.extremes("voltages", [name], node_count) for name in ("v_pu", "v_ac_pu"))
     summary["v_pu"] = {"min": linear_pu.lowest.min(), "max": linear_pu.highest.max()}
@@ -98,26 +130,18 @@ def _add_figures(summary: dict[str, Any], context: RunContext, rows: CountedRows
     else:  # in a balanced model the band holds at every node
         low, high = setup.feeder.v_min_pu, setup.feeder.v_max_pu
         out_of_band = (ac_pu.lowest < low - NOTICEABLE_PU) | (ac_pu.highest > high + NOTICEABLE_PU)
-    violations = np.array([out_of_band, loading.highest > 1.01, ac_pu.has_gap])
+    violations = np.array([out_of_band, loading.highest > 1 + AC_BEYOND_RATING, ac_pu.has_gap])
     summary["violation_steps"] = rows.steps_where(violations.any(axis=0))
-    dumping_steps = int((column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(setup.aggregators)).sum())
-    summary["warnings"] = [
-        *(setup.warnings or []),
+    return summary, [
         *(phases.moved_limit_warnings() if phases else []),
-        *_grid_warnings(context, network, *violations.sum(axis=1).tolist()),
+        *_violation_warnings(context, network, *violations.sum(axis=1).tolist()),
         *(network.import_warnings() if network else []),
         *(phases.unguarded_node_warnings(summary["v_ac_pu"]) if phases else []),
-        *_market_warnings(summary, dumping_steps, decimals=0 if setup.is_first_release else 1),
     ]
-    if not setup.is_first_release:
-        for topic in (account, energy, breach, open_prices):
-            summary |= topic.summary(context, column)
-        for topic in (account, breach, open_prices):
-            summary["warnings"] += topic.warnings(context, summary)
 
 
-def _warm_up_warnings(warm_up_steps: int, column: Column) -> Iterator[str]:
-    """The counted steps start from the warm-up's end, so one that could not have happened puts them in doubt."""
+def _warm_up_warnings(warm_up_steps: int, column: ColumnReader) -> Iterator[str]:
+    """Warns where the warm-up has steps with no AC solution, since the counted steps start from its end."""
     if warm_up_steps and (unsolved := int(np.isnan(column("totals", "losses_kwh")[:warm_up_steps]).sum())):
         yield (
             f"The AC power flow has no solution in {_steps(unsolved)} of the warm-up, so the counted steps start from "
@@ -125,7 +149,7 @@ def _warm_up_warnings(warm_up_steps: int, column: Column) -> Iterator[str]:
         )
 
 
-def _known(value: float) -> float | None:
+def _none_if_nan(value: float) -> float | None:
     return None if np.isnan(value) else float(value)
 
 
@@ -139,10 +163,10 @@ def _voltage_extremes(context: RunContext, rows: CountedRows, ac_pu: Extremes) -
     return extremes
 
 
-def _grid_warnings(
+def _violation_warnings(
     context: RunContext, network: NetworkFigures | None, out_of_band: int, overloaded: int, unsolved: int
 ) -> list[str]:
-    """The counts are of the steps that are out of the band, overloaded, and without an AC solution."""
+    """A warning for each kind of violation. The arguments count the steps that have it."""
     setup, found = context.setup, []
     if out_of_band and network and setup.has_phases:
         found.append(f"Customers' AC voltages left their band in {_steps(out_of_band)}. {network.worst_voltage()}")
@@ -176,9 +200,11 @@ def _cause_of_violations(context: RunContext) -> str:
     return ""
 
 
-def _market_warnings(summary: dict[str, Any], dumping_steps: int, decimals: int) -> Iterator[str]:
-    """Summaries of the first release give the wasted energy with no `decimals`."""
-    if dumping_steps:
+def _market_warnings(context: RunContext, rows: CountedRows, summary: dict[str, Any]) -> Iterator[str]:
+    """Warnings about energy that was wasted, and about participants that missed the deadline."""
+    is_dumping = rows.column("totals", "dumped_kwh") > _NOTICEABLE_KWH * len(context.setup.aggregators)
+    if dumping_steps := int(is_dumping.sum()):
+        decimals = 0 if context.setup.is_first_release else 1  # as stored summaries have it
         yield (
             f"{summary['dumped_kwh']:,.{decimals}f} kWh were bought or discharged only to be wasted, in "
             f"{_steps(dumping_steps)}. The model lets homes dispose of any power, which pays at a negative price."

@@ -33,6 +33,8 @@ _BROKEN_SEAL = "its seal does not match, so it was changed, or is not of this ru
 
 @dataclass(frozen=True)
 class TableFiles:
+    """Reads and writes the files of one run's tables."""
+
     path: Path  # the run's folder
     planned_steps: Callable[[], int]  # called only to read a joined table, since it has to read the run's setup
     run_id: str

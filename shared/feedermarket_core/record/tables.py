@@ -1,11 +1,11 @@
-"""One round's rows of each table. `docs/runs.md` describes the columns."""
+"""One round's rows of each table. `docs/results.md` describes the columns."""
 
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 
+from feedermarket_core.base.arrays import Floats
 from feedermarket_core.market.certificate import Certificate
 from feedermarket_core.protocol.codec import NOTES
 from feedermarket_core.protocol.messages.dnsp import AcCheck
@@ -13,7 +13,7 @@ from feedermarket_core.protocol.messages.operator import Discarded, Restarted
 from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.record import account, breach, connections, energy, open_prices, paid_prices, phase_tables
 from feedermarket_core.record.arrow import to_arrow
-from feedermarket_core.record.connections import Columns
+from feedermarket_core.record.columns import Columns
 from feedermarket_core.record.market_nodes import MarketNodes
 from feedermarket_core.record.round import Round
 
@@ -41,8 +41,8 @@ def _columns_of(settled: Round) -> dict[str, Columns]:
     tables = {name: build(settled) for name, build in _BUILDERS.items()}
     if not settled.setup.is_first_release:
         tables["connections"] = connections.connections(settled)
-        tables["dispatch"] |= connections.more_of_dispatch(settled)
-        tables["totals"] |= connections.more_of_totals(tables["connections"], settled.setup.step_hours)
+        tables["dispatch"] |= connections.dispatch_columns(settled)
+        tables["totals"] |= connections.totals_columns(tables["connections"], settled.setup.step_hours)
     if settled.setup.has_phases:
         for name, build in _PHASE_BUILDERS.items():
             tables[name] = tables.get(name, {}) | build(settled)
@@ -64,7 +64,7 @@ def _prices(settled: Round) -> Columns:
     }
 
 
-def _utility_c(settled: Round) -> Any:
+def _utility_c(settled: Round) -> Floats:
     """[N]: each aggregator's utility in the executed step."""
     setup, dispatch = settled.setup, settled.dispatch
     utility_c = settled.window.fleet.step_utility_c(
@@ -87,13 +87,13 @@ def _storage_kwh(settled: Round) -> Columns:
     return {name: fleet.by_owner(kwh) for name, kwh in found.items()}
 
 
-def _terminal_utility_c(settled: Round) -> Any:
+def _terminal_utility_c(settled: Round) -> Floats:
     """[N]: the terminal utility, which is counted only in the run's last step."""
     utility_c = settled.window.fleet.terminal_utility_c(settled.stored_kwh)
     return utility_c if settled.step == settled.setup.steps - 1 else np.zeros_like(utility_c)
 
 
-def _dumped_kw(settled: Round) -> Any:
+def _dumped_kw(settled: Round) -> Floats:
     """Spill beyond the aggregator's own solar: power that was bought or discharged to be wasted."""
     return np.maximum(settled.dispatch.spill_kw[:, 0] - settled.window.fleet.solar_kw()[:, 0], 0)
 
@@ -208,7 +208,9 @@ def _plans(settled: Round) -> Columns:
 
 def _metrics(settled: Round) -> Columns:
     notice = settled.notice
-    setup = [settled.setup.encode()] if settled.step == 0 else []  # it counts as traffic of the first round
+    sizes = [len(entry.payload) for entry in settled.entries]
+    if settled.step == 0:  # the setup counts as traffic of the first round
+        sizes.append(len(settled.setup.encode()))
     stored = [entry for entry in settled.entries if not isinstance(entry.message, NOTES)]
     posted_at, traded_at = (
         max(entry.at for entry in stored if entry.message.kind == kind) for kind in ("prices", "trade")
@@ -224,8 +226,8 @@ def _metrics(settled: Round) -> Columns:
         "round_s": max(entry.at for entry in stored) - min(entry.at for entry in stored),
         "solve_s": notice.solve_s,
         "lag_s": traded_at - posted_at,
-        "messages": len(settled.entries) + len(setup),
-        "bytes": sum(len(entry.payload) for entry in settled.entries) + sum(map(len, setup)),
+        "messages": len(sizes),
+        "bytes": sum(sizes),
         "discarded": len(settled.all(Discarded)),
         "restarts": len(settled.all(Restarted)),
         "energy_c_per_kwh": notice.energy_c_per_kwh[0],
@@ -248,10 +250,10 @@ _BUILDERS = {
     "metrics": _metrics,
 }
 _PHASE_BUILDERS = {
-    "dispatch": phase_tables.more_of_dispatch,
-    "voltages": phase_tables.more_of_voltages,
-    "lines": phase_tables.more_of_lines,
-    "metrics": phase_tables.more_of_metrics,
+    "dispatch": phase_tables.dispatch_columns,
+    "voltages": phase_tables.voltage_columns,
+    "lines": phase_tables.line_columns,
+    "metrics": phase_tables.metric_columns,
     "controls": phase_tables.controls,
     "moved_limits": phase_tables.moved_limits,
 }

@@ -1,4 +1,4 @@
-"""Everything that `verify` checks."""
+"""The entry point of `verify`: the audit, plus the checks of custom participants and of the equilibrium."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial

@@ -101,6 +101,11 @@ class Setup(Message):
         return self.feeder.circuit is not None
 
     @property
+    def built_in_count(self) -> int:
+        """The number of aggregators that are not custom participants. They come first in every list."""
+        return len(self.aggregators) - len(self.guests)
+
+    @property
     def is_first_release(self) -> bool:
         """Whether the first release began the run. Such a run keeps that release's tables, and has no limits in kW."""
         return self.safe_for is None
