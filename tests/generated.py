@@ -12,8 +12,8 @@ import feedermarket
 from feedermarket import participants
 from feedermarket.cli import app
 from feedermarket_core.protocol.schemas import schemas
-from feedermarket_core.scenario.file import as_toml
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.writing import as_toml
 
 ROOT = Path(__file__).parents[1]
 

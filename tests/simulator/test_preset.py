@@ -8,9 +8,10 @@ import pytest
 import feedermarket
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.build import build_scenario
-from feedermarket_core.scenario.file import load_scenario, write_scenario
+from feedermarket_core.scenario.file import load_scenario
 from feedermarket_core.scenario.settings import Scenario
 from feedermarket_core.scenario.settings.presets import PRESETS
+from feedermarket_core.scenario.writing import write_scenario
 
 DATA = Path(__file__).parents[2] / "examples" / "data"
 NOON = {"preset": "australia", "time.start": "2012-12-06T13:00:00", "time.steps": 1, "time.horizon": 1}

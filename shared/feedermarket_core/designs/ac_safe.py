@@ -1,4 +1,4 @@
-"""AC-safe limits: a wrapper that corrects any priced design's bounds until the executed step holds in AC."""
+"""AC-safe limits: a wrapper that corrects a design's bounds until the executed step meets every limit in AC."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,10 +19,12 @@ from feedermarket_core.network.model import NetworkModel
 
 
 class AcSafe(MarketDesign):
+    """Adds the AC correction to the clearing of an `inner` design that has prices. All else is passed on to it."""
+
     def __init__(self, inner: MarketDesign) -> None:
         super().__init__(inner.solver)
         self._inner = inner
-        # Envelopes that bind are issued anew for each correction that is tried.
+        # Envelopes that cannot be traded are issued anew for each correction that is tried.
         self.traits = replace(inner.traits, envelope_requests=1 if inner.traits.trades_limits else MOST_CHECKS)
 
     async def clear(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
@@ -40,7 +42,7 @@ class AcSafe(MarketDesign):
             outcome = await self._inner.find_prices(search.window, parties, start)
             dispatch = outcome.dispatch
             measured, converged, inverters = await parties.check_ac(window, dispatch)
-            # Untraded envelopes post no limit prices, and any bound may hold somebody back.
+            # Untraded envelopes post no limit prices, so every bound counts as binding.
             binding = (outcome.posted.prices.limit_c[:, 0] > 0) | (not self.traits.trades_limits)
             if window.allowance is not None and not binding.any():
                 outcome = _with_losses_from_upstream(outcome, measured.losses_kw[0])

@@ -45,6 +45,7 @@ class Admm(MarketDesign):
         return Outcome(window, posted, Dispatch(p_kw, q_kvar, unknown, unknown, unknown, unknown), *agreed.upstream)
 
     async def agree(self, window: Window, parties: Parties, start: WarmStart) -> Agreement:
+        """Iterates until the planned injections balance and meet the constraints."""
         iteration = AdmmIteration(window, start.signals or Signals.cold(len(window.fleet), window.steps))
         while True:
             if agreed := iteration.step(await parties.plans(iteration.signals)):

@@ -28,22 +28,22 @@ Result = TypeVar("Result")
 
 
 class Parties(Protocol):
-    """The others that a design deals with while it clears a window: over the bus in a run, or directly for a case."""
+    """The DNSP and the aggregators, as a design calls them: over the bus in a run, or directly for a case."""
 
     network: NetworkModel
     has_curves: bool  # whether any home's inverter follows Volt-VAr or Volt-Watt
 
     async def compute(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """Calls a slow function without holding up anything else."""
+        """Calls a slow function without blocking the service."""
 
     async def request_envelopes(self, window: Window) -> None:
-        """Has the DNSP start on problem (3)."""
+        """Asks the DNSP for this window's envelopes, without waiting for them."""
 
     async def envelopes(self) -> Envelopes:
         """Waits for the envelopes that were last requested."""
 
     async def check_ac(self, window: Window, dispatch: Dispatch) -> AcResult:
-        """Has the DNSP solve the AC power flow of a dispatch."""
+        """Asks the DNSP to solve the AC power flow of a dispatch, and waits for the result."""
 
     async def plans(self, signals: Signals) -> Floats:
         """Every aggregator's planned p and q at these signals, [2, N, T]."""
@@ -86,14 +86,14 @@ class MarketDesign(ABC):
         return await self._with_inverters(await self.find_prices(window, parties, start), parties)
 
     async def _with_inverters(self, outcome: Outcome, parties: Parties) -> Outcome:
-        """The outcome, with what the homes' curves do to its first step."""
+        """The outcome, with the effect of the homes' Volt-VAr and Volt-Watt curves on its first step."""
         if not parties.has_curves:
             return outcome
         return replace(outcome, inverters=(await parties.check_ac(outcome.window, outcome.dispatch)).inverters)
 
     @abstractmethod
     async def find_prices(self, window: Window, parties: Parties, start: WarmStart) -> Outcome:
-        """Certified prices, or a RunError. A design whose envelopes bind requests them here."""
+        """Finds certified prices, or raises RunError. A design with untraded envelopes requests them here."""
 
     def local_prices(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
         """The prices that are posted to some aggregators, before their network charges.
@@ -104,11 +104,11 @@ class MarketDesign(ABC):
         return LocalPrices(energy, reactive, posted.tie_c_per_kwh, window.step_hours, window.lost_load_c_per_kwh)
 
     def prices_to_answer(self, window: Window, posted: Posted, indices: Ints | slice) -> LocalPrices:
-        """The prices at which they solve (4) to find their trades, after their network charges."""
+        """The prices at which some aggregators solve (4) to find their trades, after their network charges."""
         return self.local_prices(window, posted, indices).after(window.charges)
 
     def respond(self, window: Window, posted: Posted, indices: Ints | slice) -> Dispatch:
-        """Step 3 of Algorithm 1: what they do, in at least the first step."""
+        """Step 3 of Algorithm 1: the dispatch that some aggregators choose, for at least the first step."""
         response = respond(window.fleet, self.prices_to_answer(window, posted, indices))
         if self.traits.tie_break is None:
             return response.at(response.p_kw[0], response.q_kvar[0])
@@ -124,10 +124,10 @@ class MarketDesign(ABC):
         return settle(window, prices, t, shares, p_kw, q_kvar)
 
     def takings_c(self, window: Window, prices: Prices, shares: Shares | None, p_kw: Floats, q_kvar: Floats) -> float:
-        """What the operator or retailer takes in for the first step's trades [N], without network charges.
+        """The operator's or retailer's net revenue from the first step's trades [N], without network charges.
 
-        The account holds the ledger against this, so it has a formula of its own and never adds up `settle`. Here it is
-        β·(ν - Σw) - Δ(λΣp + γΣq). A design that keeps money back, such as a fee, has to add that.
+        The account checks the ledger against this, so it must have a formula of its own and never add up `settle`. Here
+        it is β·(ν - Σw) - Δ(λΣp + γΣq). A design that keeps money back, such as a fee, has to add that.
         """
         sold_c_per_h = prices.energy_c_per_kwh[0] * p_kw.sum() + prices.reactive_c_per_kvarh[0] * q_kvar.sum()
         takings_c = -window.step_hours * sold_c_per_h
@@ -144,7 +144,7 @@ class MarketDesign(ABC):
         return certify_trades(window, p_kw[:, None], q_kvar[:, None], *upstream)
 
     def audit(self, step: ExecutedStep) -> Iterator[str]:
-        """Each of the design's rules that a logged step breaks, in words. The audit itself checks the physics."""
+        """A sentence for each of the design's rules that a logged step breaks. `record/` checks the physics."""
         window, prices = step.window, step.posted.prices
         if step.shares is not None:
             rows = np.arange(len(window.bound)) if step.shares.covered is None else step.shares.covered

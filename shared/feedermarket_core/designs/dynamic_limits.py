@@ -1,4 +1,4 @@
-"""Dynamic envelopes with no market: each aggregator pays the upstream tariff, and keeps inside the DNSP's limits."""
+"""Dynamic envelopes with no market: each aggregator pays the upstream tariff, within its export and import limits."""
 
 from dataclasses import replace
 

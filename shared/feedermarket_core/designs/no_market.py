@@ -1,4 +1,4 @@
-"""No market: each aggregator minimises its own bill at the upstream tariff, and nobody minds the network."""
+"""No market: each aggregator minimises its own bill at the upstream tariff, and ignores the network's constraints."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -67,6 +67,7 @@ class NoMarket(MarketDesign):
         return Posted.of(window, prices, Certificate(), "fast")
 
     async def _plan(self, window: Window, parties: Parties, posted: Posted) -> Outcome:
+        """The outcome in which each aggregator minimises its bill, within any limits that are `posted`."""
         dispatch, certificate = await parties.compute(_self_consume, window, posted, slice(None))
         if causes := list(certificate.failures()):
             raise RunError(f"self-consumption could not be certified: {', and '.join(causes)}.")
@@ -91,7 +92,7 @@ class NoMarket(MarketDesign):
     def certify_trades(
         self, window: Window, p_kw: Floats, q_kvar: Floats, upstream_kw: float, upstream_kvar: float
     ) -> Certificate:
-        """Checks only the balances, since the linear constraints bind nobody."""
+        """Checks only the balances, since the linear constraints are not enforced."""
         unbounded = replace(window, moved_bound=np.full(window.bound.shape, np.inf))
         return super().certify_trades(unbounded, p_kw, q_kvar, upstream_kw, upstream_kvar)
 

@@ -1,4 +1,4 @@
-"""What a market design starts a window from, and what it ends with."""
+"""The inputs and results of clearing a window: its warm start, what is posted, and the outcome."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -34,12 +34,12 @@ class Posted:
 
     @classmethod
     def of(cls, window: Window, prices: Prices, certificate: Certificate, solver: str, **more: Any) -> "Posted":
-        """With the nodal prices that follow from `prices`."""
+        """What is posted for these `prices`, with the nodal prices that follow from them."""
         return cls(prices, np.array(prices.at_points(window.network, window.step_hours)), certificate, solver, **more)
 
     @property
     def signals(self) -> Signals | None:
-        """The last iteration's, in private clearing."""
+        """In private clearing, the signals of the last iteration."""
         return None if self.individual is None or self.slope is None else Signals(self.individual, self.slope)
 
 
@@ -56,7 +56,7 @@ class Outcome:
 
     @classmethod
     def of(cls, window: Window, cleared: Clearing, individual: Floats | None = None) -> "Outcome":
-        """Of a solver's certified answer to (6)."""
+        """The outcome of a solver's certified answer to (6)."""
         posted = Posted.of(
             window,
             cleared.prices,
@@ -91,7 +91,7 @@ class WarmStart:
     def after(
         cls, posted: Posted, point_powers: Floats | None, correction: Correction | None, steps: int
     ) -> "WarmStart":
-        """For a window of `steps`, from the last round's prices, its last proposal and that proposal's AC check."""
+        """The warm start of a window of `steps`, from the last round's prices, last proposal and last AC check."""
         return cls(
             Guess(posted.prices, point_powers).a_step_on(steps),
             posted.signals.a_step_on(steps) if posted.signals else None,

@@ -31,7 +31,10 @@ class Rules(Protocol):
 
 
 def choose_design(rules: Rules, ac_safe: bool = False) -> MarketDesign:
-    """Where a design has no variant without limit trading, it is chosen all the same, and then refuses that."""
+    """The design that the settings name, wrapped in `AcSafe` if that is asked for and it has prices.
+
+    A design that has no variant without limit trading is still returned. `refusals` then reports the conflict.
+    """
     name = rules.clearing
     named = [design for design in DESIGNS if design.traits.name == name]
     if not named:

@@ -27,16 +27,18 @@ class Feature(Enum):
 
 @dataclass(frozen=True)
 class Traits:
+    """What a market design has and refuses, so that other code need not know which design it is."""
+
     name: str  # the value of market.clearing that picks it
     in_words: str = ""  # for a run's summary, as in "Ran 48 rounds, cleared by ADMM"
     refuses: Mapping[Feature, str] = field(default_factory=dict)  # each with the reason
     most_aggregators: int = limits.AGGREGATORS
     has_prices: bool = True  # without them there is no trade, no reactive power, no equilibrium and no case
-    has_envelopes: bool = True  # without them nobody minds the network, and exports have a fixed limit
+    has_envelopes: bool = True  # without them the network is ignored, and exports have a fixed limit
     trades_limits: bool = True  # if not, each aggregator is posted prices of its own, net of its envelope's
     is_private: bool = False  # the coordinator is told capabilities and planned injections, and no offers
     has_node_agents: bool = False  # an agent at each node finds the prices, in place of the coordinator
-    tie_break: Literal["by point", "by aggregator"] | None = None  # for whom levels are posted
+    tie_break: Literal["by point", "by aggregator"] | None = None  # how tie-break levels are posted
     envelope_requests: int = 1  # the most in one attempt at a round
 
     @property
@@ -46,7 +48,7 @@ class Traits:
 
     @property
     def has_limit_market(self) -> bool:
-        """Whether an aggregator may go beyond its envelope, by buying limit."""
+        """Whether an aggregator may exceed its envelope by buying the unused part of others' envelopes."""
         return self.has_prices and self.trades_limits
 
     @property

@@ -1,7 +1,8 @@
-"""Export and import limits that are as large as is safe in the AC power flow.
+"""The largest export and import limits that are safe in the AC power flow.
 
-The three stages are raised against a few corners, at first those of full use. `worst_use` then looks for corners that
-break a constraint. They join the few, and the stages are raised again, until it finds none.
+A corner is a case in which each connection point is at its export or its import limit. The three stages of `kw_limits`
+first find limits that are safe at two corners: all export, and all import. `worst_use` then searches for other corners
+that violate a constraint. Those are added and the limits are found again, until it finds none.
 """
 
 import math
@@ -79,7 +80,7 @@ class _StepLimits:
         return 0 * limits[0], 0 * limits[1]
 
     def _largest_level(self, aim: Floats, stage: Stage) -> float:
-        """A level that keeps each excess within `aim` [M, 1], and is either the top or just below one that does not.
+        """The stage's highest level, to within `_WITHIN`, at which no excess is above `aim` [M, 1].
 
         The first trial comes from the linear model, and each later one from the secants of all constraints.
         """

@@ -1,4 +1,4 @@
-"""The search for an AC correction under which the executed step holds in an AC power flow."""
+"""The search for an AC correction under which the executed step meets every limit in an AC power flow."""
 
 import numpy as np
 
@@ -37,24 +37,25 @@ class CorrectionSearch:
         """
         network, window, bound = self._network, self.window, self._uncorrected.bound[:, 0]
         usage = network.usage(window.by_point(dispatch.p_kw[:, 0]), window.by_point(dispatch.q_kvar[:, 0]))
-        right_bound, per_pu = bound + network.usage_error(measured.error)[:, 0], network.usage_per_pu(bound)
+        true_bound, per_pu = bound + network.usage_error(measured.error)[:, 0], network.usage_per_pu(bound)
         thermal = np.array([constraint.is_thermal for constraint in network.constraints])
-        short = np.where(thermal, _SHORT_OF_RATING, _SHORT_PU)
+        most_wasted = np.where(thermal, _SHORT_OF_RATING, _SHORT_PU)
         if window.allowance is not None:
-            right_bound = self._uncorrected.corrected(network, measured).bound[:, 0]
+            true_bound = self._uncorrected.corrected(network, measured).bound[:, 0]
             may_shed = not dispatch.shed_kw.size or dispatch.shed_kw[:, 0].sum() > 1e-6 * window.power_unit_kw
-            if may_shed:  # a limit that has moved for homes' load must not stop short of it
+            if may_shed:  # a limit that was relaxed for the homes' load must leave room for all of that load
                 clearance = np.where(thermal, CLEARANCE_RATING, CLEARANCE_PU)
-                short = np.where(window.allowance[:, 0] > 0, clearance / 2, short)
-        is_safe = ((usage - right_bound) / per_pu <= np.where(thermal, _BEYOND_RATING, _BEYOND_PU)).all()
-        wasted_pu = (right_bound - window.bound[:, 0]) / per_pu
-        is_tight = (wasted_pu <= short)[binding].all()
-        due_kw = measured.losses_kw[0] if window.upstream.limits()[0, 0] > 0 else 0.0
-        is_paid = abs(bought_kw - due_kw) <= _LOSSES_WITHIN * due_kw + 1e-4 * window.power_unit_kw
-        return bool(is_safe and ((is_tight and is_paid) or self._checks >= _PATIENT_CHECKS))
+                most_wasted = np.where(window.allowance[:, 0] > 0, clearance / 2, most_wasted)
+        is_safe = ((usage - true_bound) / per_pu <= np.where(thermal, _BEYOND_RATING, _BEYOND_PU)).all()
+        wasted_pu = (true_bound - window.bound[:, 0]) / per_pu
+        is_tight = (wasted_pu <= most_wasted)[binding].all()
+        true_losses_kw = measured.losses_kw[0] if window.upstream.limits()[0, 0] > 0 else 0.0
+        losses_match = abs(bought_kw - true_losses_kw) <= _LOSSES_WITHIN * true_losses_kw + 1e-4 * window.power_unit_kw
+        is_good_enough = (is_tight and losses_match) or self._checks >= _PATIENT_CHECKS
+        return bool(is_safe and is_good_enough)
 
     def move_towards(self, measured: Correction) -> None:
-        """Makes the next `window`. Each step's relaxation follows Aitken's rule."""
+        """Moves the correction towards the `measured` one, and makes the next `window`. It relaxes by Aitken's rule."""
         network, old = self._network, self._correction
         gap = network.usage_error(measured.error - old.error) / self._uncorrected.scale
         if self._last_gap is not None:

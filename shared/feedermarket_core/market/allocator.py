@@ -18,14 +18,14 @@ from feedermarket_core.network.model import LinearModel, has_both_signs
 from feedermarket_core.solvers import qp
 from feedermarket_core.solvers.even_shares import even_shares
 
-EXPORT_KEPT = 0.999
+EXPORT_KEPT = 0.999  # the default share of the largest total export that the second stage must allow
 
-
-_EXPORTS_PART = 0.5  # of an untraded constraint that some load by exporting and others by importing
+# With untraded envelopes, exports get this part of a constraint that both exports and imports can load.
+_EXPORTS_PART = 0.5
 
 
 class Allocator:
-    """Solves (3) step by step, and remembers the last window's steps, since most of them return in the next."""
+    """Solves (3) step by step. It caches the last window's steps, since the next window overlaps it."""
 
     def __init__(self, network: LinearModel, export_kept: float = EXPORT_KEPT, traded: bool = True) -> None:
         """Envelopes that cannot be `traded` are found at q = 0, so that no share is negative."""

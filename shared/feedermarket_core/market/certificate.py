@@ -50,7 +50,10 @@ class Certificate:
 
 
 def capacity_kw(window: Window) -> float:
-    """What the balance is measured against. A connection limit written as "no limit" does not widen it."""
+    """The fleet's export capacity, against which an imbalance is measured.
+
+    It is capped, so that a huge connection limit that stands for "no limit" does not loosen the tolerance.
+    """
     unit_kw = window.power_unit_kw
     return min(float(window.fleet.p_max_kw.sum()), 50 * unit_kw * len(window.fleet)) or unit_kw
 
@@ -137,6 +140,7 @@ def certify(
 def _gap_share(
     window: Window, prices: Prices, dispatch: Dispatch, upstream_kw: Floats, upstream_kvar: Floats, best_payoff_c: float
 ) -> float:
+    """The duality gap, as a share of welfare plus turnover."""
     if prices.limit_c.min() < 0:  # then the dual function is no bound on welfare
         return np.inf
     hours, upstream = window.step_hours, window.upstream

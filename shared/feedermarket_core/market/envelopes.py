@@ -67,7 +67,7 @@ class Classes:
         return classes, member_of
 
     def applicants(self, steps: Ints | slice = slice(None)) -> Applicants:
-        """The inputs for limits in kW in these steps. Without claims, exports are in proportion to capability."""
+        """The inputs for limits in kW in these steps. Without a `claim`, exports are in proportion to capability."""
         if self.load_kw is None or self.import_max_kw is None or self.homes is None:
             raise ValueError("these classes are not for limits in kW")
         load_kw = self.load_kw[:, steps]
@@ -88,7 +88,7 @@ class Shares(NamedTuple):
     covered: Ints | None = None  # rising: the constraints that `of_class` has, where it does not have all
 
     def of(self, constraints: Ints) -> Floats:
-        """w, [C, constraints], of some that are covered."""
+        """The shares w of these constraints, [C, constraints]. They must be among those that are `covered`."""
         return self.of_class[:, constraints if self.covered is None else np.searchsorted(self.covered, constraints)]
 
     def issued(self, constraints: Ints) -> Floats:
@@ -99,12 +99,14 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True)
 class Envelopes:
-    """The point (p, q) that solves (3) for each class, and the level that all share: w = max(g(p, q), level).
+    """The envelopes of C classes, stored in a compact form from which `shares` gives w.
 
-    Where envelopes cannot be traded, w also covers an import that is the same for everyone.
+    Under problem (3), a class's share of a constraint is w = max(g(p, q), level). Here (p, q) is the class's solution
+    of (3), g is its usage of the constraint, and the level is common to all classes and makes the shares add up to the
+    bound. Where envelopes cannot be traded, w also covers `import_kw`, which is the same for everyone.
 
-    Where they are limits in kW, p is the export limit, and w is the most that the two limits let a member use, plus the
-    level. That is an equal part of what all the limits together leave.
+    With limits in kW, p is the export limit, and w is the most that a member can use within its two limits, plus the
+    level. The level is then an equal part of what all the limits together leave of the bound.
     """
 
     point: Ints  # [C]
@@ -146,7 +148,7 @@ class Envelopes:
         return np.maximum(np.maximum(used, level), -self.import_kw[t] * per_kw)
 
     def to_settle(self, network: LinearModel, member_of: Ints, limit_c: Floats, traded: bool) -> Shares:
-        """The shares of the first step. With limits in kW, there are too many to list those without a price [M]."""
+        """The first step's shares. Traded limits in kW list only the constraints with a price in `limit_c` [M]."""
         if self.import_limit_kw is None or not traded:
             return Shares(self.shares(network, 0), member_of)
         priced = np.flatnonzero(limit_c)
@@ -161,7 +163,7 @@ class Envelopes:
     def range_kw(self, window: Window, t: int, q_kvar: Floats | None = None) -> tuple[Floats, Floats]:
         """The lowest and highest p, [C], that the shares allow at `q_kvar` [C], or else at q = 0.
 
-        Where they cross, limit must be bought.
+        If the lowest is above the highest, the shares allow no p, and the aggregator has to buy from others' envelopes.
         """
         lowest, highest = np.full(len(self.point), -np.inf), np.full(len(self.point), np.inf)
         for block in window.network.blocks():

@@ -1,11 +1,11 @@
 """Envelopes as networks issue them: an export and an import limit for each connection.
 
-With phases, an export raises some voltages and lowers others. Limits that are safe for "any_use" hold whatever part of
-their own the neighbours use: a connection counts with b = max(a × export, -a × import) in a constraint with the
-sensitivity a. Those for "full_use" hold with all at their export limit, and with all at their import limit.
+With phases, an export raises some voltages and lowers others. Limits for "any_use" are safe whatever each connection
+does within its own limits. In a constraint with the sensitivity a, a connection then counts with b = max(a × export, -a
+× import). Limits for "full_use" need only be safe with all at their export limit, and with all at their import limit.
 
-This module has the three stages in which limits go out, and `linear_limits`. `ac_limits.py` has `ac_safe_limits`, and
-`worst_use.py` has `worst_excess`, which checks limits in AC.
+Capacity is allocated in three stages: imports for the uncontrolled load, then exports, then further imports.
+`linear_limits` does that in the linear model, and `ac_limits.py` in the AC power flow.
 """
 
 from collections.abc import Callable
@@ -46,9 +46,10 @@ class Applicants:
 
 @dataclass(frozen=True)
 class Stage:
-    """One kind of limit rises with a level for the whole feeder: limit = start + level × rate, from `before` to `most`.
+    """One stage of the allocation, in which all export limits or all import limits rise with one common level.
 
-    The arrays are [C, T], and a level is [T].
+    Each limit is start + level × rate, but at least as `before` and at most `most_kw`. The arrays are [C, T], and a
+    level is [T].
     """
 
     before: Limits

@@ -1,4 +1,4 @@
-"""What really flows in the executed step, where inverters on Volt-VAr and Volt-Watt curves change what was planned."""
+"""The metered power of the executed step, where inverters on Volt-VAr and Volt-Watt curves depart from the plan."""
 
 from dataclasses import dataclass, replace
 
@@ -43,7 +43,10 @@ def metered_dispatch(traded: Dispatch, output: InverterOutput | None) -> Dispatc
 
 
 def extra_from_upstream(window: Window, output: InverterOutput | None) -> tuple[float, float]:
-    """The kW and kvar that the upstream grid supplies beyond the trades. On an island the root does, as for losses."""
+    """The kW and kvar that the upstream grid supplies because inverters depart from the plan.
+
+    On an island both are zero, and the slack bus makes up the difference, as it does the losses.
+    """
     if output is None or not window.upstream.limits()[0, 0]:
         return 0.0, 0.0
     return float(output.cut_kw.sum()), -float(output.q_kvar.sum())

@@ -1,4 +1,4 @@
-"""The limits that were moved in an executed step, so that none moves silently."""
+"""The report of the limits that were relaxed ("moved") in an executed step, since the homes could not meet them."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -24,12 +24,13 @@ class MovedLimit:
 
 
 def moved_limits(window: Window, point_kw: Floats, point_kvar: Floats, ratings_kva: Floats) -> list[MovedLimit]:
-    """Those of the window's first step, whose injections are [K]. `ratings_kva` are the branches', [branches, 1]."""
+    """The limits that are relaxed in the window's first step. Injections are [K], and ratings [branches, 1]."""
     network = window.network
     if not isinstance(network, PhasedNetwork) or window.allowance is None:
         return []
     limits, allowance = network.limits, window.allowance[:, 0]
-    # An AC correction stops short where it would leave homes no way to comply. That counts only as far as it is used.
+    # An AC correction is cut short where homes could not comply with it. `lift` is what that adds to each bound, and
+    # it counts as a relaxation only as far as the dispatch uses it.
     lift = np.zeros_like(allowance) if window.lift is None else window.lift[:, 0]
     unused = window.bound[:, 0] - network.usage(point_kw, point_kvar)
     used_lift = limits.worst_side(np.clip(lift - unused, 0, lift)[:, None])[:, 0]

@@ -31,7 +31,7 @@ class Response:
     best_payoff_c: Floats  # [N], an upper bound that holds whatever the solver did
 
     def at_levels(self, p_level: Floats, q_level: Floats) -> Dispatch:
-        """The tie-break: the optimal point nearest to the level [N, T'] times the aggregator's size."""
+        """The tie-break: the optimal p and q that are nearest to the level [N, T'] times the width of their range."""
         fleet = self.fleet
         steps = p_level.shape[1]
         p_kw = np.clip(p_level * (fleet.p_max_kw - fleet.p_min_kw)[:, None], *(end[:, :steps] for end in self.p_kw))

@@ -11,6 +11,8 @@ from feedermarket_core.model.window import Prices, Window
 
 @dataclass(frozen=True)
 class Incomes:
+    """What each aggregator earns in one step, by product, and the network charges that it pays."""
+
     energy_c: Floats  # [N]
     reactive_c: Floats  # [N]
     limit_c: Floats  # [N]
@@ -35,9 +37,9 @@ def charges_in(window: Window, t: int, p_kw: Floats) -> Floats | None:
 
 
 def limit_sold(window: Window, t: int, shares: Shares, p_kw: Floats, q_kvar: Floats, constraints: Ints) -> Floats:
-    """l = w - g - s/N in step t, [N, constraints].
+    """The part of its envelope that each aggregator sells in step t, l = w - g - s/N, as [N, constraints].
 
-    Everyone sells the limit that they do not use, but for an equal part of the slack s that finds no buyer.
+    Here w is its share, g its usage, and s the constraint's slack, which finds no buyer and so is split equally.
     """
     used = window.network.usage_of_each(window.point, p_kw, q_kvar, constraints)
     present = shares.member_of >= 0
@@ -46,6 +48,7 @@ def limit_sold(window: Window, t: int, shares: Shares, p_kw: Floats, q_kvar: Flo
 
 
 def settle(window: Window, prices: Prices, t: int, shares: Shares, p_kw: Floats, q_kvar: Floats) -> Incomes:
+    """Each aggregator's income in step t for its trade [N]."""
     priced = np.flatnonzero(prices.limit_c[:, t])
     return Incomes(
         window.step_hours * prices.energy_c_per_kwh[t] * p_kw,

@@ -34,9 +34,10 @@ def envelope_scale(window: Window) -> Floats:
 
 
 def clear_within(window: Window, envelopes: Envelopes, solver: str) -> Clearing:
-    """`envelopes` cover the whole window. Tie-break levels are by aggregator, and no limit price is posted.
+    """Clears a window in which each aggregator must stay within its own envelope.
 
-    Where they are limits in kW, those hold beside the shares, which then limit only the reactive power.
+    `envelopes` cover the whole window. Tie-break levels are by aggregator, and no limit price is posted. Where the
+    envelopes are limits in kW, those apply beside the shares, which then restrict only the reactive power.
     """
     network, (classes, member_of) = window.network, Classes.of(window)
     shares = np.stack([envelopes.shares(network, t) for t in range(window.steps)], axis=2)
@@ -74,7 +75,7 @@ def clear_within(window: Window, envelopes: Envelopes, solver: str) -> Clearing:
 
 
 def _needed(per_kw: Floats, per_kvar: Floats, shares: Floats, p_range: tuple[float, float], q_range: Floats) -> Flags:
-    """[M, T]: one class's constraints, but for those that its connection or another one implies at every q."""
+    """[M, T]: which of one class's constraints matter, as neither its connection nor another one implies them."""
     room = shares[None] - q_range[:, None, None] * per_kvar[:, None]  # [2, M, T], at both ends of the range of q
     needed = (per_kw == 0)[:, None] & (room.min(axis=0) < 0)
     for side, reach in ((per_kw > 0, p_range[1]), (per_kw < 0, -p_range[0])):

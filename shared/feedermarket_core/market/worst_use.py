@@ -1,4 +1,4 @@
-"""What the worst use of export and import limits does to each constraint, in the AC power flow.
+"""Finds the use of the export and import limits that is worst for each constraint in the AC power flow.
 
 A corner is a use with each connection point at one of its two limits: flags [K] that are true for the export limit. In
 the linear model, a constraint's worst use is its own corner, where the points with a positive sensitivity export. In
@@ -41,8 +41,9 @@ def worst_excess(
 ) -> Floats:
     """[M, T]: how far each constraint is past its bound [M, T] at the worst use of the limits [C, T].
 
-    One that is broken with all homes idle is measured from there. A use with no AC solution makes all infinite. A
-    constraint that is clearly safe has its largest excess at the corners that were solved for others.
+    A constraint that is violated with all homes idle is measured from that violation. If any use has no AC solution,
+    every excess is infinite. A constraint that is clearly safe is not searched, and gets its largest excess over the
+    corners that were solved for the others.
     """
     exports_kw, imports_kw = by_point(network, point, size, (export_kw, import_kw))
     excess = np.empty(bound.shape)
@@ -139,9 +140,9 @@ class CornerSearch:
         return self._corners[list(dict.fromkeys(self._worst_corner[broken].tolist()))[:_CORNERS_AT_ONCE]]
 
     def _solve_own_corners(self, until_broken: bool) -> Floats:
-        """Solves the own corner of each constraint, unless one that is like it shows it to be safe.
+        """Solves each constraint's own corner, unless a similar corner already shows the constraint to be safe.
 
-        It gives each constraint's ceiling, [M]: an estimate from above of the excess at its own corner.
+        Returns each constraint's ceiling [M], which is an upper estimate of the excess at its own corner.
         """
         network, points = self._network, np.arange(len(self._network.point_names))
         own_use = most_used(network, points, np.ones_like(points), *self._limits)
@@ -164,10 +165,11 @@ class CornerSearch:
         return ceiling
 
     def _climb(self, at_own_corner: Floats) -> None:
-        """Improves the corners of the constraints that are near their bounds, going by their excess there [M].
+        """Hill-climbs from the corners of the constraints whose excess `at_own_corner` [M] is near zero.
 
-        The trials around one constraint's corner measure the true slopes of all. So they serve similar constraints
-        too. What counts as near grows with the linear model's error, which is large where inverters follow curves.
+        The trials around one constraint's corner measure the AC sensitivities of all constraints, so they serve similar
+        constraints too. What counts as near grows with the linear model's error, which is large where inverters follow
+        curves.
         """
         is_thermal = np.array([constraint.is_thermal for constraint in self._network.constraints])
         least_near = np.where(is_thermal, _NEAR_RATING, _NEAR_PU)
@@ -199,7 +201,7 @@ class CornerSearch:
                 top[target] = self.excess[target]
 
     def _solve_from_middle(self, constraints: Ints) -> None:
-        """Solves the corners that their true slopes point to in the middle of the limits.
+        """Solves the corners that the constraints' AC sensitivities point to, measured halfway between the limits.
 
         Inverters' curves give a constraint several local maxima, and its own corner may be next to a low one.
         """
@@ -216,11 +218,18 @@ class CornerSearch:
         return _highest_first(ceiling, ceiling > np.maximum(self.excess, 0) + TOLERANCE / 2)
 
     def _own_corners(self, constraints: Ints) -> Flags:
-        """A point that has no effect imports, since a lower voltage takes more current."""
+        """Each constraint's worst corner in the linear model.
+
+        A point that has no effect on the constraint imports, since a lower voltage takes more current.
+        """
         return self._network.sensitivities(constraints)[0] > _NO_EFFECT * self._flow.per_pu[constraints, None]
 
     def _groups(self, constraint: int, corner: Flags) -> Flags:
-        """[groups, K]: each point alone, or among many, those at the same limit that act on the constraint alike."""
+        """[groups, K]: the points that switch limits together in a trial.
+
+        Each point is a group of its own, unless there are many. Then a group is points that are at the same limit and
+        have a similar effect on the constraint.
+        """
         export_kw, import_kw = self._limits
         free = np.flatnonzero(export_kw + import_kw)
         per_kw, per_kvar = (part[0, free] for part in self._network.sensitivities(np.array([constraint])))

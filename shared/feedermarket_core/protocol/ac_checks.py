@@ -13,6 +13,7 @@ from feedermarket_core.protocol.messages.dnsp import AcCheck, Proposal, Request
 
 
 def proposal_of(context: RunContext, window: Window, dispatch: Dispatch, step: int, attempt: int) -> Proposal:
+    """The message that asks the DNSP to check a dispatch in AC."""
     steps = slice(context.checked_steps(step))
     return Proposal(
         step=step,
@@ -53,6 +54,7 @@ def ac_check_of(run_flow: RunFlow, settings: Floats | None, proposal: Proposal) 
 
 
 def inverters_in(check: AcCheck | None) -> InverterOutput | None:
+    """The effect of the homes' inverter curves that an AC check reports, if any."""
     if check is None or check.inverter_kvar is None:
         return None
     return InverterOutput(
@@ -64,6 +66,7 @@ def inverters_in(check: AcCheck | None) -> InverterOutput | None:
 
 
 def correction_in(message: Request | AcCheck | None) -> Correction | None:
+    """The AC correction that a message carries, if any."""
     if message is None or message.ac_error is None:
         return None
     return Correction(message.ac_error, np.array(message.losses_kw))

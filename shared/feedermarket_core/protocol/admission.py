@@ -14,8 +14,9 @@ _STRAY_SHARE = 5e-6  # of p_max. If all strayed this far the same way, half of t
 
 
 def offer_fault(fleet: Fleet, connection_kw: float, stored_kwh: Floats | None) -> str | None:
-    """Why an offer is rejected, if it is. It must allow doing nothing and be of a home's size, so that nobody can
-    make a window infeasible.
+    """The reason for rejecting an offer, or None if it is accepted.
+
+    An offer must allow doing nothing and be of a home's size, so that nobody can make a window infeasible.
     """
     limits = np.concatenate([-fleet.p_min_kw, fleet.p_max_kw, -fleet.q_min_kvar, fleet.q_max_kvar])
     powers = np.vstack(
@@ -46,7 +47,7 @@ def offer_fault(fleet: Fleet, connection_kw: float, stored_kwh: Floats | None) -
 
 
 def trade_fault(trade: Trade, fleet: Fleet, cleared: Dispatch, first: int) -> str | None:
-    """Why a trade is rejected, if it is. Its aggregators are those of `fleet` from `first` on."""
+    """The reason for rejecting a trade, or None. Its aggregators are those of `fleet` from index `first` on."""
     for name, low, high in (("p_kw", fleet.p_min_kw, fleet.p_max_kw), ("q_kvar", fleet.q_min_kvar, fleet.q_max_kvar)):
         due = getattr(cleared, name)
         for i, value in enumerate(getattr(trade, name), first):

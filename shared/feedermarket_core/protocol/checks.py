@@ -66,6 +66,7 @@ def check_message(message: Message, context: RunContext) -> None:
 
 
 def _expect(message: Message, shape: tuple[int, ...], *names: str) -> None:
+    """Raises ValueError unless each named field of the message is present and has this shape."""
     for name in names:
         if (value := getattr(message, name)) is None:
             raise ValueError(f"{name} is missing")

@@ -26,7 +26,7 @@ _MOST_SHARES = 200_000  # constraints × connection points, beyond which only th
 
 
 class RunContext:
-    """Every service derives the same context, so none of it has to be sent."""
+    """All that follows from a run's setup. Every service derives it for itself, so none of it has to be sent."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
@@ -52,7 +52,7 @@ class RunContext:
 
     @cached_property
     def homes_at_points(self) -> Floats:
-        """[K]"""
+        """[K]: the number of homes at each connection point."""
         return sum_by(self.point, np.array(self.setup.homes, float), len(self.network.point_names))
 
     @property
@@ -73,7 +73,7 @@ class RunContext:
 
     @property
     def safe_for(self) -> SafeFor:
-        """What limits in kW have to be safe for."""
+        """The cases in which the export and import limits have to be safe."""
         return self.setup.safe_for or "any_use"
 
     def present(self, step: int) -> Flags:
@@ -109,7 +109,8 @@ class RunContext:
     def envelope_steps(self, step: int) -> int:
         """How many of a window's steps get envelopes.
 
-        Traded envelopes of later steps bind nobody. They are left out where they would change again, or take minutes.
+        Traded envelopes of later steps have no effect. They are left out where the next round would have to find them
+        again, or where they would take minutes.
         """
         will_change = self.setup.forecast != "perfect" or self.setup.ac_safe or self.traits.is_private
         network = self.network
@@ -117,7 +118,7 @@ class RunContext:
         return 1 if self.traits.has_limit_market and (will_change or is_large) else self.setup.window_steps(step)
 
     def ratings_kva(self, step: int) -> Floats:
-        """[branches, T], as they are expected in this round. NaN where a branch has none."""
+        """[branches, T]: the thermal ratings that are expected in this round. NaN where a branch has none."""
         steps, branches = self.setup.window_steps(step), self.network.branches
         ratings = np.array([[branch.rating_kva or np.nan] for branch in branches]).repeat(steps, axis=1)
         for event in self.setup.events_of("derate"):
@@ -131,7 +132,7 @@ class RunContext:
         return self.ratings_kva(step)[:, :steps] if self.setup.events_of("derate") else None
 
     def bound(self, step: int) -> Floats:
-        """ν, [M, T], as it is expected in this round, before any limit moves and any AC correction."""
+        """The constraints' bounds ν [M, T] that are expected in this round, before any relaxation or AC correction."""
         steps = self.setup.window_steps(step)
         if not self.traits.has_envelopes:
             return np.broadcast_to(np.inf, (len(self.network.constraints), steps))
@@ -152,12 +153,12 @@ class RunContext:
         return window.corrected(self.network, correction) if correction else window
 
     def _with_room_for_load(self, step: int, window: Window) -> Window:
-        """The window, with the limits moved that the rest of the street leaves no room in."""
+        """The window, with those limits relaxed in which the background load leaves no room for the homes' load."""
         load_kw = window.by_point(window.fleet.uncontrolled_import_kw())
         allowance = self.network.allowance(step, window.bound, load_kw, self.setup.ac_safe)
         if allowance is None:
             return window
-        # An envelope that binds has to allow doing nothing.
+        # An envelope that cannot be traded has to allow doing nothing, so it cannot rely on homes drawing power.
         drawable = drawable_kw(load_kw, window.upstream.limits()[0]) if self.traits.trades_limits else None
         return replace(window, moved_bound=window.bound + allowance, allowance=allowance, drawable_kw=drawable)
 

@@ -12,6 +12,7 @@ from feedermarket_core.protocol.messages.dnsp import CLASS_TRAITS, EnvelopeNotic
 
 
 def request_for(context: RunContext, classes: Classes, window: Window, step: int, attempt: int) -> Request:
+    """The message that asks the DNSP for these classes' envelopes."""
     correction, steps = window.correction, classes.capability_kw.shape[1]
     for_limits = {}
     if context.issues_kw_limits:
@@ -36,6 +37,7 @@ def request_for(context: RunContext, classes: Classes, window: Window, step: int
 
 
 def classes_in(request: Request, network: LinearModel) -> Classes:
+    """The classes of aggregators that a request describes."""
     size, p_max_kw, q_min_kvar, q_max_kvar = (np.array(getattr(request, name)) for name in CLASS_TRAITS)
     claim, import_max_kw, homes = map(_array, (request.claim, request.import_max_kw, request.homes))
     limits = p_max_kw, q_min_kvar, q_max_kvar, request.capability_kw
@@ -47,6 +49,7 @@ def _array(values: list[float] | None) -> Floats | None:
 
 
 def envelope_notice(request: Request, envelopes: Envelopes, limits_kw: Limits | None = None) -> EnvelopeNotice:
+    """The DNSP's answer to a request, as a message."""
     export_limit_kw, import_limit_kw = limits_kw or (None, None)
     return EnvelopeNotice(
         **request.model_dump(include={"step", "attempt", "node", *CLASS_TRAITS}),
@@ -60,7 +63,7 @@ def envelope_notice(request: Request, envelopes: Envelopes, limits_kw: Limits | 
 
 
 def executed_envelopes(notice: EnvelopeNotice, context: RunContext) -> Envelopes:
-    """Those of the window's first step."""
+    """The envelopes of the window's first step."""
     import_kw = None if notice.import_kw is None else np.array([notice.import_kw])
     import_limit_kw = np.asarray(notice.import_limit_kw)[:, :1] if context.envelopes_are_limits else None
     point = context.network.point_of(notice.node)

@@ -11,12 +11,12 @@ from feedermarket_core.protocol.messages.operator import GridState, Settlement
 
 
 def settings_after(state: GridState | None) -> Floats | None:
-    """Where a step left the controls, which is where the next one finds them."""
+    """The regulators' taps and the capacitors' states after a step, from which the next step starts."""
     return None if state is None or state.settings is None else np.array(state.settings)
 
 
-def settings_to_execute(settlement: Settlement, before: Floats | None) -> Floats | None:
-    """Where the controls start in a settled step's power flow.
+def _settings_to_execute(settlement: Settlement, before: Floats | None) -> Floats | None:
+    """The controls' settings from which a settled step's power flow starts.
 
     With inverter curves, that is where the AC check left them, since the metered power alone could lead from `before`
     to other taps.
@@ -28,7 +28,7 @@ def grid_state_of(context: RunContext, run_flow: RunFlow, settlement: Settlement
     """The voltages and flows of a settled step. `settings` are the taps and capacitor states before it."""
     step, point_kw, point_kvar = settlement.step, np.array(settlement.node_kw), np.array(settlement.node_kvar)
     ratings_kva = context.changed_ratings_kva(step, 1)
-    settings = settings_to_execute(settlement, settings)
+    settings = _settings_to_execute(settlement, settings)
     flow = run_flow.executed(step, settings, point_kw, point_kvar, ratings_kva)
     by_phase = {}
     if flow and flow.phases:

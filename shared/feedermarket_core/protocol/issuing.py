@@ -16,7 +16,7 @@ from feedermarket_core.protocol.messages.dnsp import EnvelopeNotice, Request
 
 
 class Issuer:
-    """Answers requests for envelopes. It caches the last window's limits, since most steps return in the next."""
+    """Answers requests for envelopes. It caches the last window's limits, since the next window overlaps it."""
 
     def __init__(self, context: RunContext) -> None:
         self._context, self._network = context, context.network
@@ -51,7 +51,8 @@ class Issuer:
     def _ac_safe_limits(self, step: int, classes: Classes, steps: int, settings: Floats | None) -> Limits:
         """The export and import limits over the window's first `steps`.
 
-        In the later ones the controls start as in the circuit, so that a step's limits hold from round to round.
+        After the first step, the controls start from the circuit's own settings and not from the last round's. A later
+        step's limits can then be reused from round to round.
         """
         context, run_flow = self._context, self._context.run_flow(step)
         bound = bound_for_limits(context, step, classes)[:, :steps]
@@ -59,6 +60,7 @@ class Issuer:
         common = b"".join(part.tobytes() for part in vars(applicants).values() if part.ndim == 1)
         by_step = np.vstack([part for part in vars(applicants).values() if part.ndim == 2])
         start = [settings] + [None] * (steps - 1)
+        # A step's limits are reused where its number, applicants, bounds and starting controls are all the same.
         keys = [
             (step + t, common + by_step[:, t].tobytes() + bound[:, t].astype(np.float32).tobytes() + _bytes(start[t]))
             for t in range(steps)
@@ -66,10 +68,9 @@ class Issuer:
         found = {key: self._found[key] for key in keys if key in self._found}
         for group in ([0], range(1, steps)):
             if new := [t for t in group if keys[t] not in found]:
-                asked = classes.applicants(np.array(new)), bound[:, new], context.safe_for
-                limits_kw = np.array(
-                    ac_safe_limits(self._network, run_flow, step + np.array(new), start[new[0]], *asked)
-                )
+                ahead = np.array(new)
+                asked = classes.applicants(ahead), bound[:, new], context.safe_for
+                limits_kw = np.array(ac_safe_limits(self._network, run_flow, step + ahead, start[new[0]], *asked))
                 found |= {keys[t]: limits_kw[:, :, at] for at, t in enumerate(new)}
         self._found = found
         export_kw, import_kw = np.stack([found[key] for key in keys], axis=2)
@@ -77,7 +78,7 @@ class Issuer:
 
 
 def bound_for_limits(context: RunContext, step: int, classes: Classes) -> Floats:
-    """The bounds [M, T'] that limits in kW have to keep in AC: the stated ones, plus any move for the street."""
+    """The bounds [M, T'] that limits in kW must meet in AC: the stated ones, relaxed for the background load."""
     network, load_kw = context.network, classes.applicants().load_kw
     bound = context.bound(step)[:, : load_kw.shape[1]]
     point_load_kw = sum_by(classes.point, classes.size[:, None] * load_kw, len(network.point_names))

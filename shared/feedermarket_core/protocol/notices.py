@@ -16,6 +16,7 @@ from feedermarket_core.protocol.messages.prices import PriceNotice
 
 
 def price_notice(outcome: Outcome, step: int, attempt: int, held: Iterable[str], solve_s: float) -> PriceNotice:
+    """The message that posts a cleared window's prices. `held` are the workers that got a default offer."""
     posted, prices = outcome.posted, outcome.posted.prices
     priced = np.flatnonzero(prices.limit_c.any(axis=1))
     individual = (None, None) if posted.individual is None else posted.individual
@@ -49,6 +50,7 @@ def price_notice(outcome: Outcome, step: int, attempt: int, held: Iterable[str],
 
 
 def posted_in(notice: PriceNotice, network: LinearModel) -> Posted:
+    """The inverse of `price_notice`: what the message posts, as arrays."""
     limit_c = np.zeros((len(network.constraints), len(notice.energy_c_per_kwh)))
     limit_c[[network.constraint_index[name] for name in notice.priced_limits]] = notice.limit_c
     errors = {name: error for name, error in notice.certificate.items() if name in Certificate.__dataclass_fields__}

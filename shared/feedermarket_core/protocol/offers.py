@@ -88,9 +88,9 @@ def fleet_fields(offer: FleetMessage) -> list[str]:
 
 
 def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
-    if any(
-        len({value is None for value in values}) > 1 for values in zip(*map(_optional_fields_of, offers), strict=True)
-    ):
+    """The offers as one fleet over a window of `steps`."""
+    by_field = zip(*map(_optional_fields_of, offers), strict=True)
+    if any(len({value is None for value in values}) > 1 for values in by_field):  # only some offers have a field
         return Fleet.join([fleet_of([offer], steps) for offer in offers])
 
     def series(name: str) -> Floats:
@@ -109,7 +109,7 @@ def fleet_of(offers: Sequence[FleetMessage], steps: int) -> Fleet:
 
 @dataclass(frozen=True, kw_only=True)
 class _ToldFleet(Fleet):
-    """A fleet whose uncontrolled import is told, and does not follow from its net supply."""
+    """A fleet whose uncontrolled import is declared by its workers, and does not follow from its net supply."""
 
     load_kw: Floats  # [N, T]
 
@@ -118,7 +118,7 @@ class _ToldFleet(Fleet):
 
 
 def connections_of(capabilities: Sequence[Capability], steps: int) -> Fleet:
-    """A fleet with these limits, this export capability and any load that is told, and no more behind its meters."""
+    """The fleet as the coordinator knows it in private clearing: its limits, export capability and declared load."""
     limits: dict[str, Any] = {name: joined(capabilities, name) for name in CONNECTION}
     capability_kw = np.repeat(joined(capabilities, "capability_kw")[:, None], steps, axis=1)
     fleet = replace(Fleet.empty(len(capability_kw), steps), **limits, net_supply_kw=capability_kw)

@@ -9,7 +9,7 @@ from feedermarket_core.protocol.messages.external import CallForOffer, CallForTr
 
 
 def schemas() -> dict[str, dict[str, Any]]:
-    """By kind."""
+    """The JSON Schema of each message, by its kind."""
     models: list[type[Message]] = [*KINDS.values(), CallForOffer, CallForTrade, Refusal, Receipt]
     found = {model.kind_name(): model.model_json_schema() for model in models}
     for schema in found.values():

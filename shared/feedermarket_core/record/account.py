@@ -25,7 +25,7 @@ class Account(NamedTuple):
     retailer_margin_c: float
 
 
-def account_of(settled: Round) -> Account:
+def _account_of(settled: Round) -> Account:
     """The account of a round's executed step, from metered power.
 
     The homes' entry comes from the ledger. The others come from the flows and prices, so they check the ledger.
@@ -66,7 +66,7 @@ def check(settled: Round) -> Iterator[str]:
 
     Only rounding is allowed. The imbalance that the certificate allows flows through the root, and is booked there.
     """
-    account, incomes = account_of(settled), settled.incomes
+    account, incomes = _account_of(settled), settled.incomes
     parts_c = (account, incomes.energy_c, incomes.reactive_c, incomes.limit_c, incomes.charges_c())
     turnover_c = sum(np.abs(part).sum() for part in parts_c)
     if not abs(left_c := sum(account)) <= ROUNDING * max(turnover_c, 1.0):
@@ -80,7 +80,7 @@ def columns(settled: Round) -> dict[str, Columns]:
     missed_c = fleet.by_owner(fleet.physics.missed_c_per_kwh * dispatch.missed_kwh[:, 0])
     return {
         "dispatch": {"network_charge_c": settled.incomes.charges_c(), "unserved_cost_c": lost_load_c + missed_c},
-        "totals": {name: cents + 0.0 for name, cents in account_of(settled)._asdict().items()},  # no -0.0
+        "totals": {name: cents + 0.0 for name, cents in _account_of(settled)._asdict().items()},  # no -0.0
     }
 
 

@@ -26,8 +26,8 @@ from feedermarket_core.record.repair import Damage, find_damage, repair
 from feedermarket_core.record.round import Round
 from feedermarket_core.record.stored_run import LOCK, StoredRun
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
-from feedermarket_core.scenario.file import store_scenario
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.writing import store_scenario
 
 logger = logging.getLogger(__name__)
 

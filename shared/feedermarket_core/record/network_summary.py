@@ -40,7 +40,7 @@ class NetworkFigures:
 
     def worst_voltage(self) -> str:
         """A sentence on the voltage that is furthest outside its band."""
-        row, place = place_of(np.nanargmax, self.outside_pu)
+        row, place = _place_of(np.nanargmax, self.outside_pu)
         low_pu, high_pu = self._customers.band_pu[:, place]
         is_high = self._v_pu["max"][row, place] - high_pu >= self.outside_pu[row, place]
         end, limit_pu = ("max", high_pu) if is_high else ("min", low_pu)
@@ -82,7 +82,7 @@ class NetworkFigures:
             return None
         extremes: dict[str, Any] = {}
         for end, find in (("min", np.nanargmin), ("max", np.nanargmax)):
-            row, place = place_of(find, self._v_pu[end])
+            row, place = _place_of(find, self._v_pu[end])
             v_pu, at = float(self._v_pu[end][row, place]), self._first_at(place)
             found = {"pu": v_pu, "connection": self._customers.names[at], "step": self._rows.steps[row]}
             if self._customers.base_volts is not None:
@@ -136,7 +136,7 @@ class NetworkFigures:
             self._rows.by_step("connections", name) for name in ("uncontrolled_import_kw", "import_limit_kw")
         )
         short_kw = import_short_kw(wanted_kw, limit_kw)
-        row, at = place_of(np.argmax, short_kw)
+        row, at = _place_of(np.argmax, short_kw)
         return {
             "steps": self._rows.steps_where(short_kwh),
             "customers": int(short_kw.any(axis=0).sum()),
@@ -154,7 +154,7 @@ def _limits_have_effect(context: RunContext) -> bool:
     return context.setup.has_phases or not traits.has_limit_market
 
 
-def place_of(find: Callable[[Floats], Any], by_step: Floats) -> tuple[int, int]:
+def _place_of(find: Callable[[Floats], Any], by_step: Floats) -> tuple[int, int]:
     """The row and the column of the value that `find` picks."""
     return divmod(int(find(by_step)), by_step.shape[1])
 

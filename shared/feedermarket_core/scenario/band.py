@@ -1,7 +1,8 @@
-"""The voltage band, where `feeder.v_min_volts` and `feeder.v_max_volts` state it for customers below 1 kV."""
+"""The voltage band, from the settings in pu, or from those in volts for customers below 1 kV."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from math import ceil, floor
 
 from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import InputError
@@ -10,8 +11,10 @@ from feedermarket_core.scenario.customers import LOW_VOLTAGE_KV, is_low_voltage
 from feedermarket_core.scenario.settings.grid import FeederSettings
 
 USUAL_BAND_PU = 0.95, 1.05
+CLEARANCE_PU = 0.01  # between the base case's voltages and a band that is widened for them
 
-# Volts are meant for a nominal voltage if they come to this in pu. So 216 to 253 V suits 220 to 250 V, but not 277 V.
+# A limit in volts applies to a customer if it is in this range of its nominal voltage. So 216 to 253 V applies to
+# customers of 220 to 250 V, but not to those of 277 V.
 _FITTING_PU = {"v_min": (0.7, 1.09), "v_max": (0.92, 1.35)}
 
 Band = tuple[float, float]
@@ -20,6 +23,14 @@ Band = tuple[float, float]
 def stated_band(settings: FeederSettings) -> Band:
     """The band in pu, with the usual value for an end that is unset."""
     return settings.v_min_pu or USUAL_BAND_PU[0], settings.v_max_pu or USUAL_BAND_PU[1]
+
+
+def band_around(settings: FeederSettings, lowest_pu: float, highest_pu: float) -> dict[str, float]:
+    """The user's band in pu. An end that is unset is the usual one, widened until it clears these voltages."""
+    return {
+        "v_min_pu": settings.v_min_pu or min(USUAL_BAND_PU[0], floor(1e3 * (lowest_pu - CLEARANCE_PU) + 1e-6) / 1e3),
+        "v_max_pu": settings.v_max_pu or max(USUAL_BAND_PU[1], ceil(1e3 * (highest_pu + CLEARANCE_PU) - 1e-6) / 1e3),
+    }
 
 
 def customer_bands(circuit: Circuit, settings: FeederSettings) -> tuple[list[Customer], Band, list[str]]:
@@ -94,6 +105,7 @@ def _bases_to_neutral(customer: Customer, bus: Bus, labels: Sequence[int]) -> li
 
 
 def _fits(settings: FeederSettings, base_volts: float) -> bool:
+    """Whether the band in volts is plausible for customers of this nominal voltage."""
     return all(
         _FITTING_PU[end][0] <= volts / base_volts <= _FITTING_PU[end][1] for end, volts in _volts(settings).items()
     )
@@ -118,6 +130,7 @@ def _refuse_both_units(settings: FeederSettings, why: str) -> None:
 
 
 def _fit_nobody(settings: FeederSettings, bases: Iterable[float]) -> InputError:
+    """The error for a band in volts that suits none of the customers' nominal voltages, `bases`."""
     stated = " and ".join(f"feeder.{end}_volts = {volts:g}" for end, volts in _volts(settings).items())
     if nominal := _volts_text(bases):
         return InputError(

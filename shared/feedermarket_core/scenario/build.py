@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
+from math import ceil
 from typing import TypeVar
 
 import numpy as np
@@ -20,11 +21,12 @@ from feedermarket_core.model.window import Window
 from feedermarket_core.network.phased.prepare import prepared
 from feedermarket_core.protocol.context import RunContext
 from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.scenario.balanced import balanced_in_use
 from feedermarket_core.scenario.circuit import circuit_in_use
 from feedermarket_core.scenario.connections import Connector
 from feedermarket_core.scenario.custom_participants import CustomParticipant, load_participants
 from feedermarket_core.scenario.events import check_events, lengthened_events, place_events, with_ratings_for
-from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder, balanced_in_use, load_feeder
+from feedermarket_core.scenario.feeder import FeederInUse, LoadedFeeder, load_feeder
 from feedermarket_core.scenario.file import input_files
 from feedermarket_core.scenario.fingerprints import fleet_fingerprint, hashes_of_inputs
 from feedermarket_core.scenario.forecast import Forecast
@@ -61,7 +63,7 @@ class BuiltScenario:
 
     @property
     def setup(self) -> Setup:
-        """What every service is told."""
+        """The message that describes the run to every service."""
         return self.context.setup
 
     @property
@@ -218,7 +220,7 @@ def _read_inputs(
 def _placed(
     scenario: Scenario, timeline: Timeline, placement: Placement, data: SupplyData, tariff: Tariff, first_release: bool
 ) -> Group:
-    """All the built-in aggregators, with their devices drawn and their places handed out."""
+    """All the built-in aggregators, each with its devices and its node or connection."""
     fleet = build_fleet(scenario, timeline, placement, data.profiles, tariff, first_release)
     _check_magnitudes(fleet)
     return Group(
@@ -277,7 +279,10 @@ def _balanced_feeder(
 
 
 def _claims(scenario: Scenario, members: Group, custom_count: int) -> list[float] | None:
-    """Each aggregator's claim to envelopes, or None where (3) shares them. A custom participant gets the smallest."""
+    """Each aggregator's weight in sharing out envelopes, or None where (3) shares them.
+
+    A custom participant gets the smallest weight of the fleet.
+    """
     by_rule = {"equal_kw": members.homes.astype(float), "solar": members.solar_kwp}
     claims = by_rule.get(scenario.envelopes.sharing)
     if claims is None:
@@ -293,7 +298,7 @@ def _worker_starts(scenario: Scenario, ids: list[str]) -> list[int]:
         raise InputError(
             *(f"bus.outside: {name!r} is not an aggregator.{did_you_mean(name, place)}" for name in unknown[:10])
         )
-    usual = 1 if Feature.SHARED_WORKERS in scenario.design().traits.refuses else -(-len(place) // _USUAL_WORKERS)
+    usual = 1 if Feature.SHARED_WORKERS in scenario.design().traits.refuses else ceil(len(place) / _USUAL_WORKERS)
     starts = set(range(0, len(place), bus.aggregators_per_worker or usual))
     starts |= {place[name] + after for name in bus.outside for after in (0, 1)}
     return sorted(starts - {len(place)})

@@ -23,7 +23,7 @@ _TRANSFORMER_KVA, _TRANSFORMER_Z = 200.0, 0.012 + 0.038j  # in pu of its rating
 _MAINS_OHM_PER_KM, _MAINS_AMPS, _SPAN_M = 0.7 + 0.09j, 150.0, 50.0
 _SERVICE_OHM_PER_KM, _SERVICE_M = 1.4 + 0.09j, 20.0
 _ZERO_RATIO = 4.0  # the neutral is a conductor like a phase's, and carries all three zero-sequence currents
-_LOAD_KW = 0.6  # of a customer for whom no home of the fleet stands
+_LOAD_KW = 0.6  # of a customer that no home of the fleet replaces
 
 # For each arm, its direction on the map, and the phases of the homes at each pole, from the transformer outwards.
 _ARMS = {

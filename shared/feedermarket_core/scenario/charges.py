@@ -59,7 +59,7 @@ def check_charges(scenario: Scenario, timeline: Timeline, rates: NetworkCharges,
 def charge_warnings(
     scenario: Scenario, timeline: Timeline, rates: NetworkCharges, import_c_per_kwh: Floats
 ) -> Iterator[str]:
-    """A sentence for each way in which valid rates are likely not what the user means."""
+    """A warning for each way in which valid rates are probably not what the user means."""
     steps, connected = timeline.steps, scenario.upstream.connected
     full, local = rates.full(0, steps), rates.local(0, steps)
     has_full, has_local = (np.any([each.import_c_per_kwh, each.export_c_per_kwh]) for each in (full, local))
@@ -81,7 +81,7 @@ def charge_warnings(
         yield f"Only local network charges are set, so the full rates are zero. {refund} Set {set_full} too."
     else:
         for name in ("import_c_per_kwh", "export_c_per_kwh"):
-            # A reward that is paid at the root alone is below a local rate of zero, and that is no slip.
+            # A reward that is paid at the root alone is below a local rate of zero, which is no mistake.
             if (above := getattr(local, name) > np.maximum(getattr(full, name), 0) + ROUNDING_C_PER_KWH).any():
                 yield f"network_charges.local_{name} is above the full rate {_when(timeline, above)}. {refund}"
     lost_load = scenario.market.lost_load_c_per_kwh

@@ -34,10 +34,10 @@ def circuit_in_use(
     timeline: Timeline,
     add_homes: Callable[[Circuit], tuple[Street, list[str]]] | None = None,
 ) -> FeederInUse:
-    """The feeder that the market sees. The fleet stands for the loads of the `replaced` customers.
+    """The per-phase feeder that the market sees. The fleet replaces the loads of the `replaced` customers.
 
-    `add_homes` gives a circuit's street with the homes that do not join the market, and notes.
-    No limit is moved here, and the street may break any. It need only have an AC solution.
+    `add_homes` returns a circuit's street with the homes that do not join the market added, and notes. The street may
+    violate limits, and none is relaxed here. It only has to have an AC solution.
     """
     settings, customers = loaded.settings, connector.customers
     circuit = customers.circuit
@@ -102,7 +102,7 @@ def _without_room_to_export(feeder: Feeder, circuit: Circuit) -> int:
 
 
 def _step_with_no_solution(circuit: Circuit, steps: int) -> int | None:
-    """A step in which the street alone has no AC solution, if there is one among its heaviest."""
+    """A step in which the street alone has no AC solution, or None. Only the most heavily loaded steps are tried."""
     street, series, every_step = circuit.street, StreetSeries(circuit), np.arange(steps)
     kva_of_shape = np.zeros(len(street.shapes))
     constant_kva = 1.0

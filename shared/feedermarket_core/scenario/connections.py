@@ -22,7 +22,7 @@ _LEAST_COMMON_SHARE = 1e-3
 
 
 class Connector:
-    """Hands out a circuit's customers. `added` are those that it had to make, by node and phases."""
+    """Assigns aggregators to a circuit's customers. `added` are the customers that it created, by node and phases."""
 
     def __init__(self, customers: Customers) -> None:
         self.customers = customers
@@ -36,9 +36,10 @@ class Connector:
             count += len(bus.conductors)
 
     def connect_homes(self, requests: Sequence[Request]) -> list[str]:
-        """The customer of each resolved request: the one that it names, or else those that fit it, in turn.
+        """The customer for each resolved request: the one that it names, or else the matching customers in rotation.
 
-        Named connections are served first and then named phases, so that a bare node gets the customers that are left.
+        Requests that name a connection go first and then those that name a phase, so that requests with only a node get
+        the customers that are left.
         """
         no_homes = {*self.customers.bulk, *self.customers.generators}
         at_node = defaultdict(list)
@@ -59,7 +60,7 @@ class Connector:
         return connections
 
     def connect_participants(self, participants: Sequence[ParticipantSettings]) -> list[str]:
-        """The customer of each custom participant. It stands for no load, so it has a new one unless it names one."""
+        """The customer of each custom participant. It replaces no load, so it gets a new one unless it names one."""
         requests = [
             Request(f"participants[{at}]", settings.node, settings.connection or "", settings.phase or "")
             for at, settings in enumerate(participants)
@@ -70,7 +71,7 @@ class Connector:
         return connections
 
     def _added(self, request: Request) -> str:
-        """A customer that the file does not have, on the request's phases or else on all of its node's."""
+        """Adds a customer on the request's phases, or else on all of its node's, and returns its name."""
         bus = self.customers.buses[request.node]
         conductors = {label: self._first_conductor[bus.name] + at for at, label in enumerate(bus.conductors)}
         live = {phase: conductors.pop(label) for label, phase in enumerate(PHASES, 1) if label in conductors}

@@ -127,12 +127,11 @@ def load_participants(
         if settings.node not in nodes:
             hint = did_you_mean(settings.node, nodes)
             raise InputError(f"participants[{at}].node: {settings.node!r} is not a node of the feeder.{hint}")
-        stem = settings.id or settings.model.rpartition(":")[2]
-        ids = (
-            [stem]
-            if settings.id and settings.count == 1
-            else [f"{stem}-{seen[stem] + 1 + k}" for k in range(settings.count)]
-        )
+        stem = settings.id or settings.class_name
+        if settings.id and settings.count == 1:
+            ids = [stem]
+        else:
+            ids = [f"{stem}-{seen[stem] + 1 + k}" for k in range(settings.count)]
         seen[stem] += settings.count
         first = _load_and_check(
             CustomParticipant(ids[0], settings.node, settings.model, settings.parameters),
@@ -169,7 +168,7 @@ def with_trusted_code(scenario: Scenario, named: Sequence[str]) -> Scenario:
     A run folder may come from anyone, so the code that it names is loaded only if the user names it too.
     """
     by_class = {model.rpartition(":")[2]: locate_model(model, Path()) for model in named}
-    needed = {settings.model.rpartition(":")[2]: settings.model for settings in scenario.participants}
+    needed = {settings.class_name: settings.model for settings in scenario.participants}
     if missing := [model for name, model in needed.items() if name not in by_class]:
         raise InputError(
             *(
@@ -181,7 +180,6 @@ def with_trusted_code(scenario: Scenario, named: Sequence[str]) -> Scenario:
     if unused := by_class.keys() - needed.keys():
         raise InputError(f"--participant: this run has no participant of the class {min(unused)!r}.")
     participants = [
-        settings.model_copy(update={"model": by_class[settings.model.rpartition(":")[2]]})
-        for settings in scenario.participants
+        settings.model_copy(update={"model": by_class[settings.class_name]}) for settings in scenario.participants
     ]
     return scenario.model_copy(update={"participants": participants})

@@ -1,4 +1,4 @@
-"""The customers of a circuit, and the homes that their loads stand for."""
+"""The customers of a circuit, and the number of homes that each one's load represents."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
@@ -32,6 +32,7 @@ class Request(NamedTuple):
 
 
 def homes_by_size(load_kw: float) -> int:
+    """The number of homes that a load of this size represents, which is at least one."""
     return max(1, int(abs(load_kw) / PEAK_KW_PER_HOME))
 
 
@@ -69,7 +70,7 @@ class Customers:
 
     @cached_property
     def bulk(self) -> list[str]:
-        """The larger loads at the substation, which stand for its other feeders. None, if there are no other loads."""
+        """The large loads at the substation, which represent its other feeders. Empty if there are no other loads."""
         larger = [name for name, kw in self.load_kw.items() if kw and name not in self.households]
         if not larger:
             return []
@@ -80,7 +81,7 @@ class Customers:
 
     @cached_property
     def homes(self) -> dict[str, int]:
-        """The number of homes at each customer that stands for any."""
+        """The number of homes at each customer that has any."""
         bulk = set(self.bulk)
         return {
             name: 1 if name in self.households else homes_by_size(kw)

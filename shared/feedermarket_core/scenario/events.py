@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from math import ceil
 
 import numpy as np
 
@@ -37,16 +38,14 @@ def place_events(
             problems.append(f"{place}.at: lies outside the run, which {'is counted' if first else 'goes'} from {span}.")
         problems += _unknown(f"{place}.line", settings.line, nodes[1:], "the far node of a line")
         problems += _unknown(f"{place}.aggregator", settings.aggregator, ids, "a built-in aggregator")
-        stop = (
-            timeline.steps
-            if settings.hours is None
-            else np.ceil((minute + 60 * settings.hours) / timeline.step_minutes - 1e-9)
-        )
+        stop = timeline.steps
+        if settings.hours is not None:
+            stop = min(ceil((minute + 60 * settings.hours) / timeline.step_minutes - 1e-9), stop)
         events.append(
             Event(
                 kind=settings.kind,
                 start=minute // timeline.step_minutes,
-                stop=int(min(stop, timeline.steps)),
+                stop=stop,
                 announced=settings.announced,
                 target=settings.line or settings.aggregator,
                 value=settings.limit_kva or settings.solar_share,
@@ -93,7 +92,7 @@ def _unknown(place: str, name: str | None, known: Sequence[str], what: str) -> I
 
 
 def with_ratings_for(derated: Sequence[Event], feeder: Feeder, fleet: Fleet) -> Feeder:
-    """Gives each unrated line that an event derates a rating beyond reach, so that it has thermal constraints."""
+    """Gives each unrated line that an event derates a rating that no flow can reach, so that it has constraints."""
     if not derated:
         return feeder
     ranges = np.abs([fleet.p_min_kw, fleet.p_max_kw, fleet.q_max_kvar]).sum()
@@ -125,5 +124,5 @@ def check_events(context: RunContext) -> None:
 
 
 def _is_overloaded(network: NetworkModel, ratings_kva: Floats) -> bool:
-    """Whether these ratings leave no room in a constraint that had some."""
+    """Whether the base case alone reaches one of these ratings."""
     return bool((network.bound_at_ratings(ratings_kva)[network.bound > 0] <= 0).any())

@@ -1,20 +1,17 @@
-"""Reads the run's feeder. A balanced one is given its background load and band, and checked in the base case."""
+"""Reads the run's feeder. `balanced.py` or `circuit.py` then prepares it for the market."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from math import ceil, floor
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.validation import validate
 from feedermarket_core.network import ieee13
-from feedermarket_core.network.base_case import NO_SOLUTION, BaseCase
 from feedermarket_core.network.feeder import Feeder
-from feedermarket_core.network.merging import implied_nodes
-from feedermarket_core.readers.feeders.result import Device, FeederFile, Load
-from feedermarket_core.scenario.band import USUAL_BAND_PU, Band, stated_band, with_band_in_pu
+from feedermarket_core.readers.feeders.result import Device, FeederFile
+from feedermarket_core.scenario.band import band_around, with_band_in_pu
 from feedermarket_core.scenario.customers import Customers
 from feedermarket_core.scenario.settings.grid import FeederSettings
 from feedermarket_core.scenario.settings.presets import PRESETS, Preset
@@ -22,9 +19,6 @@ from feedermarket_core.scenario.settings.presets import PRESETS, Preset
 Result = TypeVar("Result")
 
 _PLACEHOLDER_BAND = {"v_min_pu": 1e-3, "v_max_pu": 2.0}
-_CLEARANCE_PU = 0.01
-_HEADROOM = 1.05  # over the background's flow, on a line that the background alone overloads
-_MOST_LINES_NAMED = 4
 
 
 @dataclass(frozen=True)
@@ -85,7 +79,7 @@ def read_file(path: Path, settings: FeederSettings) -> FeederFile:
     return read_feeder(path, settings.base_kv, settings.root, options, settings.phases)
 
 
-def load_feeder(settings: FeederSettings, preset: Preset = "none") -> LoadedFeeder:
+def load_feeder(settings: FeederSettings, preset: Preset) -> LoadedFeeder:
     """The feeder that the settings name: a file, inline lines, or else a preset's street or the IEEE 13-node feeder."""
     has_street = preset != "none" and settings.lines is None
     file = _file_or_street(settings) if settings.file or has_street else None
@@ -114,7 +108,7 @@ def _file_or_street(settings: FeederSettings) -> FeederFile:
 
 
 def _without_band_of(preset: Preset, settings: FeederSettings) -> FeederSettings | None:
-    """The settings without the ends of the band that are the preset's, or None if neither is."""
+    """The settings without the voltage limits that come from the preset, or None if neither limit does."""
     given = PRESETS[preset]
     ends = [end for end in ("v_min_volts", "v_max_volts") if getattr(settings, end) == given.get(f"feeder.{end}", 0)]
     return settings.model_copy(update=dict.fromkeys(ends)) if ends else None
@@ -140,7 +134,7 @@ def _without_a_file(read: LoadedFeeder) -> LoadedFeeder:
 
         return replace(read, feeder=circuit_of(feeder), notes=[*read.notes, USUAL_ZERO_NOTE])
     settings, notes = with_band_in_pu(read.settings, [feeder.base_kv])
-    feeder = _of_lines(settings, _band(settings, feeder.v_root_pu, feeder.v_root_pu))
+    feeder = _of_lines(settings, band_around(settings, feeder.v_root_pu, feeder.v_root_pu))
     return replace(read, feeder=feeder, settings=settings, notes=[*read.notes, *notes])
 
 
@@ -152,101 +146,3 @@ def _from_file(read: LoadedFeeder) -> LoadedFeeder:
     nodes = [load.node for load in file.loads] or file.feeder.nodes()
     settings, notes = with_band_in_pu(read.settings, [file.node_kv.get(node, file.feeder.base_kv) for node in nodes])
     return replace(read, settings=settings, notes=[*read.notes, *notes])
-
-
-def balanced_in_use(loaded: LoadedFeeder, replaced: Collection[str], constrained: Collection[str]) -> FeederInUse:
-    """The balanced feeder that the market sees.
-
-    The fleet stands for the file's loads at the `replaced` nodes. The `constrained` nodes are never merged.
-    """
-    feeder, settings, notes = loaded.feeder, loaded.settings, list(loaded.notes)
-    if loaded.file:
-        loads = _background_loads(loaded.file, settings, replaced)
-        feeder = loaded.file.with_loads(loads, settings.background_scale)
-        feeder = feeder.model_copy(update={"v_root_pu": settings.v_root_pu or feeder.v_root_pu})
-        if loads:
-            total_kw = settings.background_scale * sum(load.kw for load in loads)
-            notes.append(
-                f"{len(loads):,} of the feeder's loads, {total_kw:,.1f} kW, stay as background. They are constant, and "
-                "fed from the root outside the market."
-            )
-    feeder, warnings = _with_room_for_the_market(feeder, settings)
-    if loaded.file:
-        feeder = validate(Feeder, dict(feeder) | {"merged": implied_nodes(feeder, constrained)}, "feeder")
-    if feeder.merged:
-        notes.append(
-            f"{len(feeder.merged):,} of {len(feeder.lines) + 1:,} nodes need no limits of their own in the market. "
-            "They still get their voltages."
-        )
-    return FeederInUse(feeder, notes, [*loaded.warnings, *warnings])
-
-
-def _background_loads(file: FeederFile, settings: FeederSettings, replaced: Collection[str]) -> list[Load]:
-    if settings.background == "none" or not settings.background_scale:
-        return []
-    return [load for load in file.loads if settings.background == "all" or load.node not in replaced]
-
-
-def _band(settings: FeederSettings, lowest_pu: float, highest_pu: float) -> dict[str, float]:
-    """The user's band, or else the usual one, widened until it clears these voltages."""
-    return {
-        "v_min_pu": settings.v_min_pu or min(USUAL_BAND_PU[0], floor(1e3 * (lowest_pu - _CLEARANCE_PU) + 1e-6) / 1e3),
-        "v_max_pu": settings.v_max_pu or max(USUAL_BAND_PU[1], ceil(1e3 * (highest_pu + _CLEARANCE_PU) - 1e-6) / 1e3),
-    }
-
-
-def _with_room_for_the_market(feeder: Feeder, settings: FeederSettings) -> tuple[Feeder, list[str]]:
-    """Widens a voltage band that is not set, and raises ratings that the base case fills, with a warning for each.
-
-    A band that the user has set must hold in the base case.
-    """
-    base_case = BaseCase.of(feeder)
-    if base_case is None:
-        raise InputError(
-            f"{settings.file or 'feeder.lines'}: {NO_SOLUTION} Check feeder.base_kv, or lower feeder.background_scale."
-        )
-    band = _band(settings, base_case.lowest_pu.min(), base_case.highest_pu.max())
-    if problems := list(base_case.band_problems(**band)):
-        cure = (
-            "Widen the band in volts that gives it"
-            if settings.v_min_volts or settings.v_max_volts
-            else "Widen the band"
-        )
-        raise InputError(*(f"{problem} {cure}, or leave it unset." for problem in problems))
-    warnings = _widening(base_case, stated_band(settings), **band)
-
-    lines = list(feeder.lines)
-    raised = []
-    for at, line in enumerate(lines):
-        least_kva = _HEADROOM * base_case.needed_kva[at]
-        if line.limit_kva and line.limit_kva < least_kva:
-            lines[at] = line.model_copy(update={"limit_kva": float(f"{least_kva:.4g}")})
-            raised.append(f"to {base_case.nodes[at + 1]} from {line.limit_kva:,.1f} to {lines[at].limit_kva:,.1f} kVA")
-    if raised:
-        named = "; ".join(raised[:_MOST_LINES_NAMED])
-        if len(raised) > _MOST_LINES_NAMED:
-            named += "; ..."
-        warnings.append(
-            f"Background load alone fills {len(raised):,} of the lines, whose ratings are raised to leave the market "
-            f"5% of room: {named}."
-        )
-    return feeder.model_copy(update=band | {"lines": lines}), warnings
-
-
-def _widening(base_case: BaseCase, stated: Band, v_min_pu: float, v_max_pu: float) -> list[str]:
-    """The warning that the band is wider than the `stated` one, if it is."""
-    places = []
-    for limit_pu, stated_pu, v_pu, at in (
-        (v_min_pu, stated[0], base_case.lowest_pu, base_case.lowest_pu.argmin()),
-        (v_max_pu, stated[1], base_case.highest_pu, base_case.highest_pu.argmax()),
-    ):
-        if limit_pu != stated_pu:
-            places.append(
-                f"by {abs(limit_pu - stated_pu):.3f} pu for node {base_case.nodes[at]!r}, at {v_pu[at]:.3f} pu"
-            )
-    if not places:
-        return []
-    return [
-        f"The voltage band is widened to {v_min_pu:g} to {v_max_pu:g} pu, to clear the voltages without the market by "
-        f"{_CLEARANCE_PU} pu: {', and '.join(places)}."
-    ]

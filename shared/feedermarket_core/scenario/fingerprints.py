@@ -1,4 +1,4 @@
-"""The hashes by which a run that is resumed knows that its inputs have not changed."""
+"""Hashes of a run's inputs, by which `resume` checks that they have not changed."""
 
 import hashlib
 from pathlib import Path
@@ -7,14 +7,14 @@ import numpy as np
 
 from feedermarket_core.model.fleet import LABELS
 from feedermarket_core.scenario.custom_participants import CustomParticipant
-from feedermarket_core.scenario.file import PATH_KEYS
+from feedermarket_core.scenario.file import input_files
 from feedermarket_core.scenario.forecast import Forecast
 from feedermarket_core.scenario.settings import Scenario
 
 
 def fleet_fingerprint(forecast: Forecast, scenario: Scenario) -> str:
     """The SHA-256 of the fleet, its forecasts and the custom participants' parameters. Labels change no result."""
-    participants = [(settings.model.rpartition(":")[2], settings.parameters) for settings in scenario.participants]
+    participants = [(settings.class_name, settings.parameters) for settings in scenario.participants]
     digest = hashlib.sha256(repr((forecast.error, participants)).encode())
     arrays = [values for name, values in forecast.data.arrays().items() if name not in LABELS]
     if forecast.method_input is not None:
@@ -28,11 +28,7 @@ def hashes_of_inputs(
     scenario: Scenario, feeder_files: list[Path], participants: dict[str, CustomParticipant]
 ) -> dict[str, str]:
     """The SHA-256 of each input file, by the setting that names it."""
-    files = {
-        f"{section}.{name}": [path]
-        for section, name in PATH_KEYS
-        if section != "bus" and (path := getattr(getattr(scenario, section), name)) is not None
-    }
+    files = {key: [path] for key, path in input_files(scenario).items()}
     if feeder_files:
         files["feeder.file"] = feeder_files
     code_files = [participant.file for participant in participants.values() if not participant.is_shipped]

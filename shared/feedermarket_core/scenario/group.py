@@ -21,6 +21,7 @@ class Group:
     forecast_input: Floats | None  # as `Forecast.method_input`
 
     def only(self, chosen: Flags) -> "Group":
+        """The group of the `chosen` aggregators, [N]."""
         if chosen.all():
             return self
         of_storage = chosen[self.fleet.owner]

@@ -40,6 +40,7 @@ class _Pools:
     def of(cls, placement: Placement, exists: Flags, has_charger: Flags) -> "_Pools":
         others_have_charger = placement.total(has_charger.astype(float))[placement.owner] > 0
         apart = exists & ~has_charger & others_have_charger
+        # An aggregator has up to four storages: cars and batteries, and then each of those without a charger.
         keys, storage = np.unique(4 * placement.owner[:, None] + [_CAR, _BATTERY] + 2 * apart, return_inverse=True)
         storage = storage.reshape(exists.shape)
         is_empty = np.bincount(storage.ravel(), exists.ravel()) == 0  # such a storage still needs valid weights
@@ -54,7 +55,7 @@ class _Pools:
         return self.total(np.where(self.counted, values, 0.0)) / self.total(self.counted.astype(float))
 
     def weight(self, weights: Floats) -> Floats:
-        """The weight [S] under which a pool acts as its devices would alone: their reciprocals add up."""
+        """The weights [S] with which each pool behaves as its devices would separately: their reciprocals add up."""
         with np.errstate(divide="ignore"):
             return _REFERENCE_HOMES / self.total(np.where(self.counted, 1 / weights, 0.0))
 
@@ -65,14 +66,14 @@ def build_fleet(
     placement: Placement,
     profiles: Profiles,
     tariff: Tariff,
-    first_release: bool = False,
+    first_release: bool,
 ) -> Fleet:
     """The fleet over all steps of the `timeline`. `build_scenario` explains `first_release`."""
     settings, storage = scenario.fleet, scenario.storage
     device_kwh, charge = _capacity_and_charge(scenario, placement, profiles.home_kwp > 0)
     exists = device_kwh > 0
-    minds_bill = settings.objective == "bill"
-    if minds_bill and storage.model == "paper" and exists[:, _CAR].any():
+    minimises_bill = settings.objective == "bill"
+    if minimises_bill and storage.model == "paper" and exists[:, _CAR].any():
         raise InputError(
             'fleet.objective = "bill" needs storage.model = "physical" where homes have cars, since in the paper\'s '
             "model a car has no leaving charge. Set that, or fleet.ev_share = 0."
@@ -100,7 +101,7 @@ def build_fleet(
             power_kw[pool] = ~trips.away @ np.where(inside, charger_kw[homes, _CAR], 0.0)
             if physical:
                 car_kwh = np.where(inside, device_kwh[homes, _CAR], 0.0)
-                gain_kwh = most_gain_kwh[homes] if minds_bill else None
+                gain_kwh = most_gain_kwh[homes] if minimises_bill else None
                 drain_kwh[pool], reserve_kwh[pool] = trips.needs_kwh(scenario, car_kwh, retention, gain_kwh)
 
     capacity_kwh = pools.total(device_kwh)
@@ -134,7 +135,7 @@ def build_fleet(
     )
     storage_count = len(power_kw)
     delivered = np.full(storage_count, storage.discharge_efficiency) if storage.discharge_efficiency else efficiency
-    if minds_bill:
+    if minimises_bill:
         saves_c_per_kwh = worth_of_stored_energy(scenario, tariff) * (delivered if physical else 1 / efficiency)
         stated = settings.stored_c_per_kwh
         fleet = replace(

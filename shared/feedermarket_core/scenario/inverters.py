@@ -62,7 +62,7 @@ def home_inverters(
 def bases_of_curves(
     settings: InverterSettings, nominal_volts: Sequence[Sequence[float]], kva: Floats
 ) -> tuple[list[float], list[str]]:
-    """For each connection, the volts on the curves that 1 pu stands for, and a note on where that is not real volts."""
+    """The voltage on the curves that equals 1 pu at each connection, and a note where that is not its real voltage."""
     usual_volts = settings.nominal_volts()
     low, high = (usual_volts * end for end in _SUITABLE)
     fitting = [next((volts for volts in candidates if low <= volts <= high), None) for candidates in nominal_volts]

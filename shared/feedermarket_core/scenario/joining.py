@@ -10,10 +10,11 @@ from feedermarket_core.scenario.settings import Scenario
 
 
 def who_joins(scenario: Scenario, placement: Placement) -> Flags:
-    """[N]: the first aggregators of a seeded order, as many as bring the homes nearest to `fleet.joining_share`.
+    """[N]: whether each aggregator joins the market.
 
-    At least one joins, and so do those that the scenario names as external or as leaving. Customers that keep a
-    PV system of the feeder's file do not, since no limit would hold for all that is behind their meter.
+    They join in a seeded order, until their share of the homes is nearest to `fleet.joining_share`. At least one joins,
+    and so do those that the scenario names as external or as leaving. Customers that keep a PV system of the feeder's
+    file stay out, since no limit could cover all that is behind their meter.
     """
     share, count = scenario.fleet.joining_share, len(placement.ids)
     stays_out = _with_solar_of_the_file(scenario, placement)
@@ -26,7 +27,9 @@ def who_joins(scenario: Scenario, placement: Placement) -> Flags:
         )
     is_named = np.isin(placement.ids, [*scenario.bus.outside, *(event.aggregator or "" for event in scenario.events)])
     stays_out &= ~is_named
-    order = np.argsort(stream(scenario.seed, Purpose.JOINING).random(count) - is_named + stays_out, kind="stable")
+    # The draws lie between 0 and 1, so the named aggregators come first and those that stay out come last.
+    turn = stream(scenario.seed, Purpose.JOINING).random(count) - is_named + stays_out
+    order = np.argsort(turn, kind="stable")
     homes = np.cumsum(placement.homes[order])
     joining = max(int(np.abs(homes - share * homes[-1]).argmin()) + 1, int(is_named.sum()))
     return np.isin(np.arange(count), order[:joining]) & ~stays_out

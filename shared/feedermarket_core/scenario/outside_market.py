@@ -80,7 +80,7 @@ def _cheapest(scenario: Scenario, fleet: Fleet, tariff: Tariff) -> tuple[Floats,
     step_hours, lost_load = scenario.time.step_minutes / 60, scenario.market.lost_load_c_per_kwh
     day = min(max(1, round(24 / step_hours)), limits.HORIZON // 2)
     grid_kw = limits.MAGNITUDE if scenario.upstream.connected else 0.0
-    no_network = LinearModel()  # such homes do not mind it
+    no_network = LinearModel()  # such homes ignore the network's constraints
     buying, selling = tariff.with_full_rates()
     p_kw, spill_kw = np.empty((2, len(fleet), fleet.steps))
     x_kwh, start = fleet.x0_kwh, 0

@@ -1,7 +1,7 @@
 """Which homes have solar, a battery and a car.
 
-The homes stand in a seeded order, and the first of them get the device. So a count is as near to its share as it can
-be, and a higher share only adds devices. Solar and batteries have the same order.
+The homes are put in a seeded order, and the first ones get the device. So the count is as near to the share as it can
+be, and a higher share only adds devices. Solar and batteries use the same order.
 """
 
 from math import floor

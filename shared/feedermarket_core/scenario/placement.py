@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import ceil
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -43,9 +44,8 @@ class Placement:
     connections: list[str] | None = None  # [N], the customer at each place, where the feeder has a circuit
     by_rank: bool = False  # whether places are handed out from the least supply to the most, and not by id
     stated: dict[str, Floats] = field(default_factory=dict)  # [H] for each column of a fleet file; NaN where blank
-    meters: dict[int, tuple[str, float, str]] = field(
-        default_factory=dict
-    )  # by home: meter, share of it, place in file
+    # For each home that names a meter: that meter, the home's share of it, and the place in the fleet file.
+    meters: dict[int, tuple[str, float, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     for_all_loads: bool = False  # whether the fleet was sized to stand for all of the feeder's loads but bulk ones
     solar_in_file: frozenset[str] = frozenset()  # the connections, or else nodes, that keep the feeder file's solar
@@ -65,7 +65,7 @@ class Placement:
         return sum_by(self.owner, of_each_home, len(self.ids))
 
     def has_solar_in_file(self) -> Flags:
-        """[H]: one home at each place that keeps solar of the feeder's file. None while places go by rank."""
+        """[H]: true for one home at each place that keeps solar of the feeder's file. All false with `by_rank`."""
         has_solar = np.zeros(len(self.owner), bool)
         if self.solar_in_file and not self.by_rank:
             places, first = np.unique(self.connections or self.places, return_index=True)
@@ -74,7 +74,7 @@ class Placement:
         return has_solar
 
     def handed_out(self, places: list[str], rank: Floats) -> list[str]:
-        """Each aggregator's entry of `places` or `connections`. With `by_rank`, they go in the order of `rank` [N]."""
+        """Assigns `places` to the aggregators: in the order of `rank` [N] with `by_rank`, and otherwise as listed."""
         return [places[at] for at in np.argsort(np.argsort(rank, kind="stable"))] if self.by_rank else places
 
 
@@ -121,13 +121,13 @@ def _solar_in_file(loaded: LoadedFeeder) -> frozenset[str]:
     if circuit is None:
         customers = loaded.named_customers()
         return frozenset(customers[name].bus for name in customers.with_solar) if customers else frozenset()
-    if settings.background == "none" or not settings.background_scale:
+    if not settings.has_background:
         return frozenset()
     return frozenset(Customers(loaded.feeder, circuit, loaded.devices).with_solar)
 
 
 def _few_homes(placement: Placement, customers: Customers) -> list[str]:
-    """A note on the large loads that a few homes replace, as a row of a fleet file is one home by default."""
+    """A note where a fleet file replaces large loads by far fewer homes. A row of it is one home by default."""
     homes = Counter[str]()
     for name, count in zip(placement.connections or [], placement.homes.tolist(), strict=True):
         homes[name] += count
@@ -174,7 +174,7 @@ def _homes_by_node(file: FeederFile) -> Counter[str]:
 
 
 def _from_feeder_loads(settings: FleetSettings, feeder: Feeder, wanted: Counter[str], named: list[str]) -> Placement:
-    """A fleet of as many homes as the feeder file's loads stand for, which is `wanted` at each node."""
+    """A fleet with as many homes as the feeder file's loads represent. `wanted` has that number for each node."""
     why = f"in proportion to the feeder's loads, at {PEAK_KW_PER_HOME:g} kW a home"
     if named and wanted:
         wanted = Counter({node: wanted[node] or 1 for node in named})
@@ -187,9 +187,12 @@ def _from_feeder_loads(settings: FleetSettings, feeder: Feeder, wanted: Counter[
 
 def _sizes(settings: FleetSettings, total: int) -> tuple[int, int]:
     """The number of aggregators and the homes in each, which come to about `total` homes unless both are set."""
-    homes = settings.homes_per_aggregator or (
-        max(1, round(total / settings.aggregators)) if settings.aggregators else -(-total // _USUAL_AGGREGATORS)
-    )
+    if settings.homes_per_aggregator:
+        homes = settings.homes_per_aggregator
+    elif settings.aggregators:
+        homes = max(1, round(total / settings.aggregators))
+    else:
+        homes = ceil(total / _USUAL_AGGREGATORS)
     homes = min(homes, limits.HOMES_PER_AGGREGATOR)
     return settings.aggregators or min(max(1, round(total / homes)), limits.AGGREGATORS), homes
 

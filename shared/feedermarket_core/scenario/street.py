@@ -1,4 +1,4 @@
-"""The rest of the street: a feeder file's loads, solar and generators outside the market, on the run's steps."""
+"""The street: a feeder file's loads, solar and generators that stay outside the market, on the run's steps."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -28,8 +28,8 @@ _DECIMALS = 10
 def build_street(
     devices: Sequence[Device], replaced: Collection[int], settings: FeederSettings, timeline: Timeline
 ) -> tuple[Street, list[str], list[str]]:
-    """The street, with notes and warnings. The fleet stands for the loads of the `replaced` customers."""
-    if settings.background == "none" or not settings.background_scale:
+    """The street, with notes and warnings. The fleet replaces the loads of the `replaced` customers."""
+    if not settings.has_background:
         devices = []
     elif settings.background == "others":
         devices = [device for device in devices if device.kind != "load" or device.customer not in replaced]
@@ -72,7 +72,7 @@ def build_street(
 
 
 def _at_available_power(device: Device) -> Device:
-    """A solar system with an inverter as the street holds it, before its rating and its curves act."""
+    """A solar system at its available power, before its inverter's rating and curves act. Others are unchanged."""
     if device.solar is None:
         return device
     return replace(device, kw=device.solar.kw, kvar=0.0, kw_shape=device.solar.shape, kvar_shape=None)
@@ -100,7 +100,7 @@ def _means(shape: Shape, start_minutes: Ints, minutes: int) -> Floats:
 
 
 def _one_period(series: Floats, timeline: Timeline) -> Floats:
-    """The shortest of a step, a day and a week of `series` [rows, steps] that gives it all by repeating."""
+    """`series` [rows, steps] cut to one step, one day or one week, if repeating that gives the whole."""
     for minutes in (timeline.step_minutes, 1440, 7 * 1440):
         period = lcm(minutes, timeline.step_minutes) // timeline.step_minutes
         if np.array_equal(series[:, period:], series[:, :-period]):
@@ -136,7 +136,7 @@ class _Shapes:
         return bool(shape and self._is_sunlike[shape])
 
     def of(self, device: Device, is_solar: bool) -> tuple[int | None, int | None]:
-        """The rows that multiply its kW and its kvar."""
+        """The indices in `rows` of the shapes that multiply the device's kW and its kvar."""
         kw_shape, kvar_shape = device.kw_shape, device.kvar_shape
         if is_solar and not _varies(kw_shape):
             level = kw_shape.values[0] if kw_shape else 1.0
@@ -163,7 +163,7 @@ class _Shapes:
         return self._row_of_shape[shape, is_solar]
 
     def _by_daylight(self, shape: Shape, values: Floats) -> Floats:
-        """A solar shape's `values` [steps], with none at night if it shines in the hours around midnight."""
+        """A solar shape's `values` [steps]. If the shape is not zero around midnight, its night is set to zero."""
         midnight = np.abs(_by_hour_of_day(shape)[[-1, 0]]).max()
         if not midnight:
             return values

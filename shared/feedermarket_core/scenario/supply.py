@@ -9,8 +9,9 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.model.timeline import Timeline, on_the_clock
 from feedermarket_core.scenario.draws import Purpose
 from feedermarket_core.scenario.forecast import error_draws
+from feedermarket_core.scenario.metered_profiles import Metering
 from feedermarket_core.scenario.placement import Placement
-from feedermarket_core.scenario.profiles import Metering, Profiles, synthetic
+from feedermarket_core.scenario.profiles import Profiles, synthetic
 from feedermarket_core.scenario.settings import Scenario
 
 _SYNTHETIC_START = datetime(2012, 12, 6)
@@ -32,7 +33,7 @@ class Supply:
     It also fixes the timeline, since a run starts by default where its meter file does.
     """
 
-    def __init__(self, scenario: Scenario, first_release: bool = False) -> None:
+    def __init__(self, scenario: Scenario, first_release: bool) -> None:
         self._scenario, self._first_release = scenario, first_release
         self._meters = None
         time = scenario.time

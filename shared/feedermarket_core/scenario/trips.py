@@ -20,9 +20,9 @@ class Trips:
     trip_steps: Ints  # [T, cars]: in a trip's first step, how many steps it lasts; elsewhere zero
 
     def needs_kwh(
-        self, scenario: Scenario, capacity_kwh: Floats, retention: float, gain_kwh: Floats | None = None
+        self, scenario: Scenario, capacity_kwh: Floats, retention: float, gain_kwh: Floats | None
     ) -> tuple[Floats, Floats]:
-        """The energy that the cars use on the road, and the least that they must hold together after each step.
+        """The energy that the cars use on the road, and the least that they must store together after each step.
 
         Both are [T]. A car that is away cannot share its charge. One that is away when the run starts has already
         driven. Given the most that each car can gain in a step, `gain_kwh`, a car at home must also hold enough to

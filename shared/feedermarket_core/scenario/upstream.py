@@ -60,7 +60,7 @@ def _with_rates(prices: dict[str, float], rates: dict[str, float], sign: int) ->
     return {start: _at(prices, start) + sign * _at(rates, start) for start in sorted({*prices, *rates})}
 
 
-def build_tariff(scenario: Scenario, timeline: Timeline, first_release: bool = False) -> Tariff:
+def build_tariff(scenario: Scenario, timeline: Timeline, first_release: bool) -> Tariff:
     """The tariff with its network charges. Raises InputError if together they make the problem non-convex."""
     prices, notes, warnings = _prices(scenario, timeline, first_release)
     if (charges := build_charges(scenario, timeline)) is not None:
@@ -104,7 +104,7 @@ def worth_of_stored_energy(scenario: Scenario, tariff: Tariff) -> float:
 
 
 def build_upstream(scenario: Scenario, tariff: Tariff, fleet: Fleet) -> CaseUpstream | None:
-    """The upstream grid, or None for an island. A limit that is unset is out of reach."""
+    """The upstream grid, or None for an island. A limit that is unset gets a value that no flow can reach."""
     settings = scenario.upstream
     if not settings.connected:
         return None

@@ -98,11 +98,9 @@ def respond(fleet: Fleet, local_prices: LocalPrices, first_kw: Floats | None = N
         income -= _on_purchases(aggregators.p, wedge / price_unit)
     if local_prices.stiffness is not None:
         income -= cp.sum(cp.multiply(local_prices.stiffness[0] * unit_kw / (2 * price_unit), cp.square(aggregators.p)))
-    fixed = (
-        []
-        if first_kw is None
-        else _between(aggregators.p[:, 0], (first_kw - FIXED_WITHIN_KW) / unit_kw, first_kw / unit_kw)
-    )
+    fixed = []
+    if first_kw is not None:
+        fixed = _between(aggregators.p[:, 0], (first_kw - FIXED_WITHIN_KW) / unit_kw, first_kw / unit_kw)
     problem = cp.Problem(cp.Maximize(aggregators.utility + income), [*aggregators.constraints, *fixed])
     if is_quick:
         with suppress(SolverError):

@@ -17,7 +17,8 @@ def init(
     path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("scenario.toml"), overrides: Overrides = None
 ) -> None:
     """Write a scenario file with every setting, its unit and its default."""
-    from feedermarket_core.scenario.file import parse_overrides, write_template
+    from feedermarket_core.scenario.file import parse_overrides
+    from feedermarket_core.scenario.writing import write_template
 
     if path.exists():
         raise InputError(f"{path}: already exists. Choose another name, or remove it.")

@@ -11,7 +11,7 @@ from feedermarket.studies.variant_job import VariantJob, VariantResult
 from feedermarket.studies.variants import Variant
 from feedermarket_core.base.errors import InputError, RunError, missing_extra
 from feedermarket_core.scenario.build import BuiltScenario, build_scenario
-from feedermarket_core.scenario.file import store_scenario
+from feedermarket_core.scenario.writing import store_scenario
 
 
 def on_cluster(variants: Sequence[Variant], address: str) -> Generator[VariantResult]:

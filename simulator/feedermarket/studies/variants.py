@@ -16,8 +16,9 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.paths import without_folders
 from feedermarket_core.scenario.build import build_scenario
-from feedermarket_core.scenario.file import as_toml, load_scenario, parse_value, plain
+from feedermarket_core.scenario.file import load_scenario, parse_value, plain
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.writing import as_toml
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.scenario.build import build_scenario
-from feedermarket_core.scenario.file import load_scenario, write_scenario
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.writing import write_scenario
 
 IN_HOURS = {"time.hours": 6, "time.warm_up_hours": 2, "time.horizon_hours": 3}
 

@@ -6,8 +6,9 @@ import pytest
 
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.scenario.file import load_scenario, write_scenario
+from feedermarket_core.scenario.file import load_scenario
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.writing import write_scenario
 from tests.core.scenario.scenarios import build
 
 LINES = [{"from": "0", "to": "1", "r_ohm": 0.1, "x_ohm": 0.05}, {"from": "1", "to": "2", "r_ohm": 0.1, "x_ohm": 0.05}]

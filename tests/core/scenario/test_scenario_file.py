@@ -11,8 +11,9 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.scenario.file import load_scenario, parse_overrides, write_scenario
+from feedermarket_core.scenario.file import load_scenario, parse_overrides
 from feedermarket_core.scenario.settings import Scenario
+from feedermarket_core.scenario.writing import write_scenario
 from tests.fuzz.capped import within_the_cap_on_time
 
 UNUSUAL = """

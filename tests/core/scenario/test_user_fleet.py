@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from feedermarket_core.base.errors import InputError
-from feedermarket_core.scenario.file import load_scenario, store_scenario
+from feedermarket_core.scenario.file import load_scenario
+from feedermarket_core.scenario.writing import store_scenario
 from tests.core.scenario.scenarios import build
 
 

@@ -12,7 +12,8 @@ from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.text import read_bytes
 from feedermarket_core.base.validation import pasting_hint, text_of, validate
-from feedermarket_core.formats.case.model import FORMAT, Case
+from feedermarket_core.formats.case.fields import FORMAT
+from feedermarket_core.formats.case.model import Case
 from feedermarket_core.formats.versions import check_format
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.formats.case.model import FORMAT, CaseAggregator, CaseStorage
+from feedermarket_core.formats.case.fields import FORMAT, CaseAggregator, CaseStorage
 from feedermarket_core.model.charges import CaseCharges
 from feedermarket_core.model.window import Guess, Window
 from feedermarket_core.network.feeder import Feeder

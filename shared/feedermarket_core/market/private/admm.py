@@ -47,7 +47,7 @@ class Signals:
 
 @dataclass(frozen=True)
 class Agreement:
-    """The last iteration of a window that has cleared."""
+    """The result of private clearing: the iteration in which it converged."""
 
     signals: Signals
     plans: Floats  # [2, N, T], the answers to them

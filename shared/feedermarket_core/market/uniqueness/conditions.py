@@ -100,11 +100,8 @@ def _traded(window: Window, solution: Solution, point: Ints, at: _Unknowns) -> I
 def _of_storage(window: Window, solution: Solution, at: _Unknowns) -> Iterator[_Variables]:
     """Storage power, missed charge and stored energy."""
     fleet, hours, physics = window.fleet, window.step_hours, window.fleet.physics
-    u_kw, missed_kwh, stored_value = (
-        solution.dispatch.u_kw,
-        solution.dispatch.missed_kwh,
-        solution.plan.stored_value_c_per_kwh,
-    )
+    u_kw, missed_kwh = solution.dispatch.u_kw, solution.dispatch.missed_kwh
+    stored_value = solution.plan.stored_value_c_per_kwh
     u_range = np.array([fleet.u_min_kw, fleet.u_max_kw])
     flows = [(fleet.efficiency, u_range)]
     if fleet.is_physical:

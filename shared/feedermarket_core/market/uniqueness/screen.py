@@ -1,8 +1,8 @@
 """A quick proof that the first step's energy prices are unique.
 
-Whoever could trade both more and less at the same marginal cost is marginal, and fixes the price at its point. Each
-such point gives one equation in λ, γ and the prices of the binding limits. The proof holds if these leave no energy
-price free.
+A trader is marginal if it could trade both more and less at the same marginal cost, which fixes the price at its
+connection point. Each such point gives one equation in λ, γ and the prices of the binding limits. The prices are unique
+if these equations leave no energy price free.
 """
 
 from collections.abc import Iterator
@@ -62,7 +62,7 @@ def _is_inside(values: Floats, low: Floats | float, high: Floats | float, margin
 def _marginal_aggregators(
     window: Window, local_prices: LocalPrices, first: Dispatch, margin_kw: float, modelled: Flags
 ) -> Iterator[Flags]:
-    """[N]: ever more aggregators that are marginal in energy, at an ever higher cost of finding them."""
+    """Growing sets [N] of aggregators that are marginal in energy. Each set takes longer to find than the last."""
     fleet = window.fleet
     may_trade = modelled & _is_inside(first.p_kw, *fleet.p_range_kw(), margin_kw)[:, 0]
     if window.charges is not None and window.charges.wedge_c_per_kwh[0] > 0:
@@ -93,9 +93,9 @@ def _has_free_power(fleet: Fleet, u_kw: Floats, margin_kw: float) -> Flags:
 
 
 def _has_marginal_storage(window: Window, local_prices: LocalPrices, chosen: Ints, margin_kw: float) -> Flags:
-    """Whether each `chosen` aggregator has a storage that is free now, and inside its band to the window's end.
+    """Whether each `chosen` aggregator has a storage that is at no power limit now, and never at an energy limit.
 
-    Such a storage could keep one more kWh for good, so its utility fixes what that is worth.
+    Such a storage could keep one more kWh to the window's end, so its utility fixes the value of that kWh.
     """
     some, their_prices = window.fleet.some(chosen), local_prices.some(chosen).after(window.charges)
     plan, hours = respond(some, their_prices), local_prices.step_hours

@@ -38,12 +38,8 @@ class Solution:
         There, a trader who is indifferent is put in the middle of its range, unless the balance forces it to an end.
         Only whether it is at an end matters to the prices, and taking it to be between them never widens their range.
         """
-        fleet, grid, local_prices, tie = (
-            window.fleet,
-            window.upstream,
-            posted.after(window.charges),
-            posted.tie_c_per_kwh,
-        )
+        fleet, grid = window.fleet, window.upstream
+        local_prices, tie = posted.after(window.charges), posted.tie_c_per_kwh
         plan = _plan(window, local_prices, first.u_kw)
         (import_kw, export_kw, reach_kvar), (low_kvar, high_kvar) = grid.limits(), fleet.q_range_kvar()
         ends_kw, ends_kvar = [], []

@@ -112,7 +112,7 @@ class Setup(Message):
 
     @property
     def counted_steps(self) -> range:
-        """The rounds that results are of: all but those of the warm-up."""
+        """The rounds that count towards the results, which are all but those of the warm-up."""
         return range(self.warm_up_steps or 0, self.steps)
 
     @cached_property

@@ -208,3 +208,8 @@ class ParticipantSettings(Checked):
     id: Name | None = None
     count: Count = Field(default=1, le=limits.CUSTOM_PARTICIPANTS)
     parameters: dict[str, Any] = Field(default_factory=dict)
+
+    @property
+    def class_name(self) -> str:
+        """The CLASS of its `model`, which is MODULE:CLASS or FILE.py:CLASS."""
+        return self.model.rpartition(":")[2]

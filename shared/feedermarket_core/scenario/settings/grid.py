@@ -73,6 +73,11 @@ class FeederSettings(Checked):
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark in a table of lines, "point" or "comma". Unset, it is inferred from the numbers."""
 
+    @property
+    def has_background(self) -> bool:
+        """Whether any of the file's loads and generators can stay as background."""
+        return self.background != "none" and self.background_scale > 0
+
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if self.file and self.lines is not None:

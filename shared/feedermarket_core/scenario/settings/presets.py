@@ -38,7 +38,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 PRESET_KEYS = {"preset", *(key for values in PRESETS.values() for key in values)}
 
-# A preset leaves out the first of each pair where the scenario states the second, which says the same another way.
+# Pairs of settings for the same thing. A preset does not set the first where the scenario states the second.
 _GIVES_WAY = {
     "feeder.v_min_volts": "feeder.v_min_pu",
     "feeder.v_max_volts": "feeder.v_max_pu",

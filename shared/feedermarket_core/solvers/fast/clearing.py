@@ -1,4 +1,4 @@
-"""Problem (6) by Mehrotra's method. On large feeders, a constraint is carried only in the steps that need it.
+"""Problem (6) by Mehrotra's method. On large feeders, a constraint is included only in the steps that need it.
 
 Beside the aggregators' variables there are the market's: each point's reactive power, the trade with the upstream grid
 (which is one more point, and uses no constraint), and each carried constraint's usage. Inside this module a price is in
@@ -318,7 +318,7 @@ class _Problem:
             new[barrier.DUAL_HIGH] = mu / new[barrier.SLACK_HIGH]
 
     def _linearise(self, step: float) -> None:
-        """In the same pass over the fleet, its variables take the `step`."""
+        """Finds the residuals and the predictor's right-hand side. The fleet takes its `step` in the same pass."""
         self.prices = prices = self.coupling.prices(self._multipliers())
         self.largest_price = np.abs(prices[:, 0]).max()
         sums, totals = self._run(passes.PREDICT, (step, self.kept, self.primal_reg))
@@ -352,7 +352,7 @@ class _Problem:
         return np.append(self.balance_price, self.usage[barrier.DUAL_HIGH] - self.usage[barrier.DUAL_LOW])
 
     def _powers(self, fleet_p: Floats | float, reactive: Floats, upstream: Floats) -> Floats:
-        """From the fleet's and the reactive power [T, K], and the upstream grid's variables [3, T]."""
+        """All points' powers, from the fleet's p and the reactive power [T, K], and the upstream variables [3, T]."""
         powers = np.empty((self.window.steps, 2, self.points))
         powers[:, 0, :-1], powers[:, 1, :-1] = fleet_p, reactive
         powers[:, 0, -1], powers[:, 1, -1] = upstream[0] + upstream[1], upstream[2]

@@ -1,6 +1,6 @@
 """The warm start of problem (6): a point near the central path at a small μ, found from a guess at its solution.
 
-At given prices the problem falls apart. Each aggregator follows its own central path, which is far cheaper than an
+At given prices the problem decomposes. Each aggregator follows its own central path, which is far cheaper than an
 iteration of the whole, and each of the market's variables has a closed form. That gives the primal and the dual of
 every variable. Only the equations between them are left unmet, by as much as the guess is wrong.
 
@@ -49,7 +49,7 @@ def is_near_zero(energy_price: Floats, mu: float, power_scale: float) -> Flags:
 
 
 def off_zero(energy_price: Floats, mu: float, power_scale: float) -> Floats:
-    """The prices with those near zero raised, as on the central path. At zero, homes would buy power to spill it."""
+    """The prices, with those near zero raised as on the central path. At zero, homes would buy power to spill it."""
     return np.where(is_near_zero(energy_price, mu, power_scale), _LEAST_PRICE * mu / power_scale, energy_price)
 
 

@@ -1,4 +1,4 @@
-"""The constraints that the solver carries, step by step. The others are watched, and join once they are violated."""
+"""The working set: the constraints that are in the solver's problem in each step. Others join once violated."""
 
 import numpy as np
 
@@ -17,9 +17,10 @@ _EXPECTED = 0.02  # of its scale: a constraint with no more room at a warm start
 class WorkingSet:
     """The constraints that are in the solver's problem, as the flags `carried` [M, T]. None is ever dropped.
 
-    `lean` [T, K] is 1 where a point should rather absorb reactive power, -1 where it should supply it, and else 0.
-    Reactive power that has no price would stay in the middle of its range, until hundreds of constraints had joined
-    only to push it aside. The lean costs iterations, so only a network with many connection points gets one.
+    `lean` [T, K] biases the barrier of reactive power: it is 1 where a point should rather absorb, -1 where it should
+    supply, and otherwise 0. Without it, reactive power that has no price stays in the middle of its range, until
+    hundreds of constraints have joined only to push it aside. The bias costs iterations, so only a network with many
+    connection points gets it.
     """
 
     def __init__(self, window: Window) -> None:
@@ -62,7 +63,7 @@ class WorkingSet:
         self.add_worst(self._within(_EXPECTED, usage) & ~self.carried, usage)
 
     def add_worst(self, violated: Flags, usage: Floats) -> Flags:
-        """[M, T]: those of the `violated` constraints that join."""
+        """Adds the `violated` constraints, at most `_MOST_AT_ONCE` in each step, and returns those added [M, T]."""
         window, added = self._window, violated.copy()
         for t in np.flatnonzero(violated.sum(axis=0) > _MOST_AT_ONCE):
             found = np.flatnonzero(violated[:, t])
