@@ -82,3 +82,10 @@ def test_the_manual_gives_the_reason_of_every_refusal():
         for feature, reason in design.traits.refuses.items():
             setting = feature.value.split(" = ")[0].removesuffix(" above 1").removeprefix("a limit on the ").split()[0]
             assert any(reason.removesuffix(".") in line and setting in line for line in table), (design, feature)
+
+
+def test_a_limit_that_losses_alone_violate_is_named_when_the_search_gives_up(tmp_path):
+    weak = {"fleet.aggregators": 4, "feeder.base_kv": 0.25, "upstream.connected": True, "envelopes.ac_safe": True}
+    one_short_round = {"bus.transport": "memory", "time.steps": 1, "time.horizon": 4}
+    with pytest.raises(feedermarket.RunError, match=r"in 50 tries .* error alone violates v_min:12,"):
+        feedermarket.run(out=tmp_path / "run", settings=weak | one_short_round)

@@ -53,6 +53,11 @@ class AcSafe(MarketDesign):
         problem = f"no limits were found in {MOST_CHECKS} tries under which the AC power flow holds."
         if not converged:
             problem += " The feeder cannot carry this much power at any voltage, so give its lines ratings."
+        elif name := search.uncorrectable_constraint(dispatch, measured):
+            problem += (
+                f" The flows are so heavy that the linear model's error alone violates {name}, which no correction "
+                "of its bound can prevent. Give the lines ratings that keep the flows lower, or check feeder.base_kv."
+            )
         raise RunError(problem)
 
     def check_network(self, network: NetworkModel) -> None:

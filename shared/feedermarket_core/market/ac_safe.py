@@ -25,6 +25,8 @@ class CorrectionSearch:
     def __init__(self, network: NetworkModel, uncorrected: Window, first: Correction) -> None:
         self._network, self._uncorrected, self._correction = network, uncorrected, first
         self.window = uncorrected.corrected(network, first)  # the one to clear next
+        self._is_thermal = np.array([constraint.is_thermal for constraint in network.constraints])
+        self._most_beyond = np.where(self._is_thermal, _BEYOND_RATING, _BEYOND_PU)
         self._checks = 0
         self._last_gap: Floats | None = None
         self._relaxation = np.ones(uncorrected.steps)
@@ -36,23 +38,43 @@ class CorrectionSearch:
         [M] bound may be too tight.
         """
         network, window, bound = self._network, self.window, self._uncorrected.bound[:, 0]
-        usage = network.usage(window.by_point(dispatch.p_kw[:, 0]), window.by_point(dispatch.q_kvar[:, 0]))
-        true_bound, per_pu = bound + network.usage_error(measured.error)[:, 0], network.usage_per_pu(bound)
-        thermal = np.array([constraint.is_thermal for constraint in network.constraints])
+        true_bound, per_pu, thermal = self._true_bound(measured), network.usage_per_pu(bound), self._is_thermal
         most_wasted = np.where(thermal, _SHORT_OF_RATING, _SHORT_PU)
         if window.allowance is not None:
-            true_bound = self._uncorrected.corrected(network, measured).bound[:, 0]
             may_shed = not dispatch.shed_kw.size or dispatch.shed_kw[:, 0].sum() > 1e-6 * window.power_unit_kw
             if may_shed:  # a limit that was relaxed for the homes' load must leave room for all of that load
                 clearance = np.where(thermal, CLEARANCE_RATING, CLEARANCE_PU)
                 most_wasted = np.where(window.allowance[:, 0] > 0, clearance / 2, most_wasted)
-        is_safe = ((usage - true_bound) / per_pu <= np.where(thermal, _BEYOND_RATING, _BEYOND_PU)).all()
+        is_safe = ((self._usage(dispatch) - true_bound) / per_pu <= self._most_beyond).all()
         wasted_pu = (true_bound - window.bound[:, 0]) / per_pu
         is_tight = (wasted_pu <= most_wasted)[binding].all()
         true_losses_kw = measured.losses_kw[0] if window.upstream.limits()[0, 0] > 0 else 0.0
         losses_match = abs(bought_kw - true_losses_kw) <= _LOSSES_WITHIN * true_losses_kw + 1e-4 * window.power_unit_kw
         is_good_enough = (is_tight and losses_match) or self._checks >= _PATIENT_CHECKS
         return bool(is_safe and is_good_enough)
+
+    def uncorrectable_constraint(self, dispatch: Dispatch, measured: Correction) -> str | None:
+        """The name of a constraint that the dispatch violates in AC, and whose bound cannot be tightened any further.
+
+        A corrected bound always allows doing nothing. That is too loose where exports and imports cancel in the linear
+        model, but their losses alone take the constraint past its limit.
+        """
+        network, uncorrected = self._network, self._uncorrected
+        tightest = uncorrected.corrected(network, measured).bound[:, 0]
+        beyond = np.minimum(self._usage(dispatch), tightest) - self._true_bound(measured)
+        in_tolerances = beyond / network.usage_per_pu(uncorrected.bound[:, 0]) / self._most_beyond
+        return network.constraints[in_tolerances.argmax()].name if in_tolerances.max() > 1 else None
+
+    def _usage(self, dispatch: Dispatch) -> Floats:
+        """[M]: each constraint's usage in the first step, in the linear model."""
+        window = self.window
+        return self._network.usage(window.by_point(dispatch.p_kw[:, 0]), window.by_point(dispatch.q_kvar[:, 0]))
+
+    def _true_bound(self, measured: Correction) -> Floats:
+        """[M]: the first step's bounds that make up for this error. Where limits can be relaxed, after that."""
+        if self.window.allowance is not None:
+            return self._uncorrected.corrected(self._network, measured).bound[:, 0]
+        return self._uncorrected.bound[:, 0] + self._network.usage_error(measured.error)[:, 0]
 
     def move_towards(self, measured: Correction) -> None:
         """Moves the correction towards the `measured` one, and makes the next `window`. It relaxes by Aitken's rule."""
