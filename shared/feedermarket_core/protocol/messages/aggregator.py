@@ -52,7 +52,7 @@ class FleetMessage(Message):
     """[n]: the rating S of each solar inverter, or null for none. Solar is `net_supply_kw + sheddable_kw`. It may not
     exceed S, and q stays within ±√(S² - solar²)."""
     clipped_kw: Matrix | None = None
-    """[n, T]: solar beyond the rating, which `net_supply_kw` does not hold. It is only reported."""
+    """[n, T]: solar beyond the inverter's rating, which is not part of `net_supply_kw`. It is only reported."""
     end_value_c_per_kwh: list[Size] | None = None
     """[s]: what each kWh above the target is worth at the window's end, and what each below it costs."""
     is_car: list[bool | None] | None = None
@@ -95,7 +95,8 @@ class Capability(Message):
     capability_kw: list[Size]
     """[n]: the most that each aggregator could sell in the step that is executed."""
     load_kw: Matrix | None = None
-    """[n, T]: with phases, what each has to buy with its storage idle. Import limits and moved limits allow for it."""
+    """[n, T]: with phases, what each aggregator has to import with its storage idle. Import limits and relaxed network
+    limits allow for it."""
 
 
 class Trade(Message):

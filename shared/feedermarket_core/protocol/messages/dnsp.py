@@ -34,7 +34,7 @@ class Request(_Classes):
     """The mean export capability of each class's members: [C, T], or [C, 1] where only the executed step gets
     envelopes."""
     claim: list[float] | None = None
-    """[C]: if given, envelopes are in proportion to it, in place of (3)."""
+    """[C]: each class's weight. If given, export envelopes are in proportion to it, and (3) is not solved."""
     ac_error: Matrix | None = None
     """With AC-safe limits, the correction under which this round cleared, as in `ac_check`."""
     losses_kw: list[float] | None = None
@@ -45,7 +45,7 @@ class Request(_Classes):
     homes: list[float] | None = None
     """[C]: for limits in kW, the members' mean number of homes."""
     bound: Matrix | None = None
-    """With phases, the bounds to share out, with moved limits and the correction in them: [M, T] or [M, 1]."""
+    """With phases, the bounds to share out, after any relaxation and AC correction: [M, T] or [M, 1]."""
 
 
 class EnvelopeNotice(_Classes):
@@ -103,8 +103,9 @@ class AcCheck(Message):
     kind: Literal["ac_check"] = "ac_check"
     sender: Literal["dnsp"] = "dnsp"
     ac_error: Matrix
-    """[G, T]: the linear model less the AC flow; v² (kV²) at each constrained node, then kVA in each rated line.
-    With phases, v² is across each customer's ports, and kVA is in each watched rating."""
+    """[G, T]: the linear model's value less the AC power flow's. The rows are v² (kV²) at each constrained node, and
+    then kVA in each rated line. With phases, v² is across each customer's ports, and kVA is for each monitored
+    rating."""
     losses_kw: list[float]
     """[T]: the losses in the lines."""
     carried: bool

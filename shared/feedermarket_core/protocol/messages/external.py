@@ -69,4 +69,4 @@ class Receipt(Message):
     network_charge_c: float | None = None
     """What it pays the network operator, out of those incomes. Null where no rate applies."""
     held: str | None
-    """Why the participant was held at a default, if it was."""
+    """Why the participant was cleared with a default offer, if it was."""

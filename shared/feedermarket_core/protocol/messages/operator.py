@@ -82,7 +82,8 @@ class GridState(Message):
     loading: list[float] | None = None
     """Each line's largest share of a rating, over its conductors. 0 where it has no rating."""
     settings: list[float] | None = None
-    """Each regulator's tap in pu, then 1 or 0 for each switched capacitor. With no solution, they stay."""
+    """Each regulator's tap in pu, then 1 or 0 for each switched capacitor. They are unchanged in a step with no AC
+    solution."""
     street_inverters: Matrix | None = None
     """A row for each of `street.injections` whose inverter follows a curve: its kvar, the kW that Volt-Watt takes of
     its solar, and the kW that its rating takes. Null where there is none."""

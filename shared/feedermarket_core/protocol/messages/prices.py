@@ -30,7 +30,8 @@ class PriceNotice(Message):
     limit_c: Matrix
     """[priced limits, T]: each one's price β, in cents per unit of the constraint, for a step."""
     node_c_per_kwh: Matrix
-    """[K, T]: what a kWh earns at each connection point, once the limit that it uses is paid."""
+    """[K, T]: the locational marginal price at each connection point. It is λ less the cost of the constraints that a
+    kWh injected there uses."""
     node_c_per_kvarh: Matrix
     """[K, T]: the same for a kvarh."""
     tie_c_per_kwh: float
@@ -52,9 +53,10 @@ class PriceNotice(Message):
     """[N, T]: with dynamic envelopes and no market, each aggregator's export limit."""
     import_limit_kw: Matrix | None = None
     withheld_kw: list[float] | None = None
-    """[N]: with no market, the solar that an aggregator plans without in this step, as its inverter would cut it."""
+    """[N]: with no market, the solar that an aggregator leaves out of its plan for this step, since its inverter would
+    curtail it."""
     held: list[str]
-    """The workers that are held at a default in this attempt."""
+    """The workers that missed the deadline, and are cleared with a default offer in this attempt."""
     solver: str
     failed_solvers: list[str]
     """Each solver that was tried first and failed, with the cause."""

@@ -73,9 +73,11 @@ class Setup(Message):
     ac_safe: bool
     export_kept: float
     claims: list[float] | None
-    """Each aggregator's claim. If given, envelopes and export limits are in proportion to the claims."""
+    """Each aggregator's weight in sharing out capacity. If given, envelopes and export limits are in proportion to
+    it."""
     safe_for: Literal["any_use", "full_use"] | None = None
-    """What export and import limits in kW are safe for. Null in a run of the first release, which has none."""
+    """The cases in which export and import limits in kW must be safe. Null in a run of the first release, which has no
+    such limits."""
     inverters: HomeInverters | None = None
     """Null where no home follows a Volt-VAr or Volt-Watt curve."""
     forecast: str
@@ -89,7 +91,7 @@ class Setup(Message):
     notes: list[str]
     """What a reader of the results should know about the inputs."""
     warnings: list[str] | None = None
-    """What about the inputs may make the results mislead."""
+    """Warnings about inputs that may make the results misleading."""
 
     @property
     def step_hours(self) -> float:
