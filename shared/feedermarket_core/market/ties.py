@@ -203,6 +203,7 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
         row_low, row_high = ((end - by_fixed)[working_set][used] / scale[used] for end in (lower, upper))
         answer = _minimise(
             np.append(weight / weight.mean(), zeros),
+            np.zeros(len(weight) + len(free_points)),
             (np.append(lowest_level, -unbounded), np.append(highest_level, unbounded)),
             sp.vstack([defines_means, sp.csr_array(scaled_rows)]),
             np.array([np.append(zeros, row_low), np.append(zeros, row_high)]),
@@ -218,12 +219,14 @@ def _least_trade(window: Window, products: tuple[Product, Product], priced: Flag
         working_set[worst[excess[worst] > 0]] = True
 
 
-def _minimise(square: Floats, bounds: qp.Range, rows: sp.sparray, row_bounds: Floats, is_constraint: Floats) -> Floats:
-    """`qp.minimise` with no linear term. If it fails, the constraints are relaxed a little and it is tried again.
+def _minimise(
+    square: Floats, linear: Floats, bounds: qp.Range, rows: sp.sparray, row_bounds: Floats, is_constraint: Floats
+) -> Floats:
+    """`qp.minimise`, with a little room in the constraints if it fails without.
 
     More constraints may have a price than there are free points. Their equations then agree only up to rounding.
     """
-    (low, high), linear = row_bounds, np.zeros(len(square))
+    low, high = row_bounds
 
     def with_room(room: float) -> Floats:
         return qp.minimise(square, linear, bounds, rows, (low - room * is_constraint, high + room * is_constraint))
