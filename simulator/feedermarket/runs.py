@@ -56,7 +56,7 @@ def resume(path: PathLike, *, participants: Sequence[str] = (), progress: bool =
     try:
         if needs_inputs:
             return finish(rebuild_scenario(folder, participants), folder, progress)
-        with folder.running():
+        with folder.running(damage):
             folder.complete()
     except InputError as error:
         raise InputError(damage.problem, *error.problems) from None

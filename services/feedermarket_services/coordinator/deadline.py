@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.counting import listed
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.base.receding import next_steps
 from feedermarket_core.designs.traits import Feature
@@ -99,9 +100,7 @@ class WorkerRound:
 
     async def _hold(self, reasons: dict[str, str], attempt: int) -> None:
         """Starts this attempt with a default offer for each of these workers, or stops the run."""
-        first, names = next(iter(reasons)), ", ".join(list(reasons)[:_MOST_NAMED])
-        if len(reasons) > _MOST_NAMED:
-            names += f" and {len(reasons) - _MOST_NAMED} more"
+        first, names = next(iter(reasons)), listed(reasons, _MOST_NAMED)
         if self._setup.on_silence == "stop":
             problem = f"{names} fell silent ({first}: {reasons[first]})."
             if Feature.HOLDING not in self._context.traits.refuses:

@@ -10,7 +10,7 @@ from feedermarket_core.designs.traits import Feature, Traits
 from feedermarket_core.market.private.admm import AdmmIteration, Agreement, Signals
 from feedermarket_core.model.window import Dispatch, LocalPrices, Window
 
-_NO_CENTRAL_SOLVER = "No single solver is given the whole of (6)."
+_NO_CENTRAL_SOLVER = "No single solver is given the whole clearing problem."
 
 
 class Admm(MarketDesign):

@@ -17,7 +17,7 @@ from feedermarket_core.market.retail import self_consume
 from feedermarket_core.market.settlement import Incomes, charges_in
 from feedermarket_core.model.window import Dispatch, Prices, Window
 
-_NO_LIMITS = "Nobody minds the network's limits."
+_NO_LIMITS = "Nothing enforces the network's limits."
 _NO_PRICES = "There are no market prices."
 
 _TOLERANCE_KW = 1e-7

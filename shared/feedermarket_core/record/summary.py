@@ -187,7 +187,7 @@ def _cause_of_violations(context: RunContext) -> str:
     """A sentence on why the run's rules let a limit be broken, with any setting that helps. It starts with a space."""
     setup, traits = context.setup, context.traits
     if not traits.has_envelopes and setup.inverters:
-        return " With no market, only the fixed export limit and the inverters' curves mind the grid."
+        return " With no market, only the fixed export limit and the inverters' curves protect the grid."
     if not traits.has_envelopes:
         return " With no market, nothing minds the grid."
     if not traits.has_prices and setup.safe_for == "full_use":

@@ -20,7 +20,7 @@ _SOLAR_GROWTH = 2.0  # since those homes were metered
 _PAPER_SCALE = 2.0  # on load and solar alike
 _LOAD_SPREAD, _LOAD_NOISE, _SOLAR_NOISE = 0.3, 0.3, 0.1  # standard deviations of logarithms
 
-_SYNTHETIC_NOTE = "Load and solar are synthetic: seeded profiles of a sunny Sydney summer day, not measurements."
+SYNTHETIC_NOTE = "Load and solar are synthetic: seeded profiles of a sunny Sydney summer day, not measurements."
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def synthetic(
     known_kwp, has_other_solar = placement.of_each_home("solar_kwp", np.nan), placement.has_solar_in_file()
     home_kwp = ownership.solar_kwp(scenario, placement, known_kwp, has_other_solar)
     drawn = draw_profiles(scenario, timeline, placement, home_kwp, noise, scenario.meters.scale)
-    notes = (_SYNTHETIC_NOTE, *solar_in_file_notes(has_other_solar & np.isnan(known_kwp)))
+    notes = (SYNTHETIC_NOTE, *solar_in_file_notes(has_other_solar & np.isnan(known_kwp)))
     rank = drawn.solar_kwp / placement.homes if scenario.fleet.draws_solar else drawn.rank
     return replace(drawn, rank=rank, notes=notes)
 
