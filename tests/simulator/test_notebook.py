@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import feedermarket
 from feedermarket.runs import prepare
 from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.record.json_files import write_summary
 from feedermarket_core.views.words import summary_text
 from tests.stack import MEMORY, SMALL
 
@@ -51,3 +52,16 @@ def test_charts_show_neither_rounding_errors_nor_a_step_of_the_warm_up(tmp_path)
     run = feedermarket.run(out=tmp_path / "run", settings=settings | MEMORY | {"upstream.connected": True})
     assert run.plot("energy_price").axes[0].get_ylim() == pytest.approx((11.4, 12.6), abs=0.1)
     assert run.charts()["feeder"] == "The feeder at 01:00"
+
+
+@pytest.mark.parametrize(
+    ("noun", "count", "visible"), [("note", 3, 3), ("note", 4, 2), ("warning", 5, 5), ("warning", 9, 4)]
+)
+def test_a_long_list_of_remarks_is_folded_under_its_count(copied_run, noun, count, visible):
+    run, texts = feedermarket.open_run(copied_run), [f"<remark {number}>" for number in range(count)]
+    summary = run.summary | {"notes": [], "warnings": [], f"{noun}s": texts}
+    write_summary(run.path, RunFolder(run.path).manifest["id"], summary)
+    shown, _, folded = run._repr_html_().partition("<details>")
+    assert [text for text in texts if html.escape(text) in shown] == texts[:visible]
+    assert [text for text in texts if html.escape(text) in folded] == texts[visible:]
+    assert folded.startswith(f"<summary>{count - visible} more {noun}s</summary>") == (visible < count)

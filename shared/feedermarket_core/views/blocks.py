@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.counting import counted
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, SKY, PURPLE, BLACK, GREY = PALETTE = (
@@ -14,13 +15,27 @@ BLUE, ORANGE, GREEN, RED, SKY, PURPLE, BLACK, GREY = PALETTE = (
 )  # fmt: skip
 
 Style = Literal["solid", "dash", "dot", "band", "bar", "points"]
+Tone = Literal["plain", "note", "warning"]
+
 _LINE_STYLES: tuple[Style, ...] = ("solid", "dash", "dot")
+_NOTES_SHOWN, _WARNINGS_SHOWN = 2, 4  # of a list that is long enough to be folded
 
 
 @dataclass(frozen=True)
 class Text:
     text: str
-    tone: Literal["plain", "note", "warning"] = "plain"
+    tone: Tone = "plain"
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """A list of notes or of warnings, whose end may be folded away until the reader opens it. `remarks` makes one."""
+
+    key: str
+    tone: Tone
+    shown: Sequence[str]
+    folded: Sequence[str]
+    folded_label: str  # always visible, and says how many are folded
 
 
 @dataclass(frozen=True)
@@ -102,7 +117,16 @@ class Drawing:
     chosen: int | None = None
 
 
-Block = Text | Table | Chart | Drawing
+Block = Text | Remarks | Table | Chart | Drawing
+
+
+def remarks(texts: Sequence[str], tone: Tone) -> list[Block]:
+    """Notes or warnings as one block, or as no block if there are none. A long list shows only its first few."""
+    noun, count = ("warning", _WARNINGS_SHOWN) if tone == "warning" else ("note", _NOTES_SHOWN)
+    if len(texts) <= count + 1:  # folding a single one would save no line
+        count = len(texts)
+    shown, folded = texts[:count], texts[count:]
+    return [Remarks(f"{noun}s", tone, shown, folded, counted(len(folded), f"more {noun}"))] if texts else []
 
 
 def line_look(at: int) -> tuple[str, Style]:

@@ -22,8 +22,8 @@ from feedermarket_core.views.blocks import (
     Series,
     Style,
     Table,
-    Text,
     figure,
+    remarks,
 )
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.solar import solar_chart
@@ -34,7 +34,7 @@ _LIMITS_AT_ONCE = 200  # whose sensitivities are held in memory
 
 def day(history: History, choice: Choice) -> Iterator[Block]:
     summary = history.summary()
-    yield from (Text(text, "warning") for text in summary["warnings"])
+    yield from remarks(summary["warnings"], "warning")
     title = "The run" if history.steps == history.setup.steps else f"The first {words.counted(history.steps, 'round')}"
     figures = [line for section in words.sections(summary, history.folder) for line in section.lines]
     yield Table("summary", title, (), figures)
@@ -64,7 +64,7 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
         yield _storage_use(history)
     if has_prices:
         yield _plans(history, choice.step)
-    yield from (Text(text, "note") for text in summary["notes"])
+    yield from remarks(summary["notes"], "note")
 
 
 def _now(history: History, step: int) -> Table:

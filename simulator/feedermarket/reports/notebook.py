@@ -10,7 +10,7 @@ from feedermarket.reports.run import blocks_of, status_warning
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views import words
-from feedermarket_core.views.blocks import Block, Chart, Drawing, Table, Text
+from feedermarket_core.views.blocks import Block, Chart, Drawing, Table, remarks
 from feedermarket_core.views.history import History
 
 
@@ -23,10 +23,10 @@ def summary_html(folder: RunFolder) -> str:
         summary, lead = History(folder).summary(), ""
     else:
         return fragment(blocks)
-    blocks += [Text(text, "warning") for text in summary["warnings"]]
-    figures = [line for section in words.sections(summary, folder) for line in section.lines]
+    blocks += remarks(summary["warnings"], "warning")
+    figures = [*words.network_model(folder), *words.headlines(summary, folder.context)]
     blocks.append(Table("summary", folder.path.resolve().name, (), figures, lead=lead))
-    return fragment([*blocks, *(Text(text, "note") for text in summary["notes"])])
+    return fragment([*blocks, *remarks(summary["notes"], "note")])
 
 
 class RunCharts:

@@ -18,6 +18,7 @@ _FRAGMENT_STYLE = """
 .feedermarket table th, .feedermarket table td { text-align: left; }
 .feedermarket table td.number { text-align: right; }
 .feedermarket .warning { border-left: 4px solid #d55e00; padding-left: 0.6em; }
+.feedermarket summary { display: list-item; cursor: pointer; font-weight: 600; }
 .feedermarket .note { opacity: 0.8; }
 """
 

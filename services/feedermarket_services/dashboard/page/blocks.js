@@ -23,6 +23,15 @@ function element(tag, properties, ...children) {
   return made;
 }
 
+// `old` is the card that this one replaces. A list that the user has opened stays open.
+function remarks(block, old) {
+  const paragraphs = (texts) => texts.map((text) => element("p", {}, text));
+  const card = element("section", { id: `card-${block.key}`, className: `wide ${block.tone}` }, ...paragraphs(block.shown));
+  const open = old?.querySelector("details")?.open ?? false;
+  if (block.folded.length) card.append(element("details", { open }, element("summary", {}, block.folded_label), ...paragraphs(block.folded)));
+  return card;
+}
+
 function table(block) {
   const kind = (column) => ({ className: block.numbers_from !== null && column >= block.numbers_from ? "number" : "" });
   const head = element("tr", {}, ...block.columns.map((text, column) => element("th", kind(column), text)));
@@ -139,6 +148,7 @@ export async function draw(main, blocks, step, pick) {
   const old = new Map([...main.children].map((card) => [card.id, card]));
   const cards = blocks.map((block) => {
     if (block.type === "Text") return element("section", { className: `wide ${block.tone}` }, element("p", {}, block.text));
+    if (block.type === "Remarks") return remarks(block, old.get(`card-${block.key}`));
     const card = old.get(`card-${block.key}`) ?? element("section", { id: `card-${block.key}` }, element("h2", {}), element("div", {}));
     card.className = block.wide ? "wide" : "";
     card.firstChild.textContent = block.title;
