@@ -8,6 +8,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import feedermarket
 from feedermarket.launch.broker import free_port
+from feedermarket_core.record.folder import RunFolder
+from feedermarket_core.views.history import History
 from tests.stack import LONGER, MEMORY, SMALL, command_line, differences, fetch, launched, wait_for
 
 SCRIPT = "<script>alert(1)</script>"
@@ -45,9 +47,18 @@ def number(text):
 def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run):
     run = feedermarket.open_run(small_run)
     step, limits = int(run.table("limits").step.iloc[-1]), run.table("limits")
-    with viewing(small_run):
+    with viewing(small_run) as url:
         expect(page.locator("#status")).to_have_text("Complete: 4 of 4 rounds")
         expect(page.locator("#controls")).to_be_hidden()
+        congested = History(RunFolder(small_run)).most_congested_step()
+        assert congested not in (0, 3)
+        expect(page.locator(f'#blocks[data-shows="day {congested}"][aria-busy=false]')).to_be_visible()
+        expect(page.locator("#reason")).to_contain_text("energy prices differ most")
+        page.goto(f"{url}#step=0")
+        expect(page.locator('#blocks[data-shows="day 0"]')).to_be_visible()
+        expect(page.locator("#reason")).to_be_empty()
+        page.click("#to-congestion")
+        expect(page.locator("#time")).to_contain_text(f"step {congested}")
         for at in (0, 2):
             show(page, "day", at)
             assert number(rows(page, "now")["Energy price"][0]) == round(run.prices.energy_c_per_kwh[at], 2)

@@ -84,6 +84,7 @@ class _Routes:
         routes = [
             Route("/api/state", self._state),
             Route("/api/run", self._run),
+            Route("/api/congestion", self._congestion),
             Route("/api/view/{name}/{step:int}", self._view),
             Route("/api/message/{step:int}/{line:int}", self._message),
             Route("/api/control", self._control, methods=["POST"]),
@@ -136,6 +137,13 @@ class _Routes:
             "connections": history.customers.names,
         }
         return _json(about | lists)
+
+    async def _congestion(self, request: Request) -> Response:
+        def look(history: History | None) -> Response:
+            history = _with_step(history, 0)
+            return _json({"step": history.most_congested_step(), "reason": history.most_congested_reason()})
+
+        return await self._watch.read(look)
 
     async def _view(self, request: Request) -> Response:
         if not (view := _VIEWS.get(request.path_params["name"])):

@@ -114,6 +114,14 @@ class History:
             return int(priced[self._price_spread_c_per_kwh()[priced].argmax()])
         return self.counted.start + int(self._share_of_limit()[self.counted.start :].argmax())
 
+    def most_congested_reason(self) -> str:
+        """What singles out `most_congested_step`, as a clause."""
+        if len(self._priced_steps()):
+            return "energy prices differ most across the feeder"
+        if self._share_of_limit()[self.counted.start :].max() > 1:
+            return "a voltage or a loading is furthest beyond its limit"
+        return "a voltage or a loading is closest to its limit"
+
     def _priced_steps(self) -> Ints:
         """The counted steps in which a limit has a price."""
         steps = np.unique(self.column("limits", "step")).astype(np.int64)

@@ -9,6 +9,7 @@ picked.delete("token");
 
 let state = { status: "none", steps: 0 };
 let run = null;
+let congestion = null;  // of a complete run: its most congested step, and the reason
 let [drawing, stale] = [false, false];
 
 async function ask(path, order) {
@@ -19,10 +20,11 @@ async function ask(path, order) {
   return response.json();
 }
 
-// With no step picked, the page follows the newest round.
+// With no step picked, a complete run is shown at its most congested step, and any other at its newest round.
 function step() {
   const newest = Math.max(state.steps - 1, 0);
-  return picked.has("step") ? Math.min(Math.max(parseInt(picked.get("step")) || 0, 0), newest) : newest;
+  if (!picked.has("step")) return congestion?.step ?? newest;
+  return Math.min(Math.max(parseInt(picked.get("step")) || 0, 0), newest);
 }
 
 function pick(key, value) {
@@ -68,6 +70,16 @@ function showState() {
   }
 }
 
+function showStep() {
+  Object.assign(slider, { max: Math.max(state.steps - 1, 0), disabled: !state.steps });
+  slider.value = step();
+  byId("time").textContent = state.steps ? `${run.times[step()]}, step ${step()}` : "Time";
+  const isThere = step() === congestion?.step;
+  byId("congestion").hidden = !congestion;
+  byId("reason").textContent = isThere ? `Most congested step: ${congestion.reason}` : "";
+  byId("to-congestion").hidden = isThere;
+}
+
 // One request at a time, and then only the latest, so that dragging the slider builds no queue.
 async function show() {
   const view = picked.get("view") ?? "day";
@@ -75,9 +87,7 @@ async function show() {
   for (const label of document.querySelectorAll("[data-for]")) {
     label.hidden = !state.steps || !(label.dataset.for === view || (run.has_phases && label.dataset.forPhases === view));
   }
-  Object.assign(slider, { max: Math.max(state.steps - 1, 0), disabled: !state.steps });
-  slider.value = step();
-  byId("time").textContent = state.steps ? `${run.times[step()]}, step ${step()}` : "Time";
+  showStep();
   if (!state.steps) return byId("blocks").replaceChildren();
   if (drawing) return void (stale = true);
   [drawing, stale] = [true, false];
@@ -109,9 +119,11 @@ async function update(now) {
     choices.elements.kind.prepend(new Option("any", "", true, true));
     for (const field of choices.elements) if (picked.has(field.name)) field.value = picked.get(field.name);
   }
+  const hasChanged = ["run", "steps", "status"].some((key) => now[key] !== before[key]);
+  if (hasChanged) congestion = now.status === "complete" ? await ask("api/congestion") : null;
   state = now;
   showState();
-  if (now.run !== before.run || now.steps !== before.steps) show();
+  if (hasChanged) show();
 }
 
 async function poll() {
@@ -123,7 +135,9 @@ const steer = (order) => ask("api/control", order).then(update).catch(fail);
 byId("pause").onclick = () => steer({ action: state.live?.paused ? "play" : "pause" });
 byId("one").onclick = () => steer({ action: "step" });
 byId("pace").onchange = (event) => steer({ action: "pace", pace_s: +event.target.value });
-slider.oninput = () => pick("step", state.live && slider.value === slider.max ? "" : slider.value);
+slider.oninput = () => pick("step", state.status === "running" && slider.value === slider.max ? "" : slider.value);
+byId("to-congestion").onclick = () => pick("step", "");
+window.onhashchange = () => location.reload();  // the user has edited the address
 choices.oninput = (event) => pick(event.target.name, event.target.value);
 choices.onsubmit = (event) => event.preventDefault();
 for (const tab of document.querySelectorAll("[data-view]")) tab.onclick = () => pick("view", tab.dataset.view);
