@@ -97,11 +97,13 @@ def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run)
         assert levels_below(page) == [0.95, 1.05]
 
         page.click("[data-view=messages]")
-        page.select_option("[name=kind]", "trade")
+        page.click("#card-message_groups button:text-is('trade')")
+        expect(page.locator("#card-messages tbody tr")).to_have_count(10)
+        expect(page.locator("[name=kind]")).to_have_value("trade")
         page.fill("[name=sender]", "a007")
         show(page, "messages", step)
-        expect(page.locator("#card-messages p")).to_have_text("1 message.")
-        assert rows(page, "messages")["trade"][2].startswith(f"p {dispatch.p_kw[step]:.3f} kW")
+        expect(page.locator("#card-messages p")).to_contain_text("1 message.")
+        assert rows(page, "messages")["trade"][-1].startswith(f"p {dispatch.p_kw[step]:.3f} kW")
         spans_ms = page.eval_on_selector("#card-timeline > div", "plot => plot.data[0].x")
         assert sum(spans_ms) == pytest.approx(1e3 * run.table("metrics").round_s[step], abs=0.01)
 

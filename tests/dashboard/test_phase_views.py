@@ -137,7 +137,8 @@ def test_the_other_views_show_the_values_of_the_tables(history, run):
     incomes = cards(fairness.fairness, history, 0)["incomes"]
     per_home_c = run.table("nodes").groupby("node").income_c.sum()[incomes.x.names] / [1, 3]
     assert sum(series.y for series in incomes.series) == pytest.approx(per_home_c.to_numpy())
-    assert len(cards(traffic.messages, history, STEPS - 1)["messages"].rows) > 10
+    groups = cards(traffic.messages, history, STEPS - 1)["message_groups"]
+    assert sum(int(row[3]) for row in groups.rows) == run.table("metrics").messages.iloc[-1]
 
 
 @pytest.mark.slow

@@ -1,8 +1,13 @@
 """What the views show, without a browser."""
 
+import pytest
+
 import feedermarket
+from feedermarket_core.protocol.messages.aggregator import Trade
 from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.views.history import History
+from feedermarket_core.views import traffic
+from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.words.messages import gist_of_group
 from tests.stack import SMALL
 
 
@@ -20,3 +25,26 @@ def test_with_no_prices_the_most_congested_step_has_the_voltage_nearest_its_limi
     voltages = feedermarket.open_run(path).voltages
     assert 1 - voltages.v_ac_pu.min() > voltages.v_ac_pu.max() - 1, "the lower limit is the nearer one"
     assert History(RunFolder(path)).most_congested_step() == voltages.step[voltages.v_ac_pu.idxmin()]
+
+
+def test_a_rounds_messages_are_grouped_by_kind_in_their_order(small_run):
+    run, history = feedermarket.open_run(small_run), History(RunFolder(small_run))
+    groups, *others = traffic.messages(history, Choice(1))
+    assert "messages" not in [block.key for block in others]
+    rows = {row[0]: dict(zip(groups.columns, row, strict=True)) for row in groups.rows}
+    order = ["tick", "offer", "prices", "trade", "settlement", "grid"]
+    assert [kind for kind in rows if kind in order] == order
+    assert all(row["Purpose"] for row in rows.values())
+    assert (rows["tick"]["From"], rows["offer"]["From"], rows["offer"]["Count"]) == ("clock", "10 aggregators", "10")
+    size_kb = sum(float(row["Size (kB)"]) for row in rows.values())
+    assert size_kb == pytest.approx(run.table("metrics").bytes[1] / 1e3, abs=0.05 * len(rows))
+    assert f"net supply {run.dispatch.query('step == 1').net_supply_kw.sum():.2f} kW" in rows["offer"]["Says"]
+
+    _, opened, *_ = traffic.messages(history, Choice(1, kind="offer"))
+    assert sorted(row[1] for row in opened.rows) == history.setup.aggregators
+
+
+def test_a_groups_total_counts_only_each_workers_last_attempt():
+    sent = [("a", 0, 1.0), ("b", 0, 2.0), ("a", 1, 4.0), ("b", 1, 8.0)]
+    trades = [Trade(sender=name, step=0, attempt=attempt, p_kw=[kw], q_kvar=[0]) for name, attempt, kw in sent]
+    assert gist_of_group(trades, has_prices=True) == "in total: p 12.000 kW, q 0.000 kvar"

@@ -127,7 +127,7 @@ class _Routes:
         about = {
             "name": history.folder.path.name,
             "date": f"{setup.timeline.time_of(0):%Y-%m-%d}",
-            "kinds": list(LOGGED),
+            "kinds": [kind for kind in LOGGED if kind != "setup"],  # which belongs to no round
             "has_phases": setup.has_phases,
         }
         lists = {

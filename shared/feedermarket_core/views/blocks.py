@@ -48,8 +48,9 @@ class Table:
     rows: Sequence[Sequence[str]]
     numbers_from: int | None = None  # the first of the columns that hold numbers
     lead: str = ""
-    links: Sequence[str] = ()  # for each row, an address relative to the dashboard's
+    links: Sequence[str] = ()  # for each row, an address relative to the dashboard's, or "#CHOICE=VALUE"
     wide: bool = False
+    numbers_to: int | None = None  # the first column of text after the numbers, if there is one
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A round's messages and where its time went, and the solver's work over the run."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -12,12 +12,34 @@ from feedermarket_core.market.certificate import (
     DUAL_C_PER_KWH,
     GAP_SHARE,
 )
+from feedermarket_core.protocol.messages.setup import Setup
+from feedermarket_core.record.log import Entry
 from feedermarket_core.record.round import Round
 from feedermarket_core.views.blocks import BLUE, ORANGE, PALETTE, RED, Axis, Block, Chart, Series, Table
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import counted, gist
+from feedermarket_core.views.words.messages import gist_of_group
 
 _MOST_SHOWN = 200
+_PURPOSES = {
+    "tick": "Opens the round",
+    "offer": "Forecasts and storage",
+    "capability": "Export capability",
+    "standin": "Default for a silent worker",
+    "proposal": "Dispatch to check",
+    "ac_check": "AC check of that dispatch",
+    "node_result": "A node's agreed prices",
+    "request": "Asks for envelopes",
+    "envelopes": "Operating envelopes",
+    "prices": "Posts the prices",
+    "state": "Behind the meter",
+    "trade": "Power at the meter",
+    "ledger": "Payments",
+    "settlement": "Makes the step final",
+    "grid": "AC power flow",
+    "discarded": "A message was refused",
+    "restarted": "A service restarted",
+}
 _WORK_THAT_ENDS_WITH = {
     "tick": "",
     "offer": "Aggregators offer",
@@ -47,44 +69,92 @@ _CHECKS = {
 
 
 def messages(history: History, choice: Choice) -> Iterator[Block]:
-    settled, setup = history.round(choice.step), history.setup
-    has_prices = history.context.traits.has_prices
+    """A round's messages by kind, and one by one those of the kind and the sender that are picked."""
+    settled = history.round(choice.step)
+    title = f"The messages of round {choice.step} ({history.time_axis.names[choice.step]})"
+    yield _groups(settled, title, choice.kind)
+    if choice.kind or choice.sender:
+        yield _single_messages(settled, choice)
     yield _timeline(settled)
-    counts = {"Messages": "messages", "Bytes": "bytes", "Discarded": "discarded", "Restarts": "restarts"}
+    counts = {"Messages discarded": "discarded", "Services restarted": "restarts"}
     rows = [(label, f"{history.column('metrics', key)[choice.step]:,}") for label, key in counts.items()]
-    if has_prices:
-        rows.append(("Cleared by", f"{settled.notice.solver}, in {counted(settled.notice.iterations, 'iteration')}"))
-    yield Table("round", f"Round {choice.step}", (), rows)
+    if history.context.traits.has_prices:
+        rows.insert(0, ("Solver", f"{settled.notice.solver}, in {counted(settled.notice.iterations, 'iteration')}"))
+    yield Table("round", "How this round went", (), rows)
 
+
+def _groups(settled: Round, title: str, opened: str | None) -> Table:
+    """A row for each kind of message, in the order of their first messages. A row's link opens or closes it."""
+    in_order = sorted(settled.entries, key=lambda entry: entry.at)
+    groups: dict[str, list[Entry]] = {}
+    for entry in in_order:
+        groups.setdefault(entry.message.kind, []).append(entry)
+    rows = [
+        (
+            kind,
+            _PURPOSES.get(kind, ""),
+            _senders(entries, settled.setup),
+            f"{len(entries):,}",
+            _size_kb(entries),
+            " to ".join(dict.fromkeys(_after_ms(entries[end], in_order[0]) for end in (0, -1))),
+            gist_of_group([entry.message for entry in entries], settled.context.traits.has_prices),
+        )
+        for kind, entries in groups.items()
+    ]
+    lead = f"{counted(len(in_order), 'message')}, of {_size_kb(in_order)} kB. Click a kind to list its messages."
+    columns = "Kind", "Purpose", "From", "Count", "Size (kB)", "Time (ms)", "Says"
+    links = [f"#kind={'' if kind == opened else kind}" for kind in groups]
+    return Table("message_groups", title, columns, rows, 3, lead, links, wide=True, numbers_to=6)
+
+
+def _single_messages(settled: Round, choice: Choice) -> Table:
+    setup, has_prices = settled.setup, settled.context.traits.has_prices
     sender = setup.worker_of(choice.sender) if choice.sender in setup.aggregators else choice.sender
     found = [
         (line, entry)
-        for line, entry in enumerate(settled.entries)
+        for line, entry in sorted(enumerate(settled.entries), key=lambda pair: pair[1].at)
         if choice.kind in (None, entry.message.kind) and sender in (None, entry.message.sender)
     ]
-    found.sort(key=lambda pair: (pair[1].message.sender in setup.workers and len(found) > _MOST_SHOWN, pair[1].at))
-    shown = sorted(found[:_MOST_SHOWN], key=lambda pair: pair[1].at)
-    start = min(entry.at for entry in settled.entries)
-    lead = counted(len(found), "message") if found else "No message matches"
-    if len(shown) < len(found):
-        lead += f", of which {len(shown)} are shown: all that are not a worker's, and the first that are"
-    yield Table(
-        "messages",
-        "Messages",
-        ("Kind", "Sender", "After (ms)", "Says"),
-        [
-            (
-                entry.message.kind,
-                entry.message.sender,
-                f"{1e3 * (entry.at - start):,.1f}",
-                gist(entry.message, has_prices),
-            )
-            for _, entry in shown
-        ],
-        lead=f"{lead}.",
-        links=[f"api/message/{choice.step}/{line}" for line, _ in shown],
-        wide=True,
-    )
+    shown, first = found[:_MOST_SHOWN], min(settled.entries, key=lambda entry: entry.at)
+    if not found:
+        lead = "No message matches."
+    elif len(shown) < len(found):
+        lead = f"The first {len(shown)} of {counted(len(found), 'message')}. Enter a sender to find another."
+    else:
+        lead = f"{counted(len(found), 'message')}."
+    if found:
+        lead += " Click one to see all of it as JSON."
+    rows = [
+        (
+            entry.message.kind,
+            entry.message.sender,
+            _size_kb([entry]),
+            _after_ms(entry, first),
+            gist(entry.message, has_prices),
+        )
+        for _, entry in shown
+    ]
+    columns = "Kind", "From", "Size (kB)", "Time (ms)", "Says"
+    links = [f"api/message/{choice.step}/{line}" for line, _ in shown]
+    return Table("messages", "Single messages", columns, rows, 2, lead, links, wide=True, numbers_to=4)
+
+
+def _senders(entries: Sequence[Entry], setup: Setup) -> str:
+    """The name of the only sender, or else how many there are."""
+    senders = {entry.message.sender for entry in entries}
+    if len(senders) == 1:
+        return senders.pop()
+    if not senders <= set(setup.workers):
+        return counted(len(senders), "sender")
+    return counted(len(senders), "aggregator" if len(setup.workers) == len(setup.aggregators) else "worker")
+
+
+def _size_kb(entries: Sequence[Entry]) -> str:
+    return f"{sum(len(entry.payload) for entry in entries) / 1e3:,.1f}"
+
+
+def _after_ms(entry: Entry, first: Entry) -> str:
+    return f"{1e3 * (entry.at - first.at):,.1f}"
 
 
 def _timeline(settled: Round) -> Chart:

@@ -16,7 +16,7 @@ from feedermarket_core.views.blocks import Block, Chart, Drawing
 _FRAGMENT_STYLE = """
 .feedermarket h2 { font-size: 1.1em; margin: 0.8em 0 0.3em; }
 .feedermarket table th, .feedermarket table td { text-align: left; }
-.feedermarket table td.number { text-align: right; }
+.feedermarket table .number { text-align: right; }
 .feedermarket .warning { border-left: 4px solid #d55e00; padding-left: 0.6em; }
 .feedermarket summary { display: list-item; cursor: pointer; font-weight: 600; }
 .feedermarket .note { opacity: 0.8; }

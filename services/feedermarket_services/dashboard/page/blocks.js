@@ -32,11 +32,19 @@ function remarks(block, old) {
   return card;
 }
 
-function table(block) {
-  const kind = (column) => ({ className: block.numbers_from !== null && column >= block.numbers_from ? "number" : "" });
+// A link such as "#kind=offer" picks that value on this page. Any other opens in a new tab.
+function link(href, text, pick) {
+  if (!href.startsWith("#")) return element("a", { href, target: "_blank" }, text);
+  const [[key, value]] = new URLSearchParams(href.slice(1));
+  return element("button", { className: "link", ariaExpanded: value === "", onclick: () => pick(key, value) }, text);
+}
+
+function table(block, pick) {
+  const isNumber = (column) => column >= (block.numbers_from ?? Infinity) && column < (block.numbers_to ?? Infinity);
+  const kind = (column) => ({ className: isNumber(column) ? "number" : "" });
   const head = element("tr", {}, ...block.columns.map((text, column) => element("th", kind(column), text)));
   const rows = block.rows.map((row, at) => {
-    const first = block.links.length ? element("a", { href: block.links[at], target: "_blank" }, row[0]) : row[0];
+    const first = block.links.length ? link(block.links[at], row[0], pick) : row[0];
     const rest = row.slice(1).map((text, column) => element("td", kind(column + 1), text));
     return element("tr", {}, element(block.columns.length ? "td" : "th", {}, first), ...rest);
   });
@@ -152,7 +160,7 @@ export async function draw(main, blocks, step, pick) {
     const card = old.get(`card-${block.key}`) ?? element("section", { id: `card-${block.key}` }, element("h2", {}), element("div", {}));
     card.className = block.wide ? "wide" : "";
     card.firstChild.textContent = block.title;
-    if (block.type === "Table") card.lastChild.replaceChildren(...table(block));
+    if (block.type === "Table") card.lastChild.replaceChildren(...table(block, pick));
     return card;
   });
   for (const card of [...main.children].filter((child) => !cards.includes(child))) {

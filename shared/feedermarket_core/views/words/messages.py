@@ -1,6 +1,7 @@
 """Logged messages as text and as JSON data."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,10 @@ def gist(message: Message, has_prices: bool) -> str:
             return f"{message.time.isoformat()}, window of {counted(message.window_steps, 'step')}"
         case aggregator.DefaultOffer():
             return f"held at a default: {message.reason}"
-        case aggregator.Offer():
-            return f"net supply {message.net_supply_kw[:, 0].sum():.2f} kW, stored {sum(message.x0_kwh):.2f} kWh"
+        case aggregator.Offer() | aggregator.Capability() | aggregator.Trade() | aggregator.State():
+            return _workers_total([message])
         case dnsp.Request():
             return f"could export {message.size @ message.capability_kw[:, 0]:,.1f} kW"
-        case aggregator.Capability():
-            return f"could export {sum(message.capability_kw):,.1f} kW"
         case dnsp.Proposal():
             return f"would inject {np.maximum(message.node_kw[:, 0], 0).sum():,.1f} kW at the nodes that export"
         case dnsp.AcCheck():
@@ -64,11 +63,6 @@ def gist(message: Message, has_prices: bool) -> str:
                     f"by {message.solver} in {counted(message.iterations, 'iteration')}",
                 ]
             )
-        case aggregator.Trade():
-            return f"p {sum(message.p_kw):.3f} kW, q {sum(message.q_kvar):.3f} kvar"
-        case aggregator.State():
-            behind = f"shed {sum(message.shed_kw):.3f} kW, spill {sum(message.spill_kw):.3f} kW"
-            return f"storage {sum(message.storage_kw):.3f} kW, stored {sum(message.stored_kwh):.2f} kWh, {behind}"
         case operator.Ledger() if not has_prices:
             income_c = np.array(message.energy_income_c)
             paid_c, earned_c = np.maximum(-income_c, 0).sum(), np.maximum(income_c, 0).sum()
@@ -95,6 +89,36 @@ def gist(message: Message, has_prices: bool) -> str:
         case operator.Restarted():
             return "was started again"
     return ""
+
+
+def gist_of_group(messages: Sequence[Message], has_prices: bool) -> str:
+    """What a round's messages of one kind say together: the workers' total, or else what the last one says."""
+    last = messages[-1]
+    if len(messages) == 1:
+        return gist(last, has_prices)
+    if isinstance(last, aggregator.Offer | aggregator.Capability | aggregator.Trade | aggregator.State):
+        # A worker answers again in each attempt at a round, and only its last answer counts.
+        latest = {message.sender: message for message in sorted(messages, key=lambda message: message.attempt)}
+        return f"in total: {_workers_total(list(latest.values()))}"
+    return f"the last: {gist(last, has_prices)}"
+
+
+def _workers_total(messages: Sequence[Message]) -> str:
+    """The sums over offers, capabilities, trades or states. All the messages must be of one kind."""
+
+    def total(field: str) -> float:
+        return float(sum(sum(getattr(message, field)) for message in messages))
+
+    match messages[0]:
+        case aggregator.Offer():
+            supply_kw = sum(each.net_supply_kw[:, 0].sum() for each in messages if isinstance(each, aggregator.Offer))
+            return f"net supply {supply_kw:.2f} kW, stored {total('x0_kwh'):.2f} kWh"
+        case aggregator.Capability():
+            return f"could export {total('capability_kw'):,.1f} kW"
+        case aggregator.Trade():
+            return f"p {total('p_kw'):.3f} kW, q {total('q_kvar'):.3f} kvar"
+    unused = f"shed {total('shed_kw'):.3f} kW, spill {total('spill_kw'):.3f} kW"
+    return f"storage {total('storage_kw'):.3f} kW, stored {total('stored_kwh'):.2f} kWh, {unused}"
 
 
 def _charges(ledger: operator.Ledger) -> str:
