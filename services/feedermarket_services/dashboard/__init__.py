@@ -2,6 +2,7 @@
 
 - `listener`: where it listens, and who may do what.
 - `watch`: the run that is shown.
+- `comparison`: the folder of a comparison, whose variants are runs.
 - `app`: the routes.
 - `metrics`: the same run for Prometheus.
 - `page`: what the browser loads.

@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Awaitable, Callable
 from dataclasses import fields, is_dataclass
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from starlette.middleware import Middleware
 from starlette.middleware.base import BaseHTTPMiddleware
 from starlette.requests import Request
 from starlette.responses import FileResponse, PlainTextResponse, Response
-from starlette.routing import Mount, Route
+from starlette.routing import BaseRoute, Mount, Route
 from starlette.staticfiles import StaticFiles
 
 from feedermarket_core.base.errors import FeedermarketError, InputError
@@ -28,9 +29,10 @@ from feedermarket_core.protocol.codec import LOGGED
 from feedermarket_core.views import aggregator, customer, day, fairness, feeder, traffic
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.words import message_content
+from feedermarket_services.dashboard.comparison import ComparisonFolder
 from feedermarket_services.dashboard.listener import Listener
 from feedermarket_services.dashboard.metrics import RunCollector
-from feedermarket_services.dashboard.watch import Action, Watch
+from feedermarket_services.dashboard.watch import Action, Result, Watch
 
 _VIEWS = {
     view.__name__: view
@@ -50,6 +52,9 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
+# A comparison's report is a file that anyone may have written. It may show styles and pictures, and do nothing else.
+_REPORT_POLICY = "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'self'"
+_PAGES = Path(__file__).with_name("page")
 
 
 class _Order(Checked):
@@ -59,10 +64,13 @@ class _Order(Checked):
     pace_s: float | None = Field(default=None, ge=0, le=3600)
 
 
-async def serve(watch: Watch, listener: Listener) -> None:
-    """Serve the dashboard over HTTP, until cancelled or interrupted."""
+async def serve(shown: Watch | ComparisonFolder, listener: Listener) -> None:
+    """Serve the dashboard of a run or of a comparison over HTTP, until cancelled or interrupted."""
     logging.getLogger("uvicorn").setLevel(logging.WARNING)
-    app = _Routes(watch, listener).app()
+    routes = _RunRoutes(shown, listener).routes()
+    if isinstance(shown, ComparisonFolder):
+        routes = [*_comparison_routes(shown), Mount("/variants/{variant:int}", routes=routes)]
+    app = Starlette(routes=routes, middleware=[Middleware(BaseHTTPMiddleware, dispatch=partial(_guard, listener))])
     config = uvicorn.Config(app, log_config=None, proxy_headers=False, lifespan="off", timeout_graceful_shutdown=1)
     server = uvicorn.Server(config)
     with listener.bind() as socket:
@@ -74,14 +82,50 @@ async def serve(watch: Watch, listener: Listener) -> None:
             raise
 
 
-class _Routes:
-    def __init__(self, watch: Watch, listener: Listener) -> None:
-        self._watch, self._listener = watch, listener
+async def _guard(listener: Listener, request: Request, go_on: Callable[[Request], Awaitable[Response]]) -> Response:
+    """Refuses a foreign host name, turns the project's errors into text, and adds the security headers."""
+    try:
+        if not listener.may_read(request.headers):
+            return PlainTextResponse("Use this machine's address, or give this name to --listen.", 403, _HEADERS)
+        response = await go_on(request)
+    except FeedermarketError as error:
+        response = PlainTextResponse(str(error), 400 if isinstance(error, InputError) else 500)
+    for name, value in _HEADERS.items():
+        response.headers.setdefault(name, value)
+    return response
 
-    def app(self) -> Starlette:
+
+def _comparison_routes(comparison: ComparisonFolder) -> list[BaseRoute]:
+    """The page that lists a comparison's variants, and its report, which that page shows in a frame."""
+
+    def variants(_: Request) -> Response:
+        listed = [
+            {"label": variant.label, "status": variant.status, "has_run": variant.has_run}
+            for variant in comparison.variants
+        ]
+        return _json({"name": comparison.name, "variants": listed})
+
+    def report(_: Request) -> Response:
+        return FileResponse(comparison.report(), 200, {"Content-Security-Policy": _REPORT_POLICY}, "text/html")
+
+    return [
+        Route("/", lambda _: FileResponse(_PAGES / "comparison.html")),
+        Route("/api/variants", variants),
+        Route("/report.html", report),
+        Mount("/page", StaticFiles(directory=_PAGES)),
+    ]
+
+
+class _RunRoutes:
+    """The routes of one run. In a comparison, the address says which variant's run that is."""
+
+    def __init__(self, shown: Watch | ComparisonFolder, listener: Listener) -> None:
+        self._shown, self._listener = shown, listener
+
+    def routes(self) -> list[BaseRoute]:
         spec = find_spec("plotly")  # its wheel carries the JavaScript, so the page needs no other host
         plotly = Path(spec.origin or "" if spec else "").with_name("package_data") / "plotly.min.js"
-        routes = [
+        return [
             Route("/api/state", self._state),
             Route("/api/run", self._run),
             Route("/api/congestion", self._congestion),
@@ -90,19 +134,18 @@ class _Routes:
             Route("/api/control", self._control, methods=["POST"]),
             Route("/metrics", self._metrics),
             Route("/plotly.js", lambda _: FileResponse(plotly, media_type="text/javascript")),
-            Mount("/", StaticFiles(directory=Path(__file__).with_name("page"), html=True)),
+            Mount("/", StaticFiles(directory=_PAGES, html=True)),
         ]
-        return Starlette(routes=routes, middleware=[Middleware(BaseHTTPMiddleware, dispatch=self._guard)])
 
-    async def _guard(self, request: Request, go_on: Callable[[Request], Awaitable[Response]]) -> Response:
-        try:
-            if not self._listener.may_read(request.headers):
-                return PlainTextResponse("Use this machine's address, or give this name to --listen.", 403, _HEADERS)
-            response = await go_on(request)
-        except FeedermarketError as error:
-            response = PlainTextResponse(str(error), 400 if isinstance(error, InputError) else 500)
-        response.headers.update(_HEADERS)
-        return response
+    async def _watch(self, request: Request) -> Watch:
+        if isinstance(self._shown, Watch):
+            return self._shown
+        if (number := request.path_params["variant"]) >= len(self._shown.variants):
+            raise HTTPException(404, "The comparison has no such variant.")
+        return await asyncio.to_thread(self._shown.watch, number)
+
+    async def _read(self, request: Request, look: Callable[[History | None], Result]) -> Result:
+        return await (await self._watch(request)).read(look)
 
     def _may_steer(self, request: Request) -> bool:
         return self._listener.may_steer(request.headers, request.client.host if request.client else "")
@@ -116,13 +159,14 @@ class _Routes:
             history.refresh()  # after the status, so that a complete run is never shown without its last round
             return {"run": folder.manifest["id"], "status": status, "error": error, "steps": history.steps}
 
-        state = await self._watch.read(look)
-        if control := self._watch.control:
+        watch = await self._watch(request)
+        state = await watch.read(look)
+        if control := watch.control:
             state["live"] = {"paused": control.pause_before is not None, "pace_s": control.pace_s}
         return _json(state | {"may_steer": self._may_steer(request)})
 
-    async def _run(self, _: Request) -> Response:
-        history = _with_step(self._watch.history, None)
+    async def _run(self, request: Request) -> Response:
+        history = _with_step((await self._watch(request)).history, None)
         setup = history.setup
         about = {
             "name": history.folder.path.name,
@@ -143,7 +187,7 @@ class _Routes:
             history = _with_step(history, 0)
             return _json({"step": history.most_congested_step(), "reason": history.most_congested_reason()})
 
-        return await self._watch.read(look)
+        return await self._read(request, look)
 
     async def _view(self, request: Request) -> Response:
         if not (view := _VIEWS.get(request.path_params["name"])):
@@ -159,11 +203,11 @@ class _Routes:
             except InputError as error:  # such as a name that is half typed
                 return _json([{"type": "Text", "text": str(error), "tone": "note"}])
 
-        return await self._watch.read(look)
+        return await self._read(request, look)
 
     async def _message(self, request: Request) -> Response:
         step, line = request.path_params["step"], request.path_params["line"]
-        entries = await self._watch.read(lambda history: _with_step(history, step).round(step).entries)
+        entries = await self._read(request, lambda history: _with_step(history, step).round(step).entries)
         if line >= len(entries):
             raise HTTPException(404)
         return _json(message_content(entries[line], arrays=True))
@@ -175,16 +219,17 @@ class _Routes:
             if int(request.headers.get("content-length", "1000")) >= 1000:
                 raise ValueError
             order = validate(_Order, await request.json())
-            await self._watch.steer(order.action, order.pace_s)
+            await (await self._watch(request)).steer(order.action, order.pace_s)
         except (ValueError, RecursionError):
             raise HTTPException(400, 'Send a short JSON object, such as {"action": "pause"}.') from None
         except TimeoutError:
             raise HTTPException(409, "The run is not live.") from None
         return await self._state(request)
 
-    async def _metrics(self, _: Request) -> Response:
-        opened = self._watch.rounds_opened
-        text = await self._watch.read(lambda history: generate_latest(RunCollector(history, opened)))
+    async def _metrics(self, request: Request) -> Response:
+        watch = await self._watch(request)
+        opened = watch.rounds_opened
+        text = await watch.read(lambda history: generate_latest(RunCollector(history, opened)))
         return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 

@@ -1,5 +1,6 @@
 """Commands that show results: the dashboard, reports and studies."""
 
+import os
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -13,14 +14,25 @@ if TYPE_CHECKING:
     from feedermarket_services.dashboard.listener import Listener
 
 Figures = Annotated[bool, typer.Option("--figures", help="Also write every chart as SVG and PNG.")]
+ShownPath = Annotated[
+    Path, typer.Argument(metavar="FOLDER", help="The folder of a run, or of a comparison.", show_default=False)
+]
 
 
-def view(path: RunPath, listen: Listen = None) -> None:
-    """Serve the dashboard of a run."""
+def view(path: ShownPath, listen: Listen = None) -> None:
+    """Serve the dashboard of a run, or of a comparison and its variants."""
+    from feedermarket_core.base.errors import InputError
     from feedermarket_core.record.folder import RunFolder
+    from feedermarket_services.dashboard.comparison import TABLE, is_comparison
     from feedermarket_services.dashboard.listener import Listener
 
-    RunFolder(path).summary()  # a damaged run is refused here, and not shown as an empty page
+    if not is_comparison(path):
+        if os.path.lexists(path) and not any(os.path.lexists(path / name) for name in ("run.json", "log")):
+            raise InputError(
+                f"{path}: is neither a run nor a comparison: it has no run.json and no {TABLE}. "
+                "Give the folder that `feedermarket run` or `feedermarket compare` wrote."
+            )
+        RunFolder(path).summary()  # a damaged run is refused here, and not shown as an empty page
     serve_until_interrupted(path, Listener.at(listen))
 
 
@@ -28,11 +40,13 @@ def serve_until_interrupted(path: Path, listener: "Listener") -> None:
     import asyncio
 
     from feedermarket_services.dashboard.app import serve
+    from feedermarket_services.dashboard.comparison import ComparisonFolder, is_comparison
     from feedermarket_services.dashboard.watch import Watch
 
+    shown = ComparisonFolder(path) if is_comparison(path) else Watch(path.resolve())
     print(f"Dashboard: {listener.url} (Ctrl-C ends it)", file=sys.stderr, flush=True)
     with suppress(KeyboardInterrupt):
-        asyncio.run(serve(Watch(path.resolve()), listener))
+        asyncio.run(serve(shown, listener))
 
 
 def report(path: RunPath, figures: Figures = False) -> None:

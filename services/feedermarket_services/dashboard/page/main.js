@@ -131,6 +131,18 @@ async function poll() {
   setTimeout(poll, state.status === "running" ? 500 : 2000);
 }
 
+// In a comparison, each variant's dashboard is at variants/NUMBER/. Going to another keeps what the user has picked.
+async function offerVariants() {
+  const shown = location.pathname.match(/\/variants\/(\d+)\/$/)?.[1];
+  if (!shown) return;
+  const { variants } = await ask("../../api/variants");
+  const options = variants.map(({ label, has_run }, number) => Object.assign(new Option(label, number), { disabled: !has_run }));
+  byId("variant").replaceChildren(...options);
+  byId("variant").value = shown;
+  byId("variant").onchange = (event) => location.assign(`../${event.target.value}/#${picked}`);
+  [byId("in-comparison").hidden, byId("name").hidden] = [false, true];
+}
+
 const steer = (order) => ask("api/control", order).then(update).catch(fail);
 byId("pause").onclick = () => steer({ action: state.live?.paused ? "play" : "pause" });
 byId("one").onclick = () => steer({ action: "step" });
@@ -143,3 +155,4 @@ choices.onsubmit = (event) => event.preventDefault();
 for (const tab of document.querySelectorAll("[data-view]")) tab.onclick = () => pick("view", tab.dataset.view);
 show();
 poll();
+offerVariants().catch(fail);
