@@ -9,9 +9,16 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from feedermarket.launch.broker import free_port
-from tests.stack import command_line, fetch, wait_for
+from tests.stack import SMALL, command_line, fetch, wait_for
 
 expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="session")
+def evening_run(run_once):
+    """A run with no market on a weak feeder, in which voltages fall below their limit in step 1 alone."""
+    evening = {"time.start": "2012-12-06T18:00:00", "fleet.battery_share": 0, "feeder.base_kv": 0.23}
+    return run_once("evening-without-market", SMALL | evening | {"market.clearing": "none", "upstream.connected": True})
 
 
 @pytest.fixture(scope="session")

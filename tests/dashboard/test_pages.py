@@ -1,5 +1,6 @@
 import json
 import subprocess
+from dataclasses import asdict
 
 import pandas as pd
 import pytest
@@ -8,8 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import feedermarket
 from feedermarket.launch.broker import free_port
-from feedermarket_core.record.folder import RunFolder
-from feedermarket_core.views.history import History
+from feedermarket_core.views.blocks import remarks
 from tests.stack import LONGER, MEMORY, SMALL, command_line, differences, fetch, launched, wait_for
 
 SCRIPT = "<script>alert(1)</script>"
@@ -35,7 +35,7 @@ def drawn(page, card, name):
 
 def levels_below(page):
     """The heights of the lines across the lower panel of the customer's chart."""
-    found = "plot => plot.data.filter(trace => trace.yaxis === 'y2' && !trace.name).map(trace => trace.y[0])"
+    found = "plot => plot.data.filter(trace => trace.name === 'Voltage limits').map(trace => trace.y[0])"
     return page.eval_on_selector("#card-customer > div", found)
 
 
@@ -47,26 +47,18 @@ def number(text):
 def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run):
     run = feedermarket.open_run(small_run)
     step, limits = int(run.table("limits").step.iloc[-1]), run.table("limits")
-    with viewing(small_run) as url:
+    with viewing(small_run):
         expect(page.locator("#status")).to_have_text("Complete: 4 of 4 rounds")
         expect(page.locator("#controls")).to_be_hidden()
-        congested = History(RunFolder(small_run)).most_congested_step()
-        assert congested not in (0, 3)
-        expect(page.locator(f'#blocks[data-shows="day {congested}"][aria-busy=false]')).to_be_visible()
         expect(page.locator("#reason")).to_contain_text("energy prices differ most")
-        page.goto(f"{url}#step=0")
-        expect(page.locator('#blocks[data-shows="day 0"]')).to_be_visible()
-        expect(page.locator("#reason")).to_be_empty()
-        page.click("#to-congestion")
-        expect(page.locator("#time")).to_contain_text(f"step {congested}")
         for at in (0, 2):
             show(page, "day", at)
             assert number(rows(page, "now")["Energy price"][0]) == round(run.prices.energy_c_per_kwh[at], 2)
             assert drawn(page, "plans", f"Planned at {run.prices.time[at]:%H:%M}")[at:] == list(
                 run.table("plans").query("step == @at and planned_step < 4").energy_c_per_kwh
             )
-        assert drawn(page, "energy_price", "At the root") == list(run.prices.energy_c_per_kwh)
-        assert drawn(page, "voltages", "AC, highest") == list(run.voltages.groupby("step").v_ac_pu.max())
+        assert drawn(page, "energy_price", "At the root (feeder head)") == list(run.prices.energy_c_per_kwh)
+        assert drawn(page, "voltages", "Highest (AC)") == list(run.voltages.groupby("step").v_ac_pu.max())
 
         show(page, "feeder", step)
         page.fill("[name=node]", "11")
@@ -75,13 +67,13 @@ def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run)
         assert len(parts) == 1 + (limits.step == step).sum()
         assert sum(parts) == pytest.approx(total, abs=1e-9)
         assert total == round(run.table("nodes").query("step == @step and node == '11'").energy_c_per_kwh.item(), 3)
-        assert len(drawn(page, "feeder", "Voltage limit priced")) == len(parts) - 1
+        assert len(drawn(page, "feeder", "Voltage limit binds")) == len(parts) - 1
 
         page.click("[data-view=aggregator]")
         page.fill("[name=aggregator]", "a007")
         show(page, "aggregator", step)
         dispatch = run.dispatch.query("aggregator == 'a007'").set_index("step")
-        assert drawn(page, "own_power", "Sold") == list(dispatch.p_kw)
+        assert drawn(page, "own_power", "Net export") == list(dispatch.p_kw)
         assert number(rows(page, "bill")["Total"][1]) == round(dispatch.filter(like="income").sum().sum(), 2)
         earned = [number(row[-1]) for row in rows(page, "limit_trades").values()]
         assert sum(earned) == pytest.approx(dispatch.limit_income_c[step], abs=0.005 * len(earned))
@@ -112,6 +104,18 @@ def test_a_finished_run_shows_the_values_of_its_tables(page, viewing, small_run)
 
 
 @pytest.mark.slow
+def test_a_finished_run_opens_at_its_most_congested_step_unless_the_address_has_one(page, viewing, evening_run):
+    with viewing(evening_run) as url:
+        expect(page.locator('#blocks[data-shows="day 1"][aria-busy=false]')).to_be_visible()
+        expect(page.locator("#reason")).to_contain_text("furthest beyond its limit")
+        page.goto(f"{url}#step=3")
+        expect(page.locator('#blocks[data-shows="day 3"]')).to_be_visible()
+        expect(page.locator("#reason")).to_be_empty()
+        page.click("#to-congestion")
+        expect(page.locator("#time")).to_have_text("18:30, step 1")
+
+
+@pytest.mark.slow
 def test_a_live_run_is_steered_and_measured(page, tmp_path, longer_run):
     url = f"http://127.0.0.1:{(port := free_port())}/"
     with launched(tmp_path / "run", LONGER, "--paused", "--listen", port) as live:
@@ -126,7 +130,7 @@ def test_a_live_run_is_steered_and_measured(page, tmp_path, longer_run):
             expect(page.locator("#status")).to_have_text(f"Paused: {rounds} of 60 rounds")
         expect(page.locator('#blocks[data-shows="day 1"]')).to_be_visible()
         run = feedermarket.open_run(live.path)
-        assert drawn(page, "energy_price", "At the root") == list(run.prices.energy_c_per_kwh)
+        assert drawn(page, "energy_price", "At the root (feeder head)") == list(run.prices.energy_c_per_kwh)
 
         families = text_string_to_metric_families(fetch(url + "metrics")[1])
         metrics = {sample.name: sample.value for family in families for sample in family.samples}
@@ -196,6 +200,18 @@ def test_names_stay_text_in_every_page_and_export(page, viewing, tmp_path, cli):
 
 
 @pytest.mark.slow
+def test_folded_warnings_show_their_count_and_stay_open_at_another_step(page, viewing, small_run):
+    (block,) = remarks([f"<b>warning {number}" for number in range(7)], "warning")
+    with viewing(small_run):
+        page.route("**/api/view/**", lambda route: route.fulfill(json=[{"type": "Remarks", **asdict(block)}]))
+        show(page, "solver", 0)
+        expect(page.locator("#card-warnings p:visible")).to_have_text(block.shown)
+        page.click("summary:text-is('3 more warnings')")
+        show(page, "solver", 1)
+        expect(page.locator("#card-warnings p:visible")).to_have_count(7)
+
+
+@pytest.mark.slow
 def test_a_failed_run_says_why(page, viewing, copied_run):
     (copied_run / "summary.json").write_text(json.dumps({"status": "failed", "error": "step 4: a001 fell silent."}))
     with viewing(copied_run):
@@ -224,19 +240,19 @@ def test_with_phases_a_connection_is_picked_and_its_name_stays_text(page, viewin
             total = f"At connection {row.connection} (phase {row.phases})"
             expect(page.locator("#card-why")).to_contain_text(total)
             assert number(rows(page, "why")[total][0]) == round(row.energy_c_per_kwh, 3)
-        assert drawn(page, "profile", "Phase a")[:2] == list(run.voltages.v_a_pu)
+        assert drawn(page, "profile", "Phase a")[:2] == pytest.approx(list(400 / 3**0.5 * run.voltages.v_a_pu))
         show(page, "customer", 0)  # the connection that was picked last
         assert drawn(page, "customer", "Voltage") == pytest.approx([row.v_max_volts])
         assert levels_below(page) == pytest.approx([share * row.v_max_volts / row.v_max_pu for share in (0.95, 1.05)])
         show(page, "feeder", 0)
         page.fill("[name=node]", "root")
         expect(page.locator("[name=connection]")).to_have_value("")
-        expect(page.locator("main")).to_contain_text("Node root has no connection")
+        expect(page.locator("main")).to_contain_text("Node root has no customer")
         assert page.locator("main script").count() == 0
 
     assert cli("report", run.path)[0] == 0
     page.goto((run.path / "report.html").as_uri())
     assert "Phase c" in page.text_content("#card-profile")
     assert SCRIPT in page.text_content("#card-why")
-    assert all(label in page.text_content("#card-customer") for label in ("Export (kW)", "Voltage (V)", SCRIPT))
+    assert all(label in page.text_content("#card-customer") for label in ("Net export (kW)", "Voltage (V)", SCRIPT))
     assert page.locator("script").count() == 0

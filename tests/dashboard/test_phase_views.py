@@ -68,7 +68,7 @@ def test_a_node_or_a_connection_can_be_picked(history):
     ]
     assert at_end["connection_voltage"].levels == pytest.approx(BAND_VOLTS)
     assert "barn" in cards(feeder.feeder, history, 0, node="shed")["node_price"].title
-    assert "has no connection" in cards(feeder.feeder, history, 0, node="pole")["text"].text
+    assert "has no customer" in cards(feeder.feeder, history, 0, node="pole")["text"].text
     with pytest.raises(feedermarket.InputError, match=r"'barm' is not a connection.*barn"):
         cards(feeder.feeder, history, 0, connection="barm")
     with pytest.raises(feedermarket.InputError, match="'nowhere' is not a node"):
@@ -80,12 +80,13 @@ def test_the_profile_has_each_phase_along_its_own_lines(history, run):
     distance_ohm = {}
     for phase, series in zip("abc", chart.series, strict=False):
         points = {label[5:]: (x, y) for label, x, y in zip(series.labels, series.x, series.y, strict=True) if label}
-        assert {node: y for node, (_, y) in points.items()} == voltages[f"v_{phase}_pu"].dropna().to_dict()
+        volts = 400 / 3**0.5 * voltages[f"v_{phase}_pu"].dropna()
+        assert {node: y for node, (_, y) in points.items()} == pytest.approx(volts.to_dict(), rel=1e-12)
         distance_ohm |= {node: x for node, (x, _) in points.items()}
     assert distance_ohm["pole"] == 0
     assert distance_ohm["end"] / distance_ohm["mid"] == pytest.approx(0.45 / 0.2)
     assert distance_ohm["shed"] - distance_ohm["mid"] == pytest.approx(0.1 * abs(1 + 0.2j))
-    assert 400 / 3**0.5 * np.array(chart.levels) == pytest.approx(BAND_VOLTS, abs=1e-3)
+    assert chart.levels == pytest.approx(BAND_VOLTS, abs=1e-3)
 
 
 def test_a_large_feeder_is_drawn_with_fewer_nodes_and_keeps_its_marks(history, monkeypatch):
@@ -126,7 +127,7 @@ def test_the_other_views_show_the_values_of_the_tables(history, run):
     shown, settings = cards(day.day, history, 0), run.table("controls").groupby("element").setting
     assert shown["taps"].series[0].y.tolist() == settings.get_group("transformer.pole").tolist()
     assert shown["controls"].rows[1][:2] == ("capacitor.mid", ["off", "on"][int(settings.first()["capacitor.mid"])])
-    assert shown["voltages"].series[1].y.tolist() == run.table("connections").groupby("step").v_min_pu.min().tolist()
+    assert shown["voltages"].series[1].y.tolist() == run.table("connections").groupby("step").v_min_volts.min().tolist()
     assert shown["unbalance"].series[0].y.max() == run.summary["unbalance"]["max_pct"]
 
     own = cards(aggregator.aggregator, history, 0, aggregator="e1")

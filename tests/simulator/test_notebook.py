@@ -55,7 +55,7 @@ def test_charts_show_neither_rounding_errors_nor_a_step_of_the_warm_up(tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("noun", "count", "visible"), [("note", 3, 3), ("note", 4, 2), ("warning", 5, 5), ("warning", 9, 4)]
+    ("noun", "count", "visible"), [("note", 4, 4), ("note", 5, 3), ("warning", 5, 5), ("warning", 9, 4)]
 )
 def test_a_long_list_of_remarks_is_folded_under_its_count(copied_run, noun, count, visible):
     run, texts = feedermarket.open_run(copied_run), [f"<remark {number}>" for number in range(count)]

@@ -173,6 +173,7 @@ class _RunRoutes:
             "date": f"{setup.timeline.time_of(0):%Y-%m-%d}",
             "kinds": [kind for kind in LOGGED if kind != "setup"],  # which belongs to no round
             "has_phases": setup.has_phases,
+            "has_prices": history.context.traits.has_prices,
         }
         lists = {
             "times": history.time_axis.names,

@@ -13,5 +13,6 @@ def account_table(history: History) -> Table:
     factor, span = in_dollars(summary)
     names = [*(party.capitalize() for party in PARTIES.values()), "Total"]
     rows = list(zip(names, adding_up(cents, 1), adding_up(factor * cents / sum(setup.homes), 2), strict=True))
-    lead = "What each party receives. The network pays for the losses, outside the homes' bills."
-    return Table("account", "The account", ("Party", "In all (c)", f"For a home, {span} ($)"), rows, 1, lead)
+    lead = "A negative amount is paid. The network pays for losses, outside the homes' bills."
+    columns = "Party", "Total (c)", f"Per home, {span} ($)"
+    return Table("account", "Who receives the money", columns, rows, 1, lead)

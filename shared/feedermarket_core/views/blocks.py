@@ -1,4 +1,7 @@
-"""The parts of a view. All strings in them are plain text, which whoever draws them must escape."""
+"""The parts of a view. The dashboard and the reports draw each by its class name.
+
+All strings in them are plain text, which whoever draws them must escape.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,13 +21,20 @@ Style = Literal["solid", "dash", "dot", "band", "bar", "points"]
 Tone = Literal["plain", "note", "warning"]
 
 _LINE_STYLES: tuple[Style, ...] = ("solid", "dash", "dot")
-_NOTES_SHOWN, _WARNINGS_SHOWN = 2, 4  # of a list that is long enough to be folded
+_NOTES_SHOWN, _WARNINGS_SHOWN = 3, 4  # of a list that is long enough to be folded
 
 
 @dataclass(frozen=True)
 class Text:
     text: str
     tone: Tone = "plain"
+
+
+@dataclass(frozen=True)
+class Heading:
+    """The title of a part of a report."""
+
+    text: str
 
 
 @dataclass(frozen=True)
@@ -40,8 +50,6 @@ class Remarks:
 
 @dataclass(frozen=True)
 class Table:
-    """A table to show. Its class name is the block type by which the dashboard and the report draw it."""
-
     key: str
     title: str
     columns: Sequence[str]  # none for a list of labels and their values
@@ -51,6 +59,7 @@ class Table:
     links: Sequence[str] = ()  # for each row, an address relative to the dashboard's, or "#CHOICE=VALUE"
     wide: bool = False
     numbers_to: int | None = None  # the first column of text after the numbers, if there is one
+    height: int = 1  # how many cards may stand above one another beside it
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,7 @@ class Panel:
     y_label: str
     series: Sequence[Series]
     levels: Sequence[float] = ()
+    levels_name: str = ""
 
 
 @dataclass(frozen=True)
@@ -98,6 +108,8 @@ class Chart:
     log: bool = False
     names_its_line: bool = False  # whether even a single series gets a legend
     below: Panel | None = None
+    levels_name: str = ""  # for the legend
+    lead: str = ""  # a sentence under the title, on how to read the chart
 
 
 @dataclass(frozen=True)
@@ -116,9 +128,10 @@ class Drawing:
     marked_nodes: Sequence[int] = field(default_factory=list)
     marked_lines: Sequence[int] = field(default_factory=list)
     chosen: int | None = None
+    marked_nodes_name: str = "Voltage limit binds"  # for the legend
 
 
-Block = Text | Remarks | Table | Chart | Drawing
+Block = Text | Heading | Remarks | Table | Chart | Drawing
 
 
 def remarks(texts: Sequence[str], tone: Tone) -> list[Block]:

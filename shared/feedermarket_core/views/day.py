@@ -1,10 +1,12 @@
-"""The run at a glance."""
+"""The Overview: a run's summary, the figures of one step, and charts over time."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
+from feedermarket_core.network.model import Constraint
 from feedermarket_core.views import phases, words
 from feedermarket_core.views.account import account_table
 from feedermarket_core.views.blocks import (
@@ -27,28 +29,32 @@ from feedermarket_core.views.blocks import (
 )
 from feedermarket_core.views.history import Choice, History
 from feedermarket_core.views.solar import solar_chart
+from feedermarket_core.views.voltage_unit import LIMITS_NAME, voltage_unit
 
-_MOST_LIMITS = 6
+_MOST_LIMITS = 5
+_ROWS_PER_CHART = 9  # of a table that is as high as a chart
 _LIMITS_AT_ONCE = 200  # whose sensitivities are held in memory
 
 
 def day(history: History, choice: Choice) -> Iterator[Block]:
     summary = history.summary()
     yield from remarks(summary["warnings"], "warning")
-    title = "The run" if history.steps == history.setup.steps else f"The first {words.counted(history.steps, 'round')}"
-    figures = [line for section in words.sections(summary, history.folder) for line in section.lines]
-    yield Table("summary", title, (), figures)
-    yield _now(history, choice.step)
+    title = "The whole run"
+    if history.steps < history.setup.steps:
+        title = f"The first {words.counted(history.steps, 'round')}"
+    figures = [*words.network_model(history.folder), *words.headlines(summary, history.context)]
+    yield Table("summary", title, (), figures, height=max(round(len(figures) / _ROWS_PER_CHART), 1))
+    yield _voltages(history)
     has_prices = history.context.traits.has_prices
-    if not history.setup.is_first_release:
-        yield account_table(history)
     if has_prices:
         yield _prices(history, "energy_c_per_kwh", "Energy price", "c/kWh")
     if _has_two_prices(history):
         yield _paid_prices(history)
-    yield _voltages(history)
+    yield _now(history, choice.step)
     if not history.setup.is_first_release:
+        yield _load(history)
         yield _solar(history)
+        yield account_table(history)
     if has_prices:
         yield _prices(history, "reactive_c_per_kvarh", "Reactive price", "c/kvarh")
         yield _limit_prices(history)
@@ -56,8 +62,6 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
         yield from phases.unbalance(history)
         yield from phases.controls(history, choice.step)
     yield _power(history)
-    if not history.setup.is_first_release:
-        yield _load(history)
     stored = Series("Cars and batteries", history.column("totals", "stored_kwh"), GREEN)
     yield Chart("stored", "Stored energy, at the end of each step", history.time_axis, "Energy (kWh)", [stored])
     if history.setup.physical_storage:
@@ -71,45 +75,63 @@ def _now(history: History, step: int) -> Table:
     def at(table: str, name: str, digits: int = 2) -> str:
         return figure(history.column(table, name)[step], digits)
 
-    priced = history.column("limits", "limit")[history.column("limits", "step") == step]
-    lowest, highest = _voltage_columns(history)
     rows = []
     if history.context.traits.has_prices:
+        binding = _limit_labels([history.network.constraints[at] for at in history.priced(step)[0]])
         rows = [
-            ("Energy price", f"{at('prices', 'energy_c_per_kwh')} c/kWh"),
-            ("Reactive price", f"{at('prices', 'reactive_c_per_kvarh')} c/kvarh"),
-            ("Limits priced", words.listed(list(priced)) or "none"),
+            ("Energy price", f"{at('prices', 'energy_c_per_kwh')} c/kWh at the root"),
+            ("Reactive price", f"{at('prices', 'reactive_c_per_kvarh')} c/kvarh at the root"),
+            ("Binding limits", words.listed(binding) or "none"),
             ("Energy traded", f"{at('totals', 'traded_kwh', 1)} kWh"),
         ]
     if _has_two_prices(history) and not history.setup.is_first_release:
         rows += [
-            ("Price of buying", f"{at('prices', 'import_c_per_kwh')} c/kWh"),
-            ("Price of selling", f"{at('prices', 'export_c_per_kwh')} c/kWh"),
+            ("Import price", f"{at('prices', 'import_c_per_kwh')} c/kWh"),
+            ("Export price", f"{at('prices', 'export_c_per_kwh')} c/kWh"),
         ]
-    rows.append(("AC voltage", f"{at('metrics', lowest, 4)} to {at('metrics', highest, 4)} pu"))
+    unit = voltage_unit(history.setup)
+    lowest, highest = (figure(unit.per_pu * v_pu[step], unit.digits) for v_pu in _extreme_voltages_pu(history))
+    rows.append(("AC voltage", f"{lowest} to {highest} {unit.name}"))
     if not history.setup.is_first_release:
         rows.append(
             ("Solar", f"{at('totals', 'solar_kwh', 1)} of {at('totals', 'solar_available_kwh', 1)} kWh available")
         )
     if history.setup.upstream:
-        rows.append(("From upstream", f"{at('prices', 'upstream_kw', 1)} kW"))
+        import_kw = history.column("prices", "upstream_kw")[step]
+        rows.append(("Upstream grid", f"{figure(abs(import_kw), 1)} kW of {'export' if import_kw < 0 else 'import'}"))
     rows += [
-        ("Stored", f"{at('totals', 'stored_kwh', 1)} kWh"),
-        ("Spilled", f"{at('totals', 'spill_kwh', 1)} kWh"),
+        ("Energy in storage", f"{at('totals', 'stored_kwh', 1)} kWh"),
+        ("Spilled (unused)", f"{at('totals', 'spill_kwh', 1)} kWh"),
         ("Load shed", f"{at('totals', 'shed_kwh', 1)} kWh"),
     ]
-    return Table("now", f"At {history.time_axis.names[step]}", (), rows)
+    return Table("now", f"The step at {history.time_axis.names[step]}", (), rows)
+
+
+def _limit_labels(constraints: Sequence[Constraint]) -> list[str]:
+    """Names that are short enough for a legend. The side of a rating's polygon is named only to tell two apart."""
+    labels = []
+    for each in constraints:
+        kind = {"v_max": "upper voltage at", "v_min": "lower voltage at", "thermal": "rating of"}[each.kind]
+        place = each.element
+        if not each.bus:
+            place = f"the line to node {place}" if each.is_thermal else f"node {place}"
+        labels.append(f"{kind} {place} ({each.phase})" if each.phase else f"{kind} {place}")
+    counts = Counter(labels)
+    return [
+        f"{label} side {each.side}" if counts[label] > 1 else label
+        for label, each in zip(labels, constraints, strict=True)
+    ]
 
 
 def _prices(history: History, column: str, title: str, unit: str) -> Chart:
-    places = "connections" if history.setup.has_phases else "nodes"
-    nodal = history.by_step(places, column)
-    net_of = "limits"
-    if history.setup.has_phases and column == "energy_c_per_kwh" and _has_two_prices(history):
-        net_of = "limits and network charges"
+    has_phases = history.setup.has_phases
+    local = history.by_step("connections" if has_phases else "nodes", column)
+    name = f"Range over all {'customers' if has_phases else 'nodes'}"
+    if has_phases and column == "energy_c_per_kwh" and _has_two_prices(history):
+        name += ", with network charges"
     series = [
-        Series(f"Range over the {places}, net of {net_of}", nodal.max(axis=1), SKY, "band", nodal.min(axis=1)),
-        Series("At the root", history.column("prices", column), BLUE),
+        Series(name, local.max(axis=1), SKY, "band", local.min(axis=1)),
+        Series("At the root (feeder head)", history.column("prices", column), BLUE),
     ]
     return Chart(title.lower().replace(" ", "_"), title, history.time_axis, f"Price ({unit})", series)
 
@@ -127,7 +149,7 @@ def _paid_prices(history: History) -> Chart:
     for name, key, colour in (("Import", "import_c_per_kwh", BLUE), ("Export", "export_c_per_kwh", ORANGE)):
         prices = getattr(setup.upstream, key) if setup.is_first_release else history.column("prices", key)
         series.append(Series(name, np.array(prices[: history.steps]), colour))
-    title = "What a home at the root pays and gets" if history.context.traits.has_prices else "The upstream tariff"
+    title = "Import and export prices at the root" if history.context.traits.has_prices else "The upstream tariff"
     if setup.network_charges:
         title += ", with network charges"
     return Chart("tariff", title, history.time_axis, "Price (c/kWh)", series)
@@ -138,33 +160,36 @@ def _load(history: History) -> Chart:
     series = [
         Series("Homes' load", history.column("totals", "load_kwh") / hours, BLUE),
         Series("Homes' solar", history.column("totals", "home_solar_kwh") / hours, ORANGE, "dash"),
-        Series("Into the feeder, in AC", history.column("prices", "root_kw"), BLACK),
+        Series("Import at the root (AC)", history.column("prices", "root_kw"), BLACK),
     ]
-    return Chart("load", "Load, solar and the flow at the root", history.time_axis, "Power (kW)", series)
+    return Chart("load", "Load, solar and the feeder's net import", history.time_axis, "Power (kW)", series)
 
 
 def _solar(history: History) -> Chart:
     def power_kw(name: str) -> Floats:
         return np.asarray(history.column("totals", f"{name}_kwh") / history.setup.step_hours)
 
-    return solar_chart("solar", "All solar, and what curtailed it", history.time_axis, power_kw)
+    return solar_chart("solar", "Solar output and curtailment", history.time_axis, power_kw)
 
 
-def _voltage_columns(history: History) -> tuple[str, str]:
-    """The columns of `metrics` with the lowest and the highest AC voltage to which the band applies."""
-    return ("v_customer_min_pu", "v_customer_max_pu") if history.setup.has_phases else ("v_ac_min_pu", "v_ac_max_pu")
+def _extreme_voltages_pu(history: History) -> tuple[Floats, Floats]:
+    """[steps] each: the lowest and the highest AC voltage to which the limits apply."""
+    prefix = "v_customer" if history.setup.has_phases else "v_ac"
+    return history.column("metrics", f"{prefix}_min_pu"), history.column("metrics", f"{prefix}_max_pu")
 
 
 def _voltages(history: History) -> Chart:
-    lowest, highest = (history.column("metrics", name) for name in _voltage_columns(history))
-    series = [Series("AC, highest", highest, RED), Series("AC, lowest", lowest, BLUE, "dash")]
+    unit, feeder = voltage_unit(history.setup), history.setup.feeder
+    lowest, highest = (unit.per_pu * v_pu for v_pu in _extreme_voltages_pu(history))
+    series = [Series("Highest (AC)", highest, RED), Series("Lowest (AC)", lowest, BLUE, "dash")]
     if history.setup.has_phases:
-        title = "Customers' voltages against their stated band"
-        return Chart("voltages", title, history.time_axis, "Voltage (pu)", series, phases.band_levels(history))
-    linear, feeder = history.by_step("voltages", "v_pu"), history.setup.feeder
-    series.insert(0, Series("Linear model, all nodes", linear.max(axis=1), SKY, "band", linear.min(axis=1)))
-    band = feeder.v_min_pu, feeder.v_max_pu
-    return Chart("voltages", "Voltages against their band", history.time_axis, "Voltage (pu)", series, band)
+        title, levels = "Customers' voltages", unit.levels(phases.band_levels(history))
+    else:
+        title, levels = "Node voltages", [feeder.v_min_pu, feeder.v_max_pu]
+        linear = history.by_step("voltages", "v_pu")
+        series.insert(0, Series("Linear model", linear.max(axis=1), SKY, "band", linear.min(axis=1)))
+    label = f"Voltage ({unit.name})"
+    return Chart("voltages", title, history.time_axis, label, series, levels, levels_name=LIMITS_NAME)
 
 
 def _limit_prices(history: History) -> Chart:
@@ -178,40 +203,48 @@ def _limit_prices(history: History) -> Chart:
     effect = np.zeros((len(names), history.steps))
     effect[name_index, step] = price_c * per_kw[name_index] / history.setup.step_hours
     order = np.argsort(-effect.sum(axis=1), kind="stable")
+    shown, rest = order[:_MOST_LIMITS], order[_MOST_LIMITS:]
+    labels = _limit_labels([network.constraints[at] for at in priced[shown]])
     series = [
-        Series(str(names[constraint]), effect[constraint], PALETTE[at])
-        for at, constraint in enumerate(order[:_MOST_LIMITS])
+        Series(label[0].upper() + label[1:], effect[at], colour)
+        for label, at, colour in zip(labels, shown, PALETTE, strict=False)
     ]
-    rest = order[_MOST_LIMITS:]
     if len(rest):
-        series.append(Series(f"The dearest of {len(rest)} more", effect[rest].max(axis=0), GREY, "dot"))
-    series = series or [Series("No limit was priced", np.zeros(history.steps), GREY)]
-    title = f"Limit prices, at the {'connection' if history.setup.has_phases else 'node'} that each affects most"
-    return Chart("limit_prices", title, history.time_axis, "Price (c/kWh)", series)
+        series.append(Series(f"Highest of {len(rest)} more", effect[rest].max(axis=0), GREY, "dot"))
+    series = series or [Series("No limit binds in any step", np.zeros(history.steps), GREY)]
+    place = "customer" if history.setup.has_phases else "node"
+    lead = f"How far each binding limit moves the energy price, at the {place} that it affects most."
+    title = "Congestion prices"
+    return Chart("limit_prices", title, history.time_axis, "Price (c/kWh)", series, names_its_line=True, lead=lead)
 
 
 def _power(history: History) -> Chart:
     hours = history.setup.step_hours
     shown: list[tuple[str, str, str, Style]] = [
-        ("Spilled", "spill_kwh", ORANGE, "dash"),
-        ("Shed", "shed_kwh", RED, "dot"),
+        ("Spilled (unused)", "spill_kwh", ORANGE, "dash"),
+        ("Load shed", "shed_kwh", RED, "dot"),
     ]
-    title = "Spill and shedding"
+    title = "Spilled power and load shedding"
     if history.context.traits.has_prices:
-        shown, title = [("Traded", "traded_kwh", BLUE, "solid"), *shown], "Trade, spill and shedding"
+        shown, title = (
+            [("Traded", "traded_kwh", BLUE, "solid"), *shown],
+            "Traded power, spilled power and load shedding",
+        )
     series = [Series(name, history.column("totals", key) / hours, colour, style) for name, key, colour, style in shown]
     if history.setup.upstream:
-        series.append(Series("From upstream", history.column("prices", "upstream_kw"), BLACK))
+        series.append(Series("Net import", history.column("prices", "upstream_kw"), BLACK))
     return Chart("power", title, history.time_axis, "Power (kW)", series)
 
 
 def _storage_use(history: History) -> Chart:
-    columns = {"Driven": "driven_kwh", "Lost in storage": "storage_loss_kwh", "Missed": "missed_kwh"}
+    columns = {"Used for driving": "driven_kwh", "Storage losses": "storage_loss_kwh", "Charge missed": "missed_kwh"}
     series = [
         Series(name, history.column("totals", key), colour)
         for (name, key), colour in zip(columns.items(), (BLUE, ORANGE, RED), strict=True)
     ]
-    return Chart("storage_use", "Driving, storage losses and missed charge", history.time_axis, "Energy (kWh)", series)
+    title = "Cars' driving, storage losses and missed charge"
+    lead = "Missed charge is what cars lacked for their trips, and bought on the road."
+    return Chart("storage_use", title, history.time_axis, "Energy per step (kWh)", series, lead=lead)
 
 
 def _plans(history: History, step: int) -> Chart:
@@ -224,7 +257,8 @@ def _plans(history: History, step: int) -> Chart:
     plan[planned[within & made_now]] = price[within & made_now]
     series = [
         Series("Range of all plans", high, GREY, "band", low),
-        Series("Executed", history.column("prices", "energy_c_per_kwh"), BLUE),
+        Series("Final price", history.column("prices", "energy_c_per_kwh"), BLUE),
         Series(f"Planned at {history.time_axis.names[step]}", plan, PURPLE, "dash"),
     ]
-    return Chart("plans", "Planned energy prices, and those that came", history.time_axis, "Price (c/kWh)", series)
+    lead = "Each round plans prices for the steps ahead, and only that of its first step is final."
+    return Chart("plans", "Planned and final energy prices", history.time_axis, "Price (c/kWh)", series, lead=lead)

@@ -7,32 +7,49 @@ import numpy as np
 
 from feedermarket_core.base.arrays import Floats, Ints
 from feedermarket_core.network.tree import Tree
+from feedermarket_core.record.network_summary import NOTICEABLE_PU
 from feedermarket_core.views.blocks import Drawing
 from feedermarket_core.views.history import Choice, History
+from feedermarket_core.views.voltage_unit import voltage_unit
 
 _MOST_IN_FULL = 5_000  # nodes, beyond which those that would be drawn on one spot are drawn as one
 _SPOTS = 100, 50
+_LEAST_PRICE_RANGE_C_PER_KWH = 0.1  # of the colour scale, so that rounding errors get no colours of their own
 
 
 def drawing(history: History, choice: Choice, chosen: int, band_pu: tuple[float, float]) -> Drawing:
     tree = history.tree
     index = tree.node_index
     if choice.colour == "price":
-        over_run = history.by_step("nodes", "energy_c_per_kwh")
+        prices = history.by_step("nodes", "energy_c_per_kwh")[choice.step]
         label = "Price (c/kWh)" if history.context.traits.has_prices else "Import tariff (c/kWh)"
         value = np.full(len(tree.nodes), np.nan)
-        value[[index[name] for name in history.market_nodes.names]] = over_run[choice.step]
-        ends = over_run.min(), max(over_run.max(), over_run.min() + 0.01)
+        value[[index[name] for name in history.market_nodes.names]] = prices
+        ends = prices.min(), max(prices.max(), prices.min() + _LEAST_PRICE_RANGE_C_PER_KWH)
     else:
-        value, label, ends = history.by_step("voltages", "v_ac_pu")[choice.step], "AC voltage (pu)", band_pu
+        unit = voltage_unit(history.setup, tree.nodes)
+        value = unit.per_pu * history.by_step("voltages", "v_ac_pu")[choice.step]
+        label, ends = f"AC voltage ({unit.name})", (unit.per_pu * band_pu[0], unit.per_pu * band_pu[1])
     priced = [history.network.constraints[at] for at in history.priced(choice.step)[0]]
     nodes = [index[constraint.node] for constraint in priced if not constraint.is_thermal]
     # A rated shunt at the root has no line to mark.
     lines = [index[constraint.node] - 1 for constraint in priced if constraint.is_thermal and index[constraint.node]]
     title = f"The feeder at {history.time_axis.names[choice.step]}"
+    if history.setup.has_phases and choice.colour != "price":
+        title += ", by each node's phase furthest from nominal"
     x, y = _layout(tree)
     whole = Drawing("feeder", title, tree.nodes, x, y, tree.parent.tolist(), value, label, ends, nodes, lines, chosen)
+    if not nodes and (outside := _nodes_outside_limits(history, choice.step)):
+        whole = replace(whole, marked_nodes=outside, marked_nodes_name="Outside its voltage limits")
     return whole if len(tree.nodes) <= _MOST_IN_FULL else _thinned(whole, tree)
+
+
+def _nodes_outside_limits(history: History, step: int) -> list[int]:
+    """The nodes at which a customer's AC voltage is outside its limits."""
+    customers = history.customers
+    lowest_pu, highest_pu = customers.voltages_pu(history.steps, history.column)
+    is_outside = customers.outside_pu(lowest_pu[step], highest_pu[step])[customers.place] > NOTICEABLE_PU
+    return sorted({history.tree.node_index[customers.nodes[at]] for at in np.flatnonzero(is_outside)})
 
 
 def cells_of(x: Floats, y: Floats, columns: int, rows: int) -> Ints:
@@ -48,7 +65,7 @@ def cells_of(x: Floats, y: Floats, columns: int, rows: int) -> Ints:
 
 
 def _thinned(whole: Drawing, tree: Tree) -> Drawing:
-    """One node for each spot, which is that nearest the root. Marked and chosen nodes and the extremes all stay."""
+    """Of the nodes that would be drawn on one spot, keeps that nearest the root. Marked and extreme nodes all stay."""
     spot = cells_of(whole.x, whole.y, *_SPOTS)
     staying = [*whole.marked_nodes, *(line + 1 for line in whole.marked_lines), whole.chosen or 0]
     if np.isfinite(whole.value).any():

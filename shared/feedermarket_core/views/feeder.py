@@ -11,7 +11,9 @@ from feedermarket_core.views import customer, phases
 from feedermarket_core.views.blocks import BLUE, RED, Block, Chart, Series, Text
 from feedermarket_core.views.drawing import drawing
 from feedermarket_core.views.history import MOST_HINTS, Choice, History
-from feedermarket_core.views.why import split_price, why
+from feedermarket_core.views.voltage_unit import LIMITS_NAME, voltage_unit
+from feedermarket_core.views.why import why
+from feedermarket_core.views.words import connection_in_words
 
 _NO_PRICES = Text("There is no market, so no place has a price of its own: homes pay the upstream tariff.", "note")
 
@@ -23,18 +25,25 @@ def feeder(history: History, choice: Choice) -> Iterator[Block]:
 def _balanced(history: History, choice: Choice) -> Iterator[Block]:
     network, step = history.network, choice.step
     nodal = history.by_step("nodes", "energy_c_per_kwh")
-    name = choice.node or network.point_names[_apart_from_root(history, nodal).argmax()]
+    if choice.node:
+        name = choice.node
+    elif _has_no_congestion_price(history):
+        name = history.customers.nodes[customer.most_affected(history)[0]]
+    else:
+        name = network.point_names[_apart_from_root(history, nodal).argmax()]
     node, band = _node_index(history, name), (history.setup.feeder.v_min_pu, history.setup.feeder.v_max_pu)
     if isinstance(network, RadialNetwork):
         yield drawing(history, choice, node, band)
-    if not history.context.traits.has_prices:
-        yield _NO_PRICES
-    elif (point := network.point_index.get(name)) is not None:
-        yield why(history, split_price(history, step, point))
+    has_prices, point = history.context.traits.has_prices, network.point_index.get(name)
+    if has_prices and point is not None:
+        per_kw, per_kvar = network.sensitivities(history.priced(step)[0])
+        yield why(history, step, f"node {name}", per_kw[:, point], per_kvar[:, point])
         yield _price(history, f"node {name}", nodal[:, point])
-    else:
-        yield Text(f"Nobody trades at node {name}, so it has no price. Pick a node with aggregators.", "note")
     yield _node_voltage(history, f"Voltage at node {name}", node, band)
+    if not has_prices:
+        yield _NO_PRICES
+    elif point is None:
+        yield Text(f"Nobody trades at node {name}, so it has no price. Pick a node with aggregators.", "note")
 
 
 def _with_phases(history: History, choice: Choice) -> Iterator[Block]:
@@ -44,31 +53,46 @@ def _with_phases(history: History, choice: Choice) -> Iterator[Block]:
     name = str(choice.node) if at is None else customers[at].bus
     node, levels = _node_index(history, name), phases.band_levels(history)
     yield drawing(history, choice, node, (levels[0], levels[-1]))
+    has_prices = history.context.traits.has_prices
+    if at is not None and has_prices:
+        sensitivities = network.customer_sensitivities(history.priced(step)[0], at)
+        yield why(history, step, connection_in_words(customers[at]), *sensitivities)
     yield phases.voltage_profile(history, step)
-    if at is None:
-        yield Text(f"Node {name} has no connection. Pick a connection.", "note")
-    else:
-        if history.context.traits.has_prices:
-            yield why(history, split_price(history, step, at))
-            yield _price(history, f"connection {customers[at].name}", prices[:, at])
-        else:
-            yield _NO_PRICES
-        yield phases.connections_at(history, step, name)
-        seen, title = customer.voltage(history, at), f"Voltage at connection {customers[at].name}"
-        yield Chart("connection_voltage", title, history.time_axis, seen.y_label, seen.series, seen.levels)
+    if at is not None:
+        if has_prices:
+            yield _price(history, f"customer {customers[at].name}", prices[:, at])
+        seen, title = customer.voltage(history, at), f"Voltage at customer {customers[at].name}"
+        axis = history.time_axis
+        yield Chart("connection_voltage", title, axis, seen.y_label, seen.series, seen.levels, levels_name=LIMITS_NAME)
     yield _node_voltage(history, f"Voltage at node {name}, on the phase furthest from nominal", node, ())
+    if at is None:
+        yield Text(f"Node {name} has no customer. Pick a customer, or a node that has one.", "note")
+    else:
+        yield phases.connections_at(history, step, name)
+    if not has_prices:
+        yield _NO_PRICES
 
 
 def _chosen_customer(history: History, choice: Choice, apart_c: Floats) -> int | None:
-    """By default, the one whose price is furthest from the root's. None where the chosen node has no customer."""
+    """The index of the customer to show, or None where the chosen node has no customer.
+
+    By default it is the one whose price is furthest from the root's, or with no such price the most affected.
+    """
     if choice.connection:
         return history.customer_named(choice.connection)
+    if not choice.node and _has_no_congestion_price(history):
+        return customer.most_affected(history)[0]
     network = history.context.phased_network
     candidates = network.point_customer.tolist()
     if choice.node:
         here = [at for at, node in enumerate(history.customers.nodes) if node == choice.node]
         candidates = sorted(set(here) & set(candidates)) or here
     return max(candidates, key=lambda at: apart_c[at], default=None)
+
+
+def _has_no_congestion_price(history: History) -> bool:
+    """Whether no limit has a price in any step. It is false for the first release, which kept no table of customers."""
+    return not history.setup.is_first_release and not len(history.column("limits", "step"))
 
 
 def _apart_from_root(history: History, prices: Floats) -> Floats:
@@ -89,9 +113,10 @@ def _price(history: History, place: str, prices: Floats) -> Chart:
     return Chart("node_price", f"Energy price at {place}", history.time_axis, "Price (c/kWh)", series)
 
 
-def _node_voltage(history: History, title: str, node: int, band: tuple[float, ...]) -> Chart:
-    series = [
-        Series("AC", history.by_step("voltages", "v_ac_pu")[:, node], RED),
-        Series("Linear model", history.by_step("voltages", "v_pu")[:, node], BLUE, "dash"),
-    ]
-    return Chart("node_voltage", title, history.time_axis, "Voltage (pu)", series, band)
+def _node_voltage(history: History, title: str, node: int, band_pu: tuple[float, ...]) -> Chart:
+    unit = voltage_unit(history.setup, [history.network.nodes[node]])
+    ac, linear = (unit.per_pu * history.by_step("voltages", name)[:, node] for name in ("v_ac_pu", "v_pu"))
+    linear_name = "Linear model, before its AC correction" if history.context.corrects_bounds else "Linear model"
+    series = [Series("AC power flow", ac, RED), Series(linear_name, linear, BLUE, "dash")]
+    label, levels = f"Voltage ({unit.name})", unit.levels(band_pu)
+    return Chart("node_voltage", title, history.time_axis, label, series, levels, levels_name=LIMITS_NAME)

@@ -24,6 +24,7 @@ from feedermarket_core.views.blocks import (
 )
 from feedermarket_core.views.drawing import cells_of
 from feedermarket_core.views.history import History
+from feedermarket_core.views.voltage_unit import LIMITS_NAME, voltage_unit
 from feedermarket_core.views.words import counted, time_spans
 
 _MOST_BANDS = 3
@@ -35,7 +36,7 @@ _DISTRIBUTION_KV = 36.0
 
 
 def band_levels(history: History) -> list[float]:
-    """The ends of the bands that most customers have."""
+    """The lower and upper voltage limits, in pu, that most customers have."""
     bands = Counter(map(tuple, history.customers.band_pu.T.round(6).tolist()))
     return sorted({level for band, _ in bands.most_common(_MOST_BANDS) for level in band})
 
@@ -43,7 +44,7 @@ def band_levels(history: History) -> list[float]:
 def voltage_profile(history: History, step: int) -> Chart:
     """Each phase's voltage against the distance from the root, with a stroke for each line."""
     tree, distance_ohm = history.tree, _line_distance_ohm(history)
-    series = []
+    unit, series = voltage_unit(history.setup, tree.nodes), []
     for phase, colour in zip(PHASES, (BLUE, ORANGE, GREEN), strict=True):
         v_pu = history.by_step("voltages", f"v_{phase}_pu")[step]
         v_pu = np.where(v_pu > DEAD_PU, v_pu, np.nan)
@@ -56,13 +57,14 @@ def voltage_profile(history: History, step: int) -> Chart:
             strokes = first[spot][strokes]
             strokes = np.unique(strokes[strokes[:, 0] != strokes[:, 1]], axis=0)
         path = np.column_stack([strokes, np.full(len(strokes), -1)]).ravel()  # -1 lifts the pen
-        x, y = (np.append(values, np.nan)[path] for values in (distance_ohm, v_pu))
+        x, y = (np.append(values, np.nan)[path] for values in (distance_ohm, unit.per_pu * v_pu))
         labels = ["" if node < 0 else f"Node {tree.nodes[node]}" for node in path]
         series.append(Series(f"Phase {phase}", y, colour, x=x, labels=labels))
-    series += _priced_voltages(history, step, distance_ohm)
-    title = f"Voltage against distance at {history.time_axis.names[step]}"
-    axis = Axis("Distance from the root, as the lines' impedance (Ω)", [], [])
-    return Chart("profile", title, axis, "AC voltage (pu)", series, band_levels(history), names_its_line=True)
+    series += _binding_voltages(history, step, distance_ohm, unit.per_pu)
+    title = f"Voltage profile at {history.time_axis.names[step]}"
+    axis = Axis("Line impedance from the root (Ω)", [], [])
+    label, levels = f"AC voltage ({unit.name})", unit.levels(band_levels(history))
+    return Chart("profile", title, axis, label, series, levels, levels_name=LIMITS_NAME)
 
 
 def _line_distance_ohm(history: History) -> Floats:
@@ -78,7 +80,7 @@ def _line_distance_ohm(history: History) -> Floats:
     return tree.along_paths(counts * np.hypot(tree.r_ohm, tree.x_ohm) * (kv[1:] / tree.feeder.base_kv) ** 2)
 
 
-def _priced_voltages(history: History, step: int, distance_ohm: Floats) -> Iterator[Series]:
+def _binding_voltages(history: History, step: int, distance_ohm: Floats, per_pu: float) -> Iterator[Series]:
     limits = [history.network.constraints[at] for at in history.priced(step)[0]]
     if limits := [limit for limit in limits if not limit.is_thermal]:
         v_pu = [
@@ -87,7 +89,7 @@ def _priced_voltages(history: History, step: int, distance_ohm: Floats) -> Itera
         ]
         x = distance_ohm[[history.tree.node_index[limit.node] for limit in limits]]
         labels = [f"Customer {limit.element}, phase {limit.phase}" for limit in limits]
-        yield Series("Voltage limit priced", np.array(v_pu), BLACK, "points", x=x, labels=labels)
+        yield Series("Limit binds", per_pu * np.array(v_pu), BLACK, "points", x=x, labels=labels)
 
 
 def unbalance(history: History) -> Iterator[Chart]:
@@ -141,8 +143,8 @@ def connections_at(history: History, step: int, node: str) -> Table:
         )
         for at in here[:_MOST_CONNECTIONS]
     ]
-    lead = f"The first {len(rows)} of {counted(len(here), 'connection')}." if len(rows) < len(here) else ""
-    columns = ["Connection", "Phases", "In the market", "Injects (kW)", "Voltage (V)", "Price (c/kWh)"]
+    lead = f"The first {len(rows)} of {counted(len(here), 'customer')}." if len(rows) < len(here) else ""
+    columns = ["Customer", "Phases", "In the market", "Export (kW)", "Voltage (V)", "Price (c/kWh)"]
     if not history.context.traits.has_prices:
-        columns, rows = ["Connection", "Phases", "Has limits", *columns[3:-1]], [row[:-1] for row in rows]
-    return Table("connections", f"Connections at node {node}, {history.time_axis.names[step]}", columns, rows, 3, lead)
+        columns, rows = ["Customer", "Phases", "Has limits", *columns[3:-1]], [row[:-1] for row in rows]
+    return Table("connections", f"Customers at node {node}, {history.time_axis.names[step]}", columns, rows, 3, lead)

@@ -9,7 +9,7 @@ from feedermarket_core.market.certificate import DEVICE_LIMIT_KW
 from feedermarket_core.views.blocks import BLACK, GREEN, ORANGE, PURPLE, RED, Axis, Chart, Series
 
 # Each cause of curtailment, by its column's name without the unit.
-CAUSES = {"solar_spilled": "export limits or choice", "volt_watt": "Volt-Watt", "rating": "the rating"}
+CAUSES = {"solar_spilled": "export limits or choice", "volt_watt": "Volt-Watt", "rating": "inverter rating"}
 
 
 def solar_chart(key: str, title: str, axis: Axis, power_kw: Callable[[str], Floats]) -> Chart:
@@ -19,7 +19,7 @@ def solar_chart(key: str, title: str, axis: Axis, power_kw: Callable[[str], Floa
     for (name, cause), colour in zip(CAUSES.items(), (PURPLE, RED, GREEN), strict=True):
         lost_kw = power_kw(name)
         if lost_kw.max() > DEVICE_LIMIT_KW:
-            series.append(Series(f"Lost to {cause}", top_kw + lost_kw, colour, "band", top_kw))
+            series.append(Series(f"Cut by {cause}", top_kw + lost_kw, colour, "band", top_kw))
             top_kw = top_kw + lost_kw
     series.append(Series("Available", power_kw("solar_available"), BLACK, "dash"))
     return Chart(key, title, axis, "Power (kW)", series)

@@ -1,4 +1,4 @@
-"""A round's messages and where its time went, and the solver's work over the run."""
+"""The Messages view, of one round, and the Solver view, of the work in each round."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -33,7 +33,7 @@ _PURPOSES = {
     "envelopes": "Operating envelopes",
     "prices": "Posts the prices",
     "state": "Behind the meter",
-    "trade": "Power at the meter",
+    "trade": "Planned net export",
     "ledger": "Payments",
     "settlement": "Makes the step final",
     "grid": "AC power flow",
@@ -45,10 +45,10 @@ _WORK_THAT_ENDS_WITH = {
     "offer": "Aggregators offer",
     "capability": "Aggregators state their capability",
     "ac_check": "Clearing and AC check",
-    "node_result": "The nodes agree",
-    "standin": "Waiting for the silent",
-    "request": "Coordinator gathers",
-    "envelopes": "Envelopes, beside clearing",
+    "node_result": "Node agents converge",
+    "standin": "Waiting for silent workers",
+    "request": "Request for envelopes",
+    "envelopes": "Envelopes",
     "prices": "Clearing",
     "trade": "Aggregators respond",
     "settlement": "Settlement",
@@ -60,9 +60,9 @@ _WORK_WITH_NO_MARKET = _WORK_THAT_ENDS_WITH | {
     "prices": "Homes' plans",
 }
 _CHECKS = {
-    "Own limits": ("own_limits_kw", DEVICE_LIMIT_KW),
-    "Balance": ("balance_share", BALANCE_SHARE),
-    "Grid limits": ("row_share", CONSTRAINT_SHARE),
+    "Device limits": ("own_limits_kw", DEVICE_LIMIT_KW),
+    "Power balance": ("balance_share", BALANCE_SHARE),
+    "Network limits": ("row_share", CONSTRAINT_SHARE),
     "Duality gap": ("gap_share", GAP_SHARE),
     "Dual residual": ("dual_c_per_kwh", DUAL_C_PER_KWH),
 }
@@ -158,7 +158,7 @@ def _after_ms(entry: Entry, first: Entry) -> str:
 
 
 def _timeline(settled: Round) -> Chart:
-    """A chart of the round's phases. Each bar runs from the end of the one before to its kind's last message."""
+    """A chart of the round's stages. Each bar runs from the end of the one before to its kind's last message."""
     ends: dict[tuple[str, int], float] = {}
     for entry in settled.entries:
         if entry.message.kind in _WORK_THAT_ENDS_WITH:
@@ -172,19 +172,26 @@ def _timeline(settled: Round) -> Chart:
     start_ms, end_ms = 1e3 * (np.array(list(pairwise(ends[key] for key in order))) - ends[order[0]]).T
     bars = Series("Time", end_ms, BLUE, "bar", start_ms)
     axis = Axis.of("", names)
-    return Chart("timeline", "Where this round's time went", axis, "Since the tick (ms)", [bars], sideways=True)
+    return Chart(
+        "timeline", "Where this round's time went", axis, "Time since the round opened (ms)", [bars], sideways=True
+    )
 
 
 def _convergence(settled: Round, when: str) -> Chart:
     residuals = np.asarray(settled.notice.residuals).T
     series = [
         Series(name, np.maximum(residual / _CHECKS[name][1], 1e-3), colour)
-        for name, residual, colour in zip(("Balance", "Grid limits", "Dual residual"), residuals, PALETTE, strict=False)
+        for name, residual, colour in zip(
+            ("Power balance", "Network limits", "Dual residual"), residuals, PALETTE, strict=False
+        )
     ]
     axis = Axis.of("Iteration", [str(number + 1) for number in range(residuals.shape[1])], 8)
-    return Chart(
-        "convergence", f"The iterations at {when}", axis, "Error (share of its tolerance)", series, [1.0], log=True
-    )
+    return _errors("convergence", f"Convergence of the round at {when}", axis, series)
+
+
+def _errors(key: str, title: str, axis: Axis, series: list[Series]) -> Chart:
+    lead = "Each error is divided by its tolerance, so a check passes below 1."
+    return Chart(key, title, axis, "Error / tolerance", series, [1.0], log=True, levels_name="Tolerance", lead=lead)
 
 
 def solver(history: History, choice: Choice) -> Iterator[Block]:
@@ -193,9 +200,9 @@ def solver(history: History, choice: Choice) -> Iterator[Block]:
         yield _convergence(history.round(choice.step), axis.names[choice.step])
     has_prices = history.context.traits.has_prices
     solving = "Clearing" if has_prices else "Homes' plans"
-    times = {"Round": ("round_s", BLUE), solving: ("solve_s", ORANGE), "Slowest response": ("lag_s", RED)}
+    times = {"Whole round": ("round_s", BLUE), solving: ("solve_s", ORANGE), "Slowest aggregator": ("lag_s", RED)}
     series = [Series(name, history.column("metrics", key), colour) for name, (key, colour) in times.items()]
-    yield Chart("times", "Time of each round", axis, "Time (s)", series, log=True)
+    yield Chart("times", "Computing time of each round", axis, "Duration (s)", series, log=True)
     if has_prices:
         iterations = Series("Iterations", history.column("metrics", "iterations"), BLUE)
         yield Chart("iterations", "The solver's iterations", axis, "Iterations (count)", [iterations])
@@ -204,6 +211,6 @@ def solver(history: History, choice: Choice) -> Iterator[Block]:
         for (name, (key, allowed)), colour in zip(_CHECKS.items(), PALETTE, strict=False)
         if not np.isnan(history.column("metrics", key)).all()
     ]
-    yield Chart("certificate", "The certificate", axis, "Error (share of its tolerance)", series, [1.0], log=True)
+    yield _errors("certificate", "The certificate: checks of each round's solution", axis, series)
     size = Series("All messages", history.column("metrics", "bytes") / 1e3, BLUE)
-    yield Chart("bytes", "Traffic of each round", axis, "Size (kB)", [size])
+    yield Chart("bytes", "Size of each round's messages", axis, "Size (kB)", [size])

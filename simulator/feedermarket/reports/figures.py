@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -23,9 +24,10 @@ _STYLE = {
     "svg.hashsalt": "feedermarket",
     "svg.fonttype": "none",
 }
+_NODE_LABEL: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 8}
 _DASHES = {"solid": "-", "dash": "--", "dot": ":"}
 _LEGEND_CHARACTERS = 105
-_LEAST_SPAN_SHARE = 1e-6  # of an axis's values
+_LEAST_SPAN_SHARE = 1e-6  # of an axis's values, or of 1 if they are smaller
 _MOST_BARS = 300  # beyond which bars are too thin to see, and slow to draw, so lines stand for them
 
 
@@ -73,9 +75,9 @@ def _saved(figure: Figure, kind: str, dpi: int) -> bytes:
 
 
 def _legend_columns(labels: list[str]) -> int:
-    """As many as fit across the figure, up to four."""
+    """As many as fit across the figure, up to five."""
     widths = sorted((len(label) + 7 for label in labels), reverse=True)  # with the line's sample, in characters
-    return next((count for count in (4, 3, 2) if sum(widths[:count]) <= _LEGEND_CHARACTERS), 1)
+    return next((count for count in (5, 4, 3, 2) if sum(widths[:count]) <= _LEGEND_CHARACTERS), 1)
 
 
 def _chart_with_panel(figure: Figure, chart: Chart) -> None:
@@ -85,7 +87,10 @@ def _chart_with_panel(figure: Figure, chart: Chart) -> None:
     figure.set_figheight(4.4)
     upper, lower = figure.subplots(2, sharex=True, height_ratios=(3, 2))
     _chart(upper, chart)
-    _chart(lower, replace(chart, y_label=panel.y_label, series=panel.series, levels=panel.levels))
+    _chart(
+        lower,
+        replace(chart, y_label=panel.y_label, series=panel.series, levels=panel.levels, levels_name=panel.levels_name),
+    )
     upper.label_outer()
 
 
@@ -102,8 +107,8 @@ def _chart(axes: Axes, chart: Chart) -> None:
             axes.plot(x, series.y, "o", ms=4, **look)  # type: ignore[arg-type]
         else:
             axes.plot(x, series.y, _DASHES[series.style], lw=1.4 if series.x is None else 0.9, **look)  # type: ignore[arg-type]
-    for level in chart.levels:
-        axes.axhline(level, color=BLACK, lw=0.8, ls=":")
+    for at, level in enumerate(chart.levels):
+        axes.axhline(level, color=BLACK, lw=0.8, ls=":", label="" if at else chart.levels_name)
     along, across = (axes.yaxis, axes.xaxis) if chart.sideways else (axes.xaxis, axes.yaxis)
     if chart.x.names:
         along.set_ticks(chart.x.ticks, [chart.x.names[at] for at in chart.x.ticks])
@@ -124,8 +129,9 @@ def _chart(axes: Axes, chart: Chart) -> None:
 def _hide_rounding_errors(axes: Axes) -> None:
     """Draws values that differ only by a solver's accuracy as the constant that they are."""
     low, high = axes.get_ylim()
-    if high - low < _LEAST_SPAN_SHARE * abs(high):
-        axes.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+    size = max(abs(high), 1.0)
+    if high - low < _LEAST_SPAN_SHARE * size:
+        axes.set_ylim(low - 0.05 * size, high + 0.05 * size)
 
 
 def _bars(axes: Axes, chart: Chart, series: Series, place: int, count: int) -> None:
@@ -147,17 +153,19 @@ def _drawing(axes: Axes, drawing: Drawing) -> None:
     axes.add_collection(LineCollection(list(lines), colors=GREY, zorder=1))
     if drawing.marked_lines:
         marked = list(lines[list(drawing.marked_lines)])
-        axes.add_collection(LineCollection(marked, colors=RED, linewidths=4, label="Rating priced", zorder=1))
+        axes.add_collection(LineCollection(marked, colors=RED, linewidths=4, label="Thermal rating binds", zorder=1))
     low, high = drawing.value_range
     dots = axes.scatter(drawing.x, drawing.y, size, drawing.value, vmin=low, vmax=high, zorder=2)
     if drawing.marked_nodes:
         x, y = places[list(drawing.marked_nodes)].T
         axes.scatter(
-            x, y, 2.5 * size, marker="D", facecolors="none", edgecolors=RED, label="Voltage limit priced", zorder=3
+            x, y, 2.5 * size, marker="D", facecolors="none", edgecolors=RED, label=drawing.marked_nodes_name, zorder=3
         )
+    axes.annotate(f"{drawing.names[0]} (root)", places[0], (0, -15), **_NODE_LABEL)
     if few:
-        for name, (x, y) in zip(drawing.names, places, strict=True):
-            axes.annotate(name, (x, y), (0, 13), textcoords="offset points", ha="center", fontsize=8)
+        for node in range(1, len(places)):
+            is_marked = node in drawing.marked_nodes
+            axes.annotate(drawing.names[node], places[node], (20, -3) if is_marked else (0, 7), **_NODE_LABEL)
     axes.figure.colorbar(dots, label=drawing.value_label)
     axes.margins(0.08, 0.12)
     axes.set_axis_off()

@@ -7,8 +7,15 @@ from feedermarket.reports.page import write_figures, write_page
 from feedermarket_core.base.errors import InputError
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.views import customer, day, fairness, feeder, traffic
-from feedermarket_core.views.blocks import Block, Table, Text
+from feedermarket_core.views.blocks import Block, Heading, Table, Text
 from feedermarket_core.views.history import Choice, History
+
+_PARTS = {
+    "The feeder": feeder.feeder,
+    "The most affected customer": customer.customer,
+    "Fairness": fairness.fairness,
+    "The solver": traffic.solver,
+}
 
 
 def write_report(folder: RunFolder, figures: bool) -> Path:
@@ -24,13 +31,16 @@ def blocks_of(folder: RunFolder) -> list[Block]:
     history = History(folder)
     if not history.steps:
         raise InputError(f"{folder.path}: has no recorded round.")
-    choice = Choice(history.most_congested_step())
-    blocks: list[Block] = [*status_warning(folder, history.steps)]
-    views = [day.day, feeder.feeder, fairness.fairness, traffic.solver]
-    if not history.setup.is_first_release:
-        views.insert(1, customer.customer)
-    for view in views:
-        blocks += view(history, choice)
+    step = history.most_congested_step()
+    chosen = (
+        f"Tables and pictures of a single step show {history.time_axis.names[step]}. "
+        f"That is the most congested step, in which {history.most_congested_reason()}."
+    )
+    blocks: list[Block] = [*status_warning(folder, history.steps), Text(chosen, "note")]
+    blocks += day.day(history, Choice(step))
+    for heading, view in _PARTS.items():
+        if not (view is customer.customer and history.setup.is_first_release):
+            blocks += [Heading(heading), *view(history, Choice(step))]
     made_with = [*folder.manifest["versions"].items(), *folder.manifest["input_sha256"].items()]
     blocks.append(Table("versions", "Versions, and the SHA-256 of each input", (), made_with, wide=True))
     return blocks

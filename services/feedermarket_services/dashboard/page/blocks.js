@@ -8,7 +8,7 @@ const CONFIG = {
 };
 const LAYOUT = {
   font: { family: "system-ui, sans-serif", size: 12 },
-  legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+  legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal", tracegroupgap: 0 },
   showlegend: true,
   uirevision: true,
 };
@@ -48,8 +48,7 @@ function table(block, pick) {
     const rest = row.slice(1).map((text, column) => element("td", kind(column + 1), text));
     return element("tr", {}, element(block.columns.length ? "td" : "th", {}, first), ...rest);
   });
-  const lead = block.lead ? [element("p", {}, block.lead)] : [];
-  return [...lead, element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows))];
+  return element("table", {}, element("thead", {}, head), element("tbody", {}, ...rows));
 }
 
 function traces(block, series) {
@@ -76,7 +75,26 @@ function traces(block, series) {
   return [{ ...common, x, y, mode, marker: { color: colour }, line: { color: colour, width: series.x ? 1.3 : 2, dash: style === "points" ? "solid" : style } }];
 }
 
-function chart(block) {
+// Plotly puts a legend that is too long for one line into columns, at the cost of the plot's height.
+function legendRows(block, width) {
+  const panels = [block, block.below ?? []].flat();
+  const names = panels.flatMap((panel) => [...panel.series.map((series) => series.name), ...(panel.levels.length ? [panel.levels_name] : [])]);
+  const widths = names.map((name) => 45 + 6.3 * name.length);  // in pixels, with the line's sample
+  const room = width - 70;
+  if (widths.reduce((sum, each) => sum + each) <= room) return 1;
+  return Math.ceil(names.length / Math.max(Math.floor(room / Math.max(...widths)), 1));
+}
+
+// Values that differ only by a solver's accuracy are drawn as the constant that they are.
+function rangeIfConstant(block) {
+  const values = [...block.series.flatMap((series) => [...series.y, ...(series.low ?? [])]), ...block.levels].filter((value) => value !== null);
+  const [low, high] = [values.reduce((a, b) => Math.min(a, b), Infinity), values.reduce((a, b) => Math.max(a, b), -Infinity)];
+  const size = Math.max(Math.abs(high), 1);
+  const hasBars = block.series.some((series) => series.style === "bar");
+  return values.length && !block.log && !hasBars && high - low < 1e-6 * size ? { range: [low - 0.05 * size, high + 0.05 * size] } : {};
+}
+
+function chart(block, width) {
   const count = block.x.names.length;
   const named = {
     tickvals: block.x.ticks,
@@ -85,23 +103,26 @@ function chart(block) {
   };
   const along = { title: { text: plain(block.x.label) }, zeroline: false, automargin: true, ...(count ? named : {}) };
   const furthest = block.series.flatMap((series) => series.x ?? []).reduce((most, x) => Math.max(most, x), 0);
-  const across = { title: { text: plain(block.y_label), standoff: 8 }, type: block.log ? "log" : "linear", exponentformat: block.log ? "power" : "none", automargin: true, nticks: 7, zerolinecolor: "#ccc" };
-  const level = (height) => ({
-    x: count ? [-0.5, count - 0.5] : [0, furthest || 1], y: [height, height], mode: "lines", line: { color: "#222", width: 1, dash: "dot" }, showlegend: false, hoverinfo: "skip",
+  const scale = block.log ? { type: "log", tickformat: "~g" } : { type: "linear", exponentformat: "none", separatethousands: true };
+  const across = { title: { text: plain(block.y_label), standoff: 8 }, ...scale, automargin: true, nticks: 7, zerolinecolor: "#ccc" };
+  const level = (name) => (height, at) => ({
+    x: count ? [-0.5, count - 0.5] : [0, furthest || 1], y: [height, height], mode: "lines", line: { color: "#222", width: 1, dash: "dot" },
+    name, showlegend: Boolean(name) && at === 0, legendgroup: "levels", hoverinfo: "skip",
   });
-  const drawn = (panel) => [...panel.series.flatMap((series) => traces(block, series)), ...panel.levels.map(level)];
-  const [xaxis, yaxis] = block.sideways ? [across, along] : [along, across];
-  const layout = { ...structuredClone(LAYOUT), xaxis, yaxis, height: count ? 250 : 330, margin: { l: 56, r: 16, t: 26, b: 42 }, showlegend: !block.sideways };
+  const drawn = (panel) => [...panel.series.flatMap((series) => traces(block, series)), ...panel.levels.map(level(plain(panel.levels_name)))];
+  const legendHeight = 19 * legendRows(block, width);
+  const [xaxis, yaxis] = block.sideways ? [across, along] : [along, { ...across, ...rangeIfConstant(block) }];
+  const layout = { ...structuredClone(LAYOUT), xaxis, yaxis, height: (count ? 230 : 280) + legendHeight, margin: { l: 56, r: 16, t: 12 + legendHeight, b: 42 }, showlegend: !block.sideways };
   if (!block.below) return [drawn(block), layout];
   const yaxis2 = { ...across, title: { ...across.title, text: plain(block.below.y_label) }, domain: [0, 0.38], nticks: 5 };
-  const stacked = { ...layout, height: 400, xaxis: { ...along, anchor: "y2" }, yaxis: { ...across, domain: [0.44, 1] }, yaxis2 };
+  const stacked = { ...layout, height: 380 + legendHeight, xaxis: { ...along, anchor: "y2" }, yaxis: { ...yaxis, domain: [0.44, 1] }, yaxis2 };
   return [[...drawn(block), ...drawn(block.below).map((trace) => ({ ...trace, yaxis: "y2" }))], stacked];
 }
 
 function drawing(block) {
   const { x, y, names, parent, value } = block;
   const size = names.length > 150 ? 7 : names.length > 40 ? 11 : 18;
-  const crowded = block.marked_nodes.length > 20;
+  const crowded = block.marked_nodes.length > 8;
   const lines = (chosen, line, more) => {
     const ends = (along) => chosen.flatMap((at) => [along[parent[at]], along[at + 1], null]);
     return { x: ends(x), y: ends(y), mode: "lines", line, hoverinfo: "skip", ...more };
@@ -109,10 +130,15 @@ function drawing(block) {
   const nodes = (chosen, marker, more) => ({
     x: chosen.map((at) => x[at]), y: chosen.map((at) => y[at]), customdata: chosen, mode: "markers", marker, showlegend: false, hoverinfo: "skip", ...more,
   });
+  const label = (at) => {
+    if (!at) return `${plain(names[at])} (root)`;
+    if (names.length > 40) return "";
+    return (block.marked_nodes.includes(at) ? "   " : "") + plain(names[at]);  // the spaces clear the mark
+  };
   const labelled = (chosen) => ({
-    mode: names.length > 40 ? "markers" : "markers+text",
-    text: chosen.map((at) => plain(names[at]) + (at ? "" : " (root)") + (block.marked_nodes.includes(at) ? "<br> " : "")),
-    textposition: "top center",
+    mode: "markers+text",
+    text: chosen.map(label),
+    textposition: chosen.map((at) => (!at ? "bottom center" : block.marked_nodes.includes(at) ? "middle right" : "top center")),
     hoverinfo: "text",
     hovertext: chosen.map((at) => `Node ${plain(names[at])}${value[at] === null ? "" : `: ${value[at].toPrecision(5)}`}`),
     cliponaxis: false,
@@ -123,17 +149,17 @@ function drawing(block) {
   const colorbar = { title: { text: plain(block.value_label), side: "right" }, thickness: 12 };
   const data = [
     lines(parent.map((_, at) => at), { color: "#999", width: 2 }, { showlegend: false }),
-    lines(block.marked_lines, { color: MARK, width: 6 }, { name: "Rating priced" }),
+    lines(block.marked_lines, { color: MARK, width: 6 }, { name: "Thermal rating binds" }),
     nodes(blank, { size: size / 2, color: "#999" }, labelled(blank)),
     nodes(known, { size, color: known.map((at) => value[at]), colorscale: "Viridis", cmin, cmax, colorbar }, labelled(known)),
-    nodes(block.marked_nodes, { size: size + (crowded ? 3 : 12), symbol: "diamond-open", color: MARK, line: { width: crowded ? 1 : 3 } }, { name: "Voltage limit priced", showlegend: true }),
-    nodes([block.chosen], { size: size + 6, symbol: "circle-open", color: "#222", line: { width: 2 } }, { name: "Chosen", showlegend: true }),
+    nodes(block.marked_nodes, { size: size + (crowded ? 5 : 12), symbol: "diamond-open", color: MARK, line: { width: crowded ? 1.5 : 3 } }, { name: plain(block.marked_nodes_name), showlegend: true }),
+    nodes([block.chosen], { size: size + 6, symbol: "circle-open", color: "#222", line: { width: 2 } }, { name: "Selected", showlegend: true }),
   ];
   const hidden = (along) => {
     const [low, high] = [Math.min(...along), Math.max(...along)];
-    return { visible: false, range: [low - 0.08 * (high - low || 1), high + 0.1 * (high - low || 1)] };
+    return { visible: false, range: [low - 0.08 * (high - low || 1), high + 0.15 * (high - low || 1)] };
   };
-  return [data, { ...structuredClone(LAYOUT), xaxis: hidden(x), yaxis: hidden(y), height: 330, margin: { l: 10, r: 10, t: 26, b: 6 }, hovermode: "closest" }];
+  return [data, { ...structuredClone(LAYOUT), xaxis: hidden(x), yaxis: hidden(y), height: 290, margin: { l: 10, r: 10, t: 26, b: 6 }, hovermode: "closest" }];
 }
 
 async function plot(card, block, step, pick) {
@@ -141,7 +167,7 @@ async function plot(card, block, step, pick) {
   const [shapes, content] = [block.x.is_time ? [cursor] : [], JSON.stringify(block)];
   const area = card.lastChild;
   if (card.content === content) return Plotly.relayout(area, { shapes });
-  const [data, layout] = (block.type === "Chart" ? chart : drawing)(block);
+  const [data, layout] = block.type === "Chart" ? chart(block, area.clientWidth) : drawing(block);
   await Plotly.react(area, data, { ...layout, shapes }, CONFIG);
   card.content = content;
   area.removeAllListeners("plotly_click");
@@ -157,10 +183,13 @@ export async function draw(main, blocks, step, pick) {
   const cards = blocks.map((block) => {
     if (block.type === "Text") return element("section", { className: `wide ${block.tone}` }, element("p", {}, block.text));
     if (block.type === "Remarks") return remarks(block, old.get(`card-${block.key}`));
-    const card = old.get(`card-${block.key}`) ?? element("section", { id: `card-${block.key}` }, element("h2", {}), element("div", {}));
+    const card = old.get(`card-${block.key}`) ?? element("section", { id: `card-${block.key}` }, element("h2", {}), element("p", {}), element("div", {}));
     card.className = block.wide ? "wide" : "";
-    card.firstChild.textContent = block.title;
-    if (block.type === "Table") card.lastChild.replaceChildren(...table(block, pick));
+    card.style.gridRow = `span ${block.height ?? 1}`;
+    const [title, lead] = card.children;
+    title.textContent = block.title;
+    Object.assign(lead, { textContent: block.lead ?? "", hidden: !block.lead });
+    if (block.type === "Table") card.lastChild.replaceChildren(table(block, pick));
     return card;
   });
   for (const card of [...main.children].filter((child) => !cards.includes(child))) {

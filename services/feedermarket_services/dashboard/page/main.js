@@ -58,14 +58,14 @@ function showState() {
   if (status === "failed") notify(`The run failed: ${error}\n${resume}`, true);
   else if (status === "interrupted") notify(`The run was interrupted. ${resume}`, true);
   else if (status === "none") notify("There is no run yet. This page shows it as soon as it starts.");
-  else if (!steps) notify(live?.paused ? "Paused before the first round. Press Play or Step." : "Waiting for the first round.");
+  else if (!steps) notify(live?.paused ? "Paused before the first round. Press Play or Next round." : "Waiting for the first round.");
   else if (live && !state.may_steer) notify("To steer the run, open the address that the dashboard printed: it ends in #token=…");
   else notify("");
   Object.assign(byId("controls"), { hidden: !live || status !== "running", disabled: !state.may_steer });
   if (live) {
     const pace = byId("pace");
     byId("pause").textContent = live.paused ? "Play" : "Pause";
-    if (![...pace.options].some((option) => +option.value === live.pace_s)) pace.add(new Option(`${live.pace_s} s a round`, live.pace_s));
+    if (![...pace.options].some((option) => +option.value === live.pace_s)) pace.add(new Option(`${live.pace_s} s per round`, live.pace_s));
     if (document.activeElement !== pace) pace.value = live.pace_s;
   }
 }
@@ -86,6 +86,7 @@ async function show() {
   for (const tab of document.querySelectorAll("[data-view]")) tab.ariaCurrent = tab.dataset.view === view;
   for (const label of document.querySelectorAll("[data-for]")) {
     label.hidden = !state.steps || !(label.dataset.for === view || (run.has_phases && label.dataset.forPhases === view));
+    label.hidden ||= "needsPrices" in label.dataset && !run.has_prices;
   }
   showStep();
   if (!state.steps) return byId("blocks").replaceChildren();
@@ -109,7 +110,7 @@ async function update(now) {
   const before = state;
   if (now.run && now.run !== before.run) {
     run = await ask("api/run");
-    byId("name").textContent = `${run.name}, from ${run.date}`;
+    byId("name").textContent = `${run.name} (${run.date})`;
     const offer = (list, names) => list.replaceChildren(...names.slice(0, 3000).map((name) => new Option(name, name)));
     offer(byId("nodes"), run.nodes);
     offer(byId("connections"), run.connections);

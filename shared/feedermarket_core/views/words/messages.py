@@ -60,7 +60,7 @@ def gist(message: Message, has_prices: bool) -> str:
                 [
                     f"{prices}, limits priced: {listed(priced) or 'none'}",
                     *message.failed_solvers,
-                    f"by {message.solver} in {counted(message.iterations, 'iteration')}",
+                    f"by the {message.solver} solver in {counted(message.iterations, 'iteration')}",
                 ]
             )
         case operator.Ledger() if not has_prices:
@@ -76,7 +76,8 @@ def gist(message: Message, has_prices: bool) -> str:
             text = "sellers earn {:,.1f} c for energy, {:,.1f} c for reactive power, {:,.1f} c for limits".format(*paid)
             return text + _charges(message)
         case operator.Settlement():
-            return f"net {sum(message.node_kw):.3f} kW from aggregators, {message.upstream_kw:.3f} kW from upstream"
+            net_kw = sum(message.node_kw)
+            return f"net {net_kw:z,.3f} kW from aggregators, {message.upstream_kw:z,.3f} kW from upstream"
         case operator.GridState():
             ac = (
                 f"AC {min(message.v_ac_pu):.4f} to {max(message.v_ac_pu):.4f} pu"
@@ -112,13 +113,13 @@ def _workers_total(messages: Sequence[Message]) -> str:
     match messages[0]:
         case aggregator.Offer():
             supply_kw = sum(each.net_supply_kw[:, 0].sum() for each in messages if isinstance(each, aggregator.Offer))
-            return f"net supply {supply_kw:.2f} kW, stored {total('x0_kwh'):.2f} kWh"
+            return f"net supply {supply_kw:z,.2f} kW, stored {total('x0_kwh'):z,.2f} kWh"
         case aggregator.Capability():
             return f"could export {total('capability_kw'):,.1f} kW"
         case aggregator.Trade():
-            return f"p {total('p_kw'):.3f} kW, q {total('q_kvar'):.3f} kvar"
-    unused = f"shed {total('shed_kw'):.3f} kW, spill {total('spill_kw'):.3f} kW"
-    return f"storage {total('storage_kw'):.3f} kW, stored {total('stored_kwh'):.2f} kWh, {unused}"
+            return f"p {total('p_kw'):z,.3f} kW, q {total('q_kvar'):z,.3f} kvar"
+    unused = f"shed {total('shed_kw'):z,.3f} kW, spill {total('spill_kw'):z,.3f} kW"
+    return f"storage {total('storage_kw'):z,.3f} kW, stored {total('stored_kwh'):z,.2f} kWh, {unused}"
 
 
 def _charges(ledger: operator.Ledger) -> str:
