@@ -32,7 +32,7 @@ class PriceExplanation:
 
     @property
     def at(self) -> str:
-        """The name of the node, or with phases of the connection."""
+        """The name of the node, or with phases of the customer."""
         return self._at
 
     @property

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from feedermarket.explanation import PriceExplanation
-    from feedermarket.reports.notebook import RunCharts
+    from feedermarket.reports.notebook import NamedCharts
 
 
 class Run:
@@ -27,7 +27,8 @@ class Run:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._folder = RunFolder(Path(path))
-        self._charts: RunCharts | None = None
+        self._charts: NamedCharts | None = None
+        self._charted_rounds = 0
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
@@ -88,7 +89,7 @@ class Run:
     def why(self, *, step: int | None = None, at: str | None = None) -> "PriceExplanation":
         """Split one place's price in one step into the price at the root and each congested limit's part.
 
-        `at` names a node, or with phases a connection. By default the step is the most congested one, and the place is
+        `at` names a node, or with phases a customer. By default the step is the most congested one, and the place is
         the one whose price is then furthest from the root's.
         """
         from feedermarket.explanation import PriceExplanation
@@ -154,11 +155,13 @@ class Run:
 
         return list(verification(self._folder, equilibrium, participants)[0])
 
-    def _current_charts(self) -> "RunCharts":
-        from feedermarket.reports.notebook import RunCharts
+    def _current_charts(self) -> "NamedCharts":
+        from feedermarket.reports.notebook import NamedCharts
+        from feedermarket.reports.run import blocks_of
 
-        if self._charts is None or self._charts.rounds != self._folder.rounds():
-            self._charts = RunCharts(self._folder)
+        rounds = self._folder.rounds()
+        if self._charts is None or self._charted_rounds != rounds:
+            self._charts, self._charted_rounds = NamedCharts(blocks_of(self._folder)), rounds
         return self._charts
 
     def _entries(

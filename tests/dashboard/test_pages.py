@@ -237,7 +237,7 @@ def test_with_phases_a_connection_is_picked_and_its_name_stays_text(page, viewin
         show(page, "feeder", 0)
         for row in connections.itertuples():
             page.fill("[name=connection]", row.connection)
-            total = f"At connection {row.connection} (phase {row.phases})"
+            total = f"At customer {row.connection} (phase {row.phases})"
             expect(page.locator("#card-why")).to_contain_text(total)
             assert number(rows(page, "why")[total][0]) == round(row.energy_c_per_kwh, 3)
         assert drawn(page, "profile", "Phase a")[:2] == pytest.approx(list(400 / 3**0.5 * run.voltages.v_a_pu))

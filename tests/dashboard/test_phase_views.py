@@ -37,7 +37,7 @@ def test_why_splits_each_connections_price_and_names_the_customer_whose_limit_bi
         table = cards(feeder.feeder, history, row.step, connection=row.connection)["why"]
         assert len(table.rows) == 2 + (limits.step == row.step).sum()
         label, *total = table.rows[-1]
-        assert label.startswith(f"At connection {row.connection} (phase")
+        assert label.startswith(f"At customer {row.connection} (phase")
         assert list(map(float, total)) == pytest.approx([row.energy_c_per_kwh, row.reactive_c_per_kvarh], abs=6e-4)
     step = int(limits.query("limit == 'v_max:elm:a'").step.iloc[0])
     assert "the upper voltage limit at customer elm, phase a (node end)" in (

@@ -15,6 +15,15 @@ def scenarios(out, settings):
     return [variant.scenario for variant in plan(None, TINY | settings, [], [], out, of_designs=True)]
 
 
+def check_the_chart_of_voltage_and_curtailment(study):
+    figure = study.plot("highest_voltage")
+    voltage, solar = ([line.get_ydata() for line in axes.lines] for axes in figure.axes)
+    assert [max(pu) for pu in voltage] == pytest.approx([*study.table.v_max_pu, 1.05])
+    assert [0.5 * sum(kw) for kw in solar] == pytest.approx(list(study.table.curtailed_kwh), abs=1e-6)
+    assert [name.get_text() for name in figure.legends[0].texts] == [*NAMES, "limit"]
+    assert "lowest_voltage" in study.charts()
+
+
 def test_the_four_designs_run_in_order_and_report_the_networks_figures(cli, tmp_path):
     settings = TINY | {
         "envelopes.ac_safe": True,
@@ -34,6 +43,7 @@ def test_the_four_designs_run_in_order_and_report_the_networks_figures(cli, tmp_
         assert row.curtailed_percent == pytest.approx(100 * curtailed, abs=1e-4)
         assert row.bill_per_home_c == pytest.approx(-run.dispatch.filter(like="income").sum().sum() / 110)
     assert table.customers_outside_band[0] > 0 == table.customers_outside_band[1:].max()
+    check_the_chart_of_voltage_and_curtailment(feedermarket.compare(designs=True, settings=settings, out=tmp_path))
     for text in (shown, (tmp_path / "report.html").read_text()):
         assert f"{table.curtailed_kwh[1]:.1f}" in text
         assert f"{table.account_losses_c[3]:,.2f}" in text

@@ -20,7 +20,7 @@ def test_a_run_shows_its_printed_summary_with_users_text_escaped(copied_run):
     shown = run._repr_html_()
     assert ("<script>" in shown, "<b>" in shown) == (False, False)
     head, *lines, _ = summary_text(RunFolder(run.path)).splitlines()
-    texts = [line[18:] if line.startswith("  ") else line.partition(": ")[2] for line in lines]
+    texts = [line[19:] if line.startswith("  ") else line.split(": ", 1)[-1] for line in lines]
     assert "<script>$1 or $2" in texts
     assert [text for text in (head, *texts) if text not in html.unescape(shown)] == []
 

@@ -19,7 +19,15 @@ def test_a_run_ends_with_a_summary_and_its_progress_on_standard_error(tmp_path, 
     done = command("run", *as_options(SMALL | transport | {"bus.processes": 1}), cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     [folder] = (tmp_path / "runs").iterdir()
-    for words in ("Energy price", "Energy traded", "Welfare", "v_max:11", "AC voltage", "Load shed", "synthetic"):
+    for words in (
+        "Energy price",
+        "Energy traded",
+        "Welfare",
+        "upper voltage at node 11",
+        "AC voltage",
+        "Load shed",
+        "synthetic",
+    ):
         assert words in done.stdout
     assert done.stdout.splitlines()[-1].endswith(folder.name)
     assert done.stderr.count("round 4 of 4") == 1

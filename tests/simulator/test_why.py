@@ -54,7 +54,7 @@ def test_a_node_stands_for_its_connection_only_if_it_has_just_one(lane_run):
         if len(names) == 1:
             assert run.why(at=node).at == names[0]
         else:
-            with pytest.raises(feedermarket.InputError, match="has several connections"):
+            with pytest.raises(feedermarket.InputError, match="has several customers"):
                 run.why(at=node)
 
 

@@ -22,7 +22,7 @@ from feedermarket_core.views.blocks import (
     figure,
 )
 from feedermarket_core.views.history import Choice, History
-from feedermarket_core.views.words import connection_in_words, limit_in_words
+from feedermarket_core.views.words import customer_in_words, limit_in_words
 
 
 def earnings_c(history: History, column: Callable[[str], Floats]) -> dict[str, Floats]:
@@ -72,7 +72,7 @@ def _now(history: History, i: int, step: int) -> Table:
     place = f"node {setup.nodes[i]}"
     if setup.connections:
         customers = history.context.phased_network.circuit.customers
-        place += f", {connection_in_words(customers[history.customer_index[setup.connections[i]]])}"
+        place += f", {customer_in_words(customers[history.customer_index[setup.connections[i]]])}"
     return Table("now", f"{setup.aggregators[i]} at {place}, {history.time_axis.names[step]}", (), rows)
 
 
@@ -131,7 +131,7 @@ def _envelope_rows(history: History, i: int, step: int) -> Iterator[tuple[str, s
     if history.setup.is_first_release:
         allowed = f"{at('envelope_min_kw')} to {at('envelope_max_kw')} kW"
         must_buy = history.of_aggregator(i, "must_buy_limit")[step]
-        yield "Envelope, at q = 0", "allows no power: it must buy network capacity" if must_buy else allowed
+        yield "Envelope, at 0 kvar", "allows no power: it must buy network capacity" if must_buy else allowed
         return
     yield "Power limits", f"{at('export_limit_kw')} kW of export, {at('import_limit_kw')} kW of import"
     if history.context.traits.has_prices:

@@ -134,7 +134,7 @@ class Drawing:
 Block = Text | Heading | Remarks | Table | Chart | Drawing
 
 
-def remarks(texts: Sequence[str], tone: Tone) -> list[Block]:
+def remarks(texts: Sequence[str], tone: Tone) -> list[Remarks]:
     """Notes or warnings as one block, or as no block if there are none. A long list shows only its first few."""
     noun, count = ("warning", _WARNINGS_SHOWN) if tone == "warning" else ("note", _NOTES_SHOWN)
     if len(texts) <= count + 1:  # folding a single one would save no line

@@ -83,8 +83,8 @@ def _limits_power_and_voltage(history: History, at: int) -> Chart:
     if column("in_market")[0]:
         if np.abs(whole_kw - market_kw).max() > DEVICE_LIMIT_KW:
             series = [
-                Series("Power under the limits", market_kw, BLUE),
-                Series("With the street's part", whole_kw, BLACK, "dot"),
+                Series("Power to which the limits apply", market_kw, BLUE),
+                Series("With its other load and solar", whole_kw, BLACK, "dot"),
             ]
         series.insert(
             0, Series("Import to export limit", column("export_limit_kw"), GREY, "band", -column("import_limit_kw"))

@@ -1,12 +1,10 @@
 """The Overview: a run's summary, the figures of one step, and charts over time."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from feedermarket_core.base.arrays import Floats
-from feedermarket_core.network.model import Constraint
 from feedermarket_core.views import phases, words
 from feedermarket_core.views.account import account_table
 from feedermarket_core.views.blocks import (
@@ -42,8 +40,9 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
     title = "The whole run"
     if history.steps < history.setup.steps:
         title = f"The first {words.counted(history.steps, 'round')}"
-    figures = [*words.network_model(history.folder), *words.headlines(summary, history.context)]
-    yield Table("summary", title, (), figures, height=max(round(len(figures) / _ROWS_PER_CHART), 1))
+    figures = [line for section in words.sections(summary, history.folder) for line in section.lines]
+    height = max(round(len(figures) / _ROWS_PER_CHART), 1)
+    yield Table("summary", title, (), figures, lead=words.opening(summary, history.folder), height=height)
     yield _voltages(history)
     has_prices = history.context.traits.has_prices
     if has_prices:
@@ -68,7 +67,7 @@ def day(history: History, choice: Choice) -> Iterator[Block]:
         yield _storage_use(history)
     if has_prices:
         yield _plans(history, choice.step)
-    yield from remarks(summary["notes"], "note")
+    yield from words.folded_notes(summary)
 
 
 def _now(history: History, step: int) -> Table:
@@ -77,7 +76,7 @@ def _now(history: History, step: int) -> Table:
 
     rows = []
     if history.context.traits.has_prices:
-        binding = _limit_labels([history.network.constraints[at] for at in history.priced(step)[0]])
+        binding = words.limit_labels([history.network.constraints[at] for at in history.priced(step)[0]])
         rows = [
             ("Energy price", f"{at('prices', 'energy_c_per_kwh')} c/kWh at the root"),
             ("Reactive price", f"{at('prices', 'reactive_c_per_kvarh')} c/kvarh at the root"),
@@ -105,22 +104,6 @@ def _now(history: History, step: int) -> Table:
         ("Load shed", f"{at('totals', 'shed_kwh', 1)} kWh"),
     ]
     return Table("now", f"The step at {history.time_axis.names[step]}", (), rows)
-
-
-def _limit_labels(constraints: Sequence[Constraint]) -> list[str]:
-    """Names that are short enough for a legend. The side of a rating's polygon is named only to tell two apart."""
-    labels = []
-    for each in constraints:
-        kind = {"v_max": "upper voltage at", "v_min": "lower voltage at", "thermal": "rating of"}[each.kind]
-        place = each.element
-        if not each.bus:
-            place = f"the line to node {place}" if each.is_thermal else f"node {place}"
-        labels.append(f"{kind} {place} ({each.phase})" if each.phase else f"{kind} {place}")
-    counts = Counter(labels)
-    return [
-        f"{label} side {each.side}" if counts[label] > 1 else label
-        for label, each in zip(labels, constraints, strict=True)
-    ]
 
 
 def _prices(history: History, column: str, title: str, unit: str) -> Chart:
@@ -204,7 +187,7 @@ def _limit_prices(history: History) -> Chart:
     effect[name_index, step] = price_c * per_kw[name_index] / history.setup.step_hours
     order = np.argsort(-effect.sum(axis=1), kind="stable")
     shown, rest = order[:_MOST_LIMITS], order[_MOST_LIMITS:]
-    labels = _limit_labels([network.constraints[at] for at in priced[shown]])
+    labels = words.limit_labels([network.constraints[at] for at in priced[shown]])
     series = [
         Series(label[0].upper() + label[1:], effect[at], colour)
         for label, at, colour in zip(labels, shown, PALETTE, strict=False)

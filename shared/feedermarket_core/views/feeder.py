@@ -12,8 +12,7 @@ from feedermarket_core.views.blocks import BLUE, RED, Block, Chart, Series, Text
 from feedermarket_core.views.drawing import drawing
 from feedermarket_core.views.history import MOST_HINTS, Choice, History
 from feedermarket_core.views.voltage_unit import LIMITS_NAME, voltage_unit
-from feedermarket_core.views.why import why
-from feedermarket_core.views.words import connection_in_words
+from feedermarket_core.views.why import split_price, why
 
 _NO_PRICES = Text("There is no market, so no place has a price of its own: homes pay the upstream tariff.", "note")
 
@@ -24,7 +23,7 @@ def feeder(history: History, choice: Choice) -> Iterator[Block]:
 
 def _balanced(history: History, choice: Choice) -> Iterator[Block]:
     network, step = history.network, choice.step
-    nodal = history.by_step("nodes", "energy_c_per_kwh")
+    nodal = history.local_prices()
     if choice.node:
         name = choice.node
     elif _has_no_congestion_price(history):
@@ -36,8 +35,7 @@ def _balanced(history: History, choice: Choice) -> Iterator[Block]:
         yield drawing(history, choice, node, band)
     has_prices, point = history.context.traits.has_prices, network.point_index.get(name)
     if has_prices and point is not None:
-        per_kw, per_kvar = network.sensitivities(history.priced(step)[0])
-        yield why(history, step, f"node {name}", per_kw[:, point], per_kvar[:, point])
+        yield why(history, split_price(history, step, point))
         yield _price(history, f"node {name}", nodal[:, point])
     yield _node_voltage(history, f"Voltage at node {name}", node, band)
     if not has_prices:
@@ -48,15 +46,14 @@ def _balanced(history: History, choice: Choice) -> Iterator[Block]:
 
 def _with_phases(history: History, choice: Choice) -> Iterator[Block]:
     network, step = history.context.phased_network, choice.step
-    customers, prices = network.circuit.customers, history.by_step("connections", "energy_c_per_kwh")
+    customers, prices = network.circuit.customers, history.local_prices()
     at = _chosen_customer(history, choice, _apart_from_root(history, prices))
     name = str(choice.node) if at is None else customers[at].bus
     node, levels = _node_index(history, name), phases.band_levels(history)
     yield drawing(history, choice, node, (levels[0], levels[-1]))
     has_prices = history.context.traits.has_prices
     if at is not None and has_prices:
-        sensitivities = network.customer_sensitivities(history.priced(step)[0], at)
-        yield why(history, step, connection_in_words(customers[at]), *sensitivities)
+        yield why(history, split_price(history, step, at))
     yield phases.voltage_profile(history, step)
     if at is not None:
         if has_prices:

@@ -17,8 +17,7 @@ from feedermarket_core.record.log import Entry
 from feedermarket_core.record.round import Round
 from feedermarket_core.views.blocks import BLUE, ORANGE, PALETTE, RED, Axis, Block, Chart, Series, Table
 from feedermarket_core.views.history import Choice, History
-from feedermarket_core.views.words import counted, gist
-from feedermarket_core.views.words.messages import gist_of_group
+from feedermarket_core.views.words import counted, gist, gist_of_group
 
 _MOST_SHOWN = 200
 _PURPOSES = {

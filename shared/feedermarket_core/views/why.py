@@ -9,7 +9,7 @@ from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.model.charges import NetworkCharges
 from feedermarket_core.views.blocks import Table, adding_up, figure
 from feedermarket_core.views.history import MOST_HINTS, History
-from feedermarket_core.views.words import connection_in_words, limit_in_words
+from feedermarket_core.views.words import customer_in_words, limit_in_words
 
 _NEAR_C_PER_KWH = 2e-3
 _MOST_PARTS = 8  # with phases, where hundreds of limits can have a price
@@ -47,7 +47,7 @@ def find_place(history: History, step: int, name: str | None) -> int:
         raise InputError(f"{name!r} is not a node with aggregators.{did_you_mean(name, names[:MOST_HINTS])}")
     here = [at for at, node in enumerate(history.customers.nodes) if node == name]
     if len(here) > 1:
-        raise InputError(f"Node {name!r} has several connections, such as {names[here[0]]!r}. Name one of them.")
+        raise InputError(f"Node {name!r} has several customers, such as {names[here[0]]!r}. Name one of them.")
     return here[0] if here else history.customer_named(name)
 
 
@@ -56,7 +56,7 @@ def split_price(history: History, step: int, at: int) -> PriceSplit:
     priced, price_c = history.priced(step)
     if history.setup.has_phases:
         network = history.context.phased_network
-        place = connection_in_words(network.circuit.customers[at])
+        place = customer_in_words(network.circuit.customers[at])
         per_kw, per_kvar = network.customer_sensitivities(priced, at)
     else:
         place = f"node {history.network.point_names[at]}"

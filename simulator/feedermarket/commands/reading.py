@@ -21,7 +21,7 @@ def why(
     step: Annotated[int | None, typer.Option(metavar="K", help="By default, the most congested step.")] = None,
     at: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="A node or a connection. By default, where the limits matter most."),
+        typer.Option(metavar="NAME", help="A node or a customer. By default, where the limits matter most."),
     ] = None,
 ) -> None:
     """Explain one price: the price at the root, and what each network limit adds."""

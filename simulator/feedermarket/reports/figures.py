@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -60,9 +61,10 @@ def draw(block: Chart | Drawing) -> Figure:
         else:
             _drawing(figure.subplots(), block)
             least_for_legend = 1
-        labels = [label for axes in figure.axes for label in axes.get_legend_handles_labels()[1]]
-        if len(labels) >= least_for_legend:
-            figure.legend(loc="outside upper left", ncols=_legend_columns(labels), frameon=False, fontsize=8)
+        entries = _legend_entries(figure)
+        if len(entries) >= least_for_legend:
+            columns = _legend_columns(list(entries))
+            figure.legend(entries.values(), entries, loc="outside upper left", ncols=columns, frameon=False, fontsize=8)
     return figure
 
 
@@ -72,6 +74,15 @@ def _saved(figure: Figure, kind: str, dpi: int) -> bytes:
     with _styled():
         figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)
     return file.getvalue()
+
+
+def _legend_entries(figure: Figure) -> dict[str, Artist]:
+    """The figure's lines by their names. A name that both of its panels use is listed once."""
+    entries: dict[str, Artist] = {}
+    for axes in figure.axes:
+        lines, names = axes.get_legend_handles_labels()
+        entries |= dict(zip(names, lines, strict=True))
+    return entries
 
 
 def _legend_columns(labels: list[str]) -> int:

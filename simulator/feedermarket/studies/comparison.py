@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from matplotlib.figure import Figure
 
+from feedermarket.reports.notebook import NamedCharts
 from feedermarket.reports.page import fragment, write_figures, write_page
 from feedermarket.studies import cautions
 from feedermarket.studies.charts import charts
@@ -25,7 +27,7 @@ from feedermarket_core.base.errors import InputError
 from feedermarket_core.base.files import whole_file
 from feedermarket_core.base.paths import path_shortener
 from feedermarket_core.formats.csv import write_csv
-from feedermarket_core.views.blocks import Block, Text
+from feedermarket_core.views.blocks import Block, remarks
 from feedermarket_core.views.terminal import table_text
 from feedermarket_core.views.words import printable
 
@@ -42,6 +44,7 @@ class Comparison:
         self._errors = {each.label: errors[each.path] for each in variants if each.path in errors}
         self._failures = [f"{label} failed: {error}" for label, error in self._errors.items()]
         self._warnings, self._notes = cautions.warnings(self._tables), cautions.notes(self._tables)
+        self._charts = list(charts(self._tables))
 
     @property
     def path(self) -> Path:
@@ -68,6 +71,14 @@ class Comparison:
         """The failures, and the warnings of the comparison and of every run."""
         return [*self._failures, *self._warnings]
 
+    def charts(self) -> dict[str, str]:
+        """The titles of the report's charts, by the names that `plot` takes."""
+        return NamedCharts(self._charts).titles()
+
+    def plot(self, name: str) -> Figure:
+        """One of the report's charts, as a new Matplotlib figure. Save it with its own `savefig`."""
+        return NamedCharts(self._charts).figure(name)
+
     def __repr__(self) -> str:
         said = "\n".join(map(printable, [*self._warnings, *self._notes]))
         return "\n\n".join([*map(table_text, figure_tables(self._tables)), said]).rstrip()
@@ -79,15 +90,14 @@ class Comparison:
         main, *details = figure_tables(self._tables)
         shorten = path_shortener()  # as in a run's folder, since the report may be sent
         failures = [f"{label} failed: {shorten(error)}" for label, error in self._errors.items()]
-        warnings = [Text(text, "warning") for text in (*failures, *self._warnings)]
-        return [main, *warnings, *map(Text, self._notes), *details]
+        return [main, *remarks([*failures, *self._warnings], "warning"), *remarks(self._notes, "plain"), *details]
 
     def _write(self, figures: bool) -> None:
         tables = self._tables
         for name, table in (("comparison", tables.table), ("gains", tables.gains), ("seeds", tables.seeds)):
             with whole_file(self._out / f"{name}.csv") as file:
                 write_csv([pa.Table.from_pandas(table, preserve_index=False)], file)
-        blocks = [*self._blocks(), *charts(tables)]
+        blocks = [*self._blocks(), *self._charts]
         if figures:
             write_figures(self._out / "figures", blocks)
         write_page(self._out / "report.html", "feedermarket: a comparison", blocks)

@@ -8,12 +8,13 @@ from feedermarket_core.base.arrays import Floats
 from feedermarket_core.views.blocks import Chart, Panel, Series, line_look
 from feedermarket_core.views.history import History
 from feedermarket_core.views.solar import CAUSES
+from feedermarket_core.views.voltage_unit import VoltageUnit, voltage_unit
 
 
 def grid_charts(histories: Mapping[str, History]) -> Iterator[Chart]:
     """`histories` are by the variants' labels, and share one time axis."""
     runs = list(histories.values())
-    axis, (scale, unit) = runs[0].time_axis, _voltage_unit(runs)
+    axis, unit = runs[0].time_axis, _common_unit(runs)
     extremes = [_extremes_pu(run) for run in runs]
 
     def lines(values: list[Floats]) -> list[Series]:
@@ -23,28 +24,27 @@ def grid_charts(histories: Mapping[str, History]) -> Iterator[Chart]:
         "highest_voltage",
         "The highest voltage at any customer, and the solar that is curtailed",
         axis,
-        f"Highest voltage ({unit})",
-        lines([scale * highest for _, highest in extremes]),
-        _common_limit([scale * run.customers.band_pu[1] for run in runs]),
+        f"Highest voltage ({unit.name})",
+        lines([unit.per_pu * highest for _, highest in extremes]),
+        unit.levels(_common_limit([run.customers.band_pu[1] for run in runs])),
+        levels_name="limit",
         below=Panel("Solar curtailed (kW)", lines([_curtailed_kw(run) for run in runs])),
     )
     yield Chart(
         "lowest_voltage",
         "The lowest voltage at any customer",
         axis,
-        f"Lowest voltage ({unit})",
-        lines([scale * lowest for lowest, _ in extremes]),
-        _common_limit([scale * run.customers.band_pu[0] for run in runs]),
+        f"Lowest voltage ({unit.name})",
+        lines([unit.per_pu * lowest for lowest, _ in extremes]),
+        unit.levels(_common_limit([run.customers.band_pu[0] for run in runs])),
+        levels_name="limit",
     )
 
 
-def _voltage_unit(runs: list[History]) -> tuple[float, str]:
-    """The factor from pu and the unit: volts if all customers have one nominal voltage, and otherwise pu."""
-    bases = [run.customers.base_volts for run in runs]
-    if any(base is None for base in bases):
-        return 1.0, "pu"
-    base_volts = np.concatenate(bases)  # type: ignore[arg-type]
-    return (float(base_volts[0]), "V") if np.allclose(base_volts, base_volts[0]) else (1.0, "pu")
+def _common_unit(runs: list[History]) -> VoltageUnit:
+    """Volts if they suit every variant alike, and otherwise pu."""
+    units = {voltage_unit(run.setup) for run in runs}
+    return units.pop() if len(units) == 1 else VoltageUnit()
 
 
 def _extremes_pu(run: History) -> tuple[Floats, Floats]:

@@ -128,8 +128,8 @@ def test_the_streets_part_of_a_connection_is_told_apart_and_its_solar_counts(run
     series = {each.name: each.y[0] for each in cards(customer.customer, run, connection="elm")["customer"].series}
     assert series == {
         "Import to export limit": table.export_limit_kw["elm"],
-        "Power under the limits": table.market_p_kw["elm"],
-        "With the street's part": table.p_kw["elm"],
+        "Power to which the limits apply": table.market_p_kw["elm"],
+        "With its other load and solar": table.p_kw["elm"],
     }
     assert "has no limits" in cards(customer.customer, run, connection="barn")["customer_figures"].lead
 
@@ -219,5 +219,5 @@ def test_a_run_of_the_first_release_has_none_of_this_and_is_still_shown(cli, tmp
         run.table("connections")
     assert "connections" not in [path.stem for path in run.export(tmp_path / "csv")]
     assert "earlier release" in cards(customer.customer, run)["text"].text
-    assert cards(aggregator.aggregator, run)["now"].rows[0][0] == "Envelope, at q = 0"
+    assert cards(aggregator.aggregator, run)["now"].rows[0][0] == "Envelope, at 0 kvar"
     assert cli("report", run.path)[0] == 0

@@ -1,5 +1,6 @@
 """Counts, lists, times, events and constraints in words."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from itertools import groupby
@@ -51,10 +52,26 @@ def limit_in_words(constraint: Constraint) -> str:
     return words if constraint.side is None else f"{words} (side {constraint.side})"
 
 
-def connection_in_words(customer: Customer) -> str:
-    """Such as "connection house1 (phase b)"."""
+def limit_labels(constraints: Sequence[Constraint]) -> list[str]:
+    """Names that are short enough for a list or a legend. The side of a rating's polygon is named only to tell two apart."""
+    labels = []
+    for each in constraints:
+        kind = {"v_max": "upper voltage at", "v_min": "lower voltage at", "thermal": "rating of"}[each.kind]
+        place = each.element
+        if not each.bus:
+            place = f"the line to node {place}" if each.is_thermal else f"node {place}"
+        labels.append(f"{kind} {place} ({each.phase})" if each.phase else f"{kind} {place}")
+    counts = Counter(labels)
+    return [
+        f"{label} side {each.side}" if counts[label] > 1 else label
+        for label, each in zip(labels, constraints, strict=True)
+    ]
+
+
+def customer_in_words(customer: Customer) -> str:
+    """Such as "customer house1 (phase b)"."""
     phases = customer.all_phases
-    return f"connection {customer.name} ({'phase' if len(phases) == 1 else 'phases'} {phases})"
+    return f"customer {customer.name} ({'phase' if len(phases) == 1 else 'phases'} {phases})"
 
 
 def printable(text: str) -> str:

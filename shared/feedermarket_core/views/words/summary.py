@@ -7,12 +7,11 @@ from typing import Any
 from feedermarket_core.base.counting import counted
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_core.scenario.profiles import SYNTHETIC_NOTE
+from feedermarket_core.views.blocks import Remarks, remarks
 from feedermarket_core.views.words.grid import grid_lines
 from feedermarket_core.views.words.homes import home_lines
 from feedermarket_core.views.words.phrases import clock, event_in_words, listed, printable
 from feedermarket_core.views.words.trade import trade_lines
-
-_MOST_NOTES = 4  # in the terminal. Warnings are never left out
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,12 @@ def summary_text(folder: RunFolder) -> str:
     lines = [opening(summary, folder)]
     for section in sections(summary, folder):
         lines += ["", section.title, *(f"  {label:<17}{text}" for label, text in section.lines)]
-    lines += ["", *_folded_notes(summary["notes"]), *(f"Warning: {text}" for text in summary["warnings"])]
+    lines.append("")
+    for notes in folded_notes(summary):
+        lines += [f"Note: {note}" for note in notes.shown]
+        if notes.folded:
+            lines.append(f"{notes.folded_label} are in summary.json, the report and the dashboard.")
+    lines += [f"Warning: {text}" for text in summary["warnings"]]  # never folded, since a terminal cannot unfold them
     lines.append(f"Saved in {folder.path}")
     return "\n".join(map(printable, lines))
 
@@ -66,6 +70,11 @@ def sections(summary: dict[str, Any], folder: RunFolder) -> list[Section]:
     return [section for section in found if section.lines]
 
 
+def folded_notes(summary: dict[str, Any]) -> list[Remarks]:
+    """The run's notes, if it has any. That its data is synthetic comes first, and so is never folded away."""
+    return remarks(sorted(summary["notes"], key=lambda note: note != SYNTHETIC_NOTE), "note")
+
+
 def _simulation_lines(summary: dict[str, Any], folder: RunFolder) -> Iterator[tuple[str, str]]:
     setup = folder.setup
     if circuit := setup.feeder.circuit:
@@ -83,12 +92,3 @@ def _simulation_lines(summary: dict[str, Any], folder: RunFolder) -> Iterator[tu
         yield "Faults survived", ", ".join(faults)
     if summary["fallbacks"]:
         yield "Fallbacks", f"{counted(summary['fallbacks'], 'window')} needed a second solver; see services.log"
-
-
-def _folded_notes(notes: list[str]) -> list[str]:
-    """The first few notes, and how many more there are. That the data is synthetic is always among the first."""
-    lines = [f"Note: {note}" for note in sorted(notes, key=lambda note: note != SYNTHETIC_NOTE)]
-    if len(lines) <= _MOST_NOTES:
-        return lines
-    shown = _MOST_NOTES - 1
-    return [*lines[:shown], f"{len(lines) - shown:,} more notes are in summary.json, the report and the dashboard."]

@@ -5,9 +5,8 @@ from typing import Any
 
 from feedermarket_core.base.counting import counted
 from feedermarket_core.protocol.context import RunContext
-from feedermarket_core.protocol.messages.setup import Setup
 from feedermarket_core.views.words.money import PARTIES, dollars
-from feedermarket_core.views.words.phrases import listed, time_spans
+from feedermarket_core.views.words.phrases import limit_labels, listed, time_spans
 
 _PRICES = "{min:z.2f} to {max:z.2f} c/kWh, mean {mean:z.2f}"
 
@@ -15,7 +14,7 @@ _PRICES = "{min:z.2f} to {max:z.2f} c/kWh, mean {mean:z.2f}"
 def trade_lines(summary: dict[str, Any], context: RunContext) -> Iterator[tuple[str, str]]:
     setup = context.setup
     if context.traits.has_prices:
-        yield from _market(summary, setup)
+        yield from _market(summary, context)
     elif setup.upstream:
         if setup.is_first_release:  # later runs give the prices that homes paid
             yield "Import tariff", _PRICES.format(**summary["energy_c_per_kwh"])
@@ -25,7 +24,8 @@ def trade_lines(summary: dict[str, Any], context: RunContext) -> Iterator[tuple[
     yield "Welfare", f"{summary['welfare_c']:,.0f} c. It is no bill: only its difference from another run's has meaning"
 
 
-def _market(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
+def _market(summary: dict[str, Any], context: RunContext) -> Iterator[tuple[str, str]]:
+    setup = context.setup
     yield "Energy price", _PRICES.format(**summary["energy_c_per_kwh"])
     yield "Reactive price", "{min:z.2f} to {max:z.2f} c/kvarh".format(**summary["reactive_c_per_kvarh"])
     traded = f"{summary['traded_kwh']:,.0f} kWh"
@@ -38,7 +38,9 @@ def _market(summary: dict[str, Any], setup: Setup) -> Iterator[tuple[str, str]]:
         yield "Congestion", "none: no network limit had a price"
         return
     yield "Congestion", time_spans(summary["priced_steps"], setup)
-    limits = [f"{name} in {counted(steps, 'step')}" for name, steps in summary["priced_limits"].items()]
+    network, steps = context.network, summary["priced_limits"]
+    labels = limit_labels([network.constraints[network.constraint_index[name]] for name in steps])
+    limits = [f"{label} in {counted(count, 'step')}" for label, count in zip(labels, steps.values(), strict=True)]
     yield "Limits priced", listed(limits)
 
 
