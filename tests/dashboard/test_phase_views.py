@@ -131,7 +131,7 @@ def test_the_other_views_show_the_values_of_the_tables(history, run):
     assert shown["unbalance"].series[0].y.max() == run.summary["unbalance"]["max_pct"]
 
     own = cards(aggregator.aggregator, history, 0, aggregator="e1")
-    assert own["now"].title.startswith("e1 at node end, connection elm (phase a)")
+    assert own["now"].title.startswith("e1 at node end, customer elm (phase a)")
     earned_c = run.dispatch.query("step == 0 and aggregator == 'e1'").limit_income_c.item()
     assert sum(float(row[-1]) for row in own["limit_trades"].rows) == pytest.approx(earned_c, abs=0.03)
 

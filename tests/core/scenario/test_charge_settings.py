@@ -21,7 +21,7 @@ def built_with(settings):
 
 def tariff_of(settings):
     built = built_with(settings)
-    return built.scenario, build_tariff(built.scenario, built.setup.timeline)
+    return built.scenario, build_tariff(built.scenario, built.setup.timeline, first_release=False)
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def limit_in_words(constraint: Constraint) -> str:
 
 
 def limit_labels(constraints: Sequence[Constraint]) -> list[str]:
-    """Names that are short enough for a list or a legend. The side of a rating's polygon is named only to tell two apart."""
+    """Short names, for a list or a legend. The side of a rating's polygon is named only to tell two apart."""
     labels = []
     for each in constraints:
         kind = {"v_max": "upper voltage at", "v_min": "lower voltage at", "thermal": "rating of"}[each.kind]
