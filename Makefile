@@ -1,7 +1,7 @@
 # Needs only Python 3.11 or later. Everything is installed into .venv, at the versions in constraints.txt.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+INSTALL ?= $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # The public feeders that some benchmarks need, where they lie beside the checkout.
 FEEDERS ?= $(wildcard ../shared/data/feeders/opendss)
 # As an install from a wheel has it. Without, every process compiles the source again where Python may not write it.
@@ -35,7 +35,7 @@ fuzz: .venv/installed-dev  ## damaged input for every parser; ARGS="nem12 --inpu
 soak: .venv/installed-dev  ## 100 seeded kills; ARGS="--kills 20 --seed 1"
 	$(BIN)/python -m tests.soak $(ARGS)
 
-stack-test: .venv/installed-dev  ## the compose stack, undisturbed and with faults; ARGS=--short leaves out the longest checks
+stack-test: .venv/installed-dev  ## the compose stack, undisturbed and with faults; ARGS=--short is the part that CI runs
 	$(BIN)/python -m tests.compose $(ARGS)
 
 check: .venv/installed-dev  ## style, types and import rules

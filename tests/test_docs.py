@@ -65,15 +65,24 @@ def test_no_page_or_example_for_users_uses_a_private_module():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if finite_commands(page)], ids=lambda page: page.stem)
-def test_its_commands_and_code_run(page, tmp_path):
+def test_its_commands_and_code_run(page, cli, tmp_path, monkeypatch):
+    """The README's commands get a process each, as they do for a new user. The others save its start-up."""
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    lines = []
     for block in blocks(page, "(?:python|toml)"):
         if named := re.match(r"# (\w+\.\w+)\n", block):
             (tmp_path / named[1]).write_text(block)
-        elif block.startswith("import"):
-            lines.append([sys.executable, "-c", block])
-    lines += [command_line(*cheaper(words, page)) for words in finite_commands(page)]
-    for line in lines:
-        done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False)
-        assert done.returncode == 0, (line, done.stderr)
+    for block in blocks(page, "python"):
+        if block.startswith("import"):
+            in_a_process([sys.executable, "-c", block])
+    for words in finite_commands(page):
+        if page == README:
+            in_a_process(command_line(*cheaper(words, page)))
+        else:
+            status, _, errors = cli(*cheaper(words, page))
+            assert status == 0, (words, errors)
+
+
+def in_a_process(line):
+    done = subprocess.run(line, capture_output=True, text=True, timeout=300, check=False)
+    assert done.returncode == 0, (line, done.stderr)

@@ -10,8 +10,8 @@ from tests.base_image import build_image
 from tests.compose import checks
 from tests.compose.stack import ROOT, Stack
 
-SHORT = ("official_image", "faults", "private_clearing", "peers")
-ALL = ("default_day", *SHORT, "australian_preset", "windows_checkout")
+SHORT = ("faults", "private_clearing")
+ALL = ("default_day", "official_image", *SHORT, "peers", "australian_preset", "windows_checkout")
 
 
 def run_check(check, base_image):
@@ -29,7 +29,7 @@ def run_check(check, base_image):
 
 def main():
     parser = argparse.ArgumentParser("python -m tests.compose", description=__doc__)
-    parser.add_argument("--short", action="store_true", help="leave out the three longest checks")
+    parser.add_argument("--short", action="store_true", help="only the faults and the broker's permissions")
     parser.add_argument("--only", choices=ALL, action="append")
     asked = parser.parse_args()
     if not shutil.which("docker"):
