@@ -30,8 +30,8 @@ def charts(tables: Tables) -> Iterator[Block]:
     kinds = tables.gains.variant.map({variant.label: variant.label_without_seed for variant in others})
     gains = tables.gains.assign(kind=kinds).dropna(subset=["kind", "benefit_c"])
     if len(gains):
-        yield _winners(gains)
         yield _by_node(gains)
+        yield _winners(gains)
 
 
 def _safety_mark(seeds: dict[str, Any]) -> str:
@@ -62,10 +62,8 @@ def _prices(histories: dict[str, History]) -> Chart:
             key = bought.tobytes() + sold.tobytes()
             band = tariffs.get(key)
             tariffs[key] = Series(f"{band.name}; {label}" if band else label, bought, PALETTE[at], "band", sold)
-    title = "Energy price at the root"
-    if tariffs:
-        title += ". With no market, from the price of exports to that of imports"
-    return Chart("prices", title, axis, "Price (c/kWh)", [*tariffs.values(), *prices])
+    lead = "With no market, a band goes from the price of exports to that of imports." if tariffs else ""
+    return Chart("prices", "Energy price at the root", axis, "Price (c/kWh)", [*tariffs.values(), *prices], lead=lead)
 
 
 def _winners(gains: pd.DataFrame) -> Table:
@@ -81,9 +79,10 @@ def _winners(gains: pd.DataFrame) -> Table:
 
 def _by_node(gains: pd.DataFrame) -> Chart:
     nodes = list(gains.sort_values("distance_ohm", kind="stable").node.unique())
+    colours = PALETTE[1:]  # the first variant has no gain, and the others keep their colours of the charts over time
     series = [
         Series(label, group.groupby("node").benefit_c.mean().reindex(nodes).to_numpy(), colour, "bar")
-        for (label, group), colour in zip(gains.groupby("kind", sort=False), PALETTE, strict=False)
+        for (label, group), colour in zip(gains.groupby("kind", sort=False), colours, strict=False)
     ]
     axis = Axis.of("Node, from the root outwards", nodes)
     return Chart("gain_by_node", "Mean benefit of an aggregator, by node", axis, "Benefit (c)", series)

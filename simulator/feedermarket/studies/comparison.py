@@ -84,20 +84,21 @@ class Comparison:
         return "\n\n".join([*map(table_text, figure_tables(self._tables)), said]).rstrip()
 
     def _repr_html_(self) -> str:
-        return fragment(self._blocks())
+        return fragment(self._blocks(with_charts=False))
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self, with_charts: bool) -> list[Block]:
         main, *details = figure_tables(self._tables)
         shorten = path_shortener()  # as in a run's folder, since the report may be sent
         failures = [f"{label} failed: {shorten(error)}" for label, error in self._errors.items()]
-        return [main, *remarks([*failures, *self._warnings], "warning"), *remarks(self._notes, "plain"), *details]
+        said = [*remarks([*failures, *self._warnings], "warning"), *remarks(self._notes, "plain")]
+        return [main, *said, *(self._charts if with_charts else []), *details]
 
     def _write(self, figures: bool) -> None:
         tables = self._tables
         for name, table in (("comparison", tables.table), ("gains", tables.gains), ("seeds", tables.seeds)):
             with whole_file(self._out / f"{name}.csv") as file:
                 write_csv([pa.Table.from_pandas(table, preserve_index=False)], file)
-        blocks = [*self._blocks(), *self._charts]
+        blocks = self._blocks(with_charts=True)
         if figures:
             write_figures(self._out / "figures", blocks)
         write_page(self._out / "report.html", "feedermarket: a comparison", blocks)

@@ -97,7 +97,10 @@ def _main(tables: Tables) -> Table:
         for row in tables.table.to_dict("records")
     ]
     first = " with the same seed" if tables.seeds.seeds.max() > 1 else ""
-    lead = f"Gains against the first variant{first}. Dollars are for a home and a day."
+    lead = (
+        f"Gains against the first variant{first}. The saving and the benefit are those of all homes together. "
+        "Dollars are what each party gains, for a home and a day. Losers are the aggregators that are worse off."
+    )
     columns = "Variant", "Rank", *_MAIN.values(), "Losers", "Breach of limits"
     return Table("variants", "The variants", columns, rows, 1, lead, wide=True)
 

@@ -46,7 +46,7 @@ def limit_in_words(constraint: Constraint) -> str:
     if not constraint.is_thermal:
         place = f"customer {constraint.element}" if constraint.bus else f"node {constraint.element}"
         words = f"the {'upper' if constraint.kind == 'v_max' else 'lower'} voltage limit at {place}{phase}"
-        return f"{words} (node {constraint.bus})" if constraint.bus else words
+        return f"{words} (node {constraint.bus})" if constraint.bus not in (None, constraint.element) else words
     element = constraint.element if constraint.bus else f"the line to node {constraint.element}"
     words = f"the rating of {element}{phase}"
     return words if constraint.side is None else f"{words} (side {constraint.side})"
