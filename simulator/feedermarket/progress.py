@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 _LINES = 8  # in a file or a pipe
 _MOST_SILENCE_S = 60.0
@@ -19,7 +20,7 @@ def progress_in_rounds(total: int, shown: bool, waits: bool = False) -> Iterator
     if not shown:
         yield lambda _: None
         return
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules):
+    if not _can_show_a_bar():
         yield _PlainLines(total, _QUIET_S if waits else 0.0).update
         return
     from rich.console import Console
@@ -31,6 +32,11 @@ def progress_in_rounds(total: int, shown: bool, waits: bool = False) -> Iterator
     ) as bar:
         task = bar.add_task("Rounds" if waits else "Starting (the first run compiles the solver)", total=total)
         yield lambda done: bar.update(task, completed=done, description="Rounds")
+
+
+def _can_show_a_bar() -> bool:
+    """A terminal can, and so can a notebook that has widgets."""
+    return sys.stderr.isatty() or ("ipykernel" in sys.modules and find_spec("ipywidgets") is not None)
 
 
 class _PlainLines:

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
@@ -53,7 +54,7 @@ def test_the_report_leads_to_each_variants_dashboard_and_back(page, viewing, stu
         other.close()
 
 
-@pytest.mark.parametrize("cell", ["../outside", "runs/../../outside", "{outside}", "link", "", "runs/\0"])
+@pytest.mark.parametrize("cell", ["../outside", "runs/../../outside", "{outside}", "link"])
 def test_a_run_outside_the_folder_is_refused(cli, tmp_path, cell):
     folder, outside = tmp_path / "study", tmp_path / "outside"
     folder.mkdir()
@@ -61,7 +62,7 @@ def test_a_run_outside_the_folder_is_refused(cli, tmp_path, cell):
     (folder / "link").symlink_to(outside)
     (folder / "comparison.csv").write_text(f"{HEADER}a,complete,{cell.format(outside=outside)}\r\n")
     status, _, errors = cli("view", folder, "--listen", 0)
-    assert (status, "row 2" in errors, "does not lie inside the comparison's folder" in errors) == (2, True, True)
+    assert (status, "line 2" in errors, "does not lie inside the comparison's folder" in errors) == (2, True, True)
 
 
 @pytest.mark.parametrize("name", ["report.html", "comparison.csv", "runs/new/log"])
@@ -75,8 +76,10 @@ def test_a_link_out_of_the_folder_is_not_followed(study, name):
     ("table", "problem"),
     [
         (None, "is neither a run nor a comparison"),
-        (b"variant,status\r\na,complete\r\n", "needs the columns variant, status and run"),
-        (b"\xff\xfe", "is not a CSV file in UTF-8"),
+        (b"variant,status\r\na,complete\r\n", "no column 'run'"),
+        (b"\xff\xfe", "repeat the command `feedermarket compare`"),
+        (f"{HEADER}Total,,\r\n".encode(), "line 2: names no run"),
+        (f"{HEADER}a,complete,runs/\0\r\n".encode(), "line 2"),
         (f"{HEADER}a,complete,runs/a\r\n".encode(), "has no report.html"),
     ],
 )
@@ -85,3 +88,9 @@ def test_a_folder_that_cannot_be_shown_is_refused(cli, tmp_path, table, problem)
         (tmp_path / "comparison.csv").write_bytes(table)
     status, _, errors = cli("view", tmp_path, "--listen", 0)
     assert (status, problem in errors, "Dashboard:" in errors) == (2, True, False)
+
+
+def test_a_table_that_a_spreadsheet_saved_again_lists_the_same_variants(study):
+    before, path = ComparisonFolder(study).variants, study / "comparison.csv"
+    pd.read_csv(path).to_csv(path, sep=";", decimal=",", index=False, encoding="utf-16")
+    assert ComparisonFolder(study).variants == before != []

@@ -3,20 +3,20 @@
 The folder may have come from someone else, so no path in it, whether a cell or a symbolic link, may lead outside it.
 """
 
-import csv
 import os
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import islice
 from pathlib import Path
 
 from feedermarket_core.base import limits
 from feedermarket_core.base.errors import InputError
+from feedermarket_core.readers.table import read_table
 from feedermarket_core.record.folder import RunFolder
 from feedermarket_services.dashboard.watch import Watch
 
 TABLE, REPORT = "comparison.csv", "report.html"
 
+_COLUMNS = ("variant", "status", "run")
 _RUNS_KEPT = 4  # whose tables stay in memory
 _CURE = "To write it again, repeat the command `feedermarket compare`, which does not run finished variants again."
 
@@ -61,23 +61,18 @@ class ComparisonFolder:
         return Watch(run)
 
     def _read_variants(self) -> list[ListedVariant]:
-        place = self.path / TABLE
+        self._file(TABLE)  # refuses a link that leads outside
         try:
-            with self._file(TABLE).open(newline="", encoding="utf-8-sig") as file:
-                rows = list(islice(csv.DictReader(file, restval=""), limits.VARIANTS + 1))
-        except OSError as error:
-            raise InputError(f"{place}: cannot be read: {error.strerror}.") from None
-        except (UnicodeDecodeError, csv.Error):
-            raise InputError(f"{place}: is not a CSV file in UTF-8. {_CURE}") from None
-        if not rows or not {"variant", "status", "run"} <= rows[0].keys():
-            raise InputError(f"{place}: needs the columns variant, status and run, and a row for each variant. {_CURE}")
-        if len(rows) > limits.VARIANTS:
-            raise InputError(f"{place}: has more than {limits.VARIANTS:,} variants.")
-        variants = []
-        for number, row in enumerate(rows, 2):
-            run = self._inside(self._root / row["run"], f"{place} row {number}: the run {row['run']!r}")
-            variants.append(ListedVariant(row["variant"], row["status"], run))
-        return variants
+            table = read_table(self.path / TABLE, _COLUMNS)
+            labels, statuses, runs = (table.texts(table.require(name)) for name in _COLUMNS)
+        except InputError as error:
+            raise InputError(*error.problems, _CURE) from None
+        if len(table) > limits.VARIANTS:
+            raise InputError(f"{table.source}: has more than {limits.VARIANTS:,} variants.")
+        if "" in runs:
+            raise InputError(f"{table.place(runs.index(''))}: names no run.", _CURE)
+        paths = [self._inside(self._root / run, f"{table.place(row)}: the run {run!r}") for row, run in enumerate(runs)]
+        return list(map(ListedVariant, labels, statuses, paths))
 
     def _file(self, name: str) -> Path:
         path = self._inside(self._root / name, str(self.path / name))
@@ -87,6 +82,6 @@ class ComparisonFolder:
 
     def _inside(self, path: Path, what: str) -> Path:
         """The path with its links followed. Raises InputError, which names `what`, unless that is in the folder."""
-        if "\0" not in str(path) and self._root in (real := Path(os.path.realpath(path))).parents:
+        if self._root in (real := Path(os.path.realpath(path))).parents:
             return real
         raise InputError(f"{what} does not lie inside the comparison's folder, so it is not opened.")
