@@ -13,7 +13,8 @@ _QUOTES = ("()", "[]", "{}", '""', "''")
 _OPENERS = tuple(quotes[0] for quotes in _QUOTES)
 _MOST_FILLED_CHARACTERS = 20_000_000
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
-_BARE = r"(?:[^\s,=!/]|/(?!/))++"
+# The group is atomic because, before Python 3.11.5, a possessive repeat keeps what a failed try of a plain one matched.
+_BARE = r"(?>[^\s,=!/]|/(?!/))++"
 _WORD = re.compile(rf"(?P<comment>!|//)|(?P<word>{_QUOTED}|{_BARE})(?P<named>\s*=)?")
 _DECIMAL_COMMA = re.compile(r"=\s*[+-]?\d+,\d")
 _PLAIN = str.maketrans({"\u00a0": " ", "\ufeff": "", "\x1a": ""})
