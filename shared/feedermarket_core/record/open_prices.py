@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from feedermarket_core.base.arrays import Floats
+from feedermarket_core.base.arrays import Flags, Floats
 from feedermarket_core.base.counting import counted
 from feedermarket_core.base.errors import RunError
 from feedermarket_core.market.certificate import BALANCE_SHARE, DEVICE_LIMIT_KW, capacity_kw
@@ -101,8 +101,13 @@ def _untraded_envelopes(settled: Round) -> Envelopes | None:
     return Envelopes.around(settled.network, classes, notice.p_kw, notice.q_kvar, bound, traded=False)
 
 
+def is_not_unique(column: ColumnReader) -> Flags:
+    """[steps]: whether other prices are known to clear the step too. An undecided step does not count."""
+    return np.equal(column("prices", "price_is_unique"), False).astype(bool)
+
+
 def summary(context: RunContext, column: ColumnReader) -> dict[str, Any]:
-    steps, is_open = column("totals", "step"), np.equal(column("prices", "price_is_unique"), False).astype(bool)
+    steps, is_open = column("totals", "step"), is_not_unique(column)
     at_stake_c: Floats = column("prices", "at_stake_c")
     moves_money = at_stake_c >= _NOTICEABLE_C
     figures = {

@@ -7,6 +7,7 @@ import numpy as np
 from feedermarket_core.base.arrays import Floats
 from feedermarket_core.base.errors import InputError, did_you_mean
 from feedermarket_core.model.charges import NetworkCharges
+from feedermarket_core.record.open_prices import is_not_unique
 from feedermarket_core.views.blocks import Table, adding_up, figure
 from feedermarket_core.views.history import MOST_HINTS, History
 from feedermarket_core.views.words import customer_in_words, limit_in_words
@@ -94,7 +95,7 @@ def why(history: History, split: PriceSplit) -> Table:
         sentences.append(
             "That is before network charges of {:z.2f} c/kWh on buying and {:z.2f} on selling.".format(*local)
         )
-    if split.step in history.summary().get("open_price_steps", []):
+    if not history.setup.is_first_release and is_not_unique(history.column)[split.step]:
         sentences.append("Other prices would clear this step too, so these are one choice among them.")
     columns = "Part", "Energy (c/kWh)", "Reactive (c/kvarh)"
     return Table("why", "Why this price?", columns, rows, 1, " ".join(sentences))
@@ -132,4 +133,4 @@ def _cause(history: History, step: int) -> str:
         return "there is not enough for all load, and that is the cost of shedding it"
     if abs(price) < _NEAR_C_PER_KWH:
         return "there is more than can be used or stored"
-    return "at that price, what storages choose to charge and discharge just balances the feeder"
+    return "at that price, the homes' supply and demand, storage included, just balance"

@@ -38,6 +38,7 @@ def test_a_step_that_balances_locally_is_open_between_the_two_tariffs(settings, 
     assert prices.price_is_unique.tolist() == [False, True, False]
     assert_allclose(prices[FIGURES], [[8, 28, 20, 60], [28, 28, 0, 0], [8, 28, 0, 0]], atol=0.01)
     assert run.summary["open_price_steps"] == [0, 2]
+    assert ["Other prices would clear" in str(run.why(step=step)) for step in (0, 1)] == [True, False]
     (warning,) = run.summary["warnings"]
     assert "in 1 step with trade, over a range of up to 20.00 c/kWh" in warning
     assert "about 60.0 c" in warning
