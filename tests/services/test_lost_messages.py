@@ -15,6 +15,7 @@ from feedermarket_core.record.folder import RunFolder
 from feedermarket_services.tasks import first_of
 from feedermarket_services.transport.inbox import Inbox
 from feedermarket_services.transport.nats import parts
+from feedermarket_services.transport.nats.reader import StreamReader
 from tests.services.on_the_bus import connected, running, take
 
 
@@ -103,6 +104,24 @@ async def test_a_lost_message_is_read_again(writer, relay, reader, lost_step, cu
         deliveries += await take(received, 2)
     assert relay.lost == 1
     assert [json.loads(delivery.payload)["step"] for delivery in deliveries] == [0, 1, 2]
+
+
+async def test_a_reader_whose_consumer_is_gone_before_a_pull_makes_another(port, writer, relay, reader, monkeypatch):
+    """As when its server in a cluster has died. Nobody then answers the pull, which is the status 503."""
+    read = StreamReader._read
+
+    async def read_after_deleting_the_first(self, consumer, deliver):
+        if len(relay.consumers) == 1:
+            async with connected(port) as other:
+                await other.client.jetstream().delete_consumer(reader.channel.stream, consumer["name"])
+        await read(self, consumer, deliver)
+
+    monkeypatch.setattr(StreamReader, "_read", read_after_deleting_the_first)
+    await writer.publish(End(sender="clock"))
+    received = asyncio.Queue()
+    async with running(reader.follow([reader.channel.of_kind("end")], received.put_nowait)):
+        await take(received, 1)
+    assert len(relay.consumers) == 2
 
 
 async def test_a_reader_that_loses_nothing_keeps_its_consumer(writer, relay, reader):

@@ -33,7 +33,8 @@ _CONFIG_BYTES = 600  # of a request for a consumer, apart from its filters
 
 # The descriptions of the statuses that end a pull.
 _REACHED_A_LIMIT = ("Request Timeout", "Message Size Exceeds MaxBytes", "Batch Completed")
-_CONSUMER_IS_GONE = ("", "No Responders", "Consumer Deleted", "Leadership Change", "Server Shutdown")
+_CONSUMER_IS_GONE = ("", "Consumer Deleted", "Leadership Change", "Server Shutdown")
+_NO_RESPONDERS = "503"  # a status with no description, so the client takes the header after it for one
 
 
 class StreamReader:
@@ -169,6 +170,6 @@ def _nothing_was_lost(status: Msg, pending: int) -> bool:
     description = headers.get("Description", "")
     if description in _REACHED_A_LIMIT:
         return headers.get("Nats-Pending-Messages") == str(pending)
-    if description in _CONSUMER_IS_GONE:
+    if description in _CONSUMER_IS_GONE or headers.get("Status") == _NO_RESPONDERS:
         return False
     raise RunError(f"the broker refused to deliver messages: {headers.get('Status')} {description}")
