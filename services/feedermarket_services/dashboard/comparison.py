@@ -46,7 +46,7 @@ class ComparisonFolder:
         self.path, self._root = path, Path(os.path.realpath(path))
         self.name = self._root.name
         self.variants = self._read_variants()
-        self.report()
+        self.report()  # so that a missing report is refused before the server starts
         self.watch = lru_cache(maxsize=_RUNS_KEPT)(self._open_run)
 
     def report(self) -> Path:

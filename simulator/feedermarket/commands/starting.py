@@ -45,6 +45,6 @@ def examples(folder: Annotated[Path, typer.Argument(metavar="[FOLDER]")] = Path(
 
 
 def _examples_folder() -> Path:
-    """A wheel has it inside the package, and a checkout at its top."""
+    """The folder of the examples: inside the package if it was installed from a wheel, or else in the checkout."""
     installed = _PACKAGE / "examples"
     return installed if installed.is_dir() else _PACKAGE.parents[1] / "examples"

@@ -42,7 +42,7 @@ def _safety_mark(seeds: dict[str, Any]) -> str:
 
 
 def _over_time(tables: Tables) -> dict[str, History]:
-    """The variants to draw over time, by their labels: those of the first few that have the first one's steps."""
+    """The runs to draw over time, by label: at most one for each colour, and all on the first one's time axis."""
     variants = [run.variant for run in tables.runs.values()][: len(PALETTE)]
     histories = {variant.label: History(RunFolder(variant.path)) for variant in variants}
     axis = histories[variants[0].label].time_axis
@@ -79,7 +79,7 @@ def _winners(gains: pd.DataFrame) -> Table:
 
 def _by_node(gains: pd.DataFrame) -> Chart:
     nodes = list(gains.sort_values("distance_ohm", kind="stable").node.unique())
-    colours = PALETTE[1:]  # the first variant has no gain, and the others keep their colours of the charts over time
+    colours = PALETTE[1:]  # as in the charts over time, without the baseline's colour
     series = [
         Series(label, group.groupby("node").benefit_c.mean().reindex(nodes).to_numpy(), colour, "bar")
         for (label, group), colour in zip(gains.groupby("kind", sort=False), colours, strict=False)

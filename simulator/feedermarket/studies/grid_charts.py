@@ -1,6 +1,7 @@
 """A comparison's charts of the grid: each variant's highest and lowest voltage, and the solar that it curtails."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,33 +13,30 @@ from feedermarket_core.views.voltage_unit import VoltageUnit, voltage_unit
 
 
 def grid_charts(histories: Mapping[str, History]) -> Iterator[Chart]:
-    """`histories` are by the variants' labels, and share one time axis."""
+    """The two voltage charts. `histories` has each variant's run by its label, and all have the same time axis."""
     runs = list(histories.values())
-    axis, unit = runs[0].time_axis, _common_unit(runs)
-    extremes = [_extremes_pu(run) for run in runs]
+    unit = _common_unit(runs)
+    lowest_pu, highest_pu = zip(*map(_extremes_pu, runs), strict=True)
+    lower_limits_pu, upper_limits_pu = zip(*(run.customers.band_pu for run in runs), strict=True)
 
-    def lines(values: list[Floats]) -> list[Series]:
+    def lines(values: Iterable[Floats]) -> list[Series]:
         return [Series(label, y, *line_look(at)) for at, (label, y) in enumerate(zip(histories, values, strict=True))]
 
-    yield Chart(
-        "highest_voltage",
-        "The highest voltage at any customer, and the solar that is curtailed",
-        axis,
-        f"Highest voltage ({unit.name})",
-        lines([unit.per_pu * highest for _, highest in extremes]),
-        unit.levels(_common_limit([run.customers.band_pu[1] for run in runs])),
-        levels_name="limit",
-        below=Panel("Solar curtailed (kW)", lines([_curtailed_kw(run) for run in runs])),
-    )
-    yield Chart(
-        "lowest_voltage",
-        "The lowest voltage at any customer",
-        axis,
-        f"Lowest voltage ({unit.name})",
-        lines([unit.per_pu * lowest for lowest, _ in extremes]),
-        unit.levels(_common_limit([run.customers.band_pu[0] for run in runs])),
-        levels_name="limit",
-    )
+    def voltage_chart(extreme: str, voltages_pu: Sequence[Floats], limits_pu: Sequence[Floats]) -> Chart:
+        return Chart(
+            f"{extreme}_voltage",
+            f"The {extreme} voltage at any customer",
+            runs[0].time_axis,
+            f"{extreme.capitalize()} voltage ({unit.name})",
+            lines(unit.per_pu * v_pu for v_pu in voltages_pu),
+            unit.levels(_common_limit(limits_pu)),
+            levels_name="limit",
+        )
+
+    highest = voltage_chart("highest", highest_pu, upper_limits_pu)
+    curtailed = Panel("Solar curtailed (kW)", lines(map(_curtailed_kw, runs)))
+    yield replace(highest, title=f"{highest.title}, and the solar that is curtailed", below=curtailed)
+    yield voltage_chart("lowest", lowest_pu, lower_limits_pu)
 
 
 def _common_unit(runs: list[History]) -> VoltageUnit:
@@ -54,12 +52,12 @@ def _extremes_pu(run: History) -> tuple[Floats, Floats]:
 
 
 def _curtailed_kw(run: History) -> Floats:
-    """[steps]"""
+    """[steps]: the solar power that is curtailed, for all causes together."""
     curtailed_kwh = sum(run.column("totals", f"{cause}_kwh") for cause in CAUSES)
     return np.asarray(curtailed_kwh) / run.setup.step_hours
 
 
-def _common_limit(of_runs: list[Floats]) -> list[float]:
+def _common_limit(of_runs: Sequence[Floats]) -> list[float]:
     """The one voltage limit that all customers have in all variants, or none if they differ."""
     limits = np.concatenate(of_runs)
     return [float(limits[0])] if np.allclose(limits, limits[0]) else []
